@@ -1,0 +1,86 @@
+// Package grant defines what a person signs to give an agent authority.
+package grant
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/scope"
+	"github.com/behalf-iam/behalf/internal/signoff"
+	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/ockam"
+)
+
+const (
+	maxScopes  = 64
+	maxPurpose = 500
+)
+
+// Terms are the body of a grant's statement.
+type Terms struct {
+	Agent      string           `json:"agent"`
+	Identifier ockam.Identifier `json:"identifier"`
+	Scope      scope.Set        `json:"scope"`
+	Purpose    string           `json:"purpose,omitempty"`
+	Expires    time.Time        `json:"expires"`
+
+	// Run is the one run that may use the grant. It is the hash of that run's
+	// channel key, which never leaves the sidecar's memory, so no other run can
+	// claim it even with the agent's identity key.
+	Run string `json:"run,omitempty"`
+}
+
+// Kind implements [signoff.Body].
+func (Terms) Kind() string { return "grant" }
+
+// Check reports what is wrong with t, whatever the policy.
+func (t *Terms) Check() error {
+	switch {
+	case !text.IsName(t.Agent):
+		return errors.New("an agent's name is " + text.NameRule)
+	case len(t.Scope) == 0 || len(t.Scope) > maxScopes:
+		return fmt.Errorf("a grant has from 1 to %d scopes", maxScopes)
+	case len(t.Purpose) > maxPurpose || !text.Plain(t.Purpose):
+		return fmt.Errorf("a purpose is one line of at most %d bytes", maxPurpose)
+	}
+	for _, s := range t.Scope {
+		if s.Tool() == "" {
+			return errors.New("a scope is empty")
+		}
+	}
+	return nil
+}
+
+// A Grant is signed Terms.
+type Grant struct {
+	Terms
+	Hash   string    // of the statement
+	Signed time.Time // when, by the signer's clock
+}
+
+// Parse reads a grant's statement. Who signed it is for the caller to check.
+func Parse(statement string) (*Grant, error) {
+	st, err := signoff.Parse[Terms](statement)
+	if err != nil {
+		return nil, err
+	}
+	if err := st.Body.Check(); err != nil {
+		return nil, err
+	}
+	if !st.Body.Expires.After(st.Time) {
+		return nil, errors.New("the grant ends before it begins")
+	}
+	return &Grant{st.Body, codec.Hash([]byte(statement)), st.Time}, nil
+}
+
+// ID is the name by which people and entries refer to g. A server never accepts
+// two live grants with one ID; credentials carry the whole hash.
+func (g *Grant) ID() string { return g.Hash[:16] }
+
+// Life returns the time for which g was signed.
+func (g *Grant) Life() time.Duration { return g.Expires.Sub(g.Signed) }
+
+// RunID names the run that holds a channel key.
+func RunID(channelKey []byte) string { return codec.Hash(channelKey)[:32] }

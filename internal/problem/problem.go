@@ -1,0 +1,140 @@
+// Package problem is the form of every refusal, whether it goes to an agent as
+// application/problem+json or to a person's terminal.
+package problem
+
+import (
+	"errors"
+	"fmt"
+	"net/http"
+	"strconv"
+
+	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/text"
+)
+
+// A Code says why, for programs.
+type Code string
+
+// The codes with which a request is denied.
+const (
+	UnknownTool     Code = "unknown_tool"
+	Inadmissible    Code = "inadmissible"
+	StalePolicy     Code = "stale_policy"
+	OutOfScope      Code = "out_of_scope"
+	NoRelation      Code = "no_relation"
+	Constraint      Code = "constraint"
+	NoClass         Code = "no_class"
+	Assurance       Code = "assurance"
+	ApprovalDenied  Code = "approval_denied"
+	ApprovalTimeout Code = "approval_timeout"
+	BadRequest      Code = "bad_request"
+	TooLarge        Code = "too_large"
+	RateLimited     Code = "rate_limited"
+	Unavailable     Code = "unavailable"
+)
+
+// UpstreamFailed is no denial: the request was allowed, and the tool did not answer it.
+const UpstreamFailed Code = "upstream_failed"
+
+// The further codes with which a person's call is refused.
+const (
+	Unauthenticated Code = "unauthenticated"
+	Forbidden       Code = "forbidden"
+	NotFound        Code = "not_found"
+	Conflict        Code = "conflict"
+)
+
+// Status returns the HTTP status that goes with c.
+func (c Code) Status() int {
+	switch c {
+	case BadRequest:
+		return http.StatusBadRequest
+	case Unauthenticated:
+		return http.StatusUnauthorized
+	case NotFound:
+		return http.StatusNotFound
+	case Conflict:
+		return http.StatusConflict
+	case TooLarge:
+		return http.StatusRequestEntityTooLarge
+	case RateLimited:
+		return http.StatusTooManyRequests
+	case UpstreamFailed:
+		return http.StatusBadGateway
+	case Unavailable:
+		return http.StatusServiceUnavailable
+	default:
+		return http.StatusForbidden
+	}
+}
+
+// ContentType is the media type of an encoded Problem.
+const ContentType = "application/problem+json"
+
+// A Problem is a refusal. Its methods never change it, so it can be shared.
+type Problem struct {
+	Status int    `json:"status"`
+	Code   Code   `json:"code"`
+	Detail string `json:"detail"`         // the cause or the rule, in words
+	Hint   string `json:"hint"`           // what to do next
+	Entry  *int64 `json:"entry,omitzero"` // where the log records it
+	Rule   string `json:"rule,omitempty"` // the constraint or class that decided
+}
+
+const maxWords = 4096
+
+// New returns a Problem whose detail is formatted as by [fmt.Sprintf].
+func New(code Code, format string, a ...any) *Problem {
+	return &Problem{Status: code.Status(), Code: code, Detail: text.Clip(fmt.Sprintf(format, a...), maxWords)}
+}
+
+// Try returns p with a hint.
+func (p Problem) Try(format string, a ...any) *Problem {
+	p.Hint = text.Clip(fmt.Sprintf(format, a...), maxWords)
+	return &p
+}
+
+// By returns p with the rule that caused it.
+func (p Problem) By(rule string) *Problem {
+	p.Rule = rule
+	return &p
+}
+
+// At returns p with the index of its entry.
+func (p Problem) At(index int64) *Problem {
+	p.Entry = &index
+	return &p
+}
+
+func (p *Problem) Error() string { return p.Detail }
+
+// From returns the Problem within err. Any other error is a fault of the server,
+// whose words may name its files and are not for the caller.
+func From(err error) *Problem {
+	if p, ok := errors.AsType[*Problem](err); ok {
+		return p
+	}
+	return New(Unavailable, "the server could not read or write its state").
+		Try("try again shortly; the server's own output names the cause")
+}
+
+// Is reports whether err is a Problem with the given code.
+func Is(err error, code Code) bool {
+	p, ok := errors.AsType[*Problem](err)
+	return ok && p.Code == code
+}
+
+// Write sends p as the reply.
+func (p *Problem) Write(w http.ResponseWriter) {
+	body, _ := codec.Marshal(p) // New and Try leave only valid UTF-8
+	body = append(body, '\n')
+	h := w.Header()
+	h.Set("Content-Type", ContentType)
+	h.Set("Content-Length", strconv.Itoa(len(body)))
+	h.Set("X-Content-Type-Options", "nosniff")
+	if (p.Code == Unavailable || p.Code == RateLimited) && h.Get("Retry-After") == "" {
+		h.Set("Retry-After", "1")
+	}
+	w.WriteHeader(p.Status)
+	_, _ = w.Write(body) // the caller may be gone
+}
