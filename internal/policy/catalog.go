@@ -1,0 +1,161 @@
+package policy
+
+import (
+	"cmp"
+	"encoding/json"
+	"strconv"
+	"time"
+
+	"go.yaml.in/yaml/v3"
+)
+
+// MaxResign is the standard's limit on the time between signings of the catalog.
+const MaxResign = 24 * time.Hour
+
+// The Catalog holds the rules that no grant and no approval can override.
+type Catalog struct {
+	ResignEvery time.Duration
+	Constraints []*Constraint
+}
+
+// A Constraint says that where When holds, Require must hold too. Without
+// Require, such a request is forbidden.
+type Constraint struct {
+	ID, Kind, Text string
+	When, Require  *Rule
+
+	examples []example
+}
+
+type example struct {
+	node    node
+	input   Input
+	args    map[string]any
+	allowed bool
+}
+
+func (r *reader) catalog() Catalog {
+	f := r.document(CatalogFile, "resign_every", "constraints")
+	c := Catalog{ResignEvery: f.filled("resign_every").duration(MaxResign, MaxResign)}
+	lines := map[string]int{}
+	for _, n := range f.get("constraints").items() {
+		n.key = "a constraint"
+		k := readConstraint(n)
+		if first, twice := lines[k.ID]; twice && k.ID != "" {
+			n.fail("the id %q is already used at line %d", k.ID, first)
+		}
+		lines[k.ID] = n.line
+		c.Constraints = append(c.Constraints, k)
+	}
+	return c
+}
+
+func readConstraint(n node) *Constraint {
+	f := n.fields("id", "kind", "text", "when", "require", "examples")
+	c := &Constraint{
+		ID:      f.need("id").name(),
+		Kind:    f.need("kind").oneOf("ethical", "legal", "regulatory", "mission"),
+		Text:    f.need("text").words(),
+		When:    f.need("when").rule(true),
+		Require: f.filled("require").rule(false),
+	}
+	examples := f.get("examples").fields("denied", "allowed")
+	for _, outcome := range []string{"denied", "allowed"} {
+		items := examples.get(outcome).items()
+		if len(items) == 0 {
+			examples.fail("constraint %q has no %s example: it needs a denied and an allowed one, to show that it works", c.ID, outcome)
+		}
+		for _, item := range items {
+			c.examples = append(c.examples, readExample(item, outcome == "allowed"))
+		}
+	}
+	return c
+}
+
+func readExample(n node, allowed bool) example {
+	n.key = "an example"
+	f := n.fields(inputFields()...)
+	e := example{node: n, allowed: allowed, args: map[string]any{}, input: Input{
+		Tool:      f.need("tool").string(),
+		Action:    f.need("action").string(),
+		Resource:  f.get("resource").string(),
+		Method:    f.get("method").string(),
+		Agent:     f.get("agent").string(),
+		Person:    f.get("person").string(),
+		Roles:     f.get("roles").names(),
+		Purpose:   f.get("purpose").string(),
+		Depth:     f.get("depth").int(0, 0, MaxDepth),
+		Assurance: Assurance(cmp.Or(f.get("assurance").string(), string(Software))),
+		Time:      time.Unix(0, 0),
+	}}
+	if t := f.get("time"); t.present() {
+		var err error
+		if e.input.Time, err = time.Parse(time.RFC3339, t.string()); err != nil {
+			t.fail("write a time as in 2027-01-31T09:00:00Z")
+		}
+	}
+	for _, arg := range f.get("args").entries() {
+		e.args[arg.key] = arg.value(0)
+	}
+	return e
+}
+
+// value reads n as the JSON that a request would carry.
+func (n node) value(depth int) any {
+	switch {
+	case !n.present():
+		return nil
+	case depth > 32:
+		n.fail("the value is nested too deeply")
+		return nil
+	case n.yaml.Kind == yaml.MappingNode:
+		object := map[string]any{}
+		for _, c := range n.entries() {
+			object[c.key] = c.value(depth + 1)
+		}
+		return object
+	case n.yaml.Kind == yaml.SequenceNode:
+		array := []any{}
+		for _, y := range n.yaml.Content {
+			array = append(array, n.child(n.key, y.Line, y).value(depth+1))
+		}
+		return array
+	case n.yaml.Tag == "!!bool":
+		b, _ := strconv.ParseBool(n.yaml.Value) // YAML's booleans are all among Go's
+		return b
+	case n.yaml.Tag == "!!int" || n.yaml.Tag == "!!float":
+		if !json.Valid([]byte(n.yaml.Value)) {
+			n.fail("write %s as a plain decimal number, or put it in quotes", n.yaml.Value)
+			return nil
+		}
+		return json.Number(n.yaml.Value)
+	}
+	return n.yaml.Value
+}
+
+// runExamples holds each constraint, on its own, to its examples.
+func (r *reader) runExamples(p *Policy) {
+	for _, c := range p.Catalog.Constraints {
+		if !c.When.compiled() || c.Require != nil && !c.Require.compiled() {
+			continue // its mistake has been reported
+		}
+		for _, e := range c.examples {
+			input := e.input.term(nil)
+			applies, err := c.When.holds(input)
+			allowed := err == nil && !applies
+			if applies && c.Require != nil {
+				allowed, err = c.Require.holds(e.input.term(c.Require.reads.pick(e.args)))
+			}
+			switch {
+			case allowed && !e.allowed && !applies:
+				e.node.fail("constraint %q allows this denied example: its when does not hold", c.ID)
+			case allowed && !e.allowed:
+				e.node.fail("constraint %q allows this denied example: its require holds", c.ID)
+			case !allowed && e.allowed && err != nil:
+				e.node.fail("constraint %q denies this allowed example: %v", c.ID, err)
+			case !allowed && e.allowed:
+				e.node.fail("constraint %q denies this allowed example", c.ID)
+			}
+		}
+	}
+}

@@ -1,0 +1,98 @@
+package policy
+
+import (
+	"encoding/json"
+	"maps"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/open-policy-agent/opa/v1/ast"
+)
+
+// Input is what a rule knows about a request, apart from its arguments. Every
+// field is always there, so that a condition on one is never undefined.
+type Input struct {
+	Tool, Action, Resource string
+	Method                 string
+	Agent, Person, Purpose string
+	Roles                  []string
+	Depth                  int
+	Assurance              Assurance
+	Time                   time.Time
+}
+
+// inputSchema is the JSON Schema that rules are type-checked against.
+func inputSchema() map[string]any {
+	of := func(kind string) map[string]any { return map[string]any{"type": kind} }
+	return map[string]any{"type": "object", "additionalProperties": false, "properties": map[string]any{
+		"tool": of("string"), "action": of("string"), "resource": of("string"), "method": of("string"),
+		"agent": of("string"), "person": of("string"), "purpose": of("string"), "assurance": of("string"),
+		"roles": map[string]any{"type": "array", "items": of("string")},
+		"depth": of("number"), "time": of("number"), "args": of("object"),
+	}}
+}
+
+func inputFields() []string {
+	properties, _ := inputSchema()["properties"].(map[string]any)
+	return slices.Sorted(maps.Keys(properties))
+}
+
+func (in *Input) term(args map[string]any) ast.Value {
+	roles := make([]*ast.Term, len(in.Roles))
+	for i, r := range in.Roles {
+		roles[i] = ast.StringTerm(r)
+	}
+	field := func(name string, v *ast.Term) [2]*ast.Term { return ast.Item(ast.InternedTerm(name), v) }
+	object := ast.NewObject(
+		field("tool", ast.StringTerm(in.Tool)),
+		field("action", ast.StringTerm(in.Action)),
+		field("resource", ast.StringTerm(in.Resource)),
+		field("method", ast.StringTerm(in.Method)),
+		field("agent", ast.StringTerm(in.Agent)),
+		field("person", ast.StringTerm(in.Person)),
+		field("purpose", ast.StringTerm(in.Purpose)),
+		field("assurance", ast.StringTerm(string(in.Assurance))),
+		field("roles", ast.ArrayTerm(roles...)),
+		field("depth", ast.InternedTerm(in.Depth)),
+		field("time", ast.NumberTerm(json.Number(strconv.FormatInt(in.Time.UnixNano(), 10)))),
+	)
+	// Arguments hold only JSON's types, so they convert. If they did not, they
+	// would be undefined, which denies.
+	if v, err := ast.InterfaceToValue(args); err == nil && args != nil {
+		object.Insert(ast.InternedTerm("args"), ast.NewTerm(v))
+	}
+	return object
+}
+
+// Reads says which arguments some rules look at.
+type Reads struct {
+	All bool     // they use input.args as a whole
+	Top []string // or else these of its keys
+
+	// Names are the keys, at any depth, that the rules mention. A request that
+	// spells one of them differently must be refused: the rule would miss it,
+	// and the upstream might not.
+	Names []string
+}
+
+// Any reports whether any argument is read.
+func (r *Reads) Any() bool { return r.All || len(r.Top) > 0 }
+
+func (r *Reads) add(other Reads) {
+	r.All, r.Top, r.Names = r.All || other.All, append(r.Top, other.Top...), append(r.Names, other.Names...)
+}
+
+// pick returns the part of args that is read, which is all that is recorded.
+func (r *Reads) pick(args map[string]any) map[string]any {
+	picked := map[string]any{}
+	if r.All {
+		maps.Copy(picked, args)
+	}
+	for _, key := range r.Top {
+		if v, ok := args[key]; ok {
+			picked[key] = v
+		}
+	}
+	return picked
+}

@@ -1,0 +1,139 @@
+package policy
+
+import (
+	"encoding/json"
+	"errors"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/open-policy-agent/opa/v1/topdown"
+
+	"github.com/behalf-iam/behalf/internal/problem"
+)
+
+// An ArgsFunc returns a request's arguments, as JSON values with [json.Number]
+// for numbers, or why they cannot be read in one way only. It is called at most
+// once, and only if a rule needs them, so that other bodies can be streamed.
+type ArgsFunc func(names []string) (map[string]any, *problem.Problem)
+
+// A Verdict is what the relations, the catalog and the matrix say of a request.
+type Verdict struct {
+	Denial *problem.Problem
+	// Held are the classes that do not let the agent act alone.
+	Held []*Class
+
+	// Args are the arguments that rules read, and nil if they read none. With
+	// the Input, they are all that the verdict depends on.
+	Args     map[string]any
+	ReadTime bool
+}
+
+// Judge applies the relations, the catalog and the matrix, in that order.
+func (p *Policy) Judge(in *Input, args ArgsFunc) (v Verdict) {
+	if p.rules == nil {
+		v.Denial = problem.New(problem.Unavailable, "the policy's rules are not loaded")
+		return v
+	}
+	if v.Denial = p.relations.check(in); v.Denial != nil {
+		return v
+	}
+	v.ReadTime = slices.ContainsFunc(p.rules.all, func(r *Rule) bool { return r.readsTime })
+	constraints, denial := p.applicable(in)
+	if v.Denial = denial; denial != nil {
+		return v
+	}
+	classes := p.Matrix.ClassesOf(in.Tool, in.Action)
+
+	var reads Reads
+	for _, c := range constraints {
+		if c.Require == nil {
+			v.Denial = c.denial("")
+			return v
+		}
+		reads.add(c.Require.reads)
+	}
+	for _, c := range classes {
+		if c.Autonomous != nil {
+			reads.add(c.Autonomous.reads)
+		}
+	}
+	if reads.Any() {
+		all, denial := args(reads.Names)
+		if v.Denial = denial; denial != nil {
+			return v
+		}
+		v.Args = reads.pick(all)
+	}
+
+	for _, c := range constraints {
+		if ok, err := c.Require.holds(in.term(v.Args)); err != nil {
+			v.Denial = c.denial(unevaluated)
+			return v
+		} else if !ok {
+			v.Denial = c.denial("")
+			return v
+		}
+	}
+	v.Held, v.Denial = judgeClasses(classes, in, v.Args)
+	return v
+}
+
+// OPA's own words are left out, because they quote the request's arguments.
+const unevaluated = " (The rule could not be evaluated for this request, which denies it.)"
+
+func (c *Constraint) denial(note string) *problem.Problem {
+	return problem.New(problem.Constraint, "%s%s", c.Text, note).By(c.ID).
+		Try("no grant or approval overrides the %s constraint %q: change the request, or ask an owner to change the catalog", c.Kind, c.ID)
+}
+
+// applicable returns the constraints whose when holds.
+func (p *Policy) applicable(in *Input) ([]*Constraint, *problem.Problem) {
+	if len(p.Catalog.Constraints) == 0 {
+		return nil, nil
+	}
+	v, err := eval(p.rules.selected, in.term(nil))
+	indexes, ok := v.([]any)
+	if err != nil || !ok {
+		if e, ok := errors.AsType[*topdown.Error](err); ok {
+			for _, c := range p.Catalog.Constraints {
+				if c.When == ruleAt(p.rules.all, e.Location) {
+					return nil, c.denial(unevaluated)
+				}
+			}
+		}
+		return nil, problem.New(problem.Constraint, "the catalog could not be evaluated for this request").Try("ask an owner to check the catalog")
+	}
+	var constraints []*Constraint
+	for _, c := range p.Catalog.Constraints {
+		if len(indexes) > 0 && slices.Contains(indexes, any(json.Number(strconv.Itoa(c.When.index)))) {
+			constraints = append(constraints, c)
+		}
+	}
+	return constraints, nil
+}
+
+func judgeClasses(classes []*Class, in *Input, args map[string]any) (held []*Class, denial *problem.Problem) {
+	if len(classes) == 0 {
+		return nil, problem.New(problem.NoClass, "no class of the matrix holds %s:%s, so nobody answers for it", in.Tool, in.Action).
+			Try("an owner can add it to a class in %s", MatrixFile)
+	}
+	for _, c := range classes {
+		if !in.Assurance.AtLeast(c.MinAssurance) {
+			return nil, problem.New(problem.Assurance, "class %q needs the assurance %s, and this agent has %s", c.Name, c.MinAssurance, in.Assurance).
+				By(c.Name).Try("use an agent whose key is better protected")
+		}
+		alone := c.Always
+		if c.Autonomous != nil {
+			// A rule that fails does not hold, which leaves the request to a person.
+			alone, _ = c.Autonomous.holds(in.term(args))
+		}
+		if !alone {
+			held = append(held, c)
+		}
+	}
+	return held, nil
+}
+
+// Approvers says in words who releases the class's held requests.
+func (c *Class) Approvers() string { return strings.Join(c.Approval.Roles, " or ") }

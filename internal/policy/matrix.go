@@ -1,0 +1,213 @@
+package policy
+
+import (
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/scope"
+	"github.com/behalf-iam/behalf/internal/signoff"
+	"github.com/behalf-iam/behalf/internal/text"
+)
+
+const (
+	// MaxRecheck is the standard's limit on the time between admissions.
+	MaxRecheck = 300 * time.Second
+	// MaxDepth is the most hand-overs that any class may allow.
+	MaxDepth = 16
+)
+
+// Assurance says how well an agent's key is known to be protected.
+type Assurance string
+
+// The levels of assurance, weakest first.
+const (
+	Software    Assurance = "software"
+	HardwareKey Assurance = "hardware_key"
+	Attested    Assurance = "attested"
+)
+
+// AtLeast reports whether a is as strong as b. An unknown level is weaker than any.
+func (a Assurance) AtLeast(b Assurance) bool {
+	order := []Assurance{Software, HardwareKey, Attested}
+	return slices.Index(order, a) >= max(slices.Index(order, b), 0)
+}
+
+// The Matrix says who answers for each class of action.
+type Matrix struct {
+	Owners          []string // roles that may sign the next version
+	Auditors        []string // roles that may, like owners, read the whole log
+	RequirePresence bool     // of owners, when they sign or renew
+	RecheckEvery    time.Duration
+	Classes         []*Class
+}
+
+// A Class is a set of actions and the terms on which agents may take them.
+type Class struct {
+	Name            string
+	Actions         []scope.Scope
+	Accountable     []string
+	HumansDecide    string
+	RequirePresence bool // of the person who signs a grant
+	MinAssurance    Assurance
+	MaxGrant        time.Duration
+	MaxDepth        int
+
+	// An agent acts alone if Always is set, or where Autonomous holds.
+	Always     bool
+	Autonomous *Rule
+	Approval   Approval
+}
+
+// Approval says who releases a request that an agent may not make alone.
+type Approval struct {
+	Roles   []string
+	Quorum  int
+	Timeout time.Duration
+}
+
+func (r *reader) matrix(p *Policy) Matrix {
+	f := r.document(MatrixFile, "owners", "auditors", "require_presence", "recheck_every", "classes")
+	owners := f.need("owners")
+	m := Matrix{
+		Owners:          owners.names(),
+		Auditors:        roles(f.get("auditors"), p.People),
+		RequirePresence: f.filled("require_presence").bool(),
+		RecheckEvery:    f.filled("recheck_every").duration(time.Minute, MaxRecheck),
+	}
+	// Nobody could ever sign the version after this one.
+	if owners.present() && len(p.People) > 0 && !slices.ContainsFunc(p.People, func(person *signoff.Person) bool {
+		return person.HasRole(m.Owners) && person.CanSign(m.RequirePresence)
+	}) {
+		if m.RequirePresence {
+			owners.fail("require_presence is set, and no owner in %s has a security key", PeopleFile)
+		} else {
+			owners.fail("nobody in %s has one of these roles and a key, so nobody could sign the next version", PeopleFile)
+		}
+	}
+	for _, n := range f.get("classes").named() {
+		m.Classes = append(m.Classes, readClass(n, p))
+	}
+	for _, t := range p.Tools.All {
+		for _, route := range t.Routes {
+			if len(m.ClassesOf(t.Name, route.Action)) == 0 {
+				route.node.warn("%s:%s is in no class of the matrix, so it is always denied", t.Name, route.Action)
+			}
+		}
+	}
+	return m
+}
+
+func readClass(n node, p *Policy) *Class {
+	f := n.fields("actions", "accountable", "humans_decide", "autonomous", "approval",
+		"require_presence", "min_assurance", "max_grant", "max_depth")
+	c := &Class{
+		Name:            n.key,
+		Accountable:     roles(f.need("accountable"), p.People),
+		HumansDecide:    f.need("humans_decide").words(),
+		RequirePresence: f.filled("require_presence").bool(),
+		MinAssurance:    Assurance(f.filled("min_assurance").oneOf(string(Software), string(HardwareKey), string(Attested))),
+		MaxGrant:        f.need("max_grant").duration(0, 366*24*time.Hour),
+		MaxDepth:        f.filled("max_depth").int(0, 0, MaxDepth),
+	}
+	for _, a := range f.need("actions").items() {
+		s, err := scope.ParseClass(a.string())
+		switch {
+		case err != nil:
+			a.fail("%v", err)
+		case s.Resource().String() != "**":
+			a.fail("a class holds actions, not resources: give those requests an action of their own with a route in %s", ToolsFile)
+		case s.Tool() != "*" && p.Tools.Named(s.Tool()) == nil:
+			a.warn("%s has no tool %q", ToolsFile, s.Tool())
+		}
+		c.Actions = append(c.Actions, s)
+	}
+	switch autonomous := f.need("autonomous"); strings.TrimSpace(autonomous.string()) {
+	case "always":
+		c.Always = true
+	case "never":
+	default:
+		c.Autonomous = autonomous.rule(false)
+	}
+	approval := f.filled("approval").fields("roles", "quorum", "timeout")
+	c.Approval = Approval{
+		Roles:   c.Accountable,
+		Quorum:  approval.filled("quorum").int(1, 1, 16),
+		Timeout: approval.filled("timeout").duration(5*time.Minute, 24*time.Hour),
+	}
+	if n := approval.filled("roles"); n.present() {
+		c.Approval.Roles = roles(n, p.People)
+	}
+	return c
+}
+
+func roles(n node, people signoff.People) []string {
+	names := n.names()
+	for _, role := range names {
+		if len(people.WithRole([]string{role})) == 0 {
+			n.warn("nobody in %s has the role %q", PeopleFile, role)
+		}
+	}
+	return names
+}
+
+// ClassesOf returns the classes that hold an action.
+func (m *Matrix) ClassesOf(tool, action string) (classes []*Class) {
+	for _, c := range m.Classes {
+		if slices.ContainsFunc(c.Actions, func(s scope.Scope) bool { return s.MatchAction(tool, action) }) {
+			classes = append(classes, c)
+		}
+	}
+	return classes
+}
+
+// ClassesIn returns the classes that hold any action of s.
+func (m *Matrix) ClassesIn(s scope.Scope) (classes []*Class) {
+	for _, c := range m.Classes {
+		if slices.ContainsFunc(c.Actions, s.SharesAction) {
+			classes = append(classes, c)
+		}
+	}
+	return classes
+}
+
+// A Granting is what the matrix needs to know about a grant.
+type Granting struct {
+	Person   string
+	Presence bool // whether the person's sign-off proved it
+	Life     time.Duration
+}
+
+// MayGrant returns why the policy does not let s be granted so, or nil.
+func (p *Policy) MayGrant(s scope.Scope, g Granting) *problem.Problem {
+	tool := p.Tools.Named(s.Tool())
+	if tool == nil {
+		return problem.New(problem.UnknownTool, "the policy has no tool %q: %s", s.Tool(), text.Suggest(s.Tool(), p.Tools.Names())).
+			Try("add it to %s, then run: behalf policy sign", ToolsFile)
+	}
+	if pattern := s.Resource().String(); tool.Kind == HTTP && !strings.HasPrefix(pattern, "/") && !strings.HasPrefix(pattern, "**") {
+		return problem.New(problem.BadRequest, "the scope %q can match nothing: the resources of %s are paths", s, tool.Name).
+			Try("start the pattern with /")
+	}
+	classes := p.Matrix.ClassesIn(s)
+	if len(classes) == 0 {
+		return problem.New(problem.NoClass, "no class of the matrix holds %s, so nobody answers for it", s).
+			Try("use an action that a class holds, or add this one to %s", MatrixFile)
+	}
+	person := p.People.Named(g.Person)
+	for _, c := range classes {
+		switch {
+		case !person.HasRole(c.Accountable):
+			return problem.New(problem.Forbidden, "%s is not accountable for %s: class %q needs the role %s",
+				g.Person, s, c.Name, strings.Join(c.Accountable, " or ")).By(c.Name).Try("ask someone with that role to sign the grant")
+		case g.Life > c.MaxGrant:
+			return problem.New(problem.Forbidden, "class %q lets %s be granted for at most %s", c.Name, s, text.Duration(c.MaxGrant)).
+				By(c.Name).Try("use --for %s", text.Duration(c.MaxGrant))
+		case c.RequirePresence && !g.Presence:
+			return problem.New(problem.Forbidden, "class %q needs a sign-off that proves presence to grant %s", c.Name, s).
+				By(c.Name).Try("sign with a security key that asks for a touch (ssh-keygen -t ed25519-sk)")
+		}
+	}
+	return nil
+}

@@ -1,0 +1,173 @@
+// Package policy reads, checks and evaluates the five files that say what agents
+// may do, and defines how their signed versions chain.
+//
+// A [Policy] never changes once loaded, and its answers depend on nothing but
+// their arguments, so that any decision can be replayed.
+package policy
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/signoff"
+)
+
+// The files of a policy. All but the last must be there.
+const (
+	PeopleFile    = "people.yaml"
+	MatrixFile    = "matrix.yaml"
+	CatalogFile   = "catalog.yaml"
+	ToolsFile     = "tools.yaml"
+	RelationsFile = "relations.fga.yaml"
+)
+
+// FileNames lists the files of a policy.
+func FileNames() []string {
+	return []string{PeopleFile, MatrixFile, CatalogFile, ToolsFile, RelationsFile}
+}
+
+// MaxFileSize is the size limit of each file, in bytes.
+const MaxFileSize = 2 << 20
+
+// Files are a policy's bytes, exactly as they were saved, by file name.
+type Files map[string][]byte
+
+// ReadDir reads the draft in dir.
+func ReadDir(dir string) (Files, error) {
+	entries, err := os.ReadDir(dir)
+	if err != nil {
+		return nil, err
+	}
+	files := Files{}
+	for _, e := range entries {
+		name := e.Name()
+		if !slices.Contains(FileNames(), name) {
+			// A misnamed relations file would silently relate everyone to everything.
+			if lower := strings.ToLower(name); strings.HasPrefix(lower, "relation") &&
+				slices.Contains([]string{".yaml", ".yml", ".fga", ".txt"}, filepath.Ext(lower)) {
+				return nil, Mistakes{{name, 1, "this file would be ignored: name it " + RelationsFile + ", or move it out of the policy's folder"}}
+			}
+			continue
+		}
+		f, err := os.Open(filepath.Join(dir, name))
+		if err != nil {
+			return nil, err
+		}
+		files[name], err = io.ReadAll(io.LimitReader(f, MaxFileSize+1))
+		if err := errors.Join(err, f.Close()); err != nil {
+			return nil, err
+		}
+	}
+	return files, nil
+}
+
+// Hashes returns the hash of each file.
+func (f Files) Hashes() map[string]string {
+	hashes := make(map[string]string, len(f))
+	for name, b := range f {
+		hashes[name] = codec.Hash(b)
+	}
+	return hashes
+}
+
+// A Mistake is a fault in a policy, and where it is.
+type Mistake struct {
+	File  string `json:"file"`
+	Line  int    `json:"line"`
+	Cause string `json:"cause"`
+}
+
+func (m Mistake) String() string { return fmt.Sprintf("%s:%d: %s", m.File, m.Line, m.Cause) }
+
+// Mistakes is the error of a policy that does not load.
+type Mistakes []Mistake
+
+func (ms Mistakes) Error() string {
+	lines := make([]string, len(ms))
+	for i, m := range ms {
+		lines[i] = m.String()
+	}
+	return strings.Join(lines, "\n")
+}
+
+func (ms Mistakes) sorted() Mistakes {
+	slices.SortStableFunc(ms, func(a, b Mistake) int {
+		return cmp.Or(cmp.Compare(a.File, b.File), cmp.Compare(a.Line, b.Line))
+	})
+	return slices.Compact(ms)
+}
+
+// A Policy is the content of the five files.
+type Policy struct {
+	People  signoff.People
+	Matrix  Matrix
+	Catalog Catalog
+	Tools   Tools
+
+	// Warnings name what is allowed, but probably not meant.
+	Warnings Mistakes
+
+	rules     *rules
+	relations *relations // nil: everyone is related to everything
+}
+
+// Read reads who and what a policy names, without compiling its rules or
+// relations. The result can tell what may be granted, but denies any request.
+func Read(files Files) (*Policy, error) {
+	r := &reader{files: files}
+	return r.finish(r.read())
+}
+
+// Load reads a policy and compiles it for deciding requests.
+func Load(files Files) (*Policy, error) {
+	r := &reader{files: files}
+	return r.finish(r.load())
+}
+
+// Check is Load, and also holds each constraint to its examples. A policy must
+// pass it to be signed.
+func Check(files Files) (*Policy, error) {
+	r := &reader{files: files}
+	p := r.load()
+	r.runExamples(p)
+	return r.finish(p)
+}
+
+func (r *reader) read() *Policy {
+	for name := range r.files {
+		if !slices.Contains(FileNames(), name) {
+			r.mistakes = append(r.mistakes, Mistake{name, 1, "a policy has no such file"})
+		}
+	}
+	p := &Policy{People: r.people(), Tools: r.tools(), Catalog: r.catalog()}
+	p.Matrix = r.matrix(p)
+	return p
+}
+
+func (r *reader) load() *Policy {
+	p := r.read()
+	p.rules = r.compile()
+	p.relations = r.relations(p)
+	return p
+}
+
+func (r *reader) finish(p *Policy) (*Policy, error) {
+	if len(r.mistakes) > 0 {
+		return nil, r.mistakes.sorted()
+	}
+	p.Warnings = r.warnings.sorted()
+	return p, nil
+}
+
+// IsOwner reports whether person may sign the next version.
+func (p *Policy) IsOwner(person *signoff.Person) bool { return person.HasRole(p.Matrix.Owners) }
+
+// OwnerNames lists those who may sign the next version, as words.
+func (p *Policy) OwnerNames() string { return strings.Join(p.People.WithRole(p.Matrix.Owners), " or ") }

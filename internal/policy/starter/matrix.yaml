@@ -1,0 +1,31 @@
+# Who answers for each class of action, and when an agent may act alone.
+# An action must satisfy every class that holds it, and is denied if none does.
+schema: 1
+owners: [owner]
+recheck_every: 60s
+
+classes:
+  read:
+    actions: ["*:read"]
+    accountable: [owner]
+    humans_decide: What an agent may look at.
+    autonomous: always
+    max_grant: 24h
+    max_depth: 3
+
+  write:
+    actions: ["*:write"]
+    accountable: [owner]
+    humans_decide: What an agent may create or change.
+    autonomous: always
+    max_grant: 8h
+    max_depth: 1
+
+  delete:
+    actions: ["*:delete"]
+    accountable: [owner]
+    humans_decide: Each thing that an agent would remove.
+    autonomous: never
+    approval: {roles: [owner], quorum: 1, timeout: 5m}
+    max_grant: 8h
+    max_depth: 0

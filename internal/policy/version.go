@@ -1,0 +1,92 @@
+package policy
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/signoff"
+)
+
+// A Manifest is the statement that makes a draft the next version. It names the
+// version before it, so that an old one cannot be signed back in by replay.
+type Manifest struct {
+	Version  int               `json:"version"`
+	Previous string            `json:"previous,omitempty"`
+	Files    map[string]string `json:"files"` // hashes, by name
+}
+
+// Kind implements [signoff.Body].
+func (Manifest) Kind() string { return "policy" }
+
+// A Renewal is the statement that an owner still stands by the active version.
+type Renewal struct {
+	Policy string `json:"policy"` // the version's hash
+}
+
+// Kind implements [signoff.Body].
+func (Renewal) Kind() string { return "renewal" }
+
+// A Version is a policy with its place in the chain.
+type Version struct {
+	*Policy
+	Number    int
+	Hash      string // of Statement
+	Previous  string
+	Statement string
+	Signed    time.Time
+	Files     Files
+
+	MatrixHash, CatalogHash string
+}
+
+// NewVersion joins a manifest with its files, which load reads. It does not
+// check who signed.
+func NewVersion(statement string, files Files, load func(Files) (*Policy, error)) (*Version, error) {
+	st, err := signoff.Parse[Manifest](statement)
+	if err != nil {
+		return nil, err
+	}
+	m := st.Body
+	if !maps.Equal(m.Files, files.Hashes()) {
+		return nil, errors.New("the files are not those that were signed")
+	}
+	p, err := load(files)
+	if err != nil {
+		return nil, err
+	}
+	return &Version{
+		Policy: p, Number: m.Version, Hash: codec.Hash([]byte(statement)), Previous: m.Previous,
+		Statement: statement, Signed: st.Time, Files: files,
+		MatrixHash: m.Files[MatrixFile], CatalogHash: m.Files[CatalogFile],
+	}, nil
+}
+
+// Next returns the manifest that would put files after v, or first if v is nil.
+func (v *Version) Next(files Files) Manifest {
+	if v == nil {
+		return Manifest{Version: 1, Files: files.Hashes()}
+	}
+	return Manifest{v.Number + 1, v.Hash, files.Hashes()}
+}
+
+// Follows reports whether v comes straight after previous, which is nil for the first.
+func (v *Version) Follows(previous *Version) error {
+	if want := previous.Next(nil); v.Number != want.Version || v.Previous != want.Previous {
+		return fmt.Errorf("version %d was not signed on top of the active version, %d", v.Number, want.Version-1)
+	}
+	return nil
+}
+
+// MaySign reports whether a sign-off by person may renew or replace p.
+func (p *Policy) MaySign(person *signoff.Person, so *signoff.SignOff) error {
+	switch {
+	case !p.IsOwner(person):
+		return fmt.Errorf("only an owner may sign the policy: ask %s", p.OwnerNames())
+	case p.Matrix.RequirePresence && !so.Presence:
+		return errors.New("the matrix requires proof of presence to sign the policy: use a security key that asks for a touch")
+	}
+	return nil
+}
