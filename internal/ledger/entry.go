@@ -1,0 +1,117 @@
+package ledger
+
+import (
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/signoff"
+	"github.com/behalf-iam/behalf/internal/store"
+)
+
+// The types of entry.
+const (
+	ServerStarted    = "server.started"
+	PolicySigned     = "policy.signed"
+	PolicyRenewed    = "policy.renewed"
+	SecretSet        = "secret.set"
+	SecretPinned     = "secret.pinned"
+	AgentEnrolled    = "agent.enrolled"
+	AgentRotated     = "agent.rotated"
+	AgentRevoked     = "agent.revoked"
+	AgentReinstated  = "agent.reinstated"
+	PersonRevoked    = "person.revoked"
+	GrantIssued      = "grant.issued"
+	GrantRevoked     = "grant.revoked"
+	GrantEnded       = "grant.ended"
+	RunAdmitted      = "run.admitted"
+	RunRefused       = "run.refused"
+	RunLapsed        = "run.lapsed"
+	RunEnded         = "run.ended"
+	CredentialIssued = "credential.issued"
+	RequestAllowed   = "request.allowed"
+	RequestDenied    = "request.denied"
+	RequestFinished  = "request.finished"
+	SignOffRefused   = "signoff.refused"
+)
+
+// The outcomes of an allowed request.
+const (
+	Completed = "completed" // the whole reply was passed on, whatever its status
+	Failed    = "failed"    // the tool or the agent broke off
+	Cut       = "cut"       // it was no longer allowed
+)
+
+// An Entry is one event in the log. Its JSON, on one line, is the tree's leaf.
+type Entry struct {
+	Index int64     `json:"index"`
+	Time  time.Time `json:"time"`
+	Type  string    `json:"type"`
+
+	Agent      string `json:"agent,omitzero"`
+	Identifier string `json:"identifier,omitzero"`
+	Person     string `json:"person,omitzero"` // who answers for it, or whom it is about
+	By         string `json:"by,omitzero"`     // who signed, if that can be someone else
+	Grant      string `json:"grant,omitzero"`
+	Run        string `json:"run,omitzero"`
+
+	Tool     string       `json:"tool,omitzero"`
+	Action   string       `json:"action,omitzero"`
+	Resource string       `json:"resource,omitzero"`
+	Method   string       `json:"method,omitzero"`
+	Code     problem.Code `json:"code,omitzero"`
+	Rule     string       `json:"rule,omitzero"`
+	Detail   string       `json:"detail,omitzero"`
+	Judged   time.Time    `json:"judged,omitzero"` // input.time, if a rule reads it
+
+	Request  int64  `json:"request,omitzero"` // the entry that allowed what has finished
+	Outcome  string `json:"outcome,omitzero"`
+	Status   int    `json:"status,omitzero"`
+	Sent     int64  `json:"sent,omitzero"`
+	Received int64  `json:"received,omitzero"`
+	Body     string `json:"body,omitzero"`  // the hash of the request's body
+	Reply    string `json:"reply,omitzero"` // and of the reply's, as the agent got it
+
+	Channel    string    `json:"channel,omitzero"` // the handshake hash
+	Assurance  string    `json:"assurance,omitzero"`
+	Credential string    `json:"credential,omitzero"` // hashes
+	Receipt    string    `json:"receipt,omitzero"`
+	Expires    time.Time `json:"expires,omitzero"`
+	History    string    `json:"history,omitzero"` // an Ockam change history, in hexadecimal
+
+	Secret       string   `json:"secret,omitzero"` // its name
+	Destinations []string `json:"destinations,omitzero"`
+
+	Version int              `json:"version,omitzero"`
+	SignOff *signoff.SignOff `json:"signoff,omitzero"`
+
+	// These name side records.
+	Args     string            `json:"args,omitzero"`
+	Evidence string            `json:"evidence,omitzero"`
+	Files    map[string]string `json:"files,omitzero"`
+
+	Policy  string `json:"policy"`
+	Matrix  string `json:"matrix"`
+	Catalog string `json:"catalog"`
+
+	// Records and Sealed are stored beside the entry, outside the tree.
+	Records []store.Record `json:"-"`
+	Sealed  []byte         `json:"-"`
+}
+
+// Attach stores data beside e, and returns the hash by which e must name it.
+func (e *Entry) Attach(data []byte) string {
+	hash := codec.Hash(data)
+	e.Records = append(e.Records, store.Record{Hash: hash, Data: data})
+	return hash
+}
+
+// Record returns the attached data with that hash, or nil.
+func (e *Entry) Record(hash string) []byte {
+	for _, r := range e.Records {
+		if r.Hash == hash {
+			return r.Data
+		}
+	}
+	return nil
+}

@@ -1,0 +1,45 @@
+-- +goose Up
+
+-- One row. A writer locks it for the length of its transaction.
+CREATE TABLE head (
+    id   INTEGER PRIMARY KEY,
+    size BIGINT NOT NULL
+);
+INSERT INTO head (id, size) VALUES (1, 0);
+
+-- hashes holds the entry's leaf hash, then the root of each subtree that it completes.
+CREATE TABLE entries (
+    idx    INTEGER PRIMARY KEY,
+    hashes BYTEA NOT NULL,
+    body   BYTEA NOT NULL
+);
+
+-- What an entry names by hash, and which can be erased without breaking the tree.
+CREATE TABLE records (
+    idx  BIGINT NOT NULL,
+    hash TEXT NOT NULL,
+    body BYTEA NOT NULL,
+    PRIMARY KEY (idx, hash)
+);
+
+-- The entries that the present state still depends on, which are all that a
+-- server replays when it starts. sealed is an encrypted secret; it is never exported.
+CREATE TABLE state (
+    idx     INTEGER PRIMARY KEY,
+    topic   TEXT NOT NULL,
+    expires BIGINT,
+    sealed  BYTEA
+);
+CREATE INDEX state_topic ON state (topic);
+
+CREATE TABLE checkpoints (
+    id   INTEGER PRIMARY KEY,
+    size BIGINT NOT NULL,
+    note BYTEA NOT NULL
+);
+
+-- Statements that were accepted and are still fresh enough to be replayed.
+CREATE TABLE spent (
+    hash    TEXT PRIMARY KEY,
+    expires BIGINT NOT NULL
+);
