@@ -1,0 +1,165 @@
+// Package api holds what the server and its clients say to each other.
+//
+// A person's call carries a sign-off in its Authorization header. For a call
+// that changes something, the statement says what, and the log keeps it; for one
+// that reads, it is a [Call]. The server accepts each statement once, and checks
+// it before reading any body.
+package api
+
+import (
+	"crypto/hmac"
+	"crypto/sha256"
+	"encoding/base64"
+	"encoding/hex"
+	"errors"
+	"strings"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/scope"
+	"github.com/behalf-iam/behalf/internal/signoff"
+)
+
+const authScheme = "Behalf "
+
+// Authorization returns the header's value for a sign-off.
+func Authorization(so *signoff.SignOff) (string, error) {
+	b, err := codec.Marshal(so)
+	return authScheme + base64.RawURLEncoding.EncodeToString(b), err
+}
+
+// ParseAuthorization is the inverse of Authorization.
+func ParseAuthorization(header string) (*signoff.SignOff, error) {
+	encoded, ok := strings.CutPrefix(header, authScheme)
+	b, err := base64.RawURLEncoding.DecodeString(encoded)
+	so := new(signoff.SignOff)
+	if !ok || err != nil || codec.Unmarshal(b, so) != nil {
+		return nil, errors.New("the call carries no sign-off")
+	}
+	return so, nil
+}
+
+// Server is what anyone may know about a server.
+type Server struct {
+	History string `json:"history"` // of its identity, in hexadecimal
+	Channel string `json:"channel"` // where sidecars connect
+	LogKey  string `json:"log_key"`
+	Policy  Policy `json:"policy"`
+}
+
+// Policy identifies the active version.
+type Policy struct {
+	Version int       `json:"version"`
+	Hash    string    `json:"hash"`
+	Matrix  string    `json:"matrix"`
+	Catalog string    `json:"catalog"`
+	Signed  time.Time `json:"signed"` // or last renewed
+	Stale   time.Time `json:"stale"`  // when it starts to deny everything
+}
+
+// DueSoon reports whether the last quarter of the policy's time has begun.
+func (p *Policy) DueSoon(now time.Time) bool { return p.Stale.Sub(now) < p.Stale.Sub(p.Signed)/4 }
+
+// SignedPolicy is a version's content. Signing one sends only the files.
+type SignedPolicy struct {
+	Statement string            `json:"statement,omitzero"`
+	Signer    string            `json:"signer,omitzero"`
+	Files     map[string][]byte `json:"files"`
+}
+
+// A Call is the statement of a call that only reads.
+type Call struct {
+	URI string `json:"uri"`
+}
+
+// Kind implements [signoff.Body].
+func (Call) Kind() string { return "call" }
+
+// A Revocation names one agent, grant or person.
+type Revocation struct {
+	Agent  string `json:"agent,omitzero"`
+	Grant  string `json:"grant,omitzero"`
+	Person string `json:"person,omitzero"`
+	Reason string `json:"reason,omitzero"`
+}
+
+// Kind implements [signoff.Body].
+func (Revocation) Kind() string { return "revocation" }
+
+// A Reinstatement lets a revoked agent be given grants again.
+type Reinstatement struct {
+	Agent string `json:"agent"`
+}
+
+// Kind implements [signoff.Body].
+func (Reinstatement) Kind() string { return "reinstatement" }
+
+// A Secret is the statement that stores a secret. It commits to the value under
+// a salt that is thrown away, so the log says nothing about the value.
+type Secret struct {
+	Name       string `json:"name"`
+	Commitment string `json:"commitment"`
+}
+
+// Kind implements [signoff.Body].
+func (Secret) Kind() string { return "secret" }
+
+// MaxSecret is the size limit of a secret, in bytes.
+const MaxSecret = 32 << 10
+
+// SecretValue is the body that goes with a [Secret].
+type SecretValue struct {
+	Salt  string `json:"salt"`
+	Value string `json:"value"`
+}
+
+// Commitment returns what the statement must say.
+func (v *SecretValue) Commitment() string {
+	mac := hmac.New(sha256.New, []byte(v.Salt))
+	mac.Write([]byte(v.Value))
+	return hex.EncodeToString(mac.Sum(nil))
+}
+
+// An Enrolment is the body that goes with a grant, in case its agent is new.
+type Enrolment struct {
+	History string `json:"history,omitzero"`
+}
+
+// A Result says what a call changed.
+type Result struct {
+	Entry        int64    `json:"entry"`
+	Grant        string   `json:"grant,omitzero"`
+	Enrolled     bool     `json:"enrolled,omitzero"`
+	Grants       int      `json:"grants,omitzero"` // how many were revoked
+	Destinations []string `json:"destinations,omitzero"`
+	Warnings     []string `json:"warnings,omitzero"`
+}
+
+// An Agent is a name, an owner and an identity.
+type Agent struct {
+	Name       string    `json:"name"`
+	Identifier string    `json:"identifier"`
+	Owner      string    `json:"owner"`
+	Assurance  string    `json:"assurance"`
+	Enrolled   time.Time `json:"enrolled"`
+	State      string    `json:"state"` // idle, running, lapsed or revoked
+	Reason     string    `json:"reason,omitzero"`
+	Grants     []Grant   `json:"grants"` // those that stand
+}
+
+// A Grant is one that stands.
+type Grant struct {
+	ID      string    `json:"id"`
+	Person  string    `json:"person"`
+	Scope   scope.Set `json:"scope"`
+	Purpose string    `json:"purpose,omitzero"`
+	Expires time.Time `json:"expires"`
+	Runs    []Run     `json:"runs"`
+}
+
+// A Run is one agent working under one grant.
+type Run struct {
+	ID      string    `json:"id"`
+	Receipt time.Time `json:"receipt_expires"`
+	Lapsed  string    `json:"lapsed,omitzero"` // why
+}

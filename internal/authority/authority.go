@@ -1,0 +1,135 @@
+// Package authority decides who may do what, and records it.
+//
+// Its state is derived from the log and from nothing else. People change it with
+// sign-offs, which [Authenticate] turns into the argument that every such method
+// takes. Agents reach it through a [Session], whose Decide is the one function
+// that decides and records a request.
+package authority
+
+import (
+	"context"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/store"
+	"github.com/behalf-iam/behalf/internal/vault"
+	"github.com/behalf-iam/behalf/ockam"
+)
+
+// Config is what an Authority works with.
+type Config struct {
+	Identity  *ockam.Identity
+	Store     *store.Store
+	LogSigner *ledger.Signer
+	Vault     *vault.Vault
+	Now       func() time.Time
+	Log       *slog.Logger
+}
+
+// An Authority is the server's half of every grant, admission and request.
+type Authority struct {
+	identity *ockam.Identity
+	store    *store.Store
+	ledger   *ledger.Ledger
+	vault    *vault.Vault
+	now      func() time.Time
+	log      *slog.Logger
+
+	// Only the ledger's sequencer changes the state. So the functions given to
+	// Append read it freely, and all others hold mu.
+	mu       sync.RWMutex
+	state    *state
+	reviewed *policy.Version // under which the open requests were last decided
+
+	sessionsMu sync.Mutex
+	sessions   map[string]*Session // by run
+
+	keysMu sync.Mutex
+	keys   *purposeKeys
+}
+
+// Open restores an Authority from its log.
+func Open(ctx context.Context, c Config) (*Authority, error) {
+	a := &Authority{identity: c.Identity, store: c.Store, vault: c.Vault, now: c.Now, log: c.Log,
+		state: newState(), sessions: map[string]*Session{}}
+	var err error
+	a.ledger, err = ledger.Open(ctx, ledger.Config{Store: c.Store, Machine: (*machine)(a), Signer: c.LogSigner, Now: c.Now, Log: c.Log})
+	if err != nil {
+		return nil, err
+	}
+	return a, nil
+}
+
+// Close writes what is waiting to be logged.
+func (a *Authority) Close() error { return a.ledger.Close() }
+
+// Fault returns why the log cannot be written, or nil.
+func (a *Authority) Fault() error { return a.ledger.Fault() }
+
+// Policy returns the active version, which is nil only before the first.
+func (a *Authority) Policy() *policy.Version {
+	a.mu.RLock()
+	defer a.mu.RUnlock()
+	return a.state.policy
+}
+
+// machine is an Authority as its ledger sees it.
+type machine Authority
+
+func (m *machine) Restore(retained []*ledger.Entry) error {
+	s := newState()
+	s.loaded, s.touchedAll = m.state.policy, true
+	for _, e := range retained {
+		if _, err := s.apply(e); err != nil {
+			return err
+		}
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.state = s
+	return nil
+}
+
+func (m *machine) Apply(e *ledger.Entry) (store.Retention, error) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.state.apply(e)
+}
+
+func (m *machine) Stamp(e *ledger.Entry) { stamp(e, m.state.policy) }
+
+func stamp(e *ledger.Entry, v *policy.Version) {
+	e.Policy, e.Matrix, e.Catalog = v.Hash, v.MatrixHash, v.CatalogHash
+}
+
+// Committed cuts the streams that the last entries took the ground from. It runs
+// before those who wrote the entries are answered.
+func (m *machine) Committed() {
+	a, s := (*Authority)(m), m.state
+	var sessions []*Session
+	a.sessionsMu.Lock()
+	if s.touchedAll {
+		for _, session := range a.sessions {
+			sessions = append(sessions, session)
+		}
+	} else {
+		for _, g := range s.touched {
+			sessions = append(sessions, a.sessions[g.Run])
+			for id := range g.runs {
+				sessions = append(sessions, a.sessions[id])
+			}
+		}
+	}
+	a.sessionsMu.Unlock()
+
+	now, newPolicy := a.now(), a.reviewed != s.policy
+	s.touched, s.touchedAll, a.reviewed = nil, false, s.policy
+	for _, session := range sessions {
+		if session != nil {
+			session.review(s, now, newPolicy)
+		}
+	}
+}

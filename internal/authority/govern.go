@@ -1,0 +1,158 @@
+package authority
+
+import (
+	"context"
+	"crypto/hmac"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/scope"
+	"github.com/behalf-iam/behalf/internal/signoff"
+	"github.com/behalf-iam/behalf/internal/text"
+)
+
+// Found starts the log with the first policy version, which one of its own owners
+// signs. That proves nothing, so no route leads here: whoever can call it has the
+// server's keys.
+func (a *Authority) Found(ctx context.Context, so *signoff.SignOff, files policy.Files) error {
+	v, err := policy.NewVersion(so.Statement, files, policy.Check)
+	if err != nil {
+		return err
+	}
+	person, err := so.Verify(v.People)
+	if err != nil {
+		return err
+	}
+	if err := v.MaySign(person, so); err != nil {
+		return err
+	}
+	return a.ledger.Append(ctx, func(b *ledger.Batch) error {
+		if a.state.policy != nil || v.Follows(nil) != nil {
+			return errors.New("the log already has a policy")
+		}
+		a.activate(b, v, so, person)
+		return nil
+	})
+}
+
+// SignPolicy makes files the active version. It calls files only for an owner.
+func (a *Authority) SignPolicy(ctx context.Context, s *Signed[policy.Manifest], files func() (policy.Files, error)) (*api.Result, error) {
+	// Compiling is slow, so it happens before the log is held.
+	var v *policy.Version
+	invalid := s.under.MaySign(s.person, s.signOff)
+	if invalid == nil {
+		draft, err := files()
+		if err != nil {
+			return nil, err
+		}
+		v, invalid = policy.NewVersion(s.signOff.Statement, draft, policy.Check)
+	}
+	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
+		if p := a.state.maySign(person, s.signOff); p != nil {
+			return nil, p
+		}
+		if invalid != nil {
+			return nil, problem.New(problem.BadRequest, "%v", invalid).Try("behalf policy check lists the mistakes")
+		}
+		if err := v.Follows(a.state.policy); err != nil {
+			return nil, problem.New(problem.Conflict, "%v", err).Try("see what has changed with behalf policy diff, and sign again")
+		}
+		return a.activate(b, v, s.signOff, person), nil
+	})
+}
+
+func (s *state) maySign(person *signoff.Person, so *signoff.SignOff) *problem.Problem {
+	if err := s.policy.MaySign(person, so); err != nil {
+		return problem.New(problem.Forbidden, "%v", err).Try("the owners are: %s", s.policy.OwnerNames())
+	}
+	return nil
+}
+
+func (a *Authority) activate(b *ledger.Batch, v *policy.Version, so *signoff.SignOff, person *signoff.Person) *api.Result {
+	e := &ledger.Entry{Type: ledger.PolicySigned, Person: person.Name, Version: v.Number, SignOff: so, Files: map[string]string{}}
+	for name, content := range v.Files {
+		e.Files[name] = e.Attach(content)
+	}
+	stamp(e, v)
+	a.state.loaded = v
+	b.Add(e)
+
+	result := &api.Result{Entry: e.Index}
+	destinations := v.Tools.Destinations()
+	for _, name := range slices.Sorted(maps.Keys(destinations)) {
+		switch sec, want := a.state.secrets[name], destinations[name]; {
+		case sec == nil:
+			result.Warnings = append(result.Warnings, fmt.Sprintf("the secret %s is not set: behalf secret set %[1]s", name))
+		case len(sec.destinations) == 0:
+			b.Add(&ledger.Entry{Type: ledger.SecretPinned, Secret: name, Destinations: want})
+		default:
+			if fresh := slices.DeleteFunc(want, func(d string) bool { return slices.Contains(sec.destinations, d) }); len(fresh) > 0 {
+				result.Warnings = append(result.Warnings,
+					fmt.Sprintf("the secret %s will not be sent to %s until it is entered again: behalf secret set %[1]s", name, strings.Join(fresh, " or ")))
+			}
+		}
+	}
+	// These end for good, so that they cannot revive under a later namesake.
+	for _, g := range a.state.grants {
+		if g.ended == nil && !answersFor(v, g) {
+			b.Add(g.entry(ledger.GrantEnded, "", g.person+" no longer has a role that answers for it"))
+		}
+	}
+	return result
+}
+
+// answersFor reports whether the grant's person is still accountable for any of it.
+func answersFor(v *policy.Version, g *held) bool {
+	person := v.People.Named(g.person)
+	return person != nil && slices.ContainsFunc(g.Scope, func(s scope.Scope) bool {
+		return !slices.ContainsFunc(v.Matrix.ClassesIn(s), func(c *policy.Class) bool { return !person.HasRole(c.Accountable) })
+	})
+}
+
+// Renew records that an owner still stands by the active version. It works on a
+// stale policy too, and voids nothing.
+func (a *Authority) Renew(ctx context.Context, s *Signed[policy.Renewal]) (*api.Result, error) {
+	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
+		if p := a.state.maySign(person, s.signOff); p != nil {
+			return nil, p
+		}
+		if s.body.Policy != a.state.policy.Hash {
+			return nil, problem.New(problem.Conflict, "the renewal is not of the active version, %d", a.state.policy.Number).
+				Try("look at it with behalf policy show, and renew again")
+		}
+		e := &ledger.Entry{Type: ledger.PolicyRenewed, Person: person.Name, Version: a.state.policy.Number, SignOff: s.signOff}
+		b.Add(e)
+		return &api.Result{Entry: e.Index}, nil
+	})
+}
+
+// SetSecret stores a secret, pinned to where the active policy sends it. If that
+// is nowhere, the first version to name it pins it.
+func (a *Authority) SetSecret(ctx context.Context, s *Signed[api.Secret], value *api.SecretValue) (*api.Result, error) {
+	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
+		if p := a.state.onlyOwners(person, "set a secret"); p != nil {
+			return nil, p
+		}
+		switch {
+		case !text.IsName(s.body.Name):
+			return nil, problem.New(problem.BadRequest, "a secret's name is %s", text.NameRule).Try("choose another name")
+		case value.Value == "" || len(value.Value) > api.MaxSecret:
+			return nil, problem.New(problem.BadRequest, "a secret has from 1 to %d bytes", api.MaxSecret).Try("check what is being piped in")
+		case !hmac.Equal([]byte(value.Commitment()), []byte(s.body.Commitment)):
+			return nil, problem.New(problem.BadRequest, "the value is not the one that was signed for").Try("try again")
+		}
+		e := &ledger.Entry{
+			Type: ledger.SecretSet, Person: person.Name, Secret: s.body.Name, SignOff: s.signOff,
+			Destinations: a.state.policy.Tools.Destinations()[s.body.Name], Sealed: a.vault.Seal(s.signOff.Hash(), value.Value),
+		}
+		b.Add(e)
+		return &api.Result{Entry: e.Index, Destinations: e.Destinations}, nil
+	})
+}

@@ -1,0 +1,165 @@
+package authority
+
+import (
+	"context"
+	"maps"
+	"slices"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/grant"
+	"github.com/behalf-iam/behalf/internal/keys"
+	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/signoff"
+	"github.com/behalf-iam/behalf/internal/text"
+)
+
+// Grant accepts a person's grant. If its agent is new, the same sign-off enrols
+// it, with the person as its owner.
+func (a *Authority) Grant(ctx context.Context, s *Signed[grant.Terms], enrolment *api.Enrolment) (*api.Result, error) {
+	g, invalid := grant.Parse(s.signOff.Statement)
+	history, _ := keys.ParseHistory(enrolment.History) // needed only for a new agent
+	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
+		if invalid != nil {
+			return nil, problem.New(problem.BadRequest, "%v", invalid).Try("correct the grant")
+		}
+		st := a.state
+		if p := st.mayGrant(b, g, policy.Granting{Person: person.Name, Presence: s.signOff.Presence, Life: g.Life()}); p != nil {
+			return nil, p
+		}
+		result, identifier := &api.Result{Grant: g.ID(), Enrolled: st.agents[g.Agent] == nil}, g.Identifier.String()
+		if result.Enrolled {
+			if history == nil || history.Identifier() != g.Identifier {
+				return nil, problem.New(problem.BadRequest, "agent %s is new, and the grant came without its change history", g.Agent).
+					Try("enrol it with behalf run")
+			}
+			// Nothing has been shown about how the key is kept, so nothing is assumed.
+			b.Add(&ledger.Entry{Type: ledger.AgentEnrolled, Agent: g.Agent, Identifier: identifier, Person: person.Name,
+				Grant: g.ID(), Assurance: string(policy.Software), History: keys.FormatHistory(history)})
+		}
+		e := &ledger.Entry{Type: ledger.GrantIssued, Agent: g.Agent, Identifier: identifier, Person: person.Name,
+			Grant: g.ID(), Detail: g.Scope.String(), Expires: g.Expires, SignOff: s.signOff}
+		b.Add(e)
+		result.Entry = e.Index
+		return result, nil
+	})
+}
+
+func (s *state) mayGrant(b *ledger.Batch, g *grant.Grant, granting policy.Granting) *problem.Problem {
+	if p := s.staleProblem(b.Now); p != nil {
+		return p
+	}
+	for _, sc := range g.Scope {
+		if p := s.policy.MayGrant(sc, granting); p != nil {
+			return p
+		}
+	}
+	switch named, holder := s.agents[g.Agent], s.byIdentifier[g.Identifier]; {
+	case !b.Now.Before(g.Expires):
+		return problem.New(problem.BadRequest, "the grant had expired when it arrived").Try("check the clock, or use a longer --for")
+	case s.grants[g.ID()] != nil:
+		return problem.New(problem.Conflict, "there is already a grant %s", g.ID()).Try("sign a new one")
+	case named != holder && named != nil:
+		return problem.New(problem.Conflict, "the name %s belongs to another identity, whose owner is %s", g.Agent, named.owner).
+			Try("choose another name with --agent")
+	case named != holder:
+		return problem.New(problem.Conflict, "this identity is already enrolled as %s", holder.name).Try("use --agent %s", holder.name)
+	case named != nil && named.revoked != nil:
+		return named.revokedProblem()
+	}
+	return nil
+}
+
+// Revoke revokes an agent, a grant, or all of a person's grants. When it returns,
+// no later entry allows what they allowed, and their open requests are cancelled.
+func (a *Authority) Revoke(ctx context.Context, s *Signed[api.Revocation]) (*api.Result, error) {
+	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
+		st, r := a.state, s.body
+		if len(r.Reason) > 500 || !text.Plain(r.Reason) {
+			return nil, problem.New(problem.BadRequest, "a reason is one line of at most 500 bytes").Try("shorten it")
+		}
+		e, concerned, grants, p := st.revocation(r)
+		if p == nil && !slices.Contains(concerned, person.Name) {
+			p = st.onlyOwners(person, "revoke what is someone else's")
+		}
+		if p != nil {
+			return nil, p
+		}
+		// Revoking again must not make the earlier revocation easier to undo.
+		if ag := st.agents[r.Agent]; ag != nil && ag.revoked != nil && !st.policy.IsOwner(person) {
+			return &api.Result{Entry: ag.revoked.index}, nil
+		}
+		standing := slices.DeleteFunc(grants, func(g *held) bool { return g.ended != nil || !b.Now.Before(g.Expires) })
+		e.By, e.Detail, e.SignOff = person.Name, r.Reason, s.signOff
+		b.Add(e)
+		return &api.Result{Entry: e.Index, Grants: len(standing)}, nil
+	})
+}
+
+// revocation returns the entry for r, the people besides owners who may sign it,
+// and the grants that it reaches.
+func (s *state) revocation(r api.Revocation) (e *ledger.Entry, concerned []string, grants []*held, p *problem.Problem) {
+	switch r.Reason = ""; r {
+	case api.Revocation{Agent: r.Agent}:
+		ag, p := s.agentNamed(r.Agent)
+		if p != nil {
+			return nil, nil, nil, p
+		}
+		return ag.entry(ledger.AgentRevoked), []string{ag.owner}, slices.Collect(maps.Values(ag.grants)), nil
+	case api.Revocation{Grant: r.Grant}:
+		g := s.grants[r.Grant]
+		if g == nil {
+			return nil, nil, nil, problem.New(problem.NotFound, "there is no grant %q", text.Clip(r.Grant, 64)).Try("behalf agent show NAME lists an agent's grants")
+		}
+		return g.entry(ledger.GrantRevoked, "", ""), []string{g.person, g.agent.owner}, []*held{g}, nil
+	case api.Revocation{Person: r.Person}:
+		for _, g := range s.grants {
+			if g.person == r.Person {
+				grants = append(grants, g)
+			}
+		}
+		if len(grants) == 0 && s.policy.People.Named(r.Person) == nil {
+			return nil, nil, nil, problem.New(problem.NotFound, "there is no person %q", text.Clip(r.Person, 64)).Try("behalf policy show lists the people")
+		}
+		return &ledger.Entry{Type: ledger.PersonRevoked, Person: r.Person}, []string{r.Person}, grants, nil
+	}
+	return nil, nil, nil, problem.New(problem.BadRequest, "a revocation names one agent, grant or person").Try("revoke them one at a time")
+}
+
+func (a *agent) entry(typ string) *ledger.Entry {
+	return &ledger.Entry{Type: typ, Agent: a.name, Identifier: a.identifier, Person: a.owner}
+}
+
+func (s *state) agentNamed(name string) (*agent, *problem.Problem) {
+	if ag := s.agents[name]; ag != nil {
+		return ag, nil
+	}
+	return nil, noAgent(name)
+}
+
+func noAgent(name string) *problem.Problem {
+	return problem.New(problem.NotFound, "there is no agent %q", text.Clip(name, 64)).Try("behalf agent list shows the agents")
+}
+
+// Reinstate lets a revoked agent be given grants again. Those that were revoked
+// with it stay revoked.
+func (a *Authority) Reinstate(ctx context.Context, s *Signed[api.Reinstatement]) (*api.Result, error) {
+	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
+		ag, p := a.state.agentNamed(s.body.Agent)
+		switch {
+		case p != nil:
+		case ag.revoked == nil:
+			p = problem.New(problem.Conflict, "agent %s is not revoked", ag.name).Try("there is nothing to undo")
+		case ag.revoked.by != person.Name:
+			p = a.state.onlyOwners(person, "undo a revocation that is not their own")
+		}
+		if p != nil {
+			return nil, p
+		}
+		e := ag.entry(ledger.AgentReinstated)
+		e.By, e.SignOff = person.Name, s.signOff
+		b.Add(e)
+		return &api.Result{Entry: e.Index}, nil
+	})
+}

@@ -1,0 +1,176 @@
+package authority
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+
+	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/protocol"
+	"github.com/behalf-iam/behalf/internal/vault"
+)
+
+// A Permit is leave to forward one request. Only [Session.Decide] makes one, and
+// only once the request's entry is durable.
+type Permit struct {
+	Tool   *policy.Tool
+	Secret vault.Sealed
+
+	session *Session
+	reader  protocol.Reader
+	entry   *ledger.Entry
+	ctx     context.Context
+	cancel  context.CancelCauseFunc
+}
+
+// An assessment is the part of a decision that is made before the log is held.
+type assessment struct {
+	policy  *policy.Version
+	request *protocol.Request
+	input   *policy.Input // nil if the rules were not reached
+	policy.Verdict
+}
+
+func (a *Authority) assess(c *caller, reader protocol.Reader) *assessment {
+	for {
+		as := &assessment{policy: a.Policy()}
+		as.request = reader.Read(as.policy.Policy)
+		a.mu.RLock()
+		current := a.state.policy == as.policy
+		if current {
+			as.input, as.Denial = a.state.mandate(c, as.request, a.now())
+		}
+		a.mu.RUnlock()
+		if as.input != nil {
+			as.Verdict = judge(as.policy, as.input, as.request)
+		}
+		if current {
+			return as
+		}
+	}
+}
+
+// errOvertaken says that the state moved between an assessment and its place in
+// the log, in a way that takes a new assessment.
+var errOvertaken = errors.New("the policy changed too often to decide the request")
+
+// Decide decides a request and records the decision. It is the only way to a
+// [Permit]: whatever it cannot record, it denies. The caller must Finish the Permit.
+func (s *Session) Decide(ctx context.Context, reader protocol.Reader) (*Permit, *problem.Problem) {
+	permit := &Permit{session: s, reader: reader}
+	permit.ctx, permit.cancel = context.WithCancelCause(ctx)
+	err := errOvertaken
+	for try := 0; try < 10 && errors.Is(err, errOvertaken); try++ {
+		c := s.caller.Load()
+		as := s.authority.assess(c, reader)
+		// A denial is recorded even if the agent does not wait to hear it.
+		err = s.authority.ledger.Append(context.WithoutCancel(ctx), func(b *ledger.Batch) error { return permit.record(b, c, as) })
+	}
+	if err != nil {
+		permit.release()
+		return nil, problem.From(err)
+	}
+	return permit, nil
+}
+
+// record completes the decision at its place in the log.
+func (p *Permit) record(b *ledger.Batch, c *caller, as *assessment) error {
+	a, req := p.session.authority, as.request
+	if a.state.policy != as.policy {
+		return errOvertaken
+	}
+	e := c.entry(ledger.RequestAllowed)
+	e.Action, e.Resource, e.Method, e.Body = req.Action, req.Resource, req.Method, p.reader.BodyHash()
+	if req.Tool != nil {
+		e.Tool = req.Tool.Name
+	}
+
+	_, denial := a.state.mandate(c, req, b.Now)
+	if denial == nil {
+		if as.input == nil {
+			return errOvertaken // it has been admitted since
+		}
+		if err := errors.Join(a.reissue(b, c), as.recordFacts(e)); err != nil {
+			return err
+		}
+		if denial = as.Denial; denial == nil {
+			p.Secret, denial = a.state.secretFor(req.Tool)
+		}
+	}
+	if denial != nil {
+		e.Type, e.Code, e.Rule, e.Detail = ledger.RequestDenied, denial.Code, denial.Rule, denial.Detail
+		b.Add(e)
+		return denial.At(e.Index)
+	}
+	b.Add(e)
+	p.Tool, p.entry = req.Tool, e
+	// From here on, any later entry that takes the permit away will find it.
+	p.session.hold(p)
+	return nil
+}
+
+// recordFacts keeps what the rules read that the entry does not otherwise say.
+func (as *assessment) recordFacts(e *ledger.Entry) error {
+	if as.ReadTime {
+		e.Judged = as.input.Time.UTC()
+	}
+	if as.Args == nil {
+		return nil
+	}
+	// The salt keeps the hash from giving away the arguments once they are erased.
+	record, err := json.Marshal(map[string]any{"salt": rand.Text(), "args": as.Args})
+	e.Args = e.Attach(record)
+	return err
+}
+
+func (c *caller) entry(typ string) *ledger.Entry {
+	return &ledger.Entry{Type: typ, Agent: c.agent, Identifier: c.identifier, Person: c.person, Grant: c.grant, Run: c.run}
+}
+
+// Context ends when the request must stop. If that is because it is no longer
+// allowed, its cause is a [problem.Problem].
+func (p *Permit) Context() context.Context { return p.ctx }
+
+// Index returns the entry that allowed the request.
+func (p *Permit) Index() int64 { return p.entry.Index }
+
+// reconsider decides an open request again, under a new policy.
+func (p *Permit) reconsider() {
+	if as := p.session.authority.assess(p.session.caller.Load(), p.reader); as.Denial != nil {
+		p.cancel(as.Denial)
+	}
+}
+
+func (p *Permit) release() {
+	p.session.drop(p)
+	p.cancel(context.Canceled)
+}
+
+// An Outcome is how an allowed request ended.
+type Outcome struct {
+	Status         int    // the tool's, or 0 if it gave none
+	Sent, Received int64  // bytes of body
+	Body, Reply    string // their hashes, if they were whole
+	Failure        string // empty if the whole reply was passed on
+}
+
+// Finish gives the permit up, and records the outcome without waiting for the disk.
+func (p *Permit) Finish(o Outcome) {
+	allowed := p.entry
+	e := &ledger.Entry{
+		Type: ledger.RequestFinished, Request: allowed.Index, Agent: allowed.Agent, Identifier: allowed.Identifier,
+		Person: allowed.Person, Grant: allowed.Grant, Run: allowed.Run, Tool: allowed.Tool, Action: allowed.Action, Resource: allowed.Resource,
+		Outcome: ledger.Completed, Status: o.Status, Sent: o.Sent, Received: o.Received, Body: o.Body, Reply: o.Reply,
+	}
+	if o.Failure != "" {
+		e.Outcome, e.Detail = ledger.Failed, o.Failure
+		if denial, ok := errors.AsType[*problem.Problem](context.Cause(p.ctx)); ok {
+			e.Outcome, e.Code, e.Rule, e.Detail = ledger.Cut, denial.Code, denial.Rule, denial.Detail
+		}
+	}
+	p.release()
+	p.session.authority.ledger.AppendLater(e)
+}

@@ -1,0 +1,121 @@
+package authority
+
+import (
+	"cmp"
+	"context"
+	"io"
+	"slices"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/problem"
+)
+
+// A Reader is a person who has authenticated a call that only reads.
+type Reader = Signed[api.Call]
+
+// seesAll reports whether r may see what concerns other people.
+func seesAll(r *Reader) bool {
+	return r.under.IsOwner(r.person) || r.person.HasRole(r.under.Matrix.Auditors)
+}
+
+// PolicyStatus identifies the active version. It is no secret.
+func (a *Authority) PolicyStatus() api.Policy {
+	a.mu.RLock()
+	defer a.mu.RUnlock()
+	v := a.state.policy
+	return api.Policy{Version: v.Number, Hash: v.Hash, Matrix: v.MatrixHash, Catalog: v.CatalogHash, Signed: a.state.signed, Stale: a.state.stale()}
+}
+
+// SignedPolicy returns the active version's content, which all who sign under it
+// may read.
+func (a *Authority) SignedPolicy(*Reader) *api.SignedPolicy {
+	a.mu.RLock()
+	defer a.mu.RUnlock()
+	return &api.SignedPolicy{Statement: a.state.policy.Statement, Signer: a.state.signer, Files: a.state.policy.Files}
+}
+
+// Agents describes the agents that r may see, or the one with that name.
+func (a *Authority) Agents(r *Reader, name string) ([]api.Agent, error) {
+	a.mu.RLock()
+	defer a.mu.RUnlock()
+	now, agents := a.now(), []api.Agent{}
+	for _, ag := range a.state.agents {
+		if name != "" && ag.name != name {
+			continue
+		}
+		d := ag.describe(now)
+		if seesAll(r) || ag.owner == r.person.Name || slices.ContainsFunc(d.Grants, func(g api.Grant) bool { return g.Person == r.person.Name }) {
+			agents = append(agents, d)
+		}
+	}
+	if name != "" && len(agents) == 0 {
+		return nil, noAgent(name)
+	}
+	slices.SortFunc(agents, func(a, b api.Agent) int { return cmp.Compare(a.Name, b.Name) })
+	return agents, nil
+}
+
+func (a *agent) describe(now time.Time) api.Agent {
+	d := api.Agent{Name: a.name, Identifier: a.identifier, Owner: a.owner, Assurance: string(a.assurance), Enrolled: a.enrolled, State: "idle"}
+	if a.revoked != nil {
+		d.State, d.Reason = "revoked", "it "+a.revoked.String()
+	}
+	for _, g := range a.grants {
+		if g.ended != nil || !now.Before(g.Expires) {
+			continue
+		}
+		described := api.Grant{ID: g.ID(), Person: g.person, Scope: g.Scope, Purpose: g.Purpose, Expires: g.Expires}
+		for _, r := range g.runs {
+			run := api.Run{ID: r.id, Receipt: r.expires, Lapsed: r.lapsed}
+			if run.Lapsed == "" && !now.Before(r.expires) {
+				run.Lapsed = "its receipt expired"
+			}
+			if run.Lapsed == "" {
+				d.State, d.Reason = "running", ""
+			} else if d.State == "idle" {
+				d.State, d.Reason = "lapsed", run.Lapsed
+			}
+			described.Runs = append(described.Runs, run)
+		}
+		slices.SortFunc(described.Runs, func(a, b api.Run) int { return cmp.Compare(a.ID, b.ID) })
+		d.Grants = append(d.Grants, described)
+	}
+	slices.SortFunc(d.Grants, func(a, b api.Grant) int { return cmp.Or(a.Expires.Compare(b.Expires), cmp.Compare(a.ID, b.ID)) })
+	return d
+}
+
+// List writes the entries that r may see to w, one a line: the last n, or all if n is 0.
+func (a *Authority) List(ctx context.Context, r *Reader, n int, w io.Writer) (err error) {
+	if err := a.ledger.Sync(ctx); err != nil {
+		return err
+	}
+	all := seesAll(r)
+	visible := func(e *ledger.Entry) bool { return all || e.Person == r.person.Name || e.By == r.person.Name }
+	var from int64
+	if n > 0 {
+		if from, err = a.ledger.StartOfLast(ctx, n, visible); err != nil {
+			return err
+		}
+	}
+	var writeErr error
+	written := 0
+	err = a.ledger.Each(ctx, from, func(e *ledger.Entry, stored []byte) bool {
+		if visible(e) {
+			_, writeErr = w.Write(append(stored, '\n'))
+			written++
+		}
+		return writeErr == nil && (n == 0 || written < n)
+	})
+	return cmp.Or(err, writeErr)
+}
+
+// Export writes the whole log to w, for [ledger.SaveExport].
+func (a *Authority) Export(ctx context.Context, r *Reader, w io.Writer) error {
+	if !seesAll(r) {
+		return problem.New(problem.Forbidden, "only owners and auditors may export the log, and %s is neither", r.person.Name).
+			Try("ask %s", r.under.OwnerNames())
+	}
+	return a.ledger.Export(ctx, w)
+}

@@ -1,0 +1,171 @@
+package authority
+
+import (
+	"context"
+	"encoding/hex"
+	"errors"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/grant"
+	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/ockam"
+)
+
+// A Channel is an open, authenticated channel to a sidecar. None of its methods
+// may block.
+type Channel interface {
+	Peer() *ockam.History
+	PeerKey() []byte
+	HandshakeHash() [32]byte
+
+	// Nudge asks the sidecar to apply for admission now.
+	Nudge()
+	// CloseIdle closes the agent's connections that have no request open.
+	CloseIdle()
+	// Hangup closes the channel.
+	Hangup()
+}
+
+// A Session is the server's end of one run's channel. It outlives the run's
+// standing, so that a revoked agent's calls are still answered and recorded.
+type Session struct {
+	authority *Authority
+	channel   Channel
+	attached  time.Time
+	caller    atomic.Pointer[caller]
+
+	mu         sync.Mutex
+	permits    map[*Permit]struct{}
+	nonce      []byte
+	challenged time.Time
+	refusal    string // the last one that was recorded
+	closedIdle bool
+}
+
+var errNotEnrolled = errors.New("the identity is not enrolled")
+
+func (a *Authority) agentWith(id ockam.Identifier) *agent {
+	a.mu.RLock()
+	defer a.mu.RUnlock()
+	return a.state.byIdentifier[id]
+}
+
+// VerifyPeer lets only enrolled agents finish a handshake, so that strangers can
+// neither hold a channel nor write to the log.
+func (a *Authority) VerifyPeer(h *ockam.History) error {
+	if a.agentWith(h.Identifier()) == nil {
+		return errNotEnrolled
+	}
+	return nil
+}
+
+// Attach starts a session. The caller must Detach it when the channel closes.
+func (a *Authority) Attach(ch Channel) (*Session, error) {
+	ag := a.agentWith(ch.Peer().Identifier())
+	if ag == nil {
+		return nil, errNotEnrolled
+	}
+	hash := ch.HandshakeHash()
+	c := &caller{agent: ag.name, identifier: ag.identifier, run: grant.RunID(ch.PeerKey()), channel: hex.EncodeToString(hash[:])}
+	s := &Session{authority: a, channel: ch, attached: a.now(), permits: map[*Permit]struct{}{}}
+	s.caller.Store(c)
+
+	a.sessionsMu.Lock()
+	defer a.sessionsMu.Unlock()
+	if old := a.sessions[c.run]; old != nil {
+		// The sidecar has given up on it. Nothing would review its requests from now on.
+		old.cut(inadmissible("the run has moved to a new channel"))
+		old.channel.Hangup()
+	}
+	a.sessions[c.run] = s
+	return s, nil
+}
+
+// Detach ends the session. Its run lapses, and ends unless it returns in time.
+func (s *Session) Detach() {
+	a, id := s.authority, s.caller.Load().run
+	a.sessionsMu.Lock()
+	if a.sessions[id] == s {
+		delete(a.sessions, id)
+	}
+	a.sessionsMu.Unlock()
+	s.cut(inadmissible("the run has lapsed: %s", channelLost))
+}
+
+func (s *Session) hold(p *Permit) {
+	a, id := s.authority, s.caller.Load().run
+	a.sessionsMu.Lock()
+	defer a.sessionsMu.Unlock()
+	if a.sessions[id] != s {
+		p.cancel(inadmissible("the run has lapsed: %s", channelLost))
+		return
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.permits[p] = struct{}{}
+}
+
+func (s *Session) drop(p *Permit) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.permits, p)
+}
+
+func (s *Session) cut(why *problem.Problem) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for p := range s.permits {
+		p.cancel(why)
+	}
+}
+
+// review holds the session's open requests to a changed state.
+func (s *Session) review(st *state, now time.Time, newPolicy bool) {
+	c := s.caller.Load()
+	if c.grant == "" {
+		return
+	}
+	_, why := st.standing(c, now)
+	if why != nil {
+		s.cut(why)
+		s.channel.Nudge()
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if g := st.grants[c.grant]; g != nil && g.ended != nil && !s.closedIdle {
+		s.closedIdle = true
+		s.channel.CloseIdle()
+	}
+	if why == nil && newPolicy {
+		for p := range s.permits {
+			go p.reconsider()
+		}
+	}
+}
+
+// End ends the run, and with it a grant that was signed for it alone.
+func (s *Session) End(ctx context.Context) error {
+	return s.authority.ledger.Append(ctx, func(b *ledger.Batch) error {
+		c, st := s.caller.Load(), s.authority.state
+		if g := st.grants[c.grant]; g != nil {
+			g.endRun(b, c.run, "its command finished")
+		}
+		return nil
+	})
+}
+
+func (g *held) endRun(b *ledger.Batch, run, reason string) {
+	if g.runs[run] != nil {
+		b.Add(g.entry(ledger.RunEnded, run, reason))
+	}
+	if g.Run == run && g.ended == nil {
+		b.Add(g.entry(ledger.GrantEnded, "", "its run ended"))
+	}
+}
+
+func (g *held) entry(typ, run, detail string) *ledger.Entry {
+	return &ledger.Entry{Type: typ, Agent: g.Agent, Identifier: g.agent.identifier, Person: g.person, Grant: g.ID(), Run: run, Detail: detail}
+}

@@ -1,0 +1,126 @@
+package authority
+
+import (
+	"context"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/keys"
+	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/text"
+)
+
+const (
+	// Grace is how long a run may be without a channel before it ends.
+	Grace = 90 * time.Second
+
+	sweepEvery = 500 * time.Millisecond
+	tidyEvery  = time.Minute
+	// remember is how long expired grants and spent statements are kept, which
+	// is also how far the clock may step back without reviving a statement.
+	remember = time.Hour
+)
+
+// Start records that the server is accepting channels. Grace periods count from
+// here, so that the time it was down does not.
+func (a *Authority) Start(ctx context.Context) error {
+	return a.ledger.Append(ctx, func(b *ledger.Batch) error {
+		b.Add(&ledger.Entry{Type: ledger.ServerStarted, Identifier: a.identity.Identifier().String(), History: keys.FormatHistory(a.identity.History())})
+		return nil
+	})
+}
+
+// Sweep records what time and lost channels have ended, and cuts its streams,
+// until ctx ends. No denial waits for it: decisions read the clock themselves.
+func (a *Authority) Sweep(ctx context.Context) {
+	sweep, tidy := time.NewTicker(sweepEvery), time.NewTicker(tidyEvery)
+	defer sweep.Stop()
+	defer tidy.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-sweep.C:
+			a.sweep(ctx)
+		case <-tidy.C:
+			if err := a.tidy(ctx); err != nil && ctx.Err() == nil {
+				a.log.Warn("could not keep a checkpoint or prune expired state", "error", err)
+			}
+		}
+	}
+}
+
+func (a *Authority) sweep(ctx context.Context) {
+	now := a.now()
+	a.mu.RLock()
+	a.sessionsMu.Lock()
+	for _, s := range a.sessions {
+		c := s.caller.Load()
+		// Cutting must not depend on a log that can be written.
+		if _, why := a.state.standing(c, now); why != nil && c.grant != "" {
+			s.cut(why)
+		} else if c.grant == "" && now.Sub(s.attached) > challengeLife {
+			s.channel.Hangup()
+		}
+	}
+	a.sessionsMu.Unlock()
+	due := len(a.due(now)) > 0
+	a.mu.RUnlock()
+	if due {
+		// The ledger reports its own faults, and the next sweep tries again.
+		_ = a.ledger.Append(ctx, func(b *ledger.Batch) error {
+			for _, add := range a.due(b.Now) {
+				add(b)
+			}
+			return nil
+		})
+	}
+}
+
+// due returns what must be recorded by now.
+func (a *Authority) due(now time.Time) (due []func(*ledger.Batch)) {
+	a.sessionsMu.Lock()
+	defer a.sessionsMu.Unlock()
+	record := func(e *ledger.Entry) { due = append(due, func(b *ledger.Batch) { b.Add(e) }) }
+	abandoned := func(run string, since time.Time) bool {
+		return a.sessions[run] == nil && now.Sub(latest(since, a.state.started)) > Grace
+	}
+	for _, g := range a.state.grants {
+		switch {
+		case g.ended != nil:
+		case !now.Before(g.Expires):
+			record(g.entry(ledger.GrantEnded, "", "it expired"))
+			continue // its runs are for the next sweep
+		case g.Run != "" && len(g.runs) == 0 && abandoned(g.Run, g.accepted):
+			record(g.entry(ledger.GrantEnded, "", "its run never started"))
+		}
+		for _, r := range g.runs {
+			switch s := a.sessions[r.id]; {
+			case s == nil && r.detached.IsZero():
+				record(g.entry(ledger.RunLapsed, r.id, channelLost))
+			case s == nil && abandoned(r.id, r.detached):
+				due = append(due, func(b *ledger.Batch) { g.endRun(b, r.id, "it had no channel for "+text.Duration(Grace)) })
+			case s != nil && r.lapsed == "" && g.ended == nil && s.caller.Load().channel == r.channel:
+				if _, why := a.state.standing(s.caller.Load(), now); why != nil {
+					record(g.entry(ledger.RunLapsed, r.id, why.Detail))
+				}
+			}
+		}
+	}
+	return due
+}
+
+func (a *Authority) tidy(ctx context.Context) error {
+	horizon := a.now().Add(-remember)
+	if err := a.ledger.Append(ctx, func(*ledger.Batch) error {
+		a.mu.Lock()
+		defer a.mu.Unlock()
+		a.state.forget(horizon)
+		return nil
+	}); err != nil {
+		return err
+	}
+	if _, _, err := a.ledger.Checkpoint(ctx); err != nil {
+		return err
+	}
+	return a.store.Prune(ctx, horizon)
+}

@@ -1,0 +1,142 @@
+package protocol
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"encoding/hex"
+	"hash"
+	"io"
+	"net/http"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/problem"
+)
+
+const (
+	// MaxJudgedBody is the size limit of a body that a rule reads.
+	MaxJudgedBody = 1 << 20
+	// smallBody is the size up to which a body of known length is read before the
+	// decision, so that its entry has its hash and a refusal precedes any forwarding.
+	smallBody = 64 << 10
+	// bodyTimeout bounds the wait for a body that is read before the decision.
+	bodyTimeout = 30 * time.Second
+)
+
+// A Body is a request's body on its way to the tool. It hashes what passes, and
+// breaks off before a method override can.
+type Body struct {
+	deadline func(time.Time) error
+	length   int64       // -1 if unknown
+	done     atomic.Bool // all of it has been read
+
+	mu     sync.Mutex // held while reading
+	source io.Reader
+	finder finder
+	sum    hash.Hash
+	size   int64
+	err    error
+	broken error // what err was at Finish
+
+	// Once Open has been called, these no longer change.
+	opened  bool
+	whole   []byte
+	hash    string
+	refusal *problem.Problem
+}
+
+func newBody(w http.ResponseWriter, r *http.Request, f finder) *Body {
+	b := &Body{deadline: http.NewResponseController(w).SetReadDeadline, length: r.ContentLength, source: r.Body, finder: f}
+	b.done.Store(r.ContentLength == 0)
+	if r.ContentLength > 0 && r.ContentLength <= smallBody {
+		b.buffer()
+	}
+	return b
+}
+
+func (b *Body) Read(p []byte) (int, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.err != nil {
+		return 0, b.err
+	}
+	n, err := b.source.Read(p)
+	if b.finder != nil && b.finder.find(p[:n]) {
+		n, err = 0, overrideRefusal()
+	}
+	if b.sum == nil {
+		b.sum = sha256.New()
+	}
+	b.sum.Write(p[:n])
+	b.size, b.err = b.size+int64(n), err
+	if err == io.EOF || b.size == b.length {
+		b.done.Store(true)
+	}
+	return n, err
+}
+
+// buffer returns the whole body, reading it if that has not been tried.
+func (b *Body) buffer() ([]byte, *problem.Problem) {
+	tooLarge := func() *problem.Problem {
+		return problem.New(problem.TooLarge, "a rule reads this request's arguments, and its body is over the limit of %d bytes", MaxJudgedBody).
+			Try("send a smaller body")
+	}
+	switch {
+	case b.length == 0 || b.whole != nil || b.refusal != nil:
+		return b.whole, b.refusal
+	case b.length > MaxJudgedBody:
+		return nil, tooLarge()
+	case b.opened:
+		return nil, problem.New(problem.Unavailable, "a new rule reads the arguments of this request, whose body had already been passed on").Try("send it again")
+	}
+	_ = b.deadline(time.Now().Add(bodyTimeout)) // every real connection has deadlines
+	buf := bytes.NewBuffer(make([]byte, 0, min(max(b.length, 0), smallBody)+bytes.MinRead))
+	_, err := buf.ReadFrom(io.LimitReader(b, MaxJudgedBody+1))
+	switch {
+	case problem.Is(err, problem.BadRequest):
+		b.refusal = problem.From(err)
+	case err != nil:
+		b.refusal = bad("the body was malformed, broke off, or took over %v", bodyTimeout).Try("send it again")
+	case buf.Len() > MaxJudgedBody:
+		b.refusal = tooLarge()
+	default:
+		_ = b.deadline(time.Time{})
+		b.whole, b.hash = buf.Bytes(), hex.EncodeToString(b.sum.Sum(nil))
+	}
+	return b.whole, b.refusal
+}
+
+// Open returns what to forward and its length, which is -1 if unknown. The
+// reader is nil if there is no body.
+func (b *Body) Open() (io.Reader, int64) {
+	b.opened = true
+	switch {
+	case b.length == 0 || b.whole != nil && len(b.whole) == 0:
+		return nil, 0
+	case b.whole != nil:
+		return bytes.NewReader(b.whole), int64(len(b.whole))
+	}
+	return b, b.length
+}
+
+// Done reports whether the agent has sent all of the body.
+func (b *Body) Done() bool { return b.done.Load() }
+
+// Finish stops whoever may still be reading, as a handler must before it returns.
+// It returns how much was read, and the hash if that was all.
+func (b *Body) Finish() (size int64, sum string) {
+	if !b.Done() {
+		_ = b.deadline(time.Unix(1, 0)) // to release a blocked Read
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.broken, b.err = b.err, http.ErrBodyReadAfterClose
+	if b.Done() && b.size > 0 {
+		sum = hex.EncodeToString(b.sum.Sum(nil))
+	}
+	return b.size, sum
+}
+
+// Err returns what ended the reading of the body, if anything. Call it after Finish.
+func (b *Body) Err() error { return b.broken }

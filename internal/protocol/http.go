@@ -1,0 +1,174 @@
+package protocol
+
+import (
+	"bytes"
+	"io"
+	"mime"
+	"net/http"
+	"net/url"
+	"strings"
+	"sync"
+
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/text"
+)
+
+// An HTTP is the [Reader] of one HTTP request.
+type HTTP struct {
+	Body *Body
+
+	method, host      string
+	rawPath, rawQuery string
+	contentType       string
+	encoded           bool
+	refusal           *problem.Problem // that holds under any policy
+
+	mu sync.Mutex // the decision may be taken again while Forward is called
+}
+
+// NewHTTP starts to read r, which came through a tunnel to target, or straight to
+// the proxy if target is empty.
+func NewHTTP(w http.ResponseWriter, r *http.Request, target string) *HTTP {
+	h := &HTTP{
+		method: r.Method, contentType: r.Header.Get("Content-Type"),
+		encoded: len(r.Header["Content-Encoding"]) > 0 && !strings.EqualFold(strings.Join(r.Header["Content-Encoding"], ","), "identity"),
+	}
+	// The target is cut from the bytes that were sent, because net/url drops an
+	// encoding that it would not have chosen.
+	uri := r.RequestURI
+	if r.URL.IsAbs() {
+		_, uri, _ = strings.Cut(uri, "://")
+		if uri = uri[strings.IndexAny(uri+"/", "/?#"):]; !strings.HasPrefix(uri, "/") {
+			uri = "/" + uri
+		}
+	}
+	h.rawPath, h.rawQuery, _ = strings.Cut(uri, "?")
+	h.host, _ = policy.CanonicalHost(r.Host)
+	h.Body = newBody(w, r, h.finder())
+	if h.refusal = h.check(r, target); h.refusal == nil {
+		h.refusal = h.Body.refusal
+	}
+	return h
+}
+
+func (h *HTTP) finder() finder {
+	// Servers match the type loosely, so this does too.
+	switch t := strings.ToLower(h.contentType); {
+	case h.method != http.MethodPost:
+		return nil
+	case strings.HasPrefix(t, "multipart/"):
+		return new(multipartFinder)
+	case t == "" || strings.Contains(t, "urlencoded"):
+		return new(formFinder)
+	case strings.Contains(t, "json"):
+		return new(jsonFinder)
+	}
+	return nil
+}
+
+func (h *HTTP) check(r *http.Request, target string) *problem.Problem {
+	tunnel, _ := policy.CanonicalHost(target)
+	switch {
+	case h.host == "":
+		return bad("the request names no valid host").Try("send a Host header")
+	case target != "" && tunnel != h.host:
+		return bad("the connection was made to %s, and the request names %s", text.Clip(target, 260), h.host).Try("connect to the host that the request names")
+	case !policy.IsMethod(h.method) || h.method == "TRACE" || h.method == "TRACK" || h.method == "CONNECT":
+		// TRACE would send the credential back.
+		return bad("the method %q is not passed on", text.Clip(h.method, 32)).Try("use an ordinary method, in capitals")
+	case len(r.Header["Content-Type"]) > 1:
+		return bad("the request has two Content-Type headers").Try("send one")
+	case strings.ContainsAny(h.rawQuery, "# "):
+		return bad("the query has a bare # or space").Try("percent-encode it")
+	case new(formFinder).find([]byte(h.rawQuery)):
+		return overrideRefusal()
+	}
+	for name := range r.Header {
+		if (name[0] == 'X' || name[0] == 'x') && isOverrideHeader(name) {
+			return overrideRefusal()
+		}
+	}
+	// A header that Connection names is dropped on the way, after it was judged.
+	for _, value := range r.Header["Connection"] {
+		if strings.Contains(strings.ToLower(value), "content-") {
+			return bad("the Connection header names a header that describes the body").Try("leave it out")
+		}
+	}
+	return nil
+}
+
+// Read implements [Reader].
+func (h *HTTP) Read(p *policy.Policy) *Request {
+	req := &Request{Tool: p.Tools.ForHost(h.host), Method: text.Clip(h.method, 32), Resource: text.Clip(h.rawPath, 512), Args: h.args}
+	switch {
+	case h.refusal != nil:
+		req.Refusal = h.refusal
+	case req.Tool == nil:
+		req.Refusal = problem.New(problem.UnknownTool, "no tool has the host %s", h.host).
+			Try("an owner can add it to %s and run: behalf policy sign", policy.ToolsFile)
+	case req.Tool.Kind != policy.HTTP:
+		req.Refusal = problem.New(problem.UnknownTool, "%s is an %s tool, which this release cannot judge", req.Tool.Name, req.Tool.Kind).
+			Try("only tools of the kind http can be called")
+	default:
+		var path string
+		if path, req.Refusal = readPath(h.rawPath); req.Refusal == nil {
+			req.Resource = path
+			req.Action, req.Refusal = actionOf(req.Tool, h.method, path)
+		}
+	}
+	return req
+}
+
+// BodyHash implements [Reader].
+func (h *HTTP) BodyHash() string { return h.Body.hash }
+
+func (h *HTTP) args(names []string) (map[string]any, *problem.Problem) {
+	h.mu.Lock()
+	body, p := h.Body.buffer()
+	h.mu.Unlock()
+	if p != nil {
+		return nil, p
+	}
+	r, args := newArgsReader(names), newObject()
+	if p = r.form(args, h.rawQuery); p != nil || len(body) == 0 {
+		return args.values, p
+	}
+	mediaType, parameters, err := mime.ParseMediaType(h.contentType)
+	charset := strings.ToLower(parameters["charset"])
+	trimmed := bytes.TrimLeft(body, " \t\r\n\ufeff")
+	const hint = "send it uncompressed, as application/json or application/x-www-form-urlencoded in UTF-8"
+	switch {
+	case h.method == http.MethodGet || h.method == http.MethodHead:
+		// Most servers would ignore it, and act on arguments that no rule saw missing.
+		p = bad("a rule reads this request's arguments, and a %s has a body", h.method).Try("put the arguments in the query")
+	case h.encoded || err != nil || charset != "" && charset != "utf-8":
+		p = bad("a rule reads this request's arguments, and the body's type, charset or encoding hides them").Try(hint)
+	case mediaType == "application/json" || strings.HasPrefix(mediaType, "application/") && strings.HasSuffix(mediaType, "+json"):
+		p = r.json(args, body)
+	case mediaType != "application/x-www-form-urlencoded":
+		p = bad("a rule reads this request's arguments, and they cannot be read from %s", text.Clip(mediaType, 64)).Try(hint)
+	case bytes.IndexAny(trimmed, "{[<\x00") == 0 || bytes.ContainsRune(body, 0):
+		// Many servers parse JSON whatever the type says.
+		p = bad("the body is declared a form, and looks like something else").Try("send JSON with Content-Type: application/json")
+	default:
+		p = r.form(args, string(body))
+	}
+	return args.values, p
+}
+
+// Forward returns the request for the tool, without headers: the method, the path
+// and the query as they were sent, and the body.
+func (h *HTTP) Forward(tool *policy.Tool) *http.Request {
+	target := *tool.Target()
+	target.RawPath, target.RawQuery = target.EscapedPath()+escapePath(h.rawPath), h.rawQuery
+	target.Path, _ = url.PathUnescape(target.RawPath) // readPath has decoded it before
+	out := &http.Request{Method: h.method, URL: &target}
+
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if body, length := h.Body.Open(); body != nil {
+		out.Body, out.ContentLength = io.NopCloser(body), length
+	}
+	return out
+}

@@ -1,0 +1,36 @@
+// Package protocol reads what an agent sends into the one form that is decided.
+//
+// Its rule is that what the policy judges is what the tool gets. Where servers
+// are known to read the same bytes in different ways, it refuses them; it never
+// tidies them, because the tidy form is not what the agent meant.
+package protocol
+
+import (
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/problem"
+)
+
+// A Request is one thing that an agent asks to do.
+type Request struct {
+	Tool     *policy.Tool
+	Action   string
+	Resource string
+	Method   string
+	Args     policy.ArgsFunc
+
+	// Refusal is why the request could not be read. It is still decided, so that
+	// it is recorded, and the fields above hold what could be made out.
+	Refusal *problem.Problem
+}
+
+// A Reader reads one request under a policy. It is called again when the policy
+// changes, even while the request is being forwarded.
+type Reader interface {
+	Read(*policy.Policy) *Request
+	// BodyHash returns the hash of the body if all of it is known, or else "".
+	BodyHash() string
+}
+
+func bad(format string, a ...any) *problem.Problem {
+	return problem.New(problem.BadRequest, format, a...)
+}
