@@ -1,0 +1,88 @@
+// Package channel multiplexes an Ockam channel into streams: one for each
+// connection of the agent's, and one for each control call.
+//
+// A stream starts with its kind, the length of its target, and the target.
+package channel
+
+import (
+	"errors"
+	"io"
+	"net"
+	"time"
+
+	"github.com/hashicorp/yamux"
+
+	"github.com/behalf-iam/behalf/ockam"
+)
+
+const (
+	// Service is the name of the worker, inside the channel, that speaks this protocol.
+	Service = "behalf.1"
+	// MaxFrame is the largest Ockam frame that either end accepts.
+	MaxFrame = 128 << 10
+	// MaxStreams is the most streams that one channel may have open.
+	MaxStreams = 512
+)
+
+// A Kind says what a stream is for.
+type Kind byte
+
+const (
+	// Control carries the sidecar's own HTTP calls.
+	Control Kind = 'c'
+	// Proxy carries HTTP requests that each name their host.
+	Proxy Kind = 'p'
+	// Connect carries what an agent sent through a tunnel to the target, without its TLS.
+	Connect Kind = 't'
+	// Nudge goes from the server, and carries nothing: the sidecar should apply for admission.
+	Nudge Kind = 'n'
+)
+
+// Client multiplexes the sidecar's end of a channel.
+func Client(conn *ockam.Conn) (*yamux.Session, error) { return yamux.Client(coalesce(conn), config()) }
+
+// Server multiplexes the server's end.
+func Server(conn *ockam.Conn) (*yamux.Session, error) { return yamux.Server(coalesce(conn), config()) }
+
+func config() *yamux.Config {
+	c := yamux.DefaultConfig()
+	// TCP's keep-alive finds a dead peer. Pings would also hang up on one that is
+	// merely stopped, and so end the grant of whoever presses Ctrl-Z.
+	c.EnableKeepAlive = false
+	c.ConnectionWriteTimeout = 30 * time.Second
+	c.AcceptBacklog = 128
+	c.LogOutput = io.Discard
+	return c
+}
+
+// Open starts a stream. Closing it ends only this side's writing.
+func Open(session *yamux.Session, kind Kind, target string) (net.Conn, error) {
+	if len(target) > 255 {
+		return nil, errors.New("the host name is too long")
+	}
+	stream, err := session.OpenStream()
+	if err != nil {
+		return nil, err
+	}
+	if _, err := stream.Write(append([]byte{byte(kind), byte(len(target))}, target...)); err != nil {
+		stream.Close()
+		return nil, err
+	}
+	return stream, nil
+}
+
+// ReadStart reads what Open wrote.
+func ReadStart(stream net.Conn) (kind Kind, target string, err error) {
+	if err := stream.SetReadDeadline(time.Now().Add(10 * time.Second)); err != nil {
+		return 0, "", err
+	}
+	var head [2]byte
+	if _, err := io.ReadFull(stream, head[:]); err != nil {
+		return 0, "", err
+	}
+	name := make([]byte, head[1])
+	if _, err := io.ReadFull(stream, name); err != nil {
+		return 0, "", err
+	}
+	return Kind(head[0]), string(name), stream.SetReadDeadline(time.Time{})
+}

@@ -1,0 +1,151 @@
+// Package client makes a person's calls to a server.
+package client
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"io"
+	"net/http"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/keys"
+	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/signoff"
+	"github.com/behalf-iam/behalf/ockam"
+)
+
+const maxReply = 64 << 20
+
+// A Client calls one server as one person.
+type Client struct {
+	// Server is what the server said of itself when the Client was made.
+	Server   api.Server
+	Identity *ockam.History
+
+	Signer *signoff.Signer
+	Now    func() time.Time
+
+	base      string
+	transport http.RoundTripper
+}
+
+// New asks the server at base who it is. Whether to believe it is for the
+// transport and the caller to say.
+func New(ctx context.Context, base string, transport http.RoundTripper) (*Client, error) {
+	c := &Client{base: base, transport: transport, Now: time.Now}
+	if err := Call(ctx, transport, Request{Method: http.MethodGet, URL: base + "/v1/server"}, &c.Server); err != nil {
+		return nil, err
+	}
+	var err error
+	if c.Identity, err = keys.ParseHistory(c.Server.History); err != nil {
+		return nil, fmt.Errorf("%s is not a behalf server: %w", base, err)
+	}
+	return c, nil
+}
+
+// Sign returns a sign-off of body for this server.
+func (c *Client) Sign(body signoff.Body) (*signoff.SignOff, error) {
+	return c.Signer.SignBody(c.Identity.Identifier(), c.Now(), body)
+}
+
+// Change signs a statement and sends it, with whatever goes with it.
+func (c *Client) Change(ctx context.Context, statement signoff.Body, with any) (*api.Result, error) {
+	so, err := c.Sign(statement)
+	if err != nil {
+		return nil, err
+	}
+	return c.Submit(ctx, statement.Kind(), so, with)
+}
+
+// Submit sends a sign-off whose statement is of the given kind.
+func (c *Client) Submit(ctx context.Context, kind string, so *signoff.SignOff, with any) (*api.Result, error) {
+	path := "/v1/" + kind + "s"
+	if kind == "policy" {
+		path = "/v1/policy"
+	}
+	result := new(api.Result)
+	return result, Call(ctx, c.transport, Request{http.MethodPost, c.base + path, so, with}, result)
+}
+
+// Get reads uri into out.
+func (c *Client) Get(ctx context.Context, uri string, out any) error {
+	so, err := c.Sign(api.Call{URI: uri})
+	if err != nil {
+		return err
+	}
+	return Call(ctx, c.transport, Request{Method: http.MethodGet, URL: c.base + uri, SignOff: so}, out)
+}
+
+// Stream opens uri. The caller must close the result.
+func (c *Client) Stream(ctx context.Context, uri string) (io.ReadCloser, error) {
+	so, err := c.Sign(api.Call{URI: uri})
+	if err != nil {
+		return nil, err
+	}
+	return send(ctx, c.transport, Request{Method: http.MethodGet, URL: c.base + uri, SignOff: so})
+}
+
+// A Request is one call to a server's API.
+type Request struct {
+	Method, URL string
+	SignOff     *signoff.SignOff
+	Body        any
+}
+
+// Call makes a call and decodes its reply. A refusal is a [problem.Problem].
+func Call(ctx context.Context, transport http.RoundTripper, r Request, out any) error {
+	body, err := send(ctx, transport, r)
+	if err != nil {
+		return err
+	}
+	defer body.Close()
+	b, err := io.ReadAll(io.LimitReader(body, maxReply))
+	if err == nil {
+		err = codec.UnmarshalLoose(b, out)
+	}
+	if err != nil {
+		return fmt.Errorf("reading the server's reply: %w", err)
+	}
+	return nil
+}
+
+func send(ctx context.Context, transport http.RoundTripper, r Request) (io.ReadCloser, error) {
+	var body []byte
+	var err error
+	if r.Body != nil {
+		if body, err = codec.Marshal(r.Body); err != nil {
+			return nil, err
+		}
+	}
+	req, err := http.NewRequestWithContext(ctx, r.Method, r.URL, bytes.NewReader(body))
+	if err != nil {
+		return nil, err
+	}
+	if r.Body != nil {
+		req.Header.Set("Content-Type", "application/json")
+	}
+	if r.SignOff != nil {
+		authorization, err := api.Authorization(r.SignOff)
+		if err != nil {
+			return nil, err
+		}
+		req.Header.Set("Authorization", authorization)
+	}
+	// RoundTrip follows no redirect, which would carry the sign-off elsewhere.
+	resp, err := transport.RoundTrip(req)
+	if err != nil {
+		return nil, err
+	}
+	if resp.StatusCode == http.StatusOK {
+		return resp.Body, nil
+	}
+	defer resp.Body.Close()
+	p := new(problem.Problem)
+	if b, _ := io.ReadAll(io.LimitReader(resp.Body, 64<<10)); codec.UnmarshalLoose(b, p) != nil || p.Code == "" {
+		return nil, fmt.Errorf("%s answered with status %d, which is not how a behalf server answers", req.URL.Host, resp.StatusCode)
+	}
+	return nil, p
+}

@@ -1,0 +1,85 @@
+// Package gateway is the request path: it reads an agent's request, has it decided
+// and recorded, adds the real credential, and passes the reply back without it.
+package gateway
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"sync"
+
+	"github.com/behalf-iam/behalf/internal/authority"
+	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/protocol"
+	"github.com/behalf-iam/behalf/internal/vault"
+)
+
+// A Gateway forwards the requests that the authority allows.
+type Gateway struct {
+	vault   *vault.Vault
+	decided func(code string)
+	buffers sync.Pool
+
+	mu        sync.Mutex
+	upstreams map[string]*upstream // by tool
+}
+
+// New returns a Gateway that takes its credentials from v, and tells decided of
+// each denial's code, or "allowed".
+func New(v *vault.Vault, decided func(code string)) *Gateway {
+	return &Gateway{vault: v, decided: decided, upstreams: map[string]*upstream{}, buffers: sync.Pool{New: func() any { return new([32 << 10]byte) }}}
+}
+
+// Close closes the idle connections to tools.
+func (g *Gateway) Close() {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	for _, u := range g.upstreams {
+		u.transport.CloseIdleConnections()
+	}
+}
+
+// Serve handles one request of a run. It came through a tunnel to target, or
+// straight to the proxy if target is empty.
+func (g *Gateway) Serve(w http.ResponseWriter, r *http.Request, session *authority.Session, target string) {
+	in := protocol.NewHTTP(w, r, target)
+	permit, denial := session.Decide(r.Context(), in)
+	if denial != nil {
+		g.decided(string(denial.Code))
+		denial.Write(w)
+		return
+	}
+	g.decided("allowed")
+	x := &exchange{gateway: g, w: w, r: r, in: in, permit: permit}
+	err := x.forward()
+	x.outcome.Sent, x.outcome.Body = in.Body.Finish()
+	if err == nil {
+		permit.Finish(x.outcome)
+		return
+	}
+
+	why := x.explain(err)
+	x.outcome.Failure = why.Detail
+	permit.Finish(x.outcome)
+	if x.replying {
+		// Ending the reply properly would pass a part off as the whole.
+		panic(http.ErrAbortHandler)
+	}
+	clear(w.Header())
+	x.closeIfUnread()
+	why.At(permit.Index()).Write(w)
+}
+
+// explain turns the failure of an exchange into words that are safe to pass on.
+func (x *exchange) explain(err error) *problem.Problem {
+	cause := context.Cause(x.permit.Context())
+	for _, err := range []error{cause, x.in.Body.Err(), err} {
+		if p, ok := errors.AsType[*problem.Problem](err); ok {
+			return p
+		}
+	}
+	if cause != nil || errors.Is(err, errAgentGone) {
+		return problem.New(problem.UpstreamFailed, "the agent hung up").Try("send the request again")
+	}
+	return upstreamProblem(x.permit.Tool.Name, err)
+}

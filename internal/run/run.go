@@ -1,0 +1,261 @@
+// Package run is the agent's side of a run: it keeps a channel to the server open
+// and admitted, and opens streams on it. Nothing here is trusted to enforce anything.
+package run
+
+import (
+	"context"
+	"crypto/ecdh"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	mrand "math/rand/v2"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/channel"
+	"github.com/behalf-iam/behalf/internal/grant"
+	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/ockam"
+)
+
+const (
+	minBackoff = 50 * time.Millisecond
+	maxBackoff = 5 * time.Second
+	// refusedRetry is the wait after a refusal. The server nudges when something
+	// changes, so this is only a safety net.
+	refusedRetry = 20 * time.Second
+	// channelWait is how long a new connection waits for a channel to come back.
+	channelWait = 2 * time.Second
+)
+
+// Config describes a run.
+type Config struct {
+	Identity *ockam.Identity
+	// Server is the history of the server's identity, as far as it is known.
+	Server *ockam.History
+	// Dial connects to the server's channel address.
+	Dial func(context.Context) (net.Conn, error)
+	// Notice, if set, is told when the run stops being admitted, and with nil when
+	// it is again.
+	Notice func(*problem.Problem)
+	Now    func() time.Time // the default is time.Now
+}
+
+// A Run is one agent working under one grant.
+type Run struct {
+	config Config
+	key    *ecdh.PrivateKey
+	grant  string
+
+	admission atomic.Pointer[api.Admission]
+
+	nudge chan struct{}
+	stop  context.CancelFunc
+	done  chan struct{}
+
+	mu       sync.Mutex
+	link     *link         // nil without a channel
+	why      error         // the last attempt's failure
+	attempts chan struct{} // closed and replaced after each attempt
+}
+
+// New makes the run's channel key, so that a grant can be signed for its ID.
+func New(c Config) (*Run, error) {
+	if c.Now == nil {
+		c.Now = time.Now
+	}
+	key, err := ecdh.X25519().GenerateKey(rand.Reader)
+	return &Run{config: c, key: key, nudge: make(chan struct{}, 1), attempts: make(chan struct{})}, err
+}
+
+// ID names the run.
+func (r *Run) ID() string { return grant.RunID(r.key.PublicKey().Bytes()) }
+
+// Start has the run admitted under a grant, and keeps it so until End or Close.
+func (r *Run) Start(ctx context.Context, grantID string) error {
+	r.grant = grantID
+	life, err := r.attempt(ctx)
+	if err != nil {
+		r.hangUp()
+		return err
+	}
+	ctx, r.stop = context.WithCancel(context.WithoutCancel(ctx))
+	r.done = make(chan struct{})
+	go r.maintain(ctx, life)
+	return nil
+}
+
+func (r *Run) current() *link {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.link != nil && r.link.IsClosed() {
+		r.link = nil
+	}
+	return r.link
+}
+
+// attempt connects if need be, and applies for admission. A channel is kept even
+// if the run is refused, so that the server can answer and record the agent's calls.
+func (r *Run) attempt(ctx context.Context) (life time.Duration, err error) {
+	l := r.current()
+	if l == nil {
+		l, err = r.connect(ctx)
+	}
+	if err == nil {
+		life, err = r.apply(ctx, l)
+		if _, refused := errors.AsType[*problem.Problem](err); err != nil && !refused && ctx.Err() == nil {
+			l.Close()
+		}
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	close(r.attempts)
+	r.link, r.why, r.attempts = l, err, make(chan struct{})
+	return life, err
+}
+
+func (r *Run) maintain(ctx context.Context, life time.Duration) {
+	defer close(r.done)
+	var told problem.Code
+	wait, backoff := renewAfter(life), minBackoff
+	for {
+		var lost <-chan struct{}
+		if l := r.current(); l != nil {
+			lost = l.CloseChan()
+		} else {
+			wait = min(wait, backoff)
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(wait):
+		case <-r.nudge:
+		case <-lost:
+			// After a restart, every sidecar would otherwise come back at once.
+			wait = jitter(backoff)
+			continue
+		}
+
+		life, err := r.attempt(ctx)
+		refusal, _ := errors.AsType[*problem.Problem](err)
+		switch {
+		case ctx.Err() != nil:
+			return
+		case err == nil:
+			wait, backoff = renewAfter(life), minBackoff
+		case refusal != nil && refusal.Code != problem.Unavailable:
+			wait = jitter(refusedRetry)
+		default:
+			backoff = min(2*backoff, maxBackoff)
+			if wait = jitter(backoff); backoff < maxBackoff {
+				continue // not worth a word yet
+			}
+			refusal = noChannel(err)
+		}
+		var code problem.Code
+		if refusal != nil {
+			code = refusal.Code
+		}
+		if code != told && r.config.Notice != nil {
+			r.config.Notice(refusal)
+		}
+		told = code
+	}
+}
+
+// renewAfter leaves at least a quarter of a receipt's life for getting the next.
+// The floor is for the last moments of a grant, when each receipt is shorter.
+func renewAfter(life time.Duration) time.Duration {
+	return max(life/2+mrand.N(life/4+1), 400*time.Millisecond)
+}
+
+func jitter(d time.Duration) time.Duration { return d/2 + mrand.N(d/2+1) }
+
+func noChannel(err error) *problem.Problem {
+	if p, ok := errors.AsType[*problem.Problem](err); ok {
+		return p
+	}
+	detail := "the run has no channel to the server"
+	if err != nil {
+		detail = fmt.Sprintf("%s: %v", detail, err)
+	}
+	return problem.New(problem.Unavailable, "%s", detail).Try("the sidecar keeps trying; check that behalf serve is running")
+}
+
+func (r *Run) poke() {
+	select {
+	case r.nudge <- struct{}{}:
+	default:
+	}
+}
+
+// await returns the channel, trying to get one back if it is lost.
+func (r *Run) await(ctx context.Context) (*link, *problem.Problem) {
+	ctx, cancel := context.WithTimeout(ctx, channelWait)
+	defer cancel()
+	// An attempt that is under way may have begun before the server was back.
+	for try := 0; ; try++ {
+		r.mu.Lock()
+		attempted, why := r.attempts, r.why
+		r.mu.Unlock()
+		if l := r.current(); l != nil {
+			return l, nil
+		}
+		if try == 2 || ctx.Err() != nil {
+			return nil, noChannel(why)
+		}
+		r.poke()
+		select {
+		case <-attempted:
+		case <-ctx.Done():
+		}
+	}
+}
+
+// Open starts a stream to the gateway.
+func (r *Run) Open(ctx context.Context, kind channel.Kind, target string) (net.Conn, *problem.Problem) {
+	l, p := r.await(ctx)
+	if p != nil {
+		return nil, p
+	}
+	if l.NumStreams() >= channel.MaxStreams {
+		return nil, problem.New(problem.RateLimited, "a run may have %d connections open at once", channel.MaxStreams).Try("close some")
+	}
+	stream, err := channel.Open(l.Session, kind, target)
+	if err != nil {
+		return nil, noChannel(err)
+	}
+	return stream, nil
+}
+
+// End tells the server that the run is over, and closes it. If that fails, the
+// server ends the run by itself after its grace period.
+func (r *Run) End(ctx context.Context) error {
+	defer r.hangUp()
+	l, p := r.await(ctx)
+	r.halt()
+	if p != nil {
+		return p
+	}
+	return l.end(ctx)
+}
+
+// Close drops the channel without a word, as the death of the process would.
+func (r *Run) Close() {
+	r.halt()
+	r.hangUp()
+}
+
+func (r *Run) halt() {
+	r.stop()
+	<-r.done
+}
+
+func (r *Run) hangUp() {
+	if l := r.current(); l != nil {
+		l.Close()
+	}
+}

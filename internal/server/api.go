@@ -1,0 +1,188 @@
+package server
+
+import (
+	"bufio"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"strconv"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/authority"
+	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/grant"
+	"github.com/behalf-iam/behalf/internal/keys"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/signoff"
+)
+
+const (
+	maxBody       = 256 << 10
+	maxPolicyBody = 8 * policy.MaxFileSize
+)
+
+// Handler returns the HTTP API.
+func (s *Server) Handler() http.Handler {
+	a, mux := s.authority, http.NewServeMux()
+	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
+	mux.HandleFunc("GET /readyz", s.ready)
+	mux.Handle("GET /metrics", s.metrics.handler)
+	mux.HandleFunc("GET /v1/server", func(w http.ResponseWriter, _ *http.Request) {
+		reply(w, api.Server{History: keys.FormatHistory(s.identity.History()), Channel: s.channelAddress,
+			LogKey: s.logSigner.VerifierKey(), Policy: a.PolicyStatus()}, nil)
+	})
+
+	mux.Handle("POST /v1/policy", signed(a, func(w http.ResponseWriter, r *http.Request, so *authority.Signed[policy.Manifest]) (any, error) {
+		return a.SignPolicy(r.Context(), so, func() (policy.Files, error) {
+			body, err := readBody[api.SignedPolicy](w, r, maxPolicyBody)
+			return body.Files, err
+		})
+	}))
+	mux.Handle("POST /v1/renewals", signed(a, func(_ http.ResponseWriter, r *http.Request, so *authority.Signed[policy.Renewal]) (any, error) {
+		return a.Renew(r.Context(), so)
+	}))
+	mux.Handle("POST /v1/secrets", signed(a, func(w http.ResponseWriter, r *http.Request, so *authority.Signed[api.Secret]) (any, error) {
+		value, err := readBody[api.SecretValue](w, r, maxBody)
+		if err != nil {
+			return nil, err
+		}
+		return a.SetSecret(r.Context(), so, value)
+	}))
+	mux.Handle("POST /v1/grants", signed(a, func(w http.ResponseWriter, r *http.Request, so *authority.Signed[grant.Terms]) (any, error) {
+		enrolment, err := readBody[api.Enrolment](w, r, maxBody)
+		if err != nil {
+			return nil, err
+		}
+		return a.Grant(r.Context(), so, enrolment)
+	}))
+	mux.Handle("POST /v1/revocations", signed(a, func(_ http.ResponseWriter, r *http.Request, so *authority.Signed[api.Revocation]) (any, error) {
+		return a.Revoke(r.Context(), so)
+	}))
+	mux.Handle("POST /v1/reinstatements", signed(a, func(_ http.ResponseWriter, r *http.Request, so *authority.Signed[api.Reinstatement]) (any, error) {
+		return a.Reinstate(r.Context(), so)
+	}))
+
+	mux.Handle("GET /v1/policy", reading(a, func(_ http.ResponseWriter, _ *http.Request, who *authority.Reader) (any, error) {
+		return a.SignedPolicy(who), nil
+	}))
+	mux.Handle("GET /v1/agents", reading(a, func(_ http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
+		return a.Agents(who, r.URL.Query().Get("name"))
+	}))
+	mux.Handle("GET /v1/log", reading(a, func(w http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
+		n, err := strconv.Atoi(r.URL.Query().Get("last"))
+		if r.URL.Query().Has("last") && (err != nil || n < 0) {
+			return nil, problem.New(problem.BadRequest, "last is not a count").Try("give a whole number, or 0 for all")
+		}
+		return nil, s.stream(w, func(w io.Writer) error { return a.List(r.Context(), who, n, w) })
+	}))
+	mux.Handle("GET /v1/log/export", reading(a, func(w http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
+		return nil, s.stream(w, func(w io.Writer) error { return a.Export(r.Context(), who, w) })
+	}))
+	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
+		problem.New(problem.NotFound, "this server has no such route").Try("check that it is not older than the client").Write(w)
+	})
+	return mux
+}
+
+func (s *Server) ready(w http.ResponseWriter, _ *http.Request) {
+	// A stale catalog does not count: taking the server out of service would keep
+	// owners from renewing it.
+	if err := s.authority.Fault(); err != nil {
+		problem.From(err).Write(w)
+		return
+	}
+	fmt.Fprintln(w, "ok")
+}
+
+// A call handles a person's call. It returns nil if it has written its own reply.
+type call[B signoff.Body] func(http.ResponseWriter, *http.Request, *authority.Signed[B]) (any, error)
+
+// signed lets only a fresh sign-off of the kind B reach handle.
+func signed[B signoff.Body](a *authority.Authority, handle call[B]) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		so, err := api.ParseAuthorization(r.Header.Get("Authorization"))
+		if err != nil {
+			problem.New(problem.Unauthenticated, "%v", err).Try("use the behalf command").Write(w)
+			return
+		}
+		var result any
+		authenticated, err := authority.Authenticate[B](r.Context(), a, so)
+		if err == nil {
+			result, err = handle(w, r, authenticated)
+		}
+		if result != nil || err != nil {
+			reply(w, result, err)
+		}
+	}
+}
+
+// reading is signed for a call whose statement must name its URI.
+func reading(a *authority.Authority, handle call[api.Call]) http.HandlerFunc {
+	return signed(a, func(w http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
+		if who.Body().URI != r.URL.RequestURI() {
+			return nil, problem.New(problem.Unauthenticated, "the sign-off is for another call").Try("sign this one")
+		}
+		return handle(w, r, who)
+	})
+}
+
+// readBody never returns nil.
+func readBody[T any](w http.ResponseWriter, r *http.Request, limit int64) (*T, error) {
+	v := new(T)
+	_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(time.Minute)) // a call within the process has none
+	b, err := io.ReadAll(http.MaxBytesReader(w, r.Body, limit))
+	if _, over := errors.AsType[*http.MaxBytesError](err); over {
+		return v, problem.New(problem.TooLarge, "the body is over the limit of %d bytes", limit).Try("send less")
+	}
+	if err != nil || codec.Unmarshal(b, v) != nil {
+		// The decoder's words could quote a secret.
+		return v, problem.New(problem.BadRequest, "the body is not the JSON that this route takes").Try("check that the server is not older than the client")
+	}
+	return v, nil
+}
+
+func reply(w http.ResponseWriter, v any, err error) {
+	var b []byte
+	if err == nil {
+		b, err = codec.Marshal(v)
+	}
+	if err != nil {
+		problem.From(err).Write(w)
+		return
+	}
+	w.Header().Set("Content-Type", "application/json")
+	_, _ = w.Write(append(b, '\n')) // the caller may be gone
+}
+
+// stream sends lines of JSON. It returns an error only if nothing has been sent;
+// after that, all it can do is break the connection.
+func (s *Server) stream(w http.ResponseWriter, write func(io.Writer) error) error {
+	w.Header().Set("Content-Type", "application/jsonl")
+	_ = http.NewResponseController(w).SetReadDeadline(time.Time{}) // or ReadTimeout would end a long export
+	sent := &startedWriter{Writer: w}
+	buffered := bufio.NewWriterSize(sent, 32<<10)
+	err := write(buffered)
+	if err == nil {
+		err = buffered.Flush()
+	}
+	if _, refusal := errors.AsType[*problem.Problem](err); err != nil && !refusal {
+		s.config.Log.Warn("could not send the log", "error", err)
+	}
+	if err != nil && sent.started {
+		panic(http.ErrAbortHandler)
+	}
+	return err
+}
+
+type startedWriter struct {
+	io.Writer
+	started bool
+}
+
+func (w *startedWriter) Write(p []byte) (int, error) {
+	w.started = true
+	return w.Writer.Write(p)
+}

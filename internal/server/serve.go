@@ -1,0 +1,112 @@
+package server
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"os"
+	"sync"
+	"time"
+
+	"golang.org/x/net/netutil"
+
+	"github.com/behalf-iam/behalf/internal/home"
+	"github.com/behalf-iam/behalf/internal/text"
+)
+
+const (
+	maxHTTPConns = 1024
+	// drainTime is how long open requests may go on once the server is told to stop.
+	drainTime = 2 * time.Second
+)
+
+// Listeners are where a server serves.
+type Listeners struct {
+	HTTP, Channel net.Listener
+	// Certificate is required unless HTTP is on loopback.
+	Certificate *tls.Certificate
+	// Ready, if set, is called once the server is announced to its home.
+	Ready func(home.Address)
+}
+
+// Serve serves until ctx ends, and closes the listeners.
+func (s *Server) Serve(ctx context.Context, l Listeners) error {
+	defer l.HTTP.Close()
+	defer l.Channel.Close()
+	address := home.Address{URL: "http://" + dialable(l.HTTP), Channel: dialable(l.Channel), PID: os.Getpid()}
+	listener := netutil.LimitListener(l.HTTP, maxHTTPConns)
+	if l.Certificate != nil {
+		address.URL, address.Certificate = "https://"+dialable(l.HTTP), l.Certificate.Certificate[0]
+		listener = tls.NewListener(listener, &tls.Config{Certificates: []tls.Certificate{*l.Certificate}, MinVersion: tls.VersionTLS12})
+	} else if addr, ok := l.HTTP.Addr().(*net.TCPAddr); !ok || !addr.IP.IsLoopback() {
+		return fmt.Errorf("%v is not on loopback, so it needs TLS: give --tls-cert and --tls-key", l.HTTP.Addr())
+	}
+	s.channelAddress = l.Channel.Addr().String()
+	if err := s.authority.Start(ctx); err != nil {
+		return err
+	}
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+
+	api := &http.Server{
+		Handler: s.Handler(), MaxHeaderBytes: 128 << 10, ErrorLog: slog.NewLogLogger(s.config.Log.Handler(), slog.LevelDebug),
+		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: time.Minute, IdleTimeout: 30 * time.Second,
+	}
+	channels := newChannels(s)
+	failed := make(chan error, 2)
+	var wg sync.WaitGroup
+	wg.Go(func() { failed <- api.Serve(listener) })
+	wg.Go(func() { failed <- channels.serve(ctx, l.Channel) })
+	wg.Go(func() { s.authority.Sweep(ctx) })
+	wg.Go(func() { s.warnOfStaleness(ctx) })
+
+	withdraw, err := s.config.Home.Announce(address)
+	if err == nil {
+		if l.Ready != nil {
+			l.Ready(address)
+		}
+		select {
+		case <-ctx.Done():
+		case err = <-failed:
+		}
+		withdraw()
+	}
+	stop()
+	l.Channel.Close()
+	drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTime)
+	defer cancel()
+	if api.Shutdown(drain) != nil {
+		err = errors.Join(err, api.Close())
+	}
+	channels.shutdown(drain)
+	wg.Wait()
+	return err
+}
+
+// dialable returns an address at which this machine can reach l.
+func dialable(l net.Listener) string {
+	if addr, ok := l.Addr().(*net.TCPAddr); ok && addr.IP.IsUnspecified() {
+		return net.JoinHostPort("127.0.0.1", fmt.Sprint(addr.Port))
+	}
+	return l.Addr().String()
+}
+
+func (s *Server) warnOfStaleness(ctx context.Context) {
+	tick := time.NewTicker(10 * time.Minute)
+	defer tick.Stop()
+	for {
+		if p, now := s.authority.PolicyStatus(), s.config.Now(); p.DueSoon(now) {
+			s.config.Log.Warn("the catalog must be signed again, or every call is denied: behalf policy renew",
+				"left", text.Duration(max(p.Stale.Sub(now), 0)), "owners", s.authority.Policy().OwnerNames())
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-tick.C:
+		}
+	}
+}

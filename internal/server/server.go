@@ -1,0 +1,212 @@
+// Package server wires the authority and the gateway to a home and to the network.
+package server
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"time"
+
+	"github.com/gofrs/flock"
+
+	"github.com/behalf-iam/behalf/internal/authority"
+	"github.com/behalf-iam/behalf/internal/gateway"
+	"github.com/behalf-iam/behalf/internal/home"
+	"github.com/behalf-iam/behalf/internal/keys"
+	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/signoff"
+	"github.com/behalf-iam/behalf/internal/store"
+	"github.com/behalf-iam/behalf/internal/vault"
+	"github.com/behalf-iam/behalf/ockam"
+)
+
+// Config says what to open.
+type Config struct {
+	Home home.Home
+	// DB is the database's URL, which the home then remembers. The default is
+	// the one it remembers, at first a SQLite file in the home.
+	DB  string
+	Now func() time.Time // the default is time.Now
+	Log *slog.Logger     // the default discards
+}
+
+// settings is the content of server/server.json.
+type settings struct {
+	Format int    `json:"format"`
+	LogKey string `json:"log_key"`
+	DB     string `json:"db,omitzero"`
+}
+
+const (
+	settingsFile = "server.json"
+	vaultKeyFile = "vault.key"
+)
+
+// A Server is a home's server, open but not yet listening.
+type Server struct {
+	config    Config
+	lock      *flock.Flock
+	identity  *ockam.Identity
+	logSigner *ledger.Signer
+	store     *store.Store
+	authority *authority.Authority
+	gateway   *gateway.Gateway
+	metrics   *metrics
+
+	channelAddress string
+}
+
+// ErrRunning says that the home's server is already listening.
+var ErrRunning = errors.New("this home's server is already running")
+
+// Open opens the server of a home that [Found] has made. It waits for any command
+// that has the home open.
+func Open(ctx context.Context, c Config) (*Server, error) {
+	s, err := open(ctx, c, false)
+	if err == nil && s.authority.Policy() == nil {
+		return nil, errors.Join(errors.New("the database holds no log: name the one that this home was using, or restore it from a backup"), s.Close())
+	}
+	return s, err
+}
+
+// Found makes a home's server, and starts its log with the policy that sign
+// signs. It does nothing, and returns false, if the log has a policy already.
+func Found(ctx context.Context, c Config, files policy.Files, sign func(server ockam.Identifier, body signoff.Body) (*signoff.SignOff, error)) (bool, error) {
+	s, err := open(ctx, c, true)
+	if err != nil {
+		return false, err
+	}
+	if s.authority.Policy() != nil {
+		return false, s.Close()
+	}
+	so, err := sign(s.identity.Identifier(), (*policy.Version)(nil).Next(files))
+	if err == nil {
+		err = s.authority.Found(ctx, so, files)
+	}
+	return err == nil, errors.Join(err, s.Close())
+}
+
+func open(ctx context.Context, c Config, create bool) (*Server, error) {
+	if c.Now == nil {
+		c.Now = time.Now
+	}
+	c.Log = cmp.Or(c.Log, slog.New(slog.DiscardHandler))
+	s := &Server{config: c}
+	err := s.takeLock(ctx)
+	if err == nil && create {
+		err = s.createKeys()
+	}
+	if err == nil {
+		err = s.openState(ctx, create)
+	}
+	if err != nil {
+		return nil, errors.Join(err, s.Close())
+	}
+	return s, nil
+}
+
+func (s *Server) takeLock(ctx context.Context) (err error) {
+	ctx, cancel := context.WithTimeout(ctx, time.Minute)
+	defer cancel()
+	for {
+		if s.lock, err = s.config.Home.TryLock(); s.lock != nil || err != nil {
+			return err
+		}
+		if s.config.Home.Listening() != nil {
+			return ErrRunning
+		}
+		select {
+		case <-ctx.Done():
+			return fmt.Errorf("another behalf command has %s open: let it finish", s.config.Home)
+		case <-time.After(10 * time.Millisecond):
+		}
+	}
+}
+
+// createKeys makes whichever of the server's keys an earlier try did not.
+func (s *Server) createKeys() error {
+	h := s.config.Home
+	holder := keys.Files(h.Server())
+	if _, err := keys.EnsureIdentity(h.Server(), holder, s.config.Now()); err != nil {
+		return err
+	}
+	if _, err := os.Stat(h.Server(settingsFile)); !errors.Is(err, os.ErrNotExist) {
+		return err
+	}
+	if err := vault.CreateKey(h.Server(vaultKeyFile)); err != nil {
+		return err
+	}
+	uri, _, err := holder.Create()
+	if err != nil {
+		return err
+	}
+	return home.WriteJSON(h.Server(settingsFile), settings{Format: 1, LogKey: uri})
+}
+
+func (s *Server) openState(ctx context.Context, create bool) (err error) {
+	h := s.config.Home
+	holder := keys.Files(h.Server())
+	var saved settings
+	if err := home.ReadJSON(h.Server(settingsFile), &saved); err != nil {
+		return err
+	}
+	if s.identity, err = keys.OpenIdentity(h.Server(), holder); err != nil {
+		return err
+	}
+	logKey, err := holder.Open(saved.LogKey)
+	if err != nil {
+		return err
+	}
+	if s.logSigner, err = ledger.NewSigner("behalf/"+s.identity.Identifier().String(), logKey); err != nil {
+		return err
+	}
+	secrets, err := vault.Open(h.Server(vaultKeyFile))
+	if err != nil {
+		return err
+	}
+	path, err := store.Path(cmp.Or(s.config.DB, saved.DB, "sqlite:"+h.Server("behalf.db")))
+	if err != nil {
+		return err
+	}
+	if _, err := os.Stat(path); err != nil && !create {
+		return fmt.Errorf("the database is not there: move this home's to it while the server is stopped, or restore it from a backup: %w", err)
+	}
+	if s.store, err = store.Open(ctx, "sqlite:"+path); err != nil {
+		return err
+	}
+	s.authority, err = authority.Open(ctx, authority.Config{
+		Identity: s.identity, Store: s.store, LogSigner: s.logSigner, Vault: secrets, Now: s.config.Now, Log: s.config.Log,
+	})
+	if err != nil {
+		return err
+	}
+	s.metrics = newMetrics(s.authority)
+	s.gateway = gateway.New(secrets, func(code string) { s.metrics.decisions.WithLabelValues(code).Inc() })
+	if s.config.DB == "" || s.authority.Policy() == nil {
+		return nil
+	}
+	saved.DB = "sqlite:" + path
+	return home.WriteJSON(h.Server(settingsFile), saved)
+}
+
+// Store returns the database, for tests that make it fail.
+func (s *Server) Store() *store.Store { return s.store }
+
+// Close writes what is waiting to be logged, and gives up the home.
+func (s *Server) Close() (err error) {
+	if s.authority != nil {
+		s.gateway.Close()
+		err = s.authority.Close()
+	}
+	if s.store != nil {
+		err = errors.Join(err, s.store.Close())
+	}
+	if s.lock != nil {
+		err = errors.Join(err, s.lock.Unlock())
+	}
+	return err
+}

@@ -1,0 +1,224 @@
+// Package sidecar is the proxy through which an unmodified agent reaches the gateway.
+//
+// It ends the agent's TLS and then only pipes bytes, one stream to a connection.
+// It reads no request but the first head, for the proxy's password: HTTP is
+// parsed once, in the gateway.
+package sidecar
+
+import (
+	"bufio"
+	"bytes"
+	"context"
+	"crypto/rand"
+	"crypto/subtle"
+	"crypto/tls"
+	"encoding/base64"
+	"errors"
+	"io"
+	"log/slog"
+	"net"
+	"net/http"
+	"strings"
+	"time"
+
+	"golang.org/x/net/netutil"
+
+	"github.com/behalf-iam/behalf/internal/channel"
+	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/run"
+)
+
+const (
+	maxHead     = 64 << 10
+	headTimeout = time.Minute
+	proxyUser   = "behalf"
+)
+
+// A Sidecar is the proxy of one run.
+type Sidecar struct {
+	run *run.Run
+	ca  *authority
+	// password keeps the machine's other users out. It is worth nothing anywhere
+	// else, or once the run is over.
+	password string
+	refusals *channel.Listener
+}
+
+// New returns the proxy for r, with a certificate authority of its own.
+func New(r *run.Run) (*Sidecar, error) {
+	ca, err := newAuthority(time.Now())
+	return &Sidecar{run: r, ca: ca, password: rand.Text(), refusals: channel.NewListener()}, err
+}
+
+// ProxyURL returns the URL of the proxy when it listens at address.
+func (s *Sidecar) ProxyURL(address string) string {
+	return "http://" + proxyUser + ":" + s.password + "@" + address
+}
+
+// CA returns the certificate, in PEM, that the agent must trust.
+func (s *Sidecar) CA() []byte { return s.ca.pem }
+
+// Serve serves the agent's connections until ctx ends, and then closes them and l.
+func (s *Sidecar) Serve(ctx context.Context, l net.Listener) {
+	refuser := s.refuser()
+	go refuser.Serve(s.refusals) //nolint:errcheck // it ends only by the Close below
+	defer refuser.Close()
+	l = netutil.LimitListener(l, 2*channel.MaxStreams)
+	defer context.AfterFunc(ctx, func() { l.Close() })()
+	for {
+		conn, err := l.Accept()
+		if errors.Is(err, net.ErrClosed) {
+			return
+		}
+		if err != nil { // out of descriptors, most likely
+			time.Sleep(100 * time.Millisecond)
+			continue
+		}
+		go func() {
+			defer context.AfterFunc(ctx, func() { conn.Close() })()
+			if !s.handle(ctx, conn) {
+				conn.Close()
+			}
+		}()
+	}
+}
+
+// handle reports whether it has given the connection away.
+func (s *Sidecar) handle(ctx context.Context, conn net.Conn) bool {
+	if conn.SetDeadline(time.Now().Add(headTimeout)) != nil {
+		return false
+	}
+	in := bufio.NewReader(conn)
+	req, head := s.authenticate(conn, in)
+	if req == nil {
+		return false
+	}
+	kind, target := channel.Proxy, ""
+	if req.Method == http.MethodConnect {
+		kind, target, head = channel.Connect, req.Host, nil
+		if _, err := io.WriteString(conn, "HTTP/1.1 200 Connection established\r\n\r\n"); err != nil {
+			return false
+		}
+	}
+	// The refusal of a tunnel is given inside it, where a client will show it.
+	stream, refusal := s.run.Open(ctx, kind, target)
+	if refusal == nil {
+		defer stream.Close()
+	}
+	client, err := s.unwrap(ctx, &replayed{conn, io.MultiReader(bytes.NewReader(head), in)}, in, target)
+	if err != nil || conn.SetDeadline(time.Time{}) != nil {
+		return false
+	}
+	if refusal != nil {
+		s.refusals.Give(&refused{client, refusal})
+		return true
+	}
+	pipe(client, stream)
+	return false
+}
+
+// authenticate reads requests until one has the password, and returns it with
+// its bytes. Some clients send theirs only once they are asked.
+func (s *Sidecar) authenticate(conn net.Conn, in *bufio.Reader) (*http.Request, []byte) {
+	want := base64.StdEncoding.EncodeToString([]byte(proxyUser + ":" + s.password))
+	for range 3 {
+		head, err := readHead(in)
+		var req *http.Request
+		if err == nil {
+			req, err = http.ReadRequest(bufio.NewReaderSize(bytes.NewReader(head), 512))
+		}
+		if err != nil {
+			_, _ = io.WriteString(conn, "HTTP/1.1 400 Bad Request\r\nConnection: close\r\nContent-Length: 0\r\n\r\n")
+			return nil, nil
+		}
+		scheme, got, _ := strings.Cut(req.Header.Get("Proxy-Authorization"), " ")
+		if strings.EqualFold(scheme, "Basic") && subtle.ConstantTimeCompare([]byte(got), []byte(want)) == 1 {
+			return req, head
+		}
+		reply := "HTTP/1.1 407 Proxy Authentication Required\r\nProxy-Authenticate: Basic realm=\"behalf\"\r\nContent-Length: 0\r\n"
+		if req.ContentLength != 0 {
+			reply += "Connection: close\r\n"
+		}
+		if _, err := io.WriteString(conn, reply+"\r\n"); err != nil || req.ContentLength != 0 {
+			break
+		}
+	}
+	return nil, nil
+}
+
+// readHead reads up to and including the first empty line.
+func readHead(in *bufio.Reader) (head []byte, err error) {
+	for !bytes.HasSuffix(head, []byte("\n\r\n")) && !bytes.HasSuffix(head, []byte("\n\n")) {
+		line, err := in.ReadSlice('\n')
+		if err != nil && !errors.Is(err, bufio.ErrBufferFull) {
+			return nil, err
+		}
+		if head = append(head, line...); len(head) > maxHead {
+			return nil, errors.New("the request's head is too long")
+		}
+	}
+	return head, nil
+}
+
+// unwrap ends the TLS within a tunnel, if there is any: some clients tunnel plain HTTP too.
+func (s *Sidecar) unwrap(ctx context.Context, conn net.Conn, in *bufio.Reader, target string) (net.Conn, error) {
+	if target == "" {
+		return conn, nil
+	}
+	const tlsHandshake = 0x16
+	if first, err := in.Peek(1); err != nil || first[0] != tlsHandshake {
+		return conn, err
+	}
+	secure := tls.Server(conn, &tls.Config{
+		MinVersion: tls.VersionTLS12, NextProtos: []string{"h2", "http/1.1"}, SessionTicketsDisabled: true,
+		GetCertificate: func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) { return s.ca.leaf(target, hello.ServerName) },
+	})
+	return secure, secure.HandshakeContext(ctx)
+}
+
+// replayed is a connection some of whose bytes have been read ahead.
+type replayed struct {
+	net.Conn
+	r io.Reader
+}
+
+func (c *replayed) Read(p []byte) (int, error) { return c.r.Read(p) }
+
+// pipe copies both ways until the gateway is done or the agent is gone.
+func pipe(client, stream net.Conn) {
+	go func() {
+		_, _ = io.Copy(struct{ io.Writer }{stream}, client) // either way, there is no more to send
+		stream.Close()
+	}()
+	if _, err := io.Copy(struct{ io.Writer }{client}, stream); err != nil {
+		// Unread data would keep the stream, and the gateway's write, from ending.
+		stream.Close()
+		client.Close()
+		_, _ = io.Copy(io.Discard, stream)
+	}
+	client.Close()
+}
+
+// A refused connection gets the sidecar's own answer, in the gateway's form.
+type refused struct {
+	net.Conn
+	why *problem.Problem
+}
+
+func (s *Sidecar) refuser() *http.Server {
+	type key struct{}
+	server := &http.Server{
+		Protocols: new(http.Protocols), ReadHeaderTimeout: headTimeout, IdleTimeout: time.Second,
+		ErrorLog:    slog.NewLogLogger(slog.DiscardHandler, slog.LevelError),
+		ConnContext: func(ctx context.Context, conn net.Conn) context.Context { return context.WithValue(ctx, key{}, conn) },
+		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			w.Header().Set("Connection", "close") // the next connection may find a channel
+			if conn, ok := r.Context().Value(key{}).(*refused); ok {
+				conn.why.Write(w)
+			}
+		}),
+	}
+	server.Protocols.SetHTTP1(true)
+	server.Protocols.SetUnencryptedHTTP2(true)
+	return server
+}
