@@ -1,0 +1,152 @@
+// Package cli is the behalf command.
+//
+// Reports go to standard output. All else goes to standard error, after the
+// prefix "behalf:", with what to do next on a line of its own.
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/behalf-iam/behalf/internal/home"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/text"
+)
+
+// An app is one invocation.
+type app struct {
+	home home.Home
+
+	// The flags that every command takes.
+	server, sshKey string
+	yes, json      bool
+
+	// started says that a command's own code was reached. Any error before that is
+	// one of usage.
+	started  bool
+	cleanups []func()
+}
+
+// Main runs the command line and returns the exit code.
+func Main(args []string) int {
+	a := new(app)
+	root := a.commands()
+	root.SetArgs(args)
+	cmd, err := root.ExecuteContextC(context.Background())
+	for _, cleanup := range a.cleanups {
+		cleanup()
+	}
+	if err == nil {
+		return 0
+	}
+	if code, ok := errors.AsType[exitCode](err); ok {
+		return int(code)
+	}
+	report(err)
+	if _, usage := errors.AsType[usageError](err); usage || !a.started {
+		say("hint: see %s --help", cmd.CommandPath())
+		return 2
+	}
+	return 1
+}
+
+func (a *app) commands() *cobra.Command {
+	root := group("behalf", "Identity and access control for AI agents",
+		a.demoCommand(), a.initCommand(), a.runCommand(), a.revokeCommand(), a.serveCommand(), a.stopCommand(),
+		group("secret", "Store the credentials that tools need", a.secretSetCommand()),
+		group("policy", "Check, sign and show the rules",
+			a.policyCheckCommand(), a.policyDiffCommand(), a.policySignCommand(), a.policyRenewCommand(), a.policyShowCommand()),
+		group("agent", "See and manage agents", a.agentListCommand(), a.agentShowCommand(), a.agentReinstateCommand()),
+		group("log", "Read, export and verify the log", a.logListCommand(), a.logExportCommand(), a.logKeyCommand(), a.logVerifyCommand()),
+		group("identity", "Work with Ockam identities", a.identityInspectCommand()),
+	)
+	root.Long = "behalf gives an AI agent an identity of its own, authority that a person signed, and no secrets.\n" +
+		"State lives in $BEHALF_HOME, by default the folder behalf in your configuration folder."
+	root.Example = "  behalf demo\n  behalf run --allow 'api:read /docs/**' -- curl https://api.example.com/docs/intro"
+	root.SilenceErrors, root.SilenceUsage = true, true
+	flags := root.PersistentFlags()
+	flags.StringVar(&a.server, "server", "", "the `URL` of a server other than this home's")
+	flags.StringVar(&a.sshKey, "ssh-key", "", "sign with the SSH key in `FILE` (a public key, if ssh-agent has the private one)")
+	flags.BoolVarP(&a.yes, "yes", "y", false, "sign what is shown without asking")
+	return root
+}
+
+// group returns a command that only holds others.
+func group(name, short string, commands ...*cobra.Command) *cobra.Command {
+	cmd := &cobra.Command{Use: name, Short: short, Args: cobra.ArbitraryArgs, RunE: func(cmd *cobra.Command, args []string) error {
+		if len(args) == 0 {
+			cmd.SetOut(os.Stderr)
+			_ = cmd.Help() // it cannot fail
+			return exitCode(2)
+		}
+		var names []string
+		for _, c := range cmd.Commands() {
+			if !c.Hidden {
+				names = append(names, c.Name())
+			}
+		}
+		return usagef("unknown command %q: %s", args[0], text.Suggest(args[0], names))
+	}}
+	cmd.AddCommand(commands...)
+	return cmd
+}
+
+// A spec describes a command that does something.
+type spec struct {
+	use, short, long, example string
+	// args is the number of arguments, or -1 if the command counts them itself.
+	args    int
+	reports bool // it takes --json
+	run     func(ctx context.Context, args []string) error
+}
+
+func (a *app) command(s spec) *cobra.Command {
+	cmd := &cobra.Command{Use: s.use, Short: s.short, Long: s.long, Example: "  " + strings.ReplaceAll(s.example, "\n", "\n  ")}
+	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
+		if s.args >= 0 && len(args) != s.args {
+			return usagef("expected %s, and got %d: %s", text.Count(s.args, "argument", "arguments"), len(args), cmd.UseLine())
+		}
+		a.started = true
+		// log verify needs no home, so the lack of one is an error only where it is used.
+		a.home, _ = home.Find(os.Getenv("BEHALF_HOME"))
+		return s.run(cmd.Context(), args)
+	}
+	if s.reports {
+		cmd.Flags().BoolVar(&a.json, "json", false, "print JSON")
+	}
+	return cmd
+}
+
+// An exitCode ends the program without another word.
+type exitCode int
+
+func (c exitCode) Error() string { return fmt.Sprint("exit code ", int(c)) }
+
+type usageError struct{ error }
+
+func usagef(format string, a ...any) error { return usageError{fmt.Errorf(format, a...)} }
+
+// failure returns an error with what to do about it.
+func failure(what, hint string) error { return &problem.Problem{Detail: what, Hint: hint} }
+
+func report(err error) {
+	if mistakes, ok := errors.AsType[policy.Mistakes](err); ok {
+		for _, m := range mistakes {
+			fmt.Fprintln(os.Stderr, text.Escape(m.String()))
+		}
+		say("error: the policy has %s", text.Count(len(mistakes), "mistake", "mistakes"))
+		return
+	}
+	for line := range strings.SplitSeq(err.Error(), "\n") {
+		say("error: %s", line)
+	}
+	if p, ok := errors.AsType[*problem.Problem](err); ok && p.Hint != "" {
+		say("hint: %s", p.Hint)
+	}
+}

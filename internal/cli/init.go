@@ -1,0 +1,195 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/user"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/gofrs/flock"
+	"github.com/spf13/cobra"
+	"golang.org/x/crypto/ssh"
+
+	"github.com/behalf-iam/behalf/internal/durable"
+	"github.com/behalf-iam/behalf/internal/home"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/server"
+	"github.com/behalf-iam/behalf/internal/signoff"
+	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/ockam"
+)
+
+// generatedKey is where init puts the key that it makes, within the home.
+const generatedKey = "ssh/id_ed25519"
+
+type initOptions struct {
+	name, recovery string
+	offerRecovery  bool
+}
+
+func (a *app) initCommand() *cobra.Command {
+	o := initOptions{offerRecovery: true}
+	cmd := a.command(spec{
+		use: "init", short: "Make a home, with you as its owner and a signed starter policy",
+		long: "init makes a home with one person, who has the role owner, and signs a starter policy that has no tools.\n" +
+			"It uses the key that --ssh-key names, or one from ~/.ssh or ssh-agent, or makes one.",
+		example: "behalf init --ssh-key ~/.ssh/id_ed25519 --recovery-key spare.pub",
+		run: func(ctx context.Context, _ []string) error {
+			made, err := a.ensureHome(ctx, o)
+			if err == nil && !made {
+				return failure(fmt.Sprintf("there is already a home at %s", a.home), "edit its policy in "+a.home.Draft()+", or set BEHALF_HOME to make another")
+			}
+			if err == nil {
+				say("next: add a tool to %s, then behalf policy sign", filepath.Join(a.home.Draft(), policy.ToolsFile))
+			}
+			return err
+		},
+	})
+	cmd.Flags().StringVar(&o.name, "name", "", "your `NAME` in the policy (default: your login name)")
+	cmd.Flags().StringVar(&o.recovery, "recovery-key", "", "also accept the public key in `FILE`, in case you lose the first")
+	return cmd
+}
+
+// ensureHome makes the home unless it is there, and reports whether it did.
+func (a *app) ensureHome(ctx context.Context, o initOptions) (bool, error) {
+	if a.server != "" {
+		return false, usagef("a home is made on its own machine: leave out --server")
+	}
+	if config, err := a.config(); err != nil || config.Founded {
+		return false, err
+	}
+	if err := os.MkdirAll(string(a.home), 0o700); err != nil {
+		return false, err
+	}
+	// Several first runs may start at once.
+	lock := flock.New(a.home.Path("init.lock"))
+	if err := lock.Lock(); err != nil {
+		return false, err
+	}
+	defer lock.Close()
+	config, err := a.config()
+	if err != nil || config.Founded {
+		return false, err
+	}
+	if err := a.found(ctx, config, o); err != nil {
+		return false, err
+	}
+	config.Founded = true
+	return true, a.home.SaveConfig(config)
+}
+
+func (a *app) found(ctx context.Context, config *home.Config, o initOptions) error {
+	if o.name == "" {
+		o.name = "me"
+		if u, err := user.Current(); err == nil {
+			o.name = text.ToName(u.Username[strings.LastIndexByte(u.Username, '\\')+1:], o.name)
+		}
+	} else if !text.IsName(o.name) {
+		return usagef("a person's name is %s", text.NameRule)
+	}
+	var err error
+	if config.Key, err = a.firstKey(); err != nil {
+		return err
+	}
+	signer := a.signer(config.Key)
+	public, err := signer.PublicKey()
+	if err != nil {
+		return err
+	}
+	where := signer.Key.File
+	if where == "" {
+		where = "ssh-agent"
+	}
+	say("making a home at %s", a.home)
+	t := newTable(os.Stderr)
+	t.row("  owner", o.name)
+	t.row("  key", ssh.FingerprintSHA256(public)+" ("+where+")")
+	t.row("  policy", "no tools yet; agents may read and write alone, and delete only with approval")
+	t.end()
+
+	keys, err := a.withRecovery(config.Key.Public, o)
+	if err != nil {
+		return err
+	}
+	files, err := policy.Starter(o.name, keys...)
+	if err != nil {
+		return err
+	}
+	if err := a.writeDraft(files); err != nil {
+		return err
+	}
+	_, err = server.Found(ctx, server.Config{Home: a.home}, files, func(id ockam.Identifier, body signoff.Body) (*signoff.SignOff, error) {
+		so, err := signer.SignBody(id, time.Now(), body)
+		if err == nil {
+			a.keepActive(so.Statement, files)
+		}
+		return so, err
+	})
+	if err == nil {
+		say("signed policy version 1")
+	}
+	return err
+}
+
+// firstKey finds the person's key, or makes one.
+func (a *app) firstKey() (signoff.KeyRef, error) {
+	key, err := a.findKey()
+	if err != nil || key.Public != "" {
+		return key, err
+	}
+	path := a.home.Path(generatedKey)
+	if key, err = signoff.GenerateKey(path); errors.Is(err, os.ErrExist) {
+		key, err = signoff.FindKey(path) // from an init that was interrupted
+	}
+	if err == nil {
+		say("found no SSH key, so made one without a passphrase; add one with: ssh-keygen -p -f %s", text.Quote(path))
+	}
+	key.File = generatedKey // relative, so that the home can be moved
+	return key, err
+}
+
+func (a *app) withRecovery(first string, o initOptions) ([]string, error) {
+	if o.recovery == "" && o.offerRecovery && !a.yes && isTerminal(os.Stdin) {
+		o.recovery, _ = ask("A second public key, in case you lose this one (file, or Enter for none): ") // without an answer there is none
+		if rest, ok := strings.CutPrefix(o.recovery, "~/"); ok {
+			dir, _ := os.UserHomeDir() // if there is none, the file is not found below
+			o.recovery = filepath.Join(dir, rest)
+		}
+	}
+	if o.recovery == "" {
+		say("only this key can change the policy: add a second to %s for recovery", policy.PeopleFile)
+		return []string{first}, nil
+	}
+	second, err := signoff.FindKey(o.recovery)
+	if err == nil && second.Public == first {
+		err = failure("the recovery key is the same as the first", "give another key, or none")
+	}
+	return []string{first, second.Public}, err
+}
+
+// writeDraft keeps any file of the person's that is already there, except the
+// people, who must be those that are signed.
+func (a *app) writeDraft(files policy.Files) error {
+	for name, content := range files {
+		path := filepath.Join(a.home.Draft(), name)
+		old, err := os.ReadFile(path)
+		switch {
+		case err != nil:
+		case name != policy.PeopleFile || string(old) == string(content):
+			continue
+		default:
+			if err := durable.Write(path+".old", old); err != nil {
+				return err
+			}
+			say("kept the %s that was there as %[1]s.old", name)
+		}
+		if err := durable.Write(path, content); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,254 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/rogpeppe/go-internal/diff"
+	"github.com/spf13/cobra"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/client"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/text"
+)
+
+func (a *app) readDraft(dir string) (policy.Files, error) {
+	if dir == "" {
+		if _, err := a.config(); err != nil {
+			return nil, err
+		}
+		dir = a.home.Draft()
+	}
+	files, err := policy.ReadDir(dir)
+	if errors.Is(err, os.ErrNotExist) {
+		return nil, failure("there is no policy in "+dir, "behalf init makes a home with one")
+	}
+	return files, err
+}
+
+func checkDraft(files policy.Files) (*policy.Policy, error) {
+	p, err := policy.Check(files)
+	if err == nil {
+		for _, w := range p.Warnings {
+			say("warning: %v", w)
+		}
+	}
+	return p, err
+}
+
+func (a *app) policyCheckCommand() *cobra.Command {
+	return a.command(spec{
+		use: "check [DIR]", short: "Find the mistakes in the draft, and run its constraints' examples",
+		long:    "check reads the draft in the home, or the policy in DIR. It needs no server.",
+		example: "behalf policy check", args: -1, reports: true,
+		run: func(_ context.Context, args []string) error {
+			if len(args) > 1 {
+				return usagef("check takes at most one folder")
+			}
+			files, err := a.readDraft(strings.Join(args, ""))
+			if a.json {
+				return checkAsJSON(files, err)
+			}
+			if err != nil {
+				return err
+			}
+			p, err := checkDraft(files)
+			if err == nil {
+				printLine("ok: %s, %s, %s, %s", text.Count(len(p.People), "person", "people"), text.Count(len(p.Matrix.Classes), "class", "classes"),
+					text.Count(len(p.Catalog.Constraints), "constraint", "constraints"), text.Count(len(p.Tools.All), "tool", "tools"))
+			}
+			return err
+		},
+	})
+}
+
+func checkAsJSON(files policy.Files, err error) error {
+	var out struct {
+		OK       bool            `json:"ok"`
+		Mistakes policy.Mistakes `json:"mistakes"`
+		Warnings policy.Mistakes `json:"warnings"`
+	}
+	if err == nil {
+		var p *policy.Policy
+		if p, err = policy.Check(files); err == nil {
+			out.OK, out.Warnings = true, p.Warnings
+		}
+	}
+	if err != nil && !errors.As(err, &out.Mistakes) {
+		return err
+	}
+	if err := printJSON(out); err != nil || out.OK {
+		return err
+	}
+	return exitCode(1)
+}
+
+type fileChange struct {
+	File string `json:"file"`
+	Diff string `json:"diff"`
+}
+
+func changes(active, draft policy.Files) []fileChange {
+	changed := []fileChange{}
+	for _, name := range policy.FileNames() {
+		before, had := active[name]
+		after, has := draft[name]
+		if had == has && string(before) == string(after) {
+			continue
+		}
+		// A draft that does not decode shows as removed here, and check says why.
+		oldText, _ := text.Decode(before)
+		newText, _ := text.Decode(after)
+		d := string(diff.Diff("active/"+name, []byte(oldText), "draft/"+name, []byte(newText)))
+		if _, d, _ = strings.Cut(d, "\n"); d == "" {
+			d = name + ": only its encoding or line ends changed\n"
+		}
+		changed = append(changed, fileChange{name, d})
+	}
+	return changed
+}
+
+func printChanges(to *os.File, changed []fileChange) {
+	for _, c := range changed {
+		for line := range strings.Lines(c.Diff) {
+			fmt.Fprintln(to, text.Escape(strings.TrimSuffix(line, "\n")))
+		}
+	}
+}
+
+func (a *app) policyDiffCommand() *cobra.Command {
+	return a.command(spec{
+		use: "diff", short: "Show how the draft differs from the active version", example: "behalf policy diff", reports: true,
+		run: func(ctx context.Context, _ []string) error {
+			c, err := a.connect(ctx)
+			if err != nil {
+				return err
+			}
+			active, err := a.active(ctx, c)
+			if err != nil {
+				return err
+			}
+			draft, err := a.readDraft("")
+			if err != nil {
+				return err
+			}
+			changed := changes(active.Files, draft)
+			if a.json {
+				return printJSON(map[string]any{"version": active.Number, "changes": changed})
+			}
+			if printChanges(os.Stdout, changed); len(changed) == 0 {
+				say("the draft is the same as version %d", active.Number)
+			}
+			return nil
+		},
+	})
+}
+
+func (a *app) policySignCommand() *cobra.Command {
+	return a.command(spec{
+		use: "sign", short: "Check the draft, show the change, sign it and make it active",
+		long:    "sign makes the draft the next version. If nothing has changed, it renews the active one.",
+		example: "behalf policy sign",
+		run: func(ctx context.Context, _ []string) error {
+			c, active, err := a.connectAsOwner(ctx)
+			if err != nil {
+				return err
+			}
+			draft, err := a.readDraft("")
+			if err != nil {
+				return err
+			}
+			return a.signPolicy(ctx, c, active, draft)
+		},
+	})
+}
+
+func (a *app) connectAsOwner(ctx context.Context) (*client.Client, *policy.Version, error) {
+	c, err := a.connectQuietly(ctx)
+	if err != nil {
+		return nil, nil, err
+	}
+	active, err := a.active(ctx, c)
+	if err != nil {
+		return nil, nil, err
+	}
+	person, err := whoAmI(c, active)
+	if err == nil && !active.IsOwner(person) {
+		err = failure("only an owner may sign the policy, and "+person.Name+" is not one", "ask "+active.OwnerNames())
+	}
+	return c, active, err
+}
+
+func (a *app) signPolicy(ctx context.Context, c *client.Client, active *policy.Version, draft policy.Files) error {
+	if maps.Equal(active.Files.Hashes(), draft.Hashes()) {
+		return a.renew(ctx, c, active)
+	}
+	next, err := checkDraft(draft)
+	if err != nil {
+		return err
+	}
+	printChanges(os.Stderr, changes(active.Files, draft))
+	if key, err := c.Signer.PublicKey(); err == nil && !next.IsOwner(next.People.WithKey(key)) {
+		say("warning: with this key you will no longer be an owner; only %s can sign the version after", next.OwnerNames())
+	}
+	manifest := active.Next(draft)
+	if err := a.confirm(fmt.Sprintf("Sign this as version %d?", manifest.Version)); err != nil {
+		return err
+	}
+	so, err := c.Sign(manifest)
+	if err != nil {
+		return err
+	}
+	result, err := c.Submit(ctx, manifest.Kind(), so, api.SignedPolicy{Files: draft})
+	if err != nil {
+		return err
+	}
+	a.keepActive(so.Statement, draft)
+	say("policy version %d is active (entry %d); renew it within %s", manifest.Version, result.Entry, text.Duration(next.Catalog.ResignEvery))
+	for _, w := range result.Warnings {
+		say("warning: %s", w)
+	}
+	return nil
+}
+
+func (a *app) policyRenewCommand() *cobra.Command {
+	return a.command(spec{
+		use: "renew", short: "Sign the active version again, as an owner must every day",
+		long:    "renew says that you still stand by the active catalog. It does not read the draft, and disturbs no run.",
+		example: "behalf policy renew",
+		run: func(ctx context.Context, _ []string) error {
+			c, active, err := a.connectAsOwner(ctx)
+			if err != nil {
+				return err
+			}
+			return a.renew(ctx, c, active)
+		},
+	})
+}
+
+func (a *app) renew(ctx context.Context, c *client.Client, active *policy.Version) error {
+	showRenewal(active)
+	if err := a.confirm("Renew it?"); err != nil {
+		return err
+	}
+	result, err := c.Change(ctx, policy.Renewal{Policy: active.Hash}, nil)
+	if err == nil {
+		say("renewed policy version %d until %s (entry %d)", active.Number, clock(time.Now().Add(active.Catalog.ResignEvery)), result.Entry)
+	}
+	return err
+}
+
+func showRenewal(v *policy.Version) {
+	say("the catalog of version %d has %s", v.Number, text.Count(len(v.Catalog.Constraints), "constraint", "constraints"))
+	t := newTable(os.Stderr)
+	for _, c := range v.Catalog.Constraints {
+		t.row("  "+c.ID, c.Text)
+	}
+	t.end()
+}

@@ -1,0 +1,90 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/scope"
+	"github.com/behalf-iam/behalf/internal/text"
+)
+
+func (a *app) policyShowCommand() *cobra.Command {
+	return a.command(spec{
+		use: "show", short: "Show the active version", example: "behalf policy show", reports: true,
+		run: func(ctx context.Context, _ []string) error {
+			c, err := a.connect(ctx)
+			if err != nil {
+				return err
+			}
+			var signed api.SignedPolicy
+			if err := c.Get(ctx, "/v1/policy", &signed); err != nil {
+				return err
+			}
+			v, err := policy.NewVersion(signed.Statement, signed.Files, policy.Read)
+			if err != nil {
+				return err
+			}
+			if !a.json {
+				showPolicy(v, signed.Signer, c.Server.Policy.Stale)
+				return nil
+			}
+			files := map[string]string{}
+			for name, content := range v.Files {
+				files[name], _ = text.Decode(content) // it has been read once already
+			}
+			return printJSON(struct {
+				api.Policy
+				Signer   string            `json:"signer"`
+				Previous string            `json:"previous,omitzero"`
+				Files    map[string]string `json:"files"`
+			}{c.Server.Policy, signed.Signer, v.Previous, files})
+		},
+	})
+}
+
+func showPolicy(v *policy.Version, signer string, stale time.Time) {
+	t := newTable(os.Stdout)
+	defer t.end()
+	t.row("version", fmt.Sprintf("%d, signed by %s at %s", v.Number, signer, clock(v.Signed)))
+	t.row("renew by", clock(stale))
+	t.row("matrix", v.MatrixHash)
+	t.row("catalog", v.CatalogHash)
+
+	t.row()
+	t.row("PERSON", "ROLES")
+	for _, p := range v.People {
+		t.row(p.Name, strings.Join(p.Roles, ", "))
+	}
+	t.row()
+	t.row("CLASS", "ACTIONS", "ACCOUNTABLE", "AGENT ACTS ALONE", "LONGEST GRANT", "ASSURANCE")
+	for _, c := range v.Matrix.Classes {
+		alone := "never"
+		if c.Always {
+			alone = "always"
+		} else if c.Autonomous != nil {
+			alone = "by rule"
+		}
+		t.row(c.Name, scope.Set(c.Actions).String(), strings.Join(c.Accountable, ", "), alone, text.Duration(c.MaxGrant), string(c.MinAssurance))
+	}
+	if len(v.Catalog.Constraints) > 0 {
+		t.row()
+		t.row("CONSTRAINT", "KIND", "TEXT")
+	}
+	for _, c := range v.Catalog.Constraints {
+		t.row(c.ID, c.Kind, c.Text)
+	}
+	if len(v.Tools.All) > 0 {
+		t.row()
+		t.row("TOOL", "KIND", "HOST", "GOES TO", "SECRET")
+	}
+	for _, tool := range v.Tools.All {
+		t.row(tool.Name, tool.Kind, tool.Host, tool.Destination, tool.Credential.Secret)
+	}
+}

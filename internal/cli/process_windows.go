@@ -1,0 +1,19 @@
+package cli
+
+import (
+	"os"
+	"syscall"
+
+	"golang.org/x/sys/windows"
+)
+
+func detached() *syscall.SysProcAttr {
+	return &syscall.SysProcAttr{CreationFlags: windows.DETACHED_PROCESS | windows.CREATE_NEW_PROCESS_GROUP}
+}
+
+// Windows has no polite signal. The log survives a kill.
+func terminate(p *os.Process) error { return p.Kill() }
+
+func passedSignals() []os.Signal { return []os.Signal{os.Interrupt} }
+
+func fromKeyboard(os.Signal) bool { return true }

@@ -1,0 +1,68 @@
+package cli
+
+import (
+	"context"
+	"crypto/rand"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/client"
+	"github.com/behalf-iam/behalf/internal/text"
+)
+
+func (a *app) secretSetCommand() *cobra.Command {
+	return a.command(spec{
+		use: "set NAME", short: "Store a secret, read from standard input",
+		long: "set encrypts a secret in the server. It is pinned to where the active policy sends it, or else to where\n" +
+			"the first version that names it does: a later version that sends it elsewhere needs it set again.",
+		example: "behalf secret set api-token\ngh auth token | behalf secret set github-token", args: -1,
+		run: func(ctx context.Context, args []string) error {
+			// Neither error repeats an argument, which may be the secret.
+			if len(args) != 1 {
+				return usagef("give only the secret's name: its value is read from standard input")
+			}
+			if !text.IsName(args[0]) {
+				return usagef("a secret's name is %s", text.NameRule)
+			}
+			c, err := a.connect(ctx)
+			if err != nil {
+				return err
+			}
+			value, err := readSecret("Value of " + args[0] + ": ")
+			if err != nil {
+				return err
+			}
+			return setSecret(ctx, c, args[0], value)
+		},
+	})
+}
+
+func readSecret(prompt string) (value string, err error) {
+	if isTerminal(os.Stdin) {
+		var typed []byte
+		typed, err = askHidden(prompt)
+		value = strings.TrimSpace(strings.ToValidUTF8(string(typed), "\ufffd"))
+	} else {
+		value, err = readInput("-", api.MaxSecret)
+	}
+	if err == nil && value == "" {
+		err = failure("the secret is empty", "pipe it in, or type it at a terminal")
+	}
+	return value, err
+}
+
+func setSecret(ctx context.Context, c *client.Client, name, secret string) error {
+	value := api.SecretValue{Salt: rand.Text(), Value: secret}
+	result, err := c.Change(ctx, api.Secret{Name: name, Commitment: value.Commitment()}, value)
+	switch {
+	case err != nil:
+	case len(result.Destinations) == 0:
+		say("stored the secret %s (entry %d); no signed tool uses it yet", name, result.Entry)
+	default:
+		say("stored the secret %s (entry %d); it will be sent only to %s", name, result.Entry, strings.Join(result.Destinations, " and "))
+	}
+	return err
+}

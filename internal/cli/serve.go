@@ -1,0 +1,179 @@
+package cli
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"log"
+	"log/slog"
+	"net"
+	"os"
+	"os/exec"
+	"os/signal"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/behalf-iam/behalf/internal/home"
+	"github.com/behalf-iam/behalf/internal/server"
+)
+
+const (
+	defaultHTTP    = "127.0.0.1:7470"
+	defaultChannel = "127.0.0.1:7471"
+	anyPort        = "127.0.0.1:0"
+)
+
+type serveOptions struct{ http, channel, db, cert, key string }
+
+func (a *app) serveCommand() *cobra.Command {
+	var o serveOptions
+	cmd := a.command(spec{
+		use: "serve", short: "Run this home's server",
+		long: "serve runs the authority, the gateway and the log until it is interrupted.\n" +
+			"People's commands, /healthz, /readyz and /metrics are on --http, which needs TLS unless it is on loopback.\n" +
+			"Sidecars connect to --channel, which is always encrypted. If a default port is taken, a free one is used.",
+		example: "behalf serve\nbehalf serve --http :443 --tls-cert cert.pem --tls-key key.pem --channel :7471",
+		run:     func(ctx context.Context, _ []string) error { return a.serve(ctx, o) },
+	})
+	f := cmd.Flags()
+	f.StringVar(&o.http, "http", "", "listen for people's calls at `ADDR` (default "+defaultHTTP+")")
+	f.StringVar(&o.channel, "channel", "", "listen for sidecars at `ADDR` (default "+defaultChannel+")")
+	f.StringVar(&o.db, "db", "", "use the database at `URL`, which is sqlite:PATH, from now on (default: in the home)")
+	f.StringVar(&o.cert, "tls-cert", "", "the certificate chain for --http, in PEM, in `FILE`")
+	f.StringVar(&o.key, "tls-key", "", "its private key, in `FILE`")
+	cmd.MarkFlagsRequiredTogether("tls-cert", "tls-key")
+	return cmd
+}
+
+func (a *app) serve(ctx context.Context, o serveOptions) (err error) {
+	if _, err := a.needHome(); err != nil {
+		return err
+	}
+	ctx, stop := signal.NotifyContext(ctx, os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	// net/http prints to the standard logger what a tool sends out of turn, which
+	// could hold a secret.
+	log.SetOutput(io.Discard)
+	logger := slog.New(slog.NewTextHandler(os.Stderr, nil))
+	l := server.Listeners{Ready: func(address home.Address) { logger.Info("serving", "http", address.URL, "channel", address.Channel) }}
+	if o.cert != "" {
+		certificate, err := tls.LoadX509KeyPair(o.cert, o.key)
+		if err != nil {
+			return fmt.Errorf("reading --tls-cert and --tls-key: %w", err)
+		}
+		l.Certificate = &certificate
+	}
+	s, err := server.Open(ctx, server.Config{Home: a.home, DB: o.db, Log: logger})
+	if errors.Is(err, server.ErrRunning) {
+		return failure(err.Error(), "stop it first, with: behalf stop")
+	}
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, s.Close()) }()
+	if l.HTTP, err = listen(o.http, defaultHTTP); err != nil {
+		return fmt.Errorf("--http: %w", err)
+	}
+	if l.Channel, err = listen(o.channel, defaultChannel); err != nil {
+		return fmt.Errorf("--channel: %w", err)
+	}
+	return s.Serve(ctx, l)
+}
+
+func listen(address, fallback string) (net.Listener, error) {
+	if address != "" {
+		return net.Listen("tcp", address)
+	}
+	if l, err := net.Listen("tcp", fallback); err == nil {
+		return l, nil
+	}
+	return net.Listen("tcp", anyPort)
+}
+
+// ensureServer starts the home's server in the background, unless it is running.
+func (a *app) ensureServer(ctx context.Context) error {
+	if a.home.Listening() != nil {
+		return nil
+	}
+	self, err := os.Executable()
+	if err != nil {
+		return err
+	}
+	logPath := a.home.Server("server.log")
+	output, err := os.OpenFile(logPath, os.O_CREATE|os.O_WRONLY|os.O_APPEND, 0o600)
+	if err != nil {
+		return err
+	}
+	defer output.Close()
+	cmd := exec.Command(self, "serve", "--http", anyPort, "--channel", anyPort)
+	cmd.Env, cmd.Dir = append(os.Environ(), "BEHALF_HOME="+string(a.home)), string(a.home)
+	cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = output, output, detached()
+	if err := cmd.Start(); err != nil {
+		return err
+	}
+	exited := make(chan error, 1)
+	go func() { exited <- cmd.Wait() }()
+	// If it exits, that may be because another run's server won the race.
+	waitFor(ctx, func() bool { return a.home.Listening() != nil || len(exited) > 0 })
+	switch address := a.home.Listening(); {
+	case address == nil:
+		return failure("the server did not start", "its output is in "+logPath+"; or run behalf serve to see it")
+	case address.PID == cmd.Process.Pid:
+		say("started a local server in the background (process %d); stop it with: behalf stop", address.PID)
+	}
+	return nil
+}
+
+// waitFor polls for another process to do something, for up to a minute.
+func waitFor(ctx context.Context, done func() bool) bool {
+	ctx, cancel := context.WithTimeout(ctx, time.Minute)
+	defer cancel()
+	for !done() {
+		select {
+		case <-ctx.Done():
+			return false
+		case <-time.After(10 * time.Millisecond):
+		}
+	}
+	return true
+}
+
+func (a *app) stopCommand() *cobra.Command {
+	return a.command(spec{
+		use: "stop", short: "Stop this home's server",
+		long:    "stop ends the server of this home. Agents that are running are denied until one is started again.",
+		example: "behalf stop",
+		run: func(ctx context.Context, _ []string) error {
+			if a.server != "" {
+				return usagef("a server is stopped on its own machine: leave out --server")
+			}
+			address := a.home.Listening()
+			if address == nil {
+				say("no server is running for %s", a.home)
+				return nil
+			}
+			process, err := os.FindProcess(address.PID)
+			if err == nil {
+				err = terminate(process)
+			}
+			if err != nil {
+				return fmt.Errorf("stopping process %d: %w", address.PID, err)
+			}
+			if !waitFor(ctx, func() bool {
+				if now := a.home.Listening(); now != nil {
+					return now.PID != address.PID
+				}
+				lock, _ := a.home.TryLock() // an error is as good as "not yet"
+				return lock != nil && lock.Unlock() == nil
+			}) {
+				return fmt.Errorf("process %d has not stopped after a minute", address.PID)
+			}
+			say("stopped the server")
+			return nil
+		},
+	})
+}
