@@ -1,0 +1,37 @@
+package grant
+
+import (
+	"testing"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/scope"
+	"github.com/behalf-iam/behalf/internal/signoff"
+	"github.com/behalf-iam/behalf/ockam"
+)
+
+// FuzzGrant starts from the header in which a grant arrives.
+func FuzzGrant(f *testing.F) {
+	s, _ := scope.Parse("api:read /docs/**")
+	now := time.Unix(1_800_000_000, 0).UTC()
+	statement, _ := signoff.NewStatement(ockam.Identifier{}, now, Terms{Agent: "bot", Scope: scope.Set{s}, Expires: now.Add(time.Hour)})
+	if _, err := Parse(statement); err != nil {
+		f.Fatal(err)
+	}
+	header, _ := api.Authorization(&signoff.SignOff{Statement: statement})
+	f.Add(header, statement)
+	f.Fuzz(func(t *testing.T, header, statement string) {
+		if so, err := api.ParseAuthorization(header); err == nil && statement == "" {
+			statement = so.Statement
+		}
+		g, err := Parse(statement)
+		if err != nil {
+			return
+		}
+		for _, s := range g.Scope {
+			if s.Tool() == "*" || s.Tool() == "" || g.Life() <= 0 {
+				t.Errorf("accepted %s", statement)
+			}
+		}
+	})
+}

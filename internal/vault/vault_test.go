@@ -1,0 +1,73 @@
+package vault
+
+import (
+	"bytes"
+	"encoding/base64"
+	"encoding/json"
+	"net/url"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+)
+
+const secret = "sk-9fJ/2+aQ<&>7 x1"
+
+func TestASecretOpensOnlyUnderItsID(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "key")
+	if err := CreateKey(path); err != nil {
+		t.Fatal(err)
+	}
+	v, err := Open(path)
+	if err != nil {
+		t.Fatal(err)
+	}
+	box := v.Seal("one", secret)
+	if got, err := v.Unseal(Sealed{ID: "one", Box: box}); got != secret || bytes.Contains(box, []byte(secret)) {
+		t.Errorf("got %q, %v", got, err)
+	}
+	if _, err := v.Unseal(Sealed{ID: "two", Box: box}); err == nil {
+		t.Error("it opened under another ID")
+	}
+}
+
+func TestEncodedSecretsAreMasked(t *testing.T) {
+	quoted, _ := json.Marshal(secret)
+	forms := []string{secret, url.QueryEscape(secret), url.PathEscape(secret), string(quoted), strings.ReplaceAll(secret, "/", `\/`)}
+	for _, prefix := range []string{"", "a", "ab", "abc"} {
+		forms = append(forms, base64.StdEncoding.EncodeToString([]byte(prefix+secret+"!")), base64.RawURLEncoding.EncodeToString([]byte(prefix+secret)))
+	}
+	for _, form := range forms {
+		if got := NewScrubber(secret).String("<" + form + ">"); len(got) != len(form)+2 || strings.Count(got, "*") < len(secret) {
+			t.Errorf("%s became %s", form, got)
+		}
+	}
+}
+
+func TestAStreamHoldsBackOnlyWhatCouldBeASecret(t *testing.T) {
+	var out strings.Builder
+	s := NewScrubber(secret).Stream(&out)
+	for _, step := range [][2]string{{"data: 1\n\n", "data: 1\n\n"}, {"a sk-9", "a "}, {"0!", "sk-90!"}} {
+		out.Reset()
+		if s.Write([]byte(step[0])); out.String() != step[1] {
+			t.Errorf("after %q, %q was passed on", step[0], out.String())
+		}
+	}
+}
+
+func FuzzStream(f *testing.F) {
+	f.Add("sk-sk-9", "sk", uint8(3))
+	f.Add("", secret[:5], uint8(0))
+	scrubber := NewScrubber(secret)
+	f.Fuzz(func(t *testing.T, before, after string, size uint8) {
+		whole := before + secret + after + secret
+		var out strings.Builder
+		s := scrubber.Stream(&out)
+		for piece := range slices.Chunk([]byte(whole), int(size)+1) {
+			s.Write(piece)
+		}
+		if s.End(); strings.Contains(out.String(), secret) || out.Len() != len(whole) {
+			t.Errorf("%q became %q", whole, out.String())
+		}
+	})
+}
