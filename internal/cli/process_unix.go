@@ -4,13 +4,17 @@ package cli
 
 import (
 	"os"
+	"os/exec"
 	"syscall"
 
 	"golang.org/x/sys/unix"
 )
 
-// detached lets a process outlive its terminal.
-func detached() *syscall.SysProcAttr { return &syscall.SysProcAttr{Setsid: true} }
+// detach lets a process outlive its terminal, and closes in it the descriptors
+// that we inherited: a pipe that it kept open would hang whoever reads from it.
+func detach(cmd *exec.Cmd) {
+	cmd.SysProcAttr, cmd.ExtraFiles = &syscall.SysProcAttr{Setsid: true}, make([]*os.File, 253)
+}
 
 func terminate(p *os.Process) error { return p.Signal(syscall.SIGTERM) }
 

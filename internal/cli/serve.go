@@ -111,7 +111,8 @@ func (a *app) ensureServer(ctx context.Context) error {
 	defer output.Close()
 	cmd := exec.Command(self, "serve", "--http", anyPort, "--channel", anyPort)
 	cmd.Env, cmd.Dir = append(os.Environ(), "BEHALF_HOME="+string(a.home)), string(a.home)
-	cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = output, output, detached()
+	cmd.Stdout, cmd.Stderr = output, output
+	detach(cmd)
 	if err := cmd.Start(); err != nil {
 		return err
 	}

@@ -50,7 +50,7 @@ func newBody(w http.ResponseWriter, r *http.Request, f finder) *Body {
 	b := &Body{deadline: http.NewResponseController(w).SetReadDeadline, length: r.ContentLength, source: r.Body, finder: f}
 	b.done.Store(r.ContentLength == 0)
 	if r.ContentLength > 0 && r.ContentLength <= smallBody {
-		b.buffer()
+		_, _ = b.buffer() // it keeps what it read, or why it could not
 	}
 	return b
 }

@@ -178,12 +178,12 @@ func (a *Agent) Raw(line string, headers ...string) Reply {
 	conn := a.Tunnel("shop.test:443")
 	defer conn.Close()
 	fmt.Fprintf(conn, "%s HTTP/1.1\r\n%s\r\n\r\n", line, strings.Join(append(headers, "Host: shop.test"), "\r\n"))
-	return a.read(http.ReadResponse(bufio.NewReader(conn), nil)) //nolint:bodyclose // read closes it
+	return a.read(http.ReadResponse(bufio.NewReader(conn), nil))
 }
 
 // Stream opens /stream, and returns a channel that gets the error with which it ends.
 func (a *Agent) Stream(target string) <-chan error {
-	resp := Must(a.Transport.RoundTrip(NewRequest(http.MethodGet, target, nil))) //nolint:bodyclose // closed below
+	resp := Must(a.Transport.RoundTrip(NewRequest(http.MethodGet, target, nil)))
 	lines := bufio.NewReader(resp.Body)
 	if line := Must(lines.ReadString('\n')); line != "open\n" {
 		a.t.Fatalf("the stream began %q", line)

@@ -1,0 +1,24 @@
+# TESTFLAGS=-race adds the race detector, which needs a C compiler.
+TESTFLAGS ?=
+FUZZTIME ?= 10s
+LINT = github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
+
+.PHONY: build test lint fuzz
+
+build:
+	CGO_ENABLED=0 go build -trimpath -o behalf ./cmd/behalf
+
+test:
+	go test $(TESTFLAGS) ./...
+
+lint:
+	go run $(LINT) run ./...
+
+# make test runs only each target's seeds.
+fuzz:
+	@set -e; for package in $$(go list ./...); do \
+		for target in $$(go test -list '^Fuzz' $$package | grep '^Fuzz'); do \
+			echo $$package $$target; \
+			go test -run '^$$' -fuzz "^$$target$$" -fuzztime $(FUZZTIME) $$package; \
+		done; \
+	done

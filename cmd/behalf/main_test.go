@@ -1,0 +1,154 @@
+package main
+
+import (
+	"bytes"
+	"fmt"
+	"io"
+	"io/fs"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/rogpeppe/go-internal/testscript"
+
+	"github.com/behalf-iam/behalf/internal/need"
+	"github.com/behalf-iam/behalf/internal/testkit"
+)
+
+func TestMain(m *testing.M) {
+	// The race detector otherwise sleeps for a second at each exit.
+	os.Setenv("GORACE", "atexit_sleep_ms=0")
+	testscript.Main(m, map[string]func(){"behalf": main, "fetch": fetch})
+}
+
+// fetch is an agent for machines without curl. It prints the status and body of
+// a GET of each argument, and for an argument @FILE waits until that file exists.
+func fetch() {
+	for _, arg := range os.Args[1:] {
+		if file, ok := strings.CutPrefix(arg, "@"); ok {
+			for range 6000 {
+				if _, err := os.Stat(file); err == nil {
+					break
+				}
+				time.Sleep(10 * time.Millisecond)
+			}
+			continue
+		}
+		req := testkit.NewRequest(http.MethodGet, arg, nil)
+		req.Close = true
+		resp := testkit.Must(http.DefaultClient.Do(req))
+		fmt.Printf("%d %s\n", resp.StatusCode, bytes.TrimSpace(testkit.Must(io.ReadAll(resp.Body))))
+	}
+}
+
+type script struct {
+	t        testing.TB
+	upstream *testkit.Upstream
+}
+
+func TestScripts(t *testing.T) {
+	t.Parallel()
+	shared := filepath.Join(need.Root(t), "..", "shared")
+	testscript.Run(t, testscript.Params{
+		Dir: "testdata", RequireExplicitExec: true,
+		Setup: func(env *testscript.Env) error {
+			s := &script{t: env.T().(testing.TB)}
+			s.upstream = testkit.NewUpstream(s.t)
+			env.Values["script"] = s
+			home := filepath.Join(env.WorkDir, "home")
+			env.Vars = append(env.Vars, "HOME="+filepath.Join(env.WorkDir, "user"), "BEHALF_HOME="+home, "POLICY="+filepath.Join(home, "policy"),
+				"UPSTREAM="+s.upstream.URL, "SHARED="+shared, "GORACE="+os.Getenv("GORACE"))
+			env.Defer(func() {
+				stop := exec.Command("behalf", "stop")
+				stop.Env = env.Vars
+				stop.Run()
+			})
+			return nil
+		},
+		Cmds: map[string]func(*testscript.TestScript, bool, []string){
+			"need": cmdNeed, "setup": cmdSetup, "replace": cmdReplace, "save": cmdSave, "await": cmdAwait,
+			"status": cmdStatus, "seen": cmdSeen, "nowhere": cmdNowhere,
+		},
+	})
+}
+
+func scriptOf(ts *testscript.TestScript) *script { return ts.Value("script").(*script) }
+
+// need PROGRAM|$SHARED/FILE... skips the script if one is missing.
+func cmdNeed(ts *testscript.TestScript, _ bool, args []string) {
+	for _, arg := range args {
+		if name, ok := strings.CutPrefix(arg, ts.Getenv("SHARED")+"/"); ok {
+			need.Shared(scriptOf(ts).t, name)
+		} else {
+			need.Program(scriptOf(ts).t, arg)
+		}
+	}
+}
+
+// setup makes a home whose owner is ada, with the test kit's policy and secret.
+func cmdSetup(ts *testscript.TestScript, _ bool, _ []string) {
+	ts.Check(ts.Exec("behalf", "init", "--name", "ada"))
+	for name, content := range testkit.Policy(ts.Getenv("UPSTREAM")) {
+		ts.Check(os.WriteFile(filepath.Join(ts.Getenv("POLICY"), name), content, 0o600))
+	}
+	ts.Check(ts.Exec("behalf", "policy", "sign", "--yes"))
+	secret := exec.Command("behalf", "secret", "set", "shop-token")
+	secret.Env, secret.Stdin = append(os.Environ(), "SSH_AUTH_SOCK=", "BEHALF_HOME="+ts.Getenv("BEHALF_HOME")), strings.NewReader(testkit.Token)
+	ts.Check(secret.Run())
+	ts.Setenv("TOKEN", testkit.Token)
+}
+
+// replace FILE OLD NEW edits a file. In NEW, \n is a line break.
+func cmdReplace(ts *testscript.TestScript, _ bool, args []string) {
+	content := ts.ReadFile(args[0])
+	if !strings.Contains(content, args[1]) {
+		ts.Fatalf("%s does not hold %q", args[0], args[1])
+	}
+	ts.Check(os.Remove(ts.MkAbs(args[0])))
+	ts.Check(os.WriteFile(ts.MkAbs(args[0]), []byte(strings.Replace(content, args[1], strings.ReplaceAll(args[2], `\n`, "\n"), 1)), 0o600))
+}
+
+// save VARIABLE FILE REGEXP sets a variable to the first group that matches.
+func cmdSave(ts *testscript.TestScript, _ bool, args []string) {
+	m := regexp.MustCompile(args[2]).FindStringSubmatch(ts.ReadFile(args[1]))
+	if m == nil {
+		ts.Fatalf("%s does not match %s", args[1], args[2])
+	}
+	ts.Setenv(args[0], m[1])
+}
+
+// await REGEXP PROGRAM ARG... runs a program until its output matches.
+func cmdAwait(ts *testscript.TestScript, _ bool, args []string) {
+	testkit.Eventually(scriptOf(ts).t, args[0]+" is printed", func() bool {
+		return ts.Exec(args[1], args[2:]...) == nil && regexp.MustCompile(args[0]).MatchString(ts.ReadFile("stdout")+ts.ReadFile("stderr"))
+	})
+}
+
+// status CODE PROGRAM ARG... runs a program and checks its exit code.
+func cmdStatus(ts *testscript.TestScript, _ bool, args []string) {
+	if err := ts.Exec(args[1], args[2:]...); fmt.Sprint(err) != "exit status "+args[0] {
+		ts.Fatalf("got %v, want exit status %s", err, args[0])
+	}
+}
+
+// seen prints the requests that the tool has had.
+func cmdSeen(ts *testscript.TestScript, _ bool, _ []string) {
+	for _, r := range scriptOf(ts).upstream.Seen() {
+		fmt.Fprintln(ts.Stdout(), r.Method, r.URI, r.Header.Get("Authorization"))
+	}
+}
+
+// nowhere TEXT DIR checks that no file below a folder holds a text.
+func cmdNowhere(ts *testscript.TestScript, _ bool, args []string) {
+	ts.Check(filepath.WalkDir(ts.MkAbs(args[1]), func(path string, d fs.DirEntry, err error) error {
+		if err == nil && d.Type().IsRegular() && strings.Contains(ts.ReadFile(path), args[0]) {
+			ts.Fatalf("%s holds %s", path, args[0])
+		}
+		return err
+	}))
+}
