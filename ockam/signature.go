@@ -187,7 +187,7 @@ func timeOf(s uint64) time.Time { return time.Unix(int64(min(s, 253402300799)), 
 
 func (p period) append(b []byte) []byte { return appendUint(appendUint(b, p.from), p.until) }
 
-func (f *list) period() period { return period{f.next().uint(), f.next().uint()} }
+func (l *list) period() period { return period{l.next().uint(), l.next().uint()} }
 
 func (p period) within(outer period) bool { return p.from >= outer.from && p.until <= outer.until }
 
