@@ -123,11 +123,10 @@ func readClass(n node, p *Policy) *Class {
 		}
 		c.Actions = append(c.Actions, s)
 	}
-	switch autonomous := f.need("autonomous"); strings.TrimSpace(autonomous.string()) {
-	case "always":
-		c.Always = true
-	case "never":
-	default:
+	// A lone word is no rule, so it was meant to be one of these two.
+	if autonomous := f.need("autonomous"); text.IsName(autonomous.string()) && !strings.HasPrefix(autonomous.string(), "input.") {
+		c.Always = autonomous.oneOf("never", "always") == "always"
+	} else {
 		c.Autonomous = autonomous.rule(false)
 	}
 	approval := f.filled("approval").fields("roles", "quorum", "timeout")

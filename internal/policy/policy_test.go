@@ -70,8 +70,10 @@ func TestEveryMistakeHasItsLine(t *testing.T) {
 		{m, `"*:read"`, `"*:read /a"`, "7: a class holds actions, not resources"},
 		{m, "    max_grant: 48h\n", "", `6: read needs "max_grant"`},
 		{m, "    max_grant: 48h", "\tmax_grant: 48h", "11: invalid YAML: indent with spaces"},
-		{m, "autonomous: never", "autonomous: nevr", "37: autonomous: var nevr is unsafe"},
-		{m, "autonomous: never", "autonomous: no", "37: autonomous: var no is unsafe"},
+		{m, "autonomous: never", "autonomous: nevr", `37: autonomous cannot be "nevr": did you mean "never"?`},
+		{m, "autonomous: never", "autonomous: no", `37: autonomous cannot be "no"`},
+		{m, "owners: ", "owners:\u00a0", "2: invalid YAML: this line has a non-breaking space"},
+		{m, "schema", "```yaml\nschema", "1: invalid YAML: remove the Markdown fence"},
 		{m, "hardware_key", "hardware", `31: min_assurance cannot be "hardware"`},
 		{m, "hardware_key", "", "31: min_assurance is empty"},
 		{m, "owners: [owner]", "owners: [boss]", "2: nobody in people.yaml has one of these roles"},
@@ -150,6 +152,7 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 	for name, save := range map[string]func(string) string{
 		"CRLF":      func(s string) string { return strings.ReplaceAll(s, "\n", "\r\n") },
 		"BOM":       func(s string) string { return "\ufeff" + s },
+		"emoji":     func(s string) string { return strings.ReplaceAll(s, "off limits", "off limits 👩\u200d💻") },
 		"separator": func(s string) string { return "---\n" + s + "\n---\n" },
 		"UTF-16": func(s string) string {
 			return Must(unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(strings.ReplaceAll(s, "\n", "\r\n")))

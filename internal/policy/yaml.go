@@ -119,10 +119,15 @@ func (n node) failSyntax(source string, err error) {
 		n.line, _ = strconv.Atoi(m[1])
 		cause = cause[len(m[0]):]
 	}
-	// The parser's words for the two commonest slips do not say what to do.
-	for i, line := range strings.Split(source, "\n") {
-		if strings.HasPrefix(strings.TrimLeft(line, " "), "\t") && (i+1 == n.line || i == n.line) {
+	// The parser's words for the commonest slips do not say what to do.
+	for i, line := range slices.Backward(strings.Split(source, "\n")) {
+		switch near := i+1 == n.line || i == n.line || i+2 == n.line; {
+		case strings.HasPrefix(line, "```"):
+			n.line, cause = i+1, "remove the Markdown fence"
+		case near && strings.HasPrefix(strings.TrimLeft(line, " "), "\t"):
 			n.line, cause = i+1, "indent with spaces, not tabs"
+		case near && strings.Contains(line, "\u00a0"):
+			n.line, cause = i+1, "this line has a non-breaking space: type an ordinary one"
 		}
 	}
 	if strings.Contains(cause, "alphabetic or numeric") || strings.Contains(cause, "unknown anchor") {

@@ -58,8 +58,11 @@ func utf16Order(b []byte) (encoding.Endianness, bool) {
 
 // Plain reports whether s is one line of visible text.
 func Plain(s string) bool {
-	return utf8.ValidString(s) && !strings.ContainsFunc(s, func(r rune) bool { return !unicode.IsGraphic(r) })
+	return utf8.ValidString(s) && !strings.ContainsFunc(s, func(r rune) bool { return !harmless(r) })
 }
+
+// harmless includes the two joiners, which emoji and several scripts need.
+func harmless(r rune) bool { return unicode.IsGraphic(r) || r == '\u200c' || r == '\u200d' }
 
 // Escape spells out whatever in s could move a cursor, change a colour or
 // reorder a line.
@@ -69,7 +72,7 @@ func Escape(s string) string {
 	}
 	var b strings.Builder
 	for _, r := range s {
-		if unicode.IsGraphic(r) {
+		if harmless(r) {
 			b.WriteRune(r)
 		} else {
 			b.WriteString(strings.Trim(strconv.QuoteRune(r), "'"))
@@ -83,7 +86,7 @@ func Escape(s string) string {
 func EscapeJSON(s string) string {
 	var b strings.Builder
 	for _, r := range s {
-		if r < 0x7f || unicode.IsGraphic(r) {
+		if r < 0x7f || harmless(r) {
 			b.WriteRune(r)
 			continue
 		}
