@@ -25,6 +25,8 @@ type Challenge struct {
 // Claims are what a run says about itself.
 type Claims struct {
 	Grant string `json:"grant"`
+	// Isolated says that the agent can reach nothing but its sidecar.
+	Isolated bool `json:"isolated"`
 }
 
 // An Application asks for admission.
@@ -62,6 +64,7 @@ type Admission struct {
 	Assurance  string `json:"assurance"`
 	// LifeMillis is relative, so that the sidecar's clock does not matter.
 	LifeMillis int64 `json:"life_ms"`
+	Tally      Tally `json:"tally"`
 }
 
 // Life returns the time within which the run must be admitted again.

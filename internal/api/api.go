@@ -159,7 +159,15 @@ type Grant struct {
 
 // A Run is one agent working under one grant.
 type Run struct {
-	ID      string    `json:"id"`
-	Receipt time.Time `json:"receipt_expires"`
-	Lapsed  string    `json:"lapsed,omitzero"` // why
+	ID       string    `json:"id"`
+	Receipt  time.Time `json:"receipt_expires"`
+	Isolated bool      `json:"isolated"`
+	Lapsed   string    `json:"lapsed,omitzero"` // why
+}
+
+// Status is what behalf status asks the server.
+type Status struct {
+	Agents []Agent `json:"agents"` // those with a run
+	// Secrets says what is wrong with those that the policy names.
+	Secrets []string `json:"secrets"`
 }

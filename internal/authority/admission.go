@@ -73,6 +73,7 @@ func (s *Session) Admit(ctx context.Context, app *api.Application) (admission *a
 	if err != nil {
 		return nil, err
 	}
+	admission.Tally = s.takeTally()
 	return admission, nil
 }
 
@@ -138,7 +139,8 @@ func (s *Session) admit(b *ledger.Batch, c *caller, g *held, ev *evidence) (*api
 	e.Channel, e.Assurance, e.Evidence = c.channel, string(g.agent.assurance), e.Attach(record)
 	e.Expires = earliest(b.Now.Add(a.state.policy.Matrix.RecheckEvery), g.Expires)
 
-	r := &run{id: c.run, grant: g, channel: c.channel, expires: e.Expires, evidence: e.Evidence}
+	r := &run{id: c.run, grant: g, channel: c.channel, expires: e.Expires, evidence: e.Evidence, isolated: ev.Claims.Isolated}
+	e.Isolated = &r.isolated
 	admission := &api.Admission{Assurance: e.Assurance, LifeMillis: e.Expires.Sub(b.Now).Milliseconds()}
 	if admission.Credential, err = a.credential(r, b.Now); err != nil {
 		return nil, err

@@ -4,6 +4,7 @@ import (
 	"crypto/ecdh"
 	"crypto/ed25519"
 	"crypto/rand"
+	"strconv"
 	"strings"
 	"time"
 
@@ -76,7 +77,7 @@ func (a *Authority) credential(r *run, now time.Time) ([]byte, error) {
 // receipt says that a run was admissible.
 func (a *Authority) receipt(r *run, now time.Time) ([]byte, error) {
 	return a.issue(r, now, api.ReceiptSchema, map[string]string{
-		"chain": r.grant.Hash, "channel": r.channel, "assurance": string(r.grant.agent.assurance),
+		"chain": r.grant.Hash, "channel": r.channel, "assurance": string(r.grant.agent.assurance), "isolated": strconv.FormatBool(r.isolated),
 	})
 }
 

@@ -155,9 +155,9 @@ func (s *state) mandate(c *caller, req *protocol.Request, now time.Time) (*polic
 			Try("%s can allow it with: --allow %s", g.person, text.Quote(wanted))
 	}
 	return &policy.Input{
-		Tool: tool, Action: req.Action, Resource: req.Resource, Method: req.Method,
+		Tool: tool, Action: req.Action, Resource: req.Resource, Host: req.Host, Method: req.Method,
 		Agent: g.Agent, Person: g.person, Roles: allowed.roles, Purpose: g.Purpose,
-		Assurance: g.agent.assurance, Time: now,
+		Assurance: g.agent.assurance, Isolated: r.isolated, Time: now,
 	}, nil
 }
 

@@ -84,19 +84,10 @@ func (a *Authority) activate(b *ledger.Batch, v *policy.Version, so *signoff.Sig
 	a.state.loaded = v
 	b.Add(e)
 
-	result := &api.Result{Entry: e.Index}
 	destinations := v.Tools.Destinations()
 	for _, name := range slices.Sorted(maps.Keys(destinations)) {
-		switch sec, want := a.state.secrets[name], destinations[name]; {
-		case sec == nil:
-			result.Warnings = append(result.Warnings, fmt.Sprintf("the secret %s is not set: behalf secret set %[1]s", name))
-		case len(sec.destinations) == 0:
-			b.Add(&ledger.Entry{Type: ledger.SecretPinned, Secret: name, Destinations: want})
-		default:
-			if fresh := slices.DeleteFunc(want, func(d string) bool { return slices.Contains(sec.destinations, d) }); len(fresh) > 0 {
-				result.Warnings = append(result.Warnings,
-					fmt.Sprintf("the secret %s will not be sent to %s until it is entered again: behalf secret set %[1]s", name, strings.Join(fresh, " or ")))
-			}
+		if sec := a.state.secrets[name]; sec != nil && len(sec.destinations) == 0 {
+			b.Add(&ledger.Entry{Type: ledger.SecretPinned, Secret: name, Destinations: destinations[name]})
 		}
 	}
 	// These end for good, so that they cannot revive under a later namesake.
@@ -105,7 +96,21 @@ func (a *Authority) activate(b *ledger.Batch, v *policy.Version, so *signoff.Sig
 			b.Add(g.entry(ledger.GrantEnded, "", g.person+" no longer has a role that answers for it"))
 		}
 	}
-	return result
+	return &api.Result{Entry: e.Index, Warnings: a.state.secretFaults()}
+}
+
+// secretFaults says which secrets cannot go where the policy sends them.
+func (s *state) secretFaults() (faults []string) {
+	for name, wanted := range s.policy.Tools.Destinations() {
+		if sec := s.secrets[name]; sec == nil {
+			faults = append(faults, fmt.Sprintf("the secret %s is not set: behalf secret set %[1]s", name))
+		} else if fresh := slices.DeleteFunc(wanted, func(d string) bool { return slices.Contains(sec.destinations, d) }); len(fresh) > 0 {
+			faults = append(faults, fmt.Sprintf("the secret %s will not be sent to %s until it is entered again: behalf secret set %[1]s",
+				name, strings.Join(fresh, " or ")))
+		}
+	}
+	slices.Sort(faults)
+	return faults
 }
 
 // answersFor reports whether the grant's person is still accountable for any of it.

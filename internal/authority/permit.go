@@ -70,9 +70,12 @@ func (s *Session) Decide(ctx context.Context, reader protocol.Reader) (*Permit, 
 		err = s.authority.ledger.Append(context.WithoutCancel(ctx), func(b *ledger.Batch) error { return permit.record(b, c, as) })
 	}
 	if err != nil {
+		denial := problem.From(err)
+		s.count(permit.entry, denial.Code)
 		permit.release()
-		return nil, problem.From(err)
+		return nil, denial
 	}
+	s.count(permit.entry, "")
 	return permit, nil
 }
 
@@ -83,14 +86,15 @@ func (p *Permit) record(b *ledger.Batch, c *caller, as *assessment) error {
 		return errOvertaken
 	}
 	e := c.entry(ledger.RequestAllowed)
-	e.Action, e.Resource, e.Method, e.Body = req.Action, req.Resource, req.Method, p.reader.BodyHash()
+	p.entry = e
+	e.Action, e.Resource, e.Host, e.Method, e.Body = req.Action, req.Resource, req.Host, req.Method, p.reader.BodyHash()
 	if req.Tool != nil {
 		e.Tool = req.Tool.Name
 	}
 
-	_, denial := a.state.mandate(c, req, b.Now)
+	input, denial := a.state.mandate(c, req, b.Now)
 	if denial == nil {
-		if as.input == nil {
+		if as.input == nil || as.input.Isolated != input.Isolated {
 			return errOvertaken // it has been admitted since
 		}
 		if err := errors.Join(a.reissue(b, c), as.recordFacts(e)); err != nil {
@@ -105,8 +109,8 @@ func (p *Permit) record(b *ledger.Batch, c *caller, as *assessment) error {
 		b.Add(e)
 		return denial.At(e.Index)
 	}
+	p.Tool, e.OwnCredential = req.Tool, req.Tool.Credential.Form == policy.Own
 	b.Add(e)
-	p.Tool, p.entry = req.Tool, e
 	// From here on, any later entry that takes the permit away will find it.
 	p.session.hold(p)
 	return nil
@@ -136,6 +140,9 @@ func (p *Permit) Context() context.Context { return p.ctx }
 
 // Index returns the entry that allowed the request.
 func (p *Permit) Index() int64 { return p.entry.Index }
+
+// Policy returns the hash of the version under which it was allowed.
+func (p *Permit) Policy() string { return p.entry.Policy }
 
 // reconsider decides an open request again, under a new policy.
 func (p *Permit) reconsider() {

@@ -57,6 +57,17 @@ func (a *Authority) Agents(r *Reader, name string) ([]api.Agent, error) {
 	return agents, nil
 }
 
+// Status describes the agents that have a run, of those that r may see, and the
+// state of the secrets.
+func (a *Authority) Status(r *Reader) (*api.Status, error) {
+	agents, err := a.Agents(r, "")
+	a.mu.RLock()
+	defer a.mu.RUnlock()
+	return &api.Status{Secrets: a.state.secretFaults(), Agents: slices.DeleteFunc(agents, func(ag api.Agent) bool {
+		return !slices.ContainsFunc(ag.Grants, func(g api.Grant) bool { return len(g.Runs) > 0 })
+	})}, err
+}
+
 func (a *agent) describe(now time.Time) api.Agent {
 	d := api.Agent{Name: a.name, Identifier: a.identifier, Owner: a.owner, Assurance: string(a.assurance), Enrolled: a.enrolled, State: "idle"}
 	if a.revoked != nil {
@@ -68,7 +79,7 @@ func (a *agent) describe(now time.Time) api.Agent {
 		}
 		described := api.Grant{ID: g.ID(), Person: g.person, Scope: g.Scope, Purpose: g.Purpose, Expires: g.Expires}
 		for _, r := range g.runs {
-			run := api.Run{ID: r.id, Receipt: r.expires, Lapsed: r.lapsed}
+			run := api.Run{ID: r.id, Receipt: r.expires, Isolated: r.isolated, Lapsed: r.lapsed}
 			if run.Lapsed == "" && !now.Before(r.expires) {
 				run.Lapsed = "its receipt expired"
 			}

@@ -8,9 +8,11 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/grant"
 	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/text"
 	"github.com/behalf-iam/behalf/ockam"
 )
 
@@ -43,6 +45,7 @@ type Session struct {
 	challenged time.Time
 	refusal    string // the last one that was recorded
 	closedIdle bool
+	tally      api.Tally
 }
 
 var errNotEnrolled = errors.New("the identity is not enrolled")
@@ -146,9 +149,32 @@ func (s *Session) review(st *state, now time.Time, newPolicy bool) {
 	}
 }
 
+// count adds a decision to the tally. e is nil if the request never had its turn.
+func (s *Session) count(e *ledger.Entry, code problem.Code) {
+	kind := api.CallKind{Code: code}
+	if e != nil {
+		kind.Tool, kind.Action = e.Tool, e.Action
+		if code == problem.UnknownTool {
+			kind.Host = e.Host
+		} else if code != "" {
+			kind.Resource = text.Clip(e.Resource, 256)
+		}
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.tally.Add(kind, 1)
+}
+
+func (s *Session) takeTally() (t api.Tally) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	t, s.tally = s.tally, api.Tally{}
+	return t
+}
+
 // End ends the run, and with it a grant that was signed for it alone.
-func (s *Session) End(ctx context.Context) error {
-	return s.authority.ledger.Append(ctx, func(b *ledger.Batch) error {
+func (s *Session) End(ctx context.Context) (api.Tally, error) {
+	return s.takeTally(), s.authority.ledger.Append(ctx, func(b *ledger.Batch) error {
 		c, st := s.caller.Load(), s.authority.state
 		if g := st.grants[c.grant]; g != nil {
 			g.endRun(b, c.run, "its command finished")

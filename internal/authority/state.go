@@ -75,6 +75,7 @@ type run struct {
 	expires time.Time // of the receipt
 	policy  string    // the version that its credential names
 
+	isolated bool      // on its sidecar's word
 	evidence string    // the hash of what was admitted
 	lapsed   string    // why, or empty
 	detached time.Time // since when it has had no channel, or zero
@@ -241,7 +242,8 @@ func (s *state) applyRun(e *ledger.Entry) store.Retention {
 	keep := store.Retention{Topic: "run/" + e.Run, Until: g.Expires}
 	switch e.Type {
 	case ledger.RunAdmitted:
-		r = &run{id: e.Run, grant: g, channel: e.Channel, expires: e.Expires, policy: e.Policy, evidence: e.Evidence}
+		r = &run{id: e.Run, grant: g, channel: e.Channel, expires: e.Expires, policy: e.Policy, evidence: e.Evidence,
+			isolated: e.Isolated != nil && *e.Isolated}
 		s.runs[r.id], g.runs[r.id], keep.Replace = r, r, true
 	case ledger.CredentialIssued:
 		r.policy = e.Policy

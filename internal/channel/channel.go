@@ -32,10 +32,19 @@ const (
 	Control Kind = 'c'
 	// Proxy carries HTTP requests that each name their host.
 	Proxy Kind = 'p'
-	// Connect carries what an agent sent through a tunnel to the target, without its TLS.
+	// Connect is for an agent's CONNECT to the target. The server answers with one
+	// byte, Intercept or Pass.
 	Connect Kind = 't'
 	// Nudge goes from the server, and carries nothing: the sidecar should apply for admission.
 	Nudge Kind = 'n'
+)
+
+// What the server wants on a Connect stream.
+const (
+	// Intercept asks for what the agent sends through the tunnel, without its TLS.
+	Intercept = 'i'
+	// Pass asks for the CONNECT itself, and then for the bytes as they are.
+	Pass = 'p'
 )
 
 // Client multiplexes the sidecar's end of a channel.

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -80,7 +81,7 @@ func summary(e *ledger.Entry) string {
 	switch e.Type {
 	case ledger.RequestAllowed, ledger.RequestDenied:
 		add("for %s:", e.Person)
-		add("%s", strings.Trim(e.Tool+":"+e.Action, ":"))
+		add("%s", cmp.Or(strings.Trim(e.Tool+":"+e.Action, ":"), e.Host))
 		add("%s", e.Resource)
 		add("[%s]", e.Code)
 	case ledger.RequestFinished:

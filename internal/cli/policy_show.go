@@ -82,9 +82,9 @@ func showPolicy(v *policy.Version, signer string, stale time.Time) {
 	}
 	if len(v.Tools.All) > 0 {
 		t.row()
-		t.row("TOOL", "KIND", "HOST", "GOES TO", "SECRET")
+		t.row("TOOL", "KIND", "HOST", "GOES TO", "CREDENTIAL")
 	}
-	for _, tool := range v.Tools.All {
-		t.row(tool.Name, tool.Kind, tool.Host, tool.Destination, tool.Credential.Secret)
+	for _, tool := range v.Tools.Hosts {
+		t.row(tool.Name, tool.Kind, tool.Host, tool.Target(tool.Host).String(), tool.Credential.String())
 	}
 }

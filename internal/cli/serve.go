@@ -16,7 +16,9 @@ import (
 	"time"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/net/http/httpproxy"
 
+	"github.com/behalf-iam/behalf/internal/gateway"
 	"github.com/behalf-iam/behalf/internal/home"
 	"github.com/behalf-iam/behalf/internal/server"
 )
@@ -67,7 +69,8 @@ func (a *app) serve(ctx context.Context, o serveOptions) (err error) {
 		}
 		l.Certificate = &certificate
 	}
-	s, err := server.Open(ctx, server.Config{Home: a.home, DB: o.db, Log: logger})
+	s, err := server.Open(ctx, server.Config{Home: a.home, DB: o.db, Log: logger,
+		Network: gateway.Network{Proxy: httpproxy.FromEnvironment().ProxyFunc()}})
 	if errors.Is(err, server.ErrRunning) {
 		return failure(err.Error(), "stop it first, with: behalf stop")
 	}

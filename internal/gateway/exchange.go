@@ -14,8 +14,10 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/authority"
+	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/protocol"
+	"github.com/behalf-iam/behalf/internal/vault"
 )
 
 // An exchange is one allowed request and its reply.
@@ -27,6 +29,7 @@ type exchange struct {
 	permit  *authority.Permit
 
 	replying bool // the agent has been sent a status
+	hijacked bool // and the connection is no longer HTTP
 	sum      hash.Hash
 	outcome  authority.Outcome
 }
@@ -34,27 +37,44 @@ type exchange struct {
 var errAgentGone = errors.New("the agent hung up")
 
 func (x *exchange) forward() error {
-	u, err := x.gateway.upstream(x.permit.Tool, x.permit.Secret)
+	if x.permit.Tool.Kind == policy.Tunnel {
+		return x.tunnel()
+	}
+	u, err := x.gateway.upstream(x.permit)
+	if err != nil {
+		return err
+	}
+	ctx := x.permit.Context()
+	credential, err := u.source.credential(ctx)
 	if err != nil {
 		return err
 	}
 	out := x.in.Forward(u.tool)
-	out.Header = u.requestHeader(x.r.Header)
+	out.Header = requestHeader(u.tool, x.r.Header)
+	credential.addTo(out)
+	upgrade := isWebSocket(x.r)
+	if upgrade {
+		askForWebSocket(out.Header, credential.scrubber)
+	}
 	if !x.in.Body.Done() {
 		// A tool may answer while the body is still coming. HTTP/2 always allows that.
 		_ = http.NewResponseController(x.w).EnableFullDuplex()
 	}
 	// RoundTrip follows no redirect: the agent gets it, and its next request is judged afresh.
-	reply, err := u.transport.RoundTrip(out.WithContext(x.permit.Context()))
+	reply, err := u.transportFor(x.r).RoundTrip(out.WithContext(ctx))
 	if err != nil {
 		return err
 	}
 	defer reply.Body.Close()
-	x.outcome.Status = reply.StatusCode
-	if reply.StatusCode < 200 {
+	switch x.outcome.Status = reply.StatusCode; {
+	case reply.StatusCode == http.StatusSwitchingProtocols && upgrade:
+		return x.webSocket(reply, credential.scrubber)
+	case reply.StatusCode < http.StatusOK:
 		return errors.New("the tool switched protocols unasked")
+	case reply.StatusCode == http.StatusUnauthorized:
+		u.source.rejected(credential)
 	}
-	return x.relay(u, reply)
+	return x.relay(reply, credential.scrubber)
 }
 
 // closeIfUnread keeps the rest of a body from being taken for the next request.
@@ -64,49 +84,67 @@ func (x *exchange) closeIfUnread() {
 	}
 }
 
-func (x *exchange) relay(u *upstream, reply *http.Response) error {
-	body, err := u.readable(reply)
+func (x *exchange) relay(reply *http.Response, scrubber *vault.Scrubber) error {
+	body, err := readable(x.permit.Tool, reply, scrubber)
 	if err != nil {
 		return err
 	}
+	framed := scrubber != nil && isGRPC(reply.Header)
 	header := x.w.Header()
 	header["Content-Type"] = nil // or net/http would guess one
-	u.copyReplyHeader(header, reply.Header, "")
+	x.copyReplyHeader(header, reply.Header, "", scrubber)
+	if framed {
+		delete(header, "Content-Length") // a message may be decompressed
+	}
 	x.closeIfUnread()
 	x.replying = true
 	x.w.WriteHeader(reply.StatusCode)
 
-	controller := http.NewResponseController(x.w)
-	defer x.unblockOnCut(controller)()
-	if reply.ContentLength < 0 && controller.Flush() != nil {
-		return errAgentGone
+	defer x.unblockOnCut(http.NewResponseController(x.w))()
+	if reply.ContentLength < 0 {
+		if err := x.flush(); err != nil {
+			return err
+		}
 	}
 	buf, _ := x.gateway.buffers.Get().(*[32 << 10]byte)
 	defer x.gateway.buffers.Put(buf)
 	x.sum = sha256.New()
-	scrubbed := u.scrubber.Stream(x)
+	if framed {
+		err = copyGRPC(x, x.flush, body, reply.Header.Get("Grpc-Encoding"), scrubber, buf[:])
+	} else {
+		err = x.copyBody(scrubber.Stream(x), body, buf[:])
+	}
+	if err != nil {
+		return err
+	}
+	x.copyReplyHeader(header, reply.Trailer, http.TrailerPrefix, scrubber)
+	if x.outcome.Received > 0 {
+		x.outcome.Reply = hex.EncodeToString(x.sum.Sum(nil))
+	}
+	return nil
+}
+
+func (x *exchange) copyBody(scrubbed *vault.Stream, body io.Reader, buf []byte) error {
 	for {
-		n, err := body.Read(buf[:])
+		n, err := body.Read(buf)
 		if _, err := scrubbed.Write(buf[:n]); err != nil {
 			return err
 		}
 		if err == io.EOF {
-			break
+			return scrubbed.End()
+		}
+		if err == nil {
+			err = x.flush() // more may be long in coming, and the agent must not wait for it
 		}
 		if err != nil {
 			return err
 		}
-		// More may be long in coming, and the agent must not wait for it.
-		if controller.Flush() != nil {
-			return errAgentGone
-		}
 	}
-	if err := scrubbed.End(); err != nil {
-		return err
-	}
-	u.copyReplyHeader(header, reply.Trailer, http.TrailerPrefix)
-	if x.outcome.Received > 0 {
-		x.outcome.Reply = hex.EncodeToString(x.sum.Sum(nil))
+}
+
+func (x *exchange) flush() error {
+	if http.NewResponseController(x.w).Flush() != nil {
+		return errAgentGone
 	}
 	return nil
 }
@@ -144,9 +182,9 @@ func (x *exchange) unblockOnCut(controller *http.ResponseController) (stop func(
 
 // readable returns the reply's body in a form that can be scrubbed, and corrects
 // the reply to match.
-func (u *upstream) readable(reply *http.Response) (io.Reader, error) {
+func readable(tool *policy.Tool, reply *http.Response, scrubber *vault.Scrubber) (io.Reader, error) {
 	encoding := strings.ToLower(strings.Join(reply.Header["Content-Encoding"], ","))
-	if u.scrubber == nil || encoding == "" || encoding == "identity" {
+	if scrubber == nil || encoding == "" || encoding == "identity" {
 		return reply.Body, nil
 	}
 	reply.Header.Del("Content-Encoding")
@@ -162,6 +200,6 @@ func (u *upstream) readable(reply *http.Response) (io.Reader, error) {
 	case "deflate":
 		return zlib.NewReader(reply.Body)
 	}
-	return nil, problem.New(problem.UpstreamFailed, "the tool %s replied in an encoding that was not asked for and cannot be searched for the secret", u.tool.Name).
+	return nil, problem.New(problem.UpstreamFailed, "the tool %s replied in an encoding that was not asked for and cannot be searched for the secret", tool.Name).
 		Try("have the tool honour Accept-Encoding")
 }

@@ -9,6 +9,7 @@ import (
 	"sync"
 
 	"github.com/behalf-iam/behalf/internal/authority"
+	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/protocol"
 	"github.com/behalf-iam/behalf/internal/vault"
@@ -17,17 +18,20 @@ import (
 // A Gateway forwards the requests that the authority allows.
 type Gateway struct {
 	vault   *vault.Vault
+	network Network
 	decided func(code string)
 	buffers sync.Pool
 
 	mu        sync.Mutex
-	upstreams map[string]*upstream // by tool
+	policy    string // the version that upstreams belong to
+	upstreams map[*policy.Tool]*upstream
 }
 
 // New returns a Gateway that takes its credentials from v, and tells decided of
 // each denial's code, or "allowed".
-func New(v *vault.Vault, decided func(code string)) *Gateway {
-	return &Gateway{vault: v, decided: decided, upstreams: map[string]*upstream{}, buffers: sync.Pool{New: func() any { return new([32 << 10]byte) }}}
+func New(v *vault.Vault, network Network, decided func(code string)) *Gateway {
+	return &Gateway{vault: v, network: network.orSystem(), decided: decided, upstreams: map[*policy.Tool]*upstream{},
+		buffers: sync.Pool{New: func() any { return new([32 << 10]byte) }}}
 }
 
 // Close closes the idle connections to tools.
@@ -35,7 +39,7 @@ func (g *Gateway) Close() {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	for _, u := range g.upstreams {
-		u.transport.CloseIdleConnections()
+		u.closeIdle()
 	}
 }
 
@@ -46,13 +50,18 @@ func (g *Gateway) Serve(w http.ResponseWriter, r *http.Request, session *authori
 	permit, denial := session.Decide(r.Context(), in)
 	if denial != nil {
 		g.decided(string(denial.Code))
+		if r.Method == http.MethodConnect {
+			w.Header().Set("Connection", "close") // the sidecar now only pipes this one
+		}
 		denial.Write(w)
 		return
 	}
 	g.decided("allowed")
 	x := &exchange{gateway: g, w: w, r: r, in: in, permit: permit}
 	err := x.forward()
-	x.outcome.Sent, x.outcome.Body = in.Body.Finish()
+	if !x.hijacked {
+		x.outcome.Sent, x.outcome.Body = in.Body.Finish()
+	}
 	if err == nil {
 		permit.Finish(x.outcome)
 		return
@@ -61,6 +70,9 @@ func (g *Gateway) Serve(w http.ResponseWriter, r *http.Request, session *authori
 	why := x.explain(err)
 	x.outcome.Failure = why.Detail
 	permit.Finish(x.outcome)
+	if x.hijacked {
+		return
+	}
 	if x.replying {
 		// Ending the reply properly would pass a part off as the whole.
 		panic(http.ErrAbortHandler)

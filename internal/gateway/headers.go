@@ -5,6 +5,9 @@ import (
 	"strings"
 
 	"golang.org/x/net/http/httpguts"
+
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/vault"
 )
 
 // hopByHop reports whether a header is about one connection and not the message.
@@ -17,19 +20,28 @@ func hopByHop(name string, h http.Header) bool {
 	return httpguts.HeaderValuesContainsToken(h["Connection"], name)
 }
 
-// speaksForAgent reports whether a header would tell the tool who is calling, or
-// from where. Only the gateway may say that.
-func speaksForAgent(name string) bool {
+// isLogin reports whether a header is one in which clients send a credential.
+func isLogin(name string) bool {
 	switch name {
 	case "Authorization", "Cookie", "X-Api-Key", "Api-Key", "Apikey", "X-Auth-Token", "X-Access-Token", "Private-Token", "Job-Token",
-		"X-Goog-Api-Key", "X-Amz-Security-Token", "Forwarded", "X-Real-Ip", "X-Host", "X-Original-Host", "X-Http-Host-Override":
+		"X-Goog-Api-Key", "X-Amz-Security-Token":
+		return true
+	}
+	return false
+}
+
+// isProvenance reports whether a header would tell the tool where the request came
+// from or was meant for. Only the gateway may say that.
+func isProvenance(name string) bool {
+	switch name {
+	case "Forwarded", "X-Real-Ip", "X-Host", "X-Original-Host", "X-Http-Host-Override":
 		return true
 	}
 	return strings.HasPrefix(name, "X-Forwarded-") || strings.HasPrefix(name, "Behalf-")
 }
 
-// requestHeader returns the header to send to the tool.
-func (u *upstream) requestHeader(in http.Header) http.Header {
+// requestHeader returns the header to send to the tool, before its credential is added.
+func requestHeader(tool *policy.Tool, in http.Header) http.Header {
 	out := make(http.Header, len(in)+2)
 	for name, values := range in {
 		// CGI and its heirs cannot tell an underscore from a hyphen.
@@ -37,8 +49,12 @@ func (u *upstream) requestHeader(in http.Header) http.Header {
 		if strings.Contains(name, "_") {
 			plain = http.CanonicalHeaderKey(strings.ReplaceAll(name, "_", "-"))
 		}
-		if !hopByHop(plain, in) && !speaksForAgent(plain) && !strings.EqualFold(plain, u.header) && name != "Expect" &&
-			(plain == name || !strings.HasPrefix(plain, "Content-")) {
+		switch {
+		case hopByHop(plain, in), isProvenance(plain), name == "Expect":
+		case plain != name && strings.HasPrefix(plain, "Content-"):
+		case isLogin(plain) && tool.Credential.Form != policy.Own && (name != "Cookie" || !tool.Cookies):
+		case strings.EqualFold(plain, strings.ReplaceAll(tool.Credential.Header, "_", "-")):
+		default:
 			out[name] = values
 		}
 	}
@@ -48,30 +64,37 @@ func (u *upstream) requestHeader(in http.Header) http.Header {
 	if out["User-Agent"] == nil {
 		out["User-Agent"] = []string{""} // or net/http would add its own
 	}
-	if u.scrubber != nil {
-		out.Set(u.header, u.value)
+	if tool.Credential.Secret != "" {
 		// A reply must be readable to be scrubbed, and a range of gzip is not.
 		encoding := "identity"
 		if strings.Contains(in.Get("Accept-Encoding"), "gzip") && in["Range"] == nil {
 			encoding = "gzip"
 		}
 		out["Accept-Encoding"] = []string{encoding}
+		delete(out, "Grpc-Accept-Encoding")
 	}
 	return out
 }
 
 // copyReplyHeader copies a reply's header or trailer for the agent, putting
 // prefix before each name.
-func (u *upstream) copyReplyHeader(out, in http.Header, prefix string) {
+func (x *exchange) copyReplyHeader(out, in http.Header, prefix string, scrubber *vault.Scrubber) {
+	tool := x.permit.Tool
 	for name, values := range in {
 		// Alt-Svc would send the agent round the proxy. A cookie given for our
 		// credential is as good as the credential.
-		if hopByHop(name, in) || name == "Alt-Svc" || u.scrubber.InName(name) ||
-			u.scrubber != nil && (name == "Set-Cookie" || name == "Set-Cookie2") {
+		if hopByHop(name, in) || name == "Alt-Svc" || scrubber.InName(name) ||
+			scrubber != nil && !tool.Cookies && (name == "Set-Cookie" || name == "Set-Cookie2") {
 			continue
 		}
 		for i, v := range values {
-			values[i] = u.scrubber.String(v)
+			if name == "Location" && tool.Upstream != nil {
+				// The agent knows the tool by another name than the tool knows itself.
+				if rest, ok := strings.CutPrefix(v, tool.Upstream.String()+"/"); ok {
+					v = "https://" + x.in.Host() + "/" + rest
+				}
+			}
+			values[i] = scrubber.String(v)
 		}
 		out[prefix+name] = values
 	}

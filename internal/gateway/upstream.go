@@ -1,65 +1,97 @@
 package gateway
 
 import (
+	"context"
 	"crypto/tls"
 	"errors"
 	"io"
 	"net"
 	"net/http"
+	"net/url"
 	"os"
 	"time"
 
-	"golang.org/x/net/http/httpguts"
-
+	"github.com/behalf-iam/behalf/internal/authority"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
-	"github.com/behalf-iam/behalf/internal/vault"
 )
 
-// An upstream is the way to one tool, under one policy version and one secret.
+// An upstream is the way to one host of a tool, under one policy version and one
+// secret. Tools share no connections: each may trust other roots, show another
+// certificate, and reach other addresses.
 type upstream struct {
 	tool      *policy.Tool
 	secretID  string
+	source    source
 	transport *http.Transport
-
-	header, value string          // the credential
-	scrubber      *vault.Scrubber // nil if there is none
+	h2c       *http.Transport // for gRPC without TLS, which cannot negotiate HTTP/2
 }
 
-func (g *Gateway) upstream(tool *policy.Tool, secret vault.Sealed) (*upstream, error) {
+func (g *Gateway) upstream(permit *authority.Permit) (*upstream, error) {
+	tool := permit.Tool
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	old := g.upstreams[tool.Name]
-	if old != nil && old.tool == tool && old.secretID == secret.ID {
+	if g.policy != permit.Policy() {
+		for _, u := range g.upstreams {
+			u.closeIdle()
+		}
+		g.policy, g.upstreams = permit.Policy(), map[*policy.Tool]*upstream{}
+	}
+	old := g.upstreams[tool]
+	if old != nil && old.secretID == permit.Secret.ID {
 		return old, nil
 	}
-	u := &upstream{tool: tool, secretID: secret.ID, transport: newTransport()}
+
+	u := &upstream{tool: tool, secretID: permit.Secret.ID, transport: g.newTransport(tool, tool.Upstream)}
+	var secret string
+	var err error
 	if tool.Credential.Secret != "" {
-		value, err := g.vault.Unseal(secret)
-		if err == nil && !httpguts.ValidHeaderFieldValue(value) {
-			err = errors.New("the secret " + secret.Name + " has a line break or a control character, so it cannot go in a header")
-		}
-		if err != nil {
-			return nil, problem.New(problem.Unavailable, "%v", err).Try("an owner must enter it again: behalf secret set %s", secret.Name)
-		}
-		if u.header, u.value = tool.Credential.Header, value; u.header == "" {
-			u.header, u.value = "Authorization", "Bearer "+value
-		}
-		u.scrubber = vault.NewScrubber(value)
+		secret, err = g.vault.Unseal(permit.Secret)
+	}
+	if err == nil {
+		u.source, err = g.newSource(tool, secret, u.transport.TLSClientConfig)
+	}
+	if err != nil {
+		return nil, problem.New(problem.Unavailable, "%v", err).Try("an owner must enter it again: behalf secret set %s", tool.Credential.Secret)
+	}
+	if tool.Upstream != nil && tool.Upstream.Scheme == "http" {
+		u.h2c = g.newTransport(tool, tool.Upstream)
+		u.h2c.Protocols = new(http.Protocols)
+		u.h2c.Protocols.SetUnencryptedHTTP2(true)
 	}
 	if old != nil {
-		old.transport.CloseIdleConnections()
+		old.closeIdle()
 	}
-	g.upstreams[tool.Name] = u
+	g.upstreams[tool] = u
 	return u, nil
 }
 
-func newTransport() *http.Transport {
+func (u *upstream) transportFor(r *http.Request) *http.Transport {
+	if u.h2c != nil && r.ProtoMajor == 2 && isGRPC(r.Header) {
+		return u.h2c
+	}
+	return u.transport
+}
+
+func (u *upstream) closeIdle() {
+	u.transport.CloseIdleConnections()
+	if u.h2c != nil {
+		u.h2c.CloseIdleConnections()
+	}
+}
+
+// newTransport returns a transport for a tool. named is the URL that the policy
+// gives for where it will go, or nil if that is just the tool's host.
+func (g *Gateway) newTransport(tool *policy.Tool, named *url.URL) *http.Transport {
 	return &http.Transport{
-		DialContext:            (&net.Dialer{Timeout: 15 * time.Second}).DialContext,
-		TLSHandshakeTimeout:    15 * time.Second,
+		DialContext: func(ctx context.Context, _, address string) (net.Conn, error) {
+			return g.network.connect(ctx, address, named)
+		},
+		TLSClientConfig:        &tls.Config{RootCAs: tool.Roots, MinVersion: tls.VersionTLS12},
+		TLSHandshakeTimeout:    dialTimeout,
 		ForceAttemptHTTP2:      true,
 		DisableCompression:     true,
+		MaxIdleConns:           1024,
 		MaxIdleConnsPerHost:    256,
 		IdleConnTimeout:        30 * time.Second,
 		MaxResponseHeaderBytes: 256 << 10,
@@ -71,7 +103,7 @@ func newTransport() *http.Transport {
 func upstreamProblem(tool string, err error) *problem.Problem {
 	what := "sent an invalid reply"
 	if certificate, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
-		what = "has a certificate that is not trusted (" + certificate.Err.Error() + ")"
+		what = "has a certificate that is not trusted (" + certificate.Err.Error() + "); a private CA goes under ca"
 	} else if _, ok := errors.AsType[*net.DNSError](err); ok {
 		what = "has a name that does not resolve"
 	} else if op, ok := errors.AsType[*net.OpError](err); ok && op.Op == "dial" {

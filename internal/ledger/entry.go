@@ -58,11 +58,15 @@ type Entry struct {
 	Tool     string       `json:"tool,omitzero"`
 	Action   string       `json:"action,omitzero"`
 	Resource string       `json:"resource,omitzero"`
+	Host     string       `json:"host,omitzero"`
 	Method   string       `json:"method,omitzero"`
 	Code     problem.Code `json:"code,omitzero"`
 	Rule     string       `json:"rule,omitzero"`
 	Detail   string       `json:"detail,omitzero"`
 	Judged   time.Time    `json:"judged,omitzero"` // input.time, if a rule reads it
+
+	// OwnCredential says that the agent's own login was passed on: it was not token-blind.
+	OwnCredential bool `json:"own_credential,omitzero"`
 
 	Request  int64  `json:"request,omitzero"` // the entry that allowed what has finished
 	Outcome  string `json:"outcome,omitzero"`
@@ -74,6 +78,7 @@ type Entry struct {
 
 	Channel    string    `json:"channel,omitzero"` // the handshake hash
 	Assurance  string    `json:"assurance,omitzero"`
+	Isolated   *bool     `json:"isolated,omitzero"`
 	Credential string    `json:"credential,omitzero"` // hashes
 	Receipt    string    `json:"receipt,omitzero"`
 	Expires    time.Time `json:"expires,omitzero"`

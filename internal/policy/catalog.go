@@ -79,6 +79,8 @@ func readExample(n node, allowed bool) example {
 		Tool:      f.need("tool").string(),
 		Action:    f.need("action").string(),
 		Resource:  f.get("resource").string(),
+		Host:      f.get("host").string(),
+		Isolated:  f.get("isolated").bool(),
 		Method:    f.get("method").string(),
 		Agent:     f.get("agent").string(),
 		Person:    f.get("person").string(),

@@ -14,11 +14,12 @@ import (
 // field is always there, so that a condition on one is never undefined.
 type Input struct {
 	Tool, Action, Resource string
-	Method                 string
+	Host, Method           string
 	Agent, Person, Purpose string
 	Roles                  []string
 	Depth                  int
 	Assurance              Assurance
+	Isolated               bool
 	Time                   time.Time
 }
 
@@ -29,7 +30,7 @@ func inputSchema() map[string]any {
 		"tool": of("string"), "action": of("string"), "resource": of("string"), "method": of("string"),
 		"agent": of("string"), "person": of("string"), "purpose": of("string"), "assurance": of("string"),
 		"roles": map[string]any{"type": "array", "items": of("string")},
-		"depth": of("number"), "time": of("number"), "args": of("object"),
+		"depth": of("number"), "time": of("number"), "args": of("object"), "host": of("string"), "isolated": of("boolean"),
 	}}
 }
 
@@ -48,6 +49,8 @@ func (in *Input) term(args map[string]any) ast.Value {
 		field("tool", ast.StringTerm(in.Tool)),
 		field("action", ast.StringTerm(in.Action)),
 		field("resource", ast.StringTerm(in.Resource)),
+		field("host", ast.StringTerm(in.Host)),
+		field("isolated", ast.InternedTerm(in.Isolated)),
 		field("method", ast.StringTerm(in.Method)),
 		field("agent", ast.StringTerm(in.Agent)),
 		field("person", ast.StringTerm(in.Person)),

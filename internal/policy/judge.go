@@ -123,6 +123,10 @@ func judgeClasses(classes []*Class, in *Input, args map[string]any) (held []*Cla
 			return nil, problem.New(problem.Assurance, "class %q needs the assurance %s, and this agent has %s", c.Name, c.MinAssurance, in.Assurance).
 				By(c.Name).Try("use an agent whose key is better protected")
 		}
+		if c.RequireIsolation && !in.Isolated {
+			return nil, problem.New(problem.Assurance, "class %q needs an isolated agent, and this run is not isolated", c.Name).
+				By(c.Name).Try("run it on Linux without --no-isolate; behalf status says whether this machine can isolate")
+		}
 		alone := c.Always
 		if c.Autonomous != nil {
 			// A rule that fails does not hold, which leaves the request to a person.

@@ -45,14 +45,15 @@ type Matrix struct {
 
 // A Class is a set of actions and the terms on which agents may take them.
 type Class struct {
-	Name            string
-	Actions         []scope.Scope
-	Accountable     []string
-	HumansDecide    string
-	RequirePresence bool // of the person who signs a grant
-	MinAssurance    Assurance
-	MaxGrant        time.Duration
-	MaxDepth        int
+	Name             string
+	Actions          []scope.Scope
+	Accountable      []string
+	HumansDecide     string
+	RequirePresence  bool // of the person who signs a grant
+	RequireIsolation bool
+	MinAssurance     Assurance
+	MaxGrant         time.Duration
+	MaxDepth         int
 
 	// An agent acts alone if Always is set, or where Autonomous holds.
 	Always     bool
@@ -89,9 +90,9 @@ func (r *reader) matrix(p *Policy) Matrix {
 	for _, n := range f.get("classes").named() {
 		m.Classes = append(m.Classes, readClass(n, p))
 	}
-	for _, t := range p.Tools.All {
+	for _, t := range p.Tools.Hosts {
 		for _, route := range t.Routes {
-			if len(m.ClassesOf(t.Name, route.Action)) == 0 {
+			if route.Action != "" && len(m.ClassesOf(t.Name, route.Action)) == 0 {
 				route.node.warn("%s:%s is in no class of the matrix, so it is always denied", t.Name, route.Action)
 			}
 		}
@@ -101,15 +102,16 @@ func (r *reader) matrix(p *Policy) Matrix {
 
 func readClass(n node, p *Policy) *Class {
 	f := n.fields("actions", "accountable", "humans_decide", "autonomous", "approval",
-		"require_presence", "min_assurance", "max_grant", "max_depth")
+		"require_presence", "require_isolation", "min_assurance", "max_grant", "max_depth")
 	c := &Class{
-		Name:            n.key,
-		Accountable:     roles(f.need("accountable"), p.People),
-		HumansDecide:    f.need("humans_decide").words(),
-		RequirePresence: f.filled("require_presence").bool(),
-		MinAssurance:    Assurance(f.filled("min_assurance").oneOf(string(Software), string(HardwareKey), string(Attested))),
-		MaxGrant:        f.need("max_grant").duration(0, 366*24*time.Hour),
-		MaxDepth:        f.filled("max_depth").int(0, 0, MaxDepth),
+		Name:             n.key,
+		Accountable:      roles(f.need("accountable"), p.People),
+		HumansDecide:     f.need("humans_decide").words(),
+		RequirePresence:  f.filled("require_presence").bool(),
+		RequireIsolation: f.filled("require_isolation").bool(),
+		MinAssurance:     Assurance(f.filled("min_assurance").oneOf(string(Software), string(HardwareKey), string(Attested))),
+		MaxGrant:         f.need("max_grant").duration(0, 366*24*time.Hour),
+		MaxDepth:         f.filled("max_depth").int(0, 0, MaxDepth),
 	}
 	for _, a := range f.need("actions").items() {
 		s, err := scope.ParseClass(a.string())

@@ -1,62 +1,68 @@
 package policy
 
 import (
-	"net"
-	"net/netip"
+	"cmp"
+	"crypto/x509"
 	"net/url"
 	"slices"
-	"strconv"
 	"strings"
-	"unicode"
-	"unicode/utf8"
 
-	"golang.org/x/net/http/httpguts"
+	"golang.org/x/net/publicsuffix"
 
+	"github.com/behalf-iam/behalf/internal/codec"
 	"github.com/behalf-iam/behalf/internal/scope"
 	"github.com/behalf-iam/behalf/internal/text"
 )
 
 // The kinds of tool.
 const (
-	HTTP = "http"
-	MCP  = "mcp"
+	HTTP   = "http"
+	MCP    = "mcp"
+	Tunnel = "tunnel"
 )
 
 // Tools are all that agents can reach.
 type Tools struct {
-	All    []*Tool
+	All []*Tool // each tool, at its first host
+	// Hosts has each tool once for each of its hosts.
+	Hosts  []*Tool
 	byName map[string]*Tool
 	byHost map[string]*Tool
 }
 
-// A Tool is something that agents call.
+// A Tool is something that agents call, as it is at one host or on one route.
 type Tool struct {
 	Name string
 	Kind string
-	// Host is the name that agents call, with a port unless it is 443 or 80.
+	// Env names the variables from which the tool's clients take a credential.
+	Env []string
+
+	// Host is the name that agents call, with a port unless it is 443 or 80. A
+	// first label of * stands for any one label.
 	Host string
 	// Upstream is where calls go if that is not https://Host.
-	Upstream   *url.URL
-	Credential Credential
-	Routes     []Route
+	Upstream *url.URL
+	// Roots are all that is trusted for it, or nil for the system's.
+	Roots  *x509.CertPool
+	Routes []Route
 
-	// Destination names the place to which the secret is sent. It includes the
-	// path, because one host may serve many tenants.
+	Credential     Credential
+	EncodedSlashes bool // %2F may be part of a segment
+	Cookies        bool // they pass, although the credential is ours
+
+	// Destination names everything that decides who receives the secret. It
+	// includes the path, because one host may serve many tenants.
 	Destination string
+	ca          string
 }
 
-// A Credential says how the gateway authenticates to a tool.
-type Credential struct {
-	Secret string // empty: it does not
-	Header string // empty: as a bearer token
-}
-
-// A Route gives some requests an action of their own.
+// A Route gives some requests an action or settings of their own.
 type Route struct {
 	Method string // or "*"
 	Path   scope.Pattern
 	Folded scope.Pattern // Path, for matching what Fold returns
-	Action string
+	Action string        // empty: the method's
+	Tool   *Tool         // with the route's settings
 
 	node node
 }
@@ -65,7 +71,13 @@ type Route struct {
 func (ts *Tools) Named(name string) *Tool { return ts.byName[name] }
 
 // ForHost returns the tool at a host as CanonicalHost writes it, or nil.
-func (ts *Tools) ForHost(host string) *Tool { return ts.byHost[host] }
+func (ts *Tools) ForHost(host string) *Tool {
+	if t := ts.byHost[host]; t != nil {
+		return t
+	}
+	_, parent, _ := strings.Cut(host, ".")
+	return ts.byHost["*."+parent]
+}
 
 // Names lists the tools.
 func (ts *Tools) Names() (names []string) {
@@ -75,18 +87,37 @@ func (ts *Tools) Names() (names []string) {
 	return names
 }
 
-// Target returns where calls to t go.
-func (t *Tool) Target() *url.URL {
+// Wildcard reports whether t has many hosts.
+func (t *Tool) Wildcard() bool { return strings.HasPrefix(t.Host, "*.") }
+
+// Target returns where a call to t at host goes.
+func (t *Tool) Target(host string) *url.URL {
 	if t.Upstream != nil {
 		return t.Upstream
 	}
-	return &url.URL{Scheme: "https", Host: t.Host}
+	return &url.URL{Scheme: "https", Host: host}
+}
+
+// variants returns the tools at each host and on each route.
+func (ts *Tools) variants() (all []*Tool) {
+	for _, t := range ts.Hosts {
+		all = append(all, t)
+		for _, r := range t.Routes {
+			all = append(all, r.Tool)
+		}
+	}
+	return all
+}
+
+// TokenBlind reports whether the named tool never takes an agent's own login.
+func (ts *Tools) TokenBlind(name string) bool {
+	return !slices.ContainsFunc(ts.variants(), func(t *Tool) bool { return t.Name == name && t.Credential.Form == Own })
 }
 
 // Destinations returns where each secret is sent, by its name.
 func (ts *Tools) Destinations() map[string][]string {
 	all := map[string][]string{}
-	for _, t := range ts.All {
+	for _, t := range ts.variants() {
 		if name := t.Credential.Secret; name != "" && !slices.Contains(all[name], t.Destination) {
 			all[name] = append(all[name], t.Destination)
 			slices.Sort(all[name])
@@ -95,108 +126,130 @@ func (ts *Tools) Destinations() map[string][]string {
 	return all
 }
 
-// CanonicalHost gives HOST or HOST:PORT one spelling: lower case, without a final
-// dot, and without the ports 443 and 80. It reports false for anything else.
-func CanonicalHost(s string) (string, bool) {
-	host, port := s, ""
-	if i := strings.LastIndexByte(s, ':'); i > strings.LastIndexByte(s, ']') {
-		host, port = s[:i], s[i+1:]
-		if n, err := strconv.ParseUint(port, 10, 16); err != nil || n == 0 || port[0] == '0' {
-			return "", false
-		}
-	}
-	if inner, ok := strings.CutPrefix(host, "["); ok {
-		inner, ok = strings.CutSuffix(inner, "]")
-		addr, err := netip.ParseAddr(inner)
-		if !ok || err != nil || !addr.Is6() || addr.Zone() != "" {
-			return "", false
-		}
-		host = "[" + addr.String() + "]"
-	} else if host = strings.TrimSuffix(host, "."); isHostName(host) {
-		host = strings.ToLower(host)
-	} else {
-		return "", false
-	}
-	if port == "" || port == "443" || port == "80" {
-		return host, true
-	}
-	return host + ":" + port, true
-}
-
-func isHostName(s string) bool {
-	for label := range strings.SplitSeq(s, ".") {
-		if !text.IsName(label) || strings.Contains(label, "@") {
-			return false
-		}
-	}
-	return len(s) <= 253
-}
-
 func (r *reader) tools() Tools {
 	ts := Tools{byName: map[string]*Tool{}, byHost: map[string]*Tool{}}
+	perHost := []string{"host", "upstream", "ca", "routes", "credential", "encoded_slashes", "cookies"}
 	for _, n := range r.document(ToolsFile, "tools").get("tools").named() {
-		f := n.fields("kind", "host", "upstream", "credential", "routes")
-		t := &Tool{
-			Name:       n.key,
-			Kind:       f.filled("kind").oneOf(HTTP, MCP),
-			Host:       readHost(f.need("host")),
-			Upstream:   readUpstream(f.filled("upstream")),
-			Credential: readCredential(f.filled("credential")),
+		f := n.fields(append([]string{"kind", "env", "also"}, perHost...)...)
+		common := Tool{Name: n.key, Kind: f.filled("kind").oneOf(HTTP, MCP, Tunnel), Env: readEnv(f.get("env"))}
+		ts.byName[n.key] = ts.addHost(f, common)
+		ts.All = append(ts.All, ts.byName[n.key])
+		for _, more := range f.get("also").items() {
+			ts.addHost(more.fields(perHost...), common)
 		}
-		t.Destination = t.Target().String()
-		if other := ts.byHost[t.Host]; other != nil && t.Host != "" {
-			f.get("host").fail("%s is already the host of %s", t.Host, other.Name)
-		}
-		if t.Credential.Secret != "" && t.Target().Scheme == "http" && !IsLoopback(t.Target().Hostname()) {
-			f.get("upstream").warn("the secret %s would cross the network unencrypted", t.Credential.Secret)
-		}
-		for _, route := range f.get("routes").items() {
-			t.Routes = append(t.Routes, readRoute(route))
-		}
-		ts.All, ts.byName[t.Name], ts.byHost[t.Host] = append(ts.All, t), t, t
 	}
 	return ts
 }
 
-// IsLoopback reports whether a host name or address, without a port, is this machine.
-func IsLoopback(host string) bool { return host == "localhost" || net.ParseIP(host).IsLoopback() }
+func (ts *Tools) addHost(f fields, t Tool) *Tool {
+	t.Host = readHost(f.need("host"))
+	if other := ts.byHost[t.Host]; other != nil && t.Host != "" {
+		f.get("host").fail("%s is already the host of %s", t.Host, other.Name)
+	}
+	if t.Kind == Tunnel {
+		t.Upstream = readURL(f.filled("upstream"), "tcp")
+		f.without("a tunnel's content is not seen", "ca", "routes", "credential", "encoded_slashes", "cookies")
+	} else {
+		t.Upstream = readURL(f.filled("upstream"), "https", "http")
+	}
+	if ca := f.filled("ca"); ca.present() {
+		t.Roots, t.ca = x509.NewCertPool(), ca.string()
+		if !t.Roots.AppendCertsFromPEM([]byte(t.ca)) {
+			ca.fail("ca holds the certificates themselves, in PEM, so that they are signed too: write ca: | and paste them below it")
+		}
+	}
+	t.readSettings(f)
+	for _, n := range f.get("routes").items() {
+		t.Routes = append(t.Routes, readRoute(n, &t))
+	}
+	ts.Hosts, ts.byHost[t.Host] = append(ts.Hosts, &t), &t
+	return &t
+}
+
+// readSettings reads what a route can set as well as a host.
+func (t *Tool) readSettings(f fields) {
+	if n := f.filled("encoded_slashes"); n.present() {
+		t.EncodedSlashes = n.bool()
+	}
+	if n := f.filled("cookies"); n.present() {
+		t.Cookies = n.bool()
+	}
+	credential := f.filled("credential")
+	if !credential.present() {
+		return
+	}
+	t.Credential = readCredential(credential)
+	target := t.Target(t.Host)
+	t.Destination = target.String()
+	if t.Upstream != nil && t.Wildcard() {
+		t.Destination += " as " + t.Host
+	}
+	if t.Credential.TokenURL != nil {
+		t.Destination += " by way of " + t.Credential.TokenURL.String()
+	}
+	if t.ca != "" {
+		t.Destination += " under the CA " + codec.Hash([]byte(strings.Join(strings.Fields(t.ca), "")))[:32]
+	}
+
+	parent, _, _ := strings.Cut(strings.TrimPrefix(t.Host, "*."), ":")
+	switch suffix, _ := publicsuffix.PublicSuffix("x." + parent); {
+	case t.Credential.Secret == "":
+	case t.Wildcard() && t.Upstream == nil && len(suffix) >= len(parent):
+		credential.fail("anyone can have a name under %s, and would be sent the secret: name the hosts", parent)
+	case t.Credential.Form == MTLS && target.Scheme != "https":
+		credential.fail("a client certificate needs an https upstream")
+	case target.Scheme == "http" && !IsLoopback(target.Hostname()):
+		credential.warn("the secret %s would cross the network unencrypted", t.Credential.Secret)
+	}
+}
 
 func readHost(n node) string {
-	host, ok := CanonicalHost(n.string())
-	if n.present() && !ok {
-		n.fail("a host is a name and optionally a port, as in api.example.com, with no scheme or path")
+	name, wildcard := strings.CutPrefix(n.string(), "*.")
+	host, ok := CanonicalHost(name)
+	isAddress := strings.HasPrefix(host, "[") || strings.Trim(host, "0123456789.:") == ""
+	if n.present() && (!ok || wildcard && isAddress) {
+		n.fail("a host is a name and optionally a port, as in api.example.com or \"*.example.com\", with no scheme or path")
+	}
+	if wildcard {
+		return "*." + host
 	}
 	return host
 }
 
-func readUpstream(n node) *url.URL {
+func readURL(n node, schemes ...string) *url.URL {
 	if !n.present() {
 		return nil
 	}
 	u, err := url.Parse(n.string())
-	if err == nil && (u.Scheme == "https" || u.Scheme == "http") && u.User == nil && u.RawQuery == "" && u.Fragment == "" {
-		if _, ok := CanonicalHost(u.Host); ok {
-			return &url.URL{Scheme: u.Scheme, Host: strings.ToLower(u.Host), Path: strings.TrimRight(u.Path, "/")}
+	if err == nil && slices.Contains(schemes, u.Scheme) && u.User == nil && u.RawQuery == "" && u.Fragment == "" {
+		if _, ok := CanonicalHost(u.Host); ok && (u.Scheme != "tcp" || u.Port() != "") {
+			if n.key == "upstream" {
+				u.Path = strings.TrimRight(u.Path, "/") // the request's path follows
+			}
+			return &url.URL{Scheme: u.Scheme, Host: strings.ToLower(u.Host), Path: u.Path}
 		}
 	}
 	// The value is not repeated, because it may hold a password.
-	n.fail("%s is an http or https URL with no user, password or query, as in https://api.example.com", n.key)
+	n.fail("%s is a URL with no user, password or query, as in %s://api.example.com:8443", n.key, schemes[0])
 	return nil
 }
 
-func readCredential(n node) Credential {
-	f := n.fields("secret", "header")
-	c := Credential{Secret: f.need("secret").name(), Header: f.filled("header").string()}
-	if header := f.get("header"); header.present() && !httpguts.ValidHeaderFieldName(c.Header) {
-		header.fail("%q cannot be the name of a header", c.Header)
+func readEnv(n node) []string {
+	var names []string
+	for _, item := range n.items() {
+		name := item.string()
+		if !text.IsName(name) || strings.ContainsAny(name, ".-@") {
+			item.fail("%q cannot be the name of a variable", name)
+		}
+		names = append(names, name)
 	}
-	return c
+	return names
 }
 
-func readRoute(n node) Route {
+func readRoute(n node, tool *Tool) Route {
 	n.key = "a route"
-	f := n.fields("match", "action")
-	match, action := f.need("match"), f.need("action")
+	f := n.fields("match", "action", "credential", "encoded_slashes", "cookies")
+	match, action := f.need("match"), f.filled("action")
 	method, path, _ := strings.Cut(strings.TrimSpace(match.string()), " ")
 	path = strings.TrimSpace(path)
 	pattern, err := scope.ParsePattern(path)
@@ -213,21 +266,13 @@ func readRoute(n node) Route {
 		action.fail("an action is %s", scope.ActionRule)
 	}
 	folded, _ := scope.ParsePattern(Fold(path)) // folding makes nothing longer
-	return Route{method, pattern, folded, action.string(), n}
-}
-
-// Fold maps to one letter all those that some server takes for it when it
-// ignores case, among them the Kelvin sign, the long s and the dotless i.
-func Fold(s string) string {
-	return strings.Map(func(r rune) rune {
-		if folded := unicode.ToLower(unicode.ToUpper(r)); utf8.RuneLen(folded) <= utf8.RuneLen(r) {
-			return folded
-		}
-		return unicode.ToUpper(r)
-	}, s)
-}
-
-// IsMethod reports whether s is an HTTP method in capitals.
-func IsMethod(s string) bool {
-	return s != "" && len(s) <= 32 && !strings.ContainsFunc(s, func(r rune) bool { return (r < 'A' || r > 'Z') && r != '-' })
+	route := Route{method, pattern, folded, action.string(), tool, n}
+	if cmp.Or(f.get("credential").yaml, f.get("encoded_slashes").yaml, f.get("cookies").yaml) != nil {
+		own := *tool
+		own.readSettings(f)
+		route.Tool = &own
+	} else {
+		f.need("action")
+	}
+	return route
 }

@@ -208,6 +208,15 @@ func (f fields) need(key string) node {
 	return n
 }
 
+// without reports each of keys that is there, although it would have no effect.
+func (f fields) without(because string, keys ...string) {
+	for _, key := range keys {
+		if n := f.get(key); n.present() {
+			n.fail("%s has no meaning here, because %s", key, because)
+		}
+	}
+}
+
 // document opens one of our own files, which all start with a schema number.
 func (r *reader) document(file string, known ...string) fields {
 	f := r.open(file).fields(append(known, "schema")...)

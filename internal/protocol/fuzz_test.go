@@ -23,6 +23,7 @@ func FuzzPath(f *testing.F) {
 		if refusal != nil {
 			return
 		}
+		resource = strings.ReplaceAll(resource, encodedSlash, "/")
 		sent, err := url.ParseRequestURI(escapePath(raw))
 		if strings.Contains(raw, "?") {
 			return // a path never has one: it starts the query

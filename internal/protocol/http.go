@@ -37,7 +37,9 @@ func NewHTTP(w http.ResponseWriter, r *http.Request, target string) *HTTP {
 	// The target is cut from the bytes that were sent, because net/url drops an
 	// encoding that it would not have chosen.
 	uri := r.RequestURI
-	if r.URL.IsAbs() {
+	if r.Method == http.MethodConnect {
+		uri = ""
+	} else if r.URL.IsAbs() {
 		_, uri, _ = strings.Cut(uri, "://")
 		if uri = uri[strings.IndexAny(uri+"/", "/?#"):]; !strings.HasPrefix(uri, "/") {
 			uri = "/" + uri
@@ -74,7 +76,7 @@ func (h *HTTP) check(r *http.Request, target string) *problem.Problem {
 		return bad("the request names no valid host").Try("send a Host header")
 	case target != "" && tunnel != h.host:
 		return bad("the connection was made to %s, and the request names %s", text.Clip(target, 260), h.host).Try("connect to the host that the request names")
-	case !policy.IsMethod(h.method) || h.method == "TRACE" || h.method == "TRACK" || h.method == "CONNECT":
+	case !policy.IsMethod(h.method) || h.method == "TRACE" || h.method == "TRACK":
 		// TRACE would send the credential back.
 		return bad("the method %q is not passed on", text.Clip(h.method, 32)).Try("use an ordinary method, in capitals")
 	case len(r.Header["Content-Type"]) > 1:
@@ -100,25 +102,45 @@ func (h *HTTP) check(r *http.Request, target string) *problem.Problem {
 
 // Read implements [Reader].
 func (h *HTTP) Read(p *policy.Policy) *Request {
-	req := &Request{Tool: p.Tools.ForHost(h.host), Method: text.Clip(h.method, 32), Resource: text.Clip(h.rawPath, 512), Args: h.args}
-	switch {
+	req := &Request{Tool: p.Tools.ForHost(h.host), Host: h.host, Method: text.Clip(h.method, 32), Resource: text.Clip(h.rawPath, 512), Args: h.args}
+	switch connect := h.method == http.MethodConnect; {
 	case h.refusal != nil:
 		req.Refusal = h.refusal
 	case req.Tool == nil:
 		req.Refusal = problem.New(problem.UnknownTool, "no tool has the host %s", h.host).
-			Try("an owner can add it to %s and run: behalf policy sign", policy.ToolsFile)
-	case req.Tool.Kind != policy.HTTP:
-		req.Refusal = problem.New(problem.UnknownTool, "%s is an %s tool, which this release cannot judge", req.Tool.Name, req.Tool.Kind).
-			Try("only tools of the kind http can be called")
+			Try("an owner can add it with behalf tool add, or in %s", policy.ToolsFile)
+	case connect != (req.Tool.Kind == policy.Tunnel):
+		req.Refusal = bad("a tool of the kind %s takes no %s", req.Tool.Kind, req.Method).Try("use CONNECT for a tunnel, and for nothing else")
+	case connect:
+		req.Action, req.Resource = "connect", h.host
+	case req.Tool.Kind == policy.HTTP:
+		req.Refusal = h.readTarget(req)
 	default:
-		var path string
-		if path, req.Refusal = readPath(h.rawPath); req.Refusal == nil {
-			req.Resource = path
-			req.Action, req.Refusal = actionOf(req.Tool, h.method, path)
-		}
+		req.Refusal = problem.New(problem.UnknownTool, "%s is an %s tool, which this release cannot judge", req.Tool.Name, req.Tool.Kind).
+			Try("only tools of the kinds http and tunnel can be called")
 	}
 	return req
 }
+
+func (h *HTTP) readTarget(req *Request) *problem.Problem {
+	path, refusal := readPath(h.rawPath)
+	if refusal != nil {
+		return refusal
+	}
+	var route *policy.Route
+	req.Resource = path
+	if route, req.Action, refusal = routeOf(req.Tool, h.method, path); route != nil {
+		req.Tool = route.Tool
+	}
+	if refusal == nil && !req.Tool.EncodedSlashes && strings.Contains(path, encodedSlash) {
+		return bad("the path has an encoded slash, which servers read in different ways").
+			Try("if %s keeps it within the segment, an owner can set encoded_slashes: true on the tool or a route", req.Tool.Name)
+	}
+	return refusal
+}
+
+// Host returns the host that the request names.
+func (h *HTTP) Host() string { return h.host }
 
 // BodyHash implements [Reader].
 func (h *HTTP) BodyHash() string { return h.Body.hash }
@@ -160,10 +182,13 @@ func (h *HTTP) args(names []string) (map[string]any, *problem.Problem) {
 // Forward returns the request for the tool, without headers: the method, the path
 // and the query as they were sent, and the body.
 func (h *HTTP) Forward(tool *policy.Tool) *http.Request {
-	target := *tool.Target()
+	target := *tool.Target(h.host)
 	target.RawPath, target.RawQuery = target.EscapedPath()+escapePath(h.rawPath), h.rawQuery
 	target.Path, _ = url.PathUnescape(target.RawPath) // readPath has decoded it before
 	out := &http.Request{Method: h.method, URL: &target}
+	if tool.Wildcard() {
+		out.Host = h.host // or one upstream could not tell the names apart
+	}
 
 	h.mu.Lock()
 	defer h.mu.Unlock()

@@ -1,6 +1,7 @@
 package protocol
 
 import (
+	"cmp"
 	"encoding/hex"
 	"net/url"
 	"strings"
@@ -14,7 +15,12 @@ import (
 // MaxPath is the size limit of a path, in bytes as it is sent.
 const MaxPath = 4096
 
-// readPath returns the resource that a raw path names: the path, decoded.
+// encodedSlash is how a resource spells a slash that is part of a segment. No
+// path decodes to it by another way, because double encoding is refused.
+const encodedSlash = "%2F"
+
+// readPath returns the resource that a raw path names: the path, decoded but for
+// its encoded slashes.
 func readPath(raw string) (string, *problem.Problem) {
 	ambiguous := func(what string) (string, *problem.Problem) {
 		return "", bad("the path has %s, which servers read in different ways", what).Try("send the path in its plain form")
@@ -32,8 +38,6 @@ func readPath(raw string) (string, *problem.Problem) {
 		return ambiguous("a backslash or a semicolon")
 	case strings.Contains(path, "//"):
 		return ambiguous("an empty segment")
-	case strings.Count(path, "/") != strings.Count(raw, "/"):
-		return ambiguous("an encoded slash")
 	case hasEscape(path):
 		return ambiguous("a character that is percent-encoded twice")
 	}
@@ -44,6 +48,9 @@ func readPath(raw string) (string, *problem.Problem) {
 		if strings.TrimSpace(segment) != segment {
 			return ambiguous("a segment that starts or ends with a space")
 		}
+	}
+	if strings.Count(path, "/") != strings.Count(raw, "/") {
+		path, _ = url.PathUnescape(strings.NewReplacer("%2f", "%252F", "%2F", "%252F").Replace(raw)) // it decoded above
 	}
 	return path, nil
 }
@@ -74,41 +81,36 @@ func escapePath(raw string) string {
 	return b.String()
 }
 
-// actionOf returns the action of the first route that matches, or else the
-// method's. It refuses a path that a lenient server would take for a route that
-// has another action.
-func actionOf(tool *policy.Tool, method, path string) (string, *problem.Problem) {
-	action := "write"
+// routeOf returns the first route that matches, if any, and the action: the
+// route's or else the method's. It refuses a path that a lenient server would take
+// for a route that has another action.
+func routeOf(tool *policy.Tool, method, path string) (match *policy.Route, action string, refusal *problem.Problem) {
+	action = "write"
 	switch method {
 	case "GET", "HEAD", "OPTIONS":
 		action = "read"
 	case "DELETE":
 		action = "delete"
 	}
+	plain := action
 	var near []*policy.Route
-	for i := range tool.Routes {
-		route := &tool.Routes[i]
+	for i := 0; match == nil && i < len(tool.Routes); i++ {
+		switch route := &tool.Routes[i]; {
 		// Servers answer HEAD with the handler for GET.
-		if route.Method != "*" && route.Method != method && (route.Method != "GET" || method != "HEAD") {
-			continue
-		}
-		if route.Path.Match(path) {
-			if action = route.Action; route.Path.Literal() {
-				return action, nil
-			}
-			break
-		}
-		if nearly(route, path) {
+		case route.Method != "*" && route.Method != method && (route.Method != "GET" || method != "HEAD"):
+		case route.Path.Match(path):
+			match, action = route, cmp.Or(route.Action, plain)
+		case nearly(route, path) || strings.Contains(path, encodedSlash) && nearly(route, strings.ReplaceAll(path, encodedSlash, "/")):
 			near = append(near, route)
 		}
 	}
 	for _, route := range near {
-		if route.Action != action {
-			return action, bad("the path is nearly, but not exactly, the route %s %s", route.Method, route.Path).
+		if cmp.Or(route.Action, plain) != action && (match == nil || !match.Path.Literal()) {
+			return nil, action, bad("the path is nearly, but not exactly, the route %s %s", route.Method, route.Path).
 				Try("write the path as the route does, or have an owner declare this spelling as a route too")
 		}
 	}
-	return action, nil
+	return match, action, nil
 }
 
 // nearly reports whether path is the route's but for letter case, a final slash

@@ -12,7 +12,9 @@ import (
 
 // A Request is one thing that an agent asks to do.
 type Request struct {
+	// Tool is the tool as the request's host and route have it.
 	Tool     *policy.Tool
+	Host     string
 	Action   string
 	Resource string
 	Method   string

@@ -89,7 +89,7 @@ func (r *Run) apply(ctx context.Context, l *link) (time.Duration, error) {
 	if err := l.call(ctx, api.ChallengePath, nil, &challenge); err != nil {
 		return 0, err
 	}
-	id, app := r.config.Identity, api.Application{Claims: api.Claims{Grant: r.grant}}
+	id, app := r.config.Identity, api.Application{Claims: api.Claims{Grant: r.grant, Isolated: r.config.Isolated}}
 	binding, err := api.Binding(challenge.Nonce, id.History().PublicKey(), r.key.PublicKey().Bytes(), l.handshake, app.Claims)
 	if err != nil {
 		return 0, err
@@ -102,10 +102,19 @@ func (r *Run) apply(ctx context.Context, l *link) (time.Duration, error) {
 		return 0, err
 	}
 	r.admission.Store(admission)
+	r.count(admission.Tally)
 	return max(admission.Life(), 0), nil
 }
 
 // Admission returns what the latest admission yielded.
 func (r *Run) Admission() *api.Admission { return r.admission.Load() }
 
-func (l *link) end(ctx context.Context) error { return l.call(ctx, api.EndPath, nil, new(struct{})) }
+func (r *Run) count(t api.Tally) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.tally.Merge(t)
+}
+
+// Tally counts the run's calls. Call it after End. It lacks those that came
+// between an admission and the loss of a channel.
+func (r *Run) Tally() api.Tally { return r.tally }

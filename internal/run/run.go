@@ -38,6 +38,8 @@ type Config struct {
 	Server *ockam.History
 	// Dial connects to the server's channel address.
 	Dial func(context.Context) (net.Conn, error)
+	// Isolated says that the agent can reach nothing but its sidecar.
+	Isolated bool
 	// Notice, if set, is told when the run stops being admitted, and with nil when
 	// it is again.
 	Notice func(*problem.Problem)
@@ -57,6 +59,7 @@ type Run struct {
 	done  chan struct{}
 
 	mu       sync.Mutex
+	tally    api.Tally
 	link     *link         // nil without a channel
 	why      error         // the last attempt's failure
 	attempts chan struct{} // closed and replaced after each attempt
@@ -240,7 +243,10 @@ func (r *Run) End(ctx context.Context) error {
 	if p != nil {
 		return p
 	}
-	return l.end(ctx)
+	var last api.Tally
+	err := l.call(ctx, api.EndPath, nil, &last)
+	r.count(last)
+	return err
 }
 
 // Close drops the channel without a word, as the death of the process would.

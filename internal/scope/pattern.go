@@ -32,7 +32,7 @@ func ParsePattern(s string) (Pattern, error) {
 	case strings.Contains(s, "***"):
 		return Pattern{}, errors.New("*** means nothing: * stays within a path segment and ** crosses them")
 	}
-	return compile(s), nil
+	return compile(strings.ReplaceAll(s, "%2f", "%2F")), nil // as a resource spells it
 }
 
 func compile(s string) Pattern {

@@ -68,6 +68,9 @@ func (s *Server) Handler() http.Handler {
 	mux.Handle("GET /v1/policy", reading(a, func(_ http.ResponseWriter, _ *http.Request, who *authority.Reader) (any, error) {
 		return a.SignedPolicy(who), nil
 	}))
+	mux.Handle("GET /v1/status", reading(a, func(_ http.ResponseWriter, _ *http.Request, who *authority.Reader) (any, error) {
+		return a.Status(who)
+	}))
 	mux.Handle("GET /v1/agents", reading(a, func(_ http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
 		return a.Agents(who, r.URL.Query().Get("name"))
 	}))

@@ -15,6 +15,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/authority"
 	"github.com/behalf-iam/behalf/internal/channel"
+	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/ockam"
 )
@@ -67,7 +68,8 @@ func newChannels(s *Server) *channels {
 		reply(w, admission, err)
 	})
 	c.control.HandleFunc("POST "+api.EndPath, func(w http.ResponseWriter, r *http.Request) {
-		reply(w, struct{}{}, streamOf(r).link.session.End(r.Context()))
+		tally, err := streamOf(r).link.session.End(r.Context())
+		reply(w, tally, err)
 	})
 	return c
 }
@@ -142,16 +144,26 @@ func (c *channels) accept(ctx context.Context, conn net.Conn) {
 		if err != nil || l.mux.NumStreams() > 2*channel.MaxStreams {
 			return
 		}
-		go func() {
-			s := &stream{Conn: conn, link: l}
-			if s.kind, s.target, _ = channel.ReadStart(conn); s.kind == channel.Control || s.kind == channel.Proxy || s.kind == channel.Connect {
-				l.track(s, true)
-				c.streams.Give(s)
-			} else {
-				conn.Close()
-			}
-		}()
+		go c.start(&stream{Conn: conn, link: l})
 	}
+}
+
+func (c *channels) start(s *stream) {
+	var err error
+	if s.kind, s.target, err = channel.ReadStart(s.Conn); s.kind == channel.Connect {
+		want := []byte{channel.Intercept}
+		host, _ := policy.CanonicalHost(s.target)
+		if tool := c.authority.Policy().Tools.ForHost(host); tool != nil && tool.Kind == policy.Tunnel {
+			want[0] = channel.Pass
+		}
+		_, err = s.Write(want)
+	}
+	if err != nil || s.kind != channel.Control && s.kind != channel.Proxy && s.kind != channel.Connect {
+		s.Conn.Close()
+		return
+	}
+	s.link.track(s, true)
+	c.streams.Give(s)
 }
 
 func streamOf(r *http.Request) *stream {

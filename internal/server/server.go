@@ -29,9 +29,11 @@ type Config struct {
 	Home home.Home
 	// DB is the database's URL, which the home then remembers. The default is
 	// the one it remembers, at first a SQLite file in the home.
-	DB  string
-	Now func() time.Time // the default is time.Now
-	Log *slog.Logger     // the default discards
+	DB string
+	// Network is the way to tools. The default is this machine's, with no proxy.
+	Network gateway.Network
+	Now     func() time.Time // the default is time.Now
+	Log     *slog.Logger     // the default discards
 }
 
 // settings is the content of server/server.json.
@@ -185,7 +187,7 @@ func (s *Server) openState(ctx context.Context, create bool) (err error) {
 		return err
 	}
 	s.metrics = newMetrics(s.authority)
-	s.gateway = gateway.New(secrets, func(code string) { s.metrics.decisions.WithLabelValues(code).Inc() })
+	s.gateway = gateway.New(secrets, s.config.Network, func(code string) { s.metrics.decisions.WithLabelValues(code).Inc() })
 	if s.config.DB == "" || s.authority.Policy() == nil {
 		return nil
 	}

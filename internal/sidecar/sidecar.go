@@ -95,15 +95,20 @@ func (s *Sidecar) handle(ctx context.Context, conn net.Conn) bool {
 	}
 	kind, target := channel.Proxy, ""
 	if req.Method == http.MethodConnect {
-		kind, target, head = channel.Connect, req.Host, nil
-		if _, err := io.WriteString(conn, "HTTP/1.1 200 Connection established\r\n\r\n"); err != nil {
-			return false
-		}
+		kind, target = channel.Connect, req.Host
 	}
-	// The refusal of a tunnel is given inside it, where a client will show it.
 	stream, refusal := s.run.Open(ctx, kind, target)
 	if refusal == nil {
 		defer stream.Close()
+	}
+	if refusal == nil && kind == channel.Connect && wantsPass(stream) {
+		target = "" // the gateway answers the CONNECT, and the TLS is not ours to end
+	} else if kind == channel.Connect {
+		// Even a refusal is given inside the tunnel, where a client will show it.
+		if _, err := io.WriteString(conn, "HTTP/1.1 200 Connection established\r\n\r\n"); err != nil {
+			return false
+		}
+		head = nil
 	}
 	client, err := s.unwrap(ctx, &replayed{conn, io.MultiReader(bytes.NewReader(head), in)}, in, target)
 	if err != nil || conn.SetDeadline(time.Time{}) != nil {
@@ -115,6 +120,16 @@ func (s *Sidecar) handle(ctx context.Context, conn net.Conn) bool {
 	}
 	pipe(client, stream)
 	return false
+}
+
+// wantsPass reads the server's answer to a Connect. If there is none, the stream
+// is dead, which shows when it is next used.
+func wantsPass(stream net.Conn) bool {
+	want := make([]byte, 1)
+	_ = stream.SetReadDeadline(time.Now().Add(headTimeout)) // a stream's deadlines cannot fail
+	_, _ = io.ReadFull(stream, want)
+	_ = stream.SetReadDeadline(time.Time{})
+	return want[0] == channel.Pass
 }
 
 // authenticate reads requests until one has the password, and returns it with

@@ -1,0 +1,92 @@
+package gateway
+
+import (
+	"context"
+	"crypto/tls"
+	"encoding/base64"
+	"fmt"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+
+	"golang.org/x/net/http/httpguts"
+
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/vault"
+)
+
+// A source gives the credential for each request to one upstream.
+type source interface {
+	credential(context.Context) (*credential, error)
+	// rejected says that the tool answered c with a 401.
+	rejected(c *credential)
+}
+
+// A credential is what is added to a request, and how to keep it out of the reply.
+type credential struct {
+	header, query string // at most one
+	value         string
+	scrubber      *vault.Scrubber // nil if nothing of ours is sent
+}
+
+// A credential that never changes is its own source.
+func (c *credential) credential(context.Context) (*credential, error) { return c, nil }
+func (c *credential) rejected(*credential)                            {}
+
+func (c *credential) addTo(r *http.Request) {
+	if c.header != "" {
+		r.Header.Set(c.header, c.value)
+	}
+	if c.query == "" {
+		return
+	}
+	// The agent's own value, most likely a placeholder, must not be the one that is read.
+	pairs := slices.DeleteFunc(strings.Split(r.URL.RawQuery, "&"), func(pair string) bool {
+		name, _, _ := strings.Cut(pair, "=")
+		name, _ = url.QueryUnescape(name)
+		return pair == "" || strings.EqualFold(name, c.query)
+	})
+	r.URL.RawQuery = strings.Join(append(pairs, url.QueryEscape(c.query)+"="+url.QueryEscape(c.value)), "&")
+}
+
+// newSource returns the source for a tool with the given secret. For a client
+// certificate, it adds that to config. Its errors never hold the secret.
+func (g *Gateway) newSource(tool *policy.Tool, secret string, config *tls.Config) (source, error) {
+	spec := tool.Credential
+	if spec.Secret == "" {
+		return new(credential), nil
+	}
+	c := &credential{header: "Authorization", scrubber: vault.NewScrubber(secret)}
+	switch spec.Form {
+	case policy.Header:
+		c.header, c.value = spec.Header, spec.Prefix+secret
+	case policy.Query:
+		c.header, c.query, c.value = "", spec.Query, secret
+	case policy.Basic:
+		pair := spec.User + ":" + secret
+		if spec.User == "" {
+			user, password, _ := strings.Cut(secret, ":")
+			if pair = user + ":" + password; password == "" {
+				password = user // some APIs take their key as the user's name
+			}
+			secret = password
+		}
+		encoded := base64.StdEncoding.EncodeToString([]byte(pair))
+		c.value, c.scrubber = "Basic "+encoded, vault.NewScrubber(encoded, secret)
+	case policy.MTLS:
+		certificate, err := tls.X509KeyPair([]byte(secret), []byte(secret))
+		if err != nil {
+			return nil, fmt.Errorf("the secret %s is not a certificate and its unencrypted private key, in PEM", spec.Secret)
+		}
+		c.header, config.Certificates = "", []tls.Certificate{certificate}
+	case policy.OAuth:
+		return newOAuthSource(tool, secret, g.newTransport(tool, spec.TokenURL)), nil
+	default:
+		c.value = "Bearer " + secret
+	}
+	if c.header != "" && !httpguts.ValidHeaderFieldValue(c.value) {
+		return nil, fmt.Errorf("the secret %s has a line break or a control character, so it cannot go in a header", spec.Secret)
+	}
+	return c, nil
+}
