@@ -73,6 +73,7 @@ func (s *Session) Admit(ctx context.Context, app *api.Application) (admission *a
 	if err != nil {
 		return nil, err
 	}
+	s.admitted.Store(true)
 	admission.Tally = s.takeTally()
 	return admission, nil
 }

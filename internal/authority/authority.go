@@ -46,6 +46,10 @@ type Authority struct {
 
 	sessionsMu sync.Mutex
 	sessions   map[string]*Session // by run
+	byAgent    map[string][]*Session
+	// lastSeen says when runs lost their channels, within the grace period. The log
+	// does not, for one that came back and was refused.
+	lastSeen map[string]time.Time
 
 	keysMu sync.Mutex
 	keys   *purposeKeys
@@ -54,7 +58,7 @@ type Authority struct {
 // Open restores an Authority from its log.
 func Open(ctx context.Context, c Config) (*Authority, error) {
 	a := &Authority{identity: c.Identity, store: c.Store, vault: c.Vault, now: c.Now, log: c.Log,
-		state: newState(), sessions: map[string]*Session{}}
+		state: newState(), sessions: map[string]*Session{}, byAgent: map[string][]*Session{}, lastSeen: map[string]time.Time{}}
 	var err error
 	a.ledger, err = ledger.Open(ctx, ledger.Config{Store: c.Store, Machine: (*machine)(a), Signer: c.LogSigner, Now: c.Now, Log: c.Log})
 	if err != nil {

@@ -1,6 +1,7 @@
 package authority
 
 import (
+	"bytes"
 	"context"
 	"crypto/rand"
 	"encoding/json"
@@ -32,6 +33,7 @@ type assessment struct {
 	request *protocol.Request
 	input   *policy.Input // nil if the rules were not reached
 	policy.Verdict
+	argsRecord []byte
 }
 
 func (a *Authority) assess(c *caller, reader protocol.Reader) *assessment {
@@ -46,6 +48,9 @@ func (a *Authority) assess(c *caller, reader protocol.Reader) *assessment {
 		a.mu.RUnlock()
 		if as.input != nil {
 			as.Verdict = judge(as.policy, as.input, as.request)
+		}
+		if as.Args != nil {
+			as.encodeArgs()
 		}
 		if current {
 			return as
@@ -97,9 +102,10 @@ func (p *Permit) record(b *ledger.Batch, c *caller, as *assessment) error {
 		if as.input == nil || as.input.Isolated != input.Isolated {
 			return errOvertaken // it has been admitted since
 		}
-		if err := errors.Join(a.reissue(b, c), as.recordFacts(e)); err != nil {
+		if err := a.reissue(b, c); err != nil {
 			return err
 		}
+		as.recordFacts(e)
 		if denial = as.Denial; denial == nil {
 			p.Secret, denial = a.state.secretFor(req.Tool)
 		}
@@ -116,18 +122,32 @@ func (p *Permit) record(b *ledger.Batch, c *caller, as *assessment) error {
 	return nil
 }
 
+// maxArgsRecord bounds the record of a request's arguments, which escaping can
+// make larger than the body. It must fit a line of an export.
+const maxArgsRecord = 2 * protocol.MaxJudgedBody
+
+// encodeArgs prepares the record of the arguments that the rules read. What cannot
+// be recorded is denied.
+func (as *assessment) encodeArgs() {
+	var record bytes.Buffer
+	encoder := json.NewEncoder(&record)
+	encoder.SetEscapeHTML(false)
+	// The salt keeps the hash from giving away the arguments once they are erased.
+	if err := encoder.Encode(map[string]any{"salt": rand.Text(), "args": as.Args}); err != nil || record.Len() > maxArgsRecord {
+		as.Denial = problem.New(problem.TooLarge, "the arguments that a rule reads take over %d bytes to record", maxArgsRecord).Try("send less")
+		return
+	}
+	as.argsRecord = record.Bytes()
+}
+
 // recordFacts keeps what the rules read that the entry does not otherwise say.
-func (as *assessment) recordFacts(e *ledger.Entry) error {
+func (as *assessment) recordFacts(e *ledger.Entry) {
 	if as.ReadTime {
 		e.Judged = as.input.Time.UTC()
 	}
-	if as.Args == nil {
-		return nil
+	if as.argsRecord != nil {
+		e.Args = e.Attach(as.argsRecord)
 	}
-	// The salt keeps the hash from giving away the arguments once they are erased.
-	record, err := json.Marshal(map[string]any{"salt": rand.Text(), "args": as.Args})
-	e.Args = e.Attach(record)
-	return err
 }
 
 func (c *caller) entry(typ string) *ledger.Entry {

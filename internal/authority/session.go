@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/hex"
 	"errors"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -38,6 +39,8 @@ type Session struct {
 	channel   Channel
 	attached  time.Time
 	caller    atomic.Pointer[caller]
+	admitted  atomic.Bool // ever
+	open      atomic.Int64
 
 	mu         sync.Mutex
 	permits    map[*Permit]struct{}
@@ -48,7 +51,30 @@ type Session struct {
 	tally      api.Tally
 }
 
-var errNotEnrolled = errors.New("the identity is not enrolled")
+const (
+	// maxChannels is the most channels that one agent may have, and maxUnadmitted
+	// the most of those that have never been admitted.
+	maxChannels   = 1024
+	maxUnadmitted = 32
+	// maxOpenRequests is the most requests that one run may have open.
+	maxOpenRequests = 256
+)
+
+var (
+	errNotEnrolled = errors.New("the identity is not enrolled")
+	errTooMany     = errors.New("the agent has too many channels")
+)
+
+// Enter counts a request as open until Leave, and returns a refusal if that makes too many.
+func (s *Session) Enter() *problem.Problem {
+	if s.open.Add(1) > maxOpenRequests {
+		return problem.New(problem.RateLimited, "a run may have %d requests open at once", maxOpenRequests).Try("wait for one to finish")
+	}
+	return nil
+}
+
+// Leave undoes Enter.
+func (s *Session) Leave() { s.open.Add(-1) }
 
 func (a *Authority) agentWith(id ockam.Identifier) *agent {
 	a.mu.RLock()
@@ -78,6 +104,16 @@ func (a *Authority) Attach(ch Channel) (*Session, error) {
 
 	a.sessionsMu.Lock()
 	defer a.sessionsMu.Unlock()
+	own, unadmitted := a.byAgent[ag.name], 0
+	for _, other := range own {
+		if !other.admitted.Load() {
+			unadmitted++
+		}
+	}
+	if len(own) >= maxChannels || unadmitted >= maxUnadmitted {
+		return nil, errTooMany
+	}
+	a.byAgent[ag.name] = append(own, s)
 	if old := a.sessions[c.run]; old != nil {
 		// The sidecar has given up on it. Nothing would review its requests from now on.
 		old.cut(inadmissible("the run has moved to a new channel"))
@@ -89,10 +125,14 @@ func (a *Authority) Attach(ch Channel) (*Session, error) {
 
 // Detach ends the session. Its run lapses, and ends unless it returns in time.
 func (s *Session) Detach() {
-	a, id := s.authority, s.caller.Load().run
+	a, c := s.authority, s.caller.Load()
 	a.sessionsMu.Lock()
-	if a.sessions[id] == s {
-		delete(a.sessions, id)
+	a.byAgent[c.agent] = slices.DeleteFunc(a.byAgent[c.agent], func(other *Session) bool { return other == s })
+	if a.sessions[c.run] == s {
+		delete(a.sessions, c.run)
+		if c.grant != "" {
+			a.lastSeen[c.run] = a.now()
+		}
 	}
 	a.sessionsMu.Unlock()
 	s.cut(inadmissible("the run has lapsed: %s", channelLost))

@@ -2,6 +2,7 @@ package authority
 
 import (
 	"context"
+	"maps"
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/keys"
@@ -82,8 +83,9 @@ func (a *Authority) due(now time.Time) (due []func(*ledger.Batch)) {
 	defer a.sessionsMu.Unlock()
 	record := func(e *ledger.Entry) { due = append(due, func(b *ledger.Batch) { b.Add(e) }) }
 	abandoned := func(run string, since time.Time) bool {
-		return a.sessions[run] == nil && now.Sub(latest(since, a.state.started)) > Grace
+		return a.sessions[run] == nil && now.Sub(latest(since, a.state.started)) > Grace && a.lastSeen[run].IsZero()
 	}
+	maps.DeleteFunc(a.lastSeen, func(_ string, seen time.Time) bool { return now.Sub(seen) > Grace })
 	for _, g := range a.state.grants {
 		switch {
 		case g.ended != nil:

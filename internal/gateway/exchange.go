@@ -59,6 +59,8 @@ func (x *exchange) forward() error {
 	if !x.in.Body.Done() {
 		// A tool may answer while the body is still coming. HTTP/2 always allows that.
 		_ = http.NewResponseController(x.w).EnableFullDuplex()
+		// The transport does not return until it has stopped reading the body.
+		defer x.onCut(x.in.Body.Abort)()
 	}
 	// RoundTrip follows no redirect: the agent gets it, and its next request is judged afresh.
 	reply, err := u.transportFor(x.r).RoundTrip(out.WithContext(ctx))
@@ -100,7 +102,8 @@ func (x *exchange) relay(reply *http.Response, scrubber *vault.Scrubber) error {
 	x.replying = true
 	x.w.WriteHeader(reply.StatusCode)
 
-	defer x.unblockOnCut(http.NewResponseController(x.w))()
+	// A write to an agent that has stopped reading would never end.
+	defer x.onCut(func() { _ = http.NewResponseController(x.w).SetWriteDeadline(time.Unix(1, 0)) })()
 	if reply.ContentLength < 0 {
 		if err := x.flush(); err != nil {
 			return err
@@ -165,13 +168,13 @@ func (x *exchange) Write(p []byte) (int, error) {
 	return n, nil
 }
 
-// unblockOnCut ends a write to an agent that has stopped reading, if the request
-// is cut. The result must be called before the handler returns.
-func (x *exchange) unblockOnCut(controller *http.ResponseController) (stop func()) {
+// onCut calls unblock if the request is cut. The result must be called before the
+// handler returns.
+func (x *exchange) onCut(unblock func()) (stop func()) {
 	done := make(chan struct{})
 	cancel := context.AfterFunc(x.permit.Context(), func() {
 		defer close(done)
-		_ = controller.SetWriteDeadline(time.Unix(1, 0)) // fails only if the agent is gone
+		unblock()
 	})
 	return func() {
 		if !cancel() {

@@ -46,7 +46,9 @@ func (g *Gateway) Close() {
 // Serve handles one request of a run. It came through a tunnel to target, or
 // straight to the proxy if target is empty.
 func (g *Gateway) Serve(w http.ResponseWriter, r *http.Request, session *authority.Session, target string) {
-	in := protocol.NewHTTP(w, r, target)
+	busy := session.Enter()
+	defer session.Leave()
+	in := protocol.NewHTTP(w, r, target, busy)
 	permit, denial := session.Decide(r.Context(), in)
 	if denial != nil {
 		g.decided(string(denial.Code))

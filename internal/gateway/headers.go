@@ -72,6 +72,9 @@ func requestHeader(tool *policy.Tool, in http.Header) http.Header {
 		}
 		out["Accept-Encoding"] = []string{encoding}
 		delete(out, "Grpc-Accept-Encoding")
+		if len(in["Range"]) > 1 || strings.Contains(in.Get("Range"), ",") {
+			delete(out, "Range") // several ranges would bring a secret back in pieces
+		}
 	}
 	return out
 }

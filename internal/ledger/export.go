@@ -33,8 +33,8 @@ const (
 	maxLine = 4 << 20
 )
 
-// A part is one line of the stream in which an export travels. Each entry is
-// followed by its records, and the checkpoint comes last.
+// A part is one line of the stream in which an export travels. The checkpoint
+// comes last.
 type part struct {
 	Entry      jsontext.Value `json:"entry,omitzero"`
 	Leaf       []byte         `json:"leaf,omitzero"`
@@ -57,19 +57,14 @@ func (l *Ledger) Export(ctx context.Context, w io.Writer) error {
 		if err != nil {
 			return err
 		}
-		records, err := l.store.Committed().Records(ctx, from, min(from+page, size))
-		if err != nil {
-			return err
-		}
 		for _, row := range rows {
 			// Not through the encoder, which would be free to respell the entry.
 			leaf, _ := codec.Marshal(row.Hashes[:min(len(row.Hashes), tlog.HashSize)])
 			fmt.Fprintf(out, `{"entry":%s,"leaf":%s}`+"\n", row.Body, leaf)
-			for ; len(records) > 0 && records[0].Entry == row.Index; records = records[1:] {
-				if err := writeLine(out, part{Record: &records[0]}); err != nil {
-					return err
-				}
-			}
+		}
+		write := func(r store.Record) error { return writeLine(out, part{Record: &r}) }
+		if err := errors.Join(l.store.Committed().EachRecord(ctx, from, min(from+page, size), write), out.Flush()); err != nil {
+			return err
 		}
 	}
 	return errors.Join(writeLine(out, part{Checkpoint: string(checkpoint)}), out.Flush())

@@ -170,6 +170,9 @@ func TestFailedCommits(t *testing.T) {
 		if l.add(&Entry{Type: AgentEnrolled, Agent: "b"}) == nil {
 			t.Error("the failure was not reported")
 		}
+		if l.Sync(t.Context()) == nil || l.Fault() == nil {
+			t.Error("the fault is said to be over, though nothing was written")
+		}
 		l.store.InterceptCommits(nil)
 		check(l.add(&Entry{Type: AgentEnrolled, Agent: "c"}))
 		export := l.export(t)

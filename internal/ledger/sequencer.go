@@ -139,7 +139,8 @@ func (l *Ledger) commit(ops []*op) error {
 	for _, o := range ops {
 		o.err = o.build(b)
 	}
-	if b.err == nil && b.edge.size > l.durable.size {
+	// Only a write can show that a fault is over.
+	if b.err == nil && (b.edge.size > l.durable.size || l.Fault() != nil) {
 		b.err = tx.Commit()
 	}
 	if b.err != nil {
@@ -235,7 +236,7 @@ func decodeRows(ctx context.Context, r store.Reader, rows []store.Row) ([]*Entry
 		e := &Entry{Sealed: row.Sealed}
 		err := codec.Unmarshal(row.Body, e)
 		if err == nil && e.Files != nil {
-			e.Records, err = r.Records(ctx, row.Index, row.Index+1)
+			err = r.EachRecord(ctx, row.Index, row.Index+1, func(r store.Record) error { e.Records = append(e.Records, r); return nil })
 		}
 		if err != nil {
 			return nil, fmt.Errorf("reading entry %d: %w", row.Index, err)

@@ -2,6 +2,7 @@ package policy
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"slices"
@@ -88,7 +89,31 @@ func (r *Rule) module(capabilities *ast.Capabilities) *ast.Module {
 		r.failAt(1, "invalid Rego: %v", err)
 		return nil
 	}
+	ast.WalkRefs(module, func(ref ast.Ref) bool {
+		if ref.Equal(ast.ToNumber.Ref()) {
+			ref[0] = ast.VarTerm(toNumber().Name).SetLocation(ref[0].Location)
+		}
+		return false
+	})
 	return module
+}
+
+// toNumber stands in for to_number, which takes "1_0", "0x10", null and numbers
+// of a million digits: a tool may read those otherwise, and the last take seconds.
+func toNumber() *rego.Function {
+	return &rego.Function{Name: "to_json_number", Decl: ast.ToNumber.Decl}
+}
+
+func evalToNumber(_ rego.BuiltinContext, v *ast.Term) (*ast.Term, error) {
+	switch value := v.Value.(type) {
+	case ast.Number:
+		return v, nil
+	case ast.String:
+		if IsNumber(string(value)) {
+			return ast.NumberTerm(json.Number(value)), nil
+		}
+	}
+	return nil, errors.New("the value is not a plain decimal number")
 }
 
 func rowOf(l *ast.Location) int {
@@ -110,24 +135,27 @@ func (r *Rule) inspect(body ast.Body) bool {
 		return true
 	})
 	var literals []string
+	fields := map[*ast.Term]bool{} // the x of each input.x
 	ast.WalkTerms(body, func(t *ast.Term) bool {
 		switch v := t.Value.(type) {
 		case ast.String:
-			literals = append(literals, string(v))
+			if !fields[t] {
+				literals = append(literals, string(v))
+			}
 		case ast.Ref:
-			if v[0].Equal(ast.InputRootDocument) {
-				if cause := r.noteInput(v); cause != "" {
-					fail(t.Location, "%s", cause)
-				}
+			if !v[0].Equal(ast.InputRootDocument) {
+				break
+			}
+			if cause := r.noteInput(v); cause != "" {
+				fail(t.Location, "%s", cause)
+			} else {
+				fields[v[1]] = true
 			}
 		}
 		return false
 	})
 	if r.reads.Any() {
-		// Any string could be a key: object.get and variables hide the path.
-		r.reads.Names = slices.DeleteFunc(literals, func(s string) bool {
-			return slices.Contains(inputFields(), s) && !slices.Contains(r.reads.Top, s)
-		})
+		r.reads.Names = literals // any could be a key: object.get and variables hide the path
 	}
 	return ok
 }
@@ -169,6 +197,7 @@ func replayable() *ast.Capabilities {
 			[]string{"http.", "net.lookup", "opa.", "rego.", "crypto.x509.", "providers.", "json.match_schema", "json.verify_schema", "trace", "print"},
 			func(prefix string) bool { return strings.HasPrefix(b.Name, prefix) })
 	})
+	c.Builtins = append(c.Builtins, &ast.Builtin{Name: toNumber().Name, Decl: toNumber().Decl})
 	return c
 }
 
@@ -257,7 +286,8 @@ func explain(e *ast.Error) string {
 
 func (r *Rule) prepare(compiler *ast.Compiler, query string) *rego.PreparedEvalQuery {
 	// Without strict errors, a built-in that fails would make a when silently false.
-	q, err := rego.New(rego.Compiler(compiler), rego.Query(query), rego.StrictBuiltinErrors(true)).PrepareForEval(context.Background())
+	q, err := rego.New(rego.Compiler(compiler), rego.Query(query), rego.StrictBuiltinErrors(true),
+		rego.Function1(toNumber(), evalToNumber)).PrepareForEval(context.Background())
 	if err != nil {
 		r.failAt(1, "%v", err)
 		return nil

@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"encoding/json"
 	"net"
 	"net/netip"
 	"strconv"
@@ -67,4 +68,16 @@ func Fold(s string) string {
 // IsMethod reports whether s is an HTTP method in capitals.
 func IsMethod(s string) bool {
 	return s != "" && len(s) <= 32 && !strings.ContainsFunc(s, func(r rune) bool { return (r < 'A' || r > 'Z') && r != '-' })
+}
+
+// IsNumber reports whether s is a number as JSON writes it, and small enough in
+// digits and exponent for rules, which compute with big numbers, to compare quickly.
+func IsNumber(s string) bool {
+	const limit = 308
+	if s == "" || len(s) > limit || strings.Trim(s, "0123456789+-.eE") != "" || !json.Valid([]byte(s)) {
+		return false
+	}
+	_, written, _ := strings.Cut(strings.ToLower(s), "e")
+	exponent, _ := strconv.Atoi(written) // none is 0, and one too large is the largest int
+	return -limit <= exponent && exponent <= limit
 }

@@ -7,7 +7,6 @@ import (
 	"io"
 	"net/url"
 	"slices"
-	"strconv"
 	"strings"
 	"unicode/utf8"
 
@@ -21,8 +20,6 @@ import (
 const (
 	maxDepth  = 64
 	maxValues = 50_000
-	// maxNumber bounds digits and exponent, because rules compare with big numbers.
-	maxNumber = 308
 )
 
 // An argsReader reads arguments that can be understood in only one way.
@@ -70,6 +67,10 @@ func (r *argsReader) put(o object, name string, value any) *problem.Problem {
 	}
 	if spellings := r.watched[loose(name)]; len(spellings) > 0 && !slices.Contains(spellings, name) {
 		return bad("the argument %q could be taken for %q, which a rule reads", text.Clip(name, 64), spellings[0]).Try("spell it %q", spellings[0])
+	}
+	// Some servers bind options.force as a field of options.
+	if outer, _, dotted := strings.Cut(name, "."); dotted && len(r.watched[loose(outer)]) > 0 && !slices.Contains(r.watched[loose(name)], name) {
+		return bad("the argument %q could be taken for a part of one that a rule reads", text.Clip(name, 64)).Try("send it as nested JSON")
 	}
 	o.values[name], o.folded[folded] = value, true
 	return nil
@@ -182,12 +183,7 @@ func (r *argsReader) value(d *jsontext.Decoder) (any, *problem.Problem) {
 }
 
 func number(s string) (any, *problem.Problem) {
-	exponent := 0
-	var err error
-	if i := strings.IndexAny(s, "eE"); i >= 0 {
-		exponent, err = strconv.Atoi(s[i+1:])
-	}
-	if err != nil || len(s) > maxNumber || exponent > maxNumber || exponent < -maxNumber {
+	if !policy.IsNumber(s) {
 		return nil, bad("a number in the body is too large or too long to compare").Try("send it as a string")
 	}
 	return json.Number(s), nil

@@ -7,6 +7,7 @@ import (
 	"hash"
 	"io"
 	"net/http"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -31,13 +32,13 @@ type Body struct {
 	length   int64       // -1 if unknown
 	done     atomic.Bool // all of it has been read
 
-	mu     sync.Mutex // held while reading
-	source io.Reader
-	finder finder
-	sum    hash.Hash
-	size   int64
-	err    error
-	broken error // what err was at Finish
+	mu      sync.Mutex // held while reading
+	source  io.Reader
+	finders []finder
+	sum     hash.Hash
+	size    int64
+	err     error
+	broken  error // what err was at Finish
 
 	// Once Open has been called, these no longer change.
 	opened  bool
@@ -46,12 +47,9 @@ type Body struct {
 	refusal *problem.Problem
 }
 
-func newBody(w http.ResponseWriter, r *http.Request, f finder) *Body {
-	b := &Body{deadline: http.NewResponseController(w).SetReadDeadline, length: r.ContentLength, source: r.Body, finder: f}
+func newBody(w http.ResponseWriter, r *http.Request, finders []finder) *Body {
+	b := &Body{deadline: http.NewResponseController(w).SetReadDeadline, length: r.ContentLength, source: r.Body, finders: finders}
 	b.done.Store(r.ContentLength == 0)
-	if r.ContentLength > 0 && r.ContentLength <= smallBody {
-		_, _ = b.buffer() // it keeps what it read, or why it could not
-	}
 	return b
 }
 
@@ -62,7 +60,7 @@ func (b *Body) Read(p []byte) (int, error) {
 		return 0, b.err
 	}
 	n, err := b.source.Read(p)
-	if b.finder != nil && b.finder.find(p[:n]) {
+	if slices.ContainsFunc(b.finders, func(f finder) bool { return f.find(p[:n]) }) {
 		n, err = 0, overrideRefusal()
 	}
 	if b.sum == nil {
@@ -123,12 +121,17 @@ func (b *Body) Open() (io.Reader, int64) {
 // Done reports whether the agent has sent all of the body.
 func (b *Body) Done() bool { return b.done.Load() }
 
+// Abort releases a Read that is waiting for the agent.
+func (b *Body) Abort() {
+	if !b.Done() {
+		_ = b.deadline(time.Unix(1, 0)) // it fails only if the agent is gone
+	}
+}
+
 // Finish stops whoever may still be reading, as a handler must before it returns.
 // It returns how much was read, and the hash if that was all.
 func (b *Body) Finish() (size int64, sum string) {
-	if !b.Done() {
-		_ = b.deadline(time.Unix(1, 0)) // to release a blocked Read
-	}
+	b.Abort()
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.broken, b.err = b.err, http.ErrBodyReadAfterClose

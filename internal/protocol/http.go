@@ -2,6 +2,7 @@ package protocol
 
 import (
 	"bytes"
+	"cmp"
 	"io"
 	"mime"
 	"net/http"
@@ -28,8 +29,8 @@ type HTTP struct {
 }
 
 // NewHTTP starts to read r, which came through a tunnel to target, or straight to
-// the proxy if target is empty.
-func NewHTTP(w http.ResponseWriter, r *http.Request, target string) *HTTP {
+// the proxy if target is empty. The caller may already have a reason to refuse it.
+func NewHTTP(w http.ResponseWriter, r *http.Request, target string, refusal *problem.Problem) *HTTP {
 	h := &HTTP{
 		method: r.Method, contentType: r.Header.Get("Content-Type"),
 		encoded: len(r.Header["Content-Encoding"]) > 0 && !strings.EqualFold(strings.Join(r.Header["Content-Encoding"], ","), "identity"),
@@ -47,26 +48,37 @@ func NewHTTP(w http.ResponseWriter, r *http.Request, target string) *HTTP {
 	}
 	h.rawPath, h.rawQuery, _ = strings.Cut(uri, "?")
 	h.host, _ = policy.CanonicalHost(r.Host)
-	h.Body = newBody(w, r, h.finder())
-	if h.refusal = h.check(r, target); h.refusal == nil {
-		h.refusal = h.Body.refusal
+	h.Body = newBody(w, r, h.finders())
+	if h.refusal = cmp.Or(refusal, h.check(r, target)); h.refusal == nil && r.ContentLength > 0 && r.ContentLength <= smallBody {
+		_, h.refusal = h.Body.buffer()
 	}
 	return h
 }
 
-func (h *HTTP) finder() finder {
-	// Servers match the type loosely, so this does too.
-	switch t := strings.ToLower(h.contentType); {
-	case h.method != http.MethodPost:
+// finders returns one for each way in which a server could read the body.
+func (h *HTTP) finders() (finders []finder) {
+	if h.method != http.MethodPost {
 		return nil
-	case strings.HasPrefix(t, "multipart/"):
-		return new(multipartFinder)
-	case t == "" || strings.Contains(t, "urlencoded"):
-		return new(formFinder)
-	case strings.Contains(t, "json"):
-		return new(jsonFinder)
 	}
-	return nil
+	// Servers match the type loosely, so this does too.
+	t := strings.ToLower(h.contentType)
+	if strings.Contains(t, "multipart/") {
+		finders = append(finders, new(multipartFinder))
+	}
+	if t == "" || strings.Contains(t, "urlencoded") || strings.Contains(t, "form-data") && !strings.Contains(t, "boundary") {
+		finders = append(finders, new(formFinder))
+	}
+	if strings.Contains(t, "json") {
+		finders = append(finders, new(jsonFinder))
+	}
+	return finders
+}
+
+// hidesForm reports whether the body is a form that cannot be searched for an override.
+func (h *HTTP) hidesForm() bool {
+	t := strings.ToLower(h.contentType)
+	return h.method == http.MethodPost && (strings.Contains(t, "urlencoded") || strings.Contains(t, "form-data")) &&
+		(h.encoded || strings.Contains(t, "utf-16") || strings.Contains(t, "utf-32"))
 }
 
 func (h *HTTP) check(r *http.Request, target string) *problem.Problem {
@@ -81,6 +93,8 @@ func (h *HTTP) check(r *http.Request, target string) *problem.Problem {
 		return bad("the method %q is not passed on", text.Clip(h.method, 32)).Try("use an ordinary method, in capitals")
 	case len(r.Header["Content-Type"]) > 1:
 		return bad("the request has two Content-Type headers").Try("send one")
+	case h.hidesForm():
+		return bad("the form is compressed or in a wide charset, which could hide a method override").Try("send it uncompressed, in UTF-8")
 	case strings.ContainsAny(h.rawQuery, "# "):
 		return bad("the query has a bare # or space").Try("percent-encode it")
 	case new(formFinder).find([]byte(h.rawQuery)):

@@ -16,16 +16,11 @@ import (
 	"github.com/behalf-iam/behalf/internal/authority"
 	"github.com/behalf-iam/behalf/internal/channel"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/ockam"
 )
 
-const (
-	// maxHandshakes bounds what strangers can make the server hold.
-	maxHandshakes = 512
-	// maxOpenRequests is the most requests that one run may have open.
-	maxOpenRequests = 256
-)
+// maxHandshakes bounds what strangers can make the server hold.
+const maxHandshakes = 512
 
 // channels accepts sidecars' channels, and serves the HTTP on their streams.
 type channels struct {
@@ -177,13 +172,9 @@ func (c *channels) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		c.control.ServeHTTP(w, r)
 		return
 	}
-	for _, count := range []*atomic.Int64{&c.requests, &s.requests, &s.link.requests} {
+	for _, count := range []*atomic.Int64{&c.requests, &s.requests} {
 		count.Add(1)
 		defer count.Add(-1)
-	}
-	if s.link.requests.Load() > maxOpenRequests {
-		problem.New(problem.RateLimited, "a run may have %d requests open at once", maxOpenRequests).Try("wait for one to finish").Write(w)
-		return
 	}
 	c.gateway.Serve(w, r, s.link.session, s.target)
 }
@@ -191,10 +182,9 @@ func (c *channels) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 // A link is one sidecar's channel, as an [authority.Channel].
 type link struct {
 	*ockam.Conn
-	mux      *yamux.Session
-	session  *authority.Session
-	requests atomic.Int64
-	nudging  atomic.Bool
+	mux     *yamux.Session
+	session *authority.Session
+	nudging atomic.Bool
 
 	mu      sync.Mutex
 	streams map[*stream]struct{}

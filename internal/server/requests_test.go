@@ -14,6 +14,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/codec"
 	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/protocol"
 	"github.com/behalf-iam/behalf/internal/store"
@@ -63,6 +64,9 @@ func TestAmbiguousRequestsAreRefused(t *testing.T) {
 		{"/payments?total=1", formType, `{"total": 9000}`},
 		{"/payments", formType, "total=1&total[]=9000"},
 		{"/payments", formType, "total=1&skip.checks=1"},
+		{"/payments", formType, "total=1&skip_checks.really=1"},
+		{"/docs/a", jsonType + "; x=urlencoded", `{"_method": "DELETE"}`},
+		{"/docs/a", formType + "; charset=utf-16", "_\x00m\x00"},
 	} {
 		t.Run(c[0]+" "+c[2], func(t *testing.T) {
 			if r := a.Post(c[0], c[1], c[2]); r.Problem == nil || r.Problem.Code != problem.BadRequest {
@@ -71,6 +75,16 @@ func TestAmbiguousRequestsAreRefused(t *testing.T) {
 		})
 	}
 	a.Post("/payments?total=1", jsonType, "{}", "Content-Encoding: gzip").Want(problem.BadRequest, "encoding")
+	a.Post("/docs/a", formType, "x", "Content-Encoding: gzip").Want(problem.BadRequest, "compressed")
+	for _, total := range []string{"1_0", "0x1p-2", "1e9999", "0." + strings.Repeat("1", 1000), " 1", ""} {
+		a.Post("/payments", jsonType, `{"total": "`+total+`"}`).Want(problem.Constraint, "could not be evaluated")
+	}
+	a.Post("/payments", jsonType, `{"total": null}`).Want(problem.Constraint, "could not be evaluated")
+
+	// Names that are also fields of the input are watched like any other.
+	k.Edit(policy.CatalogFile, "not input.args.skip_checks", "not input.args.skip_checks\n      not input.args.user.roles\n      object.get(input.args, \"action\", 0) != 1")
+	a.Post("/payments", jsonType, `{"total": 1, "user": {"Roles": []}}`).Want(problem.BadRequest, `spell it "roles"`)
+	a.Post("/payments", jsonType, `{"total": 1, "Action": 1}`).Want(problem.BadRequest, `spell it "action"`)
 	if seen := k.Upstream.Seen(); len(seen) > 0 {
 		t.Errorf("the tool was sent %v", seen)
 	}
@@ -124,6 +138,10 @@ func TestLargeBodies(t *testing.T) {
 	a.Raw("POST /payments", "Content-Length: 9999999", "Content-Type: application/json", "Expect: 100-continue").Want(problem.TooLarge, "1048576")
 	chunked("/payments", jsonType, `{"total":1,"a":"`+padding[17:]+`"}`).Want(problem.TooLarge, "1048576")
 	chunked("/payments", jsonType, `{"total":1,"a":"`+padding[18:]+`"}`).WantOK()
+
+	// What is recorded of the arguments must never be too long to export.
+	a.Post("/payments", jsonType, `{"total":"`+strings.Repeat("<", 900_000)+`"}`).Want(problem.Constraint, "")
+	a.Post("/payments", formType, "total="+strings.Repeat("\x01", 900_000)).Want(problem.TooLarge, "to record")
 
 	big := "a=" + padding + padding
 	if chunked("/docs/a", formType, big).WantOK(); k.Upstream.Last().Body != big {

@@ -5,6 +5,8 @@ import (
 	"crypto/ecdh"
 	"crypto/rand"
 	"errors"
+	"fmt"
+	"io"
 	"net"
 	"net/http"
 	"strings"
@@ -253,5 +255,59 @@ func TestStrangersCannotGrowTheLog(t *testing.T) {
 	resp := Must(http.Post(k.URL()+"/v1/policy", jsonType, strings.NewReader("{}")))
 	if resp.Body.Close(); resp.StatusCode != http.StatusUnauthorized || len(k.Entries()) != before {
 		t.Errorf("got status %d and %d new entries", resp.StatusCode, len(k.Entries())-before)
+	}
+}
+
+func TestRevocationEndsAStalledUploadAndAnIdleTunnel(t *testing.T) {
+	t.Parallel()
+	k := New(t)
+	a := k.Run("bot", "shop:write")
+	stalled, idle := a.Tunnel("shop.test:443"), a.Tunnel("shop.test:443")
+	fmt.Fprint(idle, "PUT /docs/a HTTP/1.1\r\nHost: shop.test\r\n\r\n")
+	k.Await(ledger.RequestFinished)
+	fmt.Fprint(stalled, "PUT /docs/b HTTP/1.1\r\nHost: shop.test\r\nContent-Length: 1000000\r\n\r\nabc")
+	Eventually(t, "the upload is allowed", func() bool { return len(k.Entries(ledger.RequestAllowed)) == 2 })
+	Check(k.Do("alice", api.Revocation{Agent: "bot"}))
+	if reply := Must(io.ReadAll(stalled)); !strings.Contains(string(reply), "inadmissible") {
+		t.Errorf("the upload got %q", reply)
+	}
+	Must(io.ReadAll(idle))
+}
+
+func TestLimitsOfAnAgentAndARun(t *testing.T) {
+	t.Parallel()
+	k := New(t)
+	a := k.Run("bot", "shop:read")
+	a.Transport.ForceAttemptHTTP2 = true
+	for range 256 {
+		a.Stream("/stream")
+	}
+	if r := a.Get("/docs/a").Want(problem.RateLimited, "256 requests"); r.Problem.Entry == nil {
+		t.Error("the denial was not recorded")
+	}
+	var err error
+	for i := 0; i <= 32; i++ {
+		h := connectByHand(k, k.Identity("bot"), Must(ecdh.X25519().GenerateKey(rand.Reader)))
+		if err = h.call("POST", "http://server"+api.ChallengePath, nil, new(any)); (err == nil) != (i < 32) {
+			t.Fatalf("channel %d without an admission got %v", i+1, err)
+		}
+	}
+}
+
+func TestGraceCountsFromTheLastChannel(t *testing.T) {
+	t.Parallel()
+	k := New(t)
+	a := k.RunFor("alice", "bot", 48*time.Hour, "shop:read")
+	k.Stop()
+	k.Advance(25 * time.Hour)
+	k.Start()
+	Eventually(t, "it is back", func() bool { p := a.Get("/docs/a").Problem; return p != nil && p.Code == problem.StalePolicy })
+	k.Advance(2 * authority.Grace)
+	a.Close()
+	// A sweep has run once it has ended this other grant.
+	Check(k.Do("alice", policy.Renewal{Policy: k.As("alice").Server.Policy.Hash}))
+	Must(k.Grant("alice", "other", "", time.Second, "shop:read"))
+	if e := k.Await(ledger.GrantEnded); e.Agent != "other" {
+		t.Errorf("got %+v", e)
 	}
 }

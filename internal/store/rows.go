@@ -39,21 +39,27 @@ type Reader struct {
 	}
 }
 
-func query[T any](ctx context.Context, r Reader, fields func(*T) []any, text string, args ...any) ([]T, error) {
+func each[T any](ctx context.Context, r Reader, fields func(*T) []any, yield func(T) error, text string, args ...any) error {
 	rows, err := r.db.QueryContext(ctx, text, args...)
 	if err != nil {
-		return nil, err
+		return err
 	}
 	defer rows.Close()
-	var out []T
 	for rows.Next() {
 		var v T
 		if err := rows.Scan(fields(&v)...); err != nil {
-			return nil, err
+			return err
 		}
-		out = append(out, v)
+		if err := yield(v); err != nil {
+			return err
+		}
 	}
-	return out, rows.Err()
+	return rows.Err()
+}
+
+func query[T any](ctx context.Context, r Reader, fields func(*T) []any, text string, args ...any) (out []T, err error) {
+	err = each(ctx, r, fields, func(v T) error { out = append(out, v); return nil }, text, args...)
+	return out, err
 }
 
 func rowFields(r *Row) []any { return []any{&r.Index, &r.Body, &r.Hashes, &r.Sealed} }
@@ -73,9 +79,10 @@ func (r Reader) State(ctx context.Context) ([]Row, error) {
 	return query(ctx, r, rowFields, `SELECT e.idx, e.body, e.hashes, s.sealed FROM state s JOIN entries e ON e.idx = s.idx ORDER BY s.idx`)
 }
 
-// Records returns the records of the entries in a range, in order.
-func (r Reader) Records(ctx context.Context, from, to int64) ([]Record, error) {
-	return query(ctx, r, func(r *Record) []any { return []any{&r.Entry, &r.Hash, &r.Data} },
+// EachRecord calls yield with the records of the entries in a range, in order.
+// They can be large, so only one is held at a time.
+func (r Reader) EachRecord(ctx context.Context, from, to int64, yield func(Record) error) error {
+	return each(ctx, r, func(r *Record) []any { return []any{&r.Entry, &r.Hash, &r.Data} }, yield,
 		`SELECT idx, hash, body FROM records WHERE idx >= $1 AND idx < $2 ORDER BY idx, hash`, from, to)
 }
 
@@ -85,7 +92,7 @@ type statements struct{ lockHead, setHead, addEntry, addRecord, keep, forget *sq
 func (s *statements) prepare(ctx context.Context, db *sql.DB) (err error) {
 	for stmt, text := range map[**sql.Stmt]string{
 		&s.lockHead:  `UPDATE head SET size = size RETURNING size`,
-		&s.setHead:   `UPDATE head SET size = $1`,
+		&s.setHead:   `UPDATE head SET size = $1, commits = commits + 1`,
 		&s.addEntry:  `INSERT INTO entries (idx, hashes, body) VALUES ($1, $2, $3)`,
 		&s.addRecord: `INSERT INTO records (idx, hash, body) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING`,
 		&s.keep:      `INSERT INTO state (idx, topic, expires, sealed) VALUES ($1, $2, $3, $4)`,

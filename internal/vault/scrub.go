@@ -10,6 +10,7 @@ import (
 	"net/url"
 	"slices"
 	"strings"
+	"unicode"
 )
 
 // mask replaces each byte of a secret. Keeping the length keeps Content-Length
@@ -38,13 +39,35 @@ func NewScrubber(secrets ...string) *Scrubber {
 	}
 	for _, secret := range secrets {
 		add(secret)
-		for _, form := range encodings(secret) {
+		for _, form := range slices.Concat(encodings(secret), parts(secret)) {
 			if len(form) >= minDerived {
 				add(form)
 			}
 		}
 	}
 	return s
+}
+
+// parts returns the pieces of a secret that may come back by themselves.
+func parts(secret string) (forms []string) {
+	// A secret stored with its scheme, as "Token abc", is echoed without it.
+	if scheme, token, ok := strings.Cut(secret, " "); ok && !strings.ContainsAny(token, " \n") {
+		forms = append(encodings(token), token)
+		if pair, err := base64.StdEncoding.DecodeString(token); err == nil && strings.EqualFold(scheme, "Basic") {
+			_, password, _ := strings.Cut(string(pair), ":")
+			forms = append(forms, password)
+		}
+	}
+	// There are more ways to escape punctuation than can be listed, but none touches
+	// letters and digits. A run that mixes the two is no word that a reply would have.
+	const digits = "0123456789"
+	runs := strings.FieldsFunc(secret, func(r rune) bool { return !unicode.IsLetter(r) && !unicode.IsDigit(r) })
+	for _, run := range runs[:min(len(runs), 16)] {
+		if len(run) >= 10 && strings.ContainsAny(run, digits) && strings.Trim(run, digits) != "" {
+			forms = append(forms, run)
+		}
+	}
+	return forms
 }
 
 func encodings(secret string) []string {
@@ -54,7 +77,8 @@ func encodings(secret string) []string {
 	forms := []string{
 		url.QueryEscape(secret), strings.ReplaceAll(url.QueryEscape(secret), "+", "%20"), url.PathEscape(secret),
 		inJSON, plainJSON, strings.ReplaceAll(plainJSON, "/", `\/`),
-		html.EscapeString(secret), hex.EncodeToString([]byte(secret)),
+		strings.NewReplacer("%2F", "/", "+", "%20").Replace(url.QueryEscape(secret)), strings.ReplaceAll(plainJSON, "+", `\u002B`),
+		strings.ReplaceAll(html.EscapeString(secret), "+", "&#43;"), html.EscapeString(secret), hex.EncodeToString([]byte(secret)),
 	}
 	// Within a longer text, the secret can start at any of three offsets in a
 	// base64 group. Its form is the characters that no neighbour has a bit in.
@@ -69,24 +93,38 @@ func encodings(secret string) []string {
 	return forms
 }
 
-// Mask overwrites the secrets in b, and reports whether there were any.
-func (s *Scrubber) Mask(b []byte) (found bool) {
+// find returns where secrets start and end in b. One may lie within another, so
+// all are found before any is masked.
+func (s *Scrubber) find(b []byte) (spans [][2]int) {
 	if s == nil {
-		return false
+		return nil
 	}
 	for _, form := range s.forms {
-		for rest := b; ; {
-			i := bytes.Index(rest, form)
+		for from := 0; ; {
+			i := bytes.Index(b[from:], form)
 			if i < 0 {
 				break
 			}
-			for j := range form {
-				rest[i+j] = mask
-			}
-			rest, found = rest[i+len(form):], true
+			spans = append(spans, [2]int{from + i, from + i + len(form)})
+			from += i + 1
 		}
 	}
-	return found
+	return spans
+}
+
+func overwrite(b []byte, spans [][2]int) {
+	for _, span := range spans {
+		for i := span[0]; i < min(span[1], len(b)); i++ {
+			b[i] = mask
+		}
+	}
+}
+
+// Mask overwrites the secrets in b, and reports whether there were any.
+func (s *Scrubber) Mask(b []byte) bool {
+	spans := s.find(b)
+	overwrite(b, spans)
+	return len(spans) > 0
 }
 
 // String returns v with its secrets masked.
@@ -107,7 +145,7 @@ func (s *Scrubber) InName(name string) bool {
 // open returns the length of the longest end of b with which a secret could begin.
 func (s *Scrubber) open(b []byte) int {
 	for i := max(len(b)-s.longest+1, 0); i < len(b); i++ {
-		if s.first[b[i]] && slices.ContainsFunc(s.forms, func(form []byte) bool { return bytes.HasPrefix(form, b[i:]) }) {
+		if s.first[b[i]] && slices.ContainsFunc(s.forms, func(form []byte) bool { return len(form) > len(b)-i && bytes.HasPrefix(form, b[i:]) }) {
 			return len(b) - i
 		}
 	}
@@ -119,7 +157,8 @@ func (s *Scrubber) open(b []byte) int {
 type Stream struct {
 	scrubber *Scrubber
 	w        io.Writer
-	held     []byte
+	held     []byte // as it came
+	covered  int    // how much of held ends a secret whose start has been written
 }
 
 // Stream returns a writer that scrubs into w.
@@ -134,23 +173,28 @@ func (s *Stream) Write(p []byte) (int, error) {
 	if len(s.held) > 0 {
 		b = append(s.held, p...) //nolint:gocritic // held is refilled below
 	}
-	s.scrubber.Mask(b)
-	safe := len(b) - s.scrubber.open(b)
-	if safe > 0 {
-		if _, err := s.w.Write(b[:safe]); err != nil {
-			return 0, err
+	return len(p), s.release(b, len(b)-s.scrubber.open(b))
+}
+
+// release writes the first n bytes of b, and holds the rest.
+func (s *Stream) release(b []byte, n int) (err error) {
+	spans := s.scrubber.find(b)
+	if s.covered > 0 {
+		spans = append(spans, [2]int{0, s.covered})
+	}
+	s.covered = 0
+	for _, span := range spans {
+		if span[0] < n || span[0] == 0 {
+			s.covered = max(s.covered, span[1]-n)
 		}
 	}
-	s.held = append(s.held[:0], b[safe:]...)
-	return len(p), nil
+	if overwrite(b[:n], spans); n > 0 {
+		_, err = s.w.Write(b[:n])
+	}
+	s.held = append(s.held[:0], b[n:]...)
+	return err
 }
 
 // End releases what was held back. Call it only at the true end of a message:
 // after a failure, what is held may be the start of a secret.
-func (s *Stream) End() (err error) {
-	if len(s.held) > 0 {
-		_, err = s.w.Write(s.held)
-		s.held = s.held[:0]
-	}
-	return err
-}
+func (s *Stream) End() error { return s.release(s.held, len(s.held)) }

@@ -44,6 +44,19 @@ func TestEncodedSecretsAreMasked(t *testing.T) {
 	}
 }
 
+func TestPartsOfASecretAreMasked(t *testing.T) {
+	for _, c := range [][3]string{
+		{"Token abcdefghij", "bad token abcdefghij", "bad token **********"},
+		{"Basic dTpwYXNzd29yZHBhc3M=", "u:passwordpass", "u:************"},
+		{"Zq81rTy55kP/w0aLmN7bb12+x", "Zq81rTy55kP&sol;w0aLmN7bb12%2bx", "***********&sol;***********%2bx"},
+		{"production-1234567890-x", "production 1234567890", "production 1234567890"},
+	} {
+		if got := NewScrubber(c[0]).String(c[1]); got != c[2] {
+			t.Errorf("with the secret %q, %q became %q", c[0], c[1], got)
+		}
+	}
+}
+
 func TestAStreamHoldsBackOnlyWhatCouldBeASecret(t *testing.T) {
 	var out strings.Builder
 	s := NewScrubber(secret).Stream(&out)
@@ -58,7 +71,8 @@ func TestAStreamHoldsBackOnlyWhatCouldBeASecret(t *testing.T) {
 func FuzzStream(f *testing.F) {
 	f.Add("sk-sk-9", "sk", uint8(3))
 	f.Add("", secret[:5], uint8(0))
-	scrubber := NewScrubber(secret)
+	f.Add("key4567890abc-", "-key4567890abc-tail-key", uint8(1))
+	scrubber := NewScrubber(secret, "key4567890abc-tail-key")
 	f.Fuzz(func(t *testing.T, before, after string, size uint8) {
 		whole := before + secret + after + secret
 		var out strings.Builder
@@ -66,7 +80,7 @@ func FuzzStream(f *testing.F) {
 		for piece := range slices.Chunk([]byte(whole), int(size)+1) {
 			s.Write(piece)
 		}
-		if s.End(); strings.Contains(out.String(), secret) || out.Len() != len(whole) {
+		if s.End(); strings.Contains(out.String(), secret) || out.String() != scrubber.String(whole) {
 			t.Errorf("%q became %q", whole, out.String())
 		}
 	})

@@ -1,9 +1,11 @@
 -- +goose Up
 
--- One row. A writer locks it for the length of its transaction.
+-- One row. A writer locks it for the length of its transaction. Counting
+-- commits makes even an empty one write, and so test the disk.
 CREATE TABLE head (
-    id   INTEGER PRIMARY KEY,
-    size BIGINT NOT NULL
+    id      INTEGER PRIMARY KEY,
+    size    BIGINT NOT NULL,
+    commits BIGINT NOT NULL DEFAULT 0
 );
 INSERT INTO head (id, size) VALUES (1, 0);
 
