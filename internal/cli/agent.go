@@ -84,13 +84,19 @@ func showAgent(ag api.Agent) {
 			t.row("  purpose", g.Purpose)
 		}
 		for _, r := range g.Runs {
-			state := "admitted until " + clock(r.Receipt)
-			if r.Lapsed != "" {
-				state = "lapsed: " + r.Lapsed
-			}
-			t.row("  run", text.Short(r.ID)+" "+state)
+			t.row("  run", text.Short(r.ID)+" "+describeRun(r))
 		}
 	}
+}
+
+func describeRun(r api.Run) string {
+	switch {
+	case r.Lapsed != "":
+		return "lapsed: " + r.Lapsed
+	case r.Isolated:
+		return "admitted, isolated"
+	}
+	return "admitted, not isolated"
 }
 
 func (a *app) agentReinstateCommand() *cobra.Command {

@@ -14,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/behalf-iam/behalf/internal/home"
+	"github.com/behalf-iam/behalf/internal/isolate"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/text"
@@ -35,6 +36,9 @@ type app struct {
 
 // Main runs the command line and returns the exit code.
 func Main(args []string) int {
+	if len(args) > 0 && args[0] == isolate.InitCommand {
+		return isolate.Init(args[1:])
+	}
 	a := new(app)
 	root := a.commands()
 	root.SetArgs(args)
@@ -58,7 +62,8 @@ func Main(args []string) int {
 
 func (a *app) commands() *cobra.Command {
 	root := group("behalf", "Identity and access control for AI agents",
-		a.demoCommand(), a.initCommand(), a.runCommand(), a.revokeCommand(), a.serveCommand(), a.stopCommand(),
+		a.demoCommand(), a.initCommand(), a.runCommand(), a.statusCommand(), a.revokeCommand(), a.serveCommand(), a.stopCommand(),
+		group("tool", "Add tools that agents can call", a.toolAddCommand()),
 		group("secret", "Store the credentials that tools need", a.secretSetCommand()),
 		group("policy", "Check, sign and show the rules",
 			a.policyCheckCommand(), a.policyDiffCommand(), a.policySignCommand(), a.policyRenewCommand(), a.policyShowCommand()),
@@ -68,7 +73,7 @@ func (a *app) commands() *cobra.Command {
 	)
 	root.Long = "behalf gives an AI agent an identity of its own, authority that a person signed, and no secrets.\n" +
 		"State lives in $BEHALF_HOME, by default the folder behalf in your configuration folder."
-	root.Example = "  behalf demo\n  behalf run --allow 'api:read /docs/**' -- curl https://api.example.com/docs/intro"
+	root.Example = "  behalf demo\n  behalf tool add github\n  behalf run --allow 'github:read /repos/acme/**' -- claude"
 	root.SilenceErrors, root.SilenceUsage = true, true
 	flags := root.PersistentFlags()
 	flags.StringVar(&a.server, "server", "", "the `URL` of a server other than this home's")

@@ -26,6 +26,10 @@ import (
 )
 
 func (a *app) config() (*home.Config, error) {
+	// Isolation is what stops an agent. This only saves it from a confusing error.
+	if os.Getenv(runVariable) != "" {
+		return nil, failure("this is inside a run, and an agent cannot act as its person", "run the command in a terminal of your own")
+	}
 	if a.home == "" {
 		_, err := home.Find(os.Getenv("BEHALF_HOME"))
 		return nil, err
@@ -60,8 +64,8 @@ func (a *app) dial(ctx context.Context) (*client.Client, *home.Config, error) {
 // is about to go stale.
 func (a *app) connect(ctx context.Context) (*client.Client, error) {
 	c, err := a.connectQuietly(ctx)
-	if err == nil {
-		warnOfStaleness(c.Server.Policy)
+	if err == nil && staleness(c.Server.Policy) != "" {
+		say("warning: %s", staleness(c.Server.Policy))
 	}
 	return c, err
 }
@@ -84,13 +88,15 @@ func (a *app) connectQuietly(ctx context.Context) (*client.Client, error) {
 	return c, nil
 }
 
-func warnOfStaleness(p api.Policy) {
+// staleness returns a warning if the catalog is stale or soon will be.
+func staleness(p api.Policy) string {
 	switch left := time.Until(p.Stale); {
 	case left <= 0:
-		say("warning: the catalog is stale, so every call is denied until an owner runs: behalf policy renew")
+		return "the catalog is stale, so every call is denied until an owner runs: behalf policy renew"
 	case p.DueSoon(time.Now()):
-		say("warning: in %s every call will be denied, unless an owner runs: behalf policy renew", text.Duration(left))
+		return "in " + text.Duration(left) + " every call will be denied, unless an owner runs: behalf policy renew"
 	}
+	return ""
 }
 
 func (a *app) signer(key signoff.KeyRef) *signoff.Signer {

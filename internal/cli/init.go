@@ -17,6 +17,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/durable"
 	"github.com/behalf-iam/behalf/internal/home"
 	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/preset"
 	"github.com/behalf-iam/behalf/internal/server"
 	"github.com/behalf-iam/behalf/internal/signoff"
 	"github.com/behalf-iam/behalf/internal/text"
@@ -35,7 +36,7 @@ func (a *app) initCommand() *cobra.Command {
 	o := initOptions{offerRecovery: true}
 	cmd := a.command(spec{
 		use: "init", short: "Make a home, with you as its owner and a signed starter policy",
-		long: "init makes a home with one person, who has the role owner, and signs a starter policy that has no tools.\n" +
+		long: "init makes a home with one person, who has the role owner, and signs a starter policy.\n" +
 			"It uses the key that --ssh-key names, or one from ~/.ssh or ssh-agent, or makes one.",
 		example: "behalf init --ssh-key ~/.ssh/id_ed25519 --recovery-key spare.pub",
 		run: func(ctx context.Context, _ []string) error {
@@ -44,7 +45,7 @@ func (a *app) initCommand() *cobra.Command {
 				return failure(fmt.Sprintf("there is already a home at %s", a.home), "edit its policy in "+a.home.Draft()+", or set BEHALF_HOME to make another")
 			}
 			if err == nil {
-				say("next: add a tool to %s, then behalf policy sign", filepath.Join(a.home.Draft(), policy.ToolsFile))
+				say("next: behalf tool add github, or name a tool of your own in %s", filepath.Join(a.home.Draft(), policy.ToolsFile))
 			}
 			return err
 		},
@@ -108,14 +109,15 @@ func (a *app) found(ctx context.Context, config *home.Config, o initOptions) err
 	t := newTable(os.Stderr)
 	t.row("  owner", o.name)
 	t.row("  key", ssh.FingerprintSHA256(public)+" ("+where+")")
-	t.row("  policy", "no tools yet; agents may read and write alone, and delete only with approval")
+	t.row("  policy", "agents may read and write alone, and delete only with approval")
+	t.row("  tools", "anthropic and openai, for agents that bring their own login")
 	t.end()
 
 	keys, err := a.withRecovery(config.Key.Public, o)
 	if err != nil {
 		return err
 	}
-	files, err := policy.Starter(o.name, keys...)
+	files, err := preset.Starter(o.name, keys...)
 	if err != nil {
 		return err
 	}

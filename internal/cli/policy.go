@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"os"
 	"strings"
 	"time"
@@ -164,7 +163,10 @@ func (a *app) policySignCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return a.signPolicy(ctx, c, active, draft)
+			if len(changes(active.Files, draft)) == 0 {
+				return a.renew(ctx, c, active)
+			}
+			return a.signChange(ctx, c, active, draft, "")
 		},
 	})
 }
@@ -185,10 +187,9 @@ func (a *app) connectAsOwner(ctx context.Context) (*client.Client, *policy.Versi
 	return c, active, err
 }
 
-func (a *app) signPolicy(ctx context.Context, c *client.Client, active *policy.Version, draft policy.Files) error {
-	if maps.Equal(active.Files.Hashes(), draft.Hashes()) {
-		return a.renew(ctx, c, active)
-	}
+// signChange makes the draft the next version. The caller is about to set the
+// secret with the name pending, if any, so its lack is not worth a warning.
+func (a *app) signChange(ctx context.Context, c *client.Client, active *policy.Version, draft policy.Files, pending string) error {
 	next, err := checkDraft(draft)
 	if err != nil {
 		return err
@@ -212,7 +213,9 @@ func (a *app) signPolicy(ctx context.Context, c *client.Client, active *policy.V
 	a.keepActive(so.Statement, draft)
 	say("policy version %d is active (entry %d); renew it within %s", manifest.Version, result.Entry, text.Duration(next.Catalog.ResignEvery))
 	for _, w := range result.Warnings {
-		say("warning: %s", w)
+		if !strings.HasSuffix(w, "secret set "+pending) {
+			say("warning: %s", w)
+		}
 	}
 	return nil
 }

@@ -14,7 +14,3 @@ func detach(cmd *exec.Cmd) {
 
 // Windows has no polite signal. The log survives a kill.
 func terminate(p *os.Process) error { return p.Kill() }
-
-func passedSignals() []os.Signal { return []os.Signal{os.Interrupt} }
-
-func fromKeyboard(os.Signal) bool { return true }

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/api"
@@ -13,6 +15,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/scope"
 	"github.com/behalf-iam/behalf/internal/signoff"
 	"github.com/behalf-iam/behalf/internal/text"
 	"github.com/behalf-iam/behalf/ockam"
@@ -28,13 +31,15 @@ type proposal struct {
 	person *signoff.Person
 
 	terms grant.Terms
+	asked int // how many of its scopes the person wrote
 	life  time.Duration
 	renew bool // the catalog is signed again with it
 }
 
 // propose checks a grant as the server will, so that nobody is asked to sign what
-// would be refused. A life of zero picks the default.
-func (a *app) propose(ctx context.Context, c *client.Client, terms grant.Terms, life time.Duration) (*proposal, error) {
+// would be refused. A life of zero picks the default. models are the tools that
+// the agent is known to think with.
+func (a *app) propose(ctx context.Context, c *client.Client, terms grant.Terms, life time.Duration, models []string) (*proposal, error) {
 	v, err := a.active(ctx, c)
 	if err != nil {
 		return nil, err
@@ -42,6 +47,16 @@ func (a *app) propose(ctx context.Context, c *client.Client, terms grant.Terms, 
 	person, err := whoAmI(c, v)
 	if err != nil {
 		return nil, err
+	}
+	asked := len(terms.Scope)
+	for _, tool := range models {
+		s, _ := scope.Parse(tool + ":model") // a preset's name is valid
+		if why := v.MayGrant(s, policy.Granting{Person: person.Name, Presence: true, Life: life}); why != nil && len(models) == 1 {
+			say("warning: %s needs %v, which cannot be granted: %s", terms.Agent, s, why.Detail)
+			say("hint: %s", why.Hint)
+		} else if why == nil && !slices.ContainsFunc(terms.Scope, s.SharesAction) {
+			terms.Scope = append(terms.Scope, s)
+		}
 	}
 	if life == 0 {
 		life = defaultGrantLife
@@ -57,7 +72,7 @@ func (a *app) propose(ctx context.Context, c *client.Client, terms grant.Terms, 
 			return nil, why
 		}
 	}
-	p := &proposal{app: a, client: c, policy: v, person: person, terms: terms, life: life}
+	p := &proposal{app: a, client: c, policy: v, person: person, terms: terms, asked: asked, life: life}
 
 	// A renewal says that a person has thought about the catalog, so --yes never gives one.
 	status := c.Server.Policy
@@ -74,7 +89,8 @@ func (a *app) propose(ctx context.Context, c *client.Client, terms grant.Terms, 
 	return p, nil
 }
 
-func (p *proposal) confirm() error {
+// confirm shows the grant, and whatever more adds, and asks whether to sign it.
+func (p *proposal) confirm(more func(table)) error {
 	agent := p.terms.Agent
 	if _, err := keys.ReadHistory(p.app.home.Agent(agent)); errors.Is(err, os.ErrNotExist) {
 		agent += " (new; you will be its owner)"
@@ -83,14 +99,22 @@ func (p *proposal) confirm() error {
 	t := newTable(os.Stderr)
 	t.row("  agent", agent)
 	label := "  may"
-	for _, s := range p.terms.Scope {
-		t.row(label, s.String())
+	for i, s := range p.terms.Scope {
+		var notes []string
+		if i >= p.asked {
+			notes = append(notes, "added, for its model")
+		}
+		if !p.policy.Tools.TokenBlind(s.Tool()) {
+			notes = append(notes, "with the agent's own login: not token-blind")
+		}
+		t.row(label, strings.TrimSuffix(s.String()+" ("+strings.Join(notes, "; ")+")", " ()"))
 		label = ""
 	}
 	t.row("  for", text.Duration(p.life)+", or until the command ends")
 	if p.terms.Purpose != "" {
 		t.row("  purpose", p.terms.Purpose)
 	}
+	more(t)
 	t.end()
 	if !p.renew {
 		return p.app.confirm("Sign it?")

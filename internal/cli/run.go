@@ -1,21 +1,20 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"net"
 	"os"
 	"os/exec"
-	"os/signal"
-	"path/filepath"
-	"strings"
-	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/behalf-iam/behalf/internal/client"
 	"github.com/behalf-iam/behalf/internal/grant"
+	"github.com/behalf-iam/behalf/internal/isolate"
 	"github.com/behalf-iam/behalf/internal/keys"
+	"github.com/behalf-iam/behalf/internal/preset"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/run"
 	"github.com/behalf-iam/behalf/internal/scope"
@@ -24,9 +23,11 @@ import (
 )
 
 type runOptions struct {
-	agent, purpose string
-	allow          []string
-	life           time.Duration
+	agent, purpose   string
+	allow            []string
+	life             time.Duration
+	write, read, env []string
+	noIsolate        bool
 }
 
 func (a *app) runCommand() *cobra.Command {
@@ -36,8 +37,9 @@ func (a *app) runCommand() *cobra.Command {
 		use: "run --allow SCOPE [flags] -- CMD [ARG]...", short: "Run a command as an agent, under a grant that you sign",
 		long: "run shows a grant, has you sign it, runs CMD behind a proxy that holds it to that grant, and ends the grant.\n" +
 			"A scope is TOOL:ACTION, then optionally a space and a pattern, in which * stays within a path segment and ** crosses them.\n" +
+			"On Linux CMD is isolated: it reaches only the proxy, sees none of your credentials, and writes only the working folder.\n" +
 			"run makes a home and starts a server if there is none, and exits with CMD's code.",
-		example: "behalf run --allow 'api:read /docs/**' --for 30m -- curl https://api.example.com/docs/intro",
+		example: "behalf run --allow 'github:read /repos/acme/**' --for 30m -- claude",
 		args:    -1,
 		run: func(ctx context.Context, args []string) error {
 			if cmd.Flags().Changed("for") && o.life < time.Second {
@@ -52,14 +54,15 @@ func (a *app) runCommand() *cobra.Command {
 	f.StringArrayVar(&o.allow, "allow", nil, "allow `SCOPE`; may be repeated")
 	f.DurationVar(&o.life, "for", 0, "the longest that the grant lasts (default 1h, or what the matrix allows if less)")
 	f.StringVar(&o.purpose, "purpose", "", "what the grant is for, as `TEXT` for the log and the rules")
+	f.StringArrayVar(&o.write, "write", nil, "let the agent also write `PATH`")
+	f.StringArrayVar(&o.read, "read", nil, "let the agent read `PATH`, which is hidden by default")
+	f.StringArrayVar(&o.env, "env", nil, "pass the variable `NAME` although it looks like a secret, or set NAME=VALUE")
+	f.BoolVar(&o.noIsolate, "no-isolate", false, "do not isolate the agent")
 	return cmd
 }
 
 func (o *runOptions) terms(command string) (grant.Terms, error) {
-	terms := grant.Terms{Agent: o.agent, Purpose: o.purpose}
-	if o.agent == "" {
-		terms.Agent = text.ToName(strings.TrimSuffix(filepath.Base(command), ".exe"), "agent")
-	}
+	terms := grant.Terms{Agent: cmp.Or(o.agent, text.ToName(commandName(command), "agent")), Purpose: o.purpose}
 	for _, s := range o.allow {
 		parsed, err := scope.Parse(s)
 		if err != nil {
@@ -76,20 +79,17 @@ func (o *runOptions) terms(command string) (grant.Terms, error) {
 	return terms, nil
 }
 
-func (a *app) run(ctx context.Context, o runOptions, command []string) error {
-	if len(command) == 0 {
+func (a *app) run(ctx context.Context, o runOptions, args []string) error {
+	if len(args) == 0 {
 		return usagef("name the command to run, after --")
 	}
-	terms, err := o.terms(command[0])
+	terms, err := o.terms(args[0])
 	if err != nil {
 		return err
 	}
-	if _, err := exec.LookPath(command[0]); err != nil {
-		report(err)
-		if errors.Is(err, os.ErrPermission) {
-			return exitCode(126) // as a shell would
-		}
-		return exitCode(127)
+	program, err := exec.LookPath(args[0])
+	if err != nil {
+		return notStarted(err)
 	}
 	if a.server == "" {
 		if _, err := a.ensureHome(ctx, initOptions{}); err != nil {
@@ -103,42 +103,71 @@ func (a *app) run(ctx context.Context, o runOptions, command []string) error {
 	if err != nil {
 		return err
 	}
-	proposal, err := a.propose(ctx, c, terms, o.life)
+	p, err := a.propose(ctx, c, terms, o.life, preset.Agents()[commandName(program)].Models)
 	if err != nil {
 		return err
 	}
-	if err := proposal.confirm(); err != nil {
+	b, err := a.openBox(o, append([]string{program}, args[1:]...), c.Signer.Key.File)
+	if err != nil {
 		return err
 	}
+	defer b.Close()
+	env := newEnvironment(o, p.policy.Policy, p.terms.Scope)
+	b.warn()
+	if err := p.confirm(func(t table) { b.describe(t, env) }); err != nil {
+		return err
+	}
+	return a.runGranted(ctx, c, p, b, func(proxy *sidecar.Sidecar, runID string) error { return b.start(args, env, proxy, runID) })
+}
 
-	dir := a.home.Agent(terms.Agent)
+// notStarted reports a command that could not start, and exits as a shell would.
+func notStarted(err error) error {
+	report(err)
+	if errors.Is(err, exec.ErrNotFound) || errors.Is(err, os.ErrNotExist) {
+		return exitCode(127)
+	}
+	return exitCode(126)
+}
+
+func (a *app) runGranted(ctx context.Context, c *client.Client, p *proposal, b *box, start func(*sidecar.Sidecar, string) error) error {
+	dir := a.home.Agent(p.terms.Agent)
 	identity, err := keys.EnsureIdentity(dir, keys.Files(dir), time.Now())
 	if err != nil {
 		return err
 	}
-	r, err := run.New(run.Config{Identity: identity, Server: c.Identity, Dial: a.channelDialer(c), Notice: notice})
+	r, err := run.New(run.Config{Identity: identity, Server: c.Identity, Dial: a.channelDialer(c), Isolated: b.why == "", Notice: notice})
 	if err != nil {
 		return err
 	}
-	proposal.terms.Run = r.ID()
-	grantID, err := proposal.sign(ctx, identity.History())
+	proxy, err := sidecar.New(r)
+	if err != nil {
+		return err
+	}
+	p.terms.Run = r.ID()
+	grantID, err := p.sign(ctx, identity.History())
 	if err != nil {
 		return err
 	}
 	// From here on a signal must not end this process before it has ended the grant.
-	signals := make(chan os.Signal, 8)
-	signal.Notify(signals, passedSignals()...)
-	defer signal.Stop(signals)
+	signals, release := isolate.CatchSignals()
+	defer release()
 	if err := r.Start(ctx, grantID); err != nil {
 		return err
 	}
-	say("grant %s is signed; agent %s is admitted (assurance: %s)", grantID, terms.Agent, r.Admission().Assurance)
+	say("grant %s is signed; agent %s is admitted (assurance: %s)", grantID, p.terms.Agent, r.Admission().Assurance)
+	serving, stop := context.WithCancel(ctx)
 	defer func() {
+		stop()
 		if err := r.End(ctx); err != nil {
 			say("warning: could not end grant %s (%v); no other run can use it, and the server will end it", grantID, err)
 		}
+		summarize(r.Tally())
 	}()
-	return runBehindSidecar(ctx, r, command, signals)
+	go proxy.Serve(serving, b.Listener())
+	if err := start(proxy, r.ID()); err != nil {
+		return notStarted(err)
+	}
+	return exitCode(isolate.Wait(b, signals))
 }
 
 func notice(why *problem.Problem) {
@@ -148,56 +177,4 @@ func notice(why *problem.Problem) {
 	}
 	say("the agent's calls are being denied: %s", why.Detail)
 	say("hint: %s", why.Hint)
-}
-
-func runBehindSidecar(ctx context.Context, r *run.Run, command []string, signals <-chan os.Signal) error {
-	proxy, err := sidecar.New(r)
-	if err != nil {
-		return err
-	}
-	dir, err := os.MkdirTemp("", "behalf-run-")
-	if err != nil {
-		return err
-	}
-	defer os.RemoveAll(dir)
-	l, err := net.Listen("tcp", anyPort)
-	if err != nil {
-		return err
-	}
-	ctx, stop := context.WithCancel(ctx)
-	defer stop()
-	go proxy.Serve(ctx, l)
-
-	cmd := exec.Command(command[0], command[1:]...)
-	cmd.Stdin, cmd.Stdout, cmd.Stderr = os.Stdin, os.Stdout, os.Stderr
-	if cmd.Env, err = proxy.Environment(os.Environ(), l.Addr().String(), dir); err != nil {
-		return err
-	}
-	if err := cmd.Start(); err != nil {
-		return err
-	}
-	return await(cmd, signals)
-}
-
-// await passes signals on to cmd until it ends, and returns its exit code.
-func await(cmd *exec.Cmd, signals <-chan os.Signal) error {
-	exited := make(chan error, 1)
-	go func() { exited <- cmd.Wait() }()
-	for {
-		select {
-		case sig := <-signals:
-			if !fromKeyboard(sig) {
-				_ = cmd.Process.Signal(sig) // it may just have ended
-			}
-		case err := <-exited:
-			exit, ok := errors.AsType[*exec.ExitError](err)
-			if !ok {
-				return err
-			}
-			if status, ok := exit.Sys().(syscall.WaitStatus); ok && status.Signaled() {
-				return exitCode(128 + int(status.Signal()))
-			}
-			return exitCode(exit.ExitCode())
-		}
-	}
 }

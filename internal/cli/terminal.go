@@ -100,6 +100,10 @@ func askHidden(prompt string) (answer []byte, err error) {
 	return answer, err
 }
 
+func isYes(answer string) bool {
+	return strings.EqualFold(answer, "y") || strings.EqualFold(answer, "yes")
+}
+
 // confirm asks whether to sign what has been shown.
 func (a *app) confirm(question string) error {
 	if a.yes {
@@ -109,7 +113,7 @@ func (a *app) confirm(question string) error {
 	if err != nil {
 		return failure("nothing was signed: "+err.Error(), "pass --yes to sign without being asked")
 	}
-	if !strings.EqualFold(answer, "y") && !strings.EqualFold(answer, "yes") {
+	if !isYes(answer) {
 		return errors.New("nothing was signed")
 	}
 	return nil

@@ -9,7 +9,7 @@ import (
 var starter embed.FS
 
 // Starter returns the policy of a new home: one owner with the given public
-// keys, classes for reading, writing and deleting, and no tools.
+// keys, classes for the usual actions, and no tools.
 func Starter(person string, sshKeys ...string) (Files, error) {
 	files := Files{}
 	for _, name := range []string{PeopleFile, MatrixFile, CatalogFile, ToolsFile} {

@@ -195,6 +195,17 @@ func (s *Server) openState(ctx context.Context, create bool) (err error) {
 	return home.WriteJSON(h.Server(settingsFile), saved)
 }
 
+// Files returns the server's files that lie outside its home.
+func Files(h home.Home) []string {
+	var saved settings
+	_ = home.ReadJSON(h.Server(settingsFile), &saved) // a home without a server has none
+	path, err := store.Path(saved.DB)
+	if err != nil {
+		return nil
+	}
+	return []string{path, path + "-wal", path + "-shm"}
+}
+
 // Store returns the database, for tests that make it fail.
 func (s *Server) Store() *store.Store { return s.store }
 

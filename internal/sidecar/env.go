@@ -9,15 +9,11 @@ import (
 	"strings"
 )
 
-// Environment returns env with the variables that send clients to the proxy at
-// address and make them trust its CA. It writes the bundles that they name into dir.
-func (s *Sidecar) Environment(env []string, address, dir string) ([]string, error) {
-	old := map[string]string{}
-	for _, pair := range env {
-		name, value, _ := strings.Cut(pair, "=")
-		old[name] = value
-	}
-	set := map[string]string{"NODE_USE_ENV_PROXY": "1"}
+// Environment returns the variables that send clients to the proxy at address and
+// make them trust its CA, and the files that must be in dir for that. getenv says
+// what they trusted before.
+func (s *Sidecar) Environment(getenv func(string) string, address, dir string) (set map[string]string, files map[string][]byte) {
+	set = map[string]string{"NODE_USE_ENV_PROXY": "1"}
 	for name, value := range map[string]string{
 		"HTTP_PROXY": s.ProxyURL(address), "HTTPS_PROXY": s.ProxyURL(address), "ALL_PROXY": s.ProxyURL(address),
 		// The agent's own servers are not tools.
@@ -27,31 +23,20 @@ func (s *Sidecar) Environment(env []string, address, dir string) ([]string, erro
 	}
 
 	// Each bundle adds our CA to what its client already trusted.
-	bundles := map[string]string{}
+	files, bundles := map[string][]byte{}, map[string]string{}
 	for _, name := range []string{
-		"SSL_CERT_FILE", "CURL_CA_BUNDLE", "REQUESTS_CA_BUNDLE", "GIT_SSL_CAINFO", "NODE_EXTRA_CA_CERTS", "AWS_CA_BUNDLE",
-		"PIP_CERT", "CARGO_HTTP_CAINFO", "DENO_CERT", "GRPC_DEFAULT_SSL_ROOTS_FILE_PATH", "HTTPLIB2_CA_CERTS",
+		"SSL_CERT_FILE", "CURL_CA_BUNDLE", "REQUESTS_CA_BUNDLE", "GIT_SSL_CAINFO", "NODE_EXTRA_CA_CERTS", "AWS_CA_BUNDLE", "PIP_CERT",
+		"CARGO_HTTP_CAINFO", "DENO_CERT", "GRPC_DEFAULT_SSL_ROOTS_FILE_PATH", "HTTPLIB2_CA_CERTS", "NIX_SSL_CERT_FILE",
 	} {
-		base := cmp.Or(old[name], old["SSL_CERT_FILE"], systemBundle())
+		base := cmp.Or(getenv(name), getenv("SSL_CERT_FILE"), systemBundle())
 		if bundles[base] == "" {
 			trusted, _ := os.ReadFile(base) // what the client could not read, it did not trust
-			bundles[base] = filepath.Join(dir, fmt.Sprintf("ca-%d.pem", len(bundles)))
-			if err := os.WriteFile(bundles[base], slices.Concat(s.CA(), trusted), 0o600); err != nil {
-				return nil, err
-			}
+			bundles[base] = fmt.Sprintf("ca-%d.pem", len(bundles))
+			files[bundles[base]] = slices.Concat(s.CA(), trusted)
 		}
-		set[name] = bundles[base]
+		set[name] = filepath.Join(dir, bundles[base])
 	}
-
-	env = slices.DeleteFunc(slices.Clone(env), func(pair string) bool {
-		name, _, _ := strings.Cut(pair, "=")
-		return set[name] != ""
-	})
-	for name, value := range set {
-		env = append(env, name+"="+value)
-	}
-	slices.Sort(env)
-	return env, nil
+	return set, files
 }
 
 func systemBundle() string {

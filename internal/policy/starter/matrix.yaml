@@ -21,6 +21,30 @@ classes:
     max_grant: 8h
     max_depth: 1
 
+  model:
+    actions: ["*:model"]
+    accountable: [owner]
+    humans_decide: Which agents may call a model and spend its budget.
+    autonomous: always
+    max_grant: 24h
+    max_depth: 3
+
+  connect:
+    actions: ["*:connect"]
+    accountable: [owner]
+    humans_decide: Which tunnels an agent may open. What passes through one is not seen.
+    autonomous: always
+    max_grant: 8h
+    max_depth: 1
+
+  credentials:
+    actions: ["*:credentials"]
+    accountable: [owner]
+    humans_decide: Each key or token that an agent would create.
+    autonomous: never
+    max_grant: 8h
+    max_depth: 0
+
   delete:
     actions: ["*:delete"]
     accountable: [owner]

@@ -1,0 +1,116 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/isolate"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/text"
+)
+
+// status is the report of behalf status.
+type status struct {
+	Home      string      `json:"home"`
+	Server    string      `json:"server"` // its URL, or empty if it is not running
+	Policy    api.Policy  `json:"policy"`
+	Assurance string      `json:"assurance"` // of an agent that is enrolled here now
+	Isolation bool        `json:"isolation"`
+	NotBlind  []string    `json:"not_token_blind"` // tools
+	Agents    []api.Agent `json:"agents"`
+	// Advice says what is wrong, and what to do about it.
+	Advice []string `json:"advice"`
+}
+
+func (a *app) statusCommand() *cobra.Command {
+	return a.command(spec{
+		use: "status", short: "Show the server, the policy, isolation and running agents, and what needs doing",
+		example: "behalf status", reports: true,
+		run: func(ctx context.Context, _ []string) error {
+			s, err := a.status(ctx)
+			if err != nil {
+				return err
+			}
+			if a.json {
+				return printJSON(s)
+			}
+			s.print()
+			return nil
+		},
+	})
+}
+
+func (a *app) status(ctx context.Context) (*status, error) {
+	c, err := a.connectQuietly(ctx)
+	if err != nil {
+		return nil, err
+	}
+	active, err := a.active(ctx, c)
+	if err != nil {
+		return nil, err
+	}
+	var server api.Status
+	if err := c.Get(ctx, "/v1/status", &server); err != nil {
+		return nil, err
+	}
+	s := &status{Home: string(a.home), Server: a.server, Policy: c.Server.Policy, Assurance: string(policy.Software), Agents: server.Agents, Advice: server.Secrets}
+	if address := a.home.Listening(); a.server == "" && address != nil {
+		s.Server = address.URL
+	}
+	advise := func(format string, args ...any) { s.Advice = append(s.Advice, fmt.Sprintf(format, args...)) }
+	if warning := staleness(s.Policy); warning != "" {
+		advise("%s", warning)
+	}
+	if draft, err := a.readDraft(""); err == nil && len(changes(active.Files, draft)) > 0 {
+		advise("the draft has changes that are not signed: behalf policy diff, then behalf policy sign")
+	}
+	for _, tool := range active.Tools.All {
+		if !active.Tools.TokenBlind(tool.Name) {
+			s.NotBlind = append(s.NotBlind, tool.Name)
+		}
+	}
+	if err := isolate.Probe(); err != nil {
+		advise("agents cannot be isolated here (%v): docs/isolation.md says what it takes", err)
+	} else {
+		s.Isolation = true
+	}
+	if s.Server == "" && len(s.Agents) > 0 {
+		advise("the server is down, and the calls of agents that are still running are denied: behalf serve")
+	}
+	return s, nil
+}
+
+func (s *status) print() {
+	t := newTable(os.Stdout)
+	defer t.end()
+	t.row("home", s.Home)
+	if s.Server == "" {
+		t.row("server", "not running; behalf run starts one")
+	} else {
+		t.row("server", s.Server)
+	}
+	t.row("policy", fmt.Sprintf("version %d, signed %s ago; renew by %s", s.Policy.Version, text.Duration(time.Since(s.Policy.Signed)), clock(s.Policy.Stale)))
+	t.row("assurance", s.Assurance+": agents' keys are files")
+	t.row("isolation", map[bool]string{true: "available", false: "not available"}[s.Isolation])
+	for _, tool := range s.NotBlind {
+		t.row("not token-blind", fmt.Sprintf("%s takes the agent's own login; to store a key instead: behalf tool add %[1]s", tool))
+	}
+	if len(s.Agents) == 0 {
+		t.row("agents", "none running")
+	}
+	for _, ag := range s.Agents {
+		for _, g := range ag.Grants {
+			for _, r := range g.Runs {
+				t.row("agent", fmt.Sprintf("%s for %s (%s): %s; %s", ag.Name, g.Person, ag.Assurance, g.Scope, describeRun(r)))
+			}
+		}
+	}
+	for _, advice := range s.Advice {
+		t.row("to do", advice)
+	}
+}

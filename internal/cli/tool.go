@@ -1,0 +1,131 @@
+package cli
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/durable"
+	"github.com/behalf-iam/behalf/internal/preset"
+	"github.com/behalf-iam/behalf/internal/text"
+)
+
+func (a *app) toolAddCommand() *cobra.Command {
+	var noSecret bool
+	cmd := a.command(spec{
+		use: "add PRESET", short: "Add a known tool to the policy, with its secret",
+		long: "add makes a home if there is none, adds the tool with its classes and relations, and offers to sign.\n" +
+			"The secret comes from standard input, from the tool's usual variable, or from a question.\n" +
+			"The presets are: " + strings.Join(preset.Names(), ", ") + ".",
+		example: "behalf tool add github\ngh auth token | behalf tool add github --yes", args: 1,
+		run: func(ctx context.Context, args []string) error {
+			tool, err := preset.Named(strings.ToLower(args[0]))
+			if err != nil {
+				return usageError{err}
+			}
+			return a.addTool(ctx, tool, noSecret)
+		},
+	})
+	cmd.Flags().BoolVar(&noSecret, "no-secret", false, "store no secret: agents get only public access, or bring their own login to a model")
+	return cmd
+}
+
+func (a *app) addTool(ctx context.Context, tool *preset.Tool, noSecret bool) (err error) {
+	if a.server == "" {
+		if _, err := a.ensureHome(ctx, initOptions{}); err != nil {
+			return err
+		}
+	}
+	c, active, err := a.connectAsOwner(ctx)
+	if err != nil {
+		return err
+	}
+	draft, err := a.readDraft("")
+	if err == nil {
+		_, err = tool.Add(draft, true) // so that nobody types a secret in vain
+	}
+	if err != nil {
+		return err
+	}
+	say("adding %s: %s", tool.Name, tool.About)
+	var secret string
+	if tool.Secret() != "" && !noSecret {
+		if secret, err = a.presetSecret(tool); err != nil {
+			return err
+		}
+	}
+	switch {
+	case secret != "" || tool.Secret() == "":
+	case tool.NeedsSecret:
+		return failure(tool.Name+" cannot be used without a secret", "set "+tool.Import[0]+", or pipe the secret in")
+	case tool.FallsBackToOwn():
+		say("with no secret, agents bring their own login to %s: they are not token-blind", tool.Name)
+	default:
+		say("with no secret, agents have only public access to %s", tool.Name)
+	}
+
+	next, err := tool.Add(draft, secret != "")
+	if err != nil {
+		return err
+	}
+	for name, content := range next {
+		if !bytes.Equal(content, draft[name]) {
+			err = errors.Join(err, durable.Write(filepath.Join(a.home.Draft(), name), content))
+		}
+	}
+	if err != nil {
+		return err
+	}
+	// The secret is stored after the signing, so that it is pinned to this tool.
+	var unsigned error
+	if len(changes(active.Files, next)) > 0 {
+		unsigned = a.signChange(ctx, c, active, next, tool.Secret())
+	}
+	if secret != "" {
+		if err := setSecret(ctx, c, tool.Secret(), secret); err != nil {
+			return errors.Join(unsigned, err)
+		}
+	}
+	if unsigned != nil {
+		return failure(unsigned.Error(), "the tool is in the draft; make it active with: behalf policy sign")
+	}
+	say("try it: behalf run --allow %s -- COMMAND", text.Quote(tool.Example))
+	return nil
+}
+
+// presetSecret returns the secret that the person gives for a tool, if any.
+func (a *app) presetSecret(tool *preset.Tool) (string, error) {
+	if !isTerminal(os.Stdin) {
+		if piped, err := readInput("-", api.MaxSecret); piped != "" || err != nil {
+			return piped, err
+		}
+	}
+	for _, name := range tool.Import {
+		value := strings.TrimSpace(os.Getenv(name))
+		if value == "" {
+			continue
+		}
+		answer, err := "", error(nil)
+		if !a.yes {
+			answer, err = ask("Use the secret in $" + name + "? [Y/n] ")
+		}
+		if err != nil {
+			return "", failure("$"+name+" is set, and "+err.Error()+" whether to use it", "pass --yes to use it, or --no-secret")
+		}
+		if answer == "" || isYes(answer) {
+			say("taking the secret from $%s; you can now remove it from your environment", name)
+			return value, nil
+		}
+	}
+	if !isTerminal(os.Stdin) {
+		return "", nil
+	}
+	typed, err := askHidden("Secret for " + tool.Name + " (Enter for none): ")
+	return strings.TrimSpace(strings.ToValidUTF8(string(typed), "\ufffd")), err
+}

@@ -1,0 +1,110 @@
+// Package isolate runs an agent's command where it can reach nothing but its sidecar.
+//
+// On Linux it uses user, mount, network, PID and IPC namespaces, and needs no
+// privilege and no other program. This program is started again inside them, as
+// their first process: it builds the file system, hands a listener on its own
+// loopback out to the sidecar, gives up its privileges and starts the command.
+// That copy never holds a key. When it or the sidecar dies, so does all inside.
+package isolate
+
+import (
+	"net"
+	"os"
+	"os/signal"
+	"strings"
+)
+
+// InitCommand is the first argument with which this program must call [Init].
+const InitCommand = "isolate-init"
+
+// A Box is a place that is ready to run one command.
+type Box interface {
+	// Listener accepts the connections that the command makes to its address.
+	Listener() net.Listener
+	// Dir is where the command will find its Files, and this program in bin.
+	Dir() string
+	Start(Command) error
+	Signal(os.Signal)
+	// Next waits for the command to stop or end.
+	Next() Event
+	Close()
+}
+
+// A Command is what to run.
+type Command struct {
+	Path  string
+	Args  []string
+	Env   []string
+	Files map[string][]byte
+}
+
+// An Event is the command's stopping, or else its end.
+type Event struct {
+	Stopped bool
+	Code    int // as a shell reports it
+}
+
+// Unavailable is the error of a machine that cannot isolate at all. It never
+// depends on a path, so that no agent can bring it about for its next run.
+type Unavailable string
+
+func (u Unavailable) Error() string { return string(u) }
+
+// CatchSignals holds the signals that [Wait] is to pass on, until stop is called.
+func CatchSignals() (signals <-chan os.Signal, stop func()) {
+	c := make(chan os.Signal, 16)
+	notify(c)
+	return c, func() { signal.Stop(c) }
+}
+
+// notify leaves alone a signal that is ignored, as by nohup, so that the command
+// inherits that.
+func notify(c chan<- os.Signal) {
+	for _, sig := range caught() {
+		if !signal.Ignored(sig) {
+			signal.Notify(c, sig)
+		}
+	}
+}
+
+// Wait stands in for the command that b has started, towards the terminal and
+// whoever sends signals, and returns its exit code.
+func Wait(b Box, signals <-chan os.Signal) int {
+	t := openTerminal()
+	defer t.close()
+	events := make(chan Event)
+	next := func() { events <- b.Next() }
+	go next()
+	for {
+		select {
+		case sig := <-signals:
+			if !t.alsoSent(sig) {
+				b.Signal(sig)
+			}
+		case e := <-events:
+			if !e.Stopped {
+				return e.Code
+			}
+			t.stopWithCommand()
+			go next()
+		}
+	}
+}
+
+func lookup(env []string, name string) (value string) {
+	for _, pair := range env {
+		if v, ok := strings.CutPrefix(pair, name+"="); ok {
+			value = v
+		}
+	}
+	return value
+}
+
+// Probe returns why this machine cannot isolate, or nil.
+func Probe() error {
+	b, err := New(Config{Dir: "/"})
+	if err == nil {
+		b.Close()
+	}
+	return err
+}

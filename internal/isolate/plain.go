@@ -1,0 +1,61 @@
+package isolate
+
+import (
+	"net"
+	"os"
+	"path/filepath"
+)
+
+// plain is a Box that isolates nothing.
+type plain struct {
+	listener net.Listener
+	dir      string
+	process  *os.Process
+}
+
+// None returns a Box in which the command runs as any other would.
+func None() (Box, error) {
+	dir, err := os.MkdirTemp("", "behalf-run-")
+	if err != nil {
+		return nil, err
+	}
+	if self, err := os.Executable(); err == nil && os.Mkdir(filepath.Join(dir, "bin"), 0o700) == nil {
+		_ = os.Symlink(self, filepath.Join(dir, "bin", "behalf")) // Windows may refuse, and few agents need it
+	}
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		os.RemoveAll(dir)
+		return nil, err
+	}
+	return &plain{listener: l, dir: dir}, nil
+}
+
+func (p *plain) Listener() net.Listener { return p.listener }
+func (p *plain) Dir() string            { return p.dir }
+func (p *plain) Next() Event            { return next(p.process) }
+func (p *plain) Signal(sig os.Signal)   { _ = p.process.Signal(sig) } // it may just have ended
+
+func (p *plain) Start(c Command) (err error) {
+	if err = c.writeFiles(p.dir); err == nil {
+		p.process, err = c.start()
+	}
+	return err
+}
+
+func (p *plain) Close() {
+	p.listener.Close()
+	os.RemoveAll(p.dir)
+}
+
+func (c *Command) writeFiles(dir string) error {
+	for name, content := range c.Files {
+		if err := os.WriteFile(filepath.Join(dir, name), content, 0o600); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (c *Command) start() (*os.Process, error) {
+	return os.StartProcess(c.Path, c.Args, &os.ProcAttr{Env: c.Env, Files: []*os.File{os.Stdin, os.Stdout, os.Stderr}})
+}

@@ -1,0 +1,7 @@
+# The class that a preset's action gets if the matrix has none for it.
+read: {humans_decide: What an agent may look at., autonomous: always, max_grant: 24h, max_depth: 3}
+write: {humans_decide: What an agent may create or change., autonomous: always, max_grant: 8h, max_depth: 1}
+delete: {humans_decide: Each thing that an agent would remove., autonomous: never, max_grant: 8h, max_depth: 0}
+model: {humans_decide: Which agents may call a model and spend its budget., autonomous: always, max_grant: 24h, max_depth: 3}
+graphql: {humans_decide: Which agents may use GraphQL. It can read or change or delete all that the token can., autonomous: always, max_grant: 2h, max_depth: 0}
+credentials: {humans_decide: Each key or token that an agent would create., autonomous: never, max_grant: 8h, max_depth: 0}

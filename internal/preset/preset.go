@@ -1,0 +1,122 @@
+// Package preset holds what behalf knows about common tools and coding agents, as
+// data, and adds a tool to a draft policy.
+package preset
+
+import (
+	"embed"
+	"fmt"
+	"io/fs"
+	"path/filepath"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+
+	"github.com/behalf-iam/behalf/internal/text"
+)
+
+//go:embed tools/*.yaml classes.yaml agents.yaml
+var data embed.FS
+
+// read decodes an embedded file. A test reads them all, so none can fail.
+func read[T any](name string) (v T) {
+	content, err := data.ReadFile(name)
+	if err == nil {
+		decoder := yaml.NewDecoder(strings.NewReader(string(content)))
+		decoder.KnownFields(true)
+		err = decoder.Decode(&v)
+	}
+	if err != nil {
+		panic(fmt.Errorf("%s: %w", name, err))
+	}
+	return v
+}
+
+// A Tool is a preset for tools.yaml.
+type Tool struct {
+	Name        string `yaml:"-"`
+	About       string
+	Import      []string // the variables in which people keep its secret
+	Example     string   // a scope
+	NeedsSecret bool     `yaml:"needs_secret"`
+	// Template is its entry. A line that ends in a marker is for one variant only.
+	Template string `yaml:"tool"`
+}
+
+const withSecret, withoutSecret = "  # with a secret\n", "  # without a secret\n"
+
+// Names lists the presets.
+func Names() (names []string) {
+	files, _ := fs.Glob(data, "tools/*.yaml") // the pattern is valid
+	for _, file := range files {
+		names = append(names, strings.TrimSuffix(strings.TrimPrefix(file, "tools/"), ".yaml"))
+	}
+	return names
+}
+
+// Named returns a preset.
+func Named(name string) (*Tool, error) {
+	if _, err := data.Open("tools/" + name + ".yaml"); err != nil {
+		return nil, fmt.Errorf("there is no preset %q: %s", name, text.Suggest(name, Names()))
+	}
+	t := read[Tool]("tools/" + name + ".yaml")
+	t.Name = name
+	return &t, nil
+}
+
+// ForHost returns the preset that has a host, or nil.
+func ForHost(host string) *Tool {
+	for _, name := range Names() {
+		if t, _ := Named(name); strings.Contains(t.entry(true)+t.entry(false), "host: "+host+"\n") {
+			return t
+		}
+	}
+	return nil
+}
+
+// Secret returns the name of the preset's secret, or "" if it takes none.
+func (t *Tool) Secret() string {
+	if len(t.Import) == 0 {
+		return ""
+	}
+	return t.Name + "-token"
+}
+
+// FallsBackToOwn reports whether, without a secret, agents bring their own login.
+func (t *Tool) FallsBackToOwn() bool { return strings.Contains(t.Template, "form: own") }
+
+// entry returns the tool as it stands under tools, not indented.
+func (t *Tool) entry(secret bool) string {
+	keep, drop := withoutSecret, withSecret
+	if secret {
+		keep, drop = drop, keep
+	}
+	entry := t.Name + ":\n"
+	for line := range strings.Lines(t.Template) {
+		if !strings.HasSuffix(line, drop) {
+			entry += "  " + strings.Replace(line, keep, "\n", 1)
+		}
+	}
+	return entry
+}
+
+// An Agent is a coding agent that behalf knows.
+type Agent struct {
+	State   []string
+	MovedBy string `yaml:"moved_by"`
+	Models  []string
+}
+
+// Agents returns the known agents, by their command's name.
+func Agents() map[string]Agent { return read[map[string]Agent]("agents.yaml") }
+
+// Paths returns where the agent keeps its state, and its login with it. A folder
+// ends in a separator.
+func (a Agent) Paths(home string, getenv func(string) string) (paths []string) {
+	for _, name := range a.State {
+		paths = append(paths, home+filepath.FromSlash("/"+name))
+	}
+	if moved := getenv(a.MovedBy); a.MovedBy != "" && filepath.IsAbs(moved) {
+		paths = append(paths, filepath.Clean(moved)+string(filepath.Separator))
+	}
+	return paths
+}
