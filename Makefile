@@ -3,7 +3,7 @@ TESTFLAGS ?=
 FUZZTIME ?= 10s
 LINT = github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 
-.PHONY: build test lint fuzz
+.PHONY: build test lint bench fuzz
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o behalf ./cmd/behalf
@@ -11,8 +11,14 @@ build:
 test:
 	go test $(TESTFLAGS) ./...
 
+# It needs scripts/install-test-tools.
 lint:
 	go run $(LINT) run ./...
+	.tools/bin/ruff check --no-cache cmd
+	shellcheck .ci/run scripts/install-test-tools
+
+bench: build
+	go run ./internal/bench ./behalf
 
 # make test runs only each target's seeds.
 fuzz:

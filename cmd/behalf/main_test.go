@@ -1,3 +1,5 @@
+//go:build unix
+
 package main
 
 import (
@@ -23,7 +25,7 @@ import (
 func TestMain(m *testing.M) {
 	// The race detector otherwise sleeps for a second at each exit.
 	os.Setenv("GORACE", "atexit_sleep_ms=0")
-	testscript.Main(m, map[string]func(){"behalf": main, "fetch": fetch})
+	testscript.Main(m, map[string]func(){"behalf": main, "fetch": fetch, "grpc-client": grpcClient, "probe": probe})
 }
 
 // fetch is an agent for machines without curl. It prints the status and body of

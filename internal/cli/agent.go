@@ -152,7 +152,11 @@ func (a *app) revokeCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			say("revoked in entry %d, which ended %s", result.Entry, text.Count(result.Grants, "grant", "grants"))
+			if result.Grants == 0 {
+				say("revoked in entry %d; no grant was standing", result.Entry)
+			} else {
+				say("revoked in entry %d, which ended %s", result.Entry, text.Count(result.Grants, "grant", "grants"))
+			}
 			if r.Person != "" {
 				say("%s can still sign new grants: to stop that, take their roles away in people.yaml", r.Person)
 			}

@@ -155,22 +155,27 @@ func (a *app) firstKey() (signoff.KeyRef, error) {
 }
 
 func (a *app) withRecovery(first string, o initOptions) ([]string, error) {
-	if o.recovery == "" && o.offerRecovery && !a.yes && isTerminal(os.Stdin) {
-		o.recovery, _ = ask("A second public key, in case you lose this one (file, or Enter for none): ") // without an answer there is none
-		if rest, ok := strings.CutPrefix(o.recovery, "~/"); ok {
-			dir, _ := os.UserHomeDir() // if there is none, the file is not found below
-			o.recovery = filepath.Join(dir, rest)
+	for asking := o.recovery == "" && o.offerRecovery && !a.yes && isTerminal(os.Stdin); ; {
+		if asking {
+			o.recovery, _ = ask("A second public key, in case you lose this one (file, or Enter for none): ") // without an answer there is none
+			if rest, ok := strings.CutPrefix(o.recovery, "~/"); ok {
+				dir, _ := os.UserHomeDir() // if there is none, the file is not found below
+				o.recovery = filepath.Join(dir, rest)
+			}
 		}
+		if o.recovery == "" {
+			say("only this key can change the policy: add a second to %s for recovery", policy.PeopleFile)
+			return []string{first}, nil
+		}
+		second, err := signoff.FindKey(o.recovery)
+		if err == nil && second.Public == first {
+			err = failure("the recovery key is the same as the first", "give another key, or none")
+		}
+		if err == nil || !asking {
+			return []string{first, second.Public}, err
+		}
+		report(err)
 	}
-	if o.recovery == "" {
-		say("only this key can change the policy: add a second to %s for recovery", policy.PeopleFile)
-		return []string{first}, nil
-	}
-	second, err := signoff.FindKey(o.recovery)
-	if err == nil && second.Public == first {
-		err = failure("the recovery key is the same as the first", "give another key, or none")
-	}
-	return []string{first, second.Public}, err
 }
 
 // writeDraft keeps any file of the person's that is already there, except the

@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/mod/sumdb/note"
 
 	"github.com/behalf-iam/behalf/internal/codec"
 	"github.com/behalf-iam/behalf/internal/ledger"
@@ -150,10 +151,11 @@ func (a *app) logVerifyCommand() *cobra.Command {
 				return usagef("--key is needed: it is what behalf log key prints")
 			}
 			var err error
-			if _, statErr := os.Stat(key); statErr == nil {
-				if key, err = readInput(key, 4096); err != nil {
-					return err
-				}
+			if _, notKey := note.NewVerifier(strings.TrimSpace(key)); notKey != nil {
+				key, err = readInput(key, 4096)
+			}
+			if _, notKey := note.NewVerifier(strings.TrimSpace(key)); err != nil || notKey != nil {
+				return usagef("--key is neither the line that behalf log key prints, nor a file that holds it")
 			}
 			verified, err := ledger.Verify(os.DirFS(args[0]), key)
 			if a.json {

@@ -69,6 +69,9 @@ func (a *app) propose(ctx context.Context, c *client.Client, terms grant.Terms, 
 	for _, s := range terms.Scope {
 		// Whether presence is proved is known only once the key has signed.
 		if why := v.MayGrant(s, policy.Granting{Person: person.Name, Presence: true, Life: life}); why != nil {
+			if draft, err := a.readDraft(""); err == nil && why.Code != problem.Forbidden && len(changes(v.Files, draft)) > 0 {
+				why = why.Try("the draft has changes that are not active: behalf policy sign; if they do not help, %s", why.Hint)
+			}
 			return nil, why
 		}
 	}

@@ -6,6 +6,9 @@ import (
 	"errors"
 	"os"
 	"os/exec"
+	"regexp"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -68,6 +71,9 @@ func (o *runOptions) terms(command string) (grant.Terms, error) {
 		if err != nil {
 			return terms, usageError{err}
 		}
+		if pattern := parsed.Resource().String(); regexp.MustCompile(`\?\w+=| \w+:\w`).MatchString(pattern) {
+			say("warning: %q is one pattern, matched against the path alone: leave out any query, and give each scope its own --allow", pattern)
+		}
 		terms.Scope = append(terms.Scope, parsed)
 	}
 	if len(terms.Scope) == 0 {
@@ -88,7 +94,9 @@ func (a *app) run(ctx context.Context, o runOptions, args []string) error {
 		return err
 	}
 	program, err := exec.LookPath(args[0])
-	if err != nil {
+	if err != nil && strings.HasPrefix(args[0], "/") && slices.Contains(args, "--") {
+		return usagef("%s is no command: put a scope and its pattern in quotes, as in --allow 'api:read /docs/**'", args[0])
+	} else if err != nil {
 		return notStarted(err)
 	}
 	if a.server == "" {

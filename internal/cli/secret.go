@@ -3,13 +3,16 @@ package cli
 import (
 	"context"
 	"crypto/rand"
+	"maps"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/client"
+	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/text"
 )
 
@@ -35,9 +38,34 @@ func (a *app) secretSetCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			active, err := a.active(ctx, c)
+			if err != nil {
+				return err
+			}
+			if err := checkSecret(&active.Tools, args[0], value); err != nil {
+				return err
+			}
 			return setSecret(ctx, c, args[0], value)
 		},
 	})
+}
+
+// checkSecret catches the slips that would otherwise show only as a failed call.
+func checkSecret(tools *policy.Tools, name, value string) error {
+	names := slices.Sorted(maps.Keys(tools.Destinations()))
+	if len(names) > 0 && !slices.Contains(names, name) {
+		say("warning: the active policy names no secret %s: %s", name, text.Suggest(name, names))
+	}
+	for _, tool := range tools.Hosts {
+		switch c := tool.Credential; {
+		case c.Secret != name:
+		case c.Form != policy.MTLS && strings.Contains(value, "\n"):
+			return failure("the secret has several lines, and "+tool.Name+" takes one", "pipe in the token alone")
+		case c.Form == policy.Bearer && strings.HasPrefix(strings.ToLower(value), "bearer "):
+			return failure("the secret starts with Bearer, which behalf adds by itself", "give the token alone")
+		}
+	}
+	return nil
 }
 
 func readSecret(prompt string) (value string, err error) {
@@ -62,7 +90,7 @@ func setSecret(ctx context.Context, c *client.Client, name, secret string) error
 	case len(result.Destinations) == 0:
 		say("stored the secret %s (entry %d); no signed tool uses it yet", name, result.Entry)
 	default:
-		say("stored the secret %s (entry %d); it will be sent only to %s", name, result.Entry, strings.Join(result.Destinations, " and "))
+		say("stored the secret %s (entry %d); it will be sent only to %s", name, result.Entry, strings.Join(result.Destinations, ", "))
 	}
 	return err
 }

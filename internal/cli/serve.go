@@ -21,6 +21,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/gateway"
 	"github.com/behalf-iam/behalf/internal/home"
 	"github.com/behalf-iam/behalf/internal/server"
+	"github.com/behalf-iam/behalf/internal/store"
 )
 
 const (
@@ -52,6 +53,14 @@ func (a *app) serveCommand() *cobra.Command {
 }
 
 func (a *app) serve(ctx context.Context, o serveOptions) (err error) {
+	for _, address := range []string{o.http, o.channel} {
+		if _, _, err := net.SplitHostPort(address); address != "" && err != nil {
+			return usagef("%q is not an address: write HOST:PORT, as in %s", address, defaultHTTP)
+		}
+	}
+	if _, err := store.Path(o.db); o.db != "" && err != nil {
+		return usageError{err}
+	}
 	if _, err := a.needHome(); err != nil {
 		return err
 	}
@@ -79,10 +88,10 @@ func (a *app) serve(ctx context.Context, o serveOptions) (err error) {
 	}
 	defer func() { err = errors.Join(err, s.Close()) }()
 	if l.HTTP, err = listen(o.http, defaultHTTP); err != nil {
-		return fmt.Errorf("--http: %w", err)
+		return failure(err.Error(), "give --http another address")
 	}
 	if l.Channel, err = listen(o.channel, defaultChannel); err != nil {
-		return fmt.Errorf("--channel: %w", err)
+		return failure(err.Error(), "give --channel another address")
 	}
 	return s.Serve(ctx, l)
 }

@@ -134,7 +134,8 @@ func (m *mounter) freezeProc() {
 func (m *mounter) replaceScratch() {
 	for _, dir := range scratch() {
 		if info, err := os.Lstat(dir); err == nil && info.IsDir() {
-			m.empty(dir, "1777")
+			// In a sticky folder, the kernel refuses to "create" another user's /dev/null.
+			m.empty(dir, map[bool]string{true: "1777", false: "755"}[strings.HasSuffix(dir, "/tmp")])
 		}
 	}
 	for _, dir := range []string{"/dev/pts", "/dev/shm", runDir} {

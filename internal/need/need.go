@@ -28,6 +28,13 @@ func Program(t testing.TB, name string) string {
 	return path
 }
 
+// Tool returns the path of a program that scripts/install-test-tools puts in .tools,
+// because the test needs a certain version of it or certain libraries.
+func Tool(t testing.TB, name string) string {
+	t.Helper()
+	return Program(t, filepath.Join(Root(t), ".tools", "bin", name))
+}
+
 // Root returns the folder that holds go.mod.
 func Root(t testing.TB) string {
 	t.Helper()

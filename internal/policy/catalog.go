@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"go.yaml.in/yaml/v3"
+
+	"github.com/behalf-iam/behalf/internal/text"
 )
 
 // MaxResign is the standard's limit on the time between signings of the catalog.
@@ -133,6 +135,19 @@ func (n node) value(depth int) any {
 		return json.Number(n.yaml.Value)
 	}
 	return n.yaml.Value
+}
+
+// warnOfUnknownTools finds a constraint that a typo, or the renaming of a tool,
+// has switched off: its examples still pass, and no request ever meets it.
+func (c *Catalog) warnOfUnknownTools(tools *Tools) {
+	for _, k := range c.Constraints {
+		for _, e := range k.examples {
+			if !e.allowed && tools.Named(e.input.Tool) == nil {
+				e.node.warn("constraint %q may never apply: its example is about the tool %q, which %s lacks (%s)",
+					k.ID, e.input.Tool, ToolsFile, text.Suggest(e.input.Tool, tools.Names()))
+			}
+		}
+	}
 }
 
 // runExamples holds each constraint, on its own, to its examples.

@@ -72,6 +72,7 @@ func (p *Policy) Judge(in *Input, args ArgsFunc) (v Verdict) {
 			return v
 		} else if !ok {
 			v.Denial = c.denial("")
+			v.Denial = v.Denial.Try("%s%s", v.Denial.Hint, c.Require.reads.explain(v.Args))
 			return v
 		}
 	}

@@ -173,6 +173,18 @@ func (m *Matrix) ClassesIn(s scope.Scope) (classes []*Class) {
 	return classes
 }
 
+// actionsOf lists what the classes hold of a tool, as scopes.
+func (m *Matrix) actionsOf(tool string) (scopes []string) {
+	for _, c := range m.Classes {
+		for _, s := range c.Actions {
+			if s.Tool() == "*" || s.Tool() == tool {
+				scopes = append(scopes, tool+strings.TrimPrefix(s.String(), s.Tool()))
+			}
+		}
+	}
+	return scopes
+}
+
 // A Granting is what the matrix needs to know about a grant.
 type Granting struct {
 	Person   string
@@ -194,7 +206,7 @@ func (p *Policy) MayGrant(s scope.Scope, g Granting) *problem.Problem {
 	classes := p.Matrix.ClassesIn(s)
 	if len(classes) == 0 {
 		return problem.New(problem.NoClass, "no class of the matrix holds %s, so nobody answers for it", s).
-			Try("use an action that a class holds, or add this one to %s", MatrixFile)
+			Try("%s; or add it to a class in %s", text.Suggest(s.String(), p.Matrix.actionsOf(tool.Name)), MatrixFile)
 	}
 	person := p.People.Named(g.Person)
 	for _, c := range classes {

@@ -148,6 +148,7 @@ func (r *reader) read() *Policy {
 	}
 	p := &Policy{People: r.people(), Tools: r.tools(), Catalog: r.catalog()}
 	p.Matrix = r.matrix(p)
+	p.Catalog.warnOfUnknownTools(&p.Tools)
 	return p
 }
 

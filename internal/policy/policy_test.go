@@ -106,6 +106,7 @@ func TestEveryMistakeHasItsLine(t *testing.T) {
 		{to, "host: shop.test", "host: https://shop.test", "4: a host is a name"},
 		{to, "host: blog.test", "host: SHOP.test:443", "12: shop.test is already the host of shop"},
 		{to, "upstream: http://", "upstream: http://u:hunter2@", "5: upstream is a URL with no user"},
+		{to, "    credential: {secret", "   credential: {secret", "6: invalid YAML: did not find expected key (check the indentation"},
 		{to, "POST /payments", "post /payments", "8: write a method in capitals"},
 		{to, "POST /payments", `"POST /payments/{id}"`, "8: a route matches the path alone"},
 		{to, "{secret: shop-token}", "{token: shop-token}", `6: unknown key "token"`},
@@ -131,6 +132,22 @@ func TestEveryMistakeHasItsLine(t *testing.T) {
 		f[test.file] = []byte(strings.Replace(string(f[test.file]), test.old, test.new, 1))
 		if _, err := policy.Check(f); err == nil || !strings.Contains(err.Error(), test.file+":"+test.want) || strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("with %q got:\n%v\nwant %s:%s", test.new, err, test.file, test.want)
+		}
+	}
+}
+
+func TestWarnings(t *testing.T) {
+	for _, test := range []struct{ file, old, new, want string }{
+		{policy.CatalogFile, "denied: [{tool: shop", "denied: [{tool: shpo", `9: constraint "no-staff-files" may never apply`},
+		{policy.RelationsFile, "person:ada", "person:adda", `11: the policy has no person "adda"`},
+		{policy.RelationsFile, "", "", "10: no tuple is about the tool blog"},
+		{policy.MatrixFile, "developer", "developper", `8: nobody in people.yaml has the role "developper"`},
+		{policy.ToolsFile, "blog.test", "localhost:8080", "12: clients send nothing for localhost:8080 to a proxy"},
+	} {
+		f := files()
+		f[test.file] = []byte(strings.Replace(string(f[test.file]), test.old, test.new, 1))
+		if got := Must(policy.Check(f)).Warnings.Error(); !strings.Contains(got, test.file+":"+test.want) {
+			t.Errorf("with %q got:\n%s\nwant %s", test.new, got, test.want)
 		}
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"runtime"
 	"slices"
 	"strconv"
+	"strings"
 	"sync"
 
 	fga "github.com/openfga/api/proto/openfga/v1"
@@ -118,6 +119,7 @@ func readTuples(f fields, model *fga.AuthorizationModel, p *Policy) (tuples []tu
 		t := n.fields("user", "relation", "object")
 		add(n, t.need("user").words(), t.need("relation").words(), t.need("object").words())
 	}
+	warnOfLooseEnds(f.get("tuples"), tuples, p)
 	if defines(model, "role", "member") {
 		for _, person := range p.People {
 			for _, role := range person.Roles {
@@ -126,6 +128,26 @@ func readTuples(f fields, model *fga.AuthorizationModel, p *Policy) (tuples []tu
 		}
 	}
 	return tuples
+}
+
+// warnOfLooseEnds finds tuples about what the policy lacks, and tools that no tuple is about.
+func warnOfLooseEnds(list node, tuples []tuple, p *Policy) {
+	related := map[string]bool{}
+	for _, t := range tuples {
+		for _, end := range []string{t.key.GetUser(), t.key.GetObject()} {
+			kind, name, _ := strings.Cut(end, ":")
+			name, _, _ = strings.Cut(name, "#")
+			if related[end] = true; name != "*" && (kind == "tool" && p.Tools.Named(name) == nil ||
+				kind == "person" && p.People.Named(name) == nil || kind == "role" && len(p.People.WithRole([]string{name})) == 0) {
+				t.node.warn("the policy has no %s %q", kind, name)
+			}
+		}
+	}
+	for _, name := range p.Tools.Names() {
+		if !related["tool:"+name] {
+			list.warn("no tuple is about the tool %s, so every call to it is denied", name)
+		}
+	}
 }
 
 func newRelations(model *fga.AuthorizationModel) (*relations, error) {

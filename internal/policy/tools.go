@@ -146,6 +146,9 @@ func (ts *Tools) addHost(f fields, t Tool) *Tool {
 	if other := ts.byHost[t.Host]; other != nil && t.Host != "" {
 		f.get("host").fail("%s is already the host of %s", t.Host, other.Name)
 	}
+	if IsLoopback((&url.URL{Host: t.Host}).Hostname()) {
+		f.get("host").warn("clients send nothing for %s to a proxy: give the tool a name such as %s.test, and put the address under upstream", t.Host, t.Name)
+	}
 	if t.Kind == Tunnel {
 		t.Upstream = readURL(f.filled("upstream"), "tcp")
 		f.without("a tunnel's content is not seen", "ca", "routes", "credential", "encoded_slashes", "cookies")

@@ -6,6 +6,7 @@ import (
 	"io"
 	"regexp"
 	"slices"
+	"sort"
 	"strconv"
 	"strings"
 	"time"
@@ -118,6 +119,16 @@ func (n node) failSyntax(source string, err error) {
 	if m := regexp.MustCompile(`^line (\d+): `).FindStringSubmatch(cause); m != nil {
 		n.line, _ = strconv.Atoi(m[1])
 		cause = cause[len(m[0]):]
+	}
+	if strings.HasPrefix(cause, "did not find expected") && !strings.Contains(cause, "alphabetic") {
+		// The parser names the line where the enclosing block began. The fault is
+		// at the end of the shortest start of the file that fails in the same way.
+		lines := strings.SplitAfter(source, "\n")
+		n.line = sort.Search(len(lines), func(n int) bool {
+			again := yaml.Unmarshal([]byte(strings.Join(lines[:n], "")), new(yaml.Node))
+			return again != nil && again.Error() == err.Error()
+		})
+		cause += " (check the indentation and the brackets of this line and the one before)"
 	}
 	// The parser's words for the commonest slips do not say what to do.
 	for i, line := range slices.Backward(strings.Split(source, "\n")) {

@@ -46,6 +46,8 @@ func parse(s string) (Scope, error) {
 		return Scope{}, errors.New("it has an invisible character")
 	case tool != "*" && !text.IsName(tool):
 		return Scope{}, errors.New("a tool's name is " + text.NameRule)
+	case strings.Contains(action, ":/") || strings.HasPrefix(action, "/"):
+		return Scope{}, errors.New("a space goes between the action and the pattern, as in 'api:read /docs/**'")
 	case !IsAction(strings.ReplaceAll(action, "*", "x")) || strings.Contains(action, "**"):
 		return Scope{}, errors.New("an action is " + ActionRule + "; * stands for any of those; give each action a scope of its own")
 	case resource == "":

@@ -36,6 +36,8 @@ func (s *Sidecar) Environment(getenv func(string) string, address, dir string) (
 		}
 		set[name] = filepath.Join(dir, bundles[base])
 	}
+	// wget, when built with GnuTLS, reads none of those.
+	set["SYSTEM_WGETRC"], files["wgetrc"] = filepath.Join(dir, "wgetrc"), []byte("ca_certificate = "+set["SSL_CERT_FILE"]+"\n")
 	return set, files
 }
 

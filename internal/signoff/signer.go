@@ -142,7 +142,7 @@ type Signer struct {
 	Key         KeyRef
 	AgentSocket string
 	Passphrase  func(file string) ([]byte, error)
-	Notice      func(string) // tells the person to touch their key
+	Notice      func(string) // tells the person something, such as to touch their key
 
 	unlocked ssh.Signer
 }
@@ -221,7 +221,13 @@ func (s *Signer) unlock() error {
 			if !errors.Is(err, x509.IncorrectPasswordError) {
 				break
 			}
+			if s.Notice != nil {
+				s.Notice("that is not the passphrase")
+			}
 		}
+	}
+	if errors.Is(err, x509.IncorrectPasswordError) {
+		return fmt.Errorf("%s stays locked: try again, or sign with another key (--ssh-key)", s.Key.File)
 	}
 	if err != nil {
 		return fmt.Errorf("unlocking %s: %w", s.Key.File, err)

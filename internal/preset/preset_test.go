@@ -1,0 +1,120 @@
+package preset_test
+
+import (
+	"maps"
+	"net/http/httptest"
+	"strings"
+	"testing"
+
+	"github.com/behalf-iam/behalf/internal/need"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/preset"
+	"github.com/behalf-iam/behalf/internal/protocol"
+	"github.com/behalf-iam/behalf/internal/scope"
+	. "github.com/behalf-iam/behalf/internal/testkit"
+)
+
+const key = "ssh-ed25519 AAAAC3NzaC1lZDI1NTE5AAAAIAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8g"
+
+func addAll(t *testing.T, files policy.Files, secret bool) *policy.Policy {
+	t.Helper()
+	for _, name := range preset.Names() {
+		tool := Must(preset.Named(name))
+		files = Must(tool.Add(files, secret))
+		if again := Must(tool.Add(files, secret)); !maps.Equal(again.Hashes(), files.Hashes()) {
+			t.Errorf("adding %s twice changed the draft again", name)
+		}
+	}
+	p := Must(policy.Check(files))
+	for _, name := range preset.Names() {
+		tool := Must(preset.Named(name))
+		if why := p.MayGrant(Must(scope.Parse(tool.Example)), policy.Granting{Person: "ada"}); why != nil || len(p.Warnings) > 0 {
+			t.Errorf("%s: %v, %v", name, why, p.Warnings)
+		}
+		if _, used := p.Tools.Destinations()[tool.Secret()]; used != (secret && tool.Secret() != "" || tool.NeedsSecret) {
+			t.Errorf("%s uses its secret: %v", name, used)
+		}
+	}
+	return p
+}
+
+func TestActions(t *testing.T) {
+	addAll(t, Must(preset.Starter("ada", key)), false)
+	p := addAll(t, Must(preset.Starter("ada", key)), true)
+	for request, want := range map[string]string{
+		"GET api.github.com/repos/acme/site":                          "github:read bearer",
+		"POST github.com/acme/site.git/git-upload-pack":               "github:read basic",
+		"POST github.com/acme/site.git/git-receive-pack":              "github:write basic",
+		"POST api.github.com/repos/acme/git-upload-pack":              "github:write bearer",
+		"POST api.github.com/graphql":                                 "github:graphql bearer",
+		"POST api.github.com/user/keys":                               "github:credentials bearer",
+		"GET codeload.github.com/acme/site/zip/main":                  "github:read ",
+		"GET gitlab.com/api/v4/projects/acme%2Fsite":                  "gitlab:read bearer",
+		"GET gitlab.com/acme/sub/site.git/info/refs":                  "gitlab:read basic",
+		"POST gitlab.com/acme/sub/site.git/git-upload-pack":           "gitlab:read basic",
+		"POST gitlab.com/acme/site.git/git-receive-pack":              "gitlab:write basic",
+		"POST gitlab.com/api/v4/projects/1/files/git-upload-pack":     "gitlab:write bearer",
+		"POST gitlab.com/api/v4/user/personal_access_tokens":          "gitlab:credentials bearer",
+		"GET gitlab.com/api/graphql":                                  "gitlab:graphql bearer",
+		"POST api.anthropic.com/v1/messages":                          "anthropic:model header",
+		"POST api.anthropic.com/v1/files":                             "anthropic:write header",
+		"POST api.openai.com/v1/chat/completions":                     "openai:model bearer",
+		"POST api.openai.com/v1/realtime/client_secrets":              "openai:credentials bearer",
+		"POST slack.com/api/conversations.history":                    "slack:read bearer",
+		"GET slack.com/api/chat.postMessage":                          "slack:write bearer",
+		"GET slack.com/api/chat.delete":                               "slack:delete bearer",
+		"GET registry.npmjs.org/@acme%2fwidget":                       "npm:read bearer",
+		"POST registry.npmjs.org/-/npm/v1/security/advisories/bulk":   "npm:read bearer",
+		"PUT registry.npmjs.org/@acme%2fwidget":                       "npm:write bearer",
+		"GET files.pythonhosted.org/packages/a/b.whl":                 "pypi:read ",
+		"POST upload.pypi.org/legacy/":                                "pypi:write basic",
+		"GET proxy.golang.org/github.com/!burnt!sushi/toml/@v/v1.mod": "goproxy:read ",
+	} {
+		method, target, _ := strings.Cut(request, " ")
+		req := protocol.NewHTTP(httptest.NewRecorder(), httptest.NewRequest(method, "https://"+target, nil), "", nil).Read(p)
+		if req.Refusal != nil {
+			t.Errorf("%s: %v", request, req.Refusal)
+		} else if got := req.Tool.Name + ":" + req.Action + " " + string(req.Tool.Credential.Form); got != want {
+			t.Errorf("%s is %s, want %s", request, got, want)
+		}
+	}
+	for name, agent := range preset.Agents() {
+		for _, tool := range agent.Models {
+			if len(p.Matrix.ClassesOf(Must(preset.Named(tool)).Name, "model")) == 0 {
+				t.Errorf("%s needs %s, which has no model", name, tool)
+			}
+		}
+	}
+}
+
+func TestAddingKeepsWhatPeopleWrote(t *testing.T) {
+	for _, tools := range []string{
+		"schema: 1\ntools: {}\n", "schema: 1", "tools:\r\n    mine:   # note\r\n        host: mine.test\r\n\r\n# last\r\nschema: 1\r\n", "---\nschema: 1\ntools:\n...\n",
+	} {
+		files := Must(policy.Starter("ada", key))
+		files[policy.ToolsFile] = []byte(tools)
+		added := string(Must(Must(preset.Named("npm")).Add(files, true))[policy.ToolsFile])
+		for line := range strings.Lines(strings.Replace(tools, " {}", "", 1)) {
+			if !strings.Contains(added, line) {
+				t.Errorf("%q was lost from:\n%s", line, added)
+			}
+		}
+		addAll(t, files, true)
+	}
+	for tools, words := range map[string]string{"{npm: {host: mine.test}}": "not as the preset has it", "{a: {host: a.test}}": "in brackets", "\n  a: {host: registry.npmjs.org}": "already the host"} {
+		files := Must(policy.Starter("ada", key))
+		files[policy.ToolsFile] = []byte("schema: 1\ntools: " + tools)
+		if _, err := Must(preset.Named("npm")).Add(files, true); err == nil || !strings.Contains(err.Error(), words) {
+			t.Errorf("with %s got %v", tools, err)
+		}
+	}
+}
+
+func TestAddingToTheExamplePolicy(t *testing.T) {
+	files := Must(policy.Starter("ada", key))
+	maps.Copy(files, Must(policy.ReadDir(need.Shared(t, "example-policy"))))
+	in := &policy.Input{Tool: "anthropic", Action: "model", Person: "ada", Agent: "claude", Assurance: policy.Software}
+	if v := addAll(t, files, true).Judge(in, nil); v.Denial != nil || len(v.Held) > 0 {
+		t.Errorf("got %+v", v)
+	}
+}
