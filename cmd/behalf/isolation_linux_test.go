@@ -12,6 +12,7 @@ import (
 	"os/exec"
 	"os/signal"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"syscall"
@@ -345,7 +346,7 @@ func TestTheTerminalBehavesAsWithoutTheWrapper(t *testing.T) {
 	needIsolation(t)
 	w := newWorld(t, nil)
 	shell := exec.CommandContext(t.Context(), need.Program(t, "bash"), "--norc", "--noediting", "-i")
-	shell.Dir, shell.Env = w.work, append(w.run().Env, "PS1=outer> ", "HISTFILE=")
+	shell.Dir, shell.Env = w.work, slices.Concat(w.run().Env, []string{"PS1=outer> ", "HISTFILE="})
 	s := &screen{File: Must(pty.Start(shell)), t: t}
 	defer s.Close()
 	go io.Copy(struct{ io.Writer }{s}, s.File)

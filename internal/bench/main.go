@@ -53,7 +53,6 @@ func main() {
 		client()
 	case len(args) == 1:
 		b := &bench{behalf: must(filepath.Abs(args[0])), self: must(os.Executable()), dir: must(os.MkdirTemp("", "behalf-bench-"))}
-		defer b.close()
 		b.run()
 	default:
 		fmt.Fprintln(os.Stderr, "usage: bench PATH-TO-BEHALF")
@@ -139,6 +138,7 @@ func (b *bench) setUp(upstream string) *process {
 }
 
 func (b *bench) run() {
+	defer b.close()
 	tool := b.start(b.self, "upstream").line()
 	plain := b.start(b.self, "proxy", tool).line()
 	server := b.setUp(tool)

@@ -96,7 +96,7 @@ func (o *order) dial() net.Conn {
 		return must(net.Dial("tcp", o.Plain))
 	}
 	proxy := must(url.Parse(os.Getenv("HTTPS_PROXY")))
-	conn := must(net.Dial("tcp", proxy.Host)) //nolint:gosec // it is the sidecar
+	conn := must(net.Dial("tcp", proxy.Host))
 	connect := &http.Request{Method: http.MethodConnect, URL: &url.URL{Opaque: "api.test:443"}, Host: "api.test:443", Header: http.Header{}}
 	password, _ := proxy.User.Password()
 	connect.SetBasicAuth(proxy.User.Username(), password)
@@ -112,7 +112,7 @@ func (o *order) dial() net.Conn {
 }
 
 func readReply(r *bufio.Reader, size int64) {
-	resp := must(http.ReadResponse(r, nil))
+	resp := must(http.ReadResponse(r, nil)) //nolint:bodyclose // it cannot see through must
 	defer resp.Body.Close()
 	if resp.StatusCode != http.StatusOK {
 		check(fmt.Errorf("status %d: %s", resp.StatusCode, must(io.ReadAll(resp.Body))))

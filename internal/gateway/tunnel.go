@@ -104,7 +104,7 @@ func checkServerName(from *bufio.Reader, host string) (io.Reader, error) {
 	}
 	var read bytes.Buffer
 	agrees := false
-	_ = tls.Server(listenOnly{Reader: io.TeeReader(from, &read)}, &tls.Config{ //nolint:gosec // it never gets past the hello
+	_ = tls.Server(listenOnly{Reader: io.TeeReader(from, &read)}, &tls.Config{
 		GetConfigForClient: func(hello *tls.ClientHelloInfo) (*tls.Config, error) {
 			agrees = strings.EqualFold(hello.ServerName, host) || hello.ServerName == "" && net.ParseIP(host) != nil
 			return nil, io.EOF
