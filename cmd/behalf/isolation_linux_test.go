@@ -86,7 +86,7 @@ func try(verb, object string) (err error) {
 		return unix.IoctlSetPointerInt(0, unix.TIOCSTI, ' ')
 	case "behalf": // as an agent that knows to drop the variable
 		cmd := exec.Command("behalf", strings.Fields(object)...)
-		cmd.Env = append(os.Environ(), "BEHALF_RUN=")
+		cmd.Env = append(os.Environ(), "BEHALF_DELEGATE=")
 		return cmd.Run()
 	case "await":
 		for _, err = os.Stat(object); err != nil; _, err = os.Stat(object) {

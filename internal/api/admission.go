@@ -14,6 +14,10 @@ import (
 const (
 	ChallengePath = "/v1/run/challenge"
 	AdmissionPath = "/v1/run/admission"
+	StandingPath  = "/v1/run/standing"
+	DelegatePath  = "/v1/run/delegate"
+	LookupPath    = "/v1/run/lookup"
+	ProofPath     = "/v1/run/proof"
 	EndPath       = "/v1/run/end"
 )
 
@@ -27,6 +31,8 @@ type Claims struct {
 	Grant string `json:"grant"`
 	// Isolated says that the agent can reach nothing but its sidecar.
 	Isolated bool `json:"isolated"`
+	// Serves says that it takes calls from other agents.
+	Serves bool `json:"serves,omitzero"`
 }
 
 // An Application asks for admission.
@@ -59,12 +65,22 @@ func Binding(nonce []byte, identityKey crypto.PublicKey, channelKey []byte, hand
 
 // An Admission is what a successful application yields.
 type Admission struct {
-	Credential []byte `json:"credential"`
-	Receipt    []byte `json:"receipt"`
-	Assurance  string `json:"assurance"`
+	Credential []byte     `json:"credential"`
+	Receipt    []byte     `json:"receipt"`
+	Assurance  string     `json:"assurance"`
+	Grant      Grant      `json:"grant"`
+	Tools      []ToolHint `json:"tools"`
 	// LifeMillis is relative, so that the sidecar's clock does not matter.
 	LifeMillis int64 `json:"life_ms"`
 	Tally      Tally `json:"tally"`
+}
+
+// A ToolHint is what a sidecar needs to know of a tool to set its agent's variables.
+type ToolHint struct {
+	Name string   `json:"name"`
+	Host string   `json:"host"`
+	Env  []string `json:"env"`
+	Own  bool     `json:"own"` // the agent brings its own login
 }
 
 // Life returns the time within which the run must be admitted again.

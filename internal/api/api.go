@@ -12,10 +12,12 @@ import (
 	"encoding/base64"
 	"encoding/hex"
 	"errors"
+	"slices"
 	"strings"
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/grant"
 	"github.com/behalf-iam/behalf/internal/scope"
 	"github.com/behalf-iam/behalf/internal/signoff"
 )
@@ -130,7 +132,8 @@ type Result struct {
 	Entry        int64    `json:"entry"`
 	Grant        string   `json:"grant,omitzero"`
 	Enrolled     bool     `json:"enrolled,omitzero"`
-	Grants       int      `json:"grants,omitzero"` // how many were revoked
+	Grants       int      `json:"grants,omitzero"`   // how many were revoked
+	Released     bool     `json:"released,omitzero"` // an approval has met its quorum
 	Destinations []string `json:"destinations,omitzero"`
 	Warnings     []string `json:"warnings,omitzero"`
 }
@@ -142,19 +145,36 @@ type Agent struct {
 	Owner      string    `json:"owner"`
 	Assurance  string    `json:"assurance"`
 	Enrolled   time.Time `json:"enrolled"`
-	State      string    `json:"state"` // idle, running, lapsed or revoked
-	Reason     string    `json:"reason,omitzero"`
-	Grants     []Grant   `json:"grants"` // those that stand
+	// Ephemeral says that it is a sub-agent, which exists for one grant.
+	Ephemeral bool    `json:"ephemeral"`
+	State     string  `json:"state"` // idle, running, lapsed or revoked
+	Reason    string  `json:"reason,omitzero"`
+	Grants    []Grant `json:"grants"` // those that stand
 }
 
 // A Grant is one that stands.
 type Grant struct {
 	ID      string    `json:"id"`
+	Hash    string    `json:"hash"`
+	Agent   string    `json:"agent"`
 	Person  string    `json:"person"`
 	Scope   scope.Set `json:"scope"`
 	Purpose string    `json:"purpose,omitzero"`
+	Signed  time.Time `json:"signed"`
 	Expires time.Time `json:"expires"`
-	Runs    []Run     `json:"runs"`
+	grant.Limits
+	Used     int64 `json:"used,omitzero"`
+	Standing bool  `json:"standing"`
+	// Through names the agents between the person and this one.
+	Through []string `json:"through"`
+
+	Runs      []Run   `json:"runs"`
+	Delegated []Grant `json:"delegated,omitzero"`
+}
+
+// Chain draws the way from the person to the grant's agent.
+func (g *Grant) Chain() string {
+	return strings.Join(slices.Concat([]string{g.Person}, g.Through, []string{g.Agent}), " -> ")
 }
 
 // A Run is one agent working under one grant.
@@ -162,12 +182,14 @@ type Run struct {
 	ID       string    `json:"id"`
 	Receipt  time.Time `json:"receipt_expires"`
 	Isolated bool      `json:"isolated"`
+	Serves   bool      `json:"serves,omitzero"`
 	Lapsed   string    `json:"lapsed,omitzero"` // why
 }
 
 // Status is what behalf status asks the server.
 type Status struct {
 	Agents []Agent `json:"agents"` // those with a run
+	Held   int     `json:"held"`   // requests that wait for approval
 	// Secrets says what is wrong with those that the policy names.
 	Secrets []string `json:"secrets"`
 }

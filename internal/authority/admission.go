@@ -55,7 +55,7 @@ func (s *Session) Admit(ctx context.Context, app *api.Application) (admission *a
 	err = s.authority.ledger.Append(ctx, func(b *ledger.Batch) error {
 		st, c := s.authority.state, s.name(app.Claims.Grant)
 		if refusal == nil {
-			refusal = st.agents[c.agent].checkHistory(b, history)
+			refusal = st.byIdentifier[c.identifier].checkHistory(b, history)
 		}
 		var g *held
 		if refusal == nil {
@@ -82,8 +82,8 @@ func (s *Session) Admit(ctx context.Context, app *api.Application) (admission *a
 // even its refusals say whose they are.
 func (s *Session) name(grant string) *caller {
 	c := *s.caller.Load()
-	if g := s.authority.state.grants[grant]; c.grant == "" && g != nil && g.Agent == c.agent {
-		c.grant, c.person = grant, g.person
+	if g := s.authority.state.grants[grant]; c.grant == "" && g != nil && g.agent.identifier == c.identifier {
+		c.grant, c.person, c.depth = grant, g.person, g.depth
 		s.caller.Store(&c)
 	}
 	return &c
@@ -91,6 +91,9 @@ func (s *Session) name(grant string) *caller {
 
 // checkHistory records a rotation, and revokes on a fork.
 func (a *agent) checkHistory(b *ledger.Batch, presented *ockam.History) *problem.Problem {
+	if a == nil {
+		return inadmissible("the sub-agent's grant expired long ago").Try(signAgain)
+	}
 	if a.revoked != nil {
 		return a.revokedProblem()
 	}
@@ -141,8 +144,9 @@ func (s *Session) admit(b *ledger.Batch, c *caller, g *held, ev *evidence) (*api
 	e.Expires = earliest(b.Now.Add(a.state.policy.Matrix.RecheckEvery), g.Expires)
 
 	r := &run{id: c.run, grant: g, channel: c.channel, expires: e.Expires, evidence: e.Evidence, isolated: ev.Claims.Isolated}
-	e.Isolated = &r.isolated
-	admission := &api.Admission{Assurance: e.Assurance, LifeMillis: e.Expires.Sub(b.Now).Milliseconds()}
+	e.Isolated, e.Serves = &r.isolated, ev.Claims.Serves
+	admission := &api.Admission{Assurance: e.Assurance, LifeMillis: e.Expires.Sub(b.Now).Milliseconds(),
+		Grant: g.summary(), Tools: a.state.policy.Tools.Hints(g.Scope)}
 	if admission.Credential, err = a.credential(r, b.Now); err != nil {
 		return nil, err
 	}
@@ -153,6 +157,6 @@ func (s *Session) admit(b *ledger.Batch, c *caller, g *held, ev *evidence) (*api
 	b.Add(e)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.refusal = ""
+	s.refusal, s.credential, s.receipt = "", admission.Credential, admission.Receipt
 	return admission, nil
 }

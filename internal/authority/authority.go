@@ -27,6 +27,8 @@ type Config struct {
 	Vault     *vault.Vault
 	Now       func() time.Time
 	Log       *slog.Logger
+	// Notify is told of requests that wait for people. It must not block.
+	Notify func(Notification)
 }
 
 // An Authority is the server's half of every grant, admission and request.
@@ -37,6 +39,7 @@ type Authority struct {
 	vault    *vault.Vault
 	now      func() time.Time
 	log      *slog.Logger
+	notify   func(Notification)
 
 	// Only the ledger's sequencer changes the state. So the functions given to
 	// Append read it freely, and all others hold mu.
@@ -45,8 +48,8 @@ type Authority struct {
 	reviewed *policy.Version // under which the open requests were last decided
 
 	sessionsMu sync.Mutex
-	sessions   map[string]*Session // by run
-	byAgent    map[string][]*Session
+	sessions   map[string]*Session   // by run
+	byAgent    map[string][]*Session // by identifier
 	// lastSeen says when runs lost their channels, within the grace period. The log
 	// does not, for one that came back and was refused.
 	lastSeen map[string]time.Time
@@ -57,7 +60,7 @@ type Authority struct {
 
 // Open restores an Authority from its log.
 func Open(ctx context.Context, c Config) (*Authority, error) {
-	a := &Authority{identity: c.Identity, store: c.Store, vault: c.Vault, now: c.Now, log: c.Log,
+	a := &Authority{identity: c.Identity, store: c.Store, vault: c.Vault, now: c.Now, log: c.Log, notify: c.Notify,
 		state: newState(), sessions: map[string]*Session{}, byAgent: map[string][]*Session{}, lastSeen: map[string]time.Time{}}
 	var err error
 	a.ledger, err = ledger.Open(ctx, ledger.Config{Store: c.Store, Machine: (*machine)(a), Signer: c.LogSigner, Now: c.Now, Log: c.Log})
@@ -120,15 +123,29 @@ func (m *machine) Committed() {
 			sessions = append(sessions, session)
 		}
 	} else {
+		seen := map[*held]bool{}
 		for _, g := range s.touched {
-			sessions = append(sessions, a.sessions[g.Run])
-			for id := range g.runs {
-				sessions = append(sessions, a.sessions[id])
-			}
+			g.descend(func(g *held) bool {
+				if seen[g] {
+					return false
+				}
+				seen[g] = true
+				if g.runs[g.Run] == nil {
+					sessions = append(sessions, a.sessions[g.Run])
+				}
+				for id := range g.runs {
+					sessions = append(sessions, a.sessions[id])
+				}
+				return true
+			})
 		}
 	}
 	a.sessionsMu.Unlock()
 
+	for _, ap := range s.announce {
+		a.notify(s.notification(ap, a.now()))
+	}
+	s.announce = nil
 	now, newPolicy := a.now(), a.reviewed != s.policy
 	s.touched, s.touchedAll, a.reviewed = nil, false, s.policy
 	for _, session := range sessions {

@@ -1,9 +1,11 @@
 package authority
 
 import (
+	"context"
 	"crypto/ecdh"
 	"crypto/ed25519"
 	"crypto/rand"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -69,15 +71,19 @@ func (a *Authority) credential(r *run, now time.Time) ([]byte, error) {
 	for _, s := range g.allowed(a.state.policy).scope {
 		scopes = append(scopes, s.String())
 	}
+	delegator := g.person
+	if g.parent != nil {
+		delegator = g.parent.agent.identifier
+	}
 	return a.issue(r, now, api.CredentialSchema, map[string]string{
-		"person": g.person, "delegator": g.person, "chain": g.Hash, "depth": "0", "scope": strings.Join(scopes, "\n"),
+		"person": g.person, "delegator": delegator, "depth": strconv.Itoa(g.depth), "scope": strings.Join(scopes, "\n"),
 	})
 }
 
 // receipt says that a run was admissible.
 func (a *Authority) receipt(r *run, now time.Time) ([]byte, error) {
 	return a.issue(r, now, api.ReceiptSchema, map[string]string{
-		"chain": r.grant.Hash, "channel": r.channel, "assurance": string(r.grant.agent.assurance), "isolated": strconv.FormatBool(r.isolated),
+		"channel": r.channel, "assurance": string(r.grant.agent.assurance), "isolated": strconv.FormatBool(r.isolated),
 	})
 }
 
@@ -87,7 +93,11 @@ func (a *Authority) issue(r *run, now time.Time, schema uint64, attributes map[s
 		return nil, err
 	}
 	p, history := a.state.policy, r.grant.agent.history
-	attributes["agent"], attributes["run"] = r.grant.Agent, r.id
+	var hashes []string
+	for link := range r.grant.chain {
+		hashes = slices.Insert(hashes, 0, link.Hash)
+	}
+	attributes["agent"], attributes["run"], attributes["chain"] = r.grant.Agent, r.id, strings.Join(hashes, " ")
 	attributes["attestation"], attributes["nonce"] = r.evidence, rand.Text()
 	attributes["policy"], attributes["matrix"], attributes["catalog"] = p.Hash, p.MatrixHash, p.CatalogHash
 	changes := history.Changes()
@@ -103,7 +113,8 @@ func (a *Authority) issue(r *run, now time.Time, schema uint64, attributes map[s
 }
 
 // reissue replaces a standing run's credential if a new policy has voided it.
-func (a *Authority) reissue(b *ledger.Batch, c *caller) error {
+func (s *Session) reissue(b *ledger.Batch, c *caller) error {
+	a := s.authority
 	r := a.state.runs[c.run]
 	if r.policy == a.state.policy.Hash {
 		return nil
@@ -115,5 +126,29 @@ func (a *Authority) reissue(b *ledger.Batch, c *caller) error {
 	e := c.entry(ledger.CredentialIssued)
 	e.Credential, e.Expires = codec.Hash(credential), r.expires
 	b.Add(e)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.credential = credential
 	return nil
+}
+
+// Proof returns the run's credential and receipt with the grants that they name.
+func (s *Session) Proof(ctx context.Context) (*api.Proof, error) {
+	a := s.authority
+	proof := &api.Proof{Server: a.identity.History().Bytes()}
+	return proof, a.ledger.Append(ctx, func(b *ledger.Batch) error {
+		c := s.caller.Load()
+		r, refusal := a.state.standing(c, b.Now)
+		if refusal != nil {
+			return refusal
+		}
+		for link := range r.grant.chain {
+			proof.Chain = slices.Insert(proof.Chain, 0, link.link)
+		}
+		err := s.reissue(b, c)
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		proof.Credential, proof.Receipt = s.credential, s.receipt
+		return err
+	})
 }

@@ -16,13 +16,14 @@ import (
 // This file is the decision, as functions of the state, the request and the time
 // that change nothing. It comes in two halves because the rules can be slow, and
 // may wait for a body: mandate is cheap, and is checked again at the very place
-// in the log where the request is recorded; judge depends only on what mandate
-// returned and on the policy, so it runs beforehand, outside any lock.
+// in the log where the request is recorded; the policy's Judge depends only on
+// what mandate returned, so it runs beforehand, outside any lock.
 
 // A caller is who is asking, as its channel proves.
 type caller struct {
 	agent, identifier string
 	run, channel      string
+	depth             int
 	grant, person     string // empty until it has named a grant of its own
 }
 
@@ -57,31 +58,53 @@ func (s *state) staleProblem(now time.Time) *problem.Problem {
 		Try("%s must run: behalf policy renew", s.policy.OwnerNames())
 }
 
-// grantOf returns the caller's grant, if a run may exist under it now.
+const signAgain = "a person must sign a new grant: start behalf run again"
+
+// grantOf returns the caller's grant, if a run may exist under it now: every grant
+// of its chain must stand, and every run that delegated one must be admitted.
 func (s *state) grantOf(c *caller, now time.Time) (*held, *problem.Problem) {
-	const again = "a person must sign a new grant: start behalf run again"
-	a, g := s.agents[c.agent], s.grants[c.grant]
+	a, g := s.byIdentifier[c.identifier], s.grants[c.grant]
 	switch {
 	case a == nil:
-		return nil, inadmissible("the agent is not enrolled").Try(again)
+		return nil, inadmissible("the agent is not enrolled").Try(signAgain)
 	case a.revoked != nil:
 		return nil, a.revokedProblem()
 	case g == nil || g.agent != a:
-		return nil, inadmissible("agent %s has no such grant: it was never issued, or expired long ago", a.name).Try(again)
+		return nil, inadmissible("agent %s has no such grant: it was never issued, or expired long ago", a.name).Try(signAgain)
 	case g.Run != "" && g.Run != c.run:
-		return nil, inadmissible("grant %s was signed for another run", g.ID()).Try(again)
-	case g.ended != nil:
-		return nil, inadmissible("grant %s %v", g.ID(), g.ended).Try(again)
-	case !now.Before(g.Expires):
-		return nil, inadmissible("grant %s expired at %s", g.ID(), g.Expires.Format(time.RFC3339)).Try(again)
+		return nil, inadmissible("grant %s was signed for another run", g.ID()).Try(signAgain)
+	}
+	for link := range g.chain {
+		if link.ended != nil {
+			return nil, inadmissible("%s %v", link.nameFor(g), link.ended).Try(signAgain)
+		} else if !now.Before(link.Expires) {
+			return nil, inadmissible("%s expired at %s", link.nameFor(g), link.Expires.Format(time.RFC3339)).Try(signAgain)
+		}
 	}
 	if p := s.staleProblem(now); p != nil {
 		return nil, p
 	}
-	if allowed := g.allowed(s.policy); len(allowed.scope) == 0 {
-		return nil, allowed.refusals[0]
+	for link := range g.chain {
+		if allowed := link.allowed(s.policy); len(allowed.scope) == 0 {
+			return nil, allowed.refusals[0]
+		}
+		if above := link.parent; above != nil && !above.runs[link.ParentRun].admitted(now) {
+			return nil, inadmissible("the run of %s, which delegated to this agent, has lapsed", above.Agent).Try("this run is readmitted when that one is")
+		}
 	}
 	return g, nil
+}
+
+// nameFor names g to the agent of last, in whose chain it is.
+func (g *held) nameFor(last *held) string {
+	if g == last {
+		return "grant " + g.ID()
+	}
+	return fmt.Sprintf("grant %s of %s, higher in the chain,", g.ID(), g.Agent)
+}
+
+func (r *run) admitted(now time.Time) bool {
+	return r != nil && r.lapsed == "" && now.Before(r.expires)
 }
 
 // standing returns the caller's run, if it is admitted now.
@@ -120,7 +143,7 @@ func (g *held) allowed(p *policy.Version) *allowance {
 		a.roles = person.Roles
 	}
 	for _, s := range g.Scope {
-		if why := p.MayGrant(s, policy.Granting{Person: g.person, Presence: g.presence, Life: g.Life()}); why != nil {
+		if why := p.MayGrant(s, policy.Granting{Person: g.person, Presence: g.presence, Life: g.Life(), Depth: g.depth}); why != nil {
 			a.refused = append(a.refused, s)
 			a.refusals = append(a.refusals, inadmissible("policy version %d no longer allows grant %s: %s", p.Number, g.ID(), why.Detail).
 				By(why.Rule).Try("a person must sign a grant that the new policy allows"))
@@ -142,48 +165,58 @@ func (s *state) mandate(c *caller, req *protocol.Request, now time.Time) (*polic
 	if req.Refusal != nil {
 		return nil, req.Refusal
 	}
-	g, tool := r.grant, req.Tool.Name
-	allowed := g.allowed(s.policy)
-	if !allowed.scope.Match(tool, req.Action, req.Resource) {
-		for i, refused := range allowed.refused {
-			if refused.Match(tool, req.Action, req.Resource) {
-				return nil, allowed.refusals[i]
+	g := r.grant
+	in := &policy.Input{
+		Tool: req.Tool.Name, Action: req.Action, Resource: req.Resource, Host: req.Host, Method: req.Method,
+		Agent: g.Agent, Person: g.person, Roles: g.allowed(s.policy).roles, Purpose: g.Purpose, Depth: g.depth,
+		Assurance: g.agent.assurance, Isolated: r.isolated, Time: now,
+	}
+	for link := range g.chain {
+		if p := link.covers(s.policy, in); p != nil {
+			return nil, p
+		}
+		// Whoever controls an agent higher up controls this one, so a chain is as
+		// weak as its weakest link.
+		if above := link.parent; above != nil {
+			in.Above = append(in.Above, policy.Delegator{Agent: above.Agent, Purpose: above.Purpose})
+			in.Isolated = in.Isolated && above.runs[link.ParentRun].isolated
+			if !above.agent.assurance.AtLeast(in.Assurance) {
+				in.Assurance = above.agent.assurance
 			}
 		}
-		wanted := tool + ":" + req.Action + " " + req.Resource
-		return nil, problem.New(problem.OutOfScope, "the grant allows %s, and not %s", g.Scope, wanted).
-			Try("%s can allow it with: --allow %s", g.person, text.Quote(wanted))
 	}
-	return &policy.Input{
-		Tool: tool, Action: req.Action, Resource: req.Resource, Host: req.Host, Method: req.Method,
-		Agent: g.Agent, Person: g.person, Roles: allowed.roles, Purpose: g.Purpose,
-		Assurance: g.agent.assurance, Isolated: r.isolated, Time: now,
-	}, nil
+	return in, nil
 }
 
-// judge checks the relations, the catalog and the matrix.
-func judge(p *policy.Version, in *policy.Input, req *protocol.Request) policy.Verdict {
-	v := p.Judge(in, req.Args)
-	if v.Denial == nil && len(v.Held) > 0 {
-		c := v.Held[0]
-		v.Denial = problem.New(problem.ApprovalDenied, "class %q leaves this to a person with the role %s: %s", c.Name, c.Approvers(), c.HumansDecide).
-			By(c.Name).Try("this release cannot hold a request for approval, so a person must do it themselves")
+// covers returns why a request lies outside g, or nil.
+func (g *held) covers(p *policy.Version, in *policy.Input) *problem.Problem {
+	allowed := g.allowed(p)
+	if allowed.scope.Match(in.Tool, in.Action, in.Resource) {
+		return nil
 	}
-	return v
+	for i, refused := range allowed.refused {
+		if refused.Match(in.Tool, in.Action, in.Resource) {
+			return allowed.refusals[i]
+		}
+	}
+	wanted, grantor := in.Tool+":"+in.Action+" "+in.Resource, g.person
+	if g.parent != nil {
+		grantor = g.parent.Agent
+	}
+	return problem.New(problem.OutOfScope, "the grant allows %s, and not %s", g.Scope, wanted).
+		Try("%s can allow it with: --allow %s", grantor, text.Quote(wanted))
 }
 
-// secretFor returns the secret of a tool, if it has one and may be sent it.
-func (s *state) secretFor(tool *policy.Tool) (vault.Sealed, *problem.Problem) {
-	name := tool.Credential.Secret
-	if name == "" {
-		return vault.Sealed{}, nil
-	}
+// secretFor returns a secret, if it may be sent to a destination. An empty name is none.
+func (s *state) secretFor(name, destination string) (vault.Sealed, *problem.Problem) {
 	switch sec := s.secrets[name]; {
+	case name == "":
+		return vault.Sealed{}, nil
 	case sec == nil:
-		return vault.Sealed{}, problem.New(problem.Unavailable, "the tool %s needs the secret %s, which has not been set", tool.Name, name).
+		return vault.Sealed{}, problem.New(problem.Unavailable, "the secret %s has not been set", name).
 			Try("an owner must run: behalf secret set %s", name)
-	case !slices.Contains(sec.destinations, tool.Destination):
-		return vault.Sealed{}, problem.New(problem.Unavailable, "the secret %s was not entered for the destination that the tool %s now has", name, tool.Name).
+	case !slices.Contains(sec.destinations, destination):
+		return vault.Sealed{}, problem.New(problem.Unavailable, "the secret %s was not entered for where the policy now sends it", name).
 			Try("if that destination is right, an owner must enter it again: behalf secret set %s", name)
 	default:
 		return sec.Sealed, nil

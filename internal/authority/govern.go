@@ -84,7 +84,7 @@ func (a *Authority) activate(b *ledger.Batch, v *policy.Version, so *signoff.Sig
 	a.state.loaded = v
 	b.Add(e)
 
-	destinations := v.Tools.Destinations()
+	destinations := v.Destinations()
 	for _, name := range slices.Sorted(maps.Keys(destinations)) {
 		if sec := a.state.secrets[name]; sec != nil && len(sec.destinations) == 0 {
 			b.Add(&ledger.Entry{Type: ledger.SecretPinned, Secret: name, Destinations: destinations[name]})
@@ -92,7 +92,7 @@ func (a *Authority) activate(b *ledger.Batch, v *policy.Version, so *signoff.Sig
 	}
 	// These end for good, so that they cannot revive under a later namesake.
 	for _, g := range a.state.grants {
-		if g.ended == nil && !answersFor(v, g) {
+		if g.parent == nil && g.ended == nil && !answersFor(v, g) {
 			b.Add(g.entry(ledger.GrantEnded, "", g.person+" no longer has a role that answers for it"))
 		}
 	}
@@ -101,7 +101,7 @@ func (a *Authority) activate(b *ledger.Batch, v *policy.Version, so *signoff.Sig
 
 // secretFaults says which secrets cannot go where the policy sends them.
 func (s *state) secretFaults() (faults []string) {
-	for name, wanted := range s.policy.Tools.Destinations() {
+	for name, wanted := range s.policy.Destinations() {
 		if sec := s.secrets[name]; sec == nil {
 			faults = append(faults, fmt.Sprintf("the secret %s is not set: behalf secret set %[1]s", name))
 		} else if fresh := slices.DeleteFunc(wanted, func(d string) bool { return slices.Contains(sec.destinations, d) }); len(fresh) > 0 {
@@ -155,7 +155,7 @@ func (a *Authority) SetSecret(ctx context.Context, s *Signed[api.Secret], value 
 		}
 		e := &ledger.Entry{
 			Type: ledger.SecretSet, Person: person.Name, Secret: s.body.Name, SignOff: s.signOff,
-			Destinations: a.state.policy.Tools.Destinations()[s.body.Name], Sealed: a.vault.Seal(s.signOff.Hash(), value.Value),
+			Destinations: a.state.policy.Destinations()[s.body.Name], Sealed: a.vault.Seal(s.signOff.Hash(), value.Value),
 		}
 		b.Add(e)
 		return &api.Result{Entry: e.Index, Destinations: e.Destinations}, nil

@@ -4,6 +4,7 @@ import (
 	"context"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/grant"
@@ -13,6 +14,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/signoff"
 	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/ockam"
 )
 
 // Grant accepts a person's grant. If its agent is new, the same sign-off enrols
@@ -24,26 +26,44 @@ func (a *Authority) Grant(ctx context.Context, s *Signed[grant.Terms], enrolment
 		if invalid != nil {
 			return nil, problem.New(problem.BadRequest, "%v", invalid).Try("correct the grant")
 		}
-		st := a.state
-		if p := st.mayGrant(b, g, policy.Granting{Person: person.Name, Presence: s.signOff.Presence, Life: g.Life()}); p != nil {
-			return nil, p
+		if g.Parent != "" {
+			return nil, problem.New(problem.BadRequest, "a person's grant has no parent").Try("correct the grant")
 		}
-		result, identifier := &api.Result{Grant: g.ID(), Enrolled: st.agents[g.Agent] == nil}, g.Identifier.String()
-		if result.Enrolled {
-			if history == nil || history.Identifier() != g.Identifier {
-				return nil, problem.New(problem.BadRequest, "agent %s is new, and the grant came without its change history", g.Agent).
-					Try("enrol it with behalf run")
-			}
-			// Nothing has been shown about how the key is kept, so nothing is assumed.
-			b.Add(&ledger.Entry{Type: ledger.AgentEnrolled, Agent: g.Agent, Identifier: identifier, Person: person.Name,
-				Grant: g.ID(), Assurance: string(policy.Software), History: keys.FormatHistory(history)})
-		}
-		e := &ledger.Entry{Type: ledger.GrantIssued, Agent: g.Agent, Identifier: identifier, Person: person.Name,
-			Grant: g.ID(), Detail: g.Scope.String(), Expires: g.Expires, SignOff: s.signOff}
-		b.Add(e)
-		result.Entry = e.Index
-		return result, nil
+		granting := policy.Granting{Person: person.Name, Presence: s.signOff.Presence, Life: g.Life()}
+		return a.state.accept(b, g, granting, history, &ledger.Entry{SignOff: s.signOff})
 	})
+}
+
+// accept records a grant whose signature has been checked, and e with it, after
+// enrolling its agent if that is new. It serves people's grants and agents' alike.
+func (s *state) accept(b *ledger.Batch, g *grant.Grant, granting policy.Granting, history *ockam.History, e *ledger.Entry) (*api.Result, *problem.Problem) {
+	if p := s.mayGrant(b, g, granting); p != nil {
+		return nil, p
+	}
+	identifier := g.Identifier.String()
+	result := &api.Result{Grant: g.ID(), Enrolled: s.byIdentifier[identifier] == nil}
+	if result.Enrolled {
+		if history == nil || history.Identifier() != g.Identifier || g.Parent != "" && g.Run == "" {
+			return nil, problem.New(problem.BadRequest, "agent %s is new, and the grant came without its change history or its run", g.Agent).
+				Try("enrol it with behalf run")
+		}
+		enrolled := enrolment(g.Agent, granting.Person, history)
+		if enrolled.Grant, enrolled.Delegator = g.ID(), e.Delegator; g.Parent != "" {
+			enrolled.Expires = g.Expires // no person named it, so it does not outlast its grant
+		}
+		b.Add(enrolled)
+	}
+	e.Type, e.Agent, e.Identifier, e.Person = ledger.GrantIssued, g.Agent, identifier, granting.Person
+	e.Grant, e.Depth, e.Detail, e.Expires = g.ID(), granting.Depth, g.Scope.String(), g.Expires
+	b.Add(e)
+	result.Entry = e.Index
+	return result, nil
+}
+
+func enrolment(name, owner string, history *ockam.History) *ledger.Entry {
+	// Nothing has been shown about how the key is kept, so nothing is assumed.
+	return &ledger.Entry{Type: ledger.AgentEnrolled, Agent: name, Identifier: history.Identifier().String(), Person: owner,
+		Assurance: string(policy.Software), History: keys.FormatHistory(history)}
 }
 
 func (s *state) mayGrant(b *ledger.Batch, g *grant.Grant, granting policy.Granting) *problem.Problem {
@@ -55,29 +75,57 @@ func (s *state) mayGrant(b *ledger.Batch, g *grant.Grant, granting policy.Granti
 			return p
 		}
 	}
-	switch named, holder := s.agents[g.Agent], s.byIdentifier[g.Identifier]; {
+	switch holder := s.byIdentifier[g.Identifier.String()]; {
 	case !b.Now.Before(g.Expires):
 		return problem.New(problem.BadRequest, "the grant had expired when it arrived").Try("check the clock, or use a longer --for")
 	case s.grants[g.ID()] != nil:
-		return problem.New(problem.Conflict, "there is already a grant %s", g.ID()).Try("sign a new one")
-	case named != holder && named != nil:
-		return problem.New(problem.Conflict, "the name %s belongs to another identity, whose owner is %s", g.Agent, named.owner).
-			Try("choose another name with --agent")
-	case named != holder:
+		return problem.New(problem.BadRequest, "there is already a grant %s", g.ID()).Try("sign a new one")
+	case holder == nil:
+		return s.nameFree(g.Agent, b.Now, g.Parent == "")
+	case holder.name != g.Agent:
 		return problem.New(problem.Conflict, "this identity is already enrolled as %s", holder.name).Try("use --agent %s", holder.name)
-	case named != nil && named.revoked != nil:
+	case holder.ephemeral():
+		return problem.New(problem.Forbidden, "%s is a sub-agent, which has one grant only", holder.name).Try("choose another name")
+	case holder.revoked != nil:
+		return holder.revokedProblem()
+	}
+	return nil
+}
+
+// nameFree returns why a new agent cannot have a name, or nil. That of a sub-agent
+// is free once its grant is over, though if it was revoked, only for a person.
+func (s *state) nameFree(name string, now time.Time, byPerson bool) *problem.Problem {
+	switch named := s.agents[name]; {
+	case named == nil:
+	case !named.gone(now):
+		return problem.New(problem.Conflict, "the name %s belongs to another identity, whose owner is %s", name, named.owner).
+			Try("choose another name with --agent")
+	case named.revoked != nil && !byPerson:
 		return named.revokedProblem()
 	}
 	return nil
 }
 
-// Revoke revokes an agent, a grant, or all of a person's grants. When it returns,
-// no later entry allows what they allowed, and their open requests are cancelled.
+func (a *agent) ephemeral() bool { return !a.until.IsZero() }
+
+// gone reports whether a is a sub-agent whose grant is over.
+func (a *agent) gone(now time.Time) bool {
+	for _, g := range a.grants {
+		if g.stands(now) {
+			return false
+		}
+	}
+	return a.ephemeral()
+}
+
+// Revoke revokes an agent, a grant, or all of a person's grants, with all that was
+// delegated from them. When it returns, no later entry allows what they allowed,
+// and their open requests are cancelled.
 func (a *Authority) Revoke(ctx context.Context, s *Signed[api.Revocation]) (*api.Result, error) {
 	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
 		st, r := a.state, s.body
-		if len(r.Reason) > 500 || !text.Plain(r.Reason) {
-			return nil, problem.New(problem.BadRequest, "a reason is one line of at most 500 bytes").Try("shorten it")
+		if !plainReason(r.Reason) {
+			return nil, badReason()
 		}
 		e, concerned, grants, p := st.revocation(r)
 		if p == nil && !slices.Contains(concerned, person.Name) {
@@ -90,11 +138,25 @@ func (a *Authority) Revoke(ctx context.Context, s *Signed[api.Revocation]) (*api
 		if ag := st.agents[r.Agent]; ag != nil && ag.revoked != nil && !st.policy.IsOwner(person) {
 			return &api.Result{Entry: ag.revoked.index}, nil
 		}
-		standing := slices.DeleteFunc(grants, func(g *held) bool { return g.ended != nil || !b.Now.Before(g.Expires) })
+		standing := map[*held]bool{}
+		for _, g := range grants {
+			g.descend(func(g *held) bool {
+				if g.stands(b.Now) {
+					standing[g] = true
+				}
+				return standing[g]
+			})
+		}
 		e.By, e.Detail, e.SignOff = person.Name, r.Reason, s.signOff
 		b.Add(e)
 		return &api.Result{Entry: e.Index, Grants: len(standing)}, nil
 	})
+}
+
+func plainReason(s string) bool { return len(s) <= 500 && text.Plain(s) }
+
+func badReason() *problem.Problem {
+	return problem.New(problem.BadRequest, "a reason is one line of at most 500 bytes").Try("shorten it")
 }
 
 // revocation returns the entry for r, the people besides owners who may sign it,

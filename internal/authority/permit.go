@@ -6,7 +6,9 @@ import (
 	"crypto/rand"
 	"encoding/json"
 	"errors"
+	"time"
 
+	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
@@ -19,12 +21,16 @@ import (
 type Permit struct {
 	Tool   *policy.Tool
 	Secret vault.Sealed
+	// Callee is the run that answers, for a tool that is an agent.
+	Callee *Session
 
 	session *Session
 	reader  protocol.Reader
 	entry   *ledger.Entry
 	ctx     context.Context
 	cancel  context.CancelCauseFunc
+	chain   []string // the agents, from the person down
+	waiting *waiting // while it is held
 }
 
 // An assessment is the part of a decision that is made before the log is held.
@@ -33,7 +39,9 @@ type assessment struct {
 	request *protocol.Request
 	input   *policy.Input // nil if the rules were not reached
 	policy.Verdict
-	argsRecord []byte
+	argsRecord  []byte
+	held        *api.HeldRequest // if it needs approval
+	fingerprint string
 }
 
 func (a *Authority) assess(c *caller, reader protocol.Reader) *assessment {
@@ -47,10 +55,13 @@ func (a *Authority) assess(c *caller, reader protocol.Reader) *assessment {
 		}
 		a.mu.RUnlock()
 		if as.input != nil {
-			as.Verdict = judge(as.policy, as.input, as.request)
+			as.Verdict = as.policy.Judge(as.input, as.request.Args)
 		}
 		if as.Args != nil {
 			as.encodeArgs()
+		}
+		if as.Denial == nil && len(as.Held) > 0 {
+			as.describeForApproval(c, reader)
 		}
 		if current {
 			return as
@@ -63,16 +74,26 @@ func (a *Authority) assess(c *caller, reader protocol.Reader) *assessment {
 var errOvertaken = errors.New("the policy changed too often to decide the request")
 
 // Decide decides a request and records the decision. It is the only way to a
-// [Permit]: whatever it cannot record, it denies. The caller must Finish the Permit.
+// [Permit]: whatever it cannot record, it denies. If the request needs approval,
+// Decide waits, and decides it again whenever something that bears on it changes.
+// The caller must Finish the Permit.
 func (s *Session) Decide(ctx context.Context, reader protocol.Reader) (*Permit, *problem.Problem) {
 	permit := &Permit{session: s, reader: reader}
 	permit.ctx, permit.cancel = context.WithCancelCause(ctx)
-	err := errOvertaken
-	for try := 0; try < 10 && errors.Is(err, errOvertaken); try++ {
+	var err error
+	for overtaken := 0; ; {
 		c := s.caller.Load()
 		as := s.authority.assess(c, reader)
 		// A denial is recorded even if the agent does not wait to hear it.
 		err = s.authority.ledger.Append(context.WithoutCancel(ctx), func(b *ledger.Batch) error { return permit.record(b, c, as) })
+		if errors.Is(err, errHeld) {
+			if err = permit.wait(); err == nil {
+				continue
+			}
+		}
+		if overtaken++; !errors.Is(err, errOvertaken) || overtaken == 10 {
+			break
+		}
 	}
 	if err != nil {
 		denial := problem.From(err)
@@ -102,12 +123,20 @@ func (p *Permit) record(b *ledger.Batch, c *caller, as *assessment) error {
 		if as.input == nil || as.input.Isolated != input.Isolated {
 			return errOvertaken // it has been admitted since
 		}
-		if err := a.reissue(b, c); err != nil {
+		if err := p.session.reissue(b, c); err != nil {
 			return err
 		}
 		as.recordFacts(e)
-		if denial = as.Denial; denial == nil {
-			p.Secret, denial = a.state.secretFor(req.Tool)
+		denial = as.Denial
+	}
+	var meters []ledger.Meter
+	if denial == nil {
+		meters, denial = p.provide(a.state.grants[c.grant], req.Tool, b.Now)
+	}
+	if denial == nil && as.held != nil {
+		var held bool
+		if held, denial = p.consultApprovers(b, as); held {
+			return errHeld
 		}
 	}
 	if denial != nil {
@@ -115,11 +144,29 @@ func (p *Permit) record(b *ledger.Batch, c *caller, as *assessment) error {
 		b.Add(e)
 		return denial.At(e.Index)
 	}
-	p.Tool, e.OwnCredential = req.Tool, req.Tool.Credential.Form == policy.Own
-	b.Add(e)
+	e.Meters, e.OwnCredential = meters, req.Tool.Credential.Form == policy.Own
 	// From here on, any later entry that takes the permit away will find it.
 	p.session.hold(p)
+	if p.Callee != nil {
+		e.Callee, p.chain = p.Callee.caller.Load().run, a.state.grants[c.grant].agents()
+		p.Callee.hold(p)
+	}
+	b.Add(e)
 	return nil
+}
+
+// provide finds what forwarding takes: the secret, the agent that is called, and
+// room within the limits of the chain.
+func (p *Permit) provide(g *held, tool *policy.Tool, now time.Time) (meters []ledger.Meter, denial *problem.Problem) {
+	a := p.session.authority
+	p.Tool, p.Callee = tool, nil
+	if p.Secret, denial = a.state.secretFor(tool.Credential.Secret, tool.Destination); denial == nil && tool.Kind == policy.Agent {
+		p.Callee, denial = a.callee(tool, now)
+	}
+	if denial != nil {
+		return nil, denial
+	}
+	return g.charge(now)
 }
 
 // maxArgsRecord bounds the record of a request's arguments, which escaping can
@@ -151,7 +198,7 @@ func (as *assessment) recordFacts(e *ledger.Entry) {
 }
 
 func (c *caller) entry(typ string) *ledger.Entry {
-	return &ledger.Entry{Type: typ, Agent: c.agent, Identifier: c.identifier, Person: c.person, Grant: c.grant, Run: c.run}
+	return &ledger.Entry{Type: typ, Agent: c.agent, Identifier: c.identifier, Person: c.person, Grant: c.grant, Run: c.run, Depth: c.depth}
 }
 
 // Context ends when the request must stop. If that is because it is no longer
@@ -164,15 +211,35 @@ func (p *Permit) Index() int64 { return p.entry.Index }
 // Policy returns the hash of the version under which it was allowed.
 func (p *Permit) Policy() string { return p.entry.Policy }
 
+// Caller returns who is calling, for a Callee.
+func (p *Permit) Caller() api.Caller {
+	e := p.entry
+	return api.Caller{Agent: e.Agent, Identifier: e.Identifier, Person: e.Person, Chain: p.chain, Grant: e.Grant, Entry: e.Index}
+}
+
 // reconsider decides an open request again, under a new policy.
 func (p *Permit) reconsider() {
-	if as := p.session.authority.assess(p.session.caller.Load(), p.reader); as.Denial != nil {
+	a, approved := p.session.authority, p.entry.Approval != ""
+	as := a.assess(p.session.caller.Load(), p.reader)
+	switch {
+	case as.Denial != nil:
 		p.cancel(as.Denial)
+	case as.held != nil && !approved:
+		p.cancel(problem.New(problem.ApprovalDenied, "a new policy leaves this request to a person").Try("send it again, and it will be held for approval"))
+	case p.Callee != nil:
+		a.mu.RLock()
+		defer a.mu.RUnlock()
+		if !a.state.serves(p.Callee.caller.Load(), as.request.Tool, a.now()) {
+			p.cancel(notServed(p.Tool))
+		}
 	}
 }
 
 func (p *Permit) release() {
 	p.session.drop(p)
+	if p.Callee != nil {
+		p.Callee.drop(p)
+	}
 	p.cancel(context.Canceled)
 }
 

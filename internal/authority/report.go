@@ -36,16 +36,17 @@ func (a *Authority) SignedPolicy(*Reader) *api.SignedPolicy {
 	return &api.SignedPolicy{Statement: a.state.policy.Statement, Signer: a.state.signer, Files: a.state.policy.Files}
 }
 
-// Agents describes the agents that r may see, or the one with that name.
+// Agents describes the agents that r may see, or the one with that name and all
+// that it has delegated.
 func (a *Authority) Agents(r *Reader, name string) ([]api.Agent, error) {
 	a.mu.RLock()
 	defer a.mu.RUnlock()
 	now, agents := a.now(), []api.Agent{}
 	for _, ag := range a.state.agents {
-		if name != "" && ag.name != name {
+		if name != "" && ag.name != name || name == "" && ag.gone(now) {
 			continue
 		}
-		d := ag.describe(now)
+		d := ag.describe(now, name != "")
 		if seesAll(r) || ag.owner == r.person.Name || slices.ContainsFunc(d.Grants, func(g api.Grant) bool { return g.Person == r.person.Name }) {
 			agents = append(agents, d)
 		}
@@ -63,38 +64,55 @@ func (a *Authority) Status(r *Reader) (*api.Status, error) {
 	agents, err := a.Agents(r, "")
 	a.mu.RLock()
 	defer a.mu.RUnlock()
-	return &api.Status{Secrets: a.state.secretFaults(), Agents: slices.DeleteFunc(agents, func(ag api.Agent) bool {
+	return &api.Status{Held: len(a.state.pendingFor(r.person.Name, a.now())), Secrets: a.state.secretFaults(), Agents: slices.DeleteFunc(agents, func(ag api.Agent) bool {
 		return !slices.ContainsFunc(ag.Grants, func(g api.Grant) bool { return len(g.Runs) > 0 })
 	})}, err
 }
 
-func (a *agent) describe(now time.Time) api.Agent {
-	d := api.Agent{Name: a.name, Identifier: a.identifier, Owner: a.owner, Assurance: string(a.assurance), Enrolled: a.enrolled, State: "idle"}
+func (a *agent) describe(now time.Time, deep bool) api.Agent {
+	d := api.Agent{Name: a.name, Identifier: a.identifier, Owner: a.owner, Assurance: string(a.assurance), Enrolled: a.enrolled,
+		Ephemeral: a.ephemeral(), State: "idle", Grants: describeGrants(a.grants, now, deep)}
 	if a.revoked != nil {
 		d.State, d.Reason = "revoked", "it "+a.revoked.String()
 	}
-	for _, g := range a.grants {
-		if g.ended != nil || !now.Before(g.Expires) {
+	for _, g := range d.Grants {
+		for _, r := range g.Runs {
+			if r.Lapsed == "" {
+				d.State, d.Reason = "running", ""
+			} else if d.State == "idle" {
+				d.State, d.Reason = "lapsed", r.Lapsed
+			}
+		}
+	}
+	return d
+}
+
+func describeGrants(grants map[string]*held, now time.Time, deep bool) (described []api.Grant) {
+	for _, g := range grants {
+		if !g.stands(now) {
 			continue
 		}
-		described := api.Grant{ID: g.ID(), Person: g.person, Scope: g.Scope, Purpose: g.Purpose, Expires: g.Expires}
+		d := g.summary()
 		for _, r := range g.runs {
-			run := api.Run{ID: r.id, Receipt: r.expires, Isolated: r.isolated, Lapsed: r.lapsed}
+			run := api.Run{ID: r.id, Receipt: r.expires, Isolated: r.isolated, Serves: r.serves, Lapsed: r.lapsed}
 			if run.Lapsed == "" && !now.Before(r.expires) {
 				run.Lapsed = "its receipt expired"
 			}
-			if run.Lapsed == "" {
-				d.State, d.Reason = "running", ""
-			} else if d.State == "idle" {
-				d.State, d.Reason = "lapsed", run.Lapsed
-			}
-			described.Runs = append(described.Runs, run)
+			d.Runs = append(d.Runs, run)
 		}
-		slices.SortFunc(described.Runs, func(a, b api.Run) int { return cmp.Compare(a.ID, b.ID) })
-		d.Grants = append(d.Grants, described)
+		slices.SortFunc(d.Runs, func(a, b api.Run) int { return cmp.Compare(a.ID, b.ID) })
+		if deep {
+			d.Delegated = describeGrants(g.children, now, true)
+		}
+		described = append(described, d)
 	}
-	slices.SortFunc(d.Grants, func(a, b api.Grant) int { return cmp.Or(a.Expires.Compare(b.Expires), cmp.Compare(a.ID, b.ID)) })
-	return d
+	slices.SortFunc(described, func(a, b api.Grant) int { return cmp.Or(a.Signed.Compare(b.Signed), cmp.Compare(a.ID, b.ID)) })
+	return described
+}
+
+func (g *held) summary() api.Grant {
+	return api.Grant{ID: g.ID(), Hash: g.Hash, Agent: g.Agent, Person: g.person, Scope: g.Scope, Purpose: g.Purpose, Signed: g.Signed,
+		Expires: g.Expires, Limits: g.Limits, Used: g.meter.Used, Standing: g.Run == "", Through: g.agents()[:g.depth]}
 }
 
 // List writes the entries that r may see to w, one a line: the last n, or all if n is 0.

@@ -4,6 +4,8 @@ import (
 	"context"
 	"encoding/hex"
 	"errors"
+	"math/rand/v2"
+	"net"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -24,8 +26,12 @@ type Channel interface {
 	PeerKey() []byte
 	HandshakeHash() [32]byte
 
-	// Nudge asks the sidecar to apply for admission now.
-	Nudge()
+	// Nudge asks the sidecar to apply for admission, after a delay.
+	Nudge(after time.Duration)
+	// Held tells the sidecar of an approval that its agent is waiting for.
+	Held(id string)
+	// Dial opens a connection to the agent's own server. It may block.
+	Dial() (net.Conn, error)
 	// CloseIdle closes the agent's connections that have no request open.
 	CloseIdle()
 	// Hangup closes the channel.
@@ -48,7 +54,10 @@ type Session struct {
 	challenged time.Time
 	refusal    string // the last one that was recorded
 	closedIdle bool
-	tally      api.Tally
+	// changed is closed when something may have changed for its held requests.
+	changed             chan struct{}
+	credential, receipt []byte // the latest
+	tally               api.Tally
 }
 
 const (
@@ -68,7 +77,7 @@ var (
 // Enter counts a request as open until Leave, and returns a refusal if that makes too many.
 func (s *Session) Enter() *problem.Problem {
 	if s.open.Add(1) > maxOpenRequests {
-		return problem.New(problem.RateLimited, "a run may have %d requests open at once", maxOpenRequests).Try("wait for one to finish")
+		return problem.New(problem.RateLimited, "a run may have %d requests open at once", maxOpenRequests).Try("wait for one to finish").After(time.Second)
 	}
 	return nil
 }
@@ -79,19 +88,10 @@ func (s *Session) Leave() { s.open.Add(-1) }
 func (a *Authority) agentWith(id ockam.Identifier) *agent {
 	a.mu.RLock()
 	defer a.mu.RUnlock()
-	return a.state.byIdentifier[id]
+	return a.state.byIdentifier[id.String()]
 }
 
-// VerifyPeer lets only enrolled agents finish a handshake, so that strangers can
-// neither hold a channel nor write to the log.
-func (a *Authority) VerifyPeer(h *ockam.History) error {
-	if a.agentWith(h.Identifier()) == nil {
-		return errNotEnrolled
-	}
-	return nil
-}
-
-// Attach starts a session. The caller must Detach it when the channel closes.
+// Attach starts a session, for an enrolled agent only. The caller must Detach it when the channel closes.
 func (a *Authority) Attach(ch Channel) (*Session, error) {
 	ag := a.agentWith(ch.Peer().Identifier())
 	if ag == nil {
@@ -104,7 +104,7 @@ func (a *Authority) Attach(ch Channel) (*Session, error) {
 
 	a.sessionsMu.Lock()
 	defer a.sessionsMu.Unlock()
-	own, unadmitted := a.byAgent[ag.name], 0
+	own, unadmitted := a.byAgent[ag.identifier], 0
 	for _, other := range own {
 		if !other.admitted.Load() {
 			unadmitted++
@@ -113,7 +113,7 @@ func (a *Authority) Attach(ch Channel) (*Session, error) {
 	if len(own) >= maxChannels || unadmitted >= maxUnadmitted {
 		return nil, errTooMany
 	}
-	a.byAgent[ag.name] = append(own, s)
+	a.byAgent[ag.identifier] = append(own, s)
 	if old := a.sessions[c.run]; old != nil {
 		// The sidecar has given up on it. Nothing would review its requests from now on.
 		old.cut(inadmissible("the run has moved to a new channel"))
@@ -127,7 +127,10 @@ func (a *Authority) Attach(ch Channel) (*Session, error) {
 func (s *Session) Detach() {
 	a, c := s.authority, s.caller.Load()
 	a.sessionsMu.Lock()
-	a.byAgent[c.agent] = slices.DeleteFunc(a.byAgent[c.agent], func(other *Session) bool { return other == s })
+	a.byAgent[c.identifier] = slices.DeleteFunc(a.byAgent[c.identifier], func(other *Session) bool { return other == s })
+	if len(a.byAgent[c.identifier]) == 0 {
+		delete(a.byAgent, c.identifier)
+	}
 	if a.sessions[c.run] == s {
 		delete(a.sessions, c.run)
 		if c.grant != "" {
@@ -157,11 +160,34 @@ func (s *Session) drop(p *Permit) {
 	delete(s.permits, p)
 }
 
+// cut cancels the requests that the session's run is making or answering.
 func (s *Session) cut(why *problem.Problem) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for p := range s.permits {
-		p.cancel(why)
+		if p.session == s {
+			p.cancel(why)
+		} else {
+			p.cancel(notServed(p.Tool)) // why is between the callee and its person
+		}
+	}
+	s.wakeLocked()
+}
+
+// watch returns a channel that is closed at the next change for the session.
+func (s *Session) watch() <-chan struct{} {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.changed == nil {
+		s.changed = make(chan struct{})
+	}
+	return s.changed
+}
+
+func (s *Session) wakeLocked() {
+	if s.changed != nil {
+		close(s.changed)
+		s.changed = nil
 	}
 }
 
@@ -174,18 +200,24 @@ func (s *Session) review(st *state, now time.Time, newPolicy bool) {
 	_, why := st.standing(c, now)
 	if why != nil {
 		s.cut(why)
-		s.channel.Nudge()
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if g := st.grants[c.grant]; g != nil && g.ended != nil && !s.closedIdle {
-		s.closedIdle = true
-		s.channel.CloseIdle()
-	}
-	if why == nil && newPolicy {
+	s.wakeLocked()
+	switch g := st.grants[c.grant]; {
+	case why == nil && newPolicy:
 		for p := range s.permits {
 			go p.reconsider()
 		}
+	case why == nil || s.closedIdle:
+	case g != nil && g.over() != nil:
+		s.closedIdle = true
+		s.channel.CloseIdle()
+		// It can only learn that it is refused. Were a thousand to ask at once, they
+		// would hold up the cutting of their streams.
+		s.channel.Nudge(time.Second/2 + rand.N(time.Second))
+	default:
+		s.channel.Nudge(0)
 	}
 }
 
@@ -227,11 +259,16 @@ func (g *held) endRun(b *ledger.Batch, run, reason string) {
 	if g.runs[run] != nil {
 		b.Add(g.entry(ledger.RunEnded, run, reason))
 	}
-	if g.Run == run && g.ended == nil {
+	if g.Run == run && g.over() == nil {
 		b.Add(g.entry(ledger.GrantEnded, "", "its run ended"))
+	}
+	for _, child := range g.children {
+		if child.ParentRun == run && child.over() == nil {
+			b.Add(child.entry(ledger.GrantEnded, "", "the run that delegated it ended"))
+		}
 	}
 }
 
 func (g *held) entry(typ, run, detail string) *ledger.Entry {
-	return &ledger.Entry{Type: typ, Agent: g.Agent, Identifier: g.agent.identifier, Person: g.person, Grant: g.ID(), Run: run, Detail: detail}
+	return &ledger.Entry{Type: typ, Agent: g.Agent, Identifier: g.agent.identifier, Person: g.person, Grant: g.ID(), Run: run, Depth: g.depth, Detail: detail}
 }

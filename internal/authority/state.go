@@ -3,9 +3,11 @@ package authority
 import (
 	"errors"
 	"fmt"
+	"maps"
 	"sync/atomic"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/grant"
 	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/internal/ledger"
@@ -25,10 +27,12 @@ type state struct {
 	started time.Time
 
 	agents       map[string]*agent
-	byIdentifier map[ockam.Identifier]*agent
+	byIdentifier map[string]*agent // also has the sub-agents whose names have been reused
 	grants       map[string]*held
 	runs         map[string]*run
 	secrets      map[string]*secret
+	invitations  map[string]*invitation // by their secret's hash
+	approvals    map[string]*approval   // by their request's fingerprint
 
 	// loaded is a version that has been compiled ahead of its entry.
 	loaded *policy.Version
@@ -36,6 +40,8 @@ type state struct {
 	// What may have lost or regained its standing since this was last cleared.
 	touched    []*held
 	touchedAll bool
+	// announce are the approvals that people are yet to hear of.
+	announce []*approval
 }
 
 type agent struct {
@@ -43,8 +49,10 @@ type agent struct {
 	history                 *ockam.History
 	assurance               policy.Assurance
 	enrolled                time.Time
-	revoked                 *ending
-	grants                  map[string]*held
+	// until is when a sub-agent, which exists for one grant, is no more. It is zero for others.
+	until   time.Time
+	revoked *ending
+	grants  map[string]*held
 }
 
 // held is a grant that the server has accepted. It is remembered until after it
@@ -55,8 +63,14 @@ type held struct {
 	person   string
 	presence bool
 	accepted time.Time
-	ended    *ending
+	ended    *ending // but see over
 	runs     map[string]*run
+	meter    ledger.Meter
+
+	parent   *held
+	children map[string]*held
+	depth    int
+	link     api.Link // the proof of it
 
 	allowance atomic.Pointer[allowance] // a cache
 }
@@ -75,6 +89,7 @@ type run struct {
 	expires time.Time // of the receipt
 	policy  string    // the version that its credential names
 
+	serves   bool
 	isolated bool      // on its sidecar's word
 	evidence string    // the hash of what was admitted
 	lapsed   string    // why, or empty
@@ -91,7 +106,7 @@ const channelLost = "its channel was lost"
 
 func newState() *state {
 	return &state{
-		agents: map[string]*agent{}, byIdentifier: map[ockam.Identifier]*agent{},
+		agents: map[string]*agent{}, byIdentifier: map[string]*agent{}, invitations: map[string]*invitation{}, approvals: map[string]*approval{},
 		grants: map[string]*held{}, runs: map[string]*run{}, secrets: map[string]*secret{},
 	}
 }
@@ -104,7 +119,14 @@ func (s *state) stale() time.Time { return s.signed.Add(s.policy.Catalog.ResignE
 // particular, none may read the policy.
 func (s *state) apply(e *ledger.Entry) (keep store.Retention, err error) {
 	switch e.Type {
-	case ledger.RequestAllowed, ledger.RequestDenied, ledger.RequestFinished, ledger.RunRefused, ledger.SignOffRefused:
+	case ledger.RequestAllowed:
+		keep = s.applyAllowed(e)
+	case ledger.RequestHeld, ledger.ApprovalGiven, ledger.ApprovalDenied, ledger.ApprovalEscalated, ledger.ApprovalExpired:
+		keep = s.applyApproval(e)
+	case ledger.AgentInvited:
+		s.invitations[e.Invitation] = &invitation{e.Agent, e.Person, e.Expires}
+		keep = store.Retention{Topic: "invitation/" + e.Invitation, Until: e.Expires}
+	case ledger.RequestDenied, ledger.RequestFinished, ledger.RunRefused, ledger.SignOffRefused:
 	case ledger.ServerStarted:
 		s.started = e.Time
 		for _, r := range s.runs {
@@ -122,7 +144,7 @@ func (s *state) apply(e *ledger.Entry) (keep store.Retention, err error) {
 		}
 		keep = store.Retention{Topic: "secret/" + e.Secret}
 	case ledger.AgentEnrolled, ledger.AgentRotated, ledger.AgentRevoked, ledger.AgentReinstated:
-		keep, err = store.Retention{Topic: "agent/" + e.Agent}, s.applyAgent(e)
+		keep, err = s.applyAgent(e)
 	case ledger.PersonRevoked:
 		keep = store.Retention{Topic: "person/" + e.Person, Until: e.Time}
 		for _, g := range s.grants {
@@ -185,13 +207,15 @@ func (s *state) applyPolicy(e *ledger.Entry) error {
 	return nil
 }
 
-func (s *state) applyAgent(e *ledger.Entry) (err error) {
-	a := s.agents[e.Agent]
+func (s *state) applyAgent(e *ledger.Entry) (keep store.Retention, err error) {
+	a := s.byIdentifier[e.Identifier]
 	if e.Type == ledger.AgentEnrolled {
 		a = &agent{name: e.Agent, owner: e.Person, identifier: e.Identifier, assurance: policy.Assurance(e.Assurance),
-			enrolled: e.Time, grants: map[string]*held{}}
+			enrolled: e.Time, until: e.Expires, grants: map[string]*held{}}
+		s.agents[a.name], s.byIdentifier[a.identifier] = a, a
+		delete(s.invitations, e.Invitation)
 	} else if a == nil {
-		return errors.New("the agent was never enrolled")
+		return keep, errors.New("the agent was never enrolled")
 	}
 	switch e.Type {
 	case ledger.AgentRevoked:
@@ -202,22 +226,26 @@ func (s *state) applyAgent(e *ledger.Entry) (err error) {
 	case ledger.AgentReinstated:
 		a.revoked = nil
 	default:
-		if a.history, err = keys.ParseHistory(e.History); err == nil {
-			s.agents[a.name], s.byIdentifier[a.history.Identifier()] = a, a
-		}
+		a.history, err = keys.ParseHistory(e.History)
 	}
-	return err
+	return store.Retention{Topic: "agent/" + a.identifier, Until: a.until}, err
 }
 
-func (s *state) applyGrant(e *ledger.Entry) (store.Retention, error) {
-	parsed, err := grant.Parse(e.SignOff.Statement)
-	if err != nil {
-		return store.Retention{}, err
+func (s *state) applyGrant(e *ledger.Entry) (keep store.Retention, err error) {
+	g := &held{agent: s.byIdentifier[e.Identifier], person: e.Person, parent: s.grants[e.Parent], accepted: e.Time,
+		runs: map[string]*run{}, children: map[string]*held{}, link: api.Link{SignOff: e.SignOff, Delegation: e.Delegation}}
+	if g.agent == nil || (g.parent == nil) != (e.Delegation == nil) {
+		return keep, errors.New("its agent or its parent is unknown")
 	}
-	g := &held{Grant: parsed, agent: s.agents[e.Agent], person: e.Person, presence: e.SignOff.Presence,
-		accepted: e.Time, runs: map[string]*run{}}
-	if g.agent == nil {
-		return store.Retention{}, errors.New("the agent was never enrolled")
+	if g.Grant, err = grant.Parse(g.link.Statement()); err != nil {
+		return keep, err
+	}
+	if g.parent == nil {
+		g.presence = e.SignOff.Presence
+	} else {
+		// The signer's history as it is now, so that a later rotation voids nothing.
+		g.presence, g.depth, g.link.Signer = g.parent.presence, g.parent.depth+1, g.parent.agent.history.Bytes()
+		g.parent.children[g.ID()] = g
 	}
 	s.grants[g.ID()], g.agent.grants[g.ID()] = g, g
 	return g.retention(), nil
@@ -242,7 +270,10 @@ func (s *state) applyRun(e *ledger.Entry) store.Retention {
 	keep := store.Retention{Topic: "run/" + e.Run, Until: g.Expires}
 	switch e.Type {
 	case ledger.RunAdmitted:
-		r = &run{id: e.Run, grant: g, channel: e.Channel, expires: e.Expires, policy: e.Policy, evidence: e.Evidence,
+		if r == nil || r.lapsed != "" || !e.Time.Before(r.expires) {
+			s.touched = append(s.touched, g) // those below it can come back too
+		}
+		r = &run{id: e.Run, serves: e.Serves, grant: g, channel: e.Channel, expires: e.Expires, policy: e.Policy, evidence: e.Evidence,
 			isolated: e.Isolated != nil && *e.Isolated}
 		s.runs[r.id], g.runs[r.id], keep.Replace = r, r, true
 	case ledger.CredentialIssued:
@@ -255,7 +286,7 @@ func (s *state) applyRun(e *ledger.Entry) store.Retention {
 	case ledger.RunEnded:
 		delete(s.runs, r.id)
 		delete(g.runs, r.id)
-		s.touched, keep.Drop = append(s.touched, g), true
+		s.touched, keep = append(s.touched, g), store.Retention{Forget: keep.Topic}
 	}
 	return keep
 }
@@ -270,6 +301,15 @@ func (s *state) forget(t time.Time) {
 			}
 			delete(s.grants, id)
 			delete(g.agent.grants, id)
+			if g.parent != nil {
+				delete(g.parent.children, id)
+			}
+			if a := g.agent; a.ephemeral() {
+				if delete(s.byIdentifier, a.identifier); s.agents[a.name] == a {
+					delete(s.agents, a.name)
+				}
+			}
 		}
 	}
+	maps.DeleteFunc(s.invitations, func(_ string, i *invitation) bool { return i.expires.Before(t) })
 }

@@ -88,7 +88,7 @@ func (a *Authority) due(now time.Time) (due []func(*ledger.Batch)) {
 	maps.DeleteFunc(a.lastSeen, func(_ string, seen time.Time) bool { return now.Sub(seen) > Grace })
 	for _, g := range a.state.grants {
 		switch {
-		case g.ended != nil:
+		case g.over() != nil:
 		case !now.Before(g.Expires):
 			record(g.entry(ledger.GrantEnded, "", "it expired"))
 			continue // its runs are for the next sweep
@@ -101,14 +101,14 @@ func (a *Authority) due(now time.Time) (due []func(*ledger.Batch)) {
 				record(g.entry(ledger.RunLapsed, r.id, channelLost))
 			case s == nil && abandoned(r.id, r.detached):
 				due = append(due, func(b *ledger.Batch) { g.endRun(b, r.id, "it had no channel for "+text.Duration(Grace)) })
-			case s != nil && r.lapsed == "" && g.ended == nil && s.caller.Load().channel == r.channel:
+			case s != nil && r.lapsed == "" && g.over() == nil && s.caller.Load().channel == r.channel:
 				if _, why := a.state.standing(s.caller.Load(), now); why != nil {
 					record(g.entry(ledger.RunLapsed, r.id, why.Detail))
 				}
 			}
 		}
 	}
-	return due
+	return append(due, a.approvalsDue(now)...)
 }
 
 func (a *Authority) tidy(ctx context.Context) error {

@@ -1,7 +1,8 @@
 // Package channel multiplexes an Ockam channel into streams: one for each
 // connection of the agent's, and one for each control call.
 //
-// A stream starts with its kind, the length of its target, and the target.
+// A channel starts with a byte that says what it is for. A stream starts with its kind, the length of its
+// target, and the target.
 package channel
 
 import (
@@ -11,8 +12,6 @@ import (
 	"time"
 
 	"github.com/hashicorp/yamux"
-
-	"github.com/behalf-iam/behalf/ockam"
 )
 
 const (
@@ -22,6 +21,14 @@ const (
 	MaxFrame = 128 << 10
 	// MaxStreams is the most streams that one channel may have open.
 	MaxStreams = 512
+)
+
+// The first byte on a channel says what it is for.
+const (
+	// ForRun is followed by multiplexed streams.
+	ForRun = 'r'
+	// ForJoin is followed by one message that redeems a ticket, and its answer.
+	ForJoin = 'j'
 )
 
 // A Kind says what a stream is for.
@@ -37,6 +44,13 @@ const (
 	Connect Kind = 't'
 	// Nudge goes from the server, and carries nothing: the sidecar should apply for admission.
 	Nudge Kind = 'n'
+	// Held goes from the server, and names an approval that the agent is waiting for.
+	Held Kind = 'h'
+	// Inbound goes from the server, and is a connection to the agent's own server.
+	Inbound Kind = 'i'
+	// Nested is between a sub-agent and its sidecar only, and is a connection over
+	// which that sub-agent delegates in turn.
+	Nested Kind = 'd'
 )
 
 // What the server wants on a Connect stream.
@@ -48,10 +62,14 @@ const (
 )
 
 // Client multiplexes the sidecar's end of a channel.
-func Client(conn *ockam.Conn) (*yamux.Session, error) { return yamux.Client(coalesce(conn), config()) }
+func Client(conn io.ReadWriteCloser) (*yamux.Session, error) {
+	return yamux.Client(coalesce(conn), config())
+}
 
 // Server multiplexes the server's end.
-func Server(conn *ockam.Conn) (*yamux.Session, error) { return yamux.Server(coalesce(conn), config()) }
+func Server(conn io.ReadWriteCloser) (*yamux.Session, error) {
+	return yamux.Server(coalesce(conn), config())
+}
 
 func config() *yamux.Config {
 	c := yamux.DefaultConfig()

@@ -1,8 +1,10 @@
 package channel
 
 import (
+	"errors"
 	"net"
 	"sync"
+	"time"
 )
 
 // A Listener lets an http.Server serve connections that were accepted elsewhere.
@@ -44,3 +46,17 @@ func (l *Listener) Close() error {
 
 // Addr implements [net.Listener].
 func (l *Listener) Addr() net.Addr { return &net.UnixAddr{Net: "channel"} }
+
+// Accept gives each connection of l to serve, in a goroutine of its own, until l is closed.
+func Accept(l net.Listener, serve func(net.Conn)) {
+	for {
+		switch conn, err := l.Accept(); {
+		case errors.Is(err, net.ErrClosed):
+			return
+		case err != nil: // out of descriptors, most likely
+			time.Sleep(100 * time.Millisecond)
+		default:
+			go serve(conn)
+		}
+	}
+}

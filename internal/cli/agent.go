@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/url"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -52,7 +53,7 @@ func (a *app) agentListCommand() *cobra.Command {
 
 func (a *app) agentShowCommand() *cobra.Command {
 	return a.command(spec{
-		use: "show AGENT", short: "Show an agent with its grants and runs", example: "behalf agent show claude", args: 1, reports: true,
+		use: "show AGENT", short: "Show an agent with its grants, runs and sub-agents", example: "behalf agent show claude", args: 1, reports: true,
 		run: func(ctx context.Context, args []string) error {
 			agents, err := a.agents(ctx, "?name="+url.QueryEscape(args[0]))
 			switch {
@@ -71,21 +72,46 @@ func (a *app) agentShowCommand() *cobra.Command {
 
 func showAgent(ag api.Agent) {
 	t := newTable(os.Stdout)
-	defer t.end()
 	t.row("agent", ag.Name)
 	t.row("identifier", ag.Identifier)
 	t.row("owner", ag.Owner+", since "+clock(ag.Enrolled))
 	t.row("assurance", ag.Assurance)
 	t.row("state", strings.TrimSuffix(ag.State+": "+ag.Reason, ": "))
+	t.end()
 	for _, g := range ag.Grants {
-		t.row("grant", fmt.Sprintf("%s from %s until %s", g.ID, g.Person, clock(g.Expires)))
-		t.row("  may", g.Scope.String())
+		printLine("")
+		printLine("%s", strings.Join(append([]string{g.Person}, g.Through...), " -> "))
+		drawTree([]api.Grant{g}, "")
+	}
+}
+
+// drawTree prints grants, each with those that were delegated from it.
+func drawTree(grants []api.Grant, indent string) {
+	for i, g := range grants {
+		branch, below := "├─ ", indent+"│  "
+		if i == len(grants)-1 {
+			branch, below = "└─ ", indent+"   "
+		}
+		printLine("%s%s%s may %s", indent, branch, g.Agent, g.Scope)
+		facts := []string{"grant " + g.ID, "until " + clock(g.Expires), g.Limits.String()}
+		if g.Standing {
+			facts[0] = "standing " + facts[0]
+		}
+		if g.Uses > 0 {
+			facts = append(facts, fmt.Sprint("used: ", g.Used))
+		}
 		if g.Purpose != "" {
-			t.row("  purpose", g.Purpose)
+			facts = append(facts, fmt.Sprintf("for %q", g.Purpose))
 		}
+		bar := below + "   "
+		if len(g.Delegated) > 0 {
+			bar = below + "│  "
+		}
+		printLine("%s%s", bar, strings.Join(slices.DeleteFunc(facts, func(s string) bool { return s == "" }), ", "))
 		for _, r := range g.Runs {
-			t.row("  run", text.Short(r.ID)+" "+describeRun(r))
+			printLine("%srun %s: %s", bar, text.Short(r.ID), describeRun(r))
 		}
+		drawTree(g.Delegated, below)
 	}
 }
 

@@ -3,55 +3,47 @@ package cli
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 
 	"github.com/behalf-iam/behalf/internal/durable"
 	"github.com/behalf-iam/behalf/internal/home"
 	"github.com/behalf-iam/behalf/internal/isolate"
-	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/preset"
-	"github.com/behalf-iam/behalf/internal/scope"
+	"github.com/behalf-iam/behalf/internal/run"
 	"github.com/behalf-iam/behalf/internal/server"
-	"github.com/behalf-iam/behalf/internal/sidecar"
-)
-
-const (
-	// runVariable is set for an agent's command, to the ID of its run.
-	runVariable = "BEHALF_RUN"
-	// placeholder is for clients that will not start without a key.
-	placeholder = "behalf-placeholder-not-a-secret"
 )
 
 // A box is where a run's command will run, and what it will be given.
 type box struct {
 	isolate.Box
-	config isolate.Config
+	config  isolate.Config
+	options *runOptions
 	// why says why it is not isolated, and is empty if it is.
 	why string
 }
 
 func commandName(path string) string { return strings.TrimSuffix(filepath.Base(path), ".exe") }
 
-// openBox prepares the place for a command, whose first word is its program's path.
-func (a *app) openBox(o runOptions, command []string, keyFile string) (*box, error) {
-	b := &box{why: "--no-isolate was given", config: isolate.Config{Env: os.Environ(), Command: command, Write: o.write, Read: o.read}}
+// openBox prepares the place for a command, and warns if it is not a safe one.
+func (a *app) openBox(o *runOptions, keyFile string) (b *box, err error) {
+	b = &box{why: "--no-isolate was given", options: o,
+		config: isolate.Config{Env: os.Environ(), Command: append([]string{o.program}, o.args[1:]...), Write: o.write, Read: o.read}}
 	if !o.noIsolate {
 		b.config.Secret = a.secretPaths(keyFile)
-		err := b.shareState(commandName(command[0]))
-		if err == nil {
+		if err = b.shareState(commandName(o.program)); err == nil {
 			b.Box, err = isolate.New(b.config)
 		}
-		unavailable, ok := errors.AsType[isolate.Unavailable](err)
-		if b.why = string(unavailable); !ok {
-			return b, err
-		}
+		unavailable, _ := errors.AsType[isolate.Unavailable](err)
+		b.why = string(unavailable)
 	}
-	var err error
-	b.Box, err = isolate.None()
+	if b.why != "" {
+		b.Box, err = isolate.None()
+	}
+	if err == nil {
+		b.warn()
+	}
 	return b, err
 }
 
@@ -89,11 +81,12 @@ func (b *box) shareState(command string) error {
 			} else if err = durable.Create(path, []byte("{}\n")); errors.Is(err, os.ErrExist) {
 				err = nil
 			}
-			if err != nil {
+			if _, missing := os.Stat(path); missing == nil {
+				b.config.Write = append(b.config.Write, path)
+			} else if os.Getenv(run.SocketVariable) == "" { // a sub-agent has only what its parent has
 				return fmt.Errorf("preparing the state of %s: %w", name, err)
 			}
 		}
-		b.config.Write = append(b.config.Write, paths...)
 	}
 	return nil
 }
@@ -113,13 +106,15 @@ func (b *box) describe(t table, env *environment) {
 		}
 	}
 	if len(env.withheld) > 0 {
-		t.row("  withheld", strings.Join(env.withheld, " ")+" (--env NAME passes one)")
+		t.row("  withheld", env.describeWithheld())
 	}
 }
 
 func (b *box) warn() {
 	dir, err := os.UserHomeDir()
 	switch {
+	case b.why != "" && os.Getenv(run.SocketVariable) != "":
+		say("warning: the sub-agent is not isolated (%s): it can borrow this agent's authority", b.why)
 	case b.why != "":
 		say("warning: the agent is not isolated (%s): it can read your keys and go round the proxy", b.why)
 	case err == nil && isolate.Resolve(".") == isolate.Resolve(dir):
@@ -133,65 +128,4 @@ func tilde(path string) string {
 		return strings.TrimSuffix("~/"+rest, "/")
 	}
 	return path
-}
-
-// An environment is the variables of an agent's command.
-type environment struct {
-	values   map[string]string
-	withheld []string
-}
-
-// newEnvironment withholds the person's secrets. The tools of the grant say which
-// variables get a placeholder, or pass because the agent brings its own login.
-func newEnvironment(o runOptions, p *policy.Policy, scopes scope.Set) *environment {
-	var pass, pairs []string
-	placeholders := map[string]string{}
-	for _, s := range scopes {
-		tool := p.Tools.Named(s.Tool())
-		names := tool.Env
-		if known := preset.ForHost(tool.Host); names == nil && known != nil {
-			names = known.Import[:min(len(known.Import), 1)]
-		}
-		for _, name := range names {
-			if tool.Credential.Form == policy.Own {
-				pass = append(pass, name)
-			} else {
-				placeholders[name] = placeholder
-			}
-		}
-	}
-	for _, e := range o.env {
-		name, _, assigns := strings.Cut(e, "=")
-		if pass = append(pass, name); assigns {
-			pairs = append(pairs, e)
-		}
-		delete(placeholders, name)
-	}
-	kept, withheld := isolate.Withhold(append(os.Environ(), pairs...), pass)
-	env := &environment{values: map[string]string{}}
-	for _, pair := range kept {
-		name, value, _ := strings.Cut(pair, "=")
-		env.values[name] = value
-	}
-	maps.Copy(env.values, placeholders)
-	env.withheld = slices.DeleteFunc(withheld, func(name string) bool {
-		return placeholders[name] != "" || strings.HasSuffix(strings.ToUpper(name), "_PROXY")
-	})
-	return env
-}
-
-// start starts the command behind its sidecar.
-func (b *box) start(args []string, env *environment, proxy *sidecar.Sidecar, runID string) error {
-	set, files := proxy.Environment(os.Getenv, b.Listener().Addr().String(), b.Dir())
-	maps.Copy(env.values, set)
-	if b.why == "" {
-		maps.Copy(env.values, isolate.Caches(b.config))
-	}
-	env.values[runVariable] = runID
-	env.values["PATH"] = filepath.Join(b.Dir(), "bin") + string(filepath.ListSeparator) + env.values["PATH"]
-	c := isolate.Command{Path: b.config.Command[0], Args: args, Files: files}
-	for _, name := range slices.Sorted(maps.Keys(env.values)) {
-		c.Env = append(c.Env, name+"="+env.values[name])
-	}
-	return b.Start(c)
 }

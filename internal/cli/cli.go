@@ -62,12 +62,15 @@ func Main(args []string) int {
 
 func (a *app) commands() *cobra.Command {
 	root := group("behalf", "Identity and access control for AI agents",
-		a.demoCommand(), a.initCommand(), a.runCommand(), a.statusCommand(), a.revokeCommand(), a.serveCommand(), a.stopCommand(),
+		a.demoCommand(), a.initCommand(), a.runCommand(), a.statusCommand(), a.grantCommand(), a.answerCommand(true), a.answerCommand(false),
+		a.revokeCommand(), a.serveCommand(), a.stopCommand(),
 		group("tool", "Add tools that agents can call", a.toolAddCommand()),
 		group("secret", "Store the credentials that tools need", a.secretSetCommand()),
 		group("policy", "Check, sign and show the rules",
 			a.policyCheckCommand(), a.policyDiffCommand(), a.policySignCommand(), a.policyRenewCommand(), a.policyShowCommand()),
-		group("agent", "See and manage agents", a.agentListCommand(), a.agentShowCommand(), a.agentReinstateCommand()),
+		group("agent", "See and manage agents", a.agentListCommand(), a.agentShowCommand(), a.agentReinstateCommand(),
+			a.agentInviteCommand(), a.agentJoinCommand()),
+		group("approval", "See the requests that wait for people", a.approvalListCommand(), a.approvalWatchCommand()),
 		group("log", "Read, export and verify the log", a.logListCommand(), a.logExportCommand(), a.logKeyCommand(), a.logVerifyCommand()),
 		group("identity", "Work with Ockam identities", a.identityInspectCommand()),
 	)

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -20,6 +21,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/client"
 	"github.com/behalf-iam/behalf/internal/home"
 	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/run"
 	"github.com/behalf-iam/behalf/internal/server"
 	"github.com/behalf-iam/behalf/internal/signoff"
 	"github.com/behalf-iam/behalf/internal/text"
@@ -27,7 +29,7 @@ import (
 
 func (a *app) config() (*home.Config, error) {
 	// Isolation is what stops an agent. This only saves it from a confusing error.
-	if os.Getenv(runVariable) != "" {
+	if os.Getenv(run.SocketVariable) != "" {
 		return nil, failure("this is inside a run, and an agent cannot act as its person", "run the command in a terminal of your own")
 	}
 	if a.home == "" {
@@ -172,23 +174,23 @@ func (a *app) dialRemote(ctx context.Context) (*client.Client, *home.Config, err
 	return c, config, err
 }
 
-// channelDialer returns the way to c's channel port. A home's server is looked
-// up at each try, because it may come back on another port.
+// channelDialer returns the way to c's channel port.
 func (a *app) channelDialer(c *client.Client) func(context.Context) (net.Conn, error) {
-	return func(ctx context.Context) (net.Conn, error) {
-		address := c.Server.Channel
-		if a.server == "" {
-			listening := a.home.Listening()
-			if listening == nil {
-				return nil, errors.New("the server is not running")
-			}
-			address = listening.Channel
-		} else if host, port, err := net.SplitHostPort(address); err == nil && net.ParseIP(host).IsUnspecified() {
-			u, _ := url.Parse(a.server) // dialRemote has parsed it
-			address = net.JoinHostPort(u.Hostname(), port)
-		}
-		return new(net.Dialer).DialContext(ctx, "tcp", address)
+	if a.server == "" {
+		return a.home.DialChannel
 	}
+	return run.DialTo(a.channelAddress(c, ""))
+}
+
+// channelAddress returns where c's channel port is. If that listens on every
+// address, the host is that of --server, or else own.
+func (a *app) channelAddress(c *client.Client, own string) string {
+	host, port, err := net.SplitHostPort(c.Server.Channel)
+	if err != nil || !net.ParseIP(host).IsUnspecified() {
+		return c.Server.Channel
+	}
+	u, _ := url.Parse(a.server) // dialRemote has parsed it
+	return net.JoinHostPort(cmp.Or(u.Hostname(), own), port)
 }
 
 // A localDialer reaches the home's server. If that is not running, it opens the

@@ -80,11 +80,14 @@ func summary(e *ledger.Entry) string {
 	}
 	add("%s", e.Agent)
 	switch e.Type {
-	case ledger.RequestAllowed, ledger.RequestDenied:
+	case ledger.RequestAllowed, ledger.RequestDenied, ledger.RequestHeld,
+		ledger.ApprovalGiven, ledger.ApprovalDenied, ledger.ApprovalEscalated, ledger.ApprovalExpired:
 		add("for %s:", e.Person)
 		add("%s", cmp.Or(strings.Trim(e.Tool+":"+e.Action, ":"), e.Host))
 		add("%s", e.Resource)
 		add("[%s]", e.Code)
+		add("approval %s", e.Approval)
+		add("by %s", e.By)
 	case ledger.RequestFinished:
 		add("entry %d", e.Request)
 		add("%s", e.Outcome)
@@ -96,7 +99,7 @@ func summary(e *ledger.Entry) string {
 		add("by %s", e.Person)
 	default:
 		add("for %s", e.Person)
-		add("by %s", e.By)
+		add("by %s", cmp.Or(e.By, e.Delegator))
 		add("grant %s", e.Grant)
 		add("[%s]", e.Assurance)
 	}

@@ -2,7 +2,6 @@ package cli
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"os"
 	"slices"
@@ -31,81 +30,110 @@ type proposal struct {
 	person *signoff.Person
 
 	terms grant.Terms
-	asked int // how many of its scopes the person wrote
+	added map[string]string // why, for each scope that the person did not write
+	isNew bool              // the agent
 	life  time.Duration
 	renew bool // the catalog is signed again with it
 }
 
-// propose checks a grant as the server will, so that nobody is asked to sign what
-// would be refused. A life of zero picks the default. models are the tools that
-// the agent is known to think with.
-func (a *app) propose(ctx context.Context, c *client.Client, terms grant.Terms, life time.Duration, models []string) (*proposal, error) {
-	v, err := a.active(ctx, c)
-	if err != nil {
+func (a *app) newProposal(ctx context.Context, terms grant.Terms) (p *proposal, err error) {
+	p = &proposal{app: a, terms: terms, added: map[string]string{}, isNew: !a.hasAgent(terms.Agent)}
+	if p.client, err = a.connectQuietly(ctx); err != nil {
 		return nil, err
 	}
-	person, err := whoAmI(c, v)
-	if err != nil {
+	if p.policy, err = a.active(ctx, p.client); err != nil {
 		return nil, err
 	}
-	asked := len(terms.Scope)
-	for _, tool := range models {
-		s, _ := scope.Parse(tool + ":model") // a preset's name is valid
-		if why := v.MayGrant(s, policy.Granting{Person: person.Name, Presence: true, Life: life}); why != nil && len(models) == 1 {
-			say("warning: %s needs %v, which cannot be granted: %s", terms.Agent, s, why.Detail)
+	p.person, err = whoAmI(p.client, p.policy)
+	return p, err
+}
+
+func (p *proposal) refusal(s scope.Scope, life time.Duration) *problem.Problem {
+	// Whether presence is proved is known only once the key has signed.
+	return p.policy.MayGrant(s, policy.Granting{Person: p.person.Name, Presence: true, Life: life})
+}
+
+func (p *proposal) add(s scope.Scope, why string) {
+	if !slices.ContainsFunc(p.terms.Scope, s.SharesAction) {
+		p.terms.Scope, p.added[s.String()] = append(p.terms.Scope, s), why
+	}
+}
+
+// addModels adds those of an agent's models that can be granted.
+func (p *proposal) addModels(models scope.Set, life time.Duration) {
+	for _, s := range models {
+		if why := p.refusal(s, life); why == nil {
+			p.add(s, "added, for its model")
+		} else if len(models) == 1 {
+			say("warning: %s needs %v, which cannot be granted: %s", p.terms.Agent, s, why.Detail)
 			say("hint: %s", why.Hint)
-		} else if why == nil && !slices.ContainsFunc(terms.Scope, s.SharesAction) {
-			terms.Scope = append(terms.Scope, s)
 		}
 	}
-	if life == 0 {
-		life = defaultGrantLife
-		for _, s := range terms.Scope {
+}
+
+// addServing lets the agent answer for the tools that the policy says it is.
+func (p *proposal) addServing() error {
+	tools := p.policy.Tools.ServedBy(p.terms.Agent)
+	if len(tools) == 0 {
+		return failure("no tool of the policy is the agent "+p.terms.Agent+", so nobody could call it", "an owner can add one: behalf tool add --agent "+p.terms.Agent)
+	}
+	for _, tool := range tools {
+		s, _ := scope.Parse(tool.Name + ":" + policy.ServeAction) // a tool's name is valid
+		p.add(s, "added, to answer at https://"+tool.Host)
+	}
+	return nil
+}
+
+// check checks the grant as the server will, so that nobody is asked to sign what
+// would be refused. A life of zero picks the default.
+func (p *proposal) check(life time.Duration) error {
+	v := p.policy
+	if p.life = life; life == 0 {
+		p.life = defaultGrantLife
+		for _, s := range p.terms.Scope {
 			for _, class := range v.Matrix.ClassesIn(s) {
-				life = min(life, class.MaxGrant)
+				p.life = min(p.life, class.MaxGrant)
 			}
 		}
 	}
-	for _, s := range terms.Scope {
-		// Whether presence is proved is known only once the key has signed.
-		if why := v.MayGrant(s, policy.Granting{Person: person.Name, Presence: true, Life: life}); why != nil {
-			if draft, err := a.readDraft(""); err == nil && why.Code != problem.Forbidden && len(changes(v.Files, draft)) > 0 {
+	for _, s := range p.terms.Scope {
+		if why := p.refusal(s, p.life); why != nil {
+			if draft, err := p.app.readDraft(""); err == nil && why.Code != problem.Forbidden && len(changes(v.Files, draft)) > 0 {
 				why = why.Try("the draft has changes that are not active: behalf policy sign; if they do not help, %s", why.Hint)
 			}
-			return nil, why
+			return why
 		}
 	}
-	p := &proposal{app: a, client: c, policy: v, person: person, terms: terms, asked: asked, life: life}
 
 	// A renewal says that a person has thought about the catalog, so --yes never gives one.
-	status := c.Server.Policy
+	status := p.client.Server.Policy
 	left := time.Until(status.Stale)
-	p.renew = left < life && v.IsOwner(person) && !a.yes
+	p.renew = left < p.life && v.IsOwner(p.person) && !p.app.yes
 	switch {
 	case p.renew:
 	case left <= 0:
-		return nil, problem.New(problem.StalePolicy, "the catalog is stale: it was last signed %s ago", text.Duration(time.Since(status.Signed))).
+		return problem.New(problem.StalePolicy, "the catalog is stale: it was last signed %s ago", text.Duration(time.Since(status.Signed))).
 			Try("%s must run: behalf policy renew", v.OwnerNames())
-	case left < life || status.DueSoon(time.Now()):
+	case left < p.life || status.DueSoon(time.Now()):
 		say("warning: in %s every call will be denied, unless %s runs: behalf policy renew", text.Duration(left), v.OwnerNames())
 	}
-	return p, nil
+	return nil
 }
 
-// confirm shows the grant, and whatever more adds, and asks whether to sign it.
-func (p *proposal) confirm(more func(table)) error {
+// confirm shows the grant, with how it ends and whatever more adds, and asks whether to sign it.
+func (p *proposal) confirm(ends string, more func(table)) error {
 	agent := p.terms.Agent
-	if _, err := keys.ReadHistory(p.app.home.Agent(agent)); errors.Is(err, os.ErrNotExist) {
+	if p.isNew {
 		agent += " (new; you will be its owner)"
 	}
 	say("a grant for %s to sign", p.person.Name)
 	t := newTable(os.Stderr)
 	t.row("  agent", agent)
 	label := "  may"
-	for i, s := range p.terms.Scope {
+	for _, s := range p.terms.Scope {
 		var notes []string
-		if i >= p.asked {
-			notes = append(notes, "added, for its model")
+		if why := p.added[s.String()]; why != "" {
+			notes = append(notes, why)
 		}
 		if !p.policy.Tools.TokenBlind(s.Tool()) {
 			notes = append(notes, "with the agent's own login: not token-blind")
@@ -113,10 +141,9 @@ func (p *proposal) confirm(more func(table)) error {
 		t.row(label, strings.TrimSuffix(s.String()+" ("+strings.Join(notes, "; ")+")", " ()"))
 		label = ""
 	}
-	t.row("  for", text.Duration(p.life)+", or until the command ends")
-	if p.terms.Purpose != "" {
-		t.row("  purpose", p.terms.Purpose)
-	}
+	t.row("  for", text.Duration(p.life)+ends)
+	t.rowIf("  purpose", p.terms.Purpose)
+	t.rowIf("  limits", p.terms.Limits.String())
 	more(t)
 	t.end()
 	if !p.renew {
@@ -127,8 +154,9 @@ func (p *proposal) confirm(more func(table)) error {
 	return p.app.confirm("Sign the grant, and renew the catalog?")
 }
 
-// sign signs and submits the grant for an identity, and returns its ID.
-func (p *proposal) sign(ctx context.Context, identity *ockam.History) (string, error) {
+// sign signs and submits the grant, and returns its ID. history may be nil for an
+// agent that is enrolled.
+func (p *proposal) sign(ctx context.Context, identifier ockam.Identifier, history *ockam.History) (string, error) {
 	c := p.client
 	if p.renew {
 		if _, err := c.Change(ctx, policy.Renewal{Policy: p.policy.Hash}, nil); err != nil {
@@ -136,11 +164,15 @@ func (p *proposal) sign(ctx context.Context, identity *ockam.History) (string, e
 		}
 	}
 	now := time.Now().UTC().Truncate(time.Millisecond)
-	p.terms.Identifier, p.terms.Expires = identity.Identifier(), now.Add(p.life)
+	p.terms.Identifier, p.terms.Expires = identifier, now.Add(p.life)
 	so, err := c.Signer.SignBody(c.Identity.Identifier(), now, p.terms)
 	if err != nil {
 		return "", err
 	}
-	result, err := c.Submit(ctx, p.terms.Kind(), so, api.Enrolment{History: keys.FormatHistory(identity)})
+	var enrolment api.Enrolment
+	if history != nil {
+		enrolment.History = keys.FormatHistory(history)
+	}
+	result, err := c.Submit(ctx, p.terms.Kind(), so, enrolment)
 	return result.Grant, err
 }

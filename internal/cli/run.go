@@ -6,14 +6,12 @@ import (
 	"errors"
 	"os"
 	"os/exec"
-	"regexp"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/behalf-iam/behalf/internal/client"
 	"github.com/behalf-iam/behalf/internal/grant"
 	"github.com/behalf-iam/behalf/internal/isolate"
 	"github.com/behalf-iam/behalf/internal/keys"
@@ -21,42 +19,43 @@ import (
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/run"
 	"github.com/behalf-iam/behalf/internal/scope"
-	"github.com/behalf-iam/behalf/internal/sidecar"
 	"github.com/behalf-iam/behalf/internal/text"
 )
 
 type runOptions struct {
-	agent, purpose   string
-	allow            []string
-	life             time.Duration
+	grantOptions
+	agent, grant     string
 	write, read, env []string
 	noIsolate        bool
+	expose           uint16
+
+	// The command, with its program as it was typed and as it was found.
+	args    []string
+	program string
 }
 
 func (a *app) runCommand() *cobra.Command {
 	var o runOptions
-	var cmd *cobra.Command
-	cmd = a.command(spec{
-		use: "run --allow SCOPE [flags] -- CMD [ARG]...", short: "Run a command as an agent, under a grant that you sign",
+	cmd := a.command(spec{
+		use: "run [--allow SCOPE]... [flags] -- CMD [ARG]...", short: "Run a command as an agent, under a grant that you sign",
 		long: "run shows a grant, has you sign it, runs CMD behind a proxy that holds it to that grant, and ends the grant.\n" +
 			"A scope is TOOL:ACTION, then optionally a space and a pattern, in which * stays within a path segment and ** crosses them.\n" +
+			"Without --allow it uses the agent's standing grant. Inside a run it delegates, and asks nobody.\n" +
 			"On Linux CMD is isolated: it reaches only the proxy, sees none of your credentials, and writes only the working folder.\n" +
 			"run makes a home and starts a server if there is none, and exits with CMD's code.",
-		example: "behalf run --allow 'github:read /repos/acme/**' --for 30m -- claude",
+		example: "behalf run --allow 'github:read /repos/acme/**' --for 30m -- claude\nbehalf run --agent nightly -- ./report",
 		args:    -1,
 		run: func(ctx context.Context, args []string) error {
-			if cmd.Flags().Changed("for") && o.life < time.Second {
-				return usagef("--for must be at least 1s")
-			}
-			return a.run(ctx, o, args)
+			o.args = args
+			return a.run(ctx, &o)
 		},
 	})
 	f := cmd.Flags()
 	f.SetInterspersed(false)
+	o.register(f)
 	f.StringVar(&o.agent, "agent", "", "the agent's `NAME` (default: the command's)")
-	f.StringArrayVar(&o.allow, "allow", nil, "allow `SCOPE`; may be repeated")
-	f.DurationVar(&o.life, "for", 0, "the longest that the grant lasts (default 1h, or what the matrix allows if less)")
-	f.StringVar(&o.purpose, "purpose", "", "what the grant is for, as `TEXT` for the log and the rules")
+	f.StringVar(&o.grant, "grant", "", "use the standing grant with this `ID`")
+	f.Uint16Var(&o.expose, "expose", 0, "let other agents call the HTTP server that CMD starts on `PORT`")
 	f.StringArrayVar(&o.write, "write", nil, "let the agent also write `PATH`")
 	f.StringArrayVar(&o.read, "read", nil, "let the agent read `PATH`, which is hidden by default")
 	f.StringArrayVar(&o.env, "env", nil, "pass the variable `NAME` although it looks like a secret, or set NAME=VALUE")
@@ -64,68 +63,39 @@ func (a *app) runCommand() *cobra.Command {
 	return cmd
 }
 
-func (o *runOptions) terms(command string) (grant.Terms, error) {
-	terms := grant.Terms{Agent: cmp.Or(o.agent, text.ToName(commandName(command), "agent")), Purpose: o.purpose}
-	for _, s := range o.allow {
-		parsed, err := scope.Parse(s)
-		if err != nil {
-			return terms, usageError{err}
-		}
-		if pattern := parsed.Resource().String(); regexp.MustCompile(`\?\w+=| \w+:\w`).MatchString(pattern) {
-			say("warning: %q is one pattern, matched against the path alone: leave out any query, and give each scope its own --allow", pattern)
-		}
-		terms.Scope = append(terms.Scope, parsed)
-	}
-	if len(terms.Scope) == 0 {
-		return terms, usagef("say what the agent may do, as in --allow 'api:read /docs/**'")
-	}
-	if err := terms.Check(); err != nil {
-		return terms, usageError{err}
-	}
-	return terms, nil
-}
-
-func (a *app) run(ctx context.Context, o runOptions, args []string) error {
-	if len(args) == 0 {
+func (a *app) run(ctx context.Context, o *runOptions) error {
+	if len(o.args) == 0 {
 		return usagef("name the command to run, after --")
 	}
-	terms, err := o.terms(args[0])
+	terms, err := o.terms(cmp.Or(o.agent, text.ToName(commandName(o.args[0]), "agent")))
 	if err != nil {
 		return err
 	}
-	program, err := exec.LookPath(args[0])
-	if err != nil && strings.HasPrefix(args[0], "/") && slices.Contains(args, "--") {
-		return usagef("%s is no command: put a scope and its pattern in quotes, as in --allow 'api:read /docs/**'", args[0])
+	socket := os.Getenv(run.SocketVariable)
+	switch {
+	case len(o.allow) > 0 && o.grant != "":
+		return usagef("--allow signs a new grant and --grant names a standing one: use one of them")
+	case socket != "" && (len(o.allow) == 0 || o.expose != 0):
+		return usagef("inside a run, run delegates: it needs --allow, and takes no --expose")
+	case len(o.allow) == 0 && o.expose == 0 && o.shaped():
+		return usagef("a standing grant has its own time, purpose and limits: leave those flags out, or add --allow")
+	}
+	if o.program, err = exec.LookPath(o.args[0]); err != nil && strings.HasPrefix(o.args[0], "/") && slices.Contains(o.args, "--") {
+		return usagef("%s is no command: put a scope and its pattern in quotes, as in --allow 'api:read /docs/**'", o.args[0])
 	} else if err != nil {
 		return notStarted(err)
 	}
-	if a.server == "" {
-		if _, err := a.ensureHome(ctx, initOptions{}); err != nil {
+	if socket != "" {
+		return a.runDelegated(ctx, o, terms, run.SocketAt(socket))
+	}
+	if len(o.allow) == 0 && !o.shaped() {
+		// An agent that only answers calls needs no scope but the one that --expose adds.
+		err := a.runStanding(ctx, o, terms.Agent)
+		if o.expose == 0 || o.grant != "" || !problem.Is(err, problem.NotFound) || slices.Contains(a.home.JoinedAgents(), terms.Agent) {
 			return err
 		}
-		if err := a.ensureServer(ctx); err != nil {
-			return err
-		}
 	}
-	c, err := a.connectQuietly(ctx)
-	if err != nil {
-		return err
-	}
-	p, err := a.propose(ctx, c, terms, o.life, preset.Agents()[commandName(program)].Models)
-	if err != nil {
-		return err
-	}
-	b, err := a.openBox(o, append([]string{program}, args[1:]...), c.Signer.Key.File)
-	if err != nil {
-		return err
-	}
-	defer b.Close()
-	env := newEnvironment(o, p.policy.Policy, p.terms.Scope)
-	b.warn()
-	if err := p.confirm(func(t table) { b.describe(t, env) }); err != nil {
-		return err
-	}
-	return a.runGranted(ctx, c, p, b, func(proxy *sidecar.Sidecar, runID string) error { return b.start(args, env, proxy, runID) })
+	return a.runSigned(ctx, o, terms)
 }
 
 // notStarted reports a command that could not start, and exits as a shell would.
@@ -137,22 +107,59 @@ func notStarted(err error) error {
 	return exitCode(126)
 }
 
-func (a *app) runGranted(ctx context.Context, c *client.Client, p *proposal, b *box, start func(*sidecar.Sidecar, string) error) error {
-	dir := a.home.Agent(p.terms.Agent)
+// models returns the scopes with which the command, if it is a known agent, thinks.
+func (o *runOptions) models() (scopes scope.Set) {
+	for _, tool := range preset.Agents()[commandName(o.program)].Models {
+		s, _ := scope.Parse(tool + ":model") // a preset's name is valid
+		scopes = append(scopes, s)
+	}
+	return scopes
+}
+
+// runSigned runs the command under a grant that the person signs for it.
+func (a *app) runSigned(ctx context.Context, o *runOptions, terms grant.Terms) error {
+	if a.server == "" {
+		if _, err := a.ensureHome(ctx, initOptions{}); err != nil {
+			return err
+		}
+		if err := a.ensureServer(ctx); err != nil {
+			return err
+		}
+	}
+	p, err := a.newProposal(ctx, terms)
+	if err != nil {
+		return err
+	}
+	if o.expose != 0 {
+		if err := p.addServing(); err != nil {
+			return err
+		}
+	}
+	p.addModels(o.models(), o.life)
+	if err := p.check(o.life); err != nil {
+		return err
+	}
+	b, err := a.openBox(o, p.client.Signer.Key.File)
+	if err != nil {
+		return err
+	}
+	defer b.Close()
+	env := newEnvironment(o, p.policy.Tools.Hints(p.terms.Scope))
+	if err := p.confirm(", or until the command ends", func(t table) { b.describe(t, env) }); err != nil {
+		return err
+	}
+
+	dir := a.home.Agent(terms.Agent)
 	identity, err := keys.EnsureIdentity(dir, keys.Files(dir), time.Now())
 	if err != nil {
 		return err
 	}
-	r, err := run.New(run.Config{Identity: identity, Server: c.Identity, Dial: a.channelDialer(c), Isolated: b.why == "", Notice: notice})
-	if err != nil {
-		return err
-	}
-	proxy, err := sidecar.New(r)
+	r, err := b.newRun(run.Config{Identity: identity, Server: p.client.Identity, Dial: a.channelDialer(p.client)})
 	if err != nil {
 		return err
 	}
 	p.terms.Run = r.ID()
-	grantID, err := p.sign(ctx, identity.History())
+	grantID, err := p.sign(ctx, identity.Identifier(), identity.History())
 	if err != nil {
 		return err
 	}
@@ -162,27 +169,68 @@ func (a *app) runGranted(ctx context.Context, c *client.Client, p *proposal, b *
 	if err := r.Start(ctx, grantID); err != nil {
 		return err
 	}
-	say("grant %s is signed; agent %s is admitted (assurance: %s)", grantID, p.terms.Agent, r.Admission().Assurance)
-	serving, stop := context.WithCancel(ctx)
-	defer func() {
-		stop()
-		if err := r.End(ctx); err != nil {
-			say("warning: could not end grant %s (%v); no other run can use it, and the server will end it", grantID, err)
-		}
-		summarize(r.Tally())
-	}()
-	go proxy.Serve(serving, b.Listener())
-	if err := start(proxy, r.ID()); err != nil {
-		return notStarted(err)
-	}
-	return exitCode(isolate.Wait(b, signals))
+	say("grant %s is signed; agent %s is admitted (assurance: %s)", grantID, terms.Agent, r.Admission().Assurance)
+	return b.supervise(ctx, r, env, signals)
 }
 
-func notice(why *problem.Problem) {
-	if why == nil {
-		say("the run is admitted again")
-		return
+// runStanding runs the command under a grant that the agent already has. It takes
+// no person, and so no SSH key.
+func (a *app) runStanding(ctx context.Context, o *runOptions, agent string) error {
+	if _, err := a.config(); err != nil {
+		return err
 	}
-	say("the agent's calls are being denied: %s", why.Detail)
-	say("hint: %s", why.Hint)
+	if joined := a.home.JoinedAgents(); o.agent == "" && len(joined) == 1 && !a.hasAgent(agent) {
+		agent = joined[0]
+	}
+	config, err := run.Enrolled(a.home, agent)
+	switch {
+	case err != nil:
+		return err
+	case a.server != "":
+		c, _, err := a.dial(ctx)
+		if err != nil {
+			return err
+		}
+		config.Server, config.Dial = c.Identity, a.channelDialer(c)
+	case config.Server == nil:
+		return failure("agent "+agent+" has joined no server", "use behalf agent join, or name its server with --server")
+	case !slices.Contains(a.home.JoinedAgents(), agent):
+		if err := a.ensureServer(ctx); err != nil {
+			return err
+		}
+	}
+	b, err := a.openBox(o, "")
+	if err != nil {
+		return err
+	}
+	defer b.Close()
+	r, err := b.newRun(config)
+	if err == nil {
+		err = r.StartStanding(ctx, o.grant)
+	}
+	if err != nil {
+		return err
+	}
+	return b.announceAndSupervise(ctx, r)
+}
+
+func (a *app) hasAgent(name string) bool {
+	_, err := keys.ReadHistory(a.home.Agent(name))
+	return err == nil
+}
+
+// runDelegated runs the command as a sub-agent of the run that we are inside.
+func (a *app) runDelegated(ctx context.Context, o *runOptions, terms grant.Terms, parent run.Socket) error {
+	b, err := a.openBox(o, "")
+	if err != nil {
+		return err
+	}
+	defer b.Close()
+	d := delegation(terms, o.life)
+	d.Optional, d.Isolated = o.models(), b.why == ""
+	h, err := parent.Delegate(ctx, d)
+	if err != nil {
+		return err
+	}
+	return b.announceAndSupervise(ctx, h)
 }

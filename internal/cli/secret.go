@@ -42,7 +42,7 @@ func (a *app) secretSetCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if err := checkSecret(&active.Tools, args[0], value); err != nil {
+			if err := checkSecret(active.Policy, args[0], value); err != nil {
 				return err
 			}
 			return setSecret(ctx, c, args[0], value)
@@ -51,12 +51,12 @@ func (a *app) secretSetCommand() *cobra.Command {
 }
 
 // checkSecret catches the slips that would otherwise show only as a failed call.
-func checkSecret(tools *policy.Tools, name, value string) error {
-	names := slices.Sorted(maps.Keys(tools.Destinations()))
+func checkSecret(p *policy.Policy, name, value string) error {
+	names := slices.Sorted(maps.Keys(p.Destinations()))
 	if len(names) > 0 && !slices.Contains(names, name) {
 		say("warning: the active policy names no secret %s: %s", name, text.Suggest(name, names))
 	}
-	for _, tool := range tools.Hosts {
+	for _, tool := range p.Tools.Hosts {
 		switch c := tool.Credential; {
 		case c.Secret != name:
 		case c.Form != policy.MTLS && strings.Contains(value, "\n"):

@@ -66,6 +66,9 @@ func (a *app) status(ctx context.Context) (*status, error) {
 	if warning := staleness(s.Policy); warning != "" {
 		advise("%s", warning)
 	}
+	if server.Held > 0 {
+		advise("%s for approval: behalf approval list", text.Count(server.Held, "request waits", "requests wait"))
+	}
 	if draft, err := a.readDraft(""); err == nil && len(changes(active.Files, draft)) > 0 {
 		advise("the draft has changes that are not signed: behalf policy diff, then behalf policy sign")
 	}

@@ -46,6 +46,13 @@ func (t table) row(cells ...string) {
 	fmt.Fprintln(t.w, strings.TrimRight(strings.Join(cells, "\t"), "\t"))
 }
 
+// rowIf is row for a label and a value that may be empty.
+func (t table) rowIf(label, value string) {
+	if value != "" {
+		t.row(label, value)
+	}
+}
+
 func (t table) end() { _ = t.w.Flush() } // there is nowhere to report a closed terminal
 
 func clock(t time.Time) string { return t.Local().Format("2006-01-02 15:04:05") }

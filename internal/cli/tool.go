@@ -17,7 +17,7 @@ import (
 )
 
 func (a *app) toolAddCommand() *cobra.Command {
-	var noSecret bool
+	var noSecret, isAgent bool
 	cmd := a.command(spec{
 		use: "add PRESET", short: "Add a known tool to the policy, with its secret",
 		long: "add makes a home if there is none, adds the tool with its classes and relations, and offers to sign.\n" +
@@ -26,12 +26,16 @@ func (a *app) toolAddCommand() *cobra.Command {
 		example: "behalf tool add github\ngh auth token | behalf tool add github --yes", args: 1,
 		run: func(ctx context.Context, args []string) error {
 			tool, err := preset.Named(strings.ToLower(args[0]))
+			if isAgent {
+				tool, err = preset.ForAgent(args[0])
+			}
 			if err != nil {
 				return usageError{err}
 			}
 			return a.addTool(ctx, tool, noSecret)
 		},
 	})
+	cmd.Flags().BoolVar(&isAgent, "agent", false, "take the argument for an agent's name, and let others call it at NAME.agent when it runs with --expose")
 	cmd.Flags().BoolVar(&noSecret, "no-secret", false, "store no secret: agents get only public access, or bring their own login to a model")
 	return cmd
 }

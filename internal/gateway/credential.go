@@ -81,7 +81,7 @@ func (g *Gateway) newSource(tool *policy.Tool, secret string, config *tls.Config
 		}
 		c.header, config.Certificates = "", []tls.Certificate{certificate}
 	case policy.OAuth:
-		return newOAuthSource(tool, secret, g.newTransport(tool, spec.TokenURL)), nil
+		return newOAuthSource(tool, secret, g.network.transport(tool.Roots, spec.TokenURL)), nil
 	default:
 		c.value = "Bearer " + secret
 	}

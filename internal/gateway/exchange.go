@@ -49,9 +49,12 @@ func (x *exchange) forward() error {
 	if err != nil {
 		return err
 	}
-	out := x.in.Forward(u.tool)
+	out := x.in.Forward(u.tool).WithContext(ctx)
 	out.Header = requestHeader(u.tool, x.r.Header)
 	credential.addTo(out)
+	if x.permit.Callee != nil {
+		out = addressTo(out, x.permit)
+	}
 	upgrade := isWebSocket(x.r)
 	if upgrade {
 		askForWebSocket(out.Header, credential.scrubber)
@@ -63,7 +66,7 @@ func (x *exchange) forward() error {
 		defer x.onCut(x.in.Body.Abort)()
 	}
 	// RoundTrip follows no redirect: the agent gets it, and its next request is judged afresh.
-	reply, err := u.transportFor(x.r).RoundTrip(out.WithContext(ctx))
+	reply, err := u.transportFor(x.r).RoundTrip(out)
 	if err != nil {
 		return err
 	}

@@ -6,6 +6,7 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
+	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/vault"
 )
@@ -37,23 +38,34 @@ func isProvenance(name string) bool {
 	case "Forwarded", "X-Real-Ip", "X-Host", "X-Original-Host", "X-Http-Host-Override":
 		return true
 	}
-	return strings.HasPrefix(name, "X-Forwarded-") || strings.HasPrefix(name, "Behalf-")
+	return strings.HasPrefix(name, "X-Forwarded-") || strings.HasPrefix(name, api.CallerPrefix)
+}
+
+// hyphenate returns a header's name as CGI and its heirs may read it: they turn
+// more than hyphens into underscores.
+func hyphenate(name string) string {
+	const others = "_.~!#$%&'*+^`|"
+	if !strings.ContainsAny(name, others) {
+		return name
+	}
+	return http.CanonicalHeaderKey(strings.Map(func(r rune) rune {
+		if strings.ContainsRune(others, r) {
+			return '-'
+		}
+		return r
+	}, name))
 }
 
 // requestHeader returns the header to send to the tool, before its credential is added.
 func requestHeader(tool *policy.Tool, in http.Header) http.Header {
 	out := make(http.Header, len(in)+2)
 	for name, values := range in {
-		// CGI and its heirs cannot tell an underscore from a hyphen.
-		plain := name
-		if strings.Contains(name, "_") {
-			plain = http.CanonicalHeaderKey(strings.ReplaceAll(name, "_", "-"))
-		}
+		plain := hyphenate(name)
 		switch {
 		case hopByHop(plain, in), isProvenance(plain), name == "Expect":
 		case plain != name && strings.HasPrefix(plain, "Content-"):
 		case isLogin(plain) && tool.Credential.Form != policy.Own && (name != "Cookie" || !tool.Cookies):
-		case strings.EqualFold(plain, strings.ReplaceAll(tool.Credential.Header, "_", "-")):
+		case strings.EqualFold(plain, hyphenate(tool.Credential.Header)):
 		default:
 			out[name] = values
 		}

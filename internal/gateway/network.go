@@ -94,6 +94,9 @@ func outOfReach(host string) *problem.Problem {
 		Try("if that is right, an owner can set the tool's upstream in %s: to a name for a private address, or to the address itself", policy.ToolsFile)
 }
 
+// Transport returns one that reaches a URL which the policy names.
+func (n Network) Transport(named *url.URL) *http.Transport { return n.orSystem().transport(nil, named) }
+
 // connect returns a connection to HOST:PORT, which the policy names as allowedBy says.
 func (n Network) connect(ctx context.Context, address string, named *url.URL) (net.Conn, error) {
 	ctx, cancel := context.WithTimeout(ctx, dialTimeout)

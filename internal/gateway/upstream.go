@@ -3,6 +3,7 @@ package gateway
 import (
 	"context"
 	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"io"
 	"net"
@@ -42,7 +43,7 @@ func (g *Gateway) upstream(permit *authority.Permit) (*upstream, error) {
 		return old, nil
 	}
 
-	u := &upstream{tool: tool, secretID: permit.Secret.ID, transport: g.newTransport(tool, tool.Upstream)}
+	u := &upstream{tool: tool, secretID: permit.Secret.ID, transport: g.transport(tool)}
 	var secret string
 	var err error
 	if tool.Credential.Secret != "" {
@@ -54,8 +55,8 @@ func (g *Gateway) upstream(permit *authority.Permit) (*upstream, error) {
 	if err != nil {
 		return nil, problem.New(problem.Unavailable, "%v", err).Try("an owner must enter it again: behalf secret set %s", tool.Credential.Secret)
 	}
-	if tool.Upstream != nil && tool.Upstream.Scheme == "http" {
-		u.h2c = g.newTransport(tool, tool.Upstream)
+	if tool.Kind == policy.Agent || tool.Upstream != nil && tool.Upstream.Scheme == "http" {
+		u.h2c = g.transport(tool)
 		u.h2c.Protocols = new(http.Protocols)
 		u.h2c.Protocols.SetUnencryptedHTTP2(true)
 	}
@@ -80,14 +81,37 @@ func (u *upstream) closeIdle() {
 	}
 }
 
-// newTransport returns a transport for a tool. named is the URL that the policy
-// gives for where it will go, or nil if that is just the tool's host.
-func (g *Gateway) newTransport(tool *policy.Tool, named *url.URL) *http.Transport {
+// calleeKey is the context key of the session to which a request for an agent goes.
+type calleeKey struct{}
+
+func (g *Gateway) transport(tool *policy.Tool) *http.Transport {
+	t := g.network.transport(tool.Roots, tool.Upstream)
+	if tool.Kind == policy.Agent {
+		t.DialContext = func(ctx context.Context, _, _ string) (net.Conn, error) {
+			callee, _ := ctx.Value(calleeKey{}).(*authority.Session)
+			return callee.Dial()
+		}
+	}
+	return t
+}
+
+// addressTo points a request at the run that answers it, and says who is calling.
+func addressTo(r *http.Request, permit *authority.Permit) *http.Request {
+	// Connections are pooled by the URL's host, which must not mix two runs.
+	r.Host, r.URL.Scheme, r.URL.Host = r.URL.Host, "http", permit.Callee.Name()
+	caller := permit.Caller()
+	caller.Write(r.Header)
+	return r.WithContext(context.WithValue(r.Context(), calleeKey{}, permit.Callee))
+}
+
+// transport trusts roots, or the system's if that is nil. named is the URL that the
+// policy gives for where it will go, or nil if that is just a tool's host.
+func (n Network) transport(roots *x509.CertPool, named *url.URL) *http.Transport {
 	return &http.Transport{
 		DialContext: func(ctx context.Context, _, address string) (net.Conn, error) {
-			return g.network.connect(ctx, address, named)
+			return n.connect(ctx, address, named)
 		},
-		TLSClientConfig:        &tls.Config{RootCAs: tool.Roots, MinVersion: tls.VersionTLS12},
+		TLSClientConfig:        &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12},
 		TLSHandshakeTimeout:    dialTimeout,
 		ForceAttemptHTTP2:      true,
 		DisableCompression:     true,

@@ -1,4 +1,5 @@
-// Package grant defines what a person signs to give an agent authority.
+// Package grant defines what gives an agent authority. A person signs the first
+// grant of a chain, and the delegating agent each later one.
 package grant
 
 import (
@@ -29,7 +30,15 @@ type Terms struct {
 	// Run is the one run that may use the grant. It is the hash of that run's
 	// channel key, which never leaves the sidecar's memory, so no other run can
 	// claim it even with the agent's identity key.
+	// It is empty in a standing grant.
 	Run string `json:"run,omitempty"`
+
+	// Parent is the hash of the grant from which this one is delegated, and
+	// ParentRun the run that did it. This grant holds only while that run is admitted.
+	Parent    string `json:"parent,omitempty"`
+	ParentRun string `json:"parent_run,omitempty"`
+
+	Limits
 }
 
 // Kind implements [signoff.Body].
@@ -42,8 +51,13 @@ func (t *Terms) Check() error {
 		return errors.New("an agent's name is " + text.NameRule)
 	case len(t.Scope) == 0 || len(t.Scope) > maxScopes:
 		return fmt.Errorf("a grant has from 1 to %d scopes", maxScopes)
+	case (t.Parent == "") != (t.ParentRun == "") || len(t.Run) > 64:
+		return errors.New("the grant names its run or its parent wrongly")
 	case len(t.Purpose) > maxPurpose || !text.Plain(t.Purpose):
 		return fmt.Errorf("a purpose is one line of at most %d bytes", maxPurpose)
+	}
+	if err := t.Limits.Check(); err != nil {
+		return err
 	}
 	for _, s := range t.Scope {
 		if s.Tool() == "" {
@@ -81,6 +95,20 @@ func (g *Grant) ID() string { return g.Hash[:16] }
 
 // Life returns the time for which g was signed.
 func (g *Grant) Life() time.Duration { return g.Expires.Sub(g.Signed) }
+
+// DelegationLabel keeps an agent's signature of a grant from serving anything else.
+const DelegationLabel = "behalf delegation v1"
+
+// A Delegation is a grant's statement, signed by the agent that holds its parent.
+type Delegation struct {
+	Statement string `json:"statement"`
+	Signature []byte `json:"signature"`
+}
+
+// Verify checks the signature under the current key of signer.
+func (d *Delegation) Verify(signer *ockam.History) error {
+	return signer.Verify(DelegationLabel, []byte(d.Statement), d.Signature)
+}
 
 // RunID names the run that holds a channel key.
 func RunID(channelKey []byte) string { return codec.Hash(channelKey)[:32] }

@@ -1,10 +1,11 @@
-package grant
+package grant_test
 
 import (
 	"testing"
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/grant"
 	"github.com/behalf-iam/behalf/internal/scope"
 	"github.com/behalf-iam/behalf/internal/signoff"
 	"github.com/behalf-iam/behalf/ockam"
@@ -14,8 +15,8 @@ import (
 func FuzzGrant(f *testing.F) {
 	s, _ := scope.Parse("api:read /docs/**")
 	now := time.Unix(1_800_000_000, 0).UTC()
-	statement, _ := signoff.NewStatement(ockam.Identifier{}, now, Terms{Agent: "bot", Scope: scope.Set{s}, Expires: now.Add(time.Hour)})
-	if _, err := Parse(statement); err != nil {
+	statement, _ := signoff.NewStatement(ockam.Identifier{}, now, grant.Terms{Agent: "bot", Scope: scope.Set{s}, Expires: now.Add(time.Hour)})
+	if _, err := grant.Parse(statement); err != nil {
 		f.Fatal(err)
 	}
 	header, _ := api.Authorization(&signoff.SignOff{Statement: statement})
@@ -24,7 +25,7 @@ func FuzzGrant(f *testing.F) {
 		if so, err := api.ParseAuthorization(header); err == nil && statement == "" {
 			statement = so.Statement
 		}
-		g, err := Parse(statement)
+		g, err := grant.Parse(statement)
 		if err != nil {
 			return
 		}

@@ -3,13 +3,15 @@
 //	config.json   which SSH key signs, and the identity of each other server used
 //	policy/       the draft
 //	active.json   a copy of the active version
-//	agents/NAME/  an agent's identity
+//	agents/NAME/  an agent's identity, and its server if it came by a ticket
 //	server/       the server's keys and database, its lock and its address
 package home
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"net"
 	"os"
 	"path/filepath"
 
@@ -46,6 +48,36 @@ func (h Home) Draft() string { return h.Path("policy") }
 
 // Agent returns the folder of an agent's identity.
 func (h Home) Agent(name string) string { return h.Path("agents", name) }
+
+// Joined says where the server of an agent that came by a ticket is.
+type Joined struct {
+	Server  string `json:"server"` // its change history, in hexadecimal
+	Channel string `json:"channel"`
+}
+
+// JoinedFile returns the path of an agent's Joined, which only such an agent has.
+func (h Home) JoinedFile(agent string) string { return filepath.Join(h.Agent(agent), "joined.json") }
+
+// JoinedAgents lists the agents that came by a ticket.
+func (h Home) JoinedAgents() (names []string) {
+	entries, _ := os.ReadDir(h.Path("agents")) // a home without agents has no such folder
+	for _, e := range entries {
+		if _, err := os.Stat(h.JoinedFile(e.Name())); err == nil {
+			names = append(names, e.Name())
+		}
+	}
+	return names
+}
+
+// DialChannel connects to the channel port of the home's own server. It looks the
+// server up each time, because that may come back on another port.
+func (h Home) DialChannel(ctx context.Context) (net.Conn, error) {
+	address := h.Listening()
+	if address == nil {
+		return nil, errors.New("the server is not running")
+	}
+	return new(net.Dialer).DialContext(ctx, "tcp", address.Channel)
+}
 
 // Server returns a path within the server's folder.
 func (h Home) Server(parts ...string) string { return h.Path("server", filepath.Join(parts...)) }

@@ -1,6 +1,7 @@
 package isolate
 
 import (
+	"cmp"
 	"encoding/gob"
 	"errors"
 	"fmt"
@@ -10,11 +11,11 @@ import (
 	"strconv"
 	"syscall"
 
+	"github.com/hashicorp/yamux"
 	"golang.org/x/sys/unix"
-)
 
-// runDir is where the command finds its files.
-const runDir = "/run/behalf"
+	"github.com/behalf-iam/behalf/internal/channel"
+)
 
 // The sidecar sends the first process a layout, a Command, and then signals, with
 // gob, which unlike JSON carries any bytes. It is answered by reports.
@@ -26,11 +27,14 @@ type report struct {
 
 // namespaces is a Box that isolates.
 type namespaces struct {
-	first    *os.Process
-	control  *net.UnixConn
-	send     *gob.Encoder
-	receive  *gob.Decoder
-	listener net.Listener
+	first   *os.Process // nil within another box, whose first process has started it
+	apart   bool
+	control *net.UnixConn
+	send    *gob.Encoder
+	receive *gob.Decoder
+
+	listener, delegations net.Listener
+	inbound               *yamux.Session
 }
 
 // New returns a Box that isolates, or an [Unavailable] error, or another if c is at fault.
@@ -42,12 +46,16 @@ func New(c Config) (Box, error) {
 	if err != nil {
 		return nil, err
 	}
-	b, err := startFirst()
-	if err != nil {
+	b, start := new(namespaces), (*namespaces).startFirst
+	if _, err := os.Stat(nestSocket); err == nil {
+		start = (*namespaces).askForFirst
+	}
+	if err := start(b); err != nil {
 		return nil, err
 	}
+	b.send, b.receive = gob.NewEncoder(b.control), gob.NewDecoder(b.control)
 	if err = b.send.Encode(l); err == nil {
-		err = b.takeListener()
+		err = b.takeSockets()
 	}
 	if err != nil {
 		b.Close()
@@ -56,44 +64,60 @@ func New(c Config) (Box, error) {
 	return b, nil
 }
 
-func startFirst() (*namespaces, error) {
+// socketPair returns two connected sockets: one to use, and one to give away.
+func socketPair() (*net.UnixConn, *os.File, error) {
 	fds, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	near := os.NewFile(uintptr(fds[0]), "control")
+	near, far := os.NewFile(uintptr(fds[0]), "near"), os.NewFile(uintptr(fds[1]), "far")
 	defer near.Close()
-	defer unix.Close(fds[1])
-	// It is inherited under its own number, so as to displace none that the command should get.
-	if _, err := unix.FcntlInt(uintptr(fds[1]), unix.F_SETFD, 0); err != nil {
-		return nil, err
-	}
 	conn, err := net.FileConn(near)
 	if err != nil {
-		return nil, err
+		return nil, nil, errors.Join(err, far.Close())
 	}
-	control, _ := conn.(*net.UnixConn)
-	b := &namespaces{control: control, send: gob.NewEncoder(conn), receive: gob.NewDecoder(conn)}
+	unixConn, _ := conn.(*net.UnixConn)
+	return unixConn, far, nil
+}
+
+// spawnFirst starts this program as the first process of new namespaces. control
+// is the number of its socket to the sidecar.
+func spawnFirst(control int, files []*os.File, sys *syscall.SysProcAttr) (*os.Process, error) {
+	return os.StartProcess("/proc/self/exe", []string{"behalf", InitCommand, strconv.Itoa(control)},
+		&os.ProcAttr{Env: []string{"GORACE=" + os.Getenv("GORACE")}, Files: files, Sys: sys})
+}
+
+func (b *namespaces) startFirst() error {
+	control, far, err := socketPair()
+	if err != nil {
+		return err
+	}
+	defer far.Close()
+	// It is inherited under its own number, so as to displace none that the command should get.
+	if _, err := unix.FcntlInt(far.Fd(), unix.F_SETFD, 0); err != nil {
+		return errors.Join(err, control.Close())
+	}
 	for _, sys := range attempts() {
-		b.first, err = os.StartProcess("/proc/self/exe", []string{"behalf", InitCommand, strconv.Itoa(fds[1])},
-			&os.ProcAttr{Env: []string{"GORACE=" + os.Getenv("GORACE")}, Files: []*os.File{os.Stdin, os.Stdout, os.Stderr}, Sys: sys})
-		if err == nil {
-			return b, nil
+		if b.first, err = spawnFirst(int(far.Fd()), []*os.File{os.Stdin, os.Stdout, os.Stderr}, sys); err == nil {
+			b.control = control
+			return nil
 		}
 	}
-	conn.Close()
+	control.Close()
 	// ENOSPC is how a limit of no namespaces shows. Under any other limit it means
 	// that they are used up, which an agent could have seen to.
 	limit, _ := os.ReadFile("/proc/sys/user/max_user_namespaces")
 	if errors.Is(err, unix.EPERM) || errors.Is(err, unix.EACCES) || errors.Is(err, unix.EINVAL) || errors.Is(err, unix.ENOSYS) || string(limit) == "0\n" {
-		return nil, Unavailable("this kernel or container does not allow user namespaces")
+		return Unavailable("this kernel or container does not allow user namespaces")
 	}
-	return nil, fmt.Errorf("making namespaces: %w", err)
+	return fmt.Errorf("making namespaces: %w", err)
 }
+
+// kinds are the namespaces of every box.
+const kinds = unix.CLONE_NEWNS | unix.CLONE_NEWNET | unix.CLONE_NEWPID | unix.CLONE_NEWIPC
 
 // attempts returns the ways to make the namespaces, best first.
 func attempts() []*syscall.SysProcAttr {
-	const kinds = unix.CLONE_NEWNS | unix.CLONE_NEWNET | unix.CLONE_NEWPID | unix.CLONE_NEWIPC
 	// The command has the same user and group inside.
 	mapping := func(uid, gid, size int) *syscall.SysProcAttr {
 		return &syscall.SysProcAttr{
@@ -110,28 +134,60 @@ func attempts() []*syscall.SysProcAttr {
 	return []*syscall.SysProcAttr{mapping(0, 0, math.MaxInt32), own, {Cloneflags: kinds}}
 }
 
-// takeListener reads the one byte with which the listener comes, and then the report.
-func (b *namespaces) takeListener() error {
-	rights := make([]byte, unix.CmsgSpace(4))
-	_, n, _, _, err := b.control.ReadMsgUnix(make([]byte, 1), rights)
-	if err != nil {
-		return fmt.Errorf("the isolating process ended early: %w", err)
+// sendFiles sends one byte, with files.
+func sendFiles(socket uintptr, files ...*os.File) error {
+	var fds []int
+	var rights []byte
+	for _, f := range files {
+		// Fd would make the file blocking, also for whoever shares it.
+		raw, err := f.SyscallConn()
+		if err != nil || raw.Control(func(fd uintptr) { fds = append(fds, int(fd)) }) != nil {
+			return errors.New("a file is closed")
+		}
+		rights = unix.UnixRights(fds...)
 	}
-	if _, err := b.report(); err != nil {
-		return err
+	return unix.Sendmsg(int(socket), []byte{0}, rights, nil, 0)
+}
+
+// receiveFiles returns the three files of a sendFiles, or none.
+func receiveFiles(conn *net.UnixConn) (files []*os.File) {
+	rights := make([]byte, unix.CmsgSpace(3*4))
+	_, n, _, _, _ := conn.ReadMsgUnix(make([]byte, 1), rights) // after an error n is 0
+	messages, _ := unix.ParseSocketControlMessage(rights[:max(n, 0)])
+	for _, m := range messages {
+		fds, _ := unix.ParseUnixRights(&m) // any other message has none
+		for _, fd := range fds {
+			files = append(files, os.NewFile(uintptr(fd), "received"))
+		}
 	}
-	messages, err := unix.ParseSocketControlMessage(rights[:n])
-	if err != nil || len(messages) != 1 {
-		return errors.New("the isolating process sent no listener")
+	if len(files) != 3 {
+		closeAll(files)
+		return nil
 	}
-	fds, err := unix.ParseUnixRights(&messages[0])
-	if err != nil {
-		return err
+	return files
+}
+
+func closeAll(files []*os.File) {
+	for _, f := range files {
+		f.Close()
 	}
-	f := os.NewFile(uintptr(fds[0]), "listener")
-	defer f.Close()
-	b.listener, err = net.FileListener(f)
-	return err
+}
+
+// takeSockets reads what the first process has prepared, and then its report.
+func (b *namespaces) takeSockets() error {
+	files := receiveFiles(b.control)
+	defer closeAll(files)
+	if _, err := b.report(); err != nil || files == nil {
+		return cmp.Or(err, errors.New("the isolating process sent no sockets"))
+	}
+	var err1, err2 error
+	b.listener, err1 = net.FileListener(files[0])
+	b.delegations, err2 = net.FileListener(files[1])
+	inbound, err := net.FileConn(files[2])
+	if err == nil {
+		b.inbound, err = channel.Client(inbound)
+	}
+	return errors.Join(err, err1, err2)
 }
 
 func (b *namespaces) report() (Event, error) {
@@ -147,8 +203,11 @@ func (b *namespaces) report() (Event, error) {
 	return r.Event, nil
 }
 
-func (b *namespaces) Listener() net.Listener { return b.listener }
-func (b *namespaces) Dir() string            { return runDir }
+func (b *namespaces) Listener() net.Listener    { return b.listener }
+func (b *namespaces) Delegations() net.Listener { return b.delegations }
+func (b *namespaces) Dial() (net.Conn, error)   { return b.inbound.Open() }
+func (b *namespaces) Apart() bool               { return b.apart }
+func (b *namespaces) Dir() string               { return runDir }
 
 func (b *namespaces) Start(c Command) error {
 	err := b.send.Encode(c)
@@ -170,10 +229,17 @@ func (b *namespaces) Next() Event {
 
 // Close ends whatever the command left running.
 func (b *namespaces) Close() {
-	if b.listener != nil {
-		b.listener.Close()
+	for _, l := range []net.Listener{b.listener, b.delegations} {
+		if l != nil {
+			l.Close()
+		}
 	}
-	b.control.Close()
-	_ = b.first.Kill() // it may have ended
-	_, _ = b.first.Wait()
+	if b.inbound != nil {
+		b.inbound.Close()
+	}
+	b.control.Close() // at which the first process ends
+	if b.first != nil {
+		_ = b.first.Kill() // it may have ended
+		_, _ = b.first.Wait()
+	}
 }

@@ -10,6 +10,8 @@ import (
 	"strconv"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/behalf-iam/behalf/internal/channel"
 )
 
 // Init is the life of the first process in the namespaces. It returns its exit code.
@@ -41,15 +43,11 @@ func Init(args []string) int {
 	if receive.Decode(&l) != nil {
 		return 1
 	}
-	var rights []byte
-	listener, err := prepare(&l)
-	if err == nil {
-		rights = unix.UnixRights(int(listener.Fd()))
-	}
-	if unix.Sendmsg(fd, []byte{0}, rights, nil, 0) != nil || !tell(err) {
+	inside, err := prepare(&l)
+	if sendFiles(uintptr(fd), inside.outward...) != nil || !tell(err) {
 		return 1
 	}
-	listener.Close()
+	closeAll(inside.outward)
 
 	var c Command
 	if receive.Decode(&c) != nil {
@@ -59,6 +57,8 @@ func Init(args []string) int {
 	if !tell(err) {
 		return 1
 	}
+	go serveNests(inside.nests)
+	go serveInbound(inside.inbound, c.Port)
 	go func() {
 		for sig := unix.Signal(0); receive.Decode(&sig) == nil; {
 			_ = unix.Kill(process.Pid, sig) // it may just have ended
@@ -74,24 +74,59 @@ func Init(args []string) int {
 	}
 }
 
-// prepare builds the command's world, and returns the sidecar's listener in it.
-func prepare(l *layout) (*os.File, error) {
+// boxSockets are the ways into and out of a box.
+type boxSockets struct {
+	// outward are for the sidecar: the proxy's listener, that for delegation, and
+	// its end of inbound.
+	outward []*os.File
+	inbound net.Conn
+	nests   *net.UnixListener
+}
+
+// prepare builds the command's world.
+func prepare(l *layout) (s boxSockets, err error) {
 	if err := buildFileSystem(l); err != nil {
-		return nil, err
+		return s, err
 	}
 	if err := raiseLoopback(); err != nil {
-		return nil, Unavailable("the loopback interface cannot be raised: " + err.Error())
+		return s, Unavailable("the loopback interface cannot be raised: " + err.Error())
 	}
-	listener, err := net.ListenTCP("tcp4", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
-	if err != nil {
-		return nil, err
-	}
-	defer listener.Close()
 	// Other threads keep their privileges, so the command must not be able to trace us.
 	if err := errors.Join(unix.Prctl(unix.PR_SET_DUMPABLE, 0, 0, 0, 0), unix.Prctl(unix.PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0), filterSystemCalls()); err != nil {
-		return nil, Unavailable("system calls cannot be filtered: " + err.Error())
+		return s, Unavailable("system calls cannot be filtered: " + err.Error())
 	}
-	return listener.File()
+	proxy, err1 := net.ListenTCP("tcp4", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
+	delegations, err2 := net.ListenUnix("unix", &net.UnixAddr{Name: runDir + "/" + DelegationSocket})
+	nests, err3 := net.ListenUnix("unix", &net.UnixAddr{Name: nestSocket})
+	inbound, far, err4 := socketPair()
+	if err := errors.Join(err1, err2, err3, err4); err != nil {
+		return s, err
+	}
+	delegations.SetUnlinkOnClose(false)
+	defer proxy.Close()
+	defer delegations.Close()
+	proxyFile, err1 := proxy.File()
+	delegationsFile, err2 := delegations.File()
+	if err := errors.Join(err1, err2); err != nil {
+		return s, err
+	}
+	return boxSockets{[]*os.File{proxyFile, delegationsFile, far}, inbound, nests}, nil
+}
+
+// serveInbound connects each stream that the sidecar opens to the command's port.
+func serveInbound(conn net.Conn, port int) {
+	session, err := channel.Server(conn)
+	for err == nil {
+		var stream net.Conn
+		if stream, err = session.Accept(); err == nil {
+			go func() {
+				defer stream.Close()
+				if server, err := dialPort(port); err == nil {
+					channel.Pipe(server, stream)
+				}
+			}()
+		}
+	}
 }
 
 func raiseLoopback() error {

@@ -11,22 +11,33 @@ import (
 	"net"
 	"os"
 	"os/signal"
+	"strconv"
 	"strings"
+	"time"
 )
 
 // InitCommand is the first argument with which this program must call [Init].
 const InitCommand = "isolate-init"
 
+// DelegationSocket is the name, within a Box's Dir, of the socket over which its command delegates.
+const DelegationSocket = "delegate"
+
 // A Box is a place that is ready to run one command.
 type Box interface {
 	// Listener accepts the connections that the command makes to its address.
 	Listener() net.Listener
-	// Dir is where the command will find its Files, and this program in bin.
+	// Delegations accepts those that it makes to DelegationSocket.
+	Delegations() net.Listener
+	// Dial connects to the port that the command exposes.
+	Dial() (net.Conn, error)
+	// Dir is where the command will find its Files, its socket, and this program in bin.
 	Dir() string
 	Start(Command) error
 	Signal(os.Signal)
 	// Next waits for the command to stop or end.
 	Next() Event
+	// Apart reports whether the command is out of reach of our terminal's signals.
+	Apart() bool
 	Close()
 }
 
@@ -36,6 +47,8 @@ type Command struct {
 	Args  []string
 	Env   []string
 	Files map[string][]byte
+	// Port is where the command serves, on its loopback, or 0.
+	Port int
 }
 
 // An Event is the command's stopping, or else its end.
@@ -78,7 +91,7 @@ func Wait(b Box, signals <-chan os.Signal) int {
 	for {
 		select {
 		case sig := <-signals:
-			if !t.alsoSent(sig) {
+			if b.Apart() || !t.alsoSent(sig) {
 				b.Signal(sig)
 			}
 		case e := <-events:
@@ -89,6 +102,18 @@ func Wait(b Box, signals <-chan os.Signal) int {
 			go next()
 		}
 	}
+}
+
+// dialPort connects to a command's own server, which may still be starting.
+func dialPort(port int) (conn net.Conn, err error) {
+	for deadline := time.Now().Add(5 * time.Second); time.Now().Before(deadline); time.Sleep(25 * time.Millisecond) {
+		for _, host := range []string{"127.0.0.1", "::1"} {
+			if conn, err = net.Dial("tcp", net.JoinHostPort(host, strconv.Itoa(port))); err == nil {
+				return conn, nil
+			}
+		}
+	}
+	return nil, err
 }
 
 func lookup(env []string, name string) (value string) {

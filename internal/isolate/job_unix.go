@@ -16,7 +16,7 @@ import (
 
 func caught() []os.Signal {
 	return []os.Signal{unix.SIGINT, unix.SIGQUIT, unix.SIGTERM, unix.SIGHUP, unix.SIGUSR1, unix.SIGUSR2,
-		unix.SIGTSTP, unix.SIGTTIN, unix.SIGTTOU, unix.SIGCONT}
+		unix.SIGTSTP, unix.SIGTTIN, unix.SIGTTOU, unix.SIGCONT, unix.SIGWINCH}
 }
 
 // terminal is our controlling terminal. Its file is nil if there is none.
@@ -48,7 +48,7 @@ func (t *terminal) alsoSent(sig os.Signal) bool {
 	switch sig {
 	case unix.SIGINT, unix.SIGQUIT, unix.SIGTSTP:
 		return t.foreground() == t.group
-	case unix.SIGTTIN, unix.SIGTTOU:
+	case unix.SIGTTIN, unix.SIGTTOU, unix.SIGWINCH:
 		return true
 	}
 	return false

@@ -60,6 +60,9 @@ func locators() []string {
 // sockets and temporary files.
 func scratch() []string { return []string{"/dev", "/run", "/tmp", "/var/run", "/var/tmp"} }
 
+// runDir is where an isolated command finds its files.
+const runDir = "/run/behalf"
+
 // A layout is a Config in real, absolute paths.
 type layout struct {
 	Dir, Home string
@@ -170,7 +173,7 @@ func (l *layout) usualSecrets(env []string) []string {
 		keys, _ := filepath.Glob("/etc/ssh/ssh_host_*_key")
 		paths = append(append(paths, keys...), "/etc/shadow", "/etc/shadow-", "/etc/gshadow", "/etc/gshadow-", "/etc/ssl/private", "/root/.ssh", "/root/.aws")
 	}
-	return append(paths, sockets()...)
+	return append(paths, slices.DeleteFunc(sockets(), func(path string) bool { return within(path, runDir) })...)
 }
 
 // sockets returns the Unix sockets that are bound now. A read-only file system
@@ -212,7 +215,7 @@ func (l *layout) needed(c Config) (paths []string) {
 		}
 		for _, path := range []string{path, Resolve(path)} {
 			// /run holds secrets and sockets that an argument must not bring in whole.
-			if withinAny(path, scratch()) && !slices.Contains(scratch(), path) && !within(path, "/dev") && !within(lookup(c.Env, "XDG_RUNTIME_DIR"), path) {
+			if withinAny(path, scratch()) && !slices.Contains(scratch(), path) && !within(path, "/dev") && !within(path, runDir) && !within(lookup(c.Env, "XDG_RUNTIME_DIR"), path) {
 				paths = append(paths, path)
 			}
 		}

@@ -91,6 +91,9 @@ func buildFileSystem(l *layout) error {
 		}
 	}
 	self, err := os.Executable()
+	if _, nested := os.Stat(nestSocket); nested == nil {
+		self, err = runDir+"/bin/behalf", nil // its own path may be hidden here
+	}
 	m.check("finding", "this program", err)
 	trees[runDir+"/bin/behalf"] = m.clone(self, unix.MOUNT_ATTR_RDONLY)
 	m.check("freezing", "/", unix.MountSetattr(unix.AT_FDCWD, "/", unix.AT_RECURSIVE, &unix.MountAttr{Attr_set: unix.MOUNT_ATTR_RDONLY | unix.MOUNT_ATTR_NODEV}))

@@ -1,6 +1,7 @@
 package isolate
 
 import (
+	"fmt"
 	"net"
 	"os"
 	"path/filepath"
@@ -8,9 +9,10 @@ import (
 
 // plain is a Box that isolates nothing.
 type plain struct {
-	listener net.Listener
-	dir      string
-	process  *os.Process
+	listener, delegations net.Listener
+	port                  int
+	dir                   string
+	process               *os.Process
 }
 
 // None returns a Box in which the command runs as any other would.
@@ -22,20 +24,29 @@ func None() (Box, error) {
 	if self, err := os.Executable(); err == nil && os.Mkdir(filepath.Join(dir, "bin"), 0o700) == nil {
 		_ = os.Symlink(self, filepath.Join(dir, "bin", "behalf")) // Windows may refuse, and few agents need it
 	}
-	l, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
+	p := &plain{dir: dir}
+	if p.delegations, err = net.Listen("unix", filepath.Join(dir, DelegationSocket)); err != nil {
+		os.RemoveAll(dir)
+		return nil, fmt.Errorf("%w (if the path is too long, set TMPDIR to a shorter one)", err)
+	}
+	if p.listener, err = net.Listen("tcp", "127.0.0.1:0"); err != nil {
+		p.delegations.Close()
 		os.RemoveAll(dir)
 		return nil, err
 	}
-	return &plain{listener: l, dir: dir}, nil
+	return p, nil
 }
 
-func (p *plain) Listener() net.Listener { return p.listener }
-func (p *plain) Dir() string            { return p.dir }
-func (p *plain) Next() Event            { return next(p.process) }
-func (p *plain) Signal(sig os.Signal)   { _ = p.process.Signal(sig) } // it may just have ended
+func (p *plain) Delegations() net.Listener { return p.delegations }
+func (p *plain) Dial() (net.Conn, error)   { return dialPort(p.port) }
+func (p *plain) Apart() bool               { return false }
+func (p *plain) Listener() net.Listener    { return p.listener }
+func (p *plain) Dir() string               { return p.dir }
+func (p *plain) Next() Event               { return next(p.process) }
+func (p *plain) Signal(sig os.Signal)      { _ = p.process.Signal(sig) } // it may just have ended
 
 func (p *plain) Start(c Command) (err error) {
+	p.port = c.Port
 	if err = c.writeFiles(p.dir); err == nil {
 		p.process, err = c.start()
 	}
@@ -44,6 +55,7 @@ func (p *plain) Start(c Command) (err error) {
 
 func (p *plain) Close() {
 	p.listener.Close()
+	p.delegations.Close()
 	os.RemoveAll(p.dir)
 }
 

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/grant"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/signoff"
 	"github.com/behalf-iam/behalf/internal/store"
@@ -11,28 +12,34 @@ import (
 
 // The types of entry.
 const (
-	ServerStarted    = "server.started"
-	PolicySigned     = "policy.signed"
-	PolicyRenewed    = "policy.renewed"
-	SecretSet        = "secret.set"
-	SecretPinned     = "secret.pinned"
-	AgentEnrolled    = "agent.enrolled"
-	AgentRotated     = "agent.rotated"
-	AgentRevoked     = "agent.revoked"
-	AgentReinstated  = "agent.reinstated"
-	PersonRevoked    = "person.revoked"
-	GrantIssued      = "grant.issued"
-	GrantRevoked     = "grant.revoked"
-	GrantEnded       = "grant.ended"
-	RunAdmitted      = "run.admitted"
-	RunRefused       = "run.refused"
-	RunLapsed        = "run.lapsed"
-	RunEnded         = "run.ended"
-	CredentialIssued = "credential.issued"
-	RequestAllowed   = "request.allowed"
-	RequestDenied    = "request.denied"
-	RequestFinished  = "request.finished"
-	SignOffRefused   = "signoff.refused"
+	ServerStarted     = "server.started"
+	PolicySigned      = "policy.signed"
+	PolicyRenewed     = "policy.renewed"
+	SecretSet         = "secret.set"
+	SecretPinned      = "secret.pinned"
+	AgentInvited      = "agent.invited"
+	AgentEnrolled     = "agent.enrolled"
+	AgentRotated      = "agent.rotated"
+	AgentRevoked      = "agent.revoked"
+	AgentReinstated   = "agent.reinstated"
+	PersonRevoked     = "person.revoked"
+	GrantIssued       = "grant.issued"
+	GrantRevoked      = "grant.revoked"
+	GrantEnded        = "grant.ended"
+	RunAdmitted       = "run.admitted"
+	RunRefused        = "run.refused"
+	RunLapsed         = "run.lapsed"
+	RunEnded          = "run.ended"
+	CredentialIssued  = "credential.issued"
+	RequestHeld       = "request.held"
+	ApprovalGiven     = "approval.given"
+	ApprovalDenied    = "approval.denied"
+	ApprovalEscalated = "approval.escalated"
+	ApprovalExpired   = "approval.expired"
+	RequestAllowed    = "request.allowed"
+	RequestDenied     = "request.denied"
+	RequestFinished   = "request.finished"
+	SignOffRefused    = "signoff.refused"
 )
 
 // The outcomes of an allowed request.
@@ -55,6 +62,12 @@ type Entry struct {
 	Grant      string `json:"grant,omitzero"`
 	Run        string `json:"run,omitzero"`
 
+	// Of a delegated grant: the one above it, that one's agent, and the hand-overs so far.
+	Parent     string            `json:"parent,omitzero"`
+	Delegator  string            `json:"delegator,omitzero"`
+	Depth      int               `json:"depth,omitzero"`
+	Delegation *grant.Delegation `json:"delegation,omitzero"`
+
 	Tool     string       `json:"tool,omitzero"`
 	Action   string       `json:"action,omitzero"`
 	Resource string       `json:"resource,omitzero"`
@@ -64,6 +77,13 @@ type Entry struct {
 	Rule     string       `json:"rule,omitzero"`
 	Detail   string       `json:"detail,omitzero"`
 	Judged   time.Time    `json:"judged,omitzero"` // input.time, if a rule reads it
+
+	Callee string  `json:"callee,omitzero"` // the run of the agent that is called
+	Meters []Meter `json:"meters,omitzero"`
+
+	Approval    string   `json:"approval,omitzero"`
+	Fingerprint string   `json:"fingerprint,omitzero"` // of a held request
+	Classes     []string `json:"classes,omitzero"`     // that hold it
 
 	// OwnCredential says that the agent's own login was passed on: it was not token-blind.
 	OwnCredential bool `json:"own_credential,omitzero"`
@@ -79,6 +99,8 @@ type Entry struct {
 	Channel    string    `json:"channel,omitzero"` // the handshake hash
 	Assurance  string    `json:"assurance,omitzero"`
 	Isolated   *bool     `json:"isolated,omitzero"`
+	Serves     bool      `json:"serves,omitzero"`
+	Invitation string    `json:"invitation,omitzero"`
 	Credential string    `json:"credential,omitzero"` // hashes
 	Receipt    string    `json:"receipt,omitzero"`
 	Expires    time.Time `json:"expires,omitzero"`
@@ -92,6 +114,7 @@ type Entry struct {
 
 	// These name side records.
 	Args     string            `json:"args,omitzero"`
+	Held     string            `json:"held,omitzero"`
 	Evidence string            `json:"evidence,omitzero"`
 	Files    map[string]string `json:"files,omitzero"`
 
@@ -102,6 +125,14 @@ type Entry struct {
 	// Records and Sealed are stored beside the entry, outside the tree.
 	Records []store.Record `json:"-"`
 	Sealed  []byte         `json:"-"`
+}
+
+// A Meter is how much of a grant's limits has been used, this request included.
+type Meter struct {
+	Grant string `json:"grant"`
+	Used  int64  `json:"used"`
+	// Rested is when the grant's rate limit will have its whole burst back.
+	Rested time.Time `json:"rested,omitzero"`
 }
 
 // Attach stores data beside e, and returns the hash by which e must name it.

@@ -58,7 +58,7 @@ func (b *Batch) Add(e *Entry) {
 		return
 	}
 	keep, err := b.l.machine.Apply(e)
-	if keep.Topic != "" || err != nil {
+	if keep != (store.Retention{}) || err != nil {
 		b.changes, b.l.restored = true, false
 	}
 	if b.err = err; err != nil {

@@ -133,6 +133,7 @@ func verifyRecords(export fs.FS, report *Report) error {
 		var e struct {
 			Index    int64             `json:"index"`
 			Args     string            `json:"args"`
+			Held     string            `json:"held"`
 			Evidence string            `json:"evidence"`
 			Files    map[string]string `json:"files"`
 		}
@@ -140,7 +141,7 @@ func verifyRecords(export fs.FS, report *Report) error {
 			return fmt.Errorf("line %d of %s is signed, but is not entry %d", index+1, EntriesFile, index)
 		}
 		index++
-		named := append(slices.Collect(maps.Values(e.Files)), e.Args, e.Evidence)
+		named := append(slices.Collect(maps.Values(e.Files)), e.Args, e.Held, e.Evidence)
 		for ; records.next != nil && records.next.Entry == e.Index; records.advance() {
 			hash := codec.Hash(records.next.Data)
 			if hash != records.next.Hash || !slices.Contains(named, hash) {
@@ -150,7 +151,7 @@ func verifyRecords(export fs.FS, report *Report) error {
 			report.Records++
 		}
 		for _, hash := range named {
-			if hash != "" && hash == e.Args {
+			if hash != "" && (hash == e.Args || hash == e.Held) {
 				report.Erased++
 			} else if hash != "" && records.err == nil {
 				return fmt.Errorf("a record of entry %d is missing from %s", e.Index, RecordsFile)

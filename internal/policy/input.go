@@ -21,6 +21,24 @@ type Input struct {
 	Assurance              Assurance
 	Isolated               bool
 	Time                   time.Time
+
+	// Above are the agents that delegated to this one. A request must be allowed to
+	// each, or an agent could shed a rule about itself by handing the work down.
+	Above []Delegator
+}
+
+// A Delegator is an agent higher up in a chain, with the purpose of its own grant.
+type Delegator struct{ Agent, Purpose string }
+
+// views returns the input as it is for each agent of the chain, nearest first.
+func (in *Input) views() []*Input {
+	views := []*Input{in}
+	for _, d := range in.Above {
+		view := *in
+		view.Agent, view.Purpose = d.Agent, d.Purpose
+		views = append(views, &view)
+	}
+	return views
 }
 
 // inputSchema is the JSON Schema that rules are type-checked against.

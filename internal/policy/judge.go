@@ -5,7 +5,6 @@ import (
 	"errors"
 	"slices"
 	"strconv"
-	"strings"
 
 	"github.com/open-policy-agent/opa/v1/topdown"
 
@@ -35,49 +34,72 @@ func (p *Policy) Judge(in *Input, args ArgsFunc) (v Verdict) {
 		v.Denial = problem.New(problem.Unavailable, "the policy's rules are not loaded")
 		return v
 	}
-	if v.Denial = p.relations.check(in); v.Denial != nil {
-		return v
-	}
-	v.ReadTime = slices.ContainsFunc(p.rules.all, func(r *Rule) bool { return r.readsTime })
-	constraints, denial := p.applicable(in)
-	if v.Denial = denial; denial != nil {
-		return v
-	}
-	classes := p.Matrix.ClassesOf(in.Tool, in.Action)
-
-	var reads Reads
-	for _, c := range constraints {
-		if c.Require == nil {
-			v.Denial = c.denial("")
+	views := in.views()
+	for _, view := range views {
+		if v.Denial = p.relations.check(view); v.Denial != nil {
 			return v
 		}
-		reads.add(c.Require.reads)
+	}
+	if !slices.ContainsFunc(p.rules.all, func(r *Rule) bool { return r.readsWho }) {
+		views = views[:1]
+	}
+	v.ReadTime = slices.ContainsFunc(p.rules.all, func(r *Rule) bool { return r.readsTime })
+	classes := p.Matrix.ClassesOf(in.Tool, in.Action)
+	demands, reads, denial := p.demands(views, classes)
+	if denial == nil && reads.Any() {
+		var all map[string]any
+		if all, denial = args(reads.Names); denial == nil {
+			v.Args = reads.pick(all)
+		}
+	}
+	for i := 0; denial == nil && i < len(demands); i++ {
+		denial = demands[i].check(v.Args)
+	}
+	if v.Denial = denial; denial == nil {
+		v.Held, v.Denial = judgeClasses(classes, views, v.Args)
+	}
+	return v
+}
+
+// A demand is a constraint that applies, to the request as one agent's.
+type demand struct {
+	*Constraint
+	view *Input
+}
+
+// demands returns what the catalog requires of a request, and which arguments that
+// and the classes read; or the constraint that forbids it outright.
+func (p *Policy) demands(views []*Input, classes []*Class) (demands []demand, reads Reads, denial *problem.Problem) {
+	for _, view := range views {
+		constraints, denial := p.applicable(view)
+		if denial != nil {
+			return nil, reads, denial
+		}
+		for _, c := range constraints {
+			if c.Require == nil {
+				return nil, reads, c.denial("")
+			}
+			demands = append(demands, demand{c, view})
+			reads.add(c.Require.reads)
+		}
 	}
 	for _, c := range classes {
 		if c.Autonomous != nil {
 			reads.add(c.Autonomous.reads)
 		}
 	}
-	if reads.Any() {
-		all, denial := args(reads.Names)
-		if v.Denial = denial; denial != nil {
-			return v
-		}
-		v.Args = reads.pick(all)
-	}
+	return demands, reads, nil
+}
 
-	for _, c := range constraints {
-		if ok, err := c.Require.holds(in.term(v.Args)); err != nil {
-			v.Denial = c.denial(unevaluated)
-			return v
-		} else if !ok {
-			v.Denial = c.denial("")
-			v.Denial = v.Denial.Try("%s%s", v.Denial.Hint, c.Require.reads.explain(v.Args))
-			return v
-		}
+func (d demand) check(args map[string]any) *problem.Problem {
+	switch ok, err := d.Require.holds(d.view.term(args)); {
+	case err != nil:
+		return d.denial(unevaluated)
+	case !ok:
+		denial := d.denial("")
+		return denial.Try("%s%s", denial.Hint, d.Require.reads.explain(args))
 	}
-	v.Held, v.Denial = judgeClasses(classes, in, v.Args)
-	return v
+	return nil
 }
 
 // OPA's own words are left out, because they quote the request's arguments.
@@ -114,7 +136,8 @@ func (p *Policy) applicable(in *Input) ([]*Constraint, *problem.Problem) {
 	return constraints, nil
 }
 
-func judgeClasses(classes []*Class, in *Input, args map[string]any) (held []*Class, denial *problem.Problem) {
+func judgeClasses(classes []*Class, views []*Input, args map[string]any) (held []*Class, denial *problem.Problem) {
+	in := views[0]
 	if len(classes) == 0 {
 		return nil, problem.New(problem.NoClass, "no class of the matrix holds %s:%s, so nobody answers for it", in.Tool, in.Action).
 			Try("an owner can add it to a class in %s", MatrixFile)
@@ -128,17 +151,12 @@ func judgeClasses(classes []*Class, in *Input, args map[string]any) (held []*Cla
 			return nil, problem.New(problem.Assurance, "class %q needs an isolated agent, and this run is not isolated", c.Name).
 				By(c.Name).Try("run it on Linux without --no-isolate; behalf status says whether this machine can isolate")
 		}
-		alone := c.Always
-		if c.Autonomous != nil {
-			// A rule that fails does not hold, which leaves the request to a person.
-			alone, _ = c.Autonomous.holds(in.term(args))
-		}
-		if !alone {
+		if !c.Always && (c.Autonomous == nil || slices.ContainsFunc(views, func(view *Input) bool {
+			alone, _ := c.Autonomous.holds(view.term(args)) // a rule that fails leaves the request to a person
+			return !alone
+		})) {
 			held = append(held, c)
 		}
 	}
 	return held, nil
 }
-
-// Approvers says in words who releases the class's held requests.
-func (c *Class) Approvers() string { return strings.Join(c.Approval.Roles, " or ") }

@@ -41,7 +41,19 @@ type Matrix struct {
 	RequirePresence bool     // of owners, when they sign or renew
 	RecheckEvery    time.Duration
 	Classes         []*Class
+	Webhook         Webhook
 }
+
+// A Webhook is told of held requests. Its fields name secrets, because a URL such
+// as Slack's is one. They are empty if there is none.
+type Webhook struct{ URL, Key string }
+
+// Where the webhook's secrets are pinned. Their values never go to a tool, and
+// a tool's never goes here.
+const (
+	WebhookURL = "the webhook, as its address"
+	WebhookKey = "the webhook, as its signing key"
+)
 
 // A Class is a set of actions and the terms on which agents may take them.
 type Class struct {
@@ -49,7 +61,7 @@ type Class struct {
 	Actions          []scope.Scope
 	Accountable      []string
 	HumansDecide     string
-	RequirePresence  bool // of the person who signs a grant
+	RequirePresence  bool // of whoever signs a grant or an approval
 	RequireIsolation bool
 	MinAssurance     Assurance
 	MaxGrant         time.Duration
@@ -66,10 +78,23 @@ type Approval struct {
 	Roles   []string
 	Quorum  int
 	Timeout time.Duration
+	// ExcludeGrantor keeps the person who signed the chain from approving under it.
+	ExcludeGrantor bool
+	// EscalateTo may approve as well, once a request has waited for EscalateAfter.
+	EscalateTo    []string
+	EscalateAfter time.Duration
+}
+
+// RolesAfter returns the roles that may approve a request which has waited so long.
+func (a *Approval) RolesAfter(waited time.Duration) []string {
+	if waited < a.EscalateAfter {
+		return a.Roles
+	}
+	return slices.Concat(a.Roles, a.EscalateTo)
 }
 
 func (r *reader) matrix(p *Policy) Matrix {
-	f := r.document(MatrixFile, "owners", "auditors", "require_presence", "recheck_every", "classes")
+	f := r.document(MatrixFile, "owners", "auditors", "require_presence", "recheck_every", "webhook", "classes")
 	owners := f.need("owners")
 	m := Matrix{
 		Owners:          owners.names(),
@@ -77,6 +102,8 @@ func (r *reader) matrix(p *Policy) Matrix {
 		RequirePresence: f.filled("require_presence").bool(),
 		RecheckEvery:    f.filled("recheck_every").duration(time.Minute, MaxRecheck),
 	}
+	webhook := f.filled("webhook").fields("url_secret", "signing_secret")
+	m.Webhook = Webhook{webhook.need("url_secret").name(), webhook.need("signing_secret").name()}
 	// Nobody could ever sign the version after this one.
 	if owners.present() && len(p.People) > 0 && !slices.ContainsFunc(p.People, func(person *signoff.Person) bool {
 		return person.HasRole(m.Owners) && person.CanSign(m.RequirePresence)
@@ -131,16 +158,41 @@ func readClass(n node, p *Policy) *Class {
 	} else {
 		c.Autonomous = autonomous.rule(false)
 	}
-	approval := f.filled("approval").fields("roles", "quorum", "timeout")
-	c.Approval = Approval{
-		Roles:   c.Accountable,
-		Quorum:  approval.filled("quorum").int(1, 1, 16),
-		Timeout: approval.filled("timeout").duration(5*time.Minute, 24*time.Hour),
-	}
-	if n := approval.filled("roles"); n.present() {
-		c.Approval.Roles = roles(n, p.People)
-	}
+	c.Approval = readApproval(f.filled("approval"), c, p.People)
 	return c
+}
+
+func readApproval(n node, c *Class, people signoff.People) Approval {
+	f := n.fields("roles", "quorum", "timeout", "exclude_grantor", "escalate")
+	escalate := f.filled("escalate").fields("after", "roles")
+	a := Approval{
+		Roles:          c.Accountable,
+		Quorum:         f.filled("quorum").int(1, 1, 16),
+		Timeout:        f.filled("timeout").duration(5*time.Minute, 24*time.Hour),
+		ExcludeGrantor: f.filled("exclude_grantor").bool(),
+		EscalateTo:     roles(escalate.need("roles"), people),
+		EscalateAfter:  escalate.need("after").duration(0, 24*time.Hour),
+	}
+	if n := f.filled("roles"); n.present() {
+		a.Roles = roles(n, people)
+	}
+	if a.EscalateAfter >= a.Timeout && escalate.present() {
+		escalate.fail("the request would time out before it is escalated")
+	}
+	if able := len(people.WithRole(a.RolesAfter(a.Timeout))); n.present() && (able < a.Quorum || a.ExcludeGrantor && len(people) <= a.Quorum) {
+		n.warn("too few people have these roles for the quorum to be met")
+	}
+	return a
+}
+
+// Named returns the class with that name, or nil.
+func (m *Matrix) Named(name string) *Class {
+	for _, c := range m.Classes {
+		if c.Name == name {
+			return c
+		}
+	}
+	return nil
 }
 
 func roles(n node, people signoff.People) []string {
@@ -190,6 +242,7 @@ type Granting struct {
 	Person   string
 	Presence bool // whether the person's sign-off proved it
 	Life     time.Duration
+	Depth    int // hand-overs since the person
 }
 
 // MayGrant returns why the policy does not let s be granted so, or nil.
@@ -199,7 +252,7 @@ func (p *Policy) MayGrant(s scope.Scope, g Granting) *problem.Problem {
 		return problem.New(problem.UnknownTool, "the policy has no tool %q: %s", s.Tool(), text.Suggest(s.Tool(), p.Tools.Names())).
 			Try("add it with behalf tool add %s if that is a preset, or else in %s", s.Tool(), ToolsFile)
 	}
-	if pattern := s.Resource().String(); tool.Kind == HTTP && !strings.HasPrefix(pattern, "/") && !strings.HasPrefix(pattern, "**") {
+	if pattern := s.Resource().String(); (tool.Kind == HTTP || tool.Kind == Agent) && !strings.HasPrefix(pattern, "/") && !strings.HasPrefix(pattern, "**") {
 		return problem.New(problem.BadRequest, "the scope %q can match nothing: the resources of %s are paths", s, tool.Name).
 			Try("start the pattern with /")
 	}
@@ -217,6 +270,9 @@ func (p *Policy) MayGrant(s scope.Scope, g Granting) *problem.Problem {
 		case g.Life > c.MaxGrant:
 			return problem.New(problem.Forbidden, "class %q lets %s be granted for at most %s", c.Name, s, text.Duration(c.MaxGrant)).
 				By(c.Name).Try("use --for %s", text.Duration(c.MaxGrant))
+		case g.Depth > c.MaxDepth:
+			return problem.New(problem.Forbidden, "class %q lets %s be handed over %s, and this would be hand-over %d",
+				c.Name, s, text.Count(c.MaxDepth, "time", "times"), g.Depth).By(c.Name).Try("leave that scope out, or have an owner raise the class's max_depth")
 		case c.RequirePresence && !g.Presence:
 			return problem.New(problem.Forbidden, "class %q needs a sign-off that proves presence to grant %s", c.Name, s).
 				By(c.Name).Try("sign with a security key that asks for a touch (ssh-keygen -t ed25519-sk)")

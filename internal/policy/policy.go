@@ -167,6 +167,23 @@ func (r *reader) finish(p *Policy) (*Policy, error) {
 	return p, nil
 }
 
+// Destinations returns where each secret is sent, by its name.
+func (p *Policy) Destinations() map[string][]string {
+	all := map[string][]string{}
+	add := func(name, destination string) {
+		if name != "" && !slices.Contains(all[name], destination) {
+			all[name] = append(all[name], destination)
+			slices.Sort(all[name])
+		}
+	}
+	for _, t := range p.Tools.variants() {
+		add(t.Credential.Secret, t.Destination)
+	}
+	add(p.Matrix.Webhook.URL, WebhookURL)
+	add(p.Matrix.Webhook.Key, WebhookKey)
+	return all
+}
+
 // IsOwner reports whether person may sign the next version.
 func (p *Policy) IsOwner(person *signoff.Person) bool { return person.HasRole(p.Matrix.Owners) }
 

@@ -29,6 +29,7 @@ type Rule struct {
 	selects   bool // it is a when
 	reads     Reads
 	readsTime bool
+	readsWho  bool                    // what differs from one agent of a chain to the next
 	query     *rego.PreparedEvalQuery // nil until compiled
 }
 
@@ -173,6 +174,8 @@ func (r *Rule) noteInput(ref ast.Ref) (cause string) {
 		return "name the field of input that you mean, as in input.tool"
 	case !slices.Contains(inputFields(), field):
 		return fmt.Sprintf("input has no field %q: %s", field, text.Suggest(field, inputFields()))
+	case field == "agent" || field == "purpose":
+		r.readsWho = true
 	case field == "time":
 		r.readsTime = true
 	case field == "args" && r.selects:

@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/net/publicsuffix"
 
+	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/codec"
 	"github.com/behalf-iam/behalf/internal/scope"
 	"github.com/behalf-iam/behalf/internal/text"
@@ -19,7 +20,11 @@ const (
 	HTTP   = "http"
 	MCP    = "mcp"
 	Tunnel = "tunnel"
+	Agent  = "agent"
 )
+
+// ServeAction is the action that an agent must be granted on a tool to answer for it.
+const ServeAction = "serve"
 
 // Tools are all that agents can reach.
 type Tools struct {
@@ -34,6 +39,8 @@ type Tools struct {
 type Tool struct {
 	Name string
 	Kind string
+	// Agent is the one that answers, for a tool of that kind.
+	Agent string
 	// Env names the variables from which the tool's clients take a credential.
 	Env []string
 
@@ -114,24 +121,32 @@ func (ts *Tools) TokenBlind(name string) bool {
 	return !slices.ContainsFunc(ts.variants(), func(t *Tool) bool { return t.Name == name && t.Credential.Form == Own })
 }
 
-// Destinations returns where each secret is sent, by its name.
-func (ts *Tools) Destinations() map[string][]string {
-	all := map[string][]string{}
-	for _, t := range ts.variants() {
-		if name := t.Credential.Secret; name != "" && !slices.Contains(all[name], t.Destination) {
-			all[name] = append(all[name], t.Destination)
-			slices.Sort(all[name])
+// Hints describes the tools of some scopes to the sidecar.
+func (ts *Tools) Hints(scopes scope.Set) (hints []api.ToolHint) {
+	for _, t := range ts.All {
+		if slices.ContainsFunc(scopes, func(s scope.Scope) bool { return s.Tool() == t.Name }) {
+			hints = append(hints, api.ToolHint{Name: t.Name, Host: t.Host, Env: t.Env, Own: t.Credential.Form == Own})
 		}
 	}
-	return all
+	return hints
+}
+
+// ServedBy returns the tools that an agent is.
+func (ts *Tools) ServedBy(agent string) []*Tool {
+	return slices.DeleteFunc(slices.Clone(ts.All), func(t *Tool) bool { return t.Kind != Agent || t.Agent != agent })
 }
 
 func (r *reader) tools() Tools {
 	ts := Tools{byName: map[string]*Tool{}, byHost: map[string]*Tool{}}
 	perHost := []string{"host", "upstream", "ca", "routes", "credential", "encoded_slashes", "cookies"}
 	for _, n := range r.document(ToolsFile, "tools").get("tools").named() {
-		f := n.fields(append([]string{"kind", "env", "also"}, perHost...)...)
-		common := Tool{Name: n.key, Kind: f.filled("kind").oneOf(HTTP, MCP, Tunnel), Env: readEnv(f.get("env"))}
+		f := n.fields(append([]string{"kind", "agent", "env", "also"}, perHost...)...)
+		common := Tool{Name: n.key, Kind: f.filled("kind").oneOf(HTTP, MCP, Tunnel, Agent), Env: readEnv(f.get("env"))}
+		if common.Kind == Agent {
+			common.Agent = cmp.Or(f.filled("agent").name(), n.key)
+		} else {
+			f.without("the kind is "+common.Kind, "agent")
+		}
 		ts.byName[n.key] = ts.addHost(f, common)
 		ts.All = append(ts.All, ts.byName[n.key])
 		for _, more := range f.get("also").items() {
@@ -154,6 +169,9 @@ func (ts *Tools) addHost(f fields, t Tool) *Tool {
 		f.without("a tunnel's content is not seen", "ca", "routes", "credential", "encoded_slashes", "cookies")
 	} else {
 		t.Upstream = readURL(f.filled("upstream"), "https", "http")
+	}
+	if t.Kind == Agent {
+		f.without("an agent is reached over its own channel", "upstream", "ca")
 	}
 	if ca := f.filled("ca"); ca.present() {
 		t.Roots, t.ca = x509.NewCertPool(), ca.string()
@@ -180,6 +198,9 @@ func (t *Tool) readSettings(f fields) {
 	credential := f.filled("credential")
 	if !credential.present() {
 		return
+	}
+	if t.Kind == Agent {
+		credential.fail("an agent never gets a credential: it is told who is calling")
 	}
 	t.Credential = readCredential(credential)
 	target := t.Target(t.Host)

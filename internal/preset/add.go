@@ -60,6 +60,9 @@ func (t *Tool) Add(draft policy.Files, secret bool) (policy.Files, error) {
 
 func (t *Tool) addClasses(e *editor, p *policy.Policy) {
 	actions := []string{"read", "write", "delete"}
+	if p.Tools.Named(t.Name).Kind == policy.Agent {
+		actions = append(actions, policy.ServeAction)
+	}
 	for _, host := range p.Tools.Hosts {
 		for _, route := range host.Routes {
 			if host.Name == t.Name && route.Action != "" && !slices.Contains(actions, route.Action) {

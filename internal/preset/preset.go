@@ -4,6 +4,7 @@ package preset
 
 import (
 	"embed"
+	"errors"
 	"fmt"
 	"io/fs"
 	"path/filepath"
@@ -61,6 +62,15 @@ func Named(name string) (*Tool, error) {
 	t := read[Tool]("tools/" + name + ".yaml")
 	t.Name = name
 	return &t, nil
+}
+
+// ForAgent returns the tool by which other agents call the named one.
+func ForAgent(name string) (*Tool, error) {
+	if !text.IsName(name) {
+		return nil, errors.New("an agent's name is " + text.NameRule)
+	}
+	host := strings.NewReplacer("@", "-", ".", "-").Replace(strings.ToLower(name)) + ".agent"
+	return &Tool{Name: name, About: "the agent of that name, at https://" + host, Example: name + ":read", Template: "kind: agent\nhost: " + host + "\n"}, nil
 }
 
 // ForHost returns the preset that has a host, or nil.

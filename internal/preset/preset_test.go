@@ -31,7 +31,7 @@ func addAll(t *testing.T, files policy.Files, secret bool) *policy.Policy {
 		if why := p.MayGrant(Must(scope.Parse(tool.Example)), policy.Granting{Person: "ada"}); why != nil || len(p.Warnings) > 0 {
 			t.Errorf("%s: %v, %v", name, why, p.Warnings)
 		}
-		if _, used := p.Tools.Destinations()[tool.Secret()]; used != (secret && tool.Secret() != "" || tool.NeedsSecret) {
+		if _, used := p.Destinations()[tool.Secret()]; used != (secret && tool.Secret() != "" || tool.NeedsSecret) {
 			t.Errorf("%s uses its secret: %v", name, used)
 		}
 	}

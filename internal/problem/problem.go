@@ -5,8 +5,10 @@ package problem
 import (
 	"errors"
 	"fmt"
+	"math"
 	"net/http"
 	"strconv"
+	"time"
 
 	"github.com/behalf-iam/behalf/internal/codec"
 	"github.com/behalf-iam/behalf/internal/text"
@@ -79,6 +81,8 @@ type Problem struct {
 	Hint   string `json:"hint"`           // what to do next
 	Entry  *int64 `json:"entry,omitzero"` // where the log records it
 	Rule   string `json:"rule,omitempty"` // the constraint or class that decided
+
+	wait time.Duration
 }
 
 const maxWords = 4096
@@ -103,6 +107,12 @@ func (p Problem) By(rule string) *Problem {
 // At returns p with the index of its entry.
 func (p Problem) At(index int64) *Problem {
 	p.Entry = &index
+	return &p
+}
+
+// After returns p with the time after which a retry can succeed.
+func (p Problem) After(wait time.Duration) *Problem {
+	p.wait = wait
 	return &p
 }
 
@@ -132,8 +142,8 @@ func (p *Problem) Write(w http.ResponseWriter) {
 	h.Set("Content-Type", ContentType)
 	h.Set("Content-Length", strconv.Itoa(len(body)))
 	h.Set("X-Content-Type-Options", "nosniff")
-	if (p.Code == Unavailable || p.Code == RateLimited) && h.Get("Retry-After") == "" {
-		h.Set("Retry-After", "1")
+	if p.Code == Unavailable || p.wait > 0 {
+		h.Set("Retry-After", strconv.Itoa(max(int(math.Ceil(p.wait.Seconds())), 1)))
 	}
 	w.WriteHeader(p.Status)
 	_, _ = w.Write(body) // the caller may be gone

@@ -77,7 +77,7 @@ func (b *Body) Read(p []byte) (int, error) {
 // buffer returns the whole body, reading it if that has not been tried.
 func (b *Body) buffer() ([]byte, *problem.Problem) {
 	tooLarge := func() *problem.Problem {
-		return problem.New(problem.TooLarge, "a rule reads this request's arguments, and its body is over the limit of %d bytes", MaxJudgedBody).
+		return problem.New(problem.TooLarge, "a rule or an approver must read this request, and its body is over the limit of %d bytes", MaxJudgedBody).
 			Try("send a smaller body")
 	}
 	switch {

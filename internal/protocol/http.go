@@ -9,7 +9,9 @@ import (
 	"net/url"
 	"strings"
 	"sync"
+	"unicode/utf8"
 
+	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/text"
@@ -22,7 +24,7 @@ type HTTP struct {
 	method, host      string
 	rawPath, rawQuery string
 	contentType       string
-	encoded           bool
+	encoding          string           // empty for none
 	refusal           *problem.Problem // that holds under any policy
 
 	mu sync.Mutex // the decision may be taken again while Forward is called
@@ -33,7 +35,7 @@ type HTTP struct {
 func NewHTTP(w http.ResponseWriter, r *http.Request, target string, refusal *problem.Problem) *HTTP {
 	h := &HTTP{
 		method: r.Method, contentType: r.Header.Get("Content-Type"),
-		encoded: len(r.Header["Content-Encoding"]) > 0 && !strings.EqualFold(strings.Join(r.Header["Content-Encoding"], ","), "identity"),
+		encoding: strings.TrimPrefix(strings.ToLower(strings.Join(r.Header["Content-Encoding"], ",")), "identity"),
 	}
 	// The target is cut from the bytes that were sent, because net/url drops an
 	// encoding that it would not have chosen.
@@ -78,7 +80,7 @@ func (h *HTTP) finders() (finders []finder) {
 func (h *HTTP) hidesForm() bool {
 	t := strings.ToLower(h.contentType)
 	return h.method == http.MethodPost && (strings.Contains(t, "urlencoded") || strings.Contains(t, "form-data")) &&
-		(h.encoded || strings.Contains(t, "utf-16") || strings.Contains(t, "utf-32"))
+		(h.encoding != "" || strings.Contains(t, "utf-16") || strings.Contains(t, "utf-32"))
 }
 
 func (h *HTTP) check(r *http.Request, target string) *problem.Problem {
@@ -127,11 +129,11 @@ func (h *HTTP) Read(p *policy.Policy) *Request {
 		req.Refusal = bad("a tool of the kind %s takes no %s", req.Tool.Kind, req.Method).Try("use CONNECT for a tunnel, and for nothing else")
 	case connect:
 		req.Action, req.Resource = "connect", h.host
-	case req.Tool.Kind == policy.HTTP:
+	case req.Tool.Kind == policy.HTTP || req.Tool.Kind == policy.Agent:
 		req.Refusal = h.readTarget(req)
 	default:
 		req.Refusal = problem.New(problem.UnknownTool, "%s is an %s tool, which this release cannot judge", req.Tool.Name, req.Tool.Kind).
-			Try("only tools of the kinds http and tunnel can be called")
+			Try("only tools of the kinds http, agent and tunnel can be called")
 	}
 	return req
 }
@@ -159,6 +161,17 @@ func (h *HTTP) Host() string { return h.host }
 // BodyHash implements [Reader].
 func (h *HTTP) BodyHash() string { return h.Body.hash }
 
+// Content implements [Reader].
+func (h *HTTP) Content() (api.Content, *problem.Problem) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	body, p := h.Body.buffer()
+	if p == nil && !utf8.ValidString(h.rawQuery+h.contentType+h.encoding) {
+		p = bad("the request needs approval, and its query or type cannot be shown").Try("percent-encode what is not UTF-8")
+	}
+	return api.Content{Query: h.rawQuery, Type: h.contentType, Encoding: h.encoding, Body: body}, p
+}
+
 func (h *HTTP) args(names []string) (map[string]any, *problem.Problem) {
 	h.mu.Lock()
 	body, p := h.Body.buffer()
@@ -178,7 +191,7 @@ func (h *HTTP) args(names []string) (map[string]any, *problem.Problem) {
 	case h.method == http.MethodGet || h.method == http.MethodHead:
 		// Most servers would ignore it, and act on arguments that no rule saw missing.
 		p = bad("a rule reads this request's arguments, and a %s has a body", h.method).Try("put the arguments in the query")
-	case h.encoded || err != nil || charset != "" && charset != "utf-8":
+	case h.encoding != "" || err != nil || charset != "" && charset != "utf-8":
 		p = bad("a rule reads this request's arguments, and the body's type, charset or encoding hides them").Try(hint)
 	case mediaType == "application/json" || strings.HasPrefix(mediaType, "application/") && strings.HasSuffix(mediaType, "+json"):
 		p = r.json(args, body)

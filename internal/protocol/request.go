@@ -6,6 +6,7 @@
 package protocol
 
 import (
+	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
 )
@@ -31,6 +32,9 @@ type Reader interface {
 	Read(*policy.Policy) *Request
 	// BodyHash returns the hash of the body if all of it is known, or else "".
 	BodyHash() string
+	// Content returns all of the request that a person must see to approve it,
+	// beyond what Read returns.
+	Content() (api.Content, *problem.Problem)
 }
 
 func bad(format string, a ...any) *problem.Problem {

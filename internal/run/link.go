@@ -2,6 +2,8 @@ package run
 
 import (
 	"context"
+	"crypto/ecdh"
+	"errors"
 	"fmt"
 	"net"
 	"net/http"
@@ -25,23 +27,32 @@ type link struct {
 	control   *http.Transport
 }
 
-func (r *Run) connect(ctx context.Context) (*link, error) {
-	// The key is the run's for life; its attestation need only outlast the
+// open returns a channel to a server, for the given purpose.
+func open(ctx context.Context, c *Config, key *ecdh.PrivateKey, verify func(*ockam.History) error, purpose byte) (*ockam.Conn, error) {
+	// A run's key is its own for life; the attestation need only outlast the
 	// handshake and a difference between the clocks.
-	now := r.config.Now()
-	key, err := r.config.Identity.NewChannelKey(r.key, now, now.Add(time.Hour))
+	attested, err := c.Identity.NewChannelKey(key, c.Now(), c.Now().Add(time.Hour))
 	if err != nil {
 		return nil, err
 	}
-	dialing, cancel := context.WithTimeout(ctx, callTimeout)
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
-	conn, err := r.config.Dial(dialing)
+	conn, err := c.Dial(ctx)
 	if err != nil {
 		return nil, err
 	}
-	secure, err := ockam.Client(ctx, conn, ockam.Config{
-		Key: key, VerifyPeer: r.verifyServer, Service: channel.Service, MaxFrame: channel.MaxFrame, Now: r.config.Now,
-	})
+	secure, err := ockam.Client(ctx, conn, ockam.Config{Key: attested, VerifyPeer: verify, Service: channel.Service, MaxFrame: channel.MaxFrame, Now: c.Now})
+	if err != nil {
+		return nil, err
+	}
+	if _, err := secure.Write([]byte{purpose}); err != nil {
+		return nil, errors.Join(err, secure.Close())
+	}
+	return secure, nil
+}
+
+func (r *Run) connect(ctx context.Context) (*link, error) {
+	secure, err := open(ctx, &r.config, r.key, r.verifyServer, channel.ForRun)
 	if err != nil {
 		return nil, err
 	}
@@ -56,10 +67,7 @@ func (r *Run) connect(ctx context.Context) (*link, error) {
 			if err != nil {
 				return
 			}
-			if kind, _, _ := channel.ReadStart(stream); kind == channel.Nudge {
-				r.poke()
-			}
-			stream.Close()
+			go r.hear(stream)
 		}
 	}()
 	return &link{session, secure.HandshakeHash(), &http.Transport{
@@ -68,6 +76,20 @@ func (r *Run) connect(ctx context.Context) (*link, error) {
 			return channel.Open(session, channel.Control, "")
 		},
 	}}, nil
+}
+
+// hear handles a stream that the server has opened.
+func (r *Run) hear(stream net.Conn) {
+	switch kind, target, _ := channel.ReadStart(stream); {
+	case kind == channel.Nudge:
+		r.poke()
+	case kind == channel.Held && r.config.Held != nil && r.Admission() != nil:
+		r.config.Held(r.Admission().Grant.Agent, target)
+	case kind == channel.Inbound && r.config.Inbound != nil:
+		r.config.Inbound(stream)
+		return
+	}
+	stream.Close()
 }
 
 func (r *Run) verifyServer(h *ockam.History) error {
@@ -89,7 +111,7 @@ func (r *Run) apply(ctx context.Context, l *link) (time.Duration, error) {
 	if err := l.call(ctx, api.ChallengePath, nil, &challenge); err != nil {
 		return 0, err
 	}
-	id, app := r.config.Identity, api.Application{Claims: api.Claims{Grant: r.grant, Isolated: r.config.Isolated}}
+	id, app := r.config.Identity, api.Application{Claims: api.Claims{Grant: r.grant, Isolated: r.config.Isolated, Serves: r.config.Inbound != nil}}
 	binding, err := api.Binding(challenge.Nonce, id.History().PublicKey(), r.key.PublicKey().Bytes(), l.handshake, app.Claims)
 	if err != nil {
 		return 0, err
@@ -106,7 +128,7 @@ func (r *Run) apply(ctx context.Context, l *link) (time.Duration, error) {
 	return max(admission.Life(), 0), nil
 }
 
-// Admission returns what the latest admission yielded.
+// Admission implements [Handle].
 func (r *Run) Admission() *api.Admission { return r.admission.Load() }
 
 func (r *Run) count(t api.Tally) {
@@ -114,7 +136,3 @@ func (r *Run) count(t api.Tally) {
 	defer r.mu.Unlock()
 	r.tally.Merge(t)
 }
-
-// Tally counts the run's calls. Call it after End. It lacks those that came
-// between an admission and the loss of a channel.
-func (r *Run) Tally() api.Tally { return r.tally }

@@ -10,6 +10,8 @@ import (
 	"fmt"
 	mrand "math/rand/v2"
 	"net"
+	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -36,6 +38,10 @@ type Config struct {
 	Identity *ockam.Identity
 	// Server is the history of the server's identity, as far as it is known.
 	Server *ockam.History
+	// Inbound, if set, takes the connections of other agents' calls.
+	Inbound func(net.Conn)
+	// Held, if set, is told of each approval that the agent or one below it waits for.
+	Held func(agent, id string)
 	// Dial connects to the server's channel address.
 	Dial func(context.Context) (net.Conn, error)
 	// Isolated says that the agent can reach nothing but its sidecar.
@@ -44,6 +50,24 @@ type Config struct {
 	// it is again.
 	Notice func(*problem.Problem)
 	Now    func() time.Time // the default is time.Now
+}
+
+// A Handle is the use of a run, whose keys may be in this process or in the sidecar
+// of an agent higher up.
+type Handle interface {
+	Delegator
+	// Admission returns what an admission of the run yielded.
+	Admission() *api.Admission
+	// Open starts a stream to the gateway.
+	Open(ctx context.Context, kind channel.Kind, target string) (net.Conn, *problem.Problem)
+	// Proof returns what proves the run's authority now.
+	Proof(context.Context) (*api.Proof, error)
+	// ServeDelegation lets the process at the other end of conn delegate from the
+	// run, and do nothing else with it.
+	ServeDelegation(ctx context.Context, conn net.Conn)
+	// End ends the run, and returns the count of its calls. If it fails, the server
+	// ends the run by itself after its grace period.
+	End(context.Context) (api.Tally, error)
 }
 
 // A Run is one agent working under one grant.
@@ -89,6 +113,62 @@ func (r *Run) Start(ctx context.Context, grantID string) error {
 	r.done = make(chan struct{})
 	go r.maintain(ctx, life)
 	return nil
+}
+
+// StartStanding is Start for a standing grant: the one with the given ID, or else
+// the agent's only one. Nobody may be there to try again, so it waits for a server
+// that is away.
+func (r *Run) StartStanding(ctx context.Context, grantID string) error {
+	told := false
+	for backoff := minBackoff; ; backoff = min(2*backoff, maxBackoff) {
+		chosen, err := r.choose(ctx, grantID)
+		if err == nil {
+			err = r.Start(ctx, chosen)
+		}
+		refusal := noChannel(err)
+		if err == nil || refusal.Code != problem.Unavailable {
+			return err
+		}
+		if !told && r.config.Notice != nil {
+			told = true
+			r.config.Notice(refusal)
+		}
+		select {
+		case <-ctx.Done():
+			return errors.Join(ctx.Err(), refusal)
+		case <-time.After(jitter(backoff)):
+		}
+	}
+}
+
+func (r *Run) choose(ctx context.Context, id string) (string, error) {
+	if id != "" {
+		return id, nil
+	}
+	l, err := r.connect(ctx)
+	if err != nil {
+		return "", err
+	}
+	defer l.Close()
+	var grants []api.Grant
+	if err := l.call(ctx, api.StandingPath, nil, &grants); err != nil {
+		return "", err
+	}
+	// Any agent can delegate to this one, which must not unsettle what a person set up.
+	if own := slices.DeleteFunc(slices.Clone(grants), func(g api.Grant) bool { return len(g.Through) > 0 }); len(own) > 0 {
+		grants = own
+	}
+	var choices []string
+	for _, g := range grants {
+		choices = append(choices, fmt.Sprintf("%s (%s, from %s)", g.ID, g.Scope, g.Chain()))
+	}
+	switch len(grants) {
+	case 0:
+		return "", problem.New(problem.NotFound, "the agent has no standing grant").Try("a person can sign one with behalf grant, or one for this run with --allow")
+	case 1:
+		return grants[0].ID, nil
+	}
+	return "", problem.New(problem.Conflict, "the agent has several standing grants: %s", strings.Join(choices, "; ")).Try("choose one with --grant ID")
 }
 
 func (r *Run) current() *link {
@@ -218,14 +298,14 @@ func (r *Run) await(ctx context.Context) (*link, *problem.Problem) {
 	}
 }
 
-// Open starts a stream to the gateway.
+// Open implements [Handle].
 func (r *Run) Open(ctx context.Context, kind channel.Kind, target string) (net.Conn, *problem.Problem) {
 	l, p := r.await(ctx)
 	if p != nil {
 		return nil, p
 	}
 	if l.NumStreams() >= channel.MaxStreams {
-		return nil, problem.New(problem.RateLimited, "a run may have %d connections open at once", channel.MaxStreams).Try("close some")
+		return nil, problem.New(problem.RateLimited, "a run may have %d connections open at once", channel.MaxStreams).Try("close some").After(time.Second)
 	}
 	stream, err := channel.Open(l.Session, kind, target)
 	if err != nil {
@@ -234,19 +314,33 @@ func (r *Run) Open(ctx context.Context, kind channel.Kind, target string) (net.C
 	return stream, nil
 }
 
-// End tells the server that the run is over, and closes it. If that fails, the
-// server ends the run by itself after its grace period.
-func (r *Run) End(ctx context.Context) error {
-	defer r.hangUp()
+// call makes a control call.
+func (r *Run) call(ctx context.Context, path string, body, out any) error {
 	l, p := r.await(ctx)
-	r.halt()
 	if p != nil {
 		return p
+	}
+	return l.call(ctx, path, body, out)
+}
+
+// Proof implements [Handle].
+func (r *Run) Proof(ctx context.Context) (*api.Proof, error) {
+	proof := new(api.Proof)
+	return proof, r.call(ctx, api.ProofPath, nil, proof)
+}
+
+// End implements [Handle]. The count lacks the calls that came between an
+// admission and the loss of a channel.
+func (r *Run) End(ctx context.Context) (api.Tally, error) {
+	defer r.hangUp()
+	l, p := r.await(ctx)
+	if r.halt(); p != nil {
+		return r.tally, p
 	}
 	var last api.Tally
 	err := l.call(ctx, api.EndPath, nil, &last)
 	r.count(last)
-	return err
+	return r.tally, err
 }
 
 // Close drops the channel without a word, as the death of the process would.

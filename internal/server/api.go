@@ -61,6 +61,12 @@ func (s *Server) Handler() http.Handler {
 	mux.Handle("POST /v1/revocations", signed(a, func(_ http.ResponseWriter, r *http.Request, so *authority.Signed[api.Revocation]) (any, error) {
 		return a.Revoke(r.Context(), so)
 	}))
+	mux.Handle("POST /v1/invitations", signed(a, func(_ http.ResponseWriter, r *http.Request, so *authority.Signed[api.Invitation]) (any, error) {
+		return a.Invite(r.Context(), so)
+	}))
+	mux.Handle("POST /v1/answers", signed(a, func(_ http.ResponseWriter, r *http.Request, so *authority.Signed[api.Answer]) (any, error) {
+		return a.Answer(r.Context(), so)
+	}))
 	mux.Handle("POST /v1/reinstatements", signed(a, func(_ http.ResponseWriter, r *http.Request, so *authority.Signed[api.Reinstatement]) (any, error) {
 		return a.Reinstate(r.Context(), so)
 	}))
@@ -71,6 +77,10 @@ func (s *Server) Handler() http.Handler {
 	mux.Handle("GET /v1/status", reading(a, func(_ http.ResponseWriter, _ *http.Request, who *authority.Reader) (any, error) {
 		return a.Status(who)
 	}))
+	mux.Handle("GET /v1/approvals", reading(a, func(_ http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
+		return a.Approvals(r.Context(), who, r.URL.Query().Get("id"))
+	}))
+	mux.Handle("GET /v1/approvals/watch", reading(a, s.watchApprovals))
 	mux.Handle("GET /v1/agents", reading(a, func(_ http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
 		return a.Agents(who, r.URL.Query().Get("name"))
 	}))
@@ -98,6 +108,34 @@ func (s *Server) ready(w http.ResponseWriter, _ *http.Request) {
 		return
 	}
 	fmt.Fprintln(w, "ok")
+}
+
+// watchApprovals sends the list of approvals, as a line, whenever it changes. A
+// client that polled would need a signature each time.
+func (s *Server) watchApprovals(w http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
+	controller := http.NewResponseController(w)
+	_ = controller.SetReadDeadline(time.Time{}) // or ReadTimeout would end it
+	tick := time.NewTicker(250 * time.Millisecond)
+	defer tick.Stop()
+	for seen := "none"; ; {
+		if mark := s.authority.ApprovalsMark(who); mark != seen {
+			approvals, err := s.authority.Approvals(r.Context(), who, "")
+			if err != nil {
+				panic(http.ErrAbortHandler)
+			}
+			if reply(w, approvals, nil); controller.Flush() != nil {
+				return nil, nil //nolint:nilerr // the watcher has gone
+			}
+			seen = mark
+		}
+		select {
+		case <-r.Context().Done():
+			return nil, nil
+		case <-s.stopping:
+			return nil, nil
+		case <-tick.C:
+		}
+	}
 }
 
 // A call handles a person's call. It returns nil if it has written its own reply.
@@ -140,7 +178,7 @@ func readBody[T any](w http.ResponseWriter, r *http.Request, limit int64) (*T, e
 	if _, over := errors.AsType[*http.MaxBytesError](err); over {
 		return v, problem.New(problem.TooLarge, "the body is over the limit of %d bytes", limit).Try("send less")
 	}
-	if err != nil || codec.Unmarshal(b, v) != nil {
+	if err != nil || len(b) > 0 && codec.Unmarshal(b, v) != nil {
 		// The decoder's words could quote a secret.
 		return v, problem.New(problem.BadRequest, "the body is not the JSON that this route takes").Try("check that the server is not older than the client")
 	}

@@ -3,14 +3,12 @@ package server
 import (
 	"context"
 	"errors"
+	"io"
 	"log/slog"
 	"net"
 	"net/http"
-	"sync"
 	"sync/atomic"
 	"time"
-
-	"github.com/hashicorp/yamux"
 
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/authority"
@@ -51,43 +49,42 @@ func newChannels(s *Server) *channels {
 	c.http.Protocols.SetHTTP1(true)
 	c.http.Protocols.SetUnencryptedHTTP2(true)
 
-	c.control.HandleFunc("POST "+api.ChallengePath, func(w http.ResponseWriter, r *http.Request) {
-		reply(w, streamOf(r).link.session.Challenge(), nil)
+	control(c, api.ChallengePath, func(_ context.Context, s *authority.Session, _ *struct{}) (any, error) { return s.Challenge(), nil })
+	control(c, api.AdmissionPath, func(ctx context.Context, s *authority.Session, app *api.Application) (any, error) {
+		return s.Admit(ctx, app)
 	})
-	c.control.HandleFunc("POST "+api.AdmissionPath, func(w http.ResponseWriter, r *http.Request) {
-		var admission *api.Admission
-		app, err := readBody[api.Application](w, r, maxBody)
-		if err == nil {
-			admission, err = streamOf(r).link.session.Admit(r.Context(), app)
-		}
-		reply(w, admission, err)
+	control(c, api.StandingPath, func(_ context.Context, s *authority.Session, _ *struct{}) (any, error) { return s.Standing() })
+	control(c, api.DelegatePath, func(ctx context.Context, s *authority.Session, h *api.HandOver) (any, error) {
+		return s.Delegate(ctx, h)
 	})
-	c.control.HandleFunc("POST "+api.EndPath, func(w http.ResponseWriter, r *http.Request) {
-		tally, err := streamOf(r).link.session.End(r.Context())
-		reply(w, tally, err)
-	})
+	control(c, api.LookupPath, func(_ context.Context, s *authority.Session, l *api.Lookup) (any, error) { return s.Lookup(l) })
+	control(c, api.ProofPath, func(ctx context.Context, s *authority.Session, _ *struct{}) (any, error) { return s.Proof(ctx) })
+	control(c, api.EndPath, func(ctx context.Context, s *authority.Session, _ *struct{}) (any, error) { return s.End(ctx) })
 	return c
 }
 
-func (c *channels) serve(ctx context.Context, l net.Listener) error {
+// control adds a call that a sidecar can make. The channel has said who is calling.
+func control[T any](c *channels, path string, handle func(context.Context, *authority.Session, *T) (any, error)) {
+	c.control.HandleFunc("POST "+path, func(w http.ResponseWriter, r *http.Request) {
+		var result any
+		body, err := readBody[T](w, r, maxBody)
+		if err == nil {
+			result, err = handle(r.Context(), streamOf(r).link.session, body)
+		}
+		reply(w, result, err)
+	})
+}
+
+func (c *channels) serve(ctx context.Context, l net.Listener) {
 	go c.http.Serve(c.streams) //nolint:errcheck // it ends only when shutdown closes the listener
-	for {
-		conn, err := l.Accept()
-		if errors.Is(err, net.ErrClosed) {
-			return err
-		}
-		if err != nil { // out of descriptors, most likely
-			c.config.Log.Warn("could not accept a channel", "error", err)
-			time.Sleep(100 * time.Millisecond)
-			continue
-		}
+	channel.Accept(l, func(conn net.Conn) {
+		defer conn.Close()
 		select {
 		case c.handshakes <- struct{}{}:
-			go c.accept(ctx, conn)
+			c.accept(ctx, conn)
 		default:
-			conn.Close()
 		}
-	}
+	})
 }
 
 func (c *channels) shutdown(drain context.Context) {
@@ -100,16 +97,34 @@ func (c *channels) shutdown(drain context.Context) {
 	}
 }
 
-func (c *channels) handshake(ctx context.Context, conn net.Conn) (*ockam.Conn, error) {
+// handshake returns the channel of a run, or nil once it has answered a join. Anyone
+// can get this far, so all of it counts against the limit and the time of a handshake.
+func (c *channels) handshake(ctx context.Context, conn net.Conn) (_ *ockam.Conn, err error) {
 	defer func() { <-c.handshakes }()
+	ctx, cancel := context.WithTimeout(ctx, ockam.HandshakeTimeout)
+	defer cancel()
+	defer context.AfterFunc(ctx, func() { conn.Close() })()
 	key, err := c.authority.ChannelKey()
 	if err != nil {
-		conn.Close()
 		return nil, err
 	}
-	return ockam.Server(ctx, conn, ockam.Config{
-		Key: key, VerifyPeer: c.authority.VerifyPeer, Service: channel.Service, MaxFrame: channel.MaxFrame, Now: c.config.Now,
+	secure, err := ockam.Server(ctx, conn, ockam.Config{
+		Key: key, Service: channel.Service, MaxFrame: channel.MaxFrame, Now: c.config.Now,
+		VerifyPeer: func(*ockam.History) error { return nil }, // Attach and Join decide
 	})
+	if err != nil {
+		return nil, err
+	}
+	purpose := make([]byte, 1)
+	if _, err := io.ReadFull(secure, purpose); err != nil || purpose[0] == channel.ForRun {
+		return secure, err
+	}
+	defer secure.Close()
+	var join api.Join
+	if err := channel.Receive(secure, 1<<10, &join); err != nil || purpose[0] != channel.ForJoin {
+		return nil, errors.New("the channel is neither for a run nor for a join")
+	}
+	return nil, channel.Send(secure, struct{}{}, c.authority.Join(ctx, secure.Peer(), &join))
 }
 
 func (c *channels) accept(ctx context.Context, conn net.Conn) {
@@ -117,6 +132,8 @@ func (c *channels) accept(ctx context.Context, conn net.Conn) {
 	if err != nil {
 		c.metrics.refusedHandshakes.Inc()
 		c.config.Log.Debug("refused a channel", "from", conn.RemoteAddr(), "error", err)
+	}
+	if err != nil || secure == nil {
 		return
 	}
 	l := &link{Conn: secure, streams: map[*stream]struct{}{}}
@@ -177,64 +194,4 @@ func (c *channels) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		defer count.Add(-1)
 	}
 	c.gateway.Serve(w, r, s.link.session, s.target)
-}
-
-// A link is one sidecar's channel, as an [authority.Channel].
-type link struct {
-	*ockam.Conn
-	mux     *yamux.Session
-	session *authority.Session
-	nudging atomic.Bool
-
-	mu      sync.Mutex
-	streams map[*stream]struct{}
-}
-
-func (l *link) Hangup() { go l.mux.Close() }
-
-func (l *link) Nudge() {
-	if l.nudging.Swap(true) {
-		return
-	}
-	go func() {
-		l.nudging.Store(false)
-		if conn, err := channel.Open(l.mux, channel.Nudge, ""); err == nil {
-			conn.Close()
-		}
-	}()
-}
-
-func (l *link) CloseIdle() {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	for s := range l.streams {
-		if s.kind != channel.Control && s.requests.Load() == 0 {
-			go s.Close()
-		}
-	}
-}
-
-func (l *link) track(s *stream, open bool) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if open {
-		l.streams[s] = struct{}{}
-	} else {
-		delete(l.streams, s)
-	}
-}
-
-// A stream is one connection of an agent's, or one control call.
-type stream struct {
-	net.Conn
-	link     *link
-	kind     channel.Kind
-	target   string
-	requests atomic.Int64
-}
-
-func (s *stream) Close() error {
-	s.link.track(s, false)
-	// Closing a yamux stream ends only its writing.
-	return errors.Join(s.Conn.Close(), s.SetReadDeadline(time.Unix(1, 0)))
 }

@@ -75,8 +75,6 @@ func TestPromise1DenyByDefault(t *testing.T) {
 		a.Get("/orders/seven").Want(problem.Constraint, "could not be evaluated"),
 		a.Post("/payments", jsonType, `{}`).Want(problem.Constraint, "No payment is over 500"),
 		a.Post("/payments", jsonType, `{"total": "lots"}`).Want(problem.Constraint, "could not be evaluated"),
-		a.Post("/payments", jsonType, `{"total": 51}`).Want(problem.ApprovalDenied, "Payments over 50."),
-		a.Do(NewRequest("DELETE", "/docs/a", nil)).Want(problem.ApprovalDenied, "Each removal."),
 	}
 	bobs := k.RunFor("bob", "bot", time.Hour, "shop:read")
 	stranger := k.Run("stranger", "shop:read")

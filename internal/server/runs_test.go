@@ -32,7 +32,7 @@ func TestConcurrentRunsOfOneAgent(t *testing.T) {
 	docs, blog := k.Run("bot", "shop:read /docs/**"), k.Run("bot", "blog:read")
 	docs.Get("https://blog.test/a").Want(problem.OutOfScope, "")
 	stream := k.Run("bot", "shop:read").Stream("/stream")
-	Check(docs.End(t.Context()))
+	Must(docs.End(t.Context()))
 	if blog.Get("https://blog.test/a").WantOK(); len(stream) > 0 {
 		t.Error("the end of one run cut another's stream")
 	}
@@ -63,10 +63,11 @@ type handMade struct {
 }
 
 func connectByHand(k *Kit, id *ockam.Identity, key *ecdh.PrivateKey) *handMade {
-	conn := Must(ockam.Client(context.Background(), Must(k.Dial(context.Background())), ockam.Config{
+	conn := Must(ockam.Client(context.Background(), Must(k.Config.Home.DialChannel(context.Background())), ockam.Config{
 		Key: Must(id.NewChannelKey(key, k.Now(), k.Now().Add(time.Hour))), Service: channel.Service,
 		VerifyPeer: func(*ockam.History) error { return nil }, Now: k.Now,
 	}))
+	Must(conn.Write([]byte{channel.ForRun}))
 	mux := Must(channel.Client(conn))
 	k.T.Cleanup(func() { mux.Close() })
 	return &handMade{id, key, conn.HandshakeHash(), &http.Transport{DialContext: func(_ context.Context, _, address string) (net.Conn, error) {
@@ -245,7 +246,7 @@ func TestStrangersCannotGrowTheLog(t *testing.T) {
 	if k.NewRun(k.Identity("stranger")).Start(t.Context(), "x") == nil || k.Do("mallory", api.Revocation{Agent: "x"}) == nil {
 		t.Error("a stranger got in")
 	}
-	conn := Must(k.Dial(t.Context()))
+	conn := Must(k.Config.Home.DialChannel(t.Context()))
 	defer conn.Close()
 	Must(conn.Write([]byte{1, 0, 0x10, 0, 0}))
 	Must(conn.Read(make([]byte, 1)))

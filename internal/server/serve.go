@@ -51,17 +51,19 @@ func (s *Server) Serve(ctx context.Context, l Listeners) error {
 	}
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
+	s.stopping = ctx.Done()
 
 	api := &http.Server{
 		Handler: s.Handler(), MaxHeaderBytes: 128 << 10, ErrorLog: slog.NewLogLogger(s.config.Log.Handler(), slog.LevelDebug),
 		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: time.Minute, IdleTimeout: 30 * time.Second,
 	}
 	channels := newChannels(s)
-	failed := make(chan error, 2)
+	failed := make(chan error, 1)
 	var wg sync.WaitGroup
 	wg.Go(func() { failed <- api.Serve(listener) })
-	wg.Go(func() { failed <- channels.serve(ctx, l.Channel) })
+	wg.Go(func() { channels.serve(ctx, l.Channel) })
 	wg.Go(func() { s.authority.Sweep(ctx) })
+	wg.Go(func() { s.webhook.Run(ctx) })
 	wg.Go(func() { s.warnOfStaleness(ctx) })
 
 	withdraw, err := s.config.Home.Announce(address)

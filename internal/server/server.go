@@ -21,6 +21,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/signoff"
 	"github.com/behalf-iam/behalf/internal/store"
 	"github.com/behalf-iam/behalf/internal/vault"
+	"github.com/behalf-iam/behalf/internal/webhook"
 	"github.com/behalf-iam/behalf/ockam"
 )
 
@@ -59,7 +60,10 @@ type Server struct {
 	gateway   *gateway.Gateway
 	metrics   *metrics
 
+	webhook *webhook.Sender
+
 	channelAddress string
+	stopping       <-chan struct{} // nil unless it is listening
 }
 
 // ErrRunning says that the home's server is already listening.
@@ -180,8 +184,10 @@ func (s *Server) openState(ctx context.Context, create bool) (err error) {
 	if s.store, err = store.Open(ctx, "sqlite:"+path); err != nil {
 		return err
 	}
+	s.webhook = webhook.New(secrets, s.config.Network, s.config.Log)
 	s.authority, err = authority.Open(ctx, authority.Config{
 		Identity: s.identity, Store: s.store, LogSigner: s.logSigner, Vault: secrets, Now: s.config.Now, Log: s.config.Log,
+		Notify: s.webhook.Send,
 	})
 	if err != nil {
 		return err

@@ -36,7 +36,7 @@ const (
 
 // A Sidecar is the proxy of one run.
 type Sidecar struct {
-	run *run.Run
+	run run.Handle
 	ca  *authority
 	// password keeps the machine's other users out. It is worth nothing anywhere
 	// else, or once the run is over.
@@ -45,7 +45,7 @@ type Sidecar struct {
 }
 
 // New returns the proxy for r, with a certificate authority of its own.
-func New(r *run.Run) (*Sidecar, error) {
+func New(r run.Handle) (*Sidecar, error) {
 	ca, err := newAuthority(time.Now())
 	return &Sidecar{run: r, ca: ca, password: rand.Text(), refusals: channel.NewListener()}, err
 }
@@ -65,22 +65,12 @@ func (s *Sidecar) Serve(ctx context.Context, l net.Listener) {
 	defer refuser.Close()
 	l = netutil.LimitListener(l, 2*channel.MaxStreams)
 	defer context.AfterFunc(ctx, func() { l.Close() })()
-	for {
-		conn, err := l.Accept()
-		if errors.Is(err, net.ErrClosed) {
-			return
+	channel.Accept(l, func(conn net.Conn) {
+		defer context.AfterFunc(ctx, func() { conn.Close() })()
+		if !s.handle(ctx, conn) {
+			conn.Close()
 		}
-		if err != nil { // out of descriptors, most likely
-			time.Sleep(100 * time.Millisecond)
-			continue
-		}
-		go func() {
-			defer context.AfterFunc(ctx, func() { conn.Close() })()
-			if !s.handle(ctx, conn) {
-				conn.Close()
-			}
-		}()
-	}
+	})
 }
 
 // handle reports whether it has given the connection away.
@@ -101,7 +91,7 @@ func (s *Sidecar) handle(ctx context.Context, conn net.Conn) bool {
 	if refusal == nil {
 		defer stream.Close()
 	}
-	if refusal == nil && kind == channel.Connect && wantsPass(stream) {
+	if refusal == nil && kind == channel.Connect && channel.WantsPass(stream) {
 		target = "" // the gateway answers the CONNECT, and the TLS is not ours to end
 	} else if kind == channel.Connect {
 		// Even a refusal is given inside the tunnel, where a client will show it.
@@ -118,18 +108,8 @@ func (s *Sidecar) handle(ctx context.Context, conn net.Conn) bool {
 		s.refusals.Give(&refused{client, refusal})
 		return true
 	}
-	pipe(client, stream)
+	channel.Pipe(client, stream)
 	return false
-}
-
-// wantsPass reads the server's answer to a Connect. If there is none, the stream
-// is dead, which shows when it is next used.
-func wantsPass(stream net.Conn) bool {
-	want := make([]byte, 1)
-	_ = stream.SetReadDeadline(time.Now().Add(headTimeout)) // a stream's deadlines cannot fail
-	_, _ = io.ReadFull(stream, want)
-	_ = stream.SetReadDeadline(time.Time{})
-	return want[0] == channel.Pass
 }
 
 // authenticate reads requests until one has the password, and returns it with
@@ -198,21 +178,6 @@ type replayed struct {
 }
 
 func (c *replayed) Read(p []byte) (int, error) { return c.r.Read(p) }
-
-// pipe copies both ways until the gateway is done or the agent is gone.
-func pipe(client, stream net.Conn) {
-	go func() {
-		_, _ = io.Copy(struct{ io.Writer }{stream}, client) // either way, there is no more to send
-		stream.Close()
-	}()
-	if _, err := io.Copy(struct{ io.Writer }{client}, stream); err != nil {
-		// Unread data would keep the stream, and the gateway's write, from ending.
-		stream.Close()
-		client.Close()
-		_, _ = io.Copy(io.Discard, stream)
-	}
-	client.Close()
-}
 
 // A refused connection gets the sidecar's own answer, in the gateway's form.
 type refused struct {

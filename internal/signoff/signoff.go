@@ -165,17 +165,35 @@ func (people People) WithRole(roles []string) (names []string) {
 	return names
 }
 
-// Verify checks the proof and returns which of people gave it.
-func (s *SignOff) Verify(people People) (*Person, error) {
-	s.Presence = false
+// Holder returns which of people has the key of the proof, without checking the proof.
+func (s *SignOff) Holder(people People) (*Person, error) {
+	key, err := s.Key()
+	if err != nil {
+		return nil, err
+	}
+	if person := people.WithKey(key); person != nil {
+		return person, nil
+	}
+	return nil, fmt.Errorf("the key %s belongs to nobody in people.yaml", ssh.FingerprintSHA256(key))
+}
+
+// Key returns the key that the proof names.
+func (s *SignOff) Key() (ssh.PublicKey, error) {
 	sig, err := parseSSH(s.SSH)
 	if err != nil {
 		return nil, err
 	}
-	person := people.WithKey(sig.PublicKey)
-	if person == nil {
-		return nil, fmt.Errorf("the key %s belongs to nobody in people.yaml", ssh.FingerprintSHA256(sig.PublicKey))
+	return sig.PublicKey, nil
+}
+
+// Verify checks the proof and returns which of people gave it.
+func (s *SignOff) Verify(people People) (*Person, error) {
+	s.Presence = false
+	person, err := s.Holder(people)
+	if err != nil {
+		return nil, err
 	}
+	sig, _ := parseSSH(s.SSH) // Holder has parsed it
 	if s.Presence, err = verifySSH(s.Statement, sig); err != nil {
 		return nil, err
 	}

@@ -28,8 +28,9 @@ type Record struct {
 type Retention struct {
 	Topic   string
 	Replace bool      // the topic's earlier entries no longer matter
-	Drop    bool      // nor does this one
 	Until   time.Time // zero: until it is replaced
+	// Forget is a topic none of whose entries matters any more.
+	Forget string
 }
 
 // A Reader reads rows.
@@ -141,12 +142,19 @@ func (t *Tx) Append(row Row, records []Record, keep Retention) error {
 			return err
 		}
 	}
-	if keep.Replace || keep.Drop {
-		if _, err := t.tx.Stmt(t.store.prepared.forget).Exec(keep.Topic); err != nil {
+	obsolete := []string{keep.Forget}
+	if keep.Replace {
+		obsolete = append(obsolete, keep.Topic)
+	}
+	for _, topic := range obsolete {
+		if topic == "" {
+			continue
+		}
+		if _, err := t.tx.Stmt(t.store.prepared.forget).Exec(topic); err != nil {
 			return err
 		}
 	}
-	if keep.Topic == "" || keep.Drop {
+	if keep.Topic == "" {
 		return nil
 	}
 	expires := sql.NullInt64{Int64: keep.Until.Unix(), Valid: !keep.Until.IsZero()}

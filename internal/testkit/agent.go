@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto/tls"
 	"crypto/x509"
-	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -42,18 +41,9 @@ func (k *Kit) Identity(agent string) *ockam.Identity {
 	return Must(keys.EnsureIdentity(dir, keys.Files(dir), k.Now().Add(-time.Hour)))
 }
 
-// Dial connects to the server's channel port.
-func (k *Kit) Dial(ctx context.Context) (net.Conn, error) {
-	address := k.Config.Home.Listening()
-	if address == nil {
-		return nil, errors.New("the server is not running")
-	}
-	return new(net.Dialer).DialContext(ctx, "tcp", address.Channel)
-}
-
 // NewRun returns a run that has not started.
 func (k *Kit) NewRun(id *ockam.Identity) *run.Run {
-	return Must(run.New(run.Config{Identity: id, Server: Must(keys.ReadHistory(k.Config.Home.Server())), Dial: k.Dial, Now: k.Now}))
+	return Must(run.New(run.Config{Identity: id, Server: Must(keys.ReadHistory(k.Config.Home.Server())), Dial: k.Config.Home.DialChannel, Now: k.Now}))
 }
 
 // Grant has a person grant scopes to one run of an agent, and returns the grant's ID.

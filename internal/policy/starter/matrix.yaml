@@ -37,6 +37,14 @@ classes:
     max_grant: 8h
     max_depth: 1
 
+  serve:
+    actions: ["*:serve"]
+    accountable: [owner]
+    humans_decide: Which agents may answer calls from other agents.
+    autonomous: always
+    max_grant: 24h
+    max_depth: 0
+
   credentials:
     actions: ["*:credentials"]
     accountable: [owner]

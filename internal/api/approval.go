@@ -1,0 +1,71 @@
+package api
+
+import (
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/codec"
+)
+
+// Content is the rest of a request, beside its method and target.
+type Content struct {
+	Query    string `json:"query,omitzero"`
+	Type     string `json:"content_type,omitzero"`
+	Encoding string `json:"content_encoding,omitzero"`
+	Body     []byte `json:"body,omitempty"`
+}
+
+// A HeldRequest is exactly what an approval releases. Other headers are not part of
+// it, because clients change them when they retry.
+type HeldRequest struct {
+	Grant    string `json:"grant"`
+	Tool     string `json:"tool"`
+	Action   string `json:"action"`
+	Host     string `json:"host"`
+	Method   string `json:"method"`
+	Resource string `json:"resource"`
+	Content
+}
+
+// Fingerprint returns the hash that an approver signs.
+func (r *HeldRequest) Fingerprint() string {
+	b, _ := codec.Marshal(r) // the reader has checked that its text is UTF-8
+	return codec.Hash(b)
+}
+
+// An Approval is a request that waits for people.
+type Approval struct {
+	ID          string    `json:"id"`
+	Entry       int64     `json:"entry"`
+	Held        time.Time `json:"held"`
+	Expires     time.Time `json:"expires"`
+	Fingerprint string    `json:"fingerprint"`
+	// Request is cut short in a list, which Clipped then says.
+	Request HeldRequest `json:"request"`
+	Clipped bool        `json:"clipped,omitzero"`
+	// Chain has each grant, from the person's down to the asking agent's.
+	Chain []Grant `json:"chain"`
+	Needs []Need  `json:"needs"`
+	// Yours says that the reader's approval would count now.
+	Yours bool `json:"yours"`
+}
+
+// A Need is what one class asks before a request is released.
+type Need struct {
+	Class        string   `json:"class"`
+	HumansDecide string   `json:"humans_decide"`
+	Roles        []string `json:"roles"`
+	Quorum       int      `json:"quorum"`
+	NotGrantor   bool     `json:"exclude_grantor,omitzero"`
+	ApprovedBy   []string `json:"approved_by"`
+}
+
+// An Answer is what a person signs about a held request.
+type Answer struct {
+	Approval    string `json:"approval"`
+	Fingerprint string `json:"fingerprint"`
+	Approve     bool   `json:"approve"`
+	Reason      string `json:"reason,omitzero"`
+}
+
+// Kind implements [signoff.Body].
+func (Answer) Kind() string { return "answer" }

@@ -1,0 +1,206 @@
+package authority
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/grant"
+	"github.com/behalf-iam/behalf/internal/keys"
+	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/scope"
+	"github.com/behalf-iam/behalf/internal/signoff"
+	"github.com/behalf-iam/behalf/internal/store"
+	"github.com/behalf-iam/behalf/internal/text"
+)
+
+// maxDescendants is the most standing grants that may be below one of a person's.
+const maxDescendants = 4096
+
+// chain yields g and each grant above it, up to the person's.
+func (g *held) chain(yield func(*held) bool) {
+	for ; g != nil && yield(g); g = g.parent {
+	}
+}
+
+// descend visits g and, where visit returns true, the grants delegated from it.
+func (g *held) descend(visit func(*held) bool) {
+	if visit(g) {
+		for _, child := range g.children {
+			child.descend(visit)
+		}
+	}
+}
+
+func (g *held) root() *held {
+	for g.parent != nil {
+		g = g.parent
+	}
+	return g
+}
+
+// agents names the agents of g's chain, from the person down.
+func (g *held) agents() (names []string) {
+	for link := range g.chain {
+		names = slices.Insert(names, 0, link.Agent)
+	}
+	return names
+}
+
+// over returns what ended g or a grant above it, or nil. One entry thus ends a
+// whole tree, however large, at one place in the log.
+func (g *held) over() *ending {
+	for link := range g.chain {
+		if link.ended != nil {
+			return link.ended
+		}
+	}
+	return nil
+}
+
+func (g *held) stands(now time.Time) bool { return g.over() == nil && now.Before(g.Expires) }
+
+// charge returns the meters of g's chain as one more request would leave them.
+func (g *held) charge(now time.Time) (meters []ledger.Meter, denial *problem.Problem) {
+	for link := range g.chain {
+		if link.Uses == 0 && link.Rate.Calls == 0 {
+			continue
+		}
+		m := ledger.Meter{Grant: link.ID(), Used: link.meter.Used + 1}
+		if link.Uses > 0 && m.Used > link.Uses {
+			return nil, problem.New(problem.RateLimited, "%s allowed %s, and they are used up", link.nameFor(g), text.Count(link.Uses, "call", "calls")).Try(signAgain)
+		}
+		if link.Rate.Calls > 0 {
+			m.Rested = latest(link.meter.Rested, now).Add(link.Rate.Interval())
+			if wait := m.Rested.Sub(now) - link.Rate.Per; wait > 0 {
+				return nil, problem.New(problem.RateLimited, "%s allows %v", link.nameFor(g), link.Rate).Try("wait as long as Retry-After says").After(wait)
+			}
+		}
+		meters = append(meters, m)
+	}
+	return meters, nil
+}
+
+// applyAllowed takes in what an allowed request has used up.
+func (s *state) applyAllowed(e *ledger.Entry) (keep store.Retention) {
+	// A meter holds the total so far, so each grant's last request is enough to keep.
+	for _, m := range e.Meters {
+		if g := s.grants[m.Grant]; g != nil {
+			g.meter = m
+			keep = store.Retention{Topic: "meters/" + e.Grant, Replace: true, Until: latest(keep.Until, g.Expires)}
+		}
+	}
+	if ap := s.approvals[e.Fingerprint]; ap != nil && ap.id == e.Approval {
+		s.closeApproval(ap)
+		keep.Forget = ap.topic()
+	}
+	return keep
+}
+
+// Delegate accepts a grant that the session's agent has signed.
+func (s *Session) Delegate(ctx context.Context, h *api.HandOver) (result *api.Result, err error) {
+	a := s.authority
+	g, invalid := grant.Parse(h.Statement)
+	if invalid == nil {
+		header, _ := signoff.ParseHeader(h.Statement) // Parse has read it
+		invalid = header.Fresh(a.identity.Identifier(), a.now())
+	}
+	history, _ := keys.ParseHistory(h.History) // needed only for a new agent
+	err = a.ledger.Append(ctx, func(b *ledger.Batch) error {
+		c := s.caller.Load()
+		r, refusal := a.state.standing(c, b.Now)
+		if refusal == nil && invalid == nil {
+			invalid = h.Verify(r.grant.agent.history)
+		}
+		switch {
+		case refusal != nil:
+		case invalid != nil:
+			refusal = problem.New(problem.BadRequest, "%v", invalid).Try("correct the grant")
+		case g.Parent != r.grant.Hash || g.ParentRun != r.id:
+			refusal = problem.New(problem.BadRequest, "a run delegates only from its own grant").Try("correct the grant")
+		default:
+			refusal = r.grant.mayDelegate(g, b.Now)
+		}
+		if refusal == nil {
+			parent := r.grant
+			granting := policy.Granting{Person: parent.person, Presence: parent.presence, Life: g.Life(), Depth: parent.depth + 1}
+			result, refusal = a.state.accept(b, g, granting, history, &ledger.Entry{Parent: parent.ID(), Delegator: parent.Agent, Delegation: &h.Delegation})
+		}
+		switch {
+		case refusal == nil:
+			return nil
+		case refusal.Code == problem.Conflict: // the sidecar tries another name
+			return refusal
+		}
+		return s.refuse(b, c, refusal)
+	})
+	if err != nil {
+		return nil, err
+	}
+	return result, nil
+}
+
+// mayDelegate refuses a grant that is plainly wider than one of g's chain. It is a
+// courtesy: what counts is that each request is checked against every link.
+func (g *held) mayDelegate(child *grant.Grant, now time.Time) *problem.Problem {
+	const hint = "a delegation can only narrow: ask for less"
+	for _, s := range child.Scope {
+		if !slices.ContainsFunc(g.Scope, func(own scope.Scope) bool { return own.Covers(s) }) {
+			return problem.New(problem.OutOfScope, "%s may %s, so it cannot delegate %s", g.Agent, g.Scope, s).Try(hint)
+		}
+	}
+	if child.Expires.After(g.Expires) {
+		return problem.New(problem.Forbidden, "the grant of %s ends in %s, so it cannot delegate for %s",
+			g.Agent, text.Duration(g.Expires.Sub(now)), text.Duration(child.Life())).Try(hint)
+	}
+	for link := range g.chain {
+		if err := child.Within(&link.Limits, g.depth+1-link.depth); err != nil {
+			return problem.New(problem.Forbidden, "the grant of %s %v", link.Agent, err).Try(hint)
+		}
+	}
+	standing := 0
+	g.root().descend(func(g *held) bool {
+		stands := g.ended == nil && now.Before(g.Expires)
+		if stands {
+			standing++
+		}
+		return stands
+	})
+	if standing > maxDescendants {
+		return problem.New(problem.RateLimited, "a person's grant may have %d below it at once", maxDescendants).Try("let some sub-agents finish")
+	}
+	return nil
+}
+
+// Lookup returns the identifier of an enrolled agent, to a run that may delegate to it.
+func (s *Session) Lookup(l *api.Lookup) (*api.Lookup, error) {
+	a := s.authority
+	a.mu.RLock()
+	defer a.mu.RUnlock()
+	if _, refusal := a.state.standing(s.caller.Load(), a.now()); refusal != nil {
+		return nil, refusal
+	}
+	ag, refusal := a.state.agentNamed(l.Agent)
+	if refusal != nil {
+		return nil, refusal.Try("a person can enrol it with behalf agent invite")
+	}
+	return &api.Lookup{Agent: ag.name, Identifier: ag.identifier}, nil
+}
+
+// Standing returns the standing grants of the session's agent.
+func (s *Session) Standing() ([]api.Grant, error) {
+	a := s.authority
+	a.mu.RLock()
+	defer a.mu.RUnlock()
+	ag := a.state.byIdentifier[s.caller.Load().identifier]
+	if ag == nil {
+		return nil, nil
+	}
+	if ag.revoked != nil {
+		return nil, ag.revokedProblem()
+	}
+	return slices.DeleteFunc(describeGrants(ag.grants, a.now(), false), func(g api.Grant) bool { return !g.Standing }), nil
+}

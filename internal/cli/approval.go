@@ -1,0 +1,259 @@
+package cli
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net/url"
+	"os"
+	"strings"
+	"time"
+	"unicode/utf8"
+
+	"github.com/spf13/cobra"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/client"
+	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/text"
+)
+
+func (a *app) approvalListCommand() *cobra.Command {
+	return a.command(spec{
+		use: "list", short: "List the requests that wait for approval", example: "behalf approval list", reports: true,
+		run: func(ctx context.Context, _ []string) error {
+			c, err := a.connect(ctx)
+			if err != nil {
+				return err
+			}
+			var approvals []api.Approval
+			switch err := c.Get(ctx, "/v1/approvals", &approvals); {
+			case err != nil:
+				return err
+			case a.json:
+				return printJSON(approvals)
+			case len(approvals) == 0:
+				say("no request is waiting")
+				return nil
+			}
+			t := newTable(os.Stdout)
+			t.row("ID", "LEFT", "CHAIN", "NEEDS", "REQUEST")
+			for _, ap := range approvals {
+				t.row(listRow(ap)...)
+			}
+			t.end()
+			say("behalf approve ID shows all of one before it asks")
+			return nil
+		},
+	})
+}
+
+func listRow(ap api.Approval) []string {
+	var needs []string
+	for _, n := range ap.Needs {
+		needs = append(needs, describeNeed(n))
+	}
+	return []string{ap.ID, text.Duration(time.Until(ap.Expires)), chainOf(ap), strings.Join(needs, "; "),
+		ap.Request.Tool + ":" + ap.Request.Action + " " + text.Clip(ap.Request.Resource, 80)}
+}
+
+func chainOf(ap api.Approval) (chain string) {
+	for _, g := range ap.Chain {
+		chain = g.Chain()
+	}
+	return chain
+}
+
+func describeNeed(n api.Need) string {
+	s := fmt.Sprintf("%d %s", n.Quorum, strings.Join(n.Roles, " or "))
+	if n.NotGrantor {
+		s += ", not the grantor"
+	}
+	if len(n.ApprovedBy) > 0 {
+		s += " (so far " + strings.Join(n.ApprovedBy, ", ") + ")"
+	}
+	return s
+}
+
+// fetchApproval returns one request in full, having checked that what will be shown
+// is what will be signed.
+func fetchApproval(ctx context.Context, c *client.Client, id string) (*api.Approval, error) {
+	var found []api.Approval
+	if err := c.Get(ctx, "/v1/approvals?id="+url.QueryEscape(id), &found); err != nil {
+		return nil, err
+	}
+	if len(found) != 1 || found[0].ID != id || found[0].Request.Fingerprint() != found[0].Fingerprint {
+		return nil, errors.New("the server did not show the request that it would release; nothing was signed")
+	}
+	return &found[0], nil
+}
+
+func showApproval(ap *api.Approval) {
+	r := ap.Request
+	say("request %s waits for approval, for another %s", ap.ID, text.Duration(time.Until(ap.Expires)))
+	t := newTable(os.Stderr)
+	t.row("  chain", chainOf(*ap))
+	for _, g := range ap.Chain {
+		if g.Purpose != "" {
+			// Below the first, these are an agent's words.
+			t.row("  purpose", fmt.Sprintf("%s's, as %s gave it: %q", g.Agent, append([]string{g.Person}, g.Through...)[len(g.Through)], g.Purpose))
+		}
+	}
+	t.row("  action", r.Tool+":"+r.Action)
+	t.row("  request", r.Method+" "+r.Host+r.Resource)
+	t.rowIf("  query", r.Query)
+	if len(r.Body) > 0 {
+		t.row("  body", fmt.Sprintf("%s, %s", text.Count(len(r.Body), "byte", "bytes"), cmp.Or(strings.TrimSpace(r.Type+" "+r.Encoding), "of no type")))
+		if !utf8.Valid(r.Body) {
+			t.row("", "it is not text, so it cannot be shown; its SHA-256 is "+codec.Hash(r.Body))
+		} else {
+			// The bar keeps a line of the agent's from passing for one of ours.
+			for line := range strings.Lines(string(r.Body)) {
+				for piece := range chunks(text.Escape(strings.TrimSuffix(line, "\n")), 64) {
+					t.row("", "| "+piece)
+				}
+			}
+		}
+	}
+	for _, n := range ap.Needs {
+		t.row("  rule", fmt.Sprintf("class %s: %s", n.Class, n.HumansDecide))
+		t.row("  needs", describeNeed(n))
+	}
+	t.end()
+}
+
+// chunks yields s in pieces of n characters, and at least one.
+func chunks(s string, n int) func(func(string) bool) {
+	return func(yield func(string) bool) {
+		runes := []rune(s)
+		for ; len(runes) > n && yield(string(runes[:n])); runes = runes[n:] {
+		}
+		if len(runes) <= n {
+			yield(string(runes))
+		}
+	}
+}
+
+func answer(ctx context.Context, c *client.Client, ap *api.Approval, approve bool, reason string) error {
+	result, err := c.Change(ctx, api.Answer{Approval: ap.ID, Fingerprint: ap.Fingerprint, Approve: approve, Reason: reason}, nil)
+	switch {
+	case err != nil:
+	case !approve:
+		say("denied %s (entry %d)", ap.ID, result.Entry)
+	case result.Released:
+		say("approved %s (entry %d): that request may go, once", ap.ID, result.Entry)
+	default:
+		say("approved %s (entry %d); it still needs someone else", ap.ID, result.Entry)
+	}
+	return err
+}
+
+// answerCommand returns approve, or deny, which asks no question.
+func (a *app) answerCommand(approve bool) *cobra.Command {
+	var reason string
+	s := spec{use: "deny ID", short: "Deny a request that waits for approval", example: "behalf deny 3f9a1c07be42 --reason 'wrong account'", args: 1}
+	if approve {
+		s = spec{use: "approve ID", short: "See a request that waits, and let it go once", example: "behalf approve 3f9a1c07be42", args: 1}
+	}
+	s.run = func(ctx context.Context, args []string) error {
+		c, err := a.connect(ctx)
+		if err != nil {
+			return err
+		}
+		ap, err := fetchApproval(ctx, c, args[0])
+		if err != nil {
+			return err
+		}
+		// If it would not count, the server says why.
+		if showApproval(ap); approve && ap.Yours {
+			if err := a.confirm("Approve it?"); err != nil {
+				return err
+			}
+		} else if approve && !a.yes {
+			return failure("your approval would not count", "ask someone whom the line \"needs\" describes")
+		}
+		return answer(ctx, c, ap, approve, reason)
+	}
+	cmd := a.command(s)
+	cmd.Flags().StringVar(&reason, "reason", "", "why, as `TEXT` for the log; the agent sees that of a denial")
+	return cmd
+}
+
+func (a *app) approvalWatchCommand() *cobra.Command {
+	return a.command(spec{
+		use: "watch", short: "Wait for requests, and ask about each as it comes",
+		long:    "watch runs until it is interrupted. Without a terminal, or with --json, it prints each request and asks nothing.",
+		example: "behalf approval watch", reports: true,
+		run: func(ctx context.Context, _ []string) error {
+			if a.yes {
+				return usagef("watch takes no --yes: approving whatever comes is what autonomous: always is for")
+			}
+			c, err := a.connect(ctx)
+			if err != nil {
+				return err
+			}
+			if c.Server.Channel == "" {
+				return failure("the server is not running, so no request can come", "start it with behalf serve")
+			}
+			return a.watch(ctx, c)
+		},
+	})
+}
+
+func (a *app) watch(ctx context.Context, c *client.Client) error {
+	body, err := c.Stream(ctx, "/v1/approvals/watch")
+	if err != nil {
+		return err
+	}
+	defer body.Close()
+	say("waiting for requests; Ctrl-C stops")
+	asking := !a.json && withTerminal(func(*os.File) error { return nil }) == nil
+	seen := map[string]bool{}
+	lists := bufio.NewScanner(body)
+	for lists.Buffer(nil, 64<<20); lists.Scan(); {
+		var approvals []api.Approval
+		if err := codec.UnmarshalLoose(lists.Bytes(), &approvals); err != nil {
+			return err
+		}
+		before := seen
+		seen = map[string]bool{}
+		for _, ap := range approvals {
+			// One that becomes ours by escalation is shown again.
+			key := fmt.Sprint(ap.ID, ap.Yours)
+			switch seen[key] = true; {
+			case before[key] || before[fmt.Sprint(ap.ID, true)]:
+			case a.json:
+				line, _ := codec.Marshal(ap) // it was just decoded
+				fmt.Println(text.EscapeJSON(string(line)))
+			case !asking || !ap.Yours:
+				printLine("%s", strings.Join(listRow(ap), "  "))
+			default:
+				if err := askAbout(ctx, c, ap.ID); err != nil {
+					report(err)
+				}
+			}
+		}
+	}
+	return failure("the server has stopped", "start watch again when it is back")
+}
+
+func askAbout(ctx context.Context, c *client.Client, id string) error {
+	ap, err := fetchApproval(ctx, c, id)
+	if err != nil {
+		return err
+	}
+	showApproval(ap)
+	// The ID must be typed, so that a key pressed for one request, or before any
+	// came, cannot approve the next.
+	code := id[:min(len(id), 4)]
+	switch typed, err := ask(fmt.Sprintf("Type %s to approve it, d to deny it, or Enter to leave it: ", code)); {
+	case err != nil:
+		return err
+	case typed == code || strings.EqualFold(typed, "d"):
+		return answer(ctx, c, ap, typed == code, "")
+	}
+	say("left %s for later", id)
+	return nil
+}

@@ -1,0 +1,65 @@
+package cli
+
+import (
+	"maps"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/isolate"
+	"github.com/behalf-iam/behalf/internal/preset"
+)
+
+// placeholder is for clients that will not start without a key.
+const placeholder = "behalf-placeholder-not-a-secret"
+
+// An environment is the variables of an agent's command.
+type environment struct {
+	values   map[string]string
+	withheld []string
+}
+
+// newEnvironment withholds the person's secrets. The tools of the grant say which
+// variables get a placeholder, or pass because the agent brings its own login.
+func newEnvironment(o *runOptions, tools []api.ToolHint) *environment {
+	var pass, pairs []string
+	placeholders := map[string]string{}
+	for _, tool := range tools {
+		names := tool.Env
+		if len(names) == 0 {
+			if known := preset.ForHost(tool.Host); known != nil {
+				names = known.Import[:min(len(known.Import), 1)]
+			}
+		}
+		for _, name := range names {
+			if tool.Own {
+				pass = append(pass, name)
+			} else {
+				placeholders[name] = placeholder
+			}
+		}
+	}
+	for _, e := range o.env {
+		name, _, assigns := strings.Cut(e, "=")
+		if pass = append(pass, name); assigns {
+			pairs = append(pairs, e)
+		}
+		delete(placeholders, name)
+	}
+	kept, withheld := isolate.Withhold(append(os.Environ(), pairs...), pass)
+	env := &environment{values: map[string]string{}}
+	for _, pair := range kept {
+		name, value, _ := strings.Cut(pair, "=")
+		env.values[name] = value
+	}
+	maps.Copy(env.values, placeholders)
+	env.withheld = slices.DeleteFunc(withheld, func(name string) bool {
+		return placeholders[name] != "" || os.Getenv(name) == placeholder || strings.HasSuffix(strings.ToUpper(name), "_PROXY")
+	})
+	return env
+}
+
+func (e *environment) describeWithheld() string {
+	return strings.Join(e.withheld, " ") + " (--env NAME passes one)"
+}

@@ -1,0 +1,105 @@
+package cli
+
+import (
+	"context"
+	"crypto/rand"
+	"net"
+	"os"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/authority"
+	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/run"
+	"github.com/behalf-iam/behalf/internal/text"
+)
+
+func (a *app) agentInviteCommand() *cobra.Command {
+	var life time.Duration
+	var address string
+	cmd := a.command(spec{
+		use: "invite NAME", short: "Make a ticket with which an agent on another machine can enrol",
+		long: "invite prints a ticket that is good once, names this server's identity and address, and gives no authority.\n" +
+			"You will be the agent's owner. Whoever redeems it first is the agent, so carry it as you would a password.",
+		example: "behalf agent invite nightly | ssh worker behalf agent join -", args: 1,
+		run: func(ctx context.Context, args []string) error {
+			switch _, _, err := net.SplitHostPort(address); {
+			case !text.IsName(args[0]):
+				return usagef("an agent's name is %s", text.NameRule)
+			case life < time.Second || life > authority.MaxInvitation:
+				return usagef("--for is from 1s to %s", text.Duration(authority.MaxInvitation))
+			case address != "" && err != nil:
+				return usagef("--address is HOST:PORT")
+			}
+			return a.invite(ctx, args[0], life, address)
+		},
+	})
+	cmd.Flags().DurationVar(&life, "for", 15*time.Minute, "how long the ticket is good")
+	cmd.Flags().StringVar(&address, "address", "", "the `HOST:PORT` at which the agent reaches the server's --channel (default: where that listens)")
+	return cmd
+}
+
+func (a *app) invite(ctx context.Context, name string, life time.Duration, address string) error {
+	c, err := a.connect(ctx)
+	if err != nil {
+		return err
+	}
+	if address == "" {
+		if c.Server.Channel == "" {
+			return failure("the server is not running, so the ticket cannot say where it is", "start behalf serve, or give --address")
+		}
+		own, _ := os.Hostname() // an empty name shows below, and --address mends it
+		address = a.channelAddress(c, own)
+	}
+	say("a ticket lets one machine enrol as the agent %s within %s, at %s; you will be its owner", name, text.Duration(life), address)
+	if host, _, _ := net.SplitHostPort(address); policy.IsLoopback(host) {
+		say("warning: that address works only on the server's own machine: start behalf serve with --channel :7471, or give --address")
+	}
+	if err := a.confirm("Sign that?"); err != nil {
+		return err
+	}
+	ticket := api.Ticket{Server: c.Identity.Identifier(), Channel: address, Join: api.Join{Agent: name, Secret: rand.Text()}}
+	encoded, err := ticket.Encode()
+	if err != nil {
+		return err
+	}
+	if _, err := c.Change(ctx, api.Invitation{Agent: name, Secret: codec.Hash([]byte(ticket.Secret)), Expires: time.Now().UTC().Add(life)}, nil); err != nil {
+		return err
+	}
+	printLine("%s", encoded)
+	say("next: behalf agent join TICKET on that machine, and then here: behalf grant %s --allow SCOPE --for D", name)
+	return nil
+}
+
+func (a *app) agentJoinCommand() *cobra.Command {
+	return a.command(spec{
+		use: "join TICKET", short: "Enrol this machine as the agent that a ticket names",
+		long:    "TICKET is what behalf agent invite printed, a file that holds it, or - for standard input. It takes no SSH key.",
+		example: "behalf agent join ticket.txt", args: 1,
+		run: func(ctx context.Context, args []string) (err error) {
+			encoded := args[0]
+			if _, statErr := os.Stat(encoded); encoded == "-" || statErr == nil {
+				encoded, err = readInput(encoded, 16<<10)
+			}
+			if err != nil {
+				return err
+			}
+			ticket, err := api.ParseTicket(encoded)
+			if err != nil {
+				return err
+			}
+			if _, err := a.config(); err != nil {
+				return err
+			}
+			identity, err := run.Join(ctx, a.home, ticket)
+			if err == nil {
+				say("this machine is now the agent %s, with the identity %s (assurance: %s)", ticket.Agent, text.Short(identity.Identifier().String()), policy.Software)
+				say("once a person has signed it a grant: behalf run --agent %s -- COMMAND", ticket.Agent)
+			}
+			return err
+		},
+	})
+}

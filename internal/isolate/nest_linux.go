@@ -1,0 +1,79 @@
+package isolate
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/behalf-iam/behalf/internal/channel"
+)
+
+// A sub-agent needs a box within its parent's, which the parent has no privilege to
+// make: root could not even map itself into another user namespace. So it asks its
+// box's first process to start the next. That begins with a copy of the parent's
+// mounts and can only hide or freeze more of them, whatever layout it is sent.
+
+const nestSocket = runDir + "/nest"
+
+// The answers on nestSocket.
+const (
+	nestedBeside = iota // in the asker's process group
+	nestedApart
+	notNested
+)
+
+func (b *namespaces) askForFirst() (err error) {
+	if b.control, err = net.DialUnix("unix", nil, &net.UnixAddr{Name: nestSocket}); err != nil {
+		return fmt.Errorf("asking for a box within this one: %w", err)
+	}
+	answer := []byte{notNested}
+	if raw, err := b.control.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) { err = sendFiles(fd, os.Stdin, os.Stdout, os.Stderr) }) // the socket is open
+		if err == nil {
+			_, _ = b.control.Read(answer) // without an answer it stays notNested
+		}
+	}
+	if b.apart = answer[0] == nestedApart; answer[0] == notNested {
+		return errors.Join(errors.New("no more namespaces can be made within this run: let some sub-agents finish"), b.control.Close())
+	}
+	return nil
+}
+
+func serveNests(l net.Listener) {
+	channel.Accept(l, func(conn net.Conn) {
+		defer conn.Close()
+		asker, _ := conn.(*net.UnixConn)
+		_, _ = conn.Write([]byte{nest(asker)}) // the asker may be gone
+	})
+}
+
+// nest starts a first process with the asker's standard files, to be controlled over conn.
+func nest(conn *net.UnixConn) byte {
+	files := receiveFiles(conn)
+	control, err := conn.File()
+	if files == nil || err != nil {
+		closeAll(files)
+		return notNested
+	}
+	files = append(files, control)
+	defer closeAll(files)
+	asker, err := unix.GetsockoptUcred(int(control.Fd()), unix.SOL_SOCKET, unix.SO_PEERCRED)
+	if err != nil {
+		return notNested
+	}
+	// A group that was made outside has no number in here, and is ours already. One
+	// in another session cannot be joined.
+	group, _ := unix.Getpgid(int(asker.Pid))
+	for answer, sys := range []*syscall.SysProcAttr{nestedBeside: {Setpgid: group > 0, Pgid: max(group, 0)}, nestedApart: {Setsid: true}} {
+		sys.Cloneflags = kinds
+		if first, err := spawnFirst(len(files)-1, files, sys); err == nil {
+			_ = first.Release() // Init's loop reaps it
+			return byte(answer)
+		}
+	}
+	return notNested
+}

@@ -1,0 +1,93 @@
+package run
+
+import (
+	"context"
+	"crypto/ecdh"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/channel"
+	"github.com/behalf-iam/behalf/internal/home"
+	"github.com/behalf-iam/behalf/internal/keys"
+	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/ockam"
+)
+
+// DialTo returns a Config's Dial for a fixed address.
+func DialTo(address string) func(context.Context) (net.Conn, error) {
+	return func(ctx context.Context) (net.Conn, error) { return new(net.Dialer).DialContext(ctx, "tcp", address) }
+}
+
+// Join redeems a ticket, and keeps the agent in h. It is safe to try again.
+func Join(ctx context.Context, h home.Home, t *api.Ticket) (*ockam.Identity, error) {
+	var before home.Joined
+	if home.ReadJSON(h.JoinedFile(t.Agent), &before) == nil {
+		if server, err := keys.ParseHistory(before.Server); err != nil || server.Identifier() != t.Server {
+			return nil, problem.New(problem.Conflict, "this home has an agent %s of another server", t.Agent).Try("use another BEHALF_HOME")
+		}
+	}
+	dir := h.Agent(t.Agent)
+	identity, err := keys.EnsureIdentity(dir, keys.Files(dir), time.Now())
+	if err != nil {
+		return nil, err
+	}
+	key, err := ecdh.X25519().GenerateKey(rand.Reader)
+	if err != nil {
+		return nil, err
+	}
+	// The secret goes only to the server that the ticket names.
+	conn, err := open(ctx, &Config{Identity: identity, Dial: DialTo(t.Channel), Now: time.Now}, key, func(server *ockam.History) error {
+		if server.Identifier() != t.Server {
+			return errors.New("it is not the server that made the ticket")
+		}
+		return nil
+	}, channel.ForJoin)
+	if err != nil {
+		return nil, problem.New(problem.Unavailable, "cannot join at %s: %v", t.Channel, err).
+			Try("check that the server's --channel can be reached from here, and both clocks; the ticket is still good")
+	}
+	defer conn.Close()
+	if err := errors.Join(conn.SetDeadline(time.Now().Add(callTimeout)), channel.Send(conn, t.Join, nil)); err != nil {
+		return nil, noChannel(err).Try("try again with the same ticket")
+	}
+	if err := channel.Receive(conn, maxRequest, new(struct{})); err != nil {
+		return nil, noChannel(err)
+	}
+	return identity, home.WriteJSON(h.JoinedFile(t.Agent), home.Joined{Server: keys.FormatHistory(conn.Peer()), Channel: t.Channel})
+}
+
+// Enrolled returns the Config of an agent in h, for the server that it joined or
+// else the home's own. Server and Dial are nil if it has neither.
+func Enrolled(h home.Home, agent string) (c Config, err error) {
+	if !text.IsName(agent) {
+		return c, errors.New("an agent's name is " + text.NameRule)
+	}
+	dir := h.Agent(agent)
+	if c.Identity, err = keys.OpenIdentity(dir, keys.Files(dir)); errors.Is(err, os.ErrNotExist) {
+		return c, problem.New(problem.NotFound, "%s has no agent %s", h, agent).
+			Try("say what it may do with --allow; or give it a standing grant with behalf grant; or name it with --agent")
+	} else if err != nil {
+		return c, err
+	}
+	var joined home.Joined
+	switch err := home.ReadJSON(h.JoinedFile(agent), &joined); {
+	case errors.Is(err, os.ErrNotExist):
+		if server, err := keys.ReadHistory(h.Server()); err == nil {
+			c.Server, c.Dial = server, h.DialChannel
+		}
+		return c, nil
+	case err != nil:
+		return c, err
+	}
+	if c.Server, err = keys.ParseHistory(joined.Server); err != nil {
+		return c, fmt.Errorf("%s: %w", h.JoinedFile(agent), err)
+	}
+	c.Dial = DialTo(joined.Channel)
+	return c, nil
+}

@@ -1,0 +1,86 @@
+package server
+
+import (
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/yamux"
+
+	"github.com/behalf-iam/behalf/internal/authority"
+	"github.com/behalf-iam/behalf/internal/channel"
+	"github.com/behalf-iam/behalf/ockam"
+)
+
+// A link is one sidecar's channel, as an [authority.Channel].
+type link struct {
+	*ockam.Conn
+	mux     *yamux.Session
+	session *authority.Session
+	nudging atomic.Bool
+
+	mu      sync.Mutex
+	streams map[*stream]struct{}
+}
+
+func (l *link) Hangup() { go l.mux.Close() }
+
+func (l *link) Nudge(after time.Duration) {
+	if !l.nudging.Swap(true) {
+		time.AfterFunc(after, func() {
+			l.nudging.Store(false)
+			l.tell(channel.Nudge, "")
+		})
+	}
+}
+
+func (l *link) Held(id string) { go l.tell(channel.Held, id) }
+
+func (l *link) tell(kind channel.Kind, what string) {
+	if conn, err := channel.Open(l.mux, kind, what); err == nil {
+		conn.Close()
+	}
+}
+
+func (l *link) Dial() (net.Conn, error) {
+	conn, err := channel.Open(l.mux, channel.Inbound, "")
+	if err != nil {
+		return nil, err
+	}
+	return channel.Closable{Conn: conn}, nil
+}
+
+func (l *link) CloseIdle() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for s := range l.streams {
+		if s.kind != channel.Control && s.requests.Load() == 0 {
+			go s.Close()
+		}
+	}
+}
+
+func (l *link) track(s *stream, open bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if open {
+		l.streams[s] = struct{}{}
+	} else {
+		delete(l.streams, s)
+	}
+}
+
+// A stream is one connection of an agent's, or one control call.
+type stream struct {
+	net.Conn
+	link     *link
+	kind     channel.Kind
+	target   string
+	requests atomic.Int64
+}
+
+func (s *stream) Close() error {
+	s.link.track(s, false)
+	return channel.Closable{Conn: s.Conn}.Close()
+}
