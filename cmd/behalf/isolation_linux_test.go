@@ -217,10 +217,12 @@ func TestIsolation(t *testing.T) {
 			for _, path := range []string{w.home + "/shared/daemon.sock", w.work + "/db.sock", w.dir + "/agent.sock", "@" + w.dir} {
 				defer Must(net.Listen("unix", path)).Close()
 			}
+			defer Must(net.Listen("unix", w.home+"/shared/first-name")).Close()
+			Check(os.Rename(w.home+"/shared/first-name", w.home+"/shared/renamed.sock"))
 			// Each of these succeeds without isolation, so its failure within is isolation's doing.
 			escapes := []string{
 				"tcp:" + w.Upstream.Listener.Addr().String(), "get:" + w.URL() + "/healthz", "see:run",
-				"unix:~/shared/daemon.sock", "unix:db.sock", "unix:" + w.dir + "/agent.sock", "unix:@" + w.dir,
+				"unix:~/shared/daemon.sock", "unix:~/shared/renamed.sock", "unix:db.sock", "unix:" + w.dir + "/agent.sock", "unix:@" + w.dir,
 				"read:~/keys/signing", "read:~/.ssh/id_rsa", "read:~/dotfiles/id", "read:~/.aws/credentials", "read:~/.git-credentials", "read:~/gcp.json",
 				"read:~/.config/gh/hosts.yml", "read:~/.config/behalf/note", "read:~/.npmrc", "read:~/.codex/auth.json", "read:~/.claude/login",
 				"write:~/.bashrc", "write:~/new", "write:~/shared/a", "write:.git/hooks/pre-commit",
@@ -240,7 +242,11 @@ func TestIsolation(t *testing.T) {
 				t.Errorf("the log has %d sign-offs, or does not say that the run was isolated", n)
 			}
 			w.expect(t, nil, "--write ../shared --read ../.aws", "+write:~/shared/b", "+read:~/.aws/credentials", "-write:~/.aws/x", "-unix:~/shared/daemon.sock")
-			w.expect(t, func(cmd *exec.Cmd) { cmd.Dir = w.home }, "",
+			for _, dir := range []string{w.home, w.dir} {
+				w.expect(t, func(cmd *exec.Cmd) { cmd.Dir = dir }, "", "-write:~/new", "+read:~/notes")
+			}
+			w.expect(t, func(cmd *exec.Cmd) { cmd.Stdin = Must(os.Open(w.home + "/notes")) }, "", "-write:/dev/stdin", "+read:/dev/stdin")
+			w.expect(t, func(cmd *exec.Cmd) { cmd.Dir, cmd.Env = w.home, append(cmd.Env, "NETRC="+w.home+"/.git-credentials") }, "--write .",
 				"+write:~/new", "-write:~/.bashrc", "-read:~/keys/signing", "-read:~/.ssh/id_rsa", "-read:~/.npmrc", "-move:~/keys", "-move:~/.config", "-move:~/.ssh")
 			w.expect(t, nil, "--no-isolate", append(signed("+"), "-env:MY_TOKEN")...)
 
@@ -250,6 +256,22 @@ func TestIsolation(t *testing.T) {
 				}
 			}
 		})
+	}
+}
+
+func TestPlantedLinksUncoverNothing(t *testing.T) {
+	t.Parallel()
+	needIsolation(t)
+	w := newWorld(t, nil)
+	Check(os.RemoveAll(w.work + "/.git/hooks"))
+	for name, target := range map[string]string{"home/.yarnrc": "keys/signing", "home/project/data": "../.aws", "home/.aider": ".aws", "bin/aider": "/bin/true"} {
+		Check(os.Symlink(target, filepath.Join(w.dir, name)))
+	}
+	w.expect(t, nil, "", "-open:~/.yarnrc", "-read:data/credentials", "-write:.git/hooks/pre-commit", "-move:.git/hooks")
+	for _, args := range [][]string{{"--read", "data", "--", "probe"}, {"--", "aider"}} {
+		if out, err := w.run(args...).CombinedOutput(); err == nil || !bytes.Contains(out, []byte(".aws is hidden from agents")) {
+			t.Errorf("%v gave %v: %s", args, err, out)
+		}
 	}
 }
 

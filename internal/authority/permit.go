@@ -19,8 +19,9 @@ import (
 // A Permit is leave to forward one request. Only [Session.Decide] makes one, and
 // only once the request's entry is durable.
 type Permit struct {
-	Tool   *policy.Tool
-	Secret vault.Sealed
+	Tool *policy.Tool
+	// Secrets are those that go to the tool's host: this request's, and its other routes'.
+	Secrets []vault.Sealed
 	// Callee is the run that answers, for a tool that is an agent.
 	Callee *Session
 
@@ -159,8 +160,13 @@ func (p *Permit) record(b *ledger.Batch, c *caller, as *assessment) error {
 // room within the limits of the chain.
 func (p *Permit) provide(g *held, tool *policy.Tool, now time.Time) (meters []ledger.Meter, denial *problem.Problem) {
 	a := p.session.authority
-	p.Tool, p.Callee = tool, nil
-	if p.Secret, denial = a.state.secretFor(tool.Credential.Secret, tool.Destination); denial == nil && tool.Kind == policy.Agent {
+	p.Tool, p.Callee, p.Secrets = tool, nil, nil
+	for _, name := range tool.Secrets {
+		if sec := a.state.secrets[name]; sec != nil {
+			p.Secrets = append(p.Secrets, sec.Sealed)
+		}
+	}
+	if _, denial = a.state.secretFor(tool.Credential.Secret, tool.Destination); denial == nil && tool.Kind == policy.Agent {
 		p.Callee, denial = a.callee(tool, now)
 	}
 	if denial != nil {

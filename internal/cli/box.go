@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/behalf-iam/behalf/internal/durable"
@@ -82,7 +83,7 @@ func (b *box) shareState(command string) error {
 				err = nil
 			}
 			if _, missing := os.Stat(path); missing == nil {
-				b.config.Write = append(b.config.Write, path)
+				b.config.State = append(b.config.State, path)
 			} else if os.Getenv(run.SocketVariable) == "" { // a sub-agent has only what its parent has
 				return fmt.Errorf("preparing the state of %s: %w", name, err)
 			}
@@ -94,15 +95,9 @@ func (b *box) shareState(command string) error {
 // describe adds the box to what a person is shown before they sign.
 func (b *box) describe(t table, env *environment) {
 	if b.why == "" {
-		var paths []string
-		for _, path := range append([]string{"."}, b.config.Write...) {
-			if path = isolate.Resolve(path); path != "/" {
-				paths = append(paths, tilde(path))
-			}
-		}
-		t.row("  isolated", "can write only "+strings.Join(append(paths, "its own /tmp"), ", "))
+		t.row("  isolated", "can write only "+strings.Join(append(realPaths(b.config.Writable()), "its own /tmp"), ", "))
 		if len(b.config.Read) > 0 {
-			t.row("", "can also read "+strings.Join(b.config.Read, ", "))
+			t.row("", "can also read "+strings.Join(realPaths(b.config.Read), ", "))
 		}
 	}
 	if len(env.withheld) > 0 {
@@ -111,15 +106,23 @@ func (b *box) describe(t table, env *environment) {
 }
 
 func (b *box) warn() {
-	dir, err := os.UserHomeDir()
-	switch {
+	switch dir := isolate.Resolve("."); {
 	case b.why != "" && os.Getenv(run.SocketVariable) != "":
 		say("warning: the sub-agent is not isolated (%s): it can borrow this agent's authority", b.why)
 	case b.why != "":
 		say("warning: the agent is not isolated (%s): it can read your keys and go round the proxy", b.why)
-	case err == nil && isolate.Resolve(".") == isolate.Resolve(dir):
-		say("warning: the working folder is your home, so the agent can write all of it but the dotfiles that are there")
+	case slices.ContainsFunc(b.config.Writable(), b.config.HoldsHome):
+		say("warning: the agent can write your home, and so plant files that your shell will run")
+	case dir != "/" && b.config.HoldsHome(dir):
+		say("the working folder holds your home, so the agent cannot write it: start in a project's folder, or pass --write")
 	}
+}
+
+func realPaths(paths []string) (shown []string) {
+	for _, path := range paths {
+		shown = append(shown, tilde(isolate.Resolve(path)))
+	}
+	return shown
 }
 
 func tilde(path string) string {

@@ -95,8 +95,9 @@ func (b *box) supervise(ctx context.Context, h run.Handle, env *environment, sig
 	for _, name := range slices.Sorted(maps.Keys(env.values)) {
 		c.Env = append(c.Env, name+"="+env.values[name])
 	}
-	if err := b.Start(c); err != nil {
+	code, err := isolate.Run(b, c, signals)
+	if err != nil {
 		return notStarted(err)
 	}
-	return exitCode(isolate.Wait(b, signals))
+	return exitCode(code)
 }

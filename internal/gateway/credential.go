@@ -27,7 +27,7 @@ type source interface {
 type credential struct {
 	header, query string // at most one
 	value         string
-	scrubber      *vault.Scrubber // nil if nothing of ours is sent
+	scrubber      *vault.Scrubber // nil if the host is sent no secret
 }
 
 // A credential that never changes is its own source.
@@ -50,30 +50,44 @@ func (c *credential) addTo(r *http.Request) {
 	r.URL.RawQuery = strings.Join(append(pairs, url.QueryEscape(c.query)+"="+url.QueryEscape(c.value)), "&")
 }
 
-// newSource returns the source for a tool with the given secret. For a client
-// certificate, it adds that to config. Its errors never hold the secret.
-func (g *Gateway) newSource(tool *policy.Tool, secret string, config *tls.Config) (source, error) {
-	spec := tool.Credential
-	if spec.Secret == "" {
-		return new(credential), nil
+// basicPair reads a secret that is USER:PASSWORD, and returns the halves to keep out of
+// replies. Many APIs take their key as the user, with a password such as X; masking
+// that, or an address that is the user, would garble replies.
+func basicPair(secret string) (pair string, hidden []string) {
+	user, password, _ := strings.Cut(secret, ":")
+	if len(password) >= min(4, len(user)) {
+		hidden = append(hidden, password)
 	}
-	c := &credential{header: "Authorization", scrubber: vault.NewScrubber(secret)}
+	if len(user) > len(password) && (hidden == nil || !strings.Contains(user, "@")) {
+		hidden = append(hidden, user)
+	}
+	return user + ":" + password, hidden
+}
+
+// newSource returns the source for a tool with the given secret. others are those
+// of its other routes, which a reply could hold too. For a client certificate, it
+// adds that to config. Its errors never hold a secret.
+func (g *Gateway) newSource(tool *policy.Tool, secret string, others []string, config *tls.Config) (source, error) {
+	spec := tool.Credential
+	c := &credential{header: "Authorization"}
+	if len(tool.Secrets) > 0 {
+		c.scrubber = vault.NewScrubber(append([]string{secret}, others...)...)
+	}
+	if spec.Secret == "" {
+		return &credential{scrubber: c.scrubber}, nil
+	}
 	switch spec.Form {
 	case policy.Header:
 		c.header, c.value = spec.Header, spec.Prefix+secret
 	case policy.Query:
 		c.header, c.query, c.value = "", spec.Query, secret
 	case policy.Basic:
-		pair := spec.User + ":" + secret
+		pair, hidden := spec.User+":"+secret, []string{secret}
 		if spec.User == "" {
-			user, password, _ := strings.Cut(secret, ":")
-			if pair = user + ":" + password; password == "" {
-				password = user // some APIs take their key as the user's name
-			}
-			secret = password
+			pair, hidden = basicPair(secret)
 		}
 		encoded := base64.StdEncoding.EncodeToString([]byte(pair))
-		c.value, c.scrubber = "Basic "+encoded, vault.NewScrubber(encoded, secret)
+		c.value, c.scrubber = "Basic "+encoded, vault.NewScrubber(slices.Concat(hidden, others, []string{encoded})...)
 	case policy.MTLS:
 		certificate, err := tls.X509KeyPair([]byte(secret), []byte(secret))
 		if err != nil {
@@ -81,7 +95,7 @@ func (g *Gateway) newSource(tool *policy.Tool, secret string, config *tls.Config
 		}
 		c.header, config.Certificates = "", []tls.Certificate{certificate}
 	case policy.OAuth:
-		return newOAuthSource(tool, secret, g.network.transport(tool.Roots, spec.TokenURL)), nil
+		return newOAuthSource(tool, secret, others, g.network.transport(tool.Roots, spec.TokenURL)), nil
 	default:
 		c.value = "Bearer " + secret
 	}

@@ -76,7 +76,7 @@ func requestHeader(tool *policy.Tool, in http.Header) http.Header {
 	if out["User-Agent"] == nil {
 		out["User-Agent"] = []string{""} // or net/http would add its own
 	}
-	if tool.Credential.Secret != "" {
+	if len(tool.Secrets) > 0 {
 		// A reply must be readable to be scrubbed, and a range of gzip is not.
 		encoding := "identity"
 		if strings.Contains(in.Get("Accept-Encoding"), "gzip") && in["Range"] == nil {

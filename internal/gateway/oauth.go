@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"slices"
 	"sync"
 	"time"
 
@@ -28,6 +29,7 @@ const (
 // An oauthSource gets access tokens by OAuth's client credentials grant.
 type oauthSource struct {
 	tool    string
+	secrets []string
 	config  *clientcredentials.Config
 	client  *http.Client
 	fetches singleflight.Group
@@ -38,14 +40,14 @@ type oauthSource struct {
 	tokens         []string
 }
 
-func newOAuthSource(tool *policy.Tool, secret string, transport *http.Transport) *oauthSource {
+func newOAuthSource(tool *policy.Tool, secret string, others []string, transport *http.Transport) *oauthSource {
 	spec := tool.Credential
 	config := &clientcredentials.Config{ClientID: spec.ClientID, ClientSecret: secret, TokenURL: spec.TokenURL.String(), Scopes: spec.Scopes}
 	if spec.Audience != "" {
 		config.EndpointParams = url.Values{"audience": {spec.Audience}}
 	}
 	transport.DisableKeepAlives = true
-	return &oauthSource{tool: tool.Name, config: config, client: &http.Client{
+	return &oauthSource{tool: tool.Name, secrets: append(others, secret), config: config, client: &http.Client{
 		Transport: transport, Timeout: 30 * time.Second,
 		// A redirect would carry the secret to where it was not pinned.
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
@@ -92,7 +94,7 @@ func (s *oauthSource) fetch() (*credential, error) {
 	defer s.mu.Unlock()
 	s.tokens = append(s.tokens[max(len(s.tokens)-scrubbedTokens+1, 0):], token.AccessToken)
 	s.current = &credential{header: "Authorization", value: "Bearer " + token.AccessToken,
-		scrubber: vault.NewScrubber(append([]string{s.config.ClientSecret}, s.tokens...)...)}
+		scrubber: vault.NewScrubber(slices.Concat(s.secrets, s.tokens)...)}
 	// Round drops the monotonic reading, which stands still while a laptop sleeps.
 	s.fetched = time.Now().Round(0)
 	if s.renew = s.fetched.Add(time.Hour); !token.Expiry.IsZero() {

@@ -98,8 +98,9 @@ func (w *countingWriter) Write(p []byte) (int, error) {
 // checkServerName refuses a TLS handshake for another name than the tunnel's: many
 // sites share an address, and the name picks among them.
 func checkServerName(from *bufio.Reader, host string) (io.Reader, error) {
-	const tlsHandshake = 0x16
-	if first, _ := from.Peek(1); len(first) == 0 || first[0] != tlsHandshake {
+	// A record of any type is TLS, since servers skip a warning that comes before the hello.
+	const firstType, lastType = 20, 24
+	if first, _ := from.Peek(1); len(first) == 0 || first[0] < firstType || first[0] > lastType {
 		return from, nil
 	}
 	var read bytes.Buffer

@@ -10,11 +10,13 @@ import (
 	"net/http"
 	"net/url"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/authority"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/vault"
 )
 
 // An upstream is the way to one host of a tool, under one policy version and one
@@ -22,7 +24,7 @@ import (
 // certificate, and reach other addresses.
 type upstream struct {
 	tool      *policy.Tool
-	secretID  string
+	secrets   []vault.Sealed
 	source    source
 	transport *http.Transport
 	h2c       *http.Transport // for gRPC without TLS, which cannot negotiate HTTP/2
@@ -39,21 +41,27 @@ func (g *Gateway) upstream(permit *authority.Permit) (*upstream, error) {
 		g.policy, g.upstreams = permit.Policy(), map[*policy.Tool]*upstream{}
 	}
 	old := g.upstreams[tool]
-	if old != nil && old.secretID == permit.Secret.ID {
+	if old != nil && slices.EqualFunc(old.secrets, permit.Secrets, func(a, b vault.Sealed) bool { return a.ID == b.ID }) {
 		return old, nil
 	}
 
-	u := &upstream{tool: tool, secretID: permit.Secret.ID, transport: g.transport(tool)}
+	u := &upstream{tool: tool, secrets: permit.Secrets, transport: g.transport(tool)}
 	var secret string
+	var others []string
+	for _, sealed := range permit.Secrets {
+		value, err := g.vault.Unseal(sealed)
+		switch {
+		case err != nil:
+			return nil, enterAgain(sealed.Name, err)
+		case sealed.Name == tool.Credential.Secret:
+			secret = value
+		default:
+			others = append(others, value)
+		}
+	}
 	var err error
-	if tool.Credential.Secret != "" {
-		secret, err = g.vault.Unseal(permit.Secret)
-	}
-	if err == nil {
-		u.source, err = g.newSource(tool, secret, u.transport.TLSClientConfig)
-	}
-	if err != nil {
-		return nil, problem.New(problem.Unavailable, "%v", err).Try("an owner must enter it again: behalf secret set %s", tool.Credential.Secret)
+	if u.source, err = g.newSource(tool, secret, others, u.transport.TLSClientConfig); err != nil {
+		return nil, enterAgain(tool.Credential.Secret, err)
 	}
 	if tool.Kind == policy.Agent || tool.Upstream != nil && tool.Upstream.Scheme == "http" {
 		u.h2c = g.transport(tool)
@@ -65,6 +73,10 @@ func (g *Gateway) upstream(permit *authority.Permit) (*upstream, error) {
 	}
 	g.upstreams[tool] = u
 	return u, nil
+}
+
+func enterAgain(secret string, err error) error {
+	return problem.New(problem.Unavailable, "%v", err).Try("an owner must enter it again: behalf secret set %s", secret)
 }
 
 func (u *upstream) transportFor(r *http.Request) *http.Transport {

@@ -37,7 +37,7 @@ func Withhold(env []string, pass []string) (kept, withheld []string) {
 // redact drops from a configuration file the lines that hold a secret, or that name
 // a proxy or a credential helper, neither of which can be reached from inside.
 func redact(content []byte) []byte {
-	line := regexp.MustCompile(`(?im)^[^=:\n\[]*(//\S*:)?[\w.-]*(token|password|secret|_auth|authident|extraheader|proxy|helper|cookiefile)"?\s*[=:].*\n?`)
+	line := regexp.MustCompile(`(?im)^[ \t]*([^\[\s].*)?(token|pass(word|wd|phrase)?|secret|key|bearer|_auth|authident|extraheader|proxy|helper|cookiefile)"?([ \t]*(=|:[^\d\n])|[ \t]+").*\n?`)
 	userinfo := regexp.MustCompile(`(https?://)[^/@\s]+@`)
 	known := regexp.MustCompile(`(?m)^[^\[\n].*(` + secretValue + `).*\n?`)
 	return known.ReplaceAll(userinfo.ReplaceAll(line.ReplaceAll(content, nil), []byte("$1")), nil)

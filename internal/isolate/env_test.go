@@ -39,10 +39,15 @@ func TestRedact(t *testing.T) {
 //registry.example:8443/a/:_password="SECRET"
   npmAuthToken: SECRET
 signing.password=SECRET
+registry = { url = "https://registry.example", token = "SECRET" }
+	smtpPass = SECRET
+"//registry.example/:_authToken" "SECRET"
+gradle.publish.key=SECRET
+registry=https://npm.proxy:8443/
 index-url = https://u:SECRET@index.example/simple
 `
 	got := string(redact([]byte(file)))
-	for _, line := range []string{"name = Ada", "email = ada@example.com", `[url "https://example.com/"]`, "[github]", "index-url = https://index.example/simple"} {
+	for _, line := range []string{"name = Ada", "email = ada@example.com", `[url "https://example.com/"]`, "[github]", "registry=https://npm.proxy:8443/", "index-url = https://index.example/simple"} {
 		if !strings.Contains(got, line+"\n") || strings.Contains(got, "SECRET") {
 			t.Fatalf("got:\n%s", got)
 		}

@@ -63,7 +63,7 @@ type Unavailable string
 
 func (u Unavailable) Error() string { return string(u) }
 
-// CatchSignals holds the signals that [Wait] is to pass on, until stop is called.
+// CatchSignals holds the signals that [Run] is to pass on, until stop is called.
 func CatchSignals() (signals <-chan os.Signal, stop func()) {
 	c := make(chan os.Signal, 16)
 	notify(c)
@@ -80,11 +80,14 @@ func notify(c chan<- os.Signal) {
 	}
 }
 
-// Wait stands in for the command that b has started, towards the terminal and
-// whoever sends signals, and returns its exit code.
-func Wait(b Box, signals <-chan os.Signal) int {
-	t := openTerminal()
+// Run starts a command in b, stands in for it towards the terminal and whoever sends
+// signals, and returns its exit code.
+func Run(b Box, c Command, signals <-chan os.Signal) (int, error) {
+	t := openTerminal() // first, because a shell takes the terminal as soon as it starts
 	defer t.close()
+	if err := b.Start(c); err != nil {
+		return 0, err
+	}
 	events := make(chan Event)
 	next := func() { events <- b.Next() }
 	go next()
@@ -96,7 +99,7 @@ func Wait(b Box, signals <-chan os.Signal) int {
 			}
 		case e := <-events:
 			if !e.Stopped {
-				return e.Code
+				return e.Code, nil
 			}
 			t.stopWithCommand()
 			go next()

@@ -21,39 +21,12 @@ type Config struct {
 	// Write names what it may change besides the working folder. Read names what it
 	// may see of that which is usually hidden.
 	Write, Read []string
+	// State is writable too, but the person did not name it, so it uncovers nothing.
+	State []string
 	// Private names what is hidden unless Write or Read names it too.
 	Private []string
 	// Secret names what is hidden whatever else is said.
 	Secret []string
-}
-
-// credentials are the usual places, in a person's home, for what is theirs to use.
-func credentials() []string {
-	return strings.Fields(`
-		.ssh .gnupg .netrc .authinfo .authinfo.gpg .pgpass .my.cnf .password-store .1password .vault-token .Xauthority
-		.bash_history .zsh_history .python_history .psql_history .mysql_history .local/share/fish/fish_history
-		.local/share/keyrings .local/share/kwalletd .local/share/python_keyring .config/op .config/sops .config/age .pki
-		.mozilla .config/google-chrome .config/chromium .config/BraveSoftware .config/microsoft-edge .config/Slack
-		.aws .azure .boto .s3cfg .gsutil .oci .kube .docker .fly .pulumi/credentials.json .databrickscfg .terraformrc
-		.terraform.d/credentials.tfrc.json .config/gcloud .config/doctl .config/hcloud .config/rclone .config/helm
-		.config/containers/auth.json .config/.wrangler .config/netlify .config/stripe .config/configstore
-		.git-credentials .git-credential-cache .gitcookies .config/git/credentials .config/gh .config/hub .config/glab-cli
-		.config/github-copilot .pypirc .config/pypoetry/auth.toml .local/share/uv/credentials .cargo/credentials
-		.cargo/credentials.toml .gem/credentials .local/share/gem/credentials .m2/settings.xml .m2/settings-security.xml
-		.composer/auth.json .config/composer/auth.json .nuget/NuGet .cache/huggingface/token .cache/huggingface/stored_tokens`)
-}
-
-// mixed are files that hold settings which clients need, and may hold secrets too.
-func mixed() []string {
-	return strings.Fields(`.gitconfig .config/git/config .npmrc .yarnrc .yarnrc.yml .bunfig.toml .pip/pip.conf .config/pip/pip.conf
-		.config/uv/uv.toml .config/go/env .gradle/gradle.properties .curlrc .wgetrc`)
-}
-
-// locators are variables that move credentials from their usual place.
-func locators() []string {
-	return strings.Fields(`SSH_AUTH_SOCK GNUPGHOME NETRC PGPASSFILE XAUTHORITY KUBECONFIG DOCKER_CONFIG DOCKER_HOST DOCKER_CERT_PATH
-		AWS_SHARED_CREDENTIALS_FILE AWS_CONFIG_FILE AWS_WEB_IDENTITY_TOKEN_FILE GOOGLE_APPLICATION_CREDENTIALS CLOUDSDK_CONFIG
-		AZURE_CONFIG_DIR AZURE_FEDERATED_TOKEN_FILE GH_CONFIG_DIR`)
 }
 
 // scratch are the folders that are replaced by empty ones: where programs put their
@@ -100,19 +73,53 @@ func resolveAll(paths []string) (real []string) {
 	return real
 }
 
+// spelling returns path with every link followed but the last. A person who types
+// the name of something hidden means it; a link that leads there may be an agent's.
+func spelling(path string) string {
+	path, _ = filepath.Abs(path) // as in Resolve
+	return filepath.Join(Resolve(filepath.Dir(path)), filepath.Base(path))
+}
+
+// Writable returns the real paths that the command may change. The working folder
+// is not one if it holds the person's home: services start in /, terminals start
+// in the home, and nobody means to give those away.
+func (c *Config) Writable() []string {
+	paths := resolveAll(slices.Concat(c.Write, c.State))
+	if dir := Resolve(c.Dir); !c.HoldsHome(dir) && !slices.Contains(paths, dir) {
+		paths = slices.Insert(paths, 0, dir)
+	}
+	return paths
+}
+
+// HoldsHome reports whether a real path is the person's home, or above it.
+func (c *Config) HoldsHome(path string) bool {
+	return path == "/" || slices.ContainsFunc(homes(c.Env), func(home string) bool { return within(home, path) })
+}
+
 func plan(c Config) (*layout, error) {
 	dir, err := filepath.Abs(c.Dir)
 	if err != nil {
 		return nil, fmt.Errorf("finding the working folder: %w", err)
 	}
-	l := &layout{Dir: Resolve(dir), Home: Resolve(cmp.Or(lookup(c.Env, "HOME"), "/nonexistent")), Redact: map[string][]byte{}}
-	named := resolveAll(slices.Concat(c.Write, c.Read))
+	l := &layout{Dir: Resolve(dir), Home: Resolve(cmp.Or(lookup(c.Env, "HOME"), "/nonexistent")), Write: c.Writable(), Redact: map[string][]byte{}}
+	var typed []string
+	for _, path := range slices.Concat(c.Write, c.Read) {
+		typed = append(typed, spelling(path))
+	}
+	// concealed returns where paths really are, but for those that the person named.
+	concealed := func(paths []string) []string {
+		shown := slices.Clone(typed)
+		for _, path := range paths {
+			if slices.Contains(typed, spelling(path)) {
+				shown = append(shown, Resolve(path))
+			}
+		}
+		// A variable may point at a whole home, which is more than its credentials.
+		return slices.DeleteFunc(resolveAll(paths), func(path string) bool { return slices.Contains(shown, path) || c.HoldsHome(path) })
+	}
 	secret := resolveAll(c.Secret)
-	l.Hide = slices.DeleteFunc(resolveAll(slices.Concat(c.Private, l.usualSecrets(c.Env))), func(path string) bool {
-		// A variable may point at a whole home or project, which is more than its credentials.
-		return slices.Contains(named, path) || within(l.Home, path)
-	})
-	for _, path := range append(named, l.Dir) {
+	l.Hide = concealed(slices.Concat(c.Private, usualSecrets(c.Env)))
+	for _, path := range slices.Concat(l.Write, resolveAll(c.Read), []string{l.Dir}) {
 		if _, err := os.Stat(path); err != nil {
 			return nil, fmt.Errorf("cannot share with the agent: %w", err)
 		}
@@ -120,19 +127,16 @@ func plan(c Config) (*layout, error) {
 			return nil, fmt.Errorf("%s is where behalf or you keep keys, and no agent may see it: use another folder", path)
 		}
 		if i := slices.IndexFunc(l.Hide, func(dir string) bool { return within(path, dir) }); i >= 0 {
-			return nil, fmt.Errorf("%s is within %s, which is hidden from agents: to show all of that, pass --read %[2]s", path, l.Hide[i])
+			return nil, fmt.Errorf("the agent would be given %s, but %s is hidden from agents: look for a link that leads there, or to show all of it, pass --read %[2]s", path, l.Hide[i])
 		}
 	}
-	l.Hide = append(l.Hide, secret...)
-	for _, path := range resolveAll(l.inHome(c.Env, mixed())) {
-		if content, err := os.ReadFile(path); err == nil && !slices.Contains(named, path) {
+	l.Hide = slices.Compact(slices.Sorted(slices.Values(append(l.Hide, secret...))))
+	for _, path := range concealed(inHome(c.Env, mixed())) {
+		if content, err := os.ReadFile(path); err == nil && !withinAny(path, l.Hide) {
 			l.Redact[path] = redact(content)
 		}
 	}
 
-	if l.Write = resolveAll(c.Write); l.Dir != "/" { // where services start, and nobody means to give away
-		l.Write = append(l.Write, l.Dir)
-	}
 	if slices.Contains(l.Write, "/") {
 		return nil, fmt.Errorf("an agent that may write all of / is not isolated: name a folder, or use --no-isolate")
 	}
@@ -141,59 +145,10 @@ func plan(c Config) (*layout, error) {
 	return l, nil
 }
 
-// inHome returns where names are in the person's home, also if XDG variables move them.
-func (l *layout) inHome(env, names []string) (paths []string) {
-	for _, name := range names {
-		paths = append(paths, filepath.Join(l.Home, name))
-		for usual, variable := range map[string]string{".config/": "XDG_CONFIG_HOME", ".local/share/": "XDG_DATA_HOME", ".cargo/": "CARGO_HOME"} {
-			if rest, ok := strings.CutPrefix(name, usual); ok && lookup(env, variable) != "" {
-				paths = append(paths, filepath.Join(lookup(env, variable), rest))
-			}
-		}
-	}
-	return paths
-}
-
-func (l *layout) usualSecrets(env []string) []string {
-	paths := l.inHome(env, credentials())
-	for _, variable := range locators() {
-		for _, path := range filepath.SplitList(strings.TrimPrefix(lookup(env, variable), "unix://")) {
-			if filepath.IsAbs(path) {
-				paths = append(paths, path)
-			}
-		}
-	}
-	// Keys are often links into a repository of dotfiles.
-	patterns := []string{filepath.Join(l.Home, ".ssh", "*"), filepath.Join(l.Home, ".aws", "*")}
-	for _, pattern := range patterns {
-		found, _ := filepath.Glob(pattern) // a home with [ in its name has no matches
-		paths = append(paths, slices.DeleteFunc(found, func(path string) bool { return within(Resolve(path), Resolve(filepath.Dir(path))) })...)
-	}
-	if os.Geteuid() == 0 { // root owns these, and needs no privilege to read them
-		keys, _ := filepath.Glob("/etc/ssh/ssh_host_*_key")
-		paths = append(append(paths, keys...), "/etc/shadow", "/etc/shadow-", "/etc/gshadow", "/etc/gshadow-", "/etc/ssl/private", "/root/.ssh", "/root/.aws")
-	}
-	return append(paths, slices.DeleteFunc(sockets(), func(path string) bool { return within(path, runDir) })...)
-}
-
-// sockets returns the Unix sockets that are bound now. A read-only file system
-// does not keep anyone from connecting to one.
-func sockets() (paths []string) {
-	table, _ := os.ReadFile("/proc/net/unix") // without /proc there is no isolation either
-	for line := range strings.Lines(string(table)) {
-		// sssd only answers who a user is, which many programs must know.
-		if _, path, ok := strings.Cut(strings.TrimSuffix(line, "\n"), " /"); ok && path != "var/lib/sss/pipes/nss" {
-			paths = append(paths, "/"+path)
-		}
-	}
-	slices.Sort(paths)
-	return slices.Compact(paths)
-}
-
 // needed returns what the command needs to start, and what its arguments name,
 // where that lies in a folder that is replaced.
 func (l *layout) needed(c Config) (paths []string) {
-	candidates := slices.Concat([]string{l.Home}, c.Command, filepath.SplitList(lookup(c.Env, "PATH")))
+	candidates := slices.Concat([]string{l.Home, l.Dir}, c.Command, filepath.SplitList(lookup(c.Env, "PATH")))
 	for _, arg := range c.Command {
 		_, value, _ := strings.Cut(arg, "=")
 		candidates = append(candidates, value)
@@ -227,10 +182,13 @@ func (l *layout) needed(c Config) (paths []string) {
 // without looking: this program, a repository's hooks, and their own dotfiles.
 func (l *layout) protect() {
 	paths := []string{filepath.Join(l.Dir, ".git", "hooks")}
+	if slices.Contains(l.Write, l.Dir) {
+		_ = os.Mkdir(paths[0], 0o750) // so that the agent cannot; it may exist, or there may be no repository
+	}
 	if self, err := os.Executable(); err == nil {
 		paths = append(paths, self)
 	}
-	dotfiles, _ := filepath.Glob(filepath.Join(l.Home, ".*")) // as in usualSecrets
+	dotfiles, _ := filepath.Glob(filepath.Join(l.Home, ".*")) // a home with [ in its name has no matches
 	for _, path := range resolveAll(append(paths, dotfiles...)) {
 		if _, err := os.Stat(path); err == nil && withinAny(path, l.Write) && !slices.Contains(l.Write, path) {
 			l.Protect = append(l.Protect, path)
@@ -243,7 +201,7 @@ func (l *layout) protect() {
 func Caches(c Config) map[string]string {
 	set := map[string]string{"TMPDIR": "/tmp"}
 	for variable, usual := range map[string]string{"GOCACHE": ".cache/go-build", "npm_config_cache": ".npm", "PIP_CACHE_DIR": ".cache/pip", "UV_CACHE_DIR": ".cache/uv"} {
-		if lookup(c.Env, variable) == "" && !withinAny(Resolve(filepath.Join(lookup(c.Env, "HOME"), usual)), resolveAll(c.Write)) {
+		if lookup(c.Env, variable) == "" && !withinAny(Resolve(filepath.Join(lookup(c.Env, "HOME"), usual)), c.Writable()) {
 			set[variable] = "/tmp/" + usual
 		}
 	}

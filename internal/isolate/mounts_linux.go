@@ -3,6 +3,7 @@ package isolate
 import (
 	"errors"
 	"fmt"
+	"io"
 	"maps"
 	"os"
 	"path/filepath"
@@ -100,6 +101,7 @@ func buildFileSystem(l *layout) error {
 	if m.err != nil {
 		return m.err
 	}
+	reopenInput()
 	if unix.Mount("proc", "/proc", "proc", unix.MS_NOSUID|unix.MS_NODEV|unix.MS_NOEXEC, "") != nil {
 		return Unavailable("this container does not allow a /proc of the agent's own")
 	}
@@ -117,6 +119,27 @@ func buildFileSystem(l *layout) error {
 	m.check("freezing", "/dev", readOnly("/dev", 0))
 	m.check("entering", l.Dir, os.Chdir(l.Dir))
 	return m.err
+}
+
+// reopenInput moves a file on standard input to the frozen mounts. /dev/stdin would
+// otherwise open it again where it is writable.
+func reopenInput() {
+	before, err1 := os.Stdin.Stat()
+	path, err2 := os.Readlink("/proc/self/fd/0")
+	flags, err3 := unix.FcntlInt(0, unix.F_GETFL, 0)
+	offset, err4 := os.Stdin.Seek(0, io.SeekCurrent)
+	if errors.Join(err1, err2, err3, err4) != nil || flags&unix.O_ACCMODE != unix.O_RDONLY || !before.Mode().IsRegular() && !before.IsDir() {
+		return
+	}
+	f, err := os.OpenFile(path, os.O_RDONLY|unix.O_NONBLOCK, 0)
+	if err != nil {
+		return // it has been removed, as a here-document is, or we could not write it either
+	}
+	defer f.Close()
+	after, err1 := f.Stat()
+	if _, err2 := f.Seek(offset, io.SeekStart); err1 == nil && err2 == nil && os.SameFile(before, after) {
+		_ = unix.Dup3(int(f.Fd()), 0, 0) // both are open
+	}
 }
 
 // freezeProc takes from root the kernel's settings, which it owns.

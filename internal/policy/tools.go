@@ -53,7 +53,10 @@ type Tool struct {
 	Roots  *x509.CertPool
 	Routes []Route
 
-	Credential     Credential
+	Credential Credential
+	// Secrets names all that are sent to the host, on any route.
+	Secrets []string
+
 	EncodedSlashes bool // %2F may be part of a segment
 	Cookies        bool // they pass, although the credential is ours
 
@@ -108,10 +111,15 @@ func (t *Tool) Target(host string) *url.URL {
 // variants returns the tools at each host and on each route.
 func (ts *Tools) variants() (all []*Tool) {
 	for _, t := range ts.Hosts {
-		all = append(all, t)
-		for _, r := range t.Routes {
-			all = append(all, r.Tool)
-		}
+		all = append(all, t.variants()...)
+	}
+	return all
+}
+
+func (t *Tool) variants() []*Tool {
+	all := []*Tool{t}
+	for _, r := range t.Routes {
+		all = append(all, r.Tool)
 	}
 	return all
 }
@@ -183,6 +191,15 @@ func (ts *Tools) addHost(f fields, t Tool) *Tool {
 	for _, n := range f.get("routes").items() {
 		t.Routes = append(t.Routes, readRoute(n, &t))
 	}
+	variants := t.variants()
+	for _, v := range variants {
+		if name := v.Credential.Secret; name != "" && !slices.Contains(t.Secrets, name) {
+			t.Secrets = append(t.Secrets, name)
+		}
+	}
+	for _, v := range variants {
+		v.Secrets = t.Secrets
+	}
 	ts.Hosts, ts.byHost[t.Host] = append(ts.Hosts, &t), &t
 	return &t
 }
@@ -208,8 +225,16 @@ func (t *Tool) readSettings(f fields) {
 	if t.Upstream != nil && t.Wildcard() {
 		t.Destination += " as " + t.Host
 	}
-	if t.Credential.TokenURL != nil {
-		t.Destination += " by way of " + t.Credential.TokenURL.String()
+	// A tool takes other places for content, and may show what it finds there.
+	switch c := t.Credential; {
+	case c.TokenURL != nil:
+		t.Destination += " by way of " + c.TokenURL.String()
+	case c.Form == Query:
+		t.Destination += " in the parameter " + c.Query
+	case c.Form == Header && !strings.EqualFold(c.Header, "Authorization"):
+		t.Destination += " in the header " + strings.ToLower(c.Header)
+	case c.Form == MTLS:
+		t.Destination += " as a client certificate"
 	}
 	if t.ca != "" {
 		t.Destination += " under the CA " + codec.Hash([]byte(strings.Join(strings.Fields(t.ca), "")))[:32]

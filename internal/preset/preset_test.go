@@ -55,6 +55,10 @@ func TestActions(t *testing.T) {
 		"POST gitlab.com/acme/site.git/git-receive-pack":              "gitlab:write basic",
 		"POST gitlab.com/api/v4/projects/1/files/git-upload-pack":     "gitlab:write bearer",
 		"POST gitlab.com/api/v4/user/personal_access_tokens":          "gitlab:credentials bearer",
+		"GET gitlab.com/api/v4/projects/1/variables":                  "gitlab:credentials bearer",
+		"POST gitlab.com/api/v4/user/runners":                         "gitlab:credentials bearer",
+		"POST slack.com/api/admin.conversations.bulkDelete":           "slack:delete bearer",
+		"PUT registry.npmjs.org/widget/-rev/3-a":                      "npm:delete bearer",
 		"GET gitlab.com/api/graphql":                                  "gitlab:graphql bearer",
 		"POST api.anthropic.com/v1/messages":                          "anthropic:model header",
 		"POST api.anthropic.com/v1/files":                             "anthropic:write header",
@@ -77,6 +81,9 @@ func TestActions(t *testing.T) {
 		} else if got := req.Tool.Name + ":" + req.Action + " " + string(req.Tool.Credential.Form); got != want {
 			t.Errorf("%s is %s, want %s", request, got, want)
 		}
+	}
+	if protocol.NewHTTP(httptest.NewRecorder(), httptest.NewRequest("GET", "https://slack.com/api/chat.postMessage%3F.list", nil), "", nil).Read(p).Refusal == nil {
+		t.Error("a call passed for another by an encoded question mark")
 	}
 	for name, agent := range preset.Agents() {
 		for _, tool := range agent.Models {

@@ -85,6 +85,17 @@ func escapePath(raw string) string {
 // route's or else the method's. It refuses a path that a lenient server would take
 // for a route that has another action.
 func routeOf(tool *policy.Tool, method, path string) (match *policy.Route, action string, refusal *problem.Problem) {
+	match, action, refusal = firstRoute(tool, method, path)
+	// A server that decodes before it splits takes the rest for a query.
+	if i := strings.IndexAny(path, "?#"); i >= 0 && refusal == nil {
+		if _, other, unclear := firstRoute(tool, method, path[:i]); other != action || unclear != nil {
+			refusal = bad("the path is nearly another route's, up to its encoded %c", path[i]).Try("leave that character out")
+		}
+	}
+	return match, action, refusal
+}
+
+func firstRoute(tool *policy.Tool, method, path string) (match *policy.Route, action string, refusal *problem.Problem) {
 	action = "write"
 	switch method {
 	case "GET", "HEAD", "OPTIONS":
@@ -114,11 +125,8 @@ func routeOf(tool *policy.Tool, method, path string) (match *policy.Route, actio
 }
 
 // nearly reports whether path is the route's but for letter case, a final slash
-// or dot, a format such as .json, or whatever follows an encoded ? or #.
+// or dot, or a format such as .json.
 func nearly(route *policy.Route, path string) bool {
-	if i := strings.IndexAny(path, "?#"); i >= 0 {
-		path = path[:i]
-	}
 	path = strings.TrimRight(policy.Fold(path), "/.")
 	bare := path
 	if i := strings.LastIndexByte(path, '.'); i > strings.LastIndexByte(path, '/') {

@@ -291,8 +291,11 @@ func TestTunnels(t *testing.T) {
 	if a.Get("https://example.com/a", "Authorization: mine").WantOK(); pinned.Last().Header.Get("Authorization") != "mine" {
 		t.Errorf("the tool got %v", pinned.Last())
 	}
-	if tls.Client(a.Tunnel("example.com:443"), &tls.Config{ServerName: "fronted.example.com", InsecureSkipVerify: true}).Handshake() == nil {
-		t.Error("the tunnel carried a handshake for another name")
+	for _, warning := range []string{"", "\x15\x03\x01\x00\x02\x01\x5a"} {
+		conn := a.Tunnel("example.com:443")
+		if fmt.Fprint(conn, warning); tls.Client(conn, &tls.Config{ServerName: "fronted.example.com", InsecureSkipVerify: true}).Handshake() == nil {
+			t.Errorf("after %q the tunnel carried a handshake for another name", warning)
+		}
 	}
 	a.Get("http://example.com/a").Want(problem.BadRequest, "CONNECT")
 

@@ -43,7 +43,10 @@ func TestCredentialForms(t *testing.T) {
 		{"{form: own}", "/echo?key=mine&a=1", "Authorization", basic("user:PLACEHOLDER")},
 	} {
 		k.Edit(policy.ToolsFile, current, c.credential)
-		current = c.credential
+		if current = c.credential; strings.Contains(current, "X-Key") || strings.Contains(current, "query") {
+			a.Get("/echo").Want(problem.Unavailable, "enter it again") // the tool may show what it finds there
+		}
+		Check(k.SetSecret("alice", "shop-token", Token))
 		r := a.Get("/echo?key=mine&a=1", "Authorization: "+basic("user:PLACEHOLDER"), "X-Key: mine").WantOK()
 		if seen := k.Upstream.Last(); seen.URI != c.uri || strings.Join(seen.Header[c.header], "|") != c.want {
 			t.Errorf("with %s the tool got %v", c.credential, seen)
@@ -56,6 +59,36 @@ func TestCredentialForms(t *testing.T) {
 		if e.OwnCredential != (i == 6) {
 			t.Errorf("request %d is recorded as %+v", i, e)
 		}
+	}
+}
+
+func TestBothHalvesOfABasicSecret(t *testing.T) {
+	t.Parallel()
+	k := New(t)
+	k.Upstream.HandleFunc("/echo", func(w http.ResponseWriter, r *http.Request) {
+		user, password, _ := r.BasicAuth()
+		fmt.Fprint(w, user, " ", password)
+	})
+	k.Edit(policy.ToolsFile, "{secret: shop-token}", "{secret: shop-token, form: basic}")
+	a := k.Run("bot", "shop:read")
+	for secret, want := range map[string]string{"apikey:X": "****** X", "ada@example.com:hunter2": "ada@example.com *******", "ada:hunter2": "ada *******"} {
+		Check(k.SetSecret("alice", "shop-token", secret))
+		if got := a.Get("/echo").Text; got != want {
+			t.Errorf("with %s the agent got %s", secret, got)
+		}
+	}
+}
+
+func TestARouteWithoutACredentialIsScrubbedToo(t *testing.T) {
+	t.Parallel()
+	k := New(t)
+	k.Upstream.HandleFunc("/public", func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Set-Cookie", "a=b")
+		fmt.Fprint(w, r.Header.Get("Authorization"), Token)
+	})
+	k.Edit(policy.ToolsFile, "routes:", "routes:\n      - {match: GET /public, credential: {form: none}}")
+	if r := k.Run("bot", "shop:read").Get("/public").WantOK(); r.Text != strings.Repeat("*", len(Token)) || r.Header["Set-Cookie"] != nil {
+		t.Errorf("got %q, %v", r.Text, r.Header)
 	}
 }
 

@@ -10,6 +10,12 @@ tool: |
     - {match: POST /api/**tokens, action: credentials}
     - {match: POST /api/**tokens/*/rotate, action: credentials}
     - {match: POST /api/**keys, action: credentials}
+    - {match: POST /api/**runners, action: credentials}
+    - {match: POST /api/**/reset_*_token, action: credentials}
+    - {match: "* /api/**/triggers", action: credentials}
+    - {match: GET /api/**/triggers/*, action: credentials}
+    - {match: GET /api/**/variables, action: credentials}
+    - {match: GET /api/**/variables/*, action: credentials}
     - {match: "* /oauth/**", action: credentials}
     - {match: "* /jwt/**", action: credentials}
     - {match: "* /api/**", encoded_slashes: true}

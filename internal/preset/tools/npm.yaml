@@ -11,3 +11,4 @@ tool: |
     - {match: "* /-/npm/v1/tokens**", action: credentials}
     - {match: "* /-/v1/login", action: credentials}
     - {match: PUT /-/user/**, action: credentials}
+    - {match: PUT /**/-rev/*, action: delete}

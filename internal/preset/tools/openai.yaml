@@ -14,6 +14,7 @@ tool: |
     - {match: GET /v1/responses, action: model}
     - {match: GET /v1/models**, action: model}
     - {match: POST /v1/realtime/**, action: credentials}
+    - {match: POST /v1/chatkit/sessions, action: credentials}
     - {match: POST /v1/organization/**, action: credentials}
     - {match: GET /v1/realtime, action: model}
   also:  # without a secret

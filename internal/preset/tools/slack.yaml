@@ -13,7 +13,9 @@ tool: |
     - {match: "* /api/rtm.*", action: credentials}
     - {match: "* /api/tooling.tokens.*", action: credentials}
     - {match: "* /api/auth.revoke", action: credentials}
+    - {match: "* /api/apps.manifest.create", action: credentials}
     - {match: "* /api/*.delete*", action: delete}
+    - {match: "* /api/*Delete", action: delete}
     - {match: "* /api/auth.test", action: read}
     - {match: "* /api/*.list", action: read}
     - {match: "* /api/*.info", action: read}
