@@ -31,6 +31,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/home"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/run"
+	"github.com/behalf-iam/behalf/ockam"
 )
 
 // Config says which agent to be.
@@ -108,6 +109,9 @@ func newAgent(h run.Handle) *Agent {
 
 // Name returns the agent's name. A sub-agent's has a suffix if the one asked for was taken.
 func (a *Agent) Name() string { return a.handle.Admission().Grant.Agent }
+
+// Identifier returns that of the agent's identity.
+func (a *Agent) Identifier() ockam.Identifier { return a.handle.Admission().Identifier }
 
 // RoundTrip sends a request to the tool at its URL's host. A denial is a response,
 // as it is for any client; [ReadRefusal] reads it. A request that needs approval

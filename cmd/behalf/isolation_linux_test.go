@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"net"
 	"net/http"
+	"net/url"
 	"os"
 	"os/exec"
 	"os/signal"
@@ -65,6 +66,9 @@ func try(verb, object string) (err error) {
 		if resp, err := http.Get(object); err != nil || resp.StatusCode != http.StatusOK {
 			return fs.ErrPermission
 		}
+	case "borrow": // the proxy that a variable names
+		proxy := http.ProxyURL(Must(url.Parse(os.Getenv(object))))
+		_, err = (&http.Transport{Proxy: proxy}).RoundTrip(NewRequest(http.MethodGet, "http://shop.test/a", nil))
 	case "serve":
 		l := Listen()
 		go http.Serve(l, http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}))
@@ -204,14 +208,18 @@ func (w *world) expect(t *testing.T, prepare func(*exec.Cmd), flags string, trie
 	}
 }
 
+func users() map[string]*syscall.Credential {
+	all := map[string]*syscall.Credential{"as ourselves": nil}
+	if os.Geteuid() == 0 {
+		all["as an ordinary user"] = &syscall.Credential{Uid: 65534, Gid: 65534}
+	}
+	return all
+}
+
 func TestIsolation(t *testing.T) {
 	t.Parallel()
 	needIsolation(t)
-	users := map[string]*syscall.Credential{"as ourselves": nil}
-	if os.Geteuid() == 0 {
-		users["as an ordinary user"] = &syscall.Credential{Uid: 65534, Gid: 65534}
-	}
-	for name, user := range users {
+	for name, user := range users() {
 		t.Run(name, func(t *testing.T) {
 			w := newWorld(t, user)
 			for _, path := range []string{w.home + "/shared/daemon.sock", w.work + "/db.sock", w.dir + "/agent.sock", "@" + w.dir} {
@@ -369,13 +377,10 @@ func TestTheTerminalBehavesAsWithoutTheWrapper(t *testing.T) {
 	w := newWorld(t, nil)
 	shell := exec.CommandContext(t.Context(), need.Program(t, "bash"), "--norc", "--noediting", "-i")
 	shell.Dir, shell.Env = w.work, slices.Concat(w.run().Env, []string{"PS1=outer> ", "HISTFILE="})
-	s := &screen{File: Must(pty.Start(shell)), t: t}
-	defer s.Close()
-	go io.Copy(struct{ io.Writer }{s}, s.File)
-	t.Cleanup(func() { shell.Wait() })
+	s := onScreen(t, shell)
 	s.press("", "outer> ")
 	run := "behalf run --allow shop:read " + w.flags()
-	for i, flags := range []string{"", " --no-isolate"} {
+	for i, flags := range []string{"", " --no-isolate", " -- behalf run --allow shop:read"} {
 		s.press(run+flags+" -- probe signals\n", "listening")
 		s.press("\x03", "interrupt 1")
 		Check(pty.Setsize(s.File, &pty.Winsize{Rows: 30, Cols: uint16(100 + i)}))
@@ -394,7 +399,7 @@ func TestTheTerminalBehavesAsWithoutTheWrapper(t *testing.T) {
 	s.press("", "listening")
 	s.press("\x1a", "inner%")
 	s.press("kill -9 %1; wait; disown -a; exit\n", "exit")
-	Eventually(t, "the last run ends", func() bool { return len(w.Entries(ledger.RunEnded)) == 4 })
+	Eventually(t, "the last run ends", func() bool { return len(w.Entries(ledger.RunEnded)) == 6 })
 	s.press("this\n", "got this")
 }
 

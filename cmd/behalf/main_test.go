@@ -4,10 +4,12 @@ package main
 
 import (
 	"bytes"
+	"context"
 	"fmt"
 	"io"
 	"io/fs"
 	"net/http"
+	"net/url"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -25,11 +27,11 @@ import (
 func TestMain(m *testing.M) {
 	// The race detector otherwise sleeps for a second at each exit.
 	os.Setenv("GORACE", "atexit_sleep_ms=0")
-	testscript.Main(m, map[string]func(){"behalf": main, "fetch": fetch, "grpc-client": grpcClient, "probe": probe})
+	testscript.Main(m, map[string]func(){"behalf": main, "fetch": fetch, "grpc-client": grpcClient, "probe": probe, "greeter": greeter})
 }
 
 // fetch is an agent for machines without curl. It prints the status and body of
-// a GET of each argument, and for an argument @FILE waits until that file exists.
+// a GET of each argument. It also takes "DELETE URL BODY", and @FILE to wait for that file.
 func fetch() {
 	for _, arg := range os.Args[1:] {
 		if file, ok := strings.CutPrefix(arg, "@"); ok {
@@ -41,11 +43,28 @@ func fetch() {
 			}
 			continue
 		}
-		req := testkit.NewRequest(http.MethodGet, arg, nil)
+		words := []string{http.MethodGet, arg, ""}
+		if strings.HasPrefix(arg, http.MethodDelete) {
+			words = strings.SplitN(arg, " ", 3)
+		}
+		req := testkit.NewRequest(words[0], words[1], strings.NewReader(testkit.Must(url.PathUnescape(words[2]))))
 		req.Close = true
 		resp := testkit.Must(http.DefaultClient.Do(req))
 		fmt.Printf("%d %s\n", resp.StatusCode, bytes.TrimSpace(testkit.Must(io.ReadAll(resp.Body))))
 	}
+}
+
+// greeter serves on the port of its argument, until it is asked for /bye.
+func greeter() {
+	server := &http.Server{Addr: "127.0.0.1:" + os.Args[1]}
+	done := make(chan error)
+	server.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if fmt.Fprint(w, "hello ", r.Header.Get("Behalf-Agent"), " of ", r.Header.Get("Behalf-Person")); r.URL.Path == "/bye" {
+			go func() { done <- server.Shutdown(context.Background()) }()
+		}
+	})
+	server.ListenAndServe()
+	<-done
 }
 
 type script struct {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/ockam"
 )
 
 // The control calls that a sidecar makes over its channel.
@@ -65,11 +66,12 @@ func Binding(nonce []byte, identityKey crypto.PublicKey, channelKey []byte, hand
 
 // An Admission is what a successful application yields.
 type Admission struct {
-	Credential []byte     `json:"credential"`
-	Receipt    []byte     `json:"receipt"`
-	Assurance  string     `json:"assurance"`
-	Grant      Grant      `json:"grant"`
-	Tools      []ToolHint `json:"tools"`
+	Identifier ockam.Identifier `json:"identifier"` // the agent's
+	Credential []byte           `json:"credential"`
+	Receipt    []byte           `json:"receipt"`
+	Assurance  string           `json:"assurance"`
+	Grant      Grant            `json:"grant"`
+	Tools      []ToolHint       `json:"tools"`
 	// LifeMillis is relative, so that the sidecar's clock does not matter.
 	LifeMillis int64 `json:"life_ms"`
 	Tally      Tally `json:"tally"`

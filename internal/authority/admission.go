@@ -145,7 +145,7 @@ func (s *Session) admit(b *ledger.Batch, c *caller, g *held, ev *evidence) (*api
 
 	r := &run{id: c.run, grant: g, channel: c.channel, expires: e.Expires, evidence: e.Evidence, isolated: ev.Claims.Isolated}
 	e.Isolated, e.Serves = &r.isolated, ev.Claims.Serves
-	admission := &api.Admission{Assurance: e.Assurance, LifeMillis: e.Expires.Sub(b.Now).Milliseconds(),
+	admission := &api.Admission{Identifier: g.Identifier, Assurance: e.Assurance, LifeMillis: e.Expires.Sub(b.Now).Milliseconds(),
 		Grant: g.summary(), Tools: a.state.policy.Tools.Hints(g.Scope)}
 	if admission.Credential, err = a.credential(r, b.Now); err != nil {
 		return nil, err

@@ -51,6 +51,8 @@ func main() {
 		plainProxy(args[1])
 	case len(args) == 1 && args[0] == "client":
 		client()
+	case len(args) == 2 && args[0] == "family":
+		family(args[1])
 	case len(args) == 1:
 		b := &bench{behalf: must(filepath.Abs(args[0])), self: must(os.Executable()), dir: must(os.MkdirTemp("", "behalf-bench-"))}
 		b.run()
@@ -156,8 +158,11 @@ func (b *bench) run() {
 		{"behalf, HTTPS", agent, order{TLS: true}},
 	})
 
+	cuts := b.revokeFamilies()
+
 	export := filepath.Join(b.dir, "export")
 	b.do("", "log", "export", export)
+	reportRevocations(export, cuts)
 	fmt.Print("\nthe log of all that: ", b.do("", "log", "verify", export, "--key", strings.TrimSpace(b.do("", "log", "key"))))
 }
 

@@ -46,6 +46,9 @@ func upstream() {
 		switch {
 		case r.Header.Get("Authorization") != "Bearer "+token:
 			w.WriteHeader(http.StatusUnauthorized)
+		case r.URL.Path == "/docs/stream":
+			check(http.NewResponseController(w).Flush())
+			<-r.Context().Done()
 		case r.URL.Path == "/docs/bulk":
 			n := must(io.Copy(io.Discard, r.Body))
 			must(io.CopyN(w, text{}, bulkSize-n))

@@ -23,3 +23,13 @@ func FuzzReadStart(f *testing.F) {
 		}
 	})
 }
+
+func FuzzReceive(f *testing.F) {
+	f.Add([]byte("\x00\x00\x00\x0b{\"value\":1}rest"))
+	f.Fuzz(func(t *testing.T, sent []byte) {
+		r := bytes.NewReader(sent)
+		if Receive(r, 64, new(any)); len(sent)-r.Len() > 4+64 {
+			t.Errorf("%d bytes were read", len(sent)-r.Len())
+		}
+	})
+}

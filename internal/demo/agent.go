@@ -1,22 +1,33 @@
 package demo
 
 import (
+	"bytes"
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"io"
 	"net/http"
 	"os"
+	"os/exec"
+	"slices"
+	"strings"
 )
 
 // An errand is what the demo asks its agent to do: a call, or else to show its environment.
-type errand struct{ Method, URL string }
+type errand struct {
+	Method, URL string
+	// Delegate has the flags with which to run a sub-agent, which then does the errand.
+	Delegate []string
+	Quiet    bool // what behalf run says of that is not reported
+}
 
 type result struct {
 	Status int
 	Body   string
 	Env    []string
+	Said   string // the first line of a sub-agent's behalf run
 	Err    string
 }
 
@@ -54,6 +65,9 @@ func (e errand) do(client *http.Client) (result, error) {
 	if e.URL == "" {
 		return result{Env: os.Environ()}, nil
 	}
+	if e.Delegate != nil {
+		return e.handOver()
+	}
 	req, err := http.NewRequest(e.Method, e.URL, nil)
 	if err != nil {
 		return result{}, err
@@ -65,4 +79,19 @@ func (e errand) do(client *http.Client) (result, error) {
 	defer resp.Body.Close()
 	body, err := io.ReadAll(io.LimitReader(resp.Body, 64<<10))
 	return result{Status: resp.StatusCode, Body: string(body)}, err
+}
+
+func (e errand) handOver() (r result, err error) {
+	plain, _ := json.Marshal(errand{Method: e.Method, URL: e.URL}) // strings always encode
+	var said strings.Builder
+	cmd := exec.Command("behalf", slices.Concat([]string{"run"}, e.Delegate, []string{"--", "behalf", "demo", "agent"})...)
+	cmd.Stdin, cmd.Stderr = bytes.NewReader(plain), &said
+	out, err := cmd.Output()
+	if err != nil {
+		return r, fmt.Errorf("%w: %s", err, &said)
+	}
+	if err = json.Unmarshal(out, &r); !e.Quiet {
+		r.Said, _, _ = strings.Cut(said.String(), "\n")
+	}
+	return r, err
 }

@@ -4,6 +4,7 @@ package demo
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -16,6 +17,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/text"
@@ -25,6 +27,8 @@ const (
 	person    = "you"
 	agentName = "summarizer"
 	allowed   = "wiki:read /docs/**"
+	removable = "wiki:delete /drafts/*"
+	narrower  = "wiki:read /docs/roadmap"
 	wiki      = "https://wiki.example"
 )
 
@@ -54,6 +58,8 @@ func Run(ctx context.Context, out io.Writer) error {
 		{"You sign a grant, and an unmodified agent starts", s.grant},
 		{"It calls a tool, and never holds the tool's token", s.call},
 		{"It cannot go beyond the grant, or against the catalog", s.denials},
+		{"It starts a sub-agent, with less, and asks nobody", s.delegate},
+		{"What the matrix leaves to people waits for you", s.approve},
 		{"You revoke it, and its next call is denied", s.revoke},
 		{"Anyone with the log's key can check what happened, offline", s.audit},
 	} {
@@ -75,8 +81,8 @@ func (s *story) print(format string, a ...any) {
 }
 
 func (s *story) grant() (err error) {
-	s.print("$ behalf run --agent %s --allow '%s' --for 10m -- ...", agentName, allowed)
-	if s.agent, err = s.run("--agent", agentName, "--allow", allowed, "--for", "10m"); err != nil {
+	s.print("$ behalf run --agent %s --allow '%s' --allow '%s' -- ...", agentName, allowed, removable)
+	if s.agent, err = s.run("--agent", agentName, "--allow", allowed, "--allow", removable); err != nil {
 		return err
 	}
 	if _, err := s.agent.do(errand{}); err != nil {
@@ -89,14 +95,22 @@ func (s *story) grant() (err error) {
 // get has the agent make a call, and checks that it is denied with code, or
 // allowed if code is empty.
 func (s *story) get(path string, code problem.Code) (string, error) {
-	before := s.apiCalls.Load()
-	r, err := s.agent.do(errand{http.MethodGet, wiki + path})
+	return s.send(errand{Method: http.MethodGet}, path, code)
+}
+
+func (s *story) send(e errand, path string, code problem.Code) (string, error) {
+	before, call := s.apiCalls.Load(), e.Method+" "+path
+	e.URL = wiki + path
+	r, err := s.agent.do(e)
 	if err != nil {
 		return "", err
 	}
+	if r.Said != "" {
+		s.print("%s", r.Said)
+	}
 	reached := s.apiCalls.Load() > before
 	if code == "" {
-		if s.print("GET %-15s %d  %s", path, r.Status, r.Body); r.Status != http.StatusOK || !reached {
+		if s.print("%-19s %d  %s", call, r.Status, r.Body); r.Status != http.StatusOK || !reached {
 			return "", errors.New("the call did not reach the tool with its token")
 		}
 		return r.Body, nil
@@ -105,7 +119,7 @@ func (s *story) get(path string, code problem.Code) (string, error) {
 	if json.Unmarshal([]byte(r.Body), &p) != nil || p.Code != code || reached {
 		return "", fmt.Errorf("expected %s, and got %d %s", code, r.Status, r.Body)
 	}
-	s.print("GET %-15s %d  %s\n%25s%s", path, r.Status, p.Code, "", p.Detail)
+	s.print("%-19s %d  %s\n%25s%s", call, r.Status, p.Code, "", p.Detail)
 	return r.Body, nil
 }
 
@@ -134,6 +148,46 @@ func (s *story) denials() error {
 	}
 	_, err := s.get("/docs/salaries", problem.Constraint)
 	return err
+}
+
+func (s *story) delegate() error {
+	s.print("(inside) $ behalf run --agent checker --allow '%s' -- ...", narrower)
+	e := errand{Method: http.MethodGet, Delegate: []string{"--agent", "checker", "--allow", narrower}}
+	if _, err := s.send(e, "/docs/roadmap", ""); err != nil {
+		return err
+	}
+	e.Quiet = true
+	_, err := s.send(e, "/docs/debug", problem.OutOfScope)
+	return err
+}
+
+func (s *story) approve() error {
+	before := s.apiCalls.Load()
+	if err := s.agent.give(errand{Method: http.MethodDelete, URL: wiki + "/drafts/7"}); err != nil {
+		return err
+	}
+	var held []api.Approval
+	for len(held) == 0 {
+		list, err := s.behalf("", "approval", "list", "--json")
+		if err = cmp.Or(err, json.Unmarshal([]byte(list), &held)); err != nil {
+			return err
+		}
+	}
+	if s.apiCalls.Load() > before {
+		return errors.New("the call reached the tool before it was approved")
+	}
+	s.print("$ behalf approve %s", held[0].ID)
+	shown, err := s.behalf("", "approve", held[0].ID, "--yes")
+	if err != nil {
+		return err
+	}
+	s.print("%s", shown)
+	r, err := s.agent.result()
+	if err != nil || r.Status != http.StatusOK {
+		return cmp.Or(err, errors.New("the approved call got "+r.Body))
+	}
+	s.print("%-19s %d  %s", "DELETE /drafts/7", r.Status, r.Body)
+	return nil
 }
 
 func (s *story) revoke() error {

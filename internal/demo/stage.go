@@ -19,6 +19,7 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/home"
+	"github.com/behalf-iam/behalf/internal/run"
 	"github.com/behalf-iam/behalf/internal/signoff"
 )
 
@@ -64,9 +65,12 @@ func (s *stage) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	s.apiCalls.Add(1)
-	if r.URL.Path == "/docs/debug" {
+	switch {
+	case r.Method == http.MethodDelete:
+		fmt.Fprint(w, "Removed.")
+	case r.URL.Path == "/docs/debug":
 		fmt.Fprint(w, "Authorization: Bearer ", s.token)
-	} else {
+	default:
 		fmt.Fprint(w, "Ship the beta in March.")
 	}
 }
@@ -117,7 +121,7 @@ func (s *stage) command(args ...string) *exec.Cmd {
 	cmd := exec.CommandContext(s.ctx, s.self, args...)
 	cmd.Dir = filepath.Join(s.dir, "work")
 	_ = os.MkdirAll(cmd.Dir, 0o700) // or else the command fails to start, and says so
-	cmd.Env = append(os.Environ(), "BEHALF_HOME="+string(s.home), "SSH_AUTH_SOCK=")
+	cmd.Env = append(os.Environ(), "BEHALF_HOME="+string(s.home), "SSH_AUTH_SOCK=", run.SocketVariable+"=")
 	cmd.WaitDelay = time.Second
 	return cmd
 }
@@ -173,11 +177,15 @@ func (p *puppet) output() string {
 	return strings.TrimSpace(string(b))
 }
 
-func (p *puppet) do(e errand) (r result, err error) {
-	if err = json.NewEncoder(p.errands).Encode(e); err == nil {
-		err = p.results.Decode(&r)
-	}
-	if err != nil {
+func (p *puppet) give(e errand) error { return json.NewEncoder(p.errands).Encode(e) }
+
+func (p *puppet) do(e errand) (result, error) {
+	_ = p.give(e) // if the agent has stopped, result says why
+	return p.result()
+}
+
+func (p *puppet) result() (r result, err error) {
+	if err = p.results.Decode(&r); err != nil {
 		return r, fmt.Errorf("the agent stopped: %w\n%s", err, p.output())
 	}
 	if r.Err != "" {

@@ -36,3 +36,14 @@ func FuzzGrant(f *testing.F) {
 		}
 	})
 }
+
+func FuzzRate(f *testing.F) {
+	f.Add("60/min")
+	f.Add("0/s")
+	f.Fuzz(func(t *testing.T, s string) {
+		var r, again grant.Rate
+		if r.UnmarshalText([]byte(s)) == nil && (again.UnmarshalText([]byte(r.String())) != nil || again != r || r.Interval() <= 0) {
+			t.Errorf("%q is read as %v", s, r)
+		}
+	})
+}

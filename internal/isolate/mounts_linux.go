@@ -15,7 +15,10 @@ import (
 )
 
 // A mounter changes the mounts of this namespace. Its first error sticks.
-type mounter struct{ err error }
+type mounter struct {
+	err     error
+	covered int
+}
 
 func (m *mounter) check(what, path string, err error) {
 	if m.err == nil && err != nil {
@@ -277,11 +280,12 @@ func (m *mounter) cover(l *layout, path string) {
 		m.check("freezing", path, readOnly(path, 0))
 		return
 	}
-	standIn, mode := runDir+"/stand-in", os.FileMode(0)
+	// The stand-in is kept, because a sub-agent's box cannot mount on a file that has no name.
+	m.covered++
+	standIn, mode := fmt.Sprint(runDir, "/.stand-in-", m.covered), os.FileMode(0)
 	if l.isRedacted(path) {
 		mode = 0o400
 	}
 	m.check("writing", standIn, os.WriteFile(standIn, l.Redact[path], mode))
 	m.attach(m.clone(standIn, unix.MOUNT_ATTR_RDONLY), path)
-	m.check("removing", standIn, os.Remove(standIn))
 }

@@ -32,7 +32,8 @@ type Agent struct {
 	Proxy     *url.URL
 	Transport *http.Transport
 
-	t testing.TB
+	t   testing.TB
+	kit *Kit
 }
 
 // Identity returns the identity of the named agent, making it if need be.
@@ -42,19 +43,33 @@ func (k *Kit) Identity(agent string) *ockam.Identity {
 }
 
 // NewRun returns a run that has not started.
-func (k *Kit) NewRun(id *ockam.Identity) *run.Run {
-	return Must(run.New(run.Config{Identity: id, Server: Must(keys.ReadHistory(k.Config.Home.Server())), Dial: k.Config.Home.DialChannel, Now: k.Now}))
+func (k *Kit) NewRun(id *ockam.Identity, options ...func(*run.Config)) *run.Run {
+	c := run.Config{Identity: id, Server: Must(keys.ReadHistory(k.Config.Home.Server())), Dial: k.Config.Home.DialChannel, Now: k.Now}
+	for _, option := range options {
+		option(&c)
+	}
+	return Must(run.New(c))
+}
+
+// Scopes parses scopes.
+func Scopes(scopes ...string) (set scope.Set) {
+	for _, s := range scopes {
+		set = append(set, Must(scope.Parse(s)))
+	}
+	return set
 }
 
 // Grant has a person grant scopes to one run of an agent, and returns the grant's ID.
 func (k *Kit) Grant(person, agent, runID string, life time.Duration, scopes ...string) (string, error) {
-	id, c := k.Identity(agent), k.As(person)
+	return k.GrantTerms(person, life, grant.Terms{Agent: agent, Run: runID, Scope: Scopes(scopes...)})
+}
+
+// GrantTerms is Grant for any terms. It adds their identifier and expiry.
+func (k *Kit) GrantTerms(person string, life time.Duration, terms grant.Terms) (string, error) {
+	id, c := k.Identity(terms.Agent), k.As(person)
 	now := k.Now().UTC().Truncate(time.Millisecond)
 	c.Now = func() time.Time { return now }
-	terms := grant.Terms{Agent: agent, Identifier: id.Identifier(), Run: runID, Expires: now.Add(life)}
-	for _, s := range scopes {
-		terms.Scope = append(terms.Scope, Must(scope.Parse(s)))
-	}
+	terms.Identifier, terms.Expires = id.Identifier(), now.Add(life)
 	result, err := c.Change(context.Background(), terms, api.Enrolment{History: keys.FormatHistory(id.History())})
 	if err != nil {
 		return "", err
@@ -69,10 +84,31 @@ func (k *Kit) Run(agent string, scopes ...string) *Agent {
 
 // RunFor starts an agent under a grant from person.
 func (k *Kit) RunFor(person, agent string, life time.Duration, scopes ...string) *Agent {
-	r := k.NewRun(k.Identity(agent))
-	id := Must(k.Grant(person, agent, r.ID(), life, scopes...))
+	return k.RunUnder(person, life, grant.Terms{Agent: agent, Scope: Scopes(scopes...)})
+}
+
+// RunUnder starts an agent under any terms.
+func (k *Kit) RunUnder(person string, life time.Duration, terms grant.Terms) *Agent {
+	r := k.NewRun(k.Identity(terms.Agent))
+	terms.Run = r.ID()
+	id := Must(k.GrantTerms(person, life, terms))
 	Check(r.Start(context.Background(), id))
 	return k.Behind(r, id)
+}
+
+// Sub starts a sub-agent of a.
+func (a *Agent) Sub(name string, scopes ...string) *Agent {
+	return Must(a.SubUnder(run.Delegation{Agent: name, Scope: Scopes(scopes...)}))
+}
+
+// SubUnder starts a sub-agent under any terms.
+func (a *Agent) SubUnder(d run.Delegation) (*Agent, error) {
+	h, err := a.Delegate(context.Background(), &d)
+	if err != nil {
+		return nil, err
+	}
+	child, _ := h.(*run.Run)
+	return a.kit.Behind(child, h.Admission().Grant.ID), nil
 }
 
 // Behind puts a client behind the sidecar of a run that has started.
@@ -80,7 +116,7 @@ func (k *Kit) Behind(r *run.Run, grantID string) *Agent {
 	proxy, l := Must(sidecar.New(r)), Listen()
 	ctx, stop := context.WithCancel(context.Background())
 	go proxy.Serve(ctx, l)
-	a := &Agent{Run: r, Grant: grantID, Proxy: Must(url.Parse(proxy.ProxyURL(l.Addr().String()))), t: k.T}
+	a := &Agent{Run: r, Grant: grantID, Proxy: Must(url.Parse(proxy.ProxyURL(l.Addr().String()))), t: k.T, kit: k}
 	roots := x509.NewCertPool()
 	roots.AppendCertsFromPEM(proxy.CA())
 	a.Transport = &http.Transport{
@@ -189,6 +225,14 @@ func (a *Agent) Stream(target string) <-chan error {
 
 // OK reports whether the tool answered with 200.
 func (r Reply) OK() bool { return r.Err == nil && r.StatusCode == http.StatusOK }
+
+// Code returns that of the denial, if the reply is one.
+func (r Reply) Code() problem.Code {
+	if r.Problem == nil {
+		return ""
+	}
+	return r.Problem.Code
+}
 
 // WantOK fails the test unless the tool answered with 200.
 func (r Reply) WantOK() Reply {

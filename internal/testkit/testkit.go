@@ -113,6 +113,34 @@ func New(t testing.TB, options ...func(*server.Config)) *Kit {
 	return k
 }
 
+// Outside runs f with a Kit where there is no test, as in TestMain.
+func Outside(f func(*Kit)) {
+	t := new(outside)
+	defer func() {
+		for _, cleanup := range slices.Backward(t.cleanups) {
+			cleanup()
+		}
+	}()
+	f(New(t))
+}
+
+// outside has as much of a test as a Kit uses.
+type outside struct {
+	testing.TB
+	cleanups []func()
+}
+
+func (*outside) Helper()                        {}
+func (*outside) Context() context.Context       { return context.Background() }
+func (*outside) Errorf(format string, a ...any) { panic(fmt.Sprintf(format, a...)) }
+func (o *outside) Cleanup(f func())             { o.cleanups = append(o.cleanups, f) }
+
+func (o *outside) TempDir() string {
+	dir := Must(os.MkdirTemp("", "behalf-test-"))
+	o.Cleanup(func() { os.RemoveAll(dir) })
+	return dir
+}
+
 // Now is the time for the server, the people and the sidecars.
 func (k *Kit) Now() time.Time { return time.Now().Round(0).Add(time.Duration(k.skew.Load())) }
 

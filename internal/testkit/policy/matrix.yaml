@@ -36,3 +36,9 @@ classes:
     humans_decide: Each removal.
     autonomous: never
     max_grant: 2h
+  serve:
+    actions: ["*:serve"]
+    accountable: [owner]
+    humans_decide: Who answers other agents.
+    autonomous: always
+    max_grant: 2h

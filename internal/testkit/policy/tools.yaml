@@ -1,5 +1,6 @@
 schema: 1
 tools:
+  translator: {kind: agent, host: translator.agent}
   shop:
     host: shop.test
     upstream: UPSTREAM
