@@ -1,6 +1,5 @@
 schema: 1
 tools:
-  translator: {kind: agent, host: translator.agent}
   shop:
     host: shop.test
     upstream: UPSTREAM
@@ -12,3 +11,4 @@ tools:
   blog:
     host: blog.test
     upstream: UPSTREAM/blog
+  translator: {kind: agent, host: translator.agent}
