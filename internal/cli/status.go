@@ -16,13 +16,14 @@ import (
 
 // status is the report of behalf status.
 type status struct {
-	Home      string      `json:"home"`
-	Server    string      `json:"server"` // its URL, or empty if it is not running
-	Policy    api.Policy  `json:"policy"`
-	Assurance string      `json:"assurance"` // of an agent that is enrolled here now
-	Isolation bool        `json:"isolation"`
-	NotBlind  []string    `json:"not_token_blind"` // tools
-	Agents    []api.Agent `json:"agents"`
+	Home       string      `json:"home"`
+	Server     string      `json:"server"`     // its URL, or empty if it is not running
+	Identifier string      `json:"identifier"` // the server's
+	Policy     api.Policy  `json:"policy"`
+	Assurance  string      `json:"assurance"` // of an agent that is enrolled here now
+	Isolation  bool        `json:"isolation"`
+	NotBlind   []string    `json:"not_token_blind"` // tools
+	Agents     []api.Agent `json:"agents"`
 	// Advice says what is wrong, and what to do about it.
 	Advice []string `json:"advice"`
 }
@@ -58,7 +59,7 @@ func (a *app) status(ctx context.Context) (*status, error) {
 	if err := c.Get(ctx, "/v1/status", &server); err != nil {
 		return nil, err
 	}
-	s := &status{Home: string(a.home), Server: a.server, Policy: c.Server.Policy, Assurance: string(policy.Software), Agents: server.Agents, Advice: server.Secrets}
+	s := &status{Home: string(a.home), Server: a.server, Identifier: c.Identity.Identifier().String(), Policy: c.Server.Policy, Assurance: string(policy.Software), Agents: server.Agents, Advice: server.Secrets}
 	if address := a.home.Listening(); a.server == "" && address != nil {
 		s.Server = address.URL
 	}
@@ -97,6 +98,7 @@ func (s *status) print() {
 	} else {
 		t.row("server", s.Server)
 	}
+	t.row("identifier", s.Identifier)
 	t.row("policy", fmt.Sprintf("version %d, signed %s ago; renew by %s", s.Policy.Version, text.Duration(time.Since(s.Policy.Signed)), clock(s.Policy.Stale)))
 	t.row("assurance", s.Assurance+": agents' keys are files")
 	t.row("isolation", map[bool]string{true: "available", false: "not available"}[s.Isolation])

@@ -11,6 +11,7 @@ import (
 	"io"
 	"net/http"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/authority"
@@ -28,11 +29,21 @@ type exchange struct {
 	in      *protocol.HTTP
 	permit  *authority.Permit
 
+	conn io.Closer // that r came over
+
+	// onlyListening says that the tool is streaming, and has had all of the request.
+	onlyListening atomic.Bool
+
 	replying bool // the agent has been sent a status
 	hijacked bool // and the connection is no longer HTTP
 	sum      hash.Hash
 	outcome  authority.Outcome
 }
+
+// linger is how long the tool's end of a cut stream stays open, with nothing passing.
+// Closing it and recording the end are most of the work, and when thousands are cut
+// at once, that must not keep the last agent waiting.
+const linger = 150 * time.Millisecond
 
 var errAgentGone = errors.New("the agent hung up")
 
@@ -49,7 +60,16 @@ func (x *exchange) forward() error {
 	if err != nil {
 		return err
 	}
-	out := x.in.Forward(u.tool).WithContext(ctx)
+	toTool, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	defer cancel()
+	defer context.AfterFunc(ctx, func() {
+		if x.onlyListening.Load() {
+			time.AfterFunc(linger, cancel)
+		} else {
+			cancel()
+		}
+	})()
+	out := x.in.Forward(u.tool).WithContext(toTool)
 	out.Header = requestHeader(u.tool, x.r.Header)
 	credential.addTo(out)
 	if x.permit.Callee != nil {
@@ -106,11 +126,17 @@ func (x *exchange) relay(reply *http.Response, scrubber *vault.Scrubber) error {
 	x.w.WriteHeader(reply.StatusCode)
 
 	// A write to an agent that has stopped reading would never end.
-	defer x.onCut(func() { _ = http.NewResponseController(x.w).SetWriteDeadline(time.Unix(1, 0)) })()
+	defer x.onCut(func() {
+		// That also resets an HTTP/2 stream.
+		if _ = http.NewResponseController(x.w).SetWriteDeadline(time.Unix(1, 0)); x.r.ProtoMajor == 1 && x.onlyListening.Load() {
+			x.conn.Close()
+		}
+	})()
 	if reply.ContentLength < 0 {
 		if err := x.flush(); err != nil {
 			return err
 		}
+		x.onlyListening.Store(x.in.Body.Done())
 	}
 	buf, _ := x.gateway.buffers.Get().(*[32 << 10]byte)
 	defer x.gateway.buffers.Put(buf)

@@ -5,6 +5,7 @@ package gateway
 import (
 	"context"
 	"errors"
+	"io"
 	"net/http"
 	"sync"
 
@@ -43,9 +44,9 @@ func (g *Gateway) Close() {
 	}
 }
 
-// Serve handles one request of a run. It came through a tunnel to target, or
+// Serve handles one request of a run. It came over conn: through a tunnel to target, or
 // straight to the proxy if target is empty.
-func (g *Gateway) Serve(w http.ResponseWriter, r *http.Request, session *authority.Session, target string) {
+func (g *Gateway) Serve(w http.ResponseWriter, r *http.Request, session *authority.Session, conn io.Closer, target string) {
 	busy := session.Enter()
 	defer session.Leave()
 	in := protocol.NewHTTP(w, r, target, busy)
@@ -59,7 +60,7 @@ func (g *Gateway) Serve(w http.ResponseWriter, r *http.Request, session *authori
 		return
 	}
 	g.decided("allowed")
-	x := &exchange{gateway: g, w: w, r: r, in: in, permit: permit}
+	x := &exchange{gateway: g, w: w, r: r, in: in, permit: permit, conn: conn}
 	err := x.forward()
 	if !x.hijacked {
 		x.outcome.Sent, x.outcome.Body = in.Body.Finish()

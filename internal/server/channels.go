@@ -193,5 +193,5 @@ func (c *channels) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		count.Add(1)
 		defer count.Add(-1)
 	}
-	c.gateway.Serve(w, r, s.link.session, s.target)
+	c.gateway.Serve(w, r, s.link.session, s, s.target)
 }

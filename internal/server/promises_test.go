@@ -11,6 +11,7 @@ import (
 	"net/url"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -325,15 +326,17 @@ func TestPromise5RevocationIsExact(t *testing.T) {
 			Eventually(t, "a denial arrives", func() bool { return a.Get("/docs/a").Problem != nil })
 			a.Get("/docs/a").Want(problem.Inadmissible, "revoked by alice")
 
-			revoked, cut := k.Await(typ), false
+			Eventually(t, "the cut is recorded", func() bool {
+				return slices.ContainsFunc(k.Entries(), func(e ledger.Entry) bool { return e.Outcome == ledger.Cut && e.Resource == "/stream" })
+			})
+			revoked := k.Await(typ)
 			for _, e := range k.Entries()[revoked.Index:] {
 				if e.Type == ledger.RequestAllowed {
 					t.Errorf("entry %d allows a request after the revocation in entry %d", e.Index, revoked.Index)
 				}
-				cut = cut || e.Outcome == ledger.Cut && e.Resource == "/stream"
 			}
-			if bystander.Get("/docs/a").WantOK(); !cut || len(untouched) > 0 {
-				t.Errorf("recorded as cut: %v; another agent's stream ended: %v", cut, len(untouched) > 0)
+			if bystander.Get("/docs/a").WantOK(); len(untouched) > 0 {
+				t.Error("another agent's stream ended")
 			}
 			k.Stop()
 			k.Start()
