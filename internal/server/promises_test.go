@@ -218,7 +218,7 @@ func TestASecretSetEarlyIsPinnedByTheFirstPolicyToUseIt(t *testing.T) {
 	t.Parallel()
 	k := New(t)
 	Check(k.SetSecret("alice", "blog-token", "blog-secret"))
-	k.Edit(policy.ToolsFile, "", "    credential: {secret: blog-token, header: X-Key}\n")
+	k.Edit(policy.ToolsFile, "/blog\n", "/blog\n    credential: {secret: blog-token, header: X-Key}\n")
 	a := k.Run("bot", "blog:read")
 	if a.Get("https://blog.test/a", "X-Key: mine").WantOK(); fmt.Sprint(k.Upstream.Last().Header["X-Key"]) != "[blog-secret]" || k.Upstream.Last().URI != "/blog/a" {
 		t.Errorf("the tool got %v", k.Upstream.Last())
