@@ -166,15 +166,15 @@ func ReadRefusal(resp *http.Response) *Refusal {
 	if resp.StatusCode < http.StatusBadRequest || resp.Header.Get("Content-Type") != problem.ContentType {
 		return nil
 	}
-	body, err := io.ReadAll(io.LimitReader(resp.Body, 64<<10))
+	body, _ := io.ReadAll(io.LimitReader(resp.Body, 64<<10)) // one that broke off does not parse
 	resp.Body = struct {
 		io.Reader
 		io.Closer
 	}{io.MultiReader(bytes.NewReader(body), resp.Body), resp.Body}
-	if err != nil || codec.UnmarshalLoose(body, &p) != nil || p.Code == "" {
-		return nil
+	if codec.UnmarshalLoose(body, &p) == nil && p.Code != "" {
+		return &Refusal{string(p.Code), p.Detail, p.Hint}
 	}
-	return &Refusal{string(p.Code), p.Detail, p.Hint}
+	return nil
 }
 
 func export(err error) error {

@@ -19,7 +19,7 @@ import (
 func Example() {
 	a, err := agent.Open(context.Background(), agent.Config{Name: "reporter"})
 	if err != nil {
-		log.Fatal(err)
+		log.Panic(err)
 	}
 	defer a.Close()
 
@@ -27,7 +27,7 @@ func Example() {
 	for _, url := range []string{"https://shop.test/docs/prices", "https://shop.test/keys"} {
 		resp, err := client.Get(url)
 		if err != nil {
-			log.Fatal(err)
+			log.Panic(err)
 		}
 		if refusal := agent.ReadRefusal(resp); refusal != nil {
 			fmt.Println(refusal.Code)
@@ -45,13 +45,13 @@ func ExampleAgent_Delegate() {
 	ctx := context.Background()
 	a, err := agent.Open(ctx, agent.Config{Name: "reporter"})
 	if err != nil {
-		log.Fatal(err)
+		log.Panic(err)
 	}
 	defer a.Close()
 
 	helper, err := a.Delegate(ctx, agent.Delegation{Name: "helper", Allow: []string{"shop:read /docs/prices"}, For: time.Minute, Uses: 10})
 	if err != nil {
-		log.Fatal(err)
+		log.Panic(err)
 	}
 	defer helper.Close()
 
@@ -69,7 +69,7 @@ func ExampleAgent_Listener() {
 	ctx := context.Background()
 	translator, err := agent.Open(ctx, agent.Config{Name: "translator", Serve: true})
 	if err != nil {
-		log.Fatal(err)
+		log.Panic(err)
 	}
 	defer translator.Close()
 	go http.Serve(translator.Listener(), http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -79,12 +79,12 @@ func ExampleAgent_Listener() {
 
 	reporter, err := agent.Open(ctx, agent.Config{Name: "reporter"})
 	if err != nil {
-		log.Fatal(err)
+		log.Panic(err)
 	}
 	defer reporter.Close()
 	resp, err := (&http.Client{Transport: reporter}).Get("https://translator.agent/hello")
 	if err != nil {
-		log.Fatal(err)
+		log.Panic(err)
 	}
 	defer resp.Body.Close()
 	io.Copy(os.Stdout, resp.Body)
@@ -96,23 +96,23 @@ func ExampleVerify() {
 	ctx := context.Background()
 	a, err := agent.Open(ctx, agent.Config{Name: "reporter"})
 	if err != nil {
-		log.Fatal(err)
+		log.Panic(err)
 	}
 	defer a.Close()
 	proof, err := a.Proof(ctx)
 	if err != nil {
-		log.Fatal(err)
+		log.Panic(err)
 	}
 
 	// The verifier has the server's identifier from behalf status, and the agent's
 	// from having authenticated it.
 	server, err := ockam.ParseIdentifier(os.Getenv("SERVER_IDENTIFIER"))
 	if err != nil {
-		log.Fatal(err)
+		log.Panic(err)
 	}
 	authority, err := agent.Verify(proof, server, a.Identifier(), time.Now())
 	if err != nil {
-		log.Fatal(err)
+		log.Panic(err)
 	}
 	fmt.Println(authority.Person, authority.Allows("shop", "read", "/docs/prices"), authority.Allows("shop", "write", "/docs/prices"))
 	// Output:

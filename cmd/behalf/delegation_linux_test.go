@@ -77,7 +77,7 @@ func TestApprovalWatch(t *testing.T) {
 	s.press("d\n", "denied")
 	(<-replies).Want(problem.ApprovalDenied, "alice denied it")
 	id := remove("/c")
-	s.press("y\n", "for later")
+	s.press("y\n\n", "for later")
 	if out := output(t, command(k, "approval", "list")); !strings.Contains(out, id) {
 		t.Errorf("the list is %s", out)
 	}

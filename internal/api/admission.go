@@ -72,6 +72,7 @@ type Admission struct {
 	Assurance  string           `json:"assurance"`
 	Grant      Grant            `json:"grant"`
 	Tools      []ToolHint       `json:"tools"`
+	Warnings   []string         `json:"warnings,omitzero"`
 	// LifeMillis is relative, so that the sidecar's clock does not matter.
 	LifeMillis int64 `json:"life_ms"`
 	Tally      Tally `json:"tally"`

@@ -26,9 +26,13 @@ type HeldRequest struct {
 	Content
 }
 
-// Fingerprint returns the hash that an approver signs.
+// Fingerprint returns the hash that an approver signs. It is empty if the request's
+// text is not UTF-8.
 func (r *HeldRequest) Fingerprint() string {
-	b, _ := codec.Marshal(r) // the reader has checked that its text is UTF-8
+	b, err := codec.Marshal(r)
+	if err != nil {
+		return ""
+	}
 	return codec.Hash(b)
 }
 

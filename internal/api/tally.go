@@ -26,6 +26,8 @@ type CallKind struct {
 	Tool     string       `json:"tool,omitzero"`
 	Action   string       `json:"action,omitzero"`
 	Resource string       `json:"resource,omitzero"`
+	// Hint is for a denial that neither a scope nor a new tool would mend.
+	Hint string `json:"hint,omitzero"`
 }
 
 // Add counts n calls of a kind.

@@ -155,6 +155,7 @@ func (s *Session) admit(b *ledger.Batch, c *caller, g *held, ev *evidence) (*api
 	}
 	e.Credential, e.Receipt = codec.Hash(admission.Credential), codec.Hash(admission.Receipt)
 	b.Add(e)
+	admission.Warnings = a.state.warnings(c, b.Now)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.refusal, s.credential, s.receipt = "", admission.Credential, admission.Receipt

@@ -42,10 +42,15 @@ func (ap *approval) concerns(p *policy.Version, person *signoff.Person, now time
 }
 
 // pendingFor returns the approvals that a person may see, oldest first.
-func (s *state) pendingFor(name string, now time.Time) (found []*approval) {
+func (s *state) pendingFor(name string, now time.Time) []*approval {
+	return slices.DeleteFunc(s.openFor(name, now), func(ap *approval) bool { return !ap.pending(s.policy, now) })
+}
+
+// openFor also has those that are approved and not yet used, which can still be denied.
+func (s *state) openFor(name string, now time.Time) (found []*approval) {
 	person := s.policy.People.Named(name)
 	for _, ap := range s.approvals {
-		if person != nil && ap.pending(s.policy, now) && (ap.concerns(s.policy, person, now) || person.HasRole(s.policy.Matrix.Auditors)) {
+		if person != nil && ap.open(now) && (ap.concerns(s.policy, person, now) || person.HasRole(s.policy.Matrix.Auditors)) {
 			found = append(found, ap)
 		}
 	}
@@ -81,8 +86,8 @@ func (a *Authority) Approvals(ctx context.Context, r *Reader, id string) ([]api.
 	now, p := a.now(), a.state.policy
 	// A watcher may have been dropped from the policy since they signed.
 	if person, _ := r.signOff.Holder(p.People); person != nil {
-		for _, ap := range a.state.pendingFor(person.Name, now) {
-			if (id == "" || id == ap.id) && ap.entry.Index < a.ledger.Size() {
+		for _, ap := range a.state.openFor(person.Name, now) {
+			if (id == "" && ap.pending(p, now) || id == ap.id) && ap.entry.Index < a.ledger.Size() {
 				d := ap.describe(p, now)
 				d.Yours, records[d.Entry] = ap.helps(p, vote{person.Name, now, true}), ap.entry.Held
 				described = append(described, d)

@@ -40,6 +40,7 @@ type Authority struct {
 	now      func() time.Time
 	log      *slog.Logger
 	notify   func(Notification)
+	draining chan struct{}
 
 	// Only the ledger's sequencer changes the state. So the functions given to
 	// Append read it freely, and all others hold mu.
@@ -60,7 +61,7 @@ type Authority struct {
 
 // Open restores an Authority from its log.
 func Open(ctx context.Context, c Config) (*Authority, error) {
-	a := &Authority{identity: c.Identity, store: c.Store, vault: c.Vault, now: c.Now, log: c.Log, notify: c.Notify,
+	a := &Authority{identity: c.Identity, store: c.Store, vault: c.Vault, now: c.Now, log: c.Log, notify: c.Notify, draining: make(chan struct{}),
 		state: newState(), sessions: map[string]*Session{}, byAgent: map[string][]*Session{}, lastSeen: map[string]time.Time{}}
 	var err error
 	a.ledger, err = ledger.Open(ctx, ledger.Config{Store: c.Store, Machine: (*machine)(a), Signer: c.LogSigner, Now: c.Now, Log: c.Log})
@@ -69,6 +70,9 @@ func Open(ctx context.Context, c Config) (*Authority, error) {
 	}
 	return a, nil
 }
+
+// Drain answers the requests that are held, which would otherwise keep the server from stopping.
+func (a *Authority) Drain() { close(a.draining) }
 
 // Close writes what is waiting to be logged.
 func (a *Authority) Close() error { return a.ledger.Close() }

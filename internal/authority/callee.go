@@ -3,10 +3,13 @@ package authority
 import (
 	"math/rand/v2"
 	"net"
+	"slices"
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/protocol"
+	"github.com/behalf-iam/behalf/internal/scope"
 )
 
 func notServed(tool *policy.Tool) *problem.Problem {
@@ -14,19 +17,46 @@ func notServed(tool *policy.Tool) *problem.Problem {
 		Try("its person can start one with: behalf run --agent %s --expose PORT", tool.Agent)
 }
 
-// serves reports whether a run may answer for a tool now: it is admissible, is the
-// agent that the policy names, and every grant of its chain lets it serve.
+// serves reports whether a run may answer for a tool now.
 func (s *state) serves(c *caller, tool *policy.Tool, now time.Time) bool {
-	r, refusal := s.standing(c, now)
-	if refusal != nil || !r.serves || tool.Kind != policy.Agent || r.grant.Agent != tool.Agent || r.grant.agent.ephemeral() {
-		return false
+	r := s.runs[c.run]
+	return r != nil && r.serves && tool.Kind == policy.Agent && r.grant.Agent == tool.Agent && !r.grant.agent.ephemeral() && s.mayServe(c, tool, now) == nil
+}
+
+// mayServe holds a callee to its chain and to the matrix. The relations and the catalog
+// judge the caller's request.
+func (s *state) mayServe(c *caller, tool *policy.Tool, now time.Time) *problem.Problem {
+	in, refusal := s.mandate(c, &protocol.Request{Tool: tool, Action: policy.ServeAction, Resource: "/", Host: tool.Host}, now)
+	if refusal != nil {
+		return refusal
 	}
-	for link := range r.grant.chain {
-		if !link.allowed(s.policy).scope.Match(tool.Name, policy.ServeAction, "/") {
-			return false
+	return s.policy.MayServe(in)
+}
+
+// warnings says what a run that has just been admitted will find that it cannot do.
+func (s *state) warnings(c *caller, now time.Time) (warnings []string) {
+	r := s.runs[c.run]
+	if r == nil {
+		return nil
+	}
+	tools := s.policy.Tools.ServedBy(c.agent)
+	if r.serves && len(tools) == 0 {
+		warnings = append(warnings, "nobody can call this agent, since no tool of the policy names it")
+	}
+	for _, tool := range tools {
+		if why := s.mayServe(c, tool, now); r.serves && why != nil {
+			warnings = append(warnings, "this run cannot answer calls to "+tool.Name+": "+why.Detail)
 		}
 	}
-	return true
+	for _, tool := range s.policy.Tools.All {
+		if !slices.ContainsFunc(r.grant.Scope, func(sc scope.Scope) bool { return sc.Tool() == tool.Name }) {
+			continue
+		}
+		if _, why := s.secretFor(tool.Credential.Secret, tool.Destination); why != nil {
+			warnings = append(warnings, why.Detail+"; "+why.Hint)
+		}
+	}
+	return warnings
 }
 
 // callee picks one of the runs that answer for a tool.

@@ -17,8 +17,12 @@ import (
 	"github.com/behalf-iam/behalf/internal/text"
 )
 
-// maxDescendants is the most standing grants that may be below one of a person's.
-const maxDescendants = 4096
+// The most grants that may be below one of a person's: standing, and unexpired. One that
+// has ended is remembered until it would have expired.
+const (
+	maxDescendants = 4096
+	maxRemembered  = 65536
+)
 
 // chain yields g and each grant above it, up to the person's.
 func (g *held) chain(yield func(*held) bool) {
@@ -160,6 +164,10 @@ func (g *held) mayDelegate(child *grant.Grant, now time.Time) *problem.Problem {
 		if err := child.Within(&link.Limits, g.depth+1-link.depth); err != nil {
 			return problem.New(problem.Forbidden, "the grant of %s %v", link.Agent, err).Try(hint)
 		}
+	}
+	if g.root().below >= maxRemembered {
+		return problem.New(problem.RateLimited, "a person's grant may have %d below it that have not expired", maxRemembered).
+			Try("give sub-agents a shorter --for, or have a person sign a new grant")
 	}
 	standing := 0
 	g.root().descend(func(g *held) bool {

@@ -1,6 +1,7 @@
 package authority
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"slices"
@@ -81,7 +82,7 @@ func (s *state) mayGrant(b *ledger.Batch, g *grant.Grant, granting policy.Granti
 	case s.grants[g.ID()] != nil:
 		return problem.New(problem.BadRequest, "there is already a grant %s", g.ID()).Try("sign a new one")
 	case holder == nil:
-		return s.nameFree(g.Agent, b.Now, g.Parent == "")
+		return cmp.Or(s.nameFree(g.Agent, b.Now, g.Parent == ""), s.nameReserved(g, b.Now))
 	case holder.name != g.Agent:
 		return problem.New(problem.Conflict, "this identity is already enrolled as %s", holder.name).Try("use --agent %s", holder.name)
 	case holder.ephemeral():
@@ -102,6 +103,20 @@ func (s *state) nameFree(name string, now time.Time, byPerson bool) *problem.Pro
 			Try("choose another name with --agent")
 	case named.revoked != nil && !byPerson:
 		return named.revokedProblem()
+	}
+	return nil
+}
+
+// nameReserved keeps a grant from enrolling an agent under a name that is meant for another.
+func (s *state) nameReserved(g *grant.Grant, now time.Time) *problem.Problem {
+	for _, i := range s.invitations {
+		if i.agent == g.Agent && now.Before(i.expires) {
+			return problem.New(problem.Conflict, "there is an open ticket for the name %s", g.Agent).
+				Try("redeem it with behalf agent join first, or choose another name")
+		}
+	}
+	if g.Parent != "" && len(s.policy.Tools.ServedBy(g.Agent)) > 0 {
+		return problem.New(problem.Conflict, "the name %s is that of a tool's agent", g.Agent).Try("choose another name")
 	}
 	return nil
 }

@@ -101,6 +101,9 @@ func (s *state) applyApproval(e *ledger.Entry) store.Retention {
 	case ledger.ApprovalEscalated:
 		ap.escalated = true
 	case ledger.ApprovalExpired:
+		if top := ap.grant.root().agent; ap.abandoned(e.Time) {
+			top.abandoned = append(slices.DeleteFunc(top.abandoned, e.Time.After), ap.expires)
+		}
 		s.closeApproval(ap)
 		return store.Retention{Forget: ap.topic()}
 	}
@@ -147,7 +150,9 @@ func (as *assessment) describeForApproval(c *caller, reader protocol.Reader) {
 	req := as.request
 	content, refusal := reader.Content()
 	as.held = &api.HeldRequest{Grant: c.grant, Tool: req.Tool.Name, Action: req.Action, Host: req.Host, Method: req.Method, Resource: req.Resource, Content: content}
-	as.Denial, as.fingerprint = refusal, as.held.Fingerprint()
+	if as.Denial, as.fingerprint = refusal, as.held.Fingerprint(); refusal == nil && as.fingerprint == "" {
+		as.Denial = problem.New(problem.BadRequest, "the request needs approval, and its query or type cannot be shown").Try("percent-encode what is not UTF-8")
+	}
 }
 
 // errHeld says that a request is to wait, and then be decided again.
@@ -178,8 +183,9 @@ func (p *Permit) consultApprovers(b *ledger.Batch, as *assessment) (held bool, d
 		b.Add(ap.newEntry(ledger.ApprovalExpired, ""))
 		ap = nil
 	}
-	if ap == nil {
-		if ap, denial = st.hold(b, *e, as); denial != nil {
+	// Under other classes it is another question, which people must be asked afresh.
+	if ap == nil || ap.denied == nil && !slices.EqualFunc(as.Held, ap.entry.Classes, func(c *policy.Class, name string) bool { return c.Name == name }) {
+		if ap, denial = st.hold(b, *e, as, ap); denial != nil {
 			return false, denial
 		}
 	}
@@ -196,17 +202,32 @@ func (p *Permit) consultApprovers(b *ledger.Batch, as *assessment) (held bool, d
 	return true, nil
 }
 
-// hold opens an approval. e is the request's entry, as it would have been.
-func (s *state) hold(b *ledger.Batch, e ledger.Entry, as *assessment) (*approval, *problem.Problem) {
-	// They are counted for the agent at the top, or it could flood people through sub-agents.
-	pending, top := 0, s.grants[e.Grant].root().agent
+// crowded refuses an approval beyond the limit. They are counted for the agent at the
+// top, or it could flood people through sub-agents; and those that a sub-agent left
+// behind count until they would have timed out, or it could by ending them.
+func (s *state) crowded(g *held, now time.Time) *problem.Problem {
+	top := g.root().agent
+	pending := len(slices.DeleteFunc(slices.Clone(top.abandoned), func(t time.Time) bool { return !now.Before(t) }))
 	for _, ap := range s.approvals {
-		if ap.grant.root().agent == top && ap.open(b.Now) {
+		if ap.grant.root().agent == top && (ap.open(now) || ap.abandoned(now)) {
 			pending++
 		}
 	}
-	if pending >= maxPending {
-		return nil, problem.New(problem.RateLimited, "agent %s has %d requests waiting for approval", top.name, pending).Try("wait for people to answer those").After(time.Minute)
+	if pending < maxPending {
+		return nil
+	}
+	return problem.New(problem.RateLimited, "agent %s has %d requests waiting for approval, or approved and not sent again", top.name, pending).
+		Try("wait for people to answer those, or for them to time out").After(time.Minute)
+}
+
+func (ap *approval) abandoned(now time.Time) bool {
+	return ap.grant.depth > 0 && !ap.grant.stands(now) && now.Before(ap.expires)
+}
+
+// hold opens an approval, or starts before over. e is the request's entry, as it would have been.
+func (s *state) hold(b *ledger.Batch, e ledger.Entry, as *assessment, before *approval) (*approval, *problem.Problem) {
+	if p := s.crowded(s.grants[e.Grant], b.Now); p != nil && before == nil {
+		return nil, p
 	}
 	record, _ := codec.Marshal(heldRecord{rand.Text(), *as.held}) // its fingerprint was made the same way
 	timeout := as.Held[0].Approval.Timeout
@@ -214,6 +235,9 @@ func (s *state) hold(b *ledger.Batch, e ledger.Entry, as *assessment) (*approval
 		e.Classes, timeout = append(e.Classes, c.Name), min(timeout, c.Approval.Timeout)
 	}
 	e.Type, e.Approval, e.Fingerprint, e.Expires = ledger.RequestHeld, text.Short(codec.Hash(record)), as.fingerprint, b.Now.Add(timeout)
+	if before != nil {
+		e.Approval = before.id // by which its waiting copies know it
+	}
 	e.Records = slices.Clip(e.Records)
 	e.Held = e.Attach(record)
 	b.Add(&e)
@@ -237,6 +261,8 @@ func (p *Permit) wait() error {
 	case <-w.changed:
 	case <-timeout.C:
 	case <-p.ctx.Done():
+	case <-s.authority.draining:
+		return problem.New(problem.Unavailable, "the server is stopping").Try("send the same request again when it is back: approval %s is kept", w.id)
 	}
 	if p.ctx.Err() != nil {
 		return problem.New(problem.ApprovalTimeout, "the client gave up before approval %s was given", w.id).Try("the same request, sent again, joins it")

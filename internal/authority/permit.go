@@ -98,11 +98,11 @@ func (s *Session) Decide(ctx context.Context, reader protocol.Reader) (*Permit, 
 	}
 	if err != nil {
 		denial := problem.From(err)
-		s.count(permit.entry, denial.Code)
+		s.count(permit.entry, denial)
 		permit.release()
 		return nil, denial
 	}
-	s.count(permit.entry, "")
+	s.count(permit.entry, nil)
 	return permit, nil
 }
 

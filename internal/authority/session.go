@@ -222,8 +222,15 @@ func (s *Session) review(st *state, now time.Time, newPolicy bool) {
 }
 
 // count adds a decision to the tally. e is nil if the request never had its turn.
-func (s *Session) count(e *ledger.Entry, code problem.Code) {
-	kind := api.CallKind{Code: code}
+func (s *Session) count(e *ledger.Entry, denial *problem.Problem) {
+	var kind api.CallKind
+	if denial != nil {
+		kind.Code = denial.Code
+	}
+	code := kind.Code
+	if code == problem.Unavailable || code == problem.NoClass || code == problem.Assurance || code == problem.NoRelation {
+		kind.Hint = text.Clip(denial.Detail+"; "+denial.Hint, 300)
+	}
 	if e != nil {
 		kind.Tool, kind.Action = e.Tool, e.Action
 		if code == problem.UnknownTool {

@@ -53,6 +53,8 @@ type agent struct {
 	until   time.Time
 	revoked *ending
 	grants  map[string]*held
+	// abandoned says when the approvals that its ended sub-agents left would have timed out.
+	abandoned []time.Time
 }
 
 // held is a grant that the server has accepted. It is remembered until after it
@@ -70,6 +72,7 @@ type held struct {
 	parent   *held
 	children map[string]*held
 	depth    int
+	below    int      // of a person's grant: how many that are remembered descend from it
 	link     api.Link // the proof of it
 
 	allowance atomic.Pointer[allowance] // a cache
@@ -246,6 +249,7 @@ func (s *state) applyGrant(e *ledger.Entry) (keep store.Retention, err error) {
 		// The signer's history as it is now, so that a later rotation voids nothing.
 		g.presence, g.depth, g.link.Signer = g.parent.presence, g.parent.depth+1, g.parent.agent.history.Bytes()
 		g.parent.children[g.ID()] = g
+		g.root().below++
 	}
 	s.grants[g.ID()], g.agent.grants[g.ID()] = g, g
 	return g.retention(), nil
@@ -303,6 +307,7 @@ func (s *state) forget(t time.Time) {
 			delete(g.agent.grants, id)
 			if g.parent != nil {
 				delete(g.parent.children, id)
+				g.root().below--
 			}
 			if a := g.agent; a.ephemeral() {
 				if delete(s.byIdentifier, a.identifier); s.agents[a.name] == a {

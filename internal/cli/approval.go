@@ -10,7 +10,6 @@ import (
 	"os"
 	"strings"
 	"time"
-	"unicode/utf8"
 
 	"github.com/spf13/cobra"
 
@@ -98,7 +97,7 @@ func showApproval(ap *api.Approval) {
 	for _, g := range ap.Chain {
 		if g.Purpose != "" {
 			// Below the first, these are an agent's words.
-			t.row("  purpose", fmt.Sprintf("%s's, as %s gave it: %q", g.Agent, append([]string{g.Person}, g.Through...)[len(g.Through)], g.Purpose))
+			t.row("  purpose", fmt.Sprintf("%q (from %s to %s)", g.Purpose, append([]string{g.Person}, g.Through...)[len(g.Through)], g.Agent))
 		}
 	}
 	t.row("  action", r.Tool+":"+r.Action)
@@ -106,14 +105,10 @@ func showApproval(ap *api.Approval) {
 	t.rowIf("  query", r.Query)
 	if len(r.Body) > 0 {
 		t.row("  body", fmt.Sprintf("%s, %s", text.Count(len(r.Body), "byte", "bytes"), cmp.Or(strings.TrimSpace(r.Type+" "+r.Encoding), "of no type")))
-		if !utf8.Valid(r.Body) {
-			t.row("", "it is not text, so it cannot be shown; its SHA-256 is "+codec.Hash(r.Body))
-		} else {
-			// The bar keeps a line of the agent's from passing for one of ours.
-			for line := range strings.Lines(string(r.Body)) {
-				for piece := range chunks(text.Escape(strings.TrimSuffix(line, "\n")), 64) {
-					t.row("", "| "+piece)
-				}
+		// The bar keeps a line of the agent's from passing for one of ours.
+		for line := range strings.Lines(string(r.Body)) {
+			for piece := range chunks(text.Escape(strings.TrimSuffix(line, "\n")), 64) {
+				t.row("", "| "+piece)
 			}
 		}
 	}
@@ -248,12 +243,15 @@ func askAbout(ctx context.Context, c *client.Client, id string) error {
 	// The ID must be typed, so that a key pressed for one request, or before any
 	// came, cannot approve the next.
 	code := id[:min(len(id), 4)]
-	switch typed, err := ask(fmt.Sprintf("Type %s to approve it, d to deny it, or Enter to leave it: ", code)); {
-	case err != nil:
-		return err
-	case typed == code || strings.EqualFold(typed, "d"):
-		return answer(ctx, c, ap, typed == code, "")
+	for {
+		switch typed, err := ask(fmt.Sprintf("Type %s to approve it, d to deny it, or Enter to leave it: ", code)); {
+		case err != nil:
+			return err
+		case typed == code || strings.EqualFold(typed, "d"):
+			return answer(ctx, c, ap, typed == code, "")
+		case typed == "":
+			say("left %s for later", id)
+			return nil
+		}
 	}
-	say("left %s for later", id)
-	return nil
 }

@@ -103,6 +103,9 @@ func (b *box) describe(t table, env *environment) {
 	if len(env.withheld) > 0 {
 		t.row("  withheld", env.describeWithheld())
 	}
+	if len(env.passed) > 0 {
+		t.row("  passed", env.describePassed())
+	}
 }
 
 func (b *box) warn() {

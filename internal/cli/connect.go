@@ -42,9 +42,19 @@ func (a *app) config() (*home.Config, error) {
 func (a *app) needHome() (*home.Config, error) {
 	config, err := a.config()
 	if err == nil && !config.Founded {
-		err = failure(fmt.Sprintf("there is no home at %s", a.home), "make one with behalf init, or name another with BEHALF_HOME or --server")
+		err = cmp.Or(a.onlyJoined(), failure(fmt.Sprintf("there is no home at %s", a.home),
+			"make one with behalf init or behalf tool add, or name another with BEHALF_HOME or --server"))
 	}
 	return config, err
+}
+
+// onlyJoined refuses a person's command in a home, not founded, that holds agents of another server.
+func (a *app) onlyJoined() error {
+	if joined := a.home.JoinedAgents(); len(joined) > 0 {
+		return failure("this home only holds agents that joined another server: "+strings.Join(joined, ", "),
+			"a person does that on their own machine, and gives such an agent its scopes with behalf grant")
+	}
+	return nil
 }
 
 // dial returns a client that cannot sign.

@@ -18,6 +18,7 @@ const placeholder = "behalf-placeholder-not-a-secret"
 type environment struct {
 	values   map[string]string
 	withheld []string
+	passed   []string // although they look like secrets
 }
 
 // newEnvironment withholds the person's secrets. The tools of the grant say which
@@ -40,15 +41,21 @@ func newEnvironment(o *runOptions, tools []api.ToolHint) *environment {
 			}
 		}
 	}
+	env := &environment{values: map[string]string{}}
+	_, secrets := isolate.Withhold(os.Environ(), nil)
 	for _, e := range o.env {
 		name, _, assigns := strings.Cut(e, "=")
+		if _, set := os.LookupEnv(name); !set && !assigns {
+			say("warning: --env %s passes nothing, since that variable is not set", name)
+		} else if !assigns && slices.Contains(secrets, name) {
+			env.passed = append(env.passed, name)
+		}
 		if pass = append(pass, name); assigns {
 			pairs = append(pairs, e)
 		}
 		delete(placeholders, name)
 	}
 	kept, withheld := isolate.Withhold(append(os.Environ(), pairs...), pass)
-	env := &environment{values: map[string]string{}}
 	for _, pair := range kept {
 		name, value, _ := strings.Cut(pair, "=")
 		env.values[name] = value
@@ -62,4 +69,8 @@ func newEnvironment(o *runOptions, tools []api.ToolHint) *environment {
 
 func (e *environment) describeWithheld() string {
 	return strings.Join(e.withheld, " ") + " (--env NAME passes one)"
+}
+
+func (e *environment) describePassed() string {
+	return strings.Join(e.passed, " ") + " (the agent holds these: it is not token-blind)"
 }

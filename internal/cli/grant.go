@@ -36,11 +36,18 @@ type grantOptions struct {
 func (o *grantOptions) register(f *pflag.FlagSet) {
 	o.flags = f
 	f.StringArrayVar(&o.allow, "allow", nil, "allow `SCOPE`; may be repeated")
-	f.DurationVar(&o.life, "for", 0, "the longest that the grant lasts (default 1h, or the matrix's limit if less; inside a run, as long as that)")
+	durationFlag(f, &o.life, "for", "the longest `TIME` that the grant lasts (default 1h, or the matrix's limit if less; inside a run, as long as that)")
 	f.StringVar(&o.purpose, "purpose", "", "what the grant is for, as `TEXT` for approvers, the log and the rules")
 	f.Int64Var(&o.uses, "uses", 0, "allow at most `N` calls, to the agent and its sub-agents together")
 	f.StringVar(&o.rate, "rate", "", "allow them calls at this `RATE` at most, as in 60/min")
 	f.IntVar(&o.maxDepth, "max-depth", 0, "allow at most `N` hand-overs to sub-agents (default: what the matrix allows)")
+}
+
+func durationFlag(f *pflag.FlagSet, d *time.Duration, name, usage string) {
+	f.Func(name, usage, func(s string) (err error) {
+		*d, err = text.ParseDuration(s)
+		return err
+	})
 }
 
 // shaped reports whether any flag but --allow was given.

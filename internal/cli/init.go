@@ -63,6 +63,10 @@ func (a *app) ensureHome(ctx context.Context, o initOptions) (bool, error) {
 	if config, err := a.config(); err != nil || config.Founded {
 		return false, err
 	}
+	// Only init itself puts a server beside agents that have one.
+	if err := a.onlyJoined(); err != nil && !o.offerRecovery {
+		return false, err
+	}
 	if err := os.MkdirAll(string(a.home), 0o700); err != nil {
 		return false, err
 	}

@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"net"
 	"os"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -18,7 +19,7 @@ import (
 )
 
 func (a *app) agentInviteCommand() *cobra.Command {
-	var life time.Duration
+	life := 15 * time.Minute
 	var address string
 	cmd := a.command(spec{
 		use: "invite NAME", short: "Make a ticket with which an agent on another machine can enrol",
@@ -37,7 +38,7 @@ func (a *app) agentInviteCommand() *cobra.Command {
 			return a.invite(ctx, args[0], life, address)
 		},
 	})
-	cmd.Flags().DurationVar(&life, "for", 15*time.Minute, "how long the ticket is good")
+	durationFlag(cmd.Flags(), &life, "for", "the `TIME` for which the ticket is good (default 15m)")
 	cmd.Flags().StringVar(&address, "address", "", "the `HOST:PORT` at which the agent reaches the server's --channel (default: where that listens)")
 	return cmd
 }
@@ -56,7 +57,7 @@ func (a *app) invite(ctx context.Context, name string, life time.Duration, addre
 	}
 	say("a ticket lets one machine enrol as the agent %s within %s, at %s; you will be its owner", name, text.Duration(life), address)
 	if host, _, _ := net.SplitHostPort(address); policy.IsLoopback(host) {
-		say("warning: that address works only on the server's own machine: start behalf serve with --channel :7471, or give --address")
+		say("warning: that address works only on the server's own machine: for another, start behalf serve with --channel :7471, and give its name in --address")
 	}
 	if err := a.confirm("Sign that?"); err != nil {
 		return err
@@ -81,7 +82,7 @@ func (a *app) agentJoinCommand() *cobra.Command {
 		example: "behalf agent join ticket.txt", args: 1,
 		run: func(ctx context.Context, args []string) (err error) {
 			encoded := args[0]
-			if _, statErr := os.Stat(encoded); encoded == "-" || statErr == nil {
+			if _, statErr := os.Stat(encoded); encoded == "-" || statErr == nil || !strings.Contains(encoded, "ticket-1.") && len(encoded) < 100 {
 				encoded, err = readInput(encoded, 16<<10)
 			}
 			if err != nil {

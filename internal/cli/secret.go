@@ -88,7 +88,7 @@ func setSecret(ctx context.Context, c *client.Client, name, secret string) error
 	switch {
 	case err != nil:
 	case len(result.Destinations) == 0:
-		say("stored the secret %s (entry %d); no signed tool uses it yet", name, result.Entry)
+		say("stored the secret %s (entry %d); the signed policy does not name it yet", name, result.Entry)
 	default:
 		say("stored the secret %s (entry %d); it will be sent only to %s", name, result.Entry, strings.Join(result.Destinations, ", "))
 	}

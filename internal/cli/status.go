@@ -73,6 +73,9 @@ func (a *app) status(ctx context.Context) (*status, error) {
 	if draft, err := a.readDraft(""); err == nil && len(changes(active.Files, draft)) > 0 {
 		advise("the draft has changes that are not signed: behalf policy diff, then behalf policy sign")
 	}
+	for _, warning := range active.Warnings {
+		advise("%v", warning)
+	}
 	for _, tool := range active.Tools.All {
 		if !active.Tools.TokenBlind(tool.Name) {
 			s.NotBlind = append(s.NotBlind, tool.Name)

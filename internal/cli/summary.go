@@ -56,12 +56,18 @@ func summarize(tally api.Tally) {
 			continue
 		case problem.OutOfScope:
 			for _, pattern := range cover(g.resources, tally.More > 0) {
+				if pattern == "" {
+					hints = append(hints, what+" with no pattern allows that on all of "+kind.Tool)
+				}
 				flags = append(flags, "--allow "+text.Quote(strings.TrimSpace(what+" "+pattern)))
 			}
 		case problem.UnknownTool:
 			if what = kind.Host; preset.ForHost(kind.Host) != nil {
-				hints = append(hints, "behalf tool add "+preset.ForHost(kind.Host).Name)
+				hints = append(hints, "to add a tool that it asked for: behalf tool add "+preset.ForHost(kind.Host).Name)
 			}
+		}
+		if kind.Hint != "" {
+			hints = append(hints, kind.Hint)
 		}
 		if len(g.resources) > maxExact {
 			g.resources = append(g.resources[:maxExact], "…")
@@ -74,15 +80,41 @@ func summarize(tally api.Tally) {
 	}
 	slices.Sort(hints)
 	for _, hint := range slices.Compact(hints) {
-		say("to add a tool that it asked for: %s", hint)
+		say("%s", hint)
 	}
 }
 
 // cover returns few patterns, no wider than need be, that match the sorted resources.
 // Of those that were cut short, or if some went uncounted, only the start is known.
-func cover(resources []string, incomplete bool) []string {
+func cover(resources []string, incomplete bool) (patterns []string) {
+	// Resources under different first segments get a pattern each, unless they are many.
+	top := func(r string) string {
+		segment, _, _ := strings.Cut(strings.TrimPrefix(r, "/"), "/")
+		return segment
+	}
+	for len(resources) > 0 {
+		n := 1
+		for n < len(resources) && top(resources[n]) == top(resources[0]) {
+			n++
+		}
+		patterns, resources = append(patterns, coverAlike(resources[:n], incomplete)...), resources[n:]
+	}
+	if patterns = slices.Compact(patterns); len(patterns) > 2*maxExact || slices.Contains(patterns, "") {
+		return []string{""}
+	}
+	return patterns
+}
+
+func coverAlike(resources []string, incomplete bool) (patterns []string) {
 	if len(resources) <= maxExact && !incomplete && !slices.ContainsFunc(resources, func(r string) bool { return strings.ContainsAny(r, "…*") }) {
-		return resources
+		for _, r := range resources {
+			// git stops at its first call, and would be denied its second.
+			if repository, ok := strings.CutSuffix(r, "/info/refs"); ok {
+				r = repository + "/**"
+			}
+			patterns = append(patterns, r)
+		}
+		return patterns
 	}
 	first, last := resources[0], resources[len(resources)-1]
 	n := 0

@@ -63,6 +63,9 @@ func (b *box) announceAndSupervise(ctx context.Context, h run.Handle) error {
 	if len(env.withheld) > 0 {
 		say("withheld: %s", env.describeWithheld())
 	}
+	if len(env.passed) > 0 {
+		say("passed: %s", env.describePassed())
+	}
 	return b.supervise(ctx, h, env, signals)
 }
 
@@ -77,6 +80,9 @@ func (b *box) supervise(ctx context.Context, h run.Handle, env *environment, sig
 		}
 		summarize(tally)
 	}()
+	for _, warning := range h.Admission().Warnings {
+		say("warning: %s", warning)
+	}
 	proxy, err := sidecar.New(h)
 	if err != nil {
 		return err

@@ -61,6 +61,15 @@ func (p *Policy) Judge(in *Input, args ArgsFunc) (v Verdict) {
 	return v
 }
 
+// MayServe applies the matrix to an agent that would answer calls.
+func (p *Policy) MayServe(in *Input) *problem.Problem {
+	held, denial := judgeClasses(p.Matrix.ClassesOf(in.Tool, in.Action), in.views(), nil)
+	if len(held) > 0 {
+		return problem.New(problem.Forbidden, "class %q does not let it do so alone, and serving cannot be approved call by call", held[0].Name)
+	}
+	return denial
+}
+
 // A demand is a constraint that applies, to the request as one agent's.
 type demand struct {
 	*Constraint

@@ -259,7 +259,7 @@ func (p *Policy) MayGrant(s scope.Scope, g Granting) *problem.Problem {
 	classes := p.Matrix.ClassesIn(s)
 	if len(classes) == 0 {
 		return problem.New(problem.NoClass, "no class of the matrix holds %s, so nobody answers for it", s).
-			Try("%s; or add it to a class in %s", text.Suggest(s.String(), p.Matrix.actionsOf(tool.Name)), MatrixFile)
+			Try("add it to a class in %s, or name another action (%s)", MatrixFile, text.Suggest(s.String(), p.Matrix.actionsOf(tool.Name)))
 	}
 	person := p.People.Named(g.Person)
 	for _, c := range classes {

@@ -155,7 +155,7 @@ func TestWarnings(t *testing.T) {
 func TestAllMistakesComeAtOnce(t *testing.T) {
 	f := files()
 	delete(f, policy.ToolsFile)
-	f[policy.CatalogFile] = []byte(strings.NewReplacer("startswith", "starts_with", `"pay"`, "pay", "24h", "1d").Replace(string(f[policy.CatalogFile])))
+	f[policy.CatalogFile] = []byte(strings.NewReplacer("startswith", "starts_with", `"pay"`, "pay", "24h", "1 day").Replace(string(f[policy.CatalogFile])))
 	_, err := policy.Check(f)
 	if mistakes, _ := errors.AsType[policy.Mistakes](err); len(mistakes) != 4 {
 		t.Errorf("got:\n%v", err)

@@ -322,7 +322,7 @@ func (n node) duration(absent, most time.Duration) time.Duration {
 	if !n.present() {
 		return absent
 	}
-	d, err := time.ParseDuration(n.string())
+	d, err := text.ParseDuration(n.string())
 	if err != nil || d < time.Second || d > most {
 		n.fail("%s must be a time from 1s to %s, written as in 90s, 15m or 8h", n.key, text.Duration(most))
 	}

@@ -9,7 +9,6 @@ import (
 	"net/url"
 	"strings"
 	"sync"
-	"unicode/utf8"
 
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/policy"
@@ -166,9 +165,6 @@ func (h *HTTP) Content() (api.Content, *problem.Problem) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	body, p := h.Body.buffer()
-	if p == nil && !utf8.ValidString(h.rawQuery+h.contentType+h.encoding) {
-		p = bad("the request needs approval, and its query or type cannot be shown").Try("percent-encode what is not UTF-8")
-	}
 	return api.Content{Query: h.rawQuery, Type: h.contentType, Encoding: h.encoding, Body: body}, p
 }
 

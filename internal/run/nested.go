@@ -75,7 +75,7 @@ func (n *nest) serve(ctx context.Context, stream net.Conn) {
 	n.mu.Unlock()
 	var answer any
 	switch {
-	case kind == channel.Control && (target == verbDelegate || target == verbGrant):
+	case kind == channel.Control && (target == verbDelegate || target == verbGrant && child == nil):
 		answer, err = n.delegate(ctx, stream, target)
 	case child == nil:
 		err = problem.New(problem.Forbidden, "this socket can only delegate").Try("use the proxy for the agent's own calls")

@@ -164,7 +164,7 @@ func (r *Run) choose(ctx context.Context, id string) (string, error) {
 	}
 	switch len(grants) {
 	case 0:
-		return "", problem.New(problem.NotFound, "the agent has no standing grant").Try("a person can sign one with behalf grant, or one for this run with --allow")
+		return "", problem.New(problem.NotFound, "the agent has no standing grant").Try("say what it may do with --allow; or, if it is unattended, have a person sign one with behalf grant")
 	case 1:
 		return grants[0].ID, nil
 	}

@@ -124,7 +124,7 @@ func (s *Server) watchApprovals(w http.ResponseWriter, r *http.Request, who *aut
 				panic(http.ErrAbortHandler)
 			}
 			if reply(w, approvals, nil); controller.Flush() != nil {
-				return nil, nil //nolint:nilerr // the watcher has gone
+				return nil, nil // the watcher has gone
 			}
 			seen = mark
 		}
@@ -195,7 +195,7 @@ func reply(w http.ResponseWriter, v any, err error) {
 		return
 	}
 	w.Header().Set("Content-Type", "application/json")
-	_, _ = w.Write(append(b, '\n')) //nolint:gosec // it is JSON, and says so; the caller may be gone
+	_, _ = w.Write(append(b, '\n')) // the caller may be gone
 }
 
 // stream sends lines of JSON. It returns an error only if nothing has been sent;

@@ -235,3 +235,54 @@ func TestTheWebhook(t *testing.T) {
 		}
 	}
 }
+
+func TestARequestThatCannotBeShownIsNotHeld(t *testing.T) {
+	t.Parallel()
+	k := New(t)
+	// Neither half is UTF-8, though the two together are.
+	k.Run("bot", "shop:delete").Raw("DELETE /a?q=\xc3", "Content-Type: \xa9").Want(problem.BadRequest, "cannot be shown")
+}
+
+func TestANewClassAsksPeopleAfresh(t *testing.T) {
+	t.Parallel()
+	k := New(t)
+	reply := pay(t.Context(), k.Run("bot", "shop:pay"), 60)
+	ap := awaitApproval(k, 1)
+	k.Edit(policy.MatrixFile, "", "  big: {actions: [\"shop:pay\"], accountable: [owner], humans_decide: All., autonomous: never, max_grant: 2h, approval: {roles: [developer]}}\n")
+	Eventually(t, "bob is asked", func() bool { return len(approvals(k, "bob")) == 1 })
+	if Must(k.As("alice").Change(t.Context(), yes(ap), nil)).Released {
+		t.Error("it was released without bob")
+	}
+	Check(k.Do("bob", yes(ap)))
+	(<-reply).WantOK()
+}
+
+func TestAnApprovalCanBeWithdrawnUntilItIsUsed(t *testing.T) {
+	t.Parallel()
+	k := New(t)
+	a := k.Run("bot", "shop:pay")
+	reply := pay(t.Context(), a, 60)
+	ap := awaitApproval(k, 1)
+	k.Stop()
+	(<-reply).Want(problem.Unavailable, "is kept")
+	k.Start()
+	Check(k.Do("alice", yes(ap)))
+	Check(k.As("alice").Get(t.Context(), "/v1/approvals?id="+ap.ID, new([]api.Approval)))
+	Check(k.Do("alice", api.Answer{Approval: ap.ID, Fingerprint: ap.Fingerprint}))
+	Eventually(t, "it is denied", func() bool { return (<-pay(t.Context(), a, 60)).Code() == problem.ApprovalDenied })
+}
+
+func TestEndingSubAgentsMakesNoRoomForApprovals(t *testing.T) {
+	t.Parallel()
+	k := New(t)
+	k.Edit(policy.MatrixFile, "Payments over 50.", "Payments over 50.\n    max_depth: 1")
+	a := k.Run("bot", "shop:pay")
+	for range 16 {
+		sub := a.Sub("sub", "shop:pay")
+		reply := pay(t.Context(), sub, 60)
+		awaitApproval(k, 1)
+		Must(sub.End(t.Context()))
+		<-reply
+	}
+	(<-pay(t.Context(), a.Sub("sub", "shop:pay"), 60)).Want(problem.RateLimited, "16 requests")
+}

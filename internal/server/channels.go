@@ -14,6 +14,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/authority"
 	"github.com/behalf-iam/behalf/internal/channel"
 	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/ockam"
 )
 
@@ -31,6 +32,7 @@ type channels struct {
 	closing  context.Context
 	hangup   context.CancelFunc
 	requests atomic.Int64
+	draining atomic.Bool
 }
 
 type streamKey struct{}
@@ -88,11 +90,22 @@ func (c *channels) serve(ctx context.Context, l net.Listener) {
 }
 
 func (c *channels) shutdown(drain context.Context) {
+	// Until the open requests are done, new ones must still get an answer.
+	c.draining.Store(true)
+	c.authority.Drain()
+	c.awaitRequests(drain)
 	_ = c.http.Shutdown(drain) // what has not finished by then is cut
 	c.hangup()
 	c.http.Close()
-	// Let the cut requests record their ends. A WaitGroup could be raced by a new one.
-	for deadline := time.Now().Add(drainTime); c.requests.Load() > 0 && time.Now().Before(deadline); {
+	// Let the cut requests record their ends.
+	cut, cancel := context.WithTimeout(context.WithoutCancel(drain), drainTime)
+	defer cancel()
+	c.awaitRequests(cut)
+}
+
+// awaitRequests polls, because a WaitGroup could be raced by a new request.
+func (c *channels) awaitRequests(ctx context.Context) {
+	for c.requests.Load() > 0 && ctx.Err() == nil {
 		time.Sleep(time.Millisecond)
 	}
 }
@@ -156,7 +169,7 @@ func (c *channels) accept(ctx context.Context, conn net.Conn) {
 		if err != nil || l.mux.NumStreams() > 2*channel.MaxStreams {
 			return
 		}
-		go c.start(&stream{Conn: conn, link: l})
+		go c.start(&stream{Conn: conn, link: l, opened: time.Now()})
 	}
 }
 
@@ -187,6 +200,10 @@ func (c *channels) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	s := streamOf(r)
 	if s.kind == channel.Control {
 		c.control.ServeHTTP(w, r)
+		return
+	}
+	if c.draining.Load() {
+		problem.New(problem.Unavailable, "the server is stopping").Try("send the request again in a moment").After(time.Second).Write(w)
 		return
 	}
 	for _, count := range []*atomic.Int64{&c.requests, &s.requests} {

@@ -86,3 +86,17 @@ func TestClocksThatDiffer(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestNamesThatAreMeantForAnotherAreNotTaken(t *testing.T) {
+	t.Parallel()
+	k := New(t)
+	Must(invite(k, "alice", "nightly", time.Minute))
+	_, err := k.Grant("alice", "nightly", "", time.Hour, "shop:read")
+	WantProblem(t, err, problem.Conflict, "open ticket")
+	a := k.Run("bot", "shop:read")
+	for _, name := range []string{"nightly", "translator"} {
+		if got := a.Sub(name, "shop:read").Admission().Grant.Agent; got == name {
+			t.Errorf("a sub-agent took the name %s", got)
+		}
+	}
+}

@@ -55,9 +55,12 @@ func (l *link) CloseIdle() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for s := range l.streams {
-		if s.kind != channel.Control && s.requests.Load() == 0 {
-			go s.Close()
-		}
+		// One that has only just been opened is about to carry a request, which deserves an answer.
+		time.AfterFunc(time.Until(s.opened.Add(time.Second)), func() {
+			if s.kind != channel.Control && s.requests.Load() == 0 {
+				s.Close()
+			}
+		})
 	}
 }
 
@@ -77,6 +80,7 @@ type stream struct {
 	link     *link
 	kind     channel.Kind
 	target   string
+	opened   time.Time
 	requests atomic.Int64
 }
 
