@@ -18,6 +18,11 @@ import (
 	"testing"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/durable"
+	"github.com/behalf-iam/behalf/internal/keys"
+	"github.com/behalf-iam/behalf/internal/testkit/hardware"
+	"github.com/behalf-iam/behalf/internal/tpm"
+
 	"github.com/rogpeppe/go-internal/testscript"
 
 	"github.com/behalf-iam/behalf/internal/need"
@@ -27,6 +32,7 @@ import (
 func TestMain(m *testing.M) {
 	// The race detector otherwise sleeps for a second at each exit.
 	os.Setenv("GORACE", "atexit_sleep_ms=0")
+	os.Setenv(keys.Variable, keys.File) // even on a machine with a TPM
 	testscript.Main(m, map[string]func(){"behalf": main, "fetch": fetch, "grpc-client": grpcClient, "probe": probe, "greeter": greeter})
 }
 
@@ -70,6 +76,7 @@ func greeter() {
 type script struct {
 	t        testing.TB
 	upstream *testkit.Upstream
+	tpm      *hardware.TPM
 }
 
 func TestScripts(t *testing.T) {
@@ -83,7 +90,7 @@ func TestScripts(t *testing.T) {
 			env.Values["script"] = s
 			home := filepath.Join(env.WorkDir, "home")
 			env.Vars = append(env.Vars, "HOME="+filepath.Join(env.WorkDir, "user"), "BEHALF_HOME="+home, "POLICY="+filepath.Join(home, "policy"),
-				"UPSTREAM="+s.upstream.URL, "SHARED="+shared, "GORACE="+os.Getenv("GORACE"))
+				"UPSTREAM="+s.upstream.URL, "SHARED="+shared, "GORACE="+os.Getenv("GORACE"), keys.Variable+"="+keys.File)
 			env.Defer(func() {
 				stop := exec.Command("behalf", "stop")
 				stop.Env = env.Vars
@@ -93,7 +100,7 @@ func TestScripts(t *testing.T) {
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"need": cmdNeed, "setup": cmdSetup, "replace": cmdReplace, "save": cmdSave, "await": cmdAwait,
-			"status": cmdStatus, "seen": cmdSeen, "nowhere": cmdNowhere,
+			"status": cmdStatus, "seen": cmdSeen, "nowhere": cmdNowhere, "tpm": cmdTPM, "append": cmdAppend,
 		},
 	})
 }
@@ -172,4 +179,24 @@ func cmdNowhere(ts *testscript.TestScript, _ bool, args []string) {
 		}
 		return err
 	}))
+}
+
+// append FILE FROM adds one file to another.
+func cmdAppend(ts *testscript.TestScript, _ bool, args []string) {
+	ts.Check(os.WriteFile(ts.MkAbs(args[0]), []byte(ts.ReadFile(args[0])+ts.ReadFile(args[1])), 0o600))
+}
+
+// tpm start|extend|clear drives a simulator, which start names in the environment. Its roots are in roots/.
+func cmdTPM(ts *testscript.TestScript, _ bool, args []string) {
+	switch s := scriptOf(ts); args[0] {
+	case "start":
+		s.tpm = hardware.StockTPM(s.t)
+		ts.Setenv(tpm.Variable, string(s.tpm.Device))
+		ts.Setenv(keys.Variable, "")
+		ts.Check(durable.Write(ts.MkAbs("roots/maker.pem"), []byte(s.tpm.Roots)))
+	case "extend":
+		s.tpm.Extend(4, "another boot loader")
+	case "clear":
+		s.tpm.Clear()
+	}
 }

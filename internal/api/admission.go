@@ -7,6 +7,7 @@ import (
 	"encoding/binary"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/attest"
 	"github.com/behalf-iam/behalf/internal/codec"
 	"github.com/behalf-iam/behalf/ockam"
 )
@@ -20,11 +21,17 @@ const (
 	LookupPath    = "/v1/run/lookup"
 	ProofPath     = "/v1/run/proof"
 	EndPath       = "/v1/run/end"
+
+	ActivationPath     = "/v1/run/activation"
+	IntroductionPath   = "/v1/run/introduction"
+	ServerEvidencePath = "/v1/run/server-evidence"
 )
 
 // A Challenge is good for one admission, on the channel that asked for it.
 type Challenge struct {
 	Nonce []byte `json:"nonce"`
+	// Evidence lists the kinds, of which the policy requires one.
+	Evidence []attest.Kind `json:"evidence,omitzero"`
 }
 
 // Claims are what a run says about itself.
@@ -34,30 +41,50 @@ type Claims struct {
 	Isolated bool `json:"isolated"`
 	// Serves says that it takes calls from other agents.
 	Serves bool `json:"serves,omitzero"`
+	// Holder is the kind of the key's holder, and Software why that is no hardware.
+	// They can lower an assurance, and never raise it.
+	Holder   string `json:"holder,omitzero"`
+	Software string `json:"software,omitzero"`
+	// Workload is the sidecar's hash of each thing that it measures.
+	Workload map[string]string `json:"workload,omitempty"`
 }
 
 // An Application asks for admission.
 type Application struct {
 	Claims    Claims `json:"claims"`
 	Signature []byte `json:"signature"` // of the Binding, by the identity key
+	// History is the agent's, if it has been rotated since the channel was opened.
+	History  string           `json:"history,omitzero"`
+	Evidence *attest.Evidence `json:"evidence,omitzero"`
+	// NoEvidence says why there is none, although some was asked for.
+	NoEvidence string `json:"no_evidence,omitzero"`
 }
 
 // AdmissionLabel keeps an admission's signature from serving anything else.
 const AdmissionLabel = "behalf admission v1"
 
 // Binding returns what the identity key signs: a hash that ties the claims to
-// one challenge, one key and one channel. Hardware evidence can carry it too.
+// one challenge, one key and one channel. Hardware evidence carries it too.
 func Binding(nonce []byte, identityKey crypto.PublicKey, channelKey []byte, handshake [32]byte, claims Claims) ([]byte, error) {
-	spki, err := x509.MarshalPKIXPublicKey(identityKey)
-	if err != nil {
-		return nil, err
-	}
 	encoded, err := codec.Marshal(claims)
 	if err != nil {
 		return nil, err
 	}
+	return bind(AdmissionLabel, nonce, identityKey, channelKey, handshake[:], encoded)
+}
+
+// ServerBinding is what a server's own evidence carries.
+func ServerBinding(nonce []byte, identityKey crypto.PublicKey, handshake [32]byte) ([]byte, error) {
+	return bind("behalf server v1", nonce, identityKey, handshake[:])
+}
+
+func bind(label string, nonce []byte, identityKey crypto.PublicKey, rest ...[]byte) ([]byte, error) {
+	spki, err := x509.MarshalPKIXPublicKey(identityKey)
+	if err != nil {
+		return nil, err
+	}
 	h := sha512.New()
-	for _, part := range [][]byte{[]byte(AdmissionLabel), nonce, spki, channelKey, handshake[:], encoded} {
+	for _, part := range append([][]byte{[]byte(label), nonce, spki}, rest...) {
 		h.Write(binary.BigEndian.AppendUint32(nil, uint32(len(part))))
 		h.Write(part)
 	}
@@ -66,13 +93,16 @@ func Binding(nonce []byte, identityKey crypto.PublicKey, channelKey []byte, hand
 
 // An Admission is what a successful application yields.
 type Admission struct {
-	Identifier ockam.Identifier `json:"identifier"` // the agent's
-	Credential []byte           `json:"credential"`
-	Receipt    []byte           `json:"receipt"`
-	Assurance  string           `json:"assurance"`
-	Grant      Grant            `json:"grant"`
-	Tools      []ToolHint       `json:"tools"`
-	Warnings   []string         `json:"warnings,omitzero"`
+	Identifier  ockam.Identifier `json:"identifier"` // the agent's
+	Credential  []byte           `json:"credential"`
+	Receipt     []byte           `json:"receipt"`
+	Assurance   string           `json:"assurance"`
+	Basis       string           `json:"basis"`
+	Meaning     string           `json:"meaning"` // who vouches for what
+	RotationDue bool             `json:"rotation_due,omitzero"`
+	Grant       Grant            `json:"grant"`
+	Tools       []ToolHint       `json:"tools"`
+	Warnings    []string         `json:"warnings,omitzero"`
 	// LifeMillis is relative, so that the sidecar's clock does not matter.
 	LifeMillis int64 `json:"life_ms"`
 	Tally      Tally `json:"tally"`

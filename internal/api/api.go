@@ -96,6 +96,28 @@ type Reinstatement struct {
 // Kind implements [signoff.Body].
 func (Reinstatement) Kind() string { return "reinstatement" }
 
+// A Retirement revokes an identity for good, and frees its name.
+type Retirement struct {
+	Agent      string `json:"agent"`
+	Identifier string `json:"identifier"`
+}
+
+// Kind implements [signoff.Body].
+func (Retirement) Kind() string { return "retirement" }
+
+// A Vouching is a person's word that an agent's key cannot leave its holder's hardware.
+type Vouching struct {
+	Agent  string `json:"agent"`
+	Key    string `json:"key"`    // the SHA-256 of the public key, in DER
+	Holder string `json:"holder"` // its kind
+}
+
+// Kind implements [signoff.Body].
+func (Vouching) Kind() string { return "vouching" }
+
+// Vouchable names the kinds of holder that can be hardware, and cannot prove it.
+func Vouchable() []string { return []string{"pkcs11", "awskms", "gcpkms", "azurekv"} }
+
 // A Secret is the statement that stores a secret. It commits to the value under
 // a salt that is thrown away, so the log says nothing about the value.
 type Secret struct {
@@ -145,6 +167,14 @@ type Agent struct {
 	Owner      string    `json:"owner"`
 	Assurance  string    `json:"assurance"`
 	Enrolled   time.Time `json:"enrolled"`
+	// Key is the SHA-256 of its present public key, which it has had since Keyed.
+	Key   string    `json:"key"`
+	Keyed time.Time `json:"keyed"`
+	// Basis is what its assurance rests on: none, evidence or statement. Meaning says who vouches for what.
+	Basis        string            `json:"basis"`
+	Meaning      string            `json:"meaning"`
+	Platform     string            `json:"platform,omitzero"`
+	Measurements map[string]string `json:"measurements,omitempty"`
 	// Ephemeral says that it is a sub-agent, which exists for one grant.
 	Ephemeral bool    `json:"ephemeral"`
 	State     string  `json:"state"` // idle, running, lapsed or revoked
@@ -163,8 +193,9 @@ type Grant struct {
 	Signed  time.Time `json:"signed"`
 	Expires time.Time `json:"expires"`
 	grant.Limits
-	Used     int64 `json:"used,omitzero"`
-	Standing bool  `json:"standing"`
+	Used     int64             `json:"used,omitzero"`
+	Standing bool              `json:"standing"`
+	Pins     map[string]string `json:"pins,omitempty"` // of the workload
 	// Through names the agents between the person and this one.
 	Through []string `json:"through"`
 
@@ -179,11 +210,12 @@ func (g *Grant) Chain() string {
 
 // A Run is one agent working under one grant.
 type Run struct {
-	ID       string    `json:"id"`
-	Receipt  time.Time `json:"receipt_expires"`
-	Isolated bool      `json:"isolated"`
-	Serves   bool      `json:"serves,omitzero"`
-	Lapsed   string    `json:"lapsed,omitzero"` // why
+	ID        string    `json:"id"`
+	Receipt   time.Time `json:"receipt_expires"`
+	Isolated  bool      `json:"isolated"`
+	Assurance string    `json:"assurance"`
+	Serves    bool      `json:"serves,omitzero"`
+	Lapsed    string    `json:"lapsed,omitzero"` // why
 }
 
 // Status is what behalf status asks the server.

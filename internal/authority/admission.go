@@ -3,10 +3,14 @@ package authority
 import (
 	"context"
 	"crypto/rand"
+	"errors"
+	"maps"
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/attest"
 	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/grant"
 	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/problem"
@@ -16,66 +20,154 @@ import (
 // challengeLife is the time within which a nonce must be answered.
 const challengeLife = 30 * time.Second
 
-// evidence is the side record of an admission: enough to check its signature again.
+// evidence is the side record of an admission: enough to check it again.
 type evidence struct {
 	api.Application
 	Nonce      []byte `json:"nonce"`
 	ChannelKey []byte `json:"channel_key"`
+	// Unchanged has the hashes of the files that are left out, because an earlier
+	// admission on this channel has them.
+	Unchanged map[string]string `json:"unchanged,omitempty"`
+
+	history *ockam.History
+	asked   []attest.Kind
+	binding []byte
+	hashes  map[string]string // of its files
+}
+
+func (ev *evidence) record(earlier map[string]string) []byte {
+	short := *ev
+	if ev.Evidence != nil {
+		short.Evidence, short.Unchanged = &attest.Evidence{Kind: ev.Evidence.Kind, Files: maps.Clone(ev.Evidence.Files)}, map[string]string{}
+		for name, hash := range ev.hashes {
+			if earlier[name] == hash {
+				short.Unchanged[name] = hash
+				delete(short.Evidence.Files, name)
+			}
+		}
+	}
+	record, _ := codec.Marshal(short) // it was decoded from JSON
+	return record
+}
+
+func newNonce() []byte {
+	nonce := make([]byte, 32)
+	rand.Read(nonce)
+	return nonce
 }
 
 // Challenge returns a nonce for the next admission, and voids the one before.
 func (s *Session) Challenge() *api.Challenge {
+	a := s.authority
+	a.mu.RLock()
+	kinds := a.state.platformsOf(a.state.byIdentifier[s.caller.Load().identifier]).Kinds()
+	a.mu.RUnlock()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.nonce, s.challenged = make([]byte, 32), s.authority.now()
-	rand.Read(s.nonce)
-	return &api.Challenge{Nonce: s.nonce}
+	s.nonce, s.challenged, s.asked = newNonce(), a.now(), kinds
+	return &api.Challenge{Nonce: s.nonce, Evidence: kinds}
 }
 
 // prove uses up the nonce, and checks that the identity key answered it.
-func (s *Session) prove(history *ockam.History, app *api.Application) (*evidence, *problem.Problem) {
+func (s *Session) prove(app *api.Application) (*evidence, *problem.Problem) {
 	s.mu.Lock()
-	ev, age := &evidence{*app, s.nonce, s.channel.PeerKey()}, s.authority.now().Sub(s.challenged)
+	ev := &evidence{Application: *app, Nonce: s.nonce, ChannelKey: s.channel.PeerKey(), history: s.channel.Peer(), asked: s.asked, hashes: map[string]string{}}
+	age := s.authority.now().Sub(s.challenged)
 	s.nonce = nil
 	s.mu.Unlock()
 	if ev.Nonce == nil || age > challengeLife {
 		return nil, inadmissible("the application answers no open challenge").Try("ask for a new challenge")
 	}
-	binding, err := api.Binding(ev.Nonce, history.PublicKey(), ev.ChannelKey, s.channel.HandshakeHash(), app.Claims)
-	if err != nil || history.Verify(api.AdmissionLabel, binding, app.Signature) != nil {
+	if err := grant.CheckWorkload(app.Claims.Workload); err != nil || len(app.Claims.Holder)+len(app.Claims.Software) > 256 {
+		return nil, inadmissible("the application's claims are over their limits").Try("measure fewer paths, with shorter names")
+	}
+	if app.History != "" {
+		rotated, err := keys.ParseHistory(app.History)
+		if err != nil || rotated.Compare(ev.history) != ockam.Newer {
+			return nil, inadmissible("the application's history does not continue that of its channel").Try("start the run again")
+		}
+		ev.history = rotated
+	}
+	var err error
+	ev.binding, err = api.Binding(ev.Nonce, ev.history.PublicKey(), ev.ChannelKey, s.channel.HandshakeHash(), app.Claims)
+	if err != nil || ev.history.Verify(api.AdmissionLabel, ev.binding, app.Signature) != nil {
 		return nil, inadmissible("the identity key did not sign this challenge and channel").Try("ask for a new challenge")
+	}
+	// What was not asked for is neither read nor kept.
+	if len(ev.asked) == 0 {
+		ev.Evidence, ev.NoEvidence = nil, ""
+	} else if ev.Evidence != nil {
+		for name, content := range ev.Evidence.Files {
+			ev.hashes[name] = codec.Hash(content)
+		}
 	}
 	return ev, nil
 }
 
 // Admit checks that the run may exist now, and issues its credential and receipt.
 func (s *Session) Admit(ctx context.Context, app *api.Application) (admission *api.Admission, err error) {
-	history := s.channel.Peer()
-	ev, refusal := s.prove(history, app)
-	err = s.authority.ledger.Append(ctx, func(b *ledger.Batch) error {
-		st, c := s.authority.state, s.name(app.Claims.Grant)
-		if refusal == nil {
-			refusal = st.byIdentifier[c.identifier].checkHistory(b, history)
+	a := s.authority
+	issuer, err := a.purposeKeys()
+	if err != nil {
+		a.log.Error("the server's identity key did not sign", "error", err)
+		return nil, err
+	}
+	ev, unproved := s.prove(app)
+	for range 10 {
+		var sh *showing
+		if unproved == nil {
+			sh = a.authenticate(ev.Evidence, attest.Challenge{Nonce: ev.Nonce, Binding: ev.binding, Key: ev.history.PublicKey(), ActivationKey: s.activationKey})
 		}
-		var g *held
-		if refusal == nil {
-			g, refusal = st.grantOf(c, b.Now)
+		if err = a.ledger.Append(ctx, func(b *ledger.Batch) error {
+			c := s.name(app.Claims.Grant)
+			if unproved != nil {
+				return s.refuse(b, c, unproved)
+			}
+			if sh.policy != a.state.policy {
+				return errOvertaken
+			}
+			admission, err = s.consider(b, c, ev, sh, issuer)
+			return err
+		}); !errors.Is(err, errOvertaken) {
+			break
 		}
-		if r := st.runs[c.run]; refusal == nil && (c.grant != app.Claims.Grant || r != nil && r.grant != g) {
-			refusal = inadmissible("a run has one grant for its whole life").Try("start a new run")
-		}
-		if refusal != nil {
-			return s.refuse(b, c, refusal)
-		}
-		admission, err = s.admit(b, c, g, ev)
-		return err
-	})
+	}
 	if err != nil {
 		return nil, err
 	}
 	s.admitted.Store(true)
 	admission.Tally = s.takeTally()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.recorded = ev.hashes
 	return admission, nil
+}
+
+// consider completes an admission at its place in the log.
+func (s *Session) consider(b *ledger.Batch, c *caller, ev *evidence, sh *showing, issuer *purposeKeys) (*api.Admission, error) {
+	st := s.authority.state
+	refusal := st.byIdentifier[c.identifier].checkHistory(b, ev.history)
+	var g *held
+	if refusal == nil {
+		g, refusal = st.grantOf(c, b.Now)
+	}
+	r := st.runs[c.run]
+	if refusal == nil && (c.grant != ev.Claims.Grant || r != nil && r.grant != g) {
+		refusal = inadmissible("a run has one grant for its whole life").Try("start a new run")
+	}
+	if refusal != nil {
+		return nil, s.refuse(b, c, refusal)
+	}
+	f, refusal := st.appraise(b, g, ev, sh)
+	if refusal != nil {
+		// Its receipt may have time left, but what that rested on is gone.
+		if r.admitted(b.Now) && g.over() == nil {
+			b.Add(g.entry(ledger.RunLapsed, r.id, refusal.Detail))
+		}
+		return nil, s.refuse(b, c, refusal)
+	}
+	g.agent.note(b, f)
+	return s.admit(b, c, g, ev, issuer)
 }
 
 // name ties the session to the first grant of its agent's that it names, so that
@@ -87,30 +179,6 @@ func (s *Session) name(grant string) *caller {
 		s.caller.Store(&c)
 	}
 	return &c
-}
-
-// checkHistory records a rotation, and revokes on a fork.
-func (a *agent) checkHistory(b *ledger.Batch, presented *ockam.History) *problem.Problem {
-	if a == nil {
-		return inadmissible("the sub-agent's grant expired long ago").Try(signAgain)
-	}
-	if a.revoked != nil {
-		return a.revokedProblem()
-	}
-	e := a.entry("")
-	switch presented.Compare(a.history) {
-	case ockam.Older:
-		return inadmissible("the agent's key has been replaced by a newer one").Try("start the run again with the current identity")
-	case ockam.Newer:
-		e.Type, e.History = ledger.AgentRotated, keys.FormatHistory(presented)
-		b.Add(e)
-	case ockam.Conflict:
-		e.Type, e.History = ledger.AgentRevoked, keys.FormatHistory(presented)
-		e.Detail = "its identity forked: one key signed two successors"
-		b.Add(e)
-		return a.revokedProblem()
-	}
-	return nil
 }
 
 // refuse records a refusal, but not the same one again each time a sidecar retries.
@@ -133,24 +201,23 @@ func (s *Session) refuse(b *ledger.Batch, c *caller, why *problem.Problem) error
 	return why.At(e.Index)
 }
 
-func (s *Session) admit(b *ledger.Batch, c *caller, g *held, ev *evidence) (*api.Admission, error) {
-	a := s.authority
-	record, err := codec.Marshal(ev)
-	if err != nil {
-		return nil, err
-	}
+func (s *Session) admit(b *ledger.Batch, c *caller, g *held, ev *evidence, issuer *purposeKeys) (_ *api.Admission, err error) {
+	a, f := s.authority, g.agent.found
+	s.mu.Lock()
+	record := ev.record(s.recorded)
+	s.mu.Unlock()
 	e := c.entry(ledger.RunAdmitted)
-	e.Channel, e.Assurance, e.Evidence = c.channel, string(g.agent.assurance), e.Attach(record)
+	e.Channel, e.Assurance, e.Basis, e.Platform, e.Evidence = c.channel, string(f.assurance), f.basis, f.platform, e.Attach(record)
 	e.Expires = earliest(b.Now.Add(a.state.policy.Matrix.RecheckEvery), g.Expires)
 
-	r := &run{id: c.run, grant: g, channel: c.channel, expires: e.Expires, evidence: e.Evidence, isolated: ev.Claims.Isolated}
+	r := &run{id: c.run, grant: g, channel: c.channel, expires: e.Expires, evidence: e.Evidence, isolated: ev.Claims.Isolated, assurance: f.assurance}
 	e.Isolated, e.Serves = &r.isolated, ev.Claims.Serves
 	admission := &api.Admission{Identifier: g.Identifier, Assurance: e.Assurance, LifeMillis: e.Expires.Sub(b.Now).Milliseconds(),
-		Grant: g.summary(), Tools: a.state.policy.Tools.Hints(g.Scope)}
-	if admission.Credential, err = a.credential(r, b.Now); err != nil {
+		Basis: f.basis, Meaning: f.meaning, RotationDue: a.state.rotationDue(g.agent, b.Now), Grant: g.summary(), Tools: a.state.policy.Tools.Hints(g.Scope)}
+	if admission.Credential, err = a.credential(issuer, r, b.Now); err != nil {
 		return nil, err
 	}
-	if admission.Receipt, err = a.receipt(r, b.Now); err != nil {
+	if admission.Receipt, err = a.receipt(issuer, r, b.Now); err != nil {
 		return nil, err
 	}
 	e.Credential, e.Receipt = codec.Hash(admission.Credential), codec.Hash(admission.Receipt)
@@ -158,6 +225,6 @@ func (s *Session) admit(b *ledger.Batch, c *caller, g *held, ev *evidence) (*api
 	admission.Warnings = a.state.warnings(c, b.Now)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.refusal, s.credential, s.receipt = "", admission.Credential, admission.Receipt
+	s.refusal, s.issuer, s.credential, s.receipt = "", issuer, admission.Credential, admission.Receipt
 	return admission, nil
 }

@@ -8,20 +8,22 @@ package authority
 
 import (
 	"context"
+	"crypto/x509"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/store"
 	"github.com/behalf-iam/behalf/internal/vault"
-	"github.com/behalf-iam/behalf/ockam"
 )
 
 // Config is what an Authority works with.
 type Config struct {
-	Identity  *ockam.Identity
+	Identity  *keys.Identity
 	Store     *store.Store
 	LogSigner *ledger.Signer
 	Vault     *vault.Vault
@@ -29,11 +31,14 @@ type Config struct {
 	Log       *slog.Logger
 	// Notify is told of requests that wait for people. It must not block.
 	Notify func(Notification)
+	// TestRoot is as in [attest.Verifier].
+	TestRoot *x509.Certificate
 }
 
 // An Authority is the server's half of every grant, admission and request.
 type Authority struct {
-	identity *ockam.Identity
+	identity atomic.Pointer[keys.Identity]
+	testRoot *x509.Certificate
 	store    *store.Store
 	ledger   *ledger.Ledger
 	vault    *vault.Vault
@@ -56,13 +61,14 @@ type Authority struct {
 	lastSeen map[string]time.Time
 
 	keysMu sync.Mutex
-	keys   *purposeKeys
+	keys   atomic.Pointer[purposeKeys]
 }
 
 // Open restores an Authority from its log.
 func Open(ctx context.Context, c Config) (*Authority, error) {
-	a := &Authority{identity: c.Identity, store: c.Store, vault: c.Vault, now: c.Now, log: c.Log, notify: c.Notify, draining: make(chan struct{}),
+	a := &Authority{testRoot: c.TestRoot, store: c.Store, vault: c.Vault, now: c.Now, log: c.Log, notify: c.Notify, draining: make(chan struct{}),
 		state: newState(), sessions: map[string]*Session{}, byAgent: map[string][]*Session{}, lastSeen: map[string]time.Time{}}
+	a.identity.Store(c.Identity)
 	var err error
 	a.ledger, err = ledger.Open(ctx, ledger.Config{Store: c.Store, Machine: (*machine)(a), Signer: c.LogSigner, Now: c.Now, Log: c.Log})
 	if err != nil {
@@ -150,11 +156,11 @@ func (m *machine) Committed() {
 		a.notify(s.notification(ap, a.now()))
 	}
 	s.announce = nil
-	now, newPolicy := a.now(), a.reviewed != s.policy
-	s.touched, s.touchedAll, a.reviewed = nil, false, s.policy
+	now, reconsider := a.now(), a.reviewed != s.policy || s.weakened
+	s.touched, s.touchedAll, s.weakened, a.reviewed = nil, false, false, s.policy
 	for _, session := range sessions {
 		if session != nil {
-			session.review(s, now, newPolicy)
+			session.review(s, now, reconsider)
 		}
 	}
 }

@@ -110,7 +110,7 @@ func (s *Session) Delegate(ctx context.Context, h *api.HandOver) (result *api.Re
 	g, invalid := grant.Parse(h.Statement)
 	if invalid == nil {
 		header, _ := signoff.ParseHeader(h.Statement) // Parse has read it
-		invalid = header.Fresh(a.identity.Identifier(), a.now())
+		invalid = header.Fresh(a.Identity().Identifier(), a.now())
 	}
 	history, _ := keys.ParseHistory(h.History) // needed only for a new agent
 	err = a.ledger.Append(ctx, func(b *ledger.Batch) error {

@@ -2,8 +2,6 @@ package authority
 
 import (
 	"context"
-	"crypto/ecdh"
-	"crypto/ed25519"
 	"crypto/rand"
 	"slices"
 	"strconv"
@@ -16,56 +14,8 @@ import (
 	"github.com/behalf-iam/behalf/ockam"
 )
 
-// purposeKeyLife is the time for which the server attests its purpose keys. It
-// makes new ones halfway through.
-const purposeKeyLife = 24 * time.Hour
-
-// purposeKeys live in memory and do the daily signing, so that the identity key,
-// which may be slow hardware, signs twice a day.
-type purposeKeys struct {
-	made    time.Time
-	channel *ockam.ChannelKey
-	issuer  *ockam.Issuer
-}
-
-func (a *Authority) purposeKeys(now time.Time) (*purposeKeys, error) {
-	a.keysMu.Lock()
-	defer a.keysMu.Unlock()
-	// Round drops the monotonic reading, which stands still while a laptop sleeps.
-	now = now.Round(0)
-	if k := a.keys; k != nil && now.Sub(k.made) > -time.Minute && now.Sub(k.made) < purposeKeyLife/2 {
-		return k, nil
-	}
-	static, err := ecdh.X25519().GenerateKey(rand.Reader)
-	if err != nil {
-		return nil, err
-	}
-	_, signing, err := ed25519.GenerateKey(rand.Reader)
-	if err != nil {
-		return nil, err
-	}
-	k, from, until := &purposeKeys{made: now}, now.Add(-time.Minute), now.Add(purposeKeyLife)
-	if k.channel, err = a.identity.NewChannelKey(static, from, until); err != nil {
-		return nil, err
-	}
-	if k.issuer, err = a.identity.NewIssuer(signing, from, until); err != nil {
-		return nil, err
-	}
-	a.keys = k
-	return k, nil
-}
-
-// ChannelKey returns the key with which to accept a channel now.
-func (a *Authority) ChannelKey() (*ockam.ChannelKey, error) {
-	k, err := a.purposeKeys(a.now())
-	if err != nil {
-		return nil, err
-	}
-	return k.channel, nil
-}
-
 // credential says what a run may do.
-func (a *Authority) credential(r *run, now time.Time) ([]byte, error) {
+func (a *Authority) credential(k *purposeKeys, r *run, now time.Time) ([]byte, error) {
 	g := r.grant
 	var scopes []string
 	for _, s := range g.allowed(a.state.policy).scope {
@@ -75,23 +25,19 @@ func (a *Authority) credential(r *run, now time.Time) ([]byte, error) {
 	if g.parent != nil {
 		delegator = g.parent.agent.identifier
 	}
-	return a.issue(r, now, api.CredentialSchema, map[string]string{
+	return a.issue(k, r, now, api.CredentialSchema, map[string]string{
 		"person": g.person, "delegator": delegator, "depth": strconv.Itoa(g.depth), "scope": strings.Join(scopes, "\n"),
 	})
 }
 
 // receipt says that a run was admissible.
-func (a *Authority) receipt(r *run, now time.Time) ([]byte, error) {
-	return a.issue(r, now, api.ReceiptSchema, map[string]string{
-		"channel": r.channel, "assurance": string(r.grant.agent.assurance), "isolated": strconv.FormatBool(r.isolated),
+func (a *Authority) receipt(k *purposeKeys, r *run, now time.Time) ([]byte, error) {
+	return a.issue(k, r, now, api.ReceiptSchema, map[string]string{
+		"channel": r.channel, "assurance": string(r.assurance), "isolated": strconv.FormatBool(r.isolated),
 	})
 }
 
-func (a *Authority) issue(r *run, now time.Time, schema uint64, attributes map[string]string) ([]byte, error) {
-	k, err := a.purposeKeys(now)
-	if err != nil {
-		return nil, err
-	}
+func (a *Authority) issue(k *purposeKeys, r *run, now time.Time, schema uint64, attributes map[string]string) ([]byte, error) {
 	p, history := a.state.policy, r.grant.agent.history
 	var hashes []string
 	for link := range r.grant.chain {
@@ -119,7 +65,8 @@ func (s *Session) reissue(b *ledger.Batch, c *caller) error {
 	if r.policy == a.state.policy.Hash {
 		return nil
 	}
-	credential, err := a.credential(r, b.Now)
+	// The keys are those of the receipt, so that one history verifies both.
+	credential, err := a.credential(s.issuer, r, b.Now)
 	if err != nil {
 		return err
 	}
@@ -135,7 +82,7 @@ func (s *Session) reissue(b *ledger.Batch, c *caller) error {
 // Proof returns the run's credential and receipt with the grants that they name.
 func (s *Session) Proof(ctx context.Context) (*api.Proof, error) {
 	a := s.authority
-	proof := &api.Proof{Server: a.identity.History().Bytes()}
+	proof := new(api.Proof)
 	return proof, a.ledger.Append(ctx, func(b *ledger.Batch) error {
 		c := s.caller.Load()
 		r, refusal := a.state.standing(c, b.Now)
@@ -148,7 +95,7 @@ func (s *Session) Proof(ctx context.Context) (*api.Proof, error) {
 		err := s.reissue(b, c)
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		proof.Credential, proof.Receipt = s.credential, s.receipt
+		proof.Server, proof.Credential, proof.Receipt = s.issuer.history.Bytes(), s.credential, s.receipt
 		return err
 	})
 }

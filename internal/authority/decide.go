@@ -46,6 +46,9 @@ func (e *ending) String() string {
 }
 
 func (a *agent) revokedProblem() *problem.Problem {
+	if a.retired {
+		return inadmissible("agent %s %v", a.name, a.revoked).Try("remove agents/%s from its home, and enrol it again", a.name)
+	}
 	return inadmissible("agent %s %v", a.name, a.revoked).Try("an owner can undo that with: behalf agent reinstate %s", a.name)
 }
 
@@ -169,7 +172,7 @@ func (s *state) mandate(c *caller, req *protocol.Request, now time.Time) (*polic
 	in := &policy.Input{
 		Tool: req.Tool.Name, Action: req.Action, Resource: req.Resource, Host: req.Host, Method: req.Method,
 		Agent: g.Agent, Person: g.person, Roles: g.allowed(s.policy).roles, Purpose: g.Purpose, Depth: g.depth,
-		Assurance: g.agent.assurance, Isolated: r.isolated, Time: now,
+		Assurance: r.assurance, Isolated: r.isolated, Time: now,
 	}
 	for link := range g.chain {
 		if p := link.covers(s.policy, in); p != nil {
@@ -179,9 +182,9 @@ func (s *state) mandate(c *caller, req *protocol.Request, now time.Time) (*polic
 		// weak as its weakest link.
 		if above := link.parent; above != nil {
 			in.Above = append(in.Above, policy.Delegator{Agent: above.Agent, Purpose: above.Purpose})
-			in.Isolated = in.Isolated && above.runs[link.ParentRun].isolated
-			if !above.agent.assurance.AtLeast(in.Assurance) {
-				in.Assurance = above.agent.assurance
+			parent := above.runs[link.ParentRun]
+			if in.Isolated = in.Isolated && parent.isolated; !parent.assurance.AtLeast(in.Assurance) {
+				in.Assurance = parent.assurance
 			}
 		}
 	}

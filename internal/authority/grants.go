@@ -64,7 +64,7 @@ func (s *state) accept(b *ledger.Batch, g *grant.Grant, granting policy.Granting
 func enrolment(name, owner string, history *ockam.History) *ledger.Entry {
 	// Nothing has been shown about how the key is kept, so nothing is assumed.
 	return &ledger.Entry{Type: ledger.AgentEnrolled, Agent: name, Identifier: history.Identifier().String(), Person: owner,
-		Assurance: string(policy.Software), History: keys.FormatHistory(history)}
+		Assurance: string(policy.Software), Basis: basisNone, History: keys.FormatHistory(history)}
 }
 
 func (s *state) mayGrant(b *ledger.Batch, g *grant.Grant, granting policy.Granting) *problem.Problem {

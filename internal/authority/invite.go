@@ -58,6 +58,8 @@ func (a *Authority) Join(ctx context.Context, history *ockam.History, j *api.Joi
 		st := a.state
 		i, known := st.invitations[hash], st.byIdentifier[history.Identifier().String()]
 		switch {
+		case known != nil && known.retired:
+			return nil, known.revokedProblem()
 		case known != nil && known.name == j.Agent && !known.ephemeral():
 			return nil, nil // it is trying again, having missed the answer
 		case known != nil:

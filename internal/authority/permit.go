@@ -121,7 +121,7 @@ func (p *Permit) record(b *ledger.Batch, c *caller, as *assessment) error {
 
 	input, denial := a.state.mandate(c, req, b.Now)
 	if denial == nil {
-		if as.input == nil || as.input.Isolated != input.Isolated {
+		if as.input == nil || as.input.Isolated != input.Isolated || as.input.Assurance != input.Assurance {
 			return errOvertaken // it has been admitted since
 		}
 		if err := p.session.reissue(b, c); err != nil {

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/problem"
 )
@@ -70,7 +71,8 @@ func (a *Authority) Status(r *Reader) (*api.Status, error) {
 }
 
 func (a *agent) describe(now time.Time, deep bool) api.Agent {
-	d := api.Agent{Name: a.name, Identifier: a.identifier, Owner: a.owner, Assurance: string(a.assurance), Enrolled: a.enrolled,
+	d := api.Agent{Name: a.name, Identifier: a.identifier, Owner: a.owner, Assurance: string(a.found.assurance), Enrolled: a.enrolled,
+		Key: keys.Fingerprint(a.history), Keyed: a.keyed, Basis: a.found.basis, Meaning: a.found.meaning, Platform: a.found.platform, Measurements: a.found.state,
 		Ephemeral: a.ephemeral(), State: "idle", Grants: describeGrants(a.grants, now, deep)}
 	if a.revoked != nil {
 		d.State, d.Reason = "revoked", "it "+a.revoked.String()
@@ -94,7 +96,7 @@ func describeGrants(grants map[string]*held, now time.Time, deep bool) (describe
 		}
 		d := g.summary()
 		for _, r := range g.runs {
-			run := api.Run{ID: r.id, Receipt: r.expires, Isolated: r.isolated, Serves: r.serves, Lapsed: r.lapsed}
+			run := api.Run{ID: r.id, Receipt: r.expires, Isolated: r.isolated, Assurance: string(r.assurance), Serves: r.serves, Lapsed: r.lapsed}
 			if run.Lapsed == "" && !now.Before(r.expires) {
 				run.Lapsed = "its receipt expired"
 			}
@@ -112,7 +114,7 @@ func describeGrants(grants map[string]*held, now time.Time, deep bool) (describe
 
 func (g *held) summary() api.Grant {
 	return api.Grant{ID: g.ID(), Hash: g.Hash, Agent: g.Agent, Person: g.person, Scope: g.Scope, Purpose: g.Purpose, Signed: g.Signed,
-		Expires: g.Expires, Limits: g.Limits, Used: g.meter.Used, Standing: g.Run == "", Through: g.agents()[:g.depth]}
+		Expires: g.Expires, Limits: g.Limits, Used: g.meter.Used, Standing: g.Run == "", Pins: g.Workload, Through: g.agents()[:g.depth]}
 }
 
 // List writes the entries that r may see to w, one a line: the last n, or all if n is 0.

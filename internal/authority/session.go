@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/attest"
 	"github.com/behalf-iam/behalf/internal/grant"
 	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/problem"
@@ -47,13 +48,19 @@ type Session struct {
 	caller    atomic.Pointer[caller]
 	admitted  atomic.Bool // ever
 	open      atomic.Int64
+	// activationKey makes the secrets with which its TPM is challenged.
+	activationKey []byte
+	// issuer signed its receipt. Only the sequencer uses it.
+	issuer *purposeKeys
 
 	mu         sync.Mutex
 	permits    map[*Permit]struct{}
 	nonce      []byte
 	challenged time.Time
+	asked      []attest.Kind
 	refusal    string // the last one that was recorded
 	closedIdle bool
+	recorded   map[string]string // the hash of each file of the last evidence in the log
 	// changed is closed when something may have changed for its held requests.
 	changed             chan struct{}
 	credential, receipt []byte // the latest
@@ -82,6 +89,9 @@ func (s *Session) Enter() *problem.Problem {
 	return nil
 }
 
+// HandshakeHash returns that of the session's channel.
+func (s *Session) HandshakeHash() [32]byte { return s.channel.HandshakeHash() }
+
 // Leave undoes Enter.
 func (s *Session) Leave() { s.open.Add(-1) }
 
@@ -99,7 +109,7 @@ func (a *Authority) Attach(ch Channel) (*Session, error) {
 	}
 	hash := ch.HandshakeHash()
 	c := &caller{agent: ag.name, identifier: ag.identifier, run: grant.RunID(ch.PeerKey()), channel: hex.EncodeToString(hash[:])}
-	s := &Session{authority: a, channel: ch, attached: a.now(), permits: map[*Permit]struct{}{}}
+	s := &Session{authority: a, channel: ch, attached: a.now(), permits: map[*Permit]struct{}{}, activationKey: newNonce()}
 	s.caller.Store(c)
 
 	a.sessionsMu.Lock()
@@ -191,8 +201,9 @@ func (s *Session) wakeLocked() {
 	}
 }
 
-// review holds the session's open requests to a changed state.
-func (s *Session) review(st *state, now time.Time, newPolicy bool) {
+// review holds the session's open requests to a changed state. If the policy or an
+// assurance has changed, reconsider has the rules asked again.
+func (s *Session) review(st *state, now time.Time, reconsider bool) {
 	c := s.caller.Load()
 	if c.grant == "" {
 		return
@@ -205,9 +216,12 @@ func (s *Session) review(st *state, now time.Time, newPolicy bool) {
 	defer s.mu.Unlock()
 	s.wakeLocked()
 	switch g := st.grants[c.grant]; {
-	case why == nil && newPolicy:
+	case why == nil && reconsider:
 		for p := range s.permits {
 			go p.reconsider()
+		}
+		if g.agent.found.basis != basisNone || len(st.platformsOf(g.agent)) > 0 {
+			s.channel.Nudge(rand.N(st.policy.Matrix.RecheckEvery / 16)) // to show its evidence again
 		}
 	case why == nil || s.closedIdle:
 	case g != nil && g.over() != nil:

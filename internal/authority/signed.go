@@ -38,7 +38,7 @@ func Authenticate[B signoff.Body](ctx context.Context, a *Authority, so *signoff
 	if err != nil {
 		return nil, problem.New(problem.BadRequest, "%v", err).Try("check that the server is not older than this behalf")
 	}
-	if err := st.Fresh(a.identity.Identifier(), a.now()); err != nil {
+	if err := st.Fresh(a.Identity().Identifier(), a.now()); err != nil {
 		return nil, unauthenticated(err).Try("check both clocks, and try again")
 	}
 	fresh, err := a.store.Spend(ctx, so.Hash(), st.Time.Add(signoff.MaxAge))

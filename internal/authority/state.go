@@ -40,6 +40,7 @@ type state struct {
 	// What may have lost or regained its standing since this was last cleared.
 	touched    []*held
 	touchedAll bool
+	weakened   bool // some run's assurance has fallen
 	// announce are the approvals that people are yet to hear of.
 	announce []*approval
 }
@@ -47,11 +48,13 @@ type state struct {
 type agent struct {
 	name, owner, identifier string
 	history                 *ockam.History
-	assurance               policy.Assurance
-	enrolled                time.Time
+	enrolled, keyed         time.Time
+	found                   finding // at its last admission
+	vouched                 *vouching
 	// until is when a sub-agent, which exists for one grant, is no more. It is zero for others.
 	until   time.Time
 	revoked *ending
+	retired bool
 	grants  map[string]*held
 	// abandoned says when the approvals that its ended sub-agents left would have timed out.
 	abandoned []time.Time
@@ -92,11 +95,12 @@ type run struct {
 	expires time.Time // of the receipt
 	policy  string    // the version that its credential names
 
-	serves   bool
-	isolated bool      // on its sidecar's word
-	evidence string    // the hash of what was admitted
-	lapsed   string    // why, or empty
-	detached time.Time // since when it has had no channel, or zero
+	assurance policy.Assurance
+	serves    bool
+	isolated  bool      // on its sidecar's word
+	evidence  string    // the hash of what was admitted
+	lapsed    string    // why, or empty
+	detached  time.Time // since when it has had no channel, or zero
 }
 
 type secret struct {
@@ -129,7 +133,7 @@ func (s *state) apply(e *ledger.Entry) (keep store.Retention, err error) {
 	case ledger.AgentInvited:
 		s.invitations[e.Invitation] = &invitation{e.Agent, e.Person, e.Expires}
 		keep = store.Retention{Topic: "invitation/" + e.Invitation, Until: e.Expires}
-	case ledger.RequestDenied, ledger.RequestFinished, ledger.RunRefused, ledger.SignOffRefused:
+	case ledger.RequestDenied, ledger.RequestFinished, ledger.RunRefused, ledger.SignOffRefused, ledger.ServerRotated:
 	case ledger.ServerStarted:
 		s.started = e.Time
 		for _, r := range s.runs {
@@ -146,7 +150,7 @@ func (s *state) apply(e *ledger.Entry) (keep store.Retention, err error) {
 			sec.destinations = e.Destinations
 		}
 		keep = store.Retention{Topic: "secret/" + e.Secret}
-	case ledger.AgentEnrolled, ledger.AgentRotated, ledger.AgentRevoked, ledger.AgentReinstated:
+	case ledger.AgentEnrolled, ledger.AgentRotated, ledger.AgentRevoked, ledger.AgentReinstated, ledger.AgentRetired, ledger.AgentVouched, ledger.AgentAttested:
 		keep, err = s.applyAgent(e)
 	case ledger.PersonRevoked:
 		keep = store.Retention{Topic: "person/" + e.Person, Until: e.Time}
@@ -213,25 +217,39 @@ func (s *state) applyPolicy(e *ledger.Entry) error {
 func (s *state) applyAgent(e *ledger.Entry) (keep store.Retention, err error) {
 	a := s.byIdentifier[e.Identifier]
 	if e.Type == ledger.AgentEnrolled {
-		a = &agent{name: e.Agent, owner: e.Person, identifier: e.Identifier, assurance: policy.Assurance(e.Assurance),
+		a = &agent{name: e.Agent, owner: e.Person, identifier: e.Identifier, found: unproved(nobodyVouches),
 			enrolled: e.Time, until: e.Expires, grants: map[string]*held{}}
 		s.agents[a.name], s.byIdentifier[a.identifier] = a, a
 		delete(s.invitations, e.Invitation)
 	} else if a == nil {
 		return keep, errors.New("the agent was never enrolled")
 	}
+	keep = store.Retention{Topic: "agent/" + a.identifier, Until: a.until}
 	switch e.Type {
-	case ledger.AgentRevoked:
-		a.revoked = &ending{e.Index, true, e.By, e.Detail}
+	case ledger.AgentRevoked, ledger.AgentRetired:
+		a.revoked, a.retired = &ending{e.Index, true, e.By, e.Detail}, e.Type == ledger.AgentRetired
 		for _, g := range a.grants {
 			s.end(g, e)
 		}
+		if a.retired {
+			delete(s.agents, a.name)
+		}
 	case ledger.AgentReinstated:
-		a.revoked = nil
+		// Whatever the machine is now, it is no longer a change.
+		a.revoked, a.found.state = nil, nil
+	case ledger.AgentAttested:
+		a.found = finding{policy.Assurance(e.Assurance), e.Basis, e.Detail, e.Platform, e.Measurements}
+		keep.Topic, keep.Replace = "attested/"+a.identifier, true
+	case ledger.AgentVouched:
+		var st *signoff.Statement[api.Vouching]
+		if st, err = signoff.Parse[api.Vouching](e.SignOff.Statement); err == nil {
+			a.vouched = &vouching{st.Body, e.By}
+		}
 	default:
 		a.history, err = keys.ParseHistory(e.History)
+		a.keyed = e.Time
 	}
-	return store.Retention{Topic: "agent/" + a.identifier, Until: a.until}, err
+	return keep, err
 }
 
 func (s *state) applyGrant(e *ledger.Entry) (keep store.Retention, err error) {
@@ -274,11 +292,12 @@ func (s *state) applyRun(e *ledger.Entry) store.Retention {
 	keep := store.Retention{Topic: "run/" + e.Run, Until: g.Expires}
 	switch e.Type {
 	case ledger.RunAdmitted:
-		if r == nil || r.lapsed != "" || !e.Time.Before(r.expires) {
+		weaker := r != nil && !policy.Assurance(e.Assurance).AtLeast(r.assurance)
+		if s.weakened = s.weakened || weaker; weaker || r == nil || r.lapsed != "" || !e.Time.Before(r.expires) {
 			s.touched = append(s.touched, g) // those below it can come back too
 		}
 		r = &run{id: e.Run, serves: e.Serves, grant: g, channel: e.Channel, expires: e.Expires, policy: e.Policy, evidence: e.Evidence,
-			isolated: e.Isolated != nil && *e.Isolated}
+			assurance: policy.Assurance(e.Assurance), isolated: e.Isolated != nil && *e.Isolated}
 		s.runs[r.id], g.runs[r.id], keep.Replace = r, r, true
 	case ledger.CredentialIssued:
 		r.policy = e.Policy

@@ -5,7 +5,6 @@ import (
 	"maps"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/text"
 )
@@ -24,10 +23,7 @@ const (
 // Start records that the server is accepting channels. Grace periods count from
 // here, so that the time it was down does not.
 func (a *Authority) Start(ctx context.Context) error {
-	return a.ledger.Append(ctx, func(b *ledger.Batch) error {
-		b.Add(&ledger.Entry{Type: ledger.ServerStarted, Identifier: a.identity.Identifier().String(), History: keys.FormatHistory(a.identity.History())})
-		return nil
-	})
+	return a.recordKeys(ctx, ledger.ServerStarted, a.Identity(), a.LogSigner())
 }
 
 // Sweep records what time and lost channels have ended, and cuts its streams,

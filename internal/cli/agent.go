@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"maps"
 	"net/url"
 	"os"
 	"slices"
@@ -75,7 +76,12 @@ func showAgent(ag api.Agent) {
 	t.row("agent", ag.Name)
 	t.row("identifier", ag.Identifier)
 	t.row("owner", ag.Owner+", since "+clock(ag.Enrolled))
-	t.row("assurance", ag.Assurance)
+	t.row("key", text.Short(ag.Key)+", since "+clock(ag.Keyed))
+	t.row("assurance", ag.Assurance+": "+ag.Meaning)
+	t.rowIf("platform", ag.Platform)
+	for _, name := range slices.Sorted(maps.Keys(ag.Measurements)) {
+		t.row("  "+name, ag.Measurements[name])
+	}
 	t.row("state", strings.TrimSuffix(ag.State+": "+ag.Reason, ": "))
 	t.end()
 	for _, g := range ag.Grants {
@@ -99,6 +105,9 @@ func drawTree(grants []api.Grant, indent string) {
 		}
 		if g.Uses > 0 {
 			facts = append(facts, fmt.Sprint("used: ", g.Used))
+		}
+		if len(g.Pins) > 0 {
+			facts = append(facts, "pins "+strings.Join(slices.Sorted(maps.Keys(g.Pins)), " and "))
 		}
 		if g.Purpose != "" {
 			facts = append(facts, fmt.Sprintf("for %q", g.Purpose))

@@ -14,6 +14,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/preset"
 	"github.com/behalf-iam/behalf/internal/run"
 	"github.com/behalf-iam/behalf/internal/server"
+	"github.com/behalf-iam/behalf/internal/tpm"
 )
 
 // A box is where a run's command will run, and what it will be given.
@@ -51,6 +52,10 @@ func (a *app) openBox(o *runOptions, keyFile string) (b *box, err error) {
 // secretPaths returns what would let an agent act as the person or the server.
 func (a *app) secretPaths(keyFile string) []string {
 	paths := append(server.Files(a.home), string(a.home))
+	if simulator := tpm.Find(os.Getenv); simulator.IsSocket() {
+		paths = append(paths, string(simulator))
+	}
+	paths = append(paths, a.pinFiles()...)
 	if usual, err := home.Find(""); err == nil {
 		paths = append(paths, string(usual))
 	}

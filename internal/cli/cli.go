@@ -15,6 +15,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/home"
 	"github.com/behalf-iam/behalf/internal/isolate"
+	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/text"
@@ -27,6 +28,8 @@ type app struct {
 	// The flags that every command takes.
 	server, sshKey string
 	yes, json      bool
+	// holder is that of --holder, for the commands that make a key.
+	holder string
 
 	// started says that a command's own code was reached. Any error before that is
 	// one of usage.
@@ -69,7 +72,9 @@ func (a *app) commands() *cobra.Command {
 		group("policy", "Check, sign and show the rules",
 			a.policyCheckCommand(), a.policyDiffCommand(), a.policySignCommand(), a.policyRenewCommand(), a.policyShowCommand()),
 		group("agent", "See and manage agents", a.agentListCommand(), a.agentShowCommand(), a.agentReinstateCommand(),
-			a.agentInviteCommand(), a.agentJoinCommand()),
+			a.agentInviteCommand(), a.agentJoinCommand(), a.agentRotateCommand(), a.agentVouchCommand(), a.agentRetireCommand()),
+		group("attest", "Collect and check hardware evidence", a.attestMeasureCommand(), a.attestRefreshCommand(), a.attestVerifyCommand()),
+		group("key", "See and rotate the server's keys", a.keyListCommand(), a.keyRotateCommand()),
 		group("approval", "See the requests that wait for people", a.approvalListCommand(), a.approvalWatchCommand()),
 		group("log", "Read, export and verify the log", a.logListCommand(), a.logExportCommand(), a.logKeyCommand(), a.logVerifyCommand()),
 		group("identity", "Work with Ockam identities", a.identityInspectCommand()),
@@ -110,7 +115,8 @@ type spec struct {
 	use, short, long, example string
 	// args is the number of arguments, or -1 if the command counts them itself.
 	args    int
-	reports bool // it takes --json
+	reports bool   // it takes --json
+	holder  string // it takes --holder, for this
 	run     func(ctx context.Context, args []string) error
 }
 
@@ -120,10 +126,16 @@ func (a *app) command(s spec) *cobra.Command {
 		if s.args >= 0 && len(args) != s.args {
 			return usagef("expected %s, and got %d: %s", text.Count(s.args, "argument", "arguments"), len(args), cmd.UseLine())
 		}
+		if err := keys.CheckHolder(a.holder); a.holder != "" && err != nil {
+			return usageError{err}
+		}
 		a.started = true
 		// log verify needs no home, so the lack of one is an error only where it is used.
 		a.home, _ = home.Find(os.Getenv("BEHALF_HOME"))
 		return s.run(cmd.Context(), args)
+	}
+	if s.holder != "" {
+		cmd.Flags().StringVar(&a.holder, "holder", "", "the `URI` of the holder of "+s.holder)
 	}
 	if s.reports {
 		cmd.Flags().BoolVar(&a.json, "json", false, "print JSON")

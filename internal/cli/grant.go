@@ -14,7 +14,6 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/grant"
-	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/run"
 	"github.com/behalf-iam/behalf/internal/scope"
@@ -24,7 +23,7 @@ import (
 
 // grantOptions are the flags that make up a grant.
 type grantOptions struct {
-	allow         []string
+	allow, pin    []string
 	life          time.Duration
 	purpose, rate string
 	uses          int64
@@ -40,6 +39,7 @@ func (o *grantOptions) register(f *pflag.FlagSet) {
 	f.StringVar(&o.purpose, "purpose", "", "what the grant is for, as `TEXT` for approvers, the log and the rules")
 	f.Int64Var(&o.uses, "uses", 0, "allow at most `N` calls, to the agent and its sub-agents together")
 	f.StringVar(&o.rate, "rate", "", "allow them calls at this `RATE` at most, as in 60/min")
+	f.StringArrayVar(&o.pin, "pin", nil, "revoke the agent if `PATH`, or its executable for the word command, changes; PATH=SHA256 gives the hash")
 	f.IntVar(&o.maxDepth, "max-depth", 0, "allow at most `N` hand-overs to sub-agents (default: what the matrix allows)")
 }
 
@@ -52,7 +52,7 @@ func durationFlag(f *pflag.FlagSet, d *time.Duration, name, usage string) {
 
 // shaped reports whether any flag but --allow was given.
 func (o *grantOptions) shaped() bool {
-	return slices.ContainsFunc([]string{"for", "purpose", "uses", "rate", "max-depth"}, o.flags.Changed)
+	return slices.ContainsFunc([]string{"for", "purpose", "uses", "rate", "max-depth", "pin"}, o.flags.Changed)
 }
 
 // terms returns as much of a grant as the flags say.
@@ -102,7 +102,7 @@ func (a *app) grantCommand() *cobra.Command {
 		long: "grant lets AGENT start any number of runs, with behalf run and no --allow, until the grant ends. It prints the grant's ID.\n" +
 			"An agent that is new is enrolled on this machine; for another, see behalf agent invite.\n" +
 			"Inside a run, grant delegates to an enrolled agent, wherever that is, for as long as the run lasts.",
-		example: "behalf grant nightly --allow 'github:read /repos/acme/**' --for 24h --rate 60/min", args: 1,
+		example: "behalf grant nightly --allow 'github:read /repos/acme/**' --for 24h --rate 60/min", args: 1, holder: newAgentsKey,
 		run: func(ctx context.Context, args []string) error {
 			terms, err := o.terms(args[0])
 			if err != nil {
@@ -111,14 +111,19 @@ func (a *app) grantCommand() *cobra.Command {
 			if len(terms.Scope) == 0 {
 				return usagef("say what the agent may do, as in --allow 'api:read /docs/**'")
 			}
+			if terms.Workload, err = o.pins(""); err != nil {
+				return err
+			}
 			var id string
-			if socket := os.Getenv(run.SocketVariable); socket != "" {
+			if socket := os.Getenv(run.SocketVariable); socket != "" && len(o.pin) > 0 {
+				return usagef("only a person pins a workload: leave out --pin")
+			} else if socket != "" {
 				id, err = run.SocketAt(socket).Grant(ctx, delegation(terms, o.life))
 			} else {
 				id, err = a.grant(ctx, terms, o.life)
 			}
 			if err == nil {
-				say("on the agent's machine: behalf run --agent %s --grant %s -- COMMAND", terms.Agent, id)
+				say("on the agent's machine: behalf run --agent %s --grant %s%s -- COMMAND", terms.Agent, id, measureFlags(terms.Workload))
 				printLine("%s", id)
 			}
 			return err
@@ -155,8 +160,7 @@ func (a *app) grant(ctx context.Context, terms grant.Terms, life time.Duration) 
 		}
 		return p.sign(ctx, identifier, nil)
 	}
-	dir := a.home.Agent(terms.Agent)
-	identity, err := keys.EnsureIdentity(dir, keys.Files(dir), time.Now())
+	identity, err := run.EnsureIdentity(a.home, terms.Agent, a.holder)
 	if err != nil {
 		return "", err
 	}

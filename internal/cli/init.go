@@ -28,8 +28,8 @@ import (
 const generatedKey = "ssh/id_ed25519"
 
 type initOptions struct {
-	name, recovery string
-	offerRecovery  bool
+	name, recovery, holder string
+	offerRecovery          bool
 }
 
 func (a *app) initCommand() *cobra.Command {
@@ -39,7 +39,9 @@ func (a *app) initCommand() *cobra.Command {
 		long: "init makes a home with one person, who has the role owner, and signs a starter policy.\n" +
 			"It uses the key that --ssh-key names, or one from ~/.ssh or ssh-agent, or makes one.",
 		example: "behalf init --ssh-key ~/.ssh/id_ed25519 --recovery-key spare.pub",
+		holder:  "the server's keys (default file:)",
 		run: func(ctx context.Context, _ []string) error {
+			o.holder = a.holder
 			made, err := a.ensureHome(ctx, o)
 			if err == nil && !made {
 				return failure(fmt.Sprintf("there is already a home at %s", a.home), "edit its policy in "+a.home.Draft()+", or set BEHALF_HOME to make another")
@@ -128,7 +130,7 @@ func (a *app) found(ctx context.Context, config *home.Config, o initOptions) err
 	if err := a.writeDraft(files); err != nil {
 		return err
 	}
-	_, err = server.Found(ctx, server.Config{Home: a.home}, files, func(id ockam.Identifier, body signoff.Body) (*signoff.SignOff, error) {
+	_, err = server.Found(ctx, server.Config{Home: a.home, Holder: o.holder}, files, func(id ockam.Identifier, body signoff.Body) (*signoff.SignOff, error) {
 		so, err := signer.SignBody(id, time.Now(), body)
 		if err == nil {
 			a.keepActive(so.Statement, files)

@@ -12,6 +12,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/authority"
+	"github.com/behalf-iam/behalf/internal/channel"
 	"github.com/behalf-iam/behalf/internal/codec"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/run"
@@ -27,19 +28,19 @@ func (a *app) agentInviteCommand() *cobra.Command {
 			"You will be the agent's owner. Whoever redeems it first is the agent, so carry it as you would a password.",
 		example: "behalf agent invite nightly | ssh worker behalf agent join -", args: 1,
 		run: func(ctx context.Context, args []string) error {
-			switch _, _, err := net.SplitHostPort(address); {
+			switch err := channel.CheckAddress(address); {
 			case !text.IsName(args[0]):
 				return usagef("an agent's name is %s", text.NameRule)
 			case life < time.Second || life > authority.MaxInvitation:
 				return usagef("--for is from 1s to %s", text.Duration(authority.MaxInvitation))
 			case address != "" && err != nil:
-				return usagef("--address is HOST:PORT")
+				return usageError{err}
 			}
 			return a.invite(ctx, args[0], life, address)
 		},
 	})
 	durationFlag(cmd.Flags(), &life, "for", "the `TIME` for which the ticket is good (default 15m)")
-	cmd.Flags().StringVar(&address, "address", "", "the `HOST:PORT` at which the agent reaches the server's --channel (default: where that listens)")
+	cmd.Flags().StringVar(&address, "address", "", "the `HOST:PORT`, or vsock:CID:PORT, at which the agent reaches the server's --channel (default: where that listens)")
 	return cmd
 }
 
@@ -79,7 +80,7 @@ func (a *app) agentJoinCommand() *cobra.Command {
 	return a.command(spec{
 		use: "join TICKET", short: "Enrol this machine as the agent that a ticket names",
 		long:    "TICKET is what behalf agent invite printed, a file that holds it, or - for standard input. It takes no SSH key.",
-		example: "behalf agent join ticket.txt", args: 1,
+		example: "behalf agent join ticket.txt", args: 1, holder: newAgentsKey,
 		run: func(ctx context.Context, args []string) (err error) {
 			encoded := args[0]
 			if _, statErr := os.Stat(encoded); encoded == "-" || statErr == nil || !strings.Contains(encoded, "ticket-1.") && len(encoded) < 100 {
@@ -95,9 +96,9 @@ func (a *app) agentJoinCommand() *cobra.Command {
 			if _, err := a.config(); err != nil {
 				return err
 			}
-			identity, err := run.Join(ctx, a.home, ticket)
+			identity, err := run.Join(ctx, a.home, ticket, a.holder)
 			if err == nil {
-				say("this machine is now the agent %s, with the identity %s (assurance: %s)", ticket.Agent, text.Short(identity.Identifier().String()), policy.Software)
+				say("this machine is now the agent %s, with the identity %s and its key in %s", ticket.Agent, text.Short(identity.Identifier().String()), identity.Key.Scheme())
 				say("once a person has signed it a grant: behalf run --agent %s -- COMMAND", ticket.Agent)
 			}
 			return err

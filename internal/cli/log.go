@@ -10,7 +10,6 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/mod/sumdb/note"
 
 	"github.com/behalf-iam/behalf/internal/codec"
 	"github.com/behalf-iam/behalf/internal/ledger"
@@ -101,9 +100,10 @@ func summary(e *ledger.Entry) string {
 		add("for %s", e.Person)
 		add("by %s", cmp.Or(e.By, e.Delegator))
 		add("grant %s", e.Grant)
+		add("on %s", e.Platform)
 		add("[%s]", e.Assurance)
 	}
-	add("(%s)", text.Clip(e.Detail, 200))
+	add("(%s)", text.Clip(e.Detail, 400))
 	return strings.Join(words, " ")
 }
 
@@ -154,10 +154,10 @@ func (a *app) logVerifyCommand() *cobra.Command {
 				return usagef("--key is needed: it is what behalf log key prints")
 			}
 			var err error
-			if _, notKey := note.NewVerifier(strings.TrimSpace(key)); notKey != nil {
+			if _, notKey := ledger.NewVerifier(key); notKey != nil {
 				key, err = readInput(key, 4096)
 			}
-			if _, notKey := note.NewVerifier(strings.TrimSpace(key)); err != nil || notKey != nil {
+			if _, notKey := ledger.NewVerifier(key); err != nil || notKey != nil {
 				return usagef("--key is neither the line that behalf log key prints, nor a file that holds it")
 			}
 			verified, err := ledger.Verify(os.DirFS(args[0]), key)

@@ -3,6 +3,7 @@ package cli
 import (
 	"context"
 	"fmt"
+	"maps"
 	"os"
 	"slices"
 	"strings"
@@ -144,6 +145,9 @@ func (p *proposal) confirm(ends string, more func(table)) error {
 	t.row("  for", text.Duration(p.life)+ends)
 	t.rowIf("  purpose", p.terms.Purpose)
 	t.rowIf("  limits", p.terms.Limits.String())
+	for _, name := range slices.Sorted(maps.Keys(p.terms.Workload)) {
+		t.row("  pins", fmt.Sprintf("%s at %s, on its sidecar's word; a change revokes the agent", name, text.Short(p.terms.Workload[name])))
+	}
 	more(t)
 	t.end()
 	if !p.renew {

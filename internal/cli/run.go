@@ -8,13 +8,13 @@ import (
 	"os/exec"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/behalf-iam/behalf/internal/grant"
 	"github.com/behalf-iam/behalf/internal/isolate"
 	"github.com/behalf-iam/behalf/internal/keys"
+	"github.com/behalf-iam/behalf/internal/measure"
 	"github.com/behalf-iam/behalf/internal/preset"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/run"
@@ -26,6 +26,8 @@ type runOptions struct {
 	grantOptions
 	agent, grant     string
 	write, read, env []string
+	measure          []string
+	requireServer    string
 	noIsolate        bool
 	expose           uint16
 
@@ -44,7 +46,7 @@ func (a *app) runCommand() *cobra.Command {
 			"On Linux CMD is isolated: it reaches only the proxy, sees none of your credentials, and writes only the working folder.\n" +
 			"run makes a home and starts a server if there is none, and exits with CMD's code.",
 		example: "behalf run --allow 'github:read /repos/acme/**' --for 30m -- claude\nbehalf run --agent nightly -- ./report",
-		args:    -1,
+		args:    -1, holder: newAgentsKey,
 		run: func(ctx context.Context, args []string) error {
 			o.args = args
 			return a.run(ctx, &o)
@@ -59,6 +61,8 @@ func (a *app) runCommand() *cobra.Command {
 	f.StringArrayVar(&o.write, "write", nil, "let the agent also write `PATH`")
 	f.StringArrayVar(&o.read, "read", nil, "let the agent read `PATH`, which is hidden by default")
 	f.StringArrayVar(&o.env, "env", nil, "pass the variable `NAME` although it looks like a secret, or set NAME=VALUE")
+	f.StringArrayVar(&o.measure, "measure", nil, "hash `PATH`, a file or a folder, at each admission, as CMD's executable is")
+	f.StringVar(&o.requireServer, "require-server", "", "use the server only if its evidence satisfies the attestation block in `FILE`")
 	f.BoolVar(&o.noIsolate, "no-isolate", false, "do not isolate the agent")
 	return cmd
 }
@@ -77,13 +81,18 @@ func (a *app) run(ctx context.Context, o *runOptions) error {
 		return usagef("--allow signs a new grant and --grant names a standing one: use one of them")
 	case socket != "" && (len(o.allow) == 0 || o.expose != 0):
 		return usagef("inside a run, run delegates: it needs --allow, and takes no --expose")
+	case socket != "" && (len(o.measure) > 0 || len(o.pin) > 0 || o.requireServer != "" || a.holder != ""):
+		return usagef("a sub-agent's key and channel are its parent's sidecar's: leave out --holder, --measure, --pin and --require-server")
 	case len(o.allow) == 0 && o.expose == 0 && o.shaped():
-		return usagef("a standing grant has its own time, purpose and limits: leave those flags out, or add --allow")
+		return usagef("a standing grant has its own time, purpose, pins and limits: leave those flags out, or add --allow")
 	}
 	if o.program, err = exec.LookPath(o.args[0]); err != nil && strings.HasPrefix(o.args[0], "/") && slices.Contains(o.args, "--") {
 		return usagef("%s is no command: put a scope and its pattern in quotes, as in --allow 'api:read /docs/**'", o.args[0])
 	} else if err != nil {
 		return notStarted(err)
+	}
+	if terms.Workload, err = o.pins(o.program); err != nil {
+		return err
 	}
 	if socket != "" {
 		return a.runDelegated(ctx, o, terms, run.SocketAt(socket))
@@ -149,12 +158,12 @@ func (a *app) runSigned(ctx context.Context, o *runOptions, terms grant.Terms) e
 		return err
 	}
 
-	dir := a.home.Agent(terms.Agent)
-	identity, err := keys.EnsureIdentity(dir, keys.Files(dir), time.Now())
+	identity, err := run.EnsureIdentity(a.home, terms.Agent, a.holder)
 	if err != nil {
 		return err
 	}
-	r, err := b.newRun(run.Config{Identity: identity, Server: p.client.Identity, Dial: a.channelDialer(p.client)})
+	r, err := b.newRun(run.Config{Identity: identity, Server: p.client.Identity, Dial: a.channelDialer(p.client),
+		Machine: measure.Machine{Collateral: a.home.Collateral()}})
 	if err != nil {
 		return err
 	}
@@ -182,19 +191,13 @@ func (a *app) runStanding(ctx context.Context, o *runOptions, agent string) erro
 	if joined := a.home.JoinedAgents(); o.agent == "" && len(joined) == 1 && !a.hasAgent(agent) {
 		agent = joined[0]
 	}
-	config, err := run.Enrolled(a.home, agent)
+	config, err := a.enrolled(ctx, agent)
 	switch {
 	case err != nil:
 		return err
-	case a.server != "":
-		c, _, err := a.dial(ctx)
-		if err != nil {
-			return err
-		}
-		config.Server, config.Dial = c.Identity, a.channelDialer(c)
-	case config.Server == nil:
-		return failure("agent "+agent+" has joined no server", "use behalf agent join, or name its server with --server")
-	case !slices.Contains(a.home.JoinedAgents(), agent):
+	case a.holder != "" && a.holder != keys.Holder(config.Identity.Key.URI):
+		return failure("the key of "+agent+" is in another holder", "move it with: behalf agent rotate "+agent+" --holder URI")
+	case a.server == "" && !slices.Contains(a.home.JoinedAgents(), agent):
 		if err := a.ensureServer(ctx); err != nil {
 			return err
 		}
@@ -214,6 +217,23 @@ func (a *app) runStanding(ctx context.Context, o *runOptions, agent string) erro
 	return b.announceAndSupervise(ctx, r)
 }
 
+// enrolled returns the way from an agent of this home to its server.
+func (a *app) enrolled(ctx context.Context, agent string) (run.Config, error) {
+	config, err := run.Enrolled(a.home, agent)
+	switch {
+	case err != nil:
+	case a.server != "":
+		c, _, err := a.dial(ctx)
+		if err != nil {
+			return config, err
+		}
+		config.Server, config.Dial, config.Remember = c.Identity, a.channelDialer(c), nil
+	case config.Server == nil:
+		err = failure("agent "+agent+" has joined no server", "use behalf agent join, or name its server with --server")
+	}
+	return config, err
+}
+
 func (a *app) hasAgent(name string) bool {
 	_, err := keys.ReadHistory(a.home.Agent(name))
 	return err == nil
@@ -228,6 +248,7 @@ func (a *app) runDelegated(ctx context.Context, o *runOptions, terms grant.Terms
 	defer b.Close()
 	d := delegation(terms, o.life)
 	d.Optional, d.Isolated = o.models(), b.why == ""
+	d.Workload, _ = o.workload().Measure() // a program that can be run may not be readable
 	h, err := parent.Delegate(ctx, d)
 	if err != nil {
 		return err

@@ -12,14 +12,19 @@ import (
 	"os"
 	"os/exec"
 	"os/signal"
+	"slices"
+	"strings"
 	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/net/http/httpproxy"
 
+	"github.com/behalf-iam/behalf/internal/attest"
+	"github.com/behalf-iam/behalf/internal/channel"
 	"github.com/behalf-iam/behalf/internal/gateway"
 	"github.com/behalf-iam/behalf/internal/home"
+	"github.com/behalf-iam/behalf/internal/measure"
 	"github.com/behalf-iam/behalf/internal/server"
 	"github.com/behalf-iam/behalf/internal/store"
 )
@@ -30,7 +35,10 @@ const (
 	anyPort        = "127.0.0.1:0"
 )
 
-type serveOptions struct{ http, channel, db, cert, key string }
+type serveOptions struct {
+	http, channel, db, cert, key, attest string
+	vsock                                uint32
+}
 
 func (a *app) serveCommand() *cobra.Command {
 	var o serveOptions
@@ -48,6 +56,8 @@ func (a *app) serveCommand() *cobra.Command {
 	f.StringVar(&o.db, "db", "", "use the database at `URL`, which is sqlite:PATH, from now on (default: in the home)")
 	f.StringVar(&o.cert, "tls-cert", "", "the certificate chain for --http, in PEM, in `FILE`")
 	f.StringVar(&o.key, "tls-key", "", "its private key, in `FILE`")
+	f.Uint32Var(&o.vsock, "vsock", 0, "also listen for sidecars on this vsock `PORT`")
+	f.StringVar(&o.attest, "attest", "", "show sidecars evidence of this `KIND` about the server's own machine")
 	cmd.MarkFlagsRequiredTogether("tls-cert", "tls-key")
 	return cmd
 }
@@ -60,6 +70,10 @@ func (a *app) serve(ctx context.Context, o serveOptions) (err error) {
 	}
 	if _, err := store.Path(o.db); o.db != "" && err != nil {
 		return usageError{err}
+	}
+	// A plain TPM would have to be activated by each sidecar.
+	if kinds := attest.Kinds()[1:]; o.attest != "" && !slices.Contains(kinds, o.attest) {
+		return usagef("a server cannot show evidence of the kind %q: use one of %s", o.attest, strings.Join(kinds, ", "))
 	}
 	if _, err := a.needHome(); err != nil {
 		return err
@@ -79,6 +93,7 @@ func (a *app) serve(ctx context.Context, o serveOptions) (err error) {
 		l.Certificate = &certificate
 	}
 	s, err := server.Open(ctx, server.Config{Home: a.home, DB: o.db, Log: logger,
+		Attest: attest.Kind(o.attest), Machine: measure.Machine{Collateral: a.home.Collateral()},
 		Network: gateway.Network{Proxy: httpproxy.FromEnvironment().ProxyFunc()}})
 	if errors.Is(err, server.ErrRunning) {
 		return failure(err.Error(), "stop it first, with: behalf stop")
@@ -92,6 +107,11 @@ func (a *app) serve(ctx context.Context, o serveOptions) (err error) {
 	}
 	if l.Channel, err = listen(o.channel, defaultChannel); err != nil {
 		return failure(err.Error(), "give --channel another address")
+	}
+	if o.vsock != 0 {
+		if l.Vsock, err = channel.ListenVsock(o.vsock); err != nil {
+			return failure(err.Error(), "check that this machine has vsock, or give --vsock another port")
+		}
 	}
 	return s.Serve(ctx, l)
 }

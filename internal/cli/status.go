@@ -10,6 +10,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/isolate"
+	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/text"
 )
@@ -20,7 +21,8 @@ type status struct {
 	Server     string      `json:"server"`     // its URL, or empty if it is not running
 	Identifier string      `json:"identifier"` // the server's
 	Policy     api.Policy  `json:"policy"`
-	Assurance  string      `json:"assurance"` // of an agent that is enrolled here now
+	Assurance  string      `json:"assurance"` // of a new agent here, until it shows evidence or is vouched for
+	Holder     string      `json:"holder"`    // of its key
 	Isolation  bool        `json:"isolation"`
 	NotBlind   []string    `json:"not_token_blind"` // tools
 	Agents     []api.Agent `json:"agents"`
@@ -59,7 +61,8 @@ func (a *app) status(ctx context.Context) (*status, error) {
 	if err := c.Get(ctx, "/v1/status", &server); err != nil {
 		return nil, err
 	}
-	s := &status{Home: string(a.home), Server: a.server, Identifier: c.Identity.Identifier().String(), Policy: c.Server.Policy, Assurance: string(policy.Software), Agents: server.Agents, Advice: server.Secrets}
+	s := &status{Home: string(a.home), Server: a.server, Identifier: c.Identity.Identifier().String(), Policy: c.Server.Policy, Assurance: string(policy.Software),
+		Holder: keys.Ring{}.DefaultHolder(), Agents: server.Agents, Advice: server.Secrets}
 	if address := a.home.Listening(); a.server == "" && address != nil {
 		s.Server = address.URL
 	}
@@ -103,7 +106,7 @@ func (s *status) print() {
 	}
 	t.row("identifier", s.Identifier)
 	t.row("policy", fmt.Sprintf("version %d, signed %s ago; renew by %s", s.Policy.Version, text.Duration(time.Since(s.Policy.Signed)), clock(s.Policy.Stale)))
-	t.row("assurance", s.Assurance+": agents' keys are files")
+	t.row("assurance", s.Assurance+" for a new agent, unless it shows evidence or is vouched for; its key goes in "+s.Holder)
 	t.row("isolation", map[bool]string{true: "available", false: "not available"}[s.Isolation])
 	for _, tool := range s.NotBlind {
 		t.row("not token-blind", fmt.Sprintf("%s takes the agent's own login; to store a key instead: behalf tool add %[1]s", tool))
@@ -114,7 +117,7 @@ func (s *status) print() {
 	for _, ag := range s.Agents {
 		for _, g := range ag.Grants {
 			for _, r := range g.Runs {
-				t.row("agent", fmt.Sprintf("%s for %s (%s): %s; %s", ag.Name, g.Person, ag.Assurance, g.Scope, describeRun(r)))
+				t.row("agent", fmt.Sprintf("%s for %s (%s): %s; %s", ag.Name, g.Person, r.Assurance, g.Scope, describeRun(r)))
 			}
 		}
 	}

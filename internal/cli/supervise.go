@@ -33,6 +33,10 @@ func (b *box) newRun(c run.Config) (*run.Run, error) {
 		say("the agent's calls are being denied: %s", why.Detail)
 		say("hint: %s", why.Hint)
 	}
+	c.Warn = func(warning string) { say("warning: %s", warning) }
+	if err := b.options.attestation(&c); err != nil {
+		return nil, err
+	}
 	c.Held = func(agent, id string) {
 		say("a call of %s waits for approval: in another terminal, behalf approve %s", agent, id)
 	}
@@ -80,6 +84,9 @@ func (b *box) supervise(ctx context.Context, h run.Handle, env *environment, sig
 		}
 		summarize(tally)
 	}()
+	if admission := h.Admission(); admission.Basis != "none" {
+		say("%s", admission.Meaning)
+	}
 	for _, warning := range h.Admission().Warnings {
 		say("warning: %s", warning)
 	}

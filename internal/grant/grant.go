@@ -3,8 +3,10 @@
 package grant
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/codec"
@@ -15,8 +17,9 @@ import (
 )
 
 const (
-	maxScopes  = 64
-	maxPurpose = 500
+	maxScopes   = 64
+	maxPurpose  = 500
+	maxMeasured = 32
 )
 
 // Terms are the body of a grant's statement.
@@ -38,6 +41,9 @@ type Terms struct {
 	Parent    string `json:"parent,omitempty"`
 	ParentRun string `json:"parent_run,omitempty"`
 
+	// Workload pins what the sidecar measures at each admission: hashes, by name.
+	Workload map[string]string `json:"workload,omitempty"`
+
 	Limits
 }
 
@@ -56,12 +62,22 @@ func (t *Terms) Check() error {
 	case len(t.Purpose) > maxPurpose || !text.Plain(t.Purpose):
 		return fmt.Errorf("a purpose is one line of at most %d bytes", maxPurpose)
 	}
-	if err := t.Limits.Check(); err != nil {
+	if err := cmp.Or(t.Limits.Check(), CheckWorkload(t.Workload)); err != nil {
 		return err
 	}
 	for _, s := range t.Scope {
 		if s.Tool() == "" {
 			return errors.New("a scope is empty")
+		}
+	}
+	return nil
+}
+
+// CheckWorkload reports what is wrong with a set of measurements.
+func CheckWorkload(hashes map[string]string) error {
+	for name, hash := range hashes {
+		if len(hashes) > maxMeasured || name == "" || len(name) > 256 || !text.Plain(name) || len(hash) != 64 || strings.Trim(hash, "0123456789abcdef") != "" {
+			return fmt.Errorf("a workload has at most %d names of 256 bytes, each with a SHA-256 in lower-case hexadecimal", maxMeasured)
 		}
 	}
 	return nil

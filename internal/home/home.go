@@ -4,6 +4,7 @@
 //	policy/       the draft
 //	active.json   a copy of the active version
 //	agents/NAME/  an agent's identity, and its server if it came by a ticket
+//	collateral/   what vendors publish about this machine's hardware
 //	server/       the server's keys and database, its lock and its address
 package home
 
@@ -48,6 +49,9 @@ func (h Home) Draft() string { return h.Path("policy") }
 
 // Agent returns the folder of an agent's identity.
 func (h Home) Agent(name string) string { return h.Path("agents", name) }
+
+// Collateral returns the folder of the vendors' files that go with this machine's evidence.
+func (h Home) Collateral() string { return h.Path("collateral") }
 
 // Joined says where the server of an agent that came by a ticket is.
 type Joined struct {

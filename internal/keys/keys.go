@@ -1,68 +1,287 @@
 // Package keys holds the private keys of agents and of the server.
 //
-// A key is named by a URI whose scheme says what holds it. The rest of behalf
-// sees only a [crypto.Signer], so it cannot tell a file from hardware.
+// A holder is named by a URI, and a key by its holder's URI with the key's name as
+// the fragment. The rest of behalf sees a [crypto.Signer], so it cannot tell a file
+// from hardware. Files hold Ed25519 keys; all other holders P-256, the one curve
+// that they share.
 package keys
 
 import (
+	"cmp"
+	"context"
 	"crypto"
-	"crypto/ed25519"
+	"crypto/ecdsa"
+	"crypto/elliptic"
 	"crypto/rand"
-	"crypto/x509"
-	"encoding/pem"
+	"encoding/asn1"
 	"errors"
 	"fmt"
+	"io"
+	"math/big"
+	"net/http"
+	"net/url"
 	"os"
-	"path/filepath"
+	"slices"
 	"strings"
+	"time"
 
-	"github.com/behalf-iam/behalf/internal/durable"
+	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
+
+	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/internal/tpm"
 )
 
-// A Holder keeps private keys and signs with them.
-type Holder interface {
-	// Create makes a key, durably, and returns a URI by which Open finds it.
-	Create() (uri string, key crypto.Signer, err error)
-	// Open returns the key at uri. It never makes one in place of a lost one.
-	Open(uri string) (crypto.Signer, error)
+// The holders that need no address.
+const (
+	File = "file:"
+	TPM  = "tpm:"
+)
+
+// Variable names the holder of new agents' keys, unless a flag does.
+const Variable = "BEHALF_HOLDER"
+
+// timeout bounds each operation of a holder that is a service.
+const timeout = 20 * time.Second
+
+// A holder keeps private keys and uses them. It never makes a key in place of a lost one.
+type holder interface {
+	// create makes a signing key, durably, and returns its name.
+	create(ctx context.Context) (string, error)
+	open(ctx context.Context, name string) (*Key, error)
+	// wrap encrypts a short secret under a new key, and returns the name of that.
+	wrap(ctx context.Context, secret []byte) (name string, box []byte, err error)
+	unwrap(ctx context.Context, name string, box []byte) ([]byte, error)
 }
 
-// Files is a folder that holds software keys, readable by its owner alone. Its
-// URIs are relative, so that the folder can be moved.
-type Files string
+// A Ring is the keys of one agent, or of the server.
+type Ring struct {
+	// Dir holds their files. Names within it are relative, so that it can be moved.
+	Dir string
+	// TPM is by default the one that the environment names.
+	TPM tpm.Device
 
-// Create implements [Holder].
-func (dir Files) Create() (string, crypto.Signer, error) {
-	_, key, err := ed25519.GenerateKey(rand.Reader)
-	if err != nil {
-		return "", nil, err
-	}
-	der, err := x509.MarshalPKCS8PrivateKey(key)
-	if err != nil {
-		return "", nil, err
-	}
-	name := strings.ToLower(rand.Text()[:10]) + ".key"
-	err = durable.Create(filepath.Join(string(dir), name), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der}))
-	return "file:" + name, key, err
+	// These replace the way to Google and Azure, and the login there.
+	transport  http.RoundTripper
+	azureLogin azcore.TokenCredential
 }
 
-// Open implements [Holder].
-func (dir Files) Open(uri string) (crypto.Signer, error) {
-	name, ok := strings.CutPrefix(uri, "file:")
-	if !ok || !filepath.IsLocal(name) {
-		return nil, fmt.Errorf("no key holder understands %q", uri)
+// Device returns the TPM that r uses.
+func (r Ring) Device() tpm.Device { return cmp.Or(r.TPM, tpm.Find(os.Getenv)) }
+
+// DefaultHolder returns the holder for a new agent: the one that the environment
+// names, else a TPM if one is named or can be opened, else a file.
+func (r Ring) DefaultHolder() string {
+	if named := os.Getenv(Variable); named != "" {
+		return named
 	}
-	path := filepath.Join(string(dir), name)
-	b, err := os.ReadFile(path)
+	if r.Device() != tpm.Default || r.Device().Usable() {
+		return TPM
+	}
+	return File
+}
+
+// Schemes names the kinds of holder.
+func Schemes() []string {
+	return []string{"file", "tpm", "pkcs11", "awskms", "gcpkms", "azurekv", "transit"}
+}
+
+// CheckHolder reports what is wrong with a holder's URI, without reaching the holder.
+func CheckHolder(uri string) error {
+	_, err := Ring{}.holder(uri)
+	return err
+}
+
+func (r Ring) holder(uri string) (holder, error) {
+	scheme, rest, colon := strings.Cut(uri, ":")
+	rest, rawQuery, _ := strings.Cut(strings.TrimPrefix(rest, "//"), "?")
+	query, err := url.ParseQuery(rawQuery)
+	var h holder
+	var form string
+	var options []string
+	ok := rest != ""
+	switch scheme {
+	case "file":
+		h, form, ok = files(r.Dir), File, !ok
+	case "tpm":
+		h, form, ok = chip{files(r.Dir), r.Device()}, TPM, !ok
+	case "pkcs11":
+		label, found := strings.CutPrefix(rest, "token=")
+		label, badLabel := url.PathUnescape(label)
+		h, options = token{label, query.Get("module-path"), query.Get("pin-source")}, []string{"module-path", "pin-source"}
+		form, ok = "pkcs11:token=LABEL?module-path=LIBRARY&pin-source=FILE", found && badLabel == nil && query.Get("module-path") != "" && query.Get("pin-source") != ""
+	case "awskms":
+		h, form, ok = awsKMS{rest}, "awskms:REGION", text.IsName(rest)
+	case "gcpkms":
+		parts := strings.Split(rest, "/")
+		h, form = googleKMS{rest, r.transport}, "gcpkms:projects/PROJECT/locations/LOCATION/keyRings/RING"
+		ok = len(parts) == 6 && parts[0] == "projects" && parts[2] == "locations" && parts[4] == "keyRings"
+	case "azurekv":
+		h, form, options = azureVault{rest, query.Get("hsm") != "false", r.transport, r.azureLogin}, "azurekv://NAME.vault.azure.net", []string{"hsm"}
+		ok = ok && !strings.ContainsAny(rest, "/@")
+	case "transit":
+		h, form = transit{strings.Trim(rest, "/")}, "transit:MOUNT"
+	default:
+		return nil, fmt.Errorf("no key holder is called %q: %s", text.Clip(scheme, 32), text.Suggest(scheme, Schemes()))
+	}
+	for name := range query {
+		ok = ok && slices.Contains(options, name)
+	}
+	// The URI is not quoted, because someone may have put a PIN in it.
+	if !ok || !colon || err != nil || strings.Contains(uri, "#") {
+		return nil, fmt.Errorf("a holder of this kind is written %s", form)
+	}
+	return h, nil
+}
+
+// with runs one operation on a holder.
+func (r Ring) with(uri string, operation func(context.Context, holder) error) error {
+	h, err := r.holder(uri)
 	if err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), timeout)
+	defer cancel()
+	switch err := operation(ctx, h); {
+	case errors.Is(err, tpm.ErrNotHeld):
+		return err
+	case err != nil:
 		// Not wrapped: a lost key must not look like an identity that was never made.
-		return nil, errors.New("reading a private key: " + err.Error())
+		return fmt.Errorf("the key holder %s failed: %s", uri, err.Error())
 	}
-	if block, _ := pem.Decode(b); block != nil {
-		key, _ := x509.ParsePKCS8PrivateKey(block.Bytes)
-		if signer, ok := key.(crypto.Signer); ok {
-			return signer, nil
+	return nil
+}
+
+// A Key signs, wherever it is held.
+type Key struct {
+	crypto.Signer
+	URI string
+	// Software says why the key is known not to be in hardware, if it is. Its being
+	// empty proves nothing.
+	Software string
+	// Blob is set for a key in a TPM.
+	Blob *tpm.Blob
+}
+
+// Holder returns the URI of the holder of the key at uri.
+func Holder(uri string) string {
+	holder, _, _ := strings.Cut(uri, "#")
+	return holder
+}
+
+// PINFile returns the file that unlocks the holder at uri, or is empty.
+func PINFile(uri string) string {
+	h, _ := Ring{}.holder(Holder(uri)) // what does not parse has none
+	t, _ := h.(token)
+	return strings.TrimPrefix(t.pinFile, "file:")
+}
+
+// Scheme returns the kind of the key's holder.
+func (k *Key) Scheme() string {
+	scheme, _, _ := strings.Cut(k.URI, ":")
+	return scheme
+}
+
+// Create makes a key in a holder.
+func (r Ring) Create(holderURI string) (*Key, error) {
+	var name string
+	if err := r.with(holderURI, func(ctx context.Context, h holder) (err error) {
+		name, err = h.create(ctx)
+		return err
+	}); err != nil {
+		return nil, err
+	}
+	return r.Open(holderURI + "#" + name)
+}
+
+// Open returns the key at uri.
+func (r Ring) Open(uri string) (key *Key, err error) {
+	holderURI, name, _ := strings.Cut(uri, "#")
+	err = r.with(holderURI, func(ctx context.Context, h holder) error {
+		if key, err = h.open(ctx, name); err == nil {
+			key.URI = uri
 		}
+		return err
+	})
+	return key, err
+}
+
+// Local reports whether the key at uri is in a ring's folder. Those of a service or
+// a token are never destroyed by behalf.
+func Local(uri string) bool { return Holder(uri) == File || Holder(uri) == TPM }
+
+// Discard removes a local key that is no longer used.
+func (r Ring) Discard(uri string) {
+	if _, name, _ := strings.Cut(uri, "#"); Local(uri) {
+		files(r.Dir).remove(name)
 	}
-	return nil, fmt.Errorf("%s is damaged: restore it from a backup", path)
+}
+
+// A Wrapped secret can be read only through its holder.
+type Wrapped struct {
+	Key string `json:"key"` // a URI
+	Box []byte `json:"box,omitzero"`
+}
+
+// Wrap protects a secret of 32 bytes.
+func (r Ring) Wrap(holderURI string, secret []byte) (w Wrapped, err error) {
+	err = r.with(holderURI, func(ctx context.Context, h holder) error {
+		name, box, err := h.wrap(ctx, secret)
+		w = Wrapped{holderURI + "#" + name, box}
+		return err
+	})
+	if err != nil {
+		return w, err
+	}
+	// The caller is about to forget the secret. A service may let it encrypt, and not decrypt.
+	if back, err := r.Unwrap(w); err != nil || !slices.Equal(back, secret) {
+		return w, errors.Join(errors.New("the holder does not give back what it has just wrapped"), err)
+	}
+	return w, nil
+}
+
+// Unwrap is the inverse of Wrap.
+func (r Ring) Unwrap(w Wrapped) (secret []byte, err error) {
+	holderURI, name, _ := strings.Cut(w.Key, "#")
+	err = r.with(holderURI, func(ctx context.Context, h holder) error {
+		secret, err = h.unwrap(ctx, name, w.Box)
+		return err
+	})
+	return secret, err
+}
+
+func newName() string { return "behalf-" + strings.ToLower(rand.Text()[:16]) }
+
+// A remote is a P-256 key that is outside this process.
+type remote struct {
+	public *ecdsa.PublicKey
+	sign   func(ctx context.Context, digest []byte) ([]byte, error) // in ASN.1
+}
+
+func remoteKey(public crypto.PublicKey, software string, sign func(context.Context, []byte) ([]byte, error)) (*Key, error) {
+	p256, ok := public.(*ecdsa.PublicKey)
+	if !ok || p256.Curve != elliptic.P256() {
+		return nil, errors.New("the key is not a P-256 key")
+	}
+	return &Key{Signer: remote{p256, sign}, Software: software}, nil
+}
+
+func (r remote) Public() crypto.PublicKey { return r.public }
+
+func (r remote) Sign(_ io.Reader, digest []byte, options crypto.SignerOpts) ([]byte, error) {
+	if options.HashFunc() != crypto.SHA256 {
+		return nil, errors.New("a P-256 key signs SHA-256 digests")
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), timeout)
+	defer cancel()
+	signature, err := r.sign(ctx, digest)
+	// This also does the work of a checksum, and notices a service that has swapped the key.
+	if err == nil && !ecdsa.VerifyASN1(r.public, digest, signature) {
+		return nil, errors.New("the key holder returned a signature that does not verify")
+	}
+	return signature, err
+}
+
+// fromPair turns a signature that is r and then s into ASN.1.
+func fromPair(pair []byte) ([]byte, error) {
+	return asn1.Marshal([]*big.Int{new(big.Int).SetBytes(pair[:len(pair)/2]), new(big.Int).SetBytes(pair[len(pair)/2:])})
 }

@@ -13,6 +13,7 @@ import (
 // The types of entry.
 const (
 	ServerStarted     = "server.started"
+	ServerRotated     = "server.rotated"
 	PolicySigned      = "policy.signed"
 	PolicyRenewed     = "policy.renewed"
 	SecretSet         = "secret.set"
@@ -20,6 +21,9 @@ const (
 	AgentInvited      = "agent.invited"
 	AgentEnrolled     = "agent.enrolled"
 	AgentRotated      = "agent.rotated"
+	AgentAttested     = "agent.attested"
+	AgentVouched      = "agent.vouched"
+	AgentRetired      = "agent.retired"
 	AgentRevoked      = "agent.revoked"
 	AgentReinstated   = "agent.reinstated"
 	PersonRevoked     = "person.revoked"
@@ -105,6 +109,11 @@ type Entry struct {
 	Receipt    string    `json:"receipt,omitzero"`
 	Expires    time.Time `json:"expires,omitzero"`
 	History    string    `json:"history,omitzero"` // an Ockam change history, in hexadecimal
+
+	Basis        string            `json:"basis,omitzero"` // of the assurance: none, evidence or statement
+	Platform     string            `json:"platform,omitzero"`
+	Measurements map[string]string `json:"measurements,omitempty"` // the allowed state that it was in
+	LogKey       string            `json:"log_key,omitzero"`
 
 	Secret       string   `json:"secret,omitzero"` // its name
 	Destinations []string `json:"destinations,omitzero"`

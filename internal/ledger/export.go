@@ -25,6 +25,8 @@ const (
 	// LeavesFile holds each entry's hash. It proves nothing that the others do
 	// not, but lets a failed verification say which entry is wrong.
 	LeavesFile = "leaves"
+	// SuccessionsFile holds the notes by which each key of the log named the next.
+	SuccessionsFile = "successions.jsonl"
 )
 
 const (
@@ -36,10 +38,11 @@ const (
 // A part is one line of the stream in which an export travels. The checkpoint
 // comes last.
 type part struct {
-	Entry      jsontext.Value `json:"entry,omitzero"`
-	Leaf       []byte         `json:"leaf,omitzero"`
-	Record     *store.Record  `json:"record,omitzero"`
-	Checkpoint string         `json:"checkpoint,omitzero"`
+	Entry       jsontext.Value `json:"entry,omitzero"`
+	Leaf        []byte         `json:"leaf,omitzero"`
+	Record      *store.Record  `json:"record,omitzero"`
+	Successions []string       `json:"successions,omitempty"`
+	Checkpoint  string         `json:"checkpoint,omitzero"`
 }
 
 // Export writes the whole log to w, for [SaveExport].
@@ -67,7 +70,7 @@ func (l *Ledger) Export(ctx context.Context, w io.Writer) error {
 			return err
 		}
 	}
-	return errors.Join(writeLine(out, part{Checkpoint: string(checkpoint)}), out.Flush())
+	return errors.Join(writeLine(out, part{Checkpoint: string(checkpoint), Successions: l.Signer().Successions}), out.Flush())
 }
 
 func writeLine(w io.Writer, v any) error {
@@ -84,7 +87,7 @@ func SaveExport(r io.Reader, dir string) (int64, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return 0, err
 	}
-	names := []string{EntriesFile, RecordsFile, LeavesFile, CheckpointFile}
+	names := []string{EntriesFile, RecordsFile, LeavesFile, SuccessionsFile, CheckpointFile}
 	var files []*os.File
 	var out []*bufio.Writer
 	for _, name := range names {
@@ -96,7 +99,7 @@ func SaveExport(r io.Reader, dir string) (int64, error) {
 		defer f.Close()
 		files, out = append(files, f), append(out, bufio.NewWriterSize(f, 64<<10))
 	}
-	count, err := splitExport(r, out[0], out[1], out[2], out[3])
+	count, err := splitExport(r, out[0], out[1], out[2], out[3], out[4])
 	for i, f := range files {
 		err = errors.Join(err, out[i].Flush(), f.Sync(), f.Close())
 	}
@@ -107,7 +110,7 @@ func SaveExport(r io.Reader, dir string) (int64, error) {
 }
 
 // splitExport leaves write errors to the caller's Flush.
-func splitExport(r io.Reader, entries, records, leaves, checkpoint *bufio.Writer) (count int64, err error) {
+func splitExport(r io.Reader, entries, records, leaves, successions, checkpoint *bufio.Writer) (count int64, err error) {
 	lines := scanLines(r)
 	for lines.Scan() {
 		var p part
@@ -122,6 +125,9 @@ func splitExport(r io.Reader, entries, records, leaves, checkpoint *bufio.Writer
 		case p.Record != nil:
 			_ = writeLine(records, p.Record)
 		case p.Checkpoint != "":
+			for _, s := range p.Successions {
+				_ = writeLine(successions, s)
+			}
 			_, _ = checkpoint.WriteString(p.Checkpoint)
 			return count, nil
 		}

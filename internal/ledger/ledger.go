@@ -53,7 +53,7 @@ var (
 type Ledger struct {
 	store   *store.Store
 	machine Machine
-	signer  *Signer
+	signer  atomic.Pointer[Signer]
 	now     func() time.Time
 	log     *slog.Logger
 
@@ -89,10 +89,11 @@ type Config struct {
 // Open restores the machine from the log, and starts the sequencer.
 func Open(ctx context.Context, c Config) (*Ledger, error) {
 	l := &Ledger{
-		store: c.Store, machine: c.Machine, signer: c.Signer, now: c.Now, log: c.Log,
+		store: c.Store, machine: c.Machine, now: c.Now, log: c.Log,
 		queue: make(chan *op, maxQueue), wake: make(chan struct{}, 1),
 		stop: make(chan struct{}), done: make(chan struct{}),
 	}
+	l.SetSigner(c.Signer)
 	if err := l.checkStored(ctx); err != nil {
 		return nil, fmt.Errorf("the log does not match the last checkpoint that this server signed (%w): restore the database from a backup", err)
 	}
@@ -110,7 +111,11 @@ func (l *Ledger) checkStored(ctx context.Context) error {
 	if err != nil || checkpoint == nil {
 		return err
 	}
-	signed, err := OpenCheckpoint(checkpoint, l.signer)
+	first, err := NewVerifier(l.Signer().firstKey())
+	if err != nil {
+		return err
+	}
+	signed, err := OpenCheckpoint(checkpoint, first, l.Signer().Successions...)
 	if err != nil {
 		return err
 	}
@@ -174,6 +179,12 @@ func (l *Ledger) Sync(ctx context.Context) error {
 	return l.Append(ctx, func(*Batch) error { return nil })
 }
 
+// Signer returns that of the log's present key.
+func (l *Ledger) Signer() *Signer { return l.signer.Load() }
+
+// SetSigner has a successor sign from now on.
+func (l *Ledger) SetSigner(s *Signer) { l.signer.Store(s) }
+
 // Size returns the number of durable entries.
 func (l *Ledger) Size() int64 {
 	l.mu.Lock()
@@ -194,7 +205,7 @@ func (l *Ledger) Checkpoint(ctx context.Context) (checkpoint []byte, size int64,
 	l.mu.Lock()
 	tree := l.durable.tree()
 	l.mu.Unlock()
-	if checkpoint, err = l.signer.checkpoint(tree); err != nil {
+	if checkpoint, err = l.Signer().checkpoint(tree); err != nil {
 		return nil, 0, err
 	}
 	return checkpoint, tree.N, l.store.SaveCheckpoint(ctx, tree.N, checkpoint)

@@ -2,17 +2,9 @@ package ledger
 
 import (
 	"context"
-	"crypto"
-	"crypto/ed25519"
-	"crypto/rand"
-	"encoding/base64"
-	"errors"
 	"fmt"
 	"math/bits"
-	"strconv"
-	"strings"
 
-	"golang.org/x/mod/sumdb/note"
 	"golang.org/x/mod/sumdb/tlog"
 
 	"github.com/behalf-iam/behalf/internal/store"
@@ -69,53 +61,4 @@ func loadEdge(ctx context.Context, r store.Reader, size int64) (edge, error) {
 		e.roots[level] = tlog.Hash(rows[0].Hashes[level*tlog.HashSize:])
 	}
 	return e, nil
-}
-
-// A Signer signs a log's checkpoints, in the C2SP format.
-type Signer struct {
-	note.Verifier
-	key         crypto.Signer
-	verifierKey string
-}
-
-// NewSigner returns the signer of the log named origin.
-func NewSigner(origin string, key crypto.Signer) (*Signer, error) {
-	public, ok := key.Public().(ed25519.PublicKey)
-	if !ok {
-		return nil, errors.New("the log's key must be an Ed25519 key")
-	}
-	verifierKey, err := note.NewEd25519VerifierKey(origin, public)
-	if err != nil {
-		return nil, err
-	}
-	verifier, err := note.NewVerifier(verifierKey)
-	return &Signer{verifier, key, verifierKey}, err
-}
-
-// VerifierKey returns what an auditor needs to check the log.
-func (s *Signer) VerifierKey() string { return s.verifierKey }
-
-// Sign implements [note.Signer].
-func (s *Signer) Sign(message []byte) ([]byte, error) {
-	return s.key.Sign(rand.Reader, message, crypto.Hash(0))
-}
-
-func (s *Signer) checkpoint(tree tlog.Tree) ([]byte, error) {
-	return note.Sign(&note.Note{Text: fmt.Sprintf("%s\n%d\n%s\n", s.Name(), tree.N, tree.Hash)}, s)
-}
-
-// OpenCheckpoint verifies a checkpoint and returns the tree that it commits to.
-func OpenCheckpoint(checkpoint []byte, verifier note.Verifier) (tlog.Tree, error) {
-	n, err := note.Open(checkpoint, note.VerifierList(verifier))
-	if err != nil {
-		return tlog.Tree{}, errors.New("the checkpoint was not signed by this key, or has been changed")
-	}
-	if lines := strings.Split(n.Text, "\n"); len(lines) >= 4 && lines[0] == verifier.Name() {
-		size, err := strconv.ParseInt(lines[1], 10, 64)
-		root, _ := base64.StdEncoding.Strict().DecodeString(lines[2])
-		if err == nil && size >= 0 && len(root) == tlog.HashSize {
-			return tlog.Tree{N: size, Hash: tlog.Hash(root)}, nil
-		}
-	}
-	return tlog.Tree{}, errors.New("the signed note is not a checkpoint of this log")
 }

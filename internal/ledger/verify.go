@@ -10,7 +10,6 @@ import (
 	"slices"
 	"strings"
 
-	"golang.org/x/mod/sumdb/note"
 	"golang.org/x/mod/sumdb/tlog"
 
 	"github.com/behalf-iam/behalf/internal/codec"
@@ -29,15 +28,23 @@ type Report struct {
 // Verify checks that an export holds exactly the entries that its checkpoint
 // commits to, with the records that they name. It reads a line at a time.
 func Verify(export fs.FS, verifierKey string) (*Report, error) {
-	verifier, err := note.NewVerifier(strings.TrimSpace(verifierKey))
+	verifier, err := NewVerifier(verifierKey)
 	if err != nil {
-		return nil, errors.New("that is not a verifier key: it is the line that behalf log key prints")
+		return nil, err
 	}
+	var successions []string
+	// Whatever is missing or wrong there shows as a checkpoint that does not verify.
+	_ = eachLine(export, SuccessionsFile, func(line []byte) error {
+		if successions = append(successions, ""); len(line) > 4<<10 || len(successions) > 4096 {
+			return io.EOF
+		}
+		return codec.Unmarshal(line, &successions[len(successions)-1])
+	})
 	checkpoint, err := readCheckpoint(export)
 	if err != nil {
 		return nil, err
 	}
-	tree, err := OpenCheckpoint(checkpoint, verifier)
+	tree, err := OpenCheckpoint(checkpoint, verifier, successions...)
 	if err != nil {
 		return nil, err
 	}

@@ -154,7 +154,7 @@ func judgeClasses(classes []*Class, views []*Input, args map[string]any) (held [
 	for _, c := range classes {
 		if !in.Assurance.AtLeast(c.MinAssurance) {
 			return nil, problem.New(problem.Assurance, "class %q needs the assurance %s, and this agent has %s", c.Name, c.MinAssurance, in.Assurance).
-				By(c.Name).Try("use an agent whose key is better protected")
+				By(c.Name).Try("use an agent whose key is in hardware that the matrix's attestation names, or that an owner has vouched for")
 		}
 		if c.RequireIsolation && !in.Isolated {
 			return nil, problem.New(problem.Assurance, "class %q needs an isolated agent, and this run is not isolated", c.Name).

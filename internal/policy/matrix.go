@@ -5,6 +5,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/attest"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/scope"
 	"github.com/behalf-iam/behalf/internal/signoff"
@@ -42,6 +43,8 @@ type Matrix struct {
 	RecheckEvery    time.Duration
 	Classes         []*Class
 	Webhook         Webhook
+	RotateEvery     time.Duration // agents' keys; zero is never
+	Attestation     *attest.Policy
 }
 
 // A Webhook is told of held requests. Its fields name secrets, because a URL such
@@ -94,13 +97,18 @@ func (a *Approval) RolesAfter(waited time.Duration) []string {
 }
 
 func (r *reader) matrix(p *Policy) Matrix {
-	f := r.document(MatrixFile, "owners", "auditors", "require_presence", "recheck_every", "webhook", "classes")
+	f := r.document(MatrixFile, "owners", "auditors", "require_presence", "recheck_every", "rotate_every", "attestation", "webhook", "classes")
 	owners := f.need("owners")
 	m := Matrix{
 		Owners:          owners.names(),
 		Auditors:        roles(f.get("auditors"), p.People),
 		RequirePresence: f.filled("require_presence").bool(),
 		RecheckEvery:    f.filled("recheck_every").duration(time.Minute, MaxRecheck),
+		RotateEvery:     f.filled("rotate_every").duration(0, 3660*24*time.Hour),
+		Attestation:     readAttestation(f.filled("attestation"), true),
+	}
+	if m.RotateEvery > 0 && m.RotateEvery < 7*24*time.Hour {
+		f.get("rotate_every").warn("an identity has room for about 200 rotations, after which it must be enrolled afresh")
 	}
 	webhook := f.filled("webhook").fields("url_secret", "signing_secret")
 	m.Webhook = Webhook{webhook.need("url_secret").name(), webhook.need("signing_secret").name()}

@@ -29,6 +29,8 @@ type Delegation struct {
 	grant.Limits
 	// Isolated is the delegator's word about the sub-agent.
 	Isolated bool `json:"isolated"`
+	// Workload is its word too, and is not measured again.
+	Workload map[string]string `json:"workload,omitempty"`
 }
 
 // A Delegator can hand over a part of a run's authority.
@@ -45,10 +47,12 @@ func (r *Run) Delegate(ctx context.Context, d *Delegation) (Handle, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := Config{Server: r.config.Server, Dial: r.config.Dial, Isolated: d.Isolated, Held: r.config.Held, Now: r.config.Now}
-	if c.Identity, err = ockam.NewIdentity(key, c.Now()); err != nil {
+	identity, err := ockam.NewIdentity(key, r.config.Now())
+	if err != nil {
 		return nil, err
 	}
+	c := Config{Identity: keys.InMemory(identity), Server: r.server.Load(), RequireServer: r.config.RequireServer, TestRoot: r.config.TestRoot, Dial: r.config.Dial,
+		Isolated: d.Isolated, Workload: func() map[string]string { return d.Workload }, Held: r.config.Held, Now: r.config.Now}
 	child, err := New(c)
 	if err != nil {
 		return nil, err
@@ -111,10 +115,18 @@ func (r *Run) handOver(ctx context.Context, d *Delegation, terms grant.Terms, en
 	if h.Statement, err = signoff.NewStatement(r.config.Server.Identifier(), now, terms); err != nil {
 		return "", err
 	}
-	if h.Signature, err = r.config.Identity.Sign(grant.DelegationLabel, []byte(h.Statement)); err != nil {
-		return "", err
-	}
 	var result api.Result
-	err = r.call(ctx, api.DelegatePath, h, &result)
+	err = r.withKey(func(id *keys.Identity) (err error) {
+		// The server can check the signature only once it has heard of a rotation.
+		if l := r.current(); l != nil && id.History().Compare(r.admitted.Load().History()) != ockam.Equal {
+			if _, err := r.apply(ctx, l); err != nil {
+				return err
+			}
+		}
+		if h.Signature, err = id.Sign(grant.DelegationLabel, []byte(h.Statement)); err != nil {
+			return keyFailure(err)
+		}
+		return r.call(ctx, api.DelegatePath, h, &result)
+	})
 	return result.Grant, err
 }

@@ -16,24 +16,46 @@ import (
 	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/internal/tpm"
 	"github.com/behalf-iam/behalf/ockam"
 )
 
 // DialTo returns a Config's Dial for a fixed address.
 func DialTo(address string) func(context.Context) (net.Conn, error) {
-	return func(ctx context.Context) (net.Conn, error) { return new(net.Dialer).DialContext(ctx, "tcp", address) }
+	return func(ctx context.Context) (net.Conn, error) { return channel.Dial(ctx, address) }
+}
+
+// EnsureIdentity returns that of an agent in h. If it is new, its key is made in holder
+// or else the default.
+func EnsureIdentity(h home.Home, agent, holder string) (*keys.Identity, error) {
+	_, missing := keys.ReadURI(h.Agent(agent))
+	id, err := keys.Ring{Dir: h.Agent(agent)}.EnsureIdentity(holder, time.Now())
+	if err != nil && missing != nil {
+		return nil, problem.New(problem.Unavailable, "making a key for %s: %v", agent, err).Try("name another holder with --holder, such as file: for a software key")
+	}
+	return id, explainKey(agent, err)
+}
+
+// explainKey never suggests a software key in place of one that is lost.
+func explainKey(agent string, err error) error {
+	switch {
+	case errors.Is(err, tpm.ErrNotHeld):
+		return problem.New(problem.Inadmissible, "the key of agent %s is lost: %v", agent, err).Try("enrol it afresh, after: behalf agent retire %s", agent)
+	case errors.Is(err, keys.ErrOtherHolder):
+		return problem.New(problem.Conflict, "agent %s: %v", agent, err).Try("move it with: behalf agent rotate %s --holder URI", agent)
+	}
+	return err
 }
 
 // Join redeems a ticket, and keeps the agent in h. It is safe to try again.
-func Join(ctx context.Context, h home.Home, t *api.Ticket) (*ockam.Identity, error) {
+func Join(ctx context.Context, h home.Home, t *api.Ticket, holder string) (*keys.Identity, error) {
 	var before home.Joined
 	if home.ReadJSON(h.JoinedFile(t.Agent), &before) == nil {
 		if server, err := keys.ParseHistory(before.Server); err != nil || server.Identifier() != t.Server {
 			return nil, problem.New(problem.Conflict, "this home has an agent %s of another server", t.Agent).Try("use another BEHALF_HOME")
 		}
 	}
-	dir := h.Agent(t.Agent)
-	identity, err := keys.EnsureIdentity(dir, keys.Files(dir), time.Now())
+	identity, err := EnsureIdentity(h, t.Agent, holder)
 	if err != nil {
 		return nil, err
 	}
@@ -68,12 +90,12 @@ func Enrolled(h home.Home, agent string) (c Config, err error) {
 	if !text.IsName(agent) {
 		return c, errors.New("an agent's name is " + text.NameRule)
 	}
-	dir := h.Agent(agent)
-	if c.Identity, err = keys.OpenIdentity(dir, keys.Files(dir)); errors.Is(err, os.ErrNotExist) {
+	c.Machine.Collateral = h.Collateral()
+	if c.Identity, err = (keys.Ring{Dir: h.Agent(agent)}).Identity(); errors.Is(err, os.ErrNotExist) {
 		return c, problem.New(problem.NotFound, "%s has no agent %s", h, agent).
 			Try("say what it may do with --allow; or give it a standing grant with behalf grant; or name it with --agent")
 	} else if err != nil {
-		return c, err
+		return c, explainKey(agent, err)
 	}
 	var joined home.Joined
 	switch err := home.ReadJSON(h.JoinedFile(agent), &joined); {
@@ -89,5 +111,9 @@ func Enrolled(h home.Home, agent string) (c Config, err error) {
 		return c, fmt.Errorf("%s: %w", h.JoinedFile(agent), err)
 	}
 	c.Dial = DialTo(joined.Channel)
+	c.Remember = func(server *ockam.History) {
+		// If this fails, the next run learns of it again.
+		_ = home.WriteJSON(h.JoinedFile(agent), home.Joined{Server: keys.FormatHistory(server), Channel: joined.Channel})
+	}
 	return c, nil
 }

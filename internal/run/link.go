@@ -11,9 +11,9 @@ import (
 
 	"github.com/hashicorp/yamux"
 
-	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/channel"
 	"github.com/behalf-iam/behalf/internal/client"
+	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/ockam"
 )
 
@@ -25,6 +25,9 @@ type link struct {
 	*yamux.Session
 	handshake [32]byte
 	control   *http.Transport
+	history   *ockam.History // the agent's, as the handshake showed it
+
+	activatedKey, activated []byte // a TPM's attestation key, and the secret that it opened
 }
 
 // open returns a channel to a server, for the given purpose.
@@ -52,8 +55,13 @@ func open(ctx context.Context, c *Config, key *ecdh.PrivateKey, verify func(*ock
 }
 
 func (r *Run) connect(ctx context.Context) (*link, error) {
-	secure, err := open(ctx, &r.config, r.key, r.verifyServer, channel.ForRun)
-	if err != nil {
+	var secure *ockam.Conn
+	c := r.config
+	if err := r.withKey(func(id *keys.Identity) (err error) {
+		c.Identity = id
+		secure, err = open(ctx, &c, r.key, r.verifyServer, channel.ForRun)
+		return err
+	}); err != nil {
 		return nil, err
 	}
 	session, err := channel.Client(secure)
@@ -70,12 +78,19 @@ func (r *Run) connect(ctx context.Context) (*link, error) {
 			go r.hear(stream)
 		}
 	}()
-	return &link{session, secure.HandshakeHash(), &http.Transport{
+	l := &link{Session: session, handshake: secure.HandshakeHash(), history: c.Identity.History(), control: &http.Transport{
 		DisableKeepAlives: true, // an idle run then holds no stream
 		DialContext: func(context.Context, string, string) (net.Conn, error) {
 			return channel.Open(session, channel.Control, "")
 		},
-	}}, nil
+	}}
+	if c.RequireServer != nil {
+		if err := r.checkServer(ctx, l, secure.Peer()); err != nil {
+			l.Close()
+			return nil, err
+		}
+	}
+	return l, nil
 }
 
 // hear handles a stream that the server has opened.
@@ -93,7 +108,14 @@ func (r *Run) hear(stream net.Conn) {
 }
 
 func (r *Run) verifyServer(h *ockam.History) error {
-	if relation := h.Compare(r.config.Server); relation != ockam.Equal && relation != ockam.Newer {
+	switch relation := h.Compare(r.server.Load()); relation {
+	case ockam.Equal:
+	case ockam.Newer:
+		// From now on, whoever has the key that it replaced is not the server.
+		if r.server.Store(h); r.config.Remember != nil {
+			r.config.Remember(h)
+		}
+	default:
 		return fmt.Errorf("the server at that address is not %v, or its history is %v", r.config.Server.Identifier(), relation)
 	}
 	return nil
@@ -103,36 +125,4 @@ func (l *link) call(ctx context.Context, path string, body, out any) error {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
 	return client.Call(ctx, l.control, client.Request{Method: http.MethodPost, URL: "http://server" + path, Body: body}, out)
-}
-
-// apply answers a fresh challenge, and returns the life of the receipt.
-func (r *Run) apply(ctx context.Context, l *link) (time.Duration, error) {
-	var challenge api.Challenge
-	if err := l.call(ctx, api.ChallengePath, nil, &challenge); err != nil {
-		return 0, err
-	}
-	id, app := r.config.Identity, api.Application{Claims: api.Claims{Grant: r.grant, Isolated: r.config.Isolated, Serves: r.config.Inbound != nil}}
-	binding, err := api.Binding(challenge.Nonce, id.History().PublicKey(), r.key.PublicKey().Bytes(), l.handshake, app.Claims)
-	if err != nil {
-		return 0, err
-	}
-	if app.Signature, err = id.Sign(api.AdmissionLabel, binding); err != nil {
-		return 0, err
-	}
-	admission := new(api.Admission)
-	if err := l.call(ctx, api.AdmissionPath, app, admission); err != nil {
-		return 0, err
-	}
-	r.admission.Store(admission)
-	r.count(admission.Tally)
-	return max(admission.Life(), 0), nil
-}
-
-// Admission implements [Handle].
-func (r *Run) Admission() *api.Admission { return r.admission.Load() }
-
-func (r *Run) count(t api.Tally) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.tally.Merge(t)
 }

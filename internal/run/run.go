@@ -6,6 +6,7 @@ import (
 	"context"
 	"crypto/ecdh"
 	"crypto/rand"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	mrand "math/rand/v2"
@@ -17,8 +18,11 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/attest"
 	"github.com/behalf-iam/behalf/internal/channel"
 	"github.com/behalf-iam/behalf/internal/grant"
+	"github.com/behalf-iam/behalf/internal/keys"
+	"github.com/behalf-iam/behalf/internal/measure"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/ockam"
 )
@@ -35,9 +39,21 @@ const (
 
 // Config describes a run.
 type Config struct {
-	Identity *ockam.Identity
+	Identity *keys.Identity
 	// Server is the history of the server's identity, as far as it is known.
 	Server *ockam.History
+	// Remember, if set, is told of a newer one.
+	Remember func(*ockam.History)
+	// RequireServer, if set, is what the server must show evidence of, on each channel.
+	RequireServer *attest.Policy
+	// TestRoot is as in [attest.Verifier].
+	TestRoot *x509.Certificate
+	// Machine gives evidence when the policy asks for it.
+	Machine measure.Machine
+	// Workload, if set, measures the agent for each admission.
+	Workload func() map[string]string
+	// Warn, if set, is told of what a person should know, though the run goes on.
+	Warn func(string)
 	// Inbound, if set, takes the connections of other agents' calls.
 	Inbound func(net.Conn)
 	// Held, if set, is told of each approval that the agent or one below it waits for.
@@ -77,6 +93,12 @@ type Run struct {
 	grant  string
 
 	admission atomic.Pointer[api.Admission]
+	server    atomic.Pointer[ockam.History]
+	// identity is the latest that is known, and admitted the one that the server last accepted.
+	identity, admitted atomic.Pointer[keys.Identity]
+
+	applying     sync.Mutex
+	nextRotation time.Time
 
 	nudge chan struct{}
 	stop  context.CancelFunc
@@ -95,7 +117,10 @@ func New(c Config) (*Run, error) {
 		c.Now = time.Now
 	}
 	key, err := ecdh.X25519().GenerateKey(rand.Reader)
-	return &Run{config: c, key: key, nudge: make(chan struct{}, 1), attempts: make(chan struct{})}, err
+	r := &Run{config: c, key: key, nudge: make(chan struct{}, 1), attempts: make(chan struct{})}
+	r.identity.Store(c.Identity)
+	r.server.Store(c.Server)
+	return r, err
 }
 
 // ID names the run.

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/attest"
 	"github.com/behalf-iam/behalf/internal/authority"
 	"github.com/behalf-iam/behalf/internal/codec"
 	"github.com/behalf-iam/behalf/internal/grant"
@@ -20,8 +21,9 @@ import (
 )
 
 const (
-	maxBody       = 256 << 10
-	maxPolicyBody = 8 * policy.MaxFileSize
+	maxBody        = 256 << 10
+	maxControlBody = 2 * attest.MaxSize // evidence, in base64, with a history
+	maxPolicyBody  = 8 * policy.MaxFileSize
 )
 
 // Handler returns the HTTP API.
@@ -31,8 +33,8 @@ func (s *Server) Handler() http.Handler {
 	mux.HandleFunc("GET /readyz", s.ready)
 	mux.Handle("GET /metrics", s.metrics.handler)
 	mux.HandleFunc("GET /v1/server", func(w http.ResponseWriter, _ *http.Request) {
-		reply(w, api.Server{History: keys.FormatHistory(s.identity.History()), Channel: s.channelAddress,
-			LogKey: s.logSigner.VerifierKey(), Policy: a.PolicyStatus()}, nil)
+		reply(w, api.Server{History: keys.FormatHistory(a.History()), Channel: s.channelAddress,
+			LogKey: a.LogSigner().VerifierKey(), Policy: a.PolicyStatus()}, nil)
 	})
 
 	mux.Handle("POST /v1/policy", signed(a, func(w http.ResponseWriter, r *http.Request, so *authority.Signed[policy.Manifest]) (any, error) {
@@ -69,6 +71,12 @@ func (s *Server) Handler() http.Handler {
 	}))
 	mux.Handle("POST /v1/reinstatements", signed(a, func(_ http.ResponseWriter, r *http.Request, so *authority.Signed[api.Reinstatement]) (any, error) {
 		return a.Reinstate(r.Context(), so)
+	}))
+	mux.Handle("POST /v1/retirements", signed(a, func(_ http.ResponseWriter, r *http.Request, so *authority.Signed[api.Retirement]) (any, error) {
+		return a.Retire(r.Context(), so)
+	}))
+	mux.Handle("POST /v1/vouchings", signed(a, func(_ http.ResponseWriter, r *http.Request, so *authority.Signed[api.Vouching]) (any, error) {
+		return a.Vouch(r.Context(), so)
 	}))
 
 	mux.Handle("GET /v1/policy", reading(a, func(_ http.ResponseWriter, _ *http.Request, who *authority.Reader) (any, error) {

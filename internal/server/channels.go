@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/attest"
 	"github.com/behalf-iam/behalf/internal/authority"
 	"github.com/behalf-iam/behalf/internal/channel"
 	"github.com/behalf-iam/behalf/internal/policy"
@@ -61,7 +62,17 @@ func newChannels(s *Server) *channels {
 	})
 	control(c, api.LookupPath, func(_ context.Context, s *authority.Session, l *api.Lookup) (any, error) { return s.Lookup(l) })
 	control(c, api.ProofPath, func(ctx context.Context, s *authority.Session, _ *struct{}) (any, error) { return s.Proof(ctx) })
+	control(c, api.ActivationPath, func(_ context.Context, s *authority.Session, e *attest.Endorsement) (any, error) {
+		return s.Activate(e)
+	})
+	control(c, api.IntroductionPath, func(ctx context.Context, s *authority.Session, _ *struct{}) (any, error) {
+		return struct{}{}, s.Introduce(ctx)
+	})
+	control(c, api.ServerEvidencePath, func(_ context.Context, s *authority.Session, challenge *api.Challenge) (any, error) {
+		return c.evidence(challenge.Nonce, s.HandshakeHash())
+	})
 	control(c, api.EndPath, func(ctx context.Context, s *authority.Session, _ *struct{}) (any, error) { return s.End(ctx) })
+	go c.http.Serve(c.streams) //nolint:errcheck // it ends only when shutdown closes the listener
 	return c
 }
 
@@ -69,7 +80,7 @@ func newChannels(s *Server) *channels {
 func control[T any](c *channels, path string, handle func(context.Context, *authority.Session, *T) (any, error)) {
 	c.control.HandleFunc("POST "+path, func(w http.ResponseWriter, r *http.Request) {
 		var result any
-		body, err := readBody[T](w, r, maxBody)
+		body, err := readBody[T](w, r, maxControlBody)
 		if err == nil {
 			result, err = handle(r.Context(), streamOf(r).link.session, body)
 		}
@@ -78,7 +89,6 @@ func control[T any](c *channels, path string, handle func(context.Context, *auth
 }
 
 func (c *channels) serve(ctx context.Context, l net.Listener) {
-	go c.http.Serve(c.streams) //nolint:errcheck // it ends only when shutdown closes the listener
 	channel.Accept(l, func(conn net.Conn) {
 		defer conn.Close()
 		select {

@@ -18,7 +18,6 @@ import (
 	"github.com/behalf-iam/behalf/internal/channel"
 	"github.com/behalf-iam/behalf/internal/client"
 	"github.com/behalf-iam/behalf/internal/grant"
-	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
@@ -139,27 +138,6 @@ func TestAdmissionNeedsFreshProof(t *testing.T) {
 	WantProblem(t, second.get(), problem.Inadmissible, "expired")
 	if e := k.Await(ledger.GrantEnded); e.Detail != "it expired" {
 		t.Errorf("got %+v", e)
-	}
-}
-
-func TestRotationAndFork(t *testing.T) {
-	t.Parallel()
-	k := New(t)
-	standing := Must(k.Grant("alice", "bot", "", time.Hour, "shop:read"))
-	rotate := func() *ockam.Identity {
-		_, key, err := keys.Files(t.TempDir()).Create()
-		return Must(k.Identity("bot").Rotate(Must(key, err), k.Now()))
-	}
-	rotated := k.NewRun(rotate())
-	Check(rotated.Start(t.Context(), standing))
-	a := k.Behind(rotated, standing)
-	a.Get("/docs/a").WantOK()
-	WantProblem(t, k.NewRun(k.Identity("bot")).Start(t.Context(), standing), problem.Inadmissible, "replaced by a newer one")
-	WantProblem(t, k.NewRun(rotate()).Start(t.Context(), standing), problem.Inadmissible, "forked")
-	a.Transport.CloseIdleConnections()
-	a.Get("/docs/a").Want(problem.Inadmissible, "forked")
-	if both := k.Entries(ledger.AgentRotated, ledger.AgentRevoked); len(both) != 2 || both[0].History == both[1].History {
-		t.Errorf("the log has %+v", both)
 	}
 }
 

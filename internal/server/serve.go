@@ -27,6 +27,8 @@ const (
 // Listeners are where a server serves.
 type Listeners struct {
 	HTTP, Channel net.Listener
+	// Vsock, if set, also takes channels.
+	Vsock net.Listener
 	// Certificate is required unless HTTP is on loopback.
 	Certificate *tls.Certificate
 	// Ready, if set, is called once the server is announced to its home.
@@ -62,6 +64,11 @@ func (s *Server) Serve(ctx context.Context, l Listeners) error {
 	var wg sync.WaitGroup
 	wg.Go(func() { failed <- api.Serve(listener) })
 	wg.Go(func() { channels.serve(ctx, l.Channel) })
+	if l.Vsock != nil {
+		context.AfterFunc(ctx, func() { l.Vsock.Close() })
+		wg.Go(func() { channels.serve(ctx, l.Vsock) })
+	}
+	wg.Go(func() { s.tendKeys(ctx) })
 	wg.Go(func() { s.authority.Sweep(ctx) })
 	wg.Go(func() { s.webhook.Run(ctx) })
 	wg.Go(func() { s.warnOfStaleness(ctx) })

@@ -4,23 +4,24 @@ package server
 import (
 	"cmp"
 	"context"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"log/slog"
 	"os"
+	"sync"
 	"time"
 
 	"github.com/gofrs/flock"
 
+	"github.com/behalf-iam/behalf/internal/attest"
 	"github.com/behalf-iam/behalf/internal/authority"
 	"github.com/behalf-iam/behalf/internal/gateway"
 	"github.com/behalf-iam/behalf/internal/home"
-	"github.com/behalf-iam/behalf/internal/keys"
-	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/measure"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/signoff"
 	"github.com/behalf-iam/behalf/internal/store"
-	"github.com/behalf-iam/behalf/internal/vault"
 	"github.com/behalf-iam/behalf/internal/webhook"
 	"github.com/behalf-iam/behalf/ockam"
 )
@@ -33,34 +34,29 @@ type Config struct {
 	DB string
 	// Network is the way to tools. The default is this machine's, with no proxy.
 	Network gateway.Network
-	Now     func() time.Time // the default is time.Now
-	Log     *slog.Logger     // the default discards
-}
+	// Holder is where [Found] makes the server's keys. The default is files.
+	Holder string
+	// Attest, if set, is the kind of evidence that the server shows of its Machine.
+	Attest  attest.Kind
+	Machine measure.Machine
+	// TestRoot is as in [attest.Verifier].
+	TestRoot *x509.Certificate
 
-// settings is the content of server/server.json.
-type settings struct {
-	Format int    `json:"format"`
-	LogKey string `json:"log_key"`
-	DB     string `json:"db,omitzero"`
+	Now func() time.Time // the default is time.Now
+	Log *slog.Logger     // the default discards
 }
-
-const (
-	settingsFile = "server.json"
-	vaultKeyFile = "vault.key"
-)
 
 // A Server is a home's server, open but not yet listening.
 type Server struct {
 	config    Config
 	lock      *flock.Flock
-	identity  *ockam.Identity
-	logSigner *ledger.Signer
 	store     *store.Store
 	authority *authority.Authority
 	gateway   *gateway.Gateway
 	metrics   *metrics
 
-	webhook *webhook.Sender
+	webhook   *webhook.Sender
+	attesting sync.Mutex
 
 	channelAddress string
 	stopping       <-chan struct{} // nil unless it is listening
@@ -89,7 +85,7 @@ func Found(ctx context.Context, c Config, files policy.Files, sign func(server o
 	if s.authority.Policy() != nil {
 		return false, s.Close()
 	}
-	so, err := sign(s.identity.Identifier(), (*policy.Version)(nil).Next(files))
+	so, err := sign(s.authority.Identity().Identifier(), (*policy.Version)(nil).Next(files))
 	if err == nil {
 		err = s.authority.Found(ctx, so, files)
 	}
@@ -133,44 +129,21 @@ func (s *Server) takeLock(ctx context.Context) (err error) {
 	}
 }
 
-// createKeys makes whichever of the server's keys an earlier try did not.
-func (s *Server) createKeys() error {
+func (s *Server) openState(ctx context.Context, create bool) error {
 	h := s.config.Home
-	holder := keys.Files(h.Server())
-	if _, err := keys.EnsureIdentity(h.Server(), holder, s.config.Now()); err != nil {
-		return err
-	}
-	if _, err := os.Stat(h.Server(settingsFile)); !errors.Is(err, os.ErrNotExist) {
-		return err
-	}
-	if err := vault.CreateKey(h.Server(vaultKeyFile)); err != nil {
-		return err
-	}
-	uri, _, err := holder.Create()
+	saved, err := readSettings(h)
 	if err != nil {
 		return err
 	}
-	return home.WriteJSON(h.Server(settingsFile), settings{Format: 1, LogKey: uri})
-}
-
-func (s *Server) openState(ctx context.Context, create bool) (err error) {
-	h := s.config.Home
-	holder := keys.Files(h.Server())
-	var saved settings
-	if err := home.ReadJSON(h.Server(settingsFile), &saved); err != nil {
-		return err
-	}
-	if s.identity, err = keys.OpenIdentity(h.Server(), holder); err != nil {
-		return err
-	}
-	logKey, err := holder.Open(saved.LogKey)
+	identity, err := ring(h).Identity()
 	if err != nil {
 		return err
 	}
-	if s.logSigner, err = ledger.NewSigner("behalf/"+s.identity.Identifier().String(), logKey); err != nil {
+	logSigner, err := saved.logSigner(h, identity.Identifier())
+	if err != nil {
 		return err
 	}
-	secrets, err := vault.Open(h.Server(vaultKeyFile))
+	secrets, err := saved.vault(h)
 	if err != nil {
 		return err
 	}
@@ -186,8 +159,8 @@ func (s *Server) openState(ctx context.Context, create bool) (err error) {
 	}
 	s.webhook = webhook.New(secrets, s.config.Network, s.config.Log)
 	s.authority, err = authority.Open(ctx, authority.Config{
-		Identity: s.identity, Store: s.store, LogSigner: s.logSigner, Vault: secrets, Now: s.config.Now, Log: s.config.Log,
-		Notify: s.webhook.Send,
+		Identity: identity, Store: s.store, LogSigner: logSigner, Vault: secrets, Now: s.config.Now, Log: s.config.Log,
+		Notify: s.webhook.Send, TestRoot: s.config.TestRoot,
 	})
 	if err != nil {
 		return err
@@ -197,14 +170,15 @@ func (s *Server) openState(ctx context.Context, create bool) (err error) {
 	if s.config.DB == "" || s.authority.Policy() == nil {
 		return nil
 	}
-	saved.DB = "sqlite:" + path
-	return home.WriteJSON(h.Server(settingsFile), saved)
+	return changeSettings(h, func(saved *settings) error {
+		saved.DB = "sqlite:" + path
+		return nil
+	})
 }
 
 // Files returns the server's files that lie outside its home.
 func Files(h home.Home) []string {
-	var saved settings
-	_ = home.ReadJSON(h.Server(settingsFile), &saved) // a home without a server has none
+	saved, _ := readSettings(h) // a home without a server has none
 	path, err := store.Path(saved.DB)
 	if err != nil {
 		return nil

@@ -38,13 +38,30 @@ type Agent struct {
 
 // Identity returns the identity of the named agent, making it if need be.
 func (k *Kit) Identity(agent string) *ockam.Identity {
-	dir := k.Config.Home.Agent(agent)
-	return Must(keys.EnsureIdentity(dir, keys.Files(dir), k.Now().Add(-time.Hour)))
+	return k.Stored(agent).Identity
+}
+
+// Stored is Identity with its key. That is a file, unless TPM is set.
+func (k *Kit) Stored(agent string) *keys.Identity {
+	holder := keys.File
+	if k.TPM != "" {
+		holder = keys.TPM
+	}
+	return Must(keys.Ring{Dir: k.Config.Home.Agent(agent), TPM: k.TPM}.EnsureIdentity(holder, k.Now().Add(-time.Hour)))
+}
+
+// StartRun starts a run of a stored agent under a grant.
+func (k *Kit) StartRun(agent, grantID string, options ...func(*run.Config)) (*Agent, error) {
+	r := k.NewRun(nil, append([]func(*run.Config){func(c *run.Config) { c.Identity, c.Machine.TPM = k.Stored(agent), k.TPM }}, options...)...)
+	if err := r.Start(context.Background(), grantID); err != nil {
+		return nil, err
+	}
+	return k.Behind(r, grantID), nil
 }
 
 // NewRun returns a run that has not started.
 func (k *Kit) NewRun(id *ockam.Identity, options ...func(*run.Config)) *run.Run {
-	c := run.Config{Identity: id, Server: Must(keys.ReadHistory(k.Config.Home.Server())), Dial: k.Config.Home.DialChannel, Now: k.Now}
+	c := run.Config{Identity: keys.InMemory(id), Server: Must(keys.ReadHistory(k.Config.Home.Server())), Dial: k.Config.Home.DialChannel, Now: k.Now}
 	for _, option := range options {
 		option(&c)
 	}

@@ -27,6 +27,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/server"
 	"github.com/behalf-iam/behalf/internal/signoff"
+	"github.com/behalf-iam/behalf/internal/tpm"
 	"github.com/behalf-iam/behalf/ockam"
 )
 
@@ -85,6 +86,8 @@ type Kit struct {
 	Upstream *Upstream
 	// Files is the active policy.
 	Files policy.Files
+	// TPM, if set, holds agents' keys.
+	TPM tpm.Device
 
 	signers map[string]*signoff.Signer
 	skew    atomic.Int64

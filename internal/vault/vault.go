@@ -5,39 +5,22 @@ package vault
 import (
 	"crypto/aes"
 	"crypto/cipher"
-	"crypto/rand"
 	"errors"
 	"fmt"
-	"os"
-
-	"github.com/behalf-iam/behalf/internal/durable"
 )
 
-const keySize = 32
+// KeySize is that of a vault's key, in bytes.
+const KeySize = 32
 
 // A Vault seals and opens secrets with one key, which is kept apart from the
 // database so that a copy of the database reveals none.
 type Vault struct{ aead cipher.AEAD }
 
-// CreateKey makes the key at path, unless there is one.
-func CreateKey(path string) error {
-	key := make([]byte, keySize)
-	rand.Read(key)
-	if err := durable.Create(path, key); !errors.Is(err, os.ErrExist) {
-		return err
-	}
-	return nil
-}
-
-// Open returns the vault whose key is at path.
-func Open(path string) (*Vault, error) {
-	key, err := os.ReadFile(path)
-	if err != nil {
-		return nil, fmt.Errorf("reading the key that encrypts secrets: %w", err)
-	}
+// New returns the vault that has key.
+func New(key []byte) (*Vault, error) {
 	block, err := aes.NewCipher(key)
-	if err != nil || len(key) != keySize {
-		return nil, fmt.Errorf("%s is damaged: restore it from a backup", path)
+	if err != nil || len(key) != KeySize {
+		return nil, errors.New("the key that encrypts secrets is damaged: restore the server's folder from a backup")
 	}
 	aead, err := cipher.NewGCMWithRandomNonce(block)
 	return &Vault{aead}, err

@@ -5,7 +5,6 @@ import (
 	"encoding/base64"
 	"encoding/json"
 	"net/url"
-	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -14,11 +13,7 @@ import (
 const secret = "sk-9fJ/2+aQ<&>7 x1"
 
 func TestASecretOpensOnlyUnderItsID(t *testing.T) {
-	path := filepath.Join(t.TempDir(), "key")
-	if err := CreateKey(path); err != nil {
-		t.Fatal(err)
-	}
-	v, err := Open(path)
+	v, err := New(bytes.Repeat([]byte{1}, KeySize))
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -1,0 +1,187 @@
+package authority
+
+import (
+	"context"
+	"maps"
+	"slices"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/attest"
+	"github.com/behalf-iam/behalf/internal/keys"
+	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/signoff"
+	"github.com/behalf-iam/behalf/internal/text"
+)
+
+// This file decides an admission's assurance, and tells drift from a mere refusal.
+
+// What an assurance can rest on.
+const (
+	basisNone      = "none"
+	basisEvidence  = "evidence"
+	basisStatement = "statement"
+)
+
+// A finding is what an admission has established about an agent's key and machine.
+type finding struct {
+	assurance policy.Assurance
+	basis     string
+	meaning   string // who vouches for what
+	platform  string
+	// state is the allowed one that the machine was in. Leaving it for none is drift.
+	state map[string]string
+}
+
+func unproved(why string) finding {
+	return finding{assurance: policy.Software, basis: basisNone, meaning: why}
+}
+
+const nobodyVouches = "nobody vouches for how the key is kept"
+
+// A vouching is a person's word that a key is in hardware.
+type vouching struct {
+	api.Vouching
+	by string
+}
+
+// platformsOf returns those that an agent must be on. A sub-agent's key is in its
+// sidecar's memory, and its standing rests on its parent's.
+func (s *state) platformsOf(a *agent) attest.Platforms {
+	if a == nil || a.ephemeral() {
+		return nil
+	}
+	return s.policy.Matrix.Attestation.Platforms.For(a.name)
+}
+
+// A showing is an application's evidence, authenticated under one version's roots.
+type showing struct {
+	policy    *policy.Version
+	claims    *attest.Claims // nil unless they are authentic and answer the challenge
+	objection *attest.Objection
+}
+
+// authenticate checks certificates, which is too slow to do while the log is held.
+func (a *Authority) authenticate(e *attest.Evidence, challenge attest.Challenge) *showing {
+	sh := &showing{policy: a.Policy()}
+	if e == nil {
+		return sh
+	}
+	claims, objection := attest.Verifier{Roots: &sh.policy.Matrix.Attestation.Roots, Now: a.now(), TestRoot: a.testRoot}.Authenticate(e)
+	if objection == nil {
+		objection = claims.Answers(challenge)
+	}
+	if sh.objection = objection; objection == nil {
+		sh.claims = claims
+	}
+	return sh
+}
+
+// Activate challenges a TPM to show that it holds an attestation key.
+func (s *Session) Activate(e *attest.Endorsement) (*attest.Activation, error) {
+	activation, objection := attest.NewActivation(s.activationKey, e)
+	if objection != nil {
+		return nil, refusedEvidence(objection)
+	}
+	return activation, nil
+}
+
+func refusedEvidence(o *attest.Objection) *problem.Problem {
+	hint := "behalf attest measure, on that machine, shows its evidence and what an owner would add to the matrix"
+	if o.Code == attest.Expired || o.Code == attest.Missing || o.Code == "no_crl" {
+		hint = "behalf attest refresh, on that machine, fetches the vendor's collateral"
+	}
+	return inadmissible("the evidence is refused: %s", text.Clip(o.Detail, 2000)).By(o.Code).Try("%s", hint)
+}
+
+// appraise returns what may be believed of a run. If the agent has drifted, it revokes it.
+func (s *state) appraise(b *ledger.Batch, g *held, ev *evidence, sh *showing) (finding, *problem.Problem) {
+	ag, platforms := g.agent, s.platformsOf(g.agent)
+	drifted := func(what, changes string) (finding, *problem.Problem) {
+		e := ag.entry(ledger.AgentRevoked)
+		e.Grant, e.Detail, e.Evidence = g.ID(), "its "+what+" drifted: "+changes, e.Attach(ev.record(nil))
+		b.Add(e)
+		return finding{}, ag.revokedProblem()
+	}
+
+	measured := maps.Clone(g.Workload)
+	maps.DeleteFunc(measured, func(name, _ string) bool { return ev.Claims.Workload[name] == "" })
+	if changes := attest.Changes(measured, ev.Claims.Workload); changes != "" {
+		return drifted("workload", changes)
+	}
+	f := s.byStatement(ag, &ev.Claims)
+	switch {
+	case len(platforms) == 0:
+	case sh.objection != nil:
+		return f, refusedEvidence(sh.objection)
+	case sh.claims == nil:
+		return f, inadmissible("the policy requires evidence of the kind %v, and the run showed none: %s", platforms.Kinds(), text.Clip(ev.NoEvidence, 500)).
+			By("no_evidence").Try("run it on such a machine, or have an owner take %s out of the platform %s", ag.name, platforms[0].Name)
+	default:
+		platform, state, objection := platforms.Accept(sh.claims)
+		// If the machine is as it was, it is the policy that has changed.
+		if changes := attest.Changes(ag.found.state, sh.claims.Measurements); objection != nil && objection.Code == attest.NotAllowed && changes != "" {
+			return drifted("platform", changes)
+		} else if objection != nil {
+			return f, refusedEvidence(objection)
+		}
+		f = finding{policy.AssuranceOf(sh.claims), basisEvidence, sh.claims.Meaning(), platform.Name, state}
+	}
+	if changes := attest.Changes(g.Workload, ev.Claims.Workload); changes != "" {
+		return f, inadmissible("grant %s pins the workload, and %s", g.ID(), changes).By("no_measurement").Try("put it back, and give behalf run --measure for each path")
+	}
+	return f, nil
+}
+
+// byStatement returns the finding where there is no evidence. The agent's own word
+// can only lower it.
+func (s *state) byStatement(a *agent, claims *api.Claims) finding {
+	switch v := a.vouched; {
+	case v == nil:
+		return unproved(nobodyVouches)
+	case v.Key != keys.Fingerprint(a.history):
+		return unproved(v.by + " vouched for an earlier key")
+	case !s.policy.IsOwner(s.policy.People.Named(v.by)):
+		return unproved(v.by + " vouched for the key, and is no longer an owner")
+	case claims.Software != "" || claims.Holder != v.Holder:
+		return unproved(v.by + " vouched for the key, but its sidecar says that it is not in hardware of that kind")
+	default:
+		return finding{assurance: policy.HardwareKey, basis: basisStatement, meaning: v.by + " vouches that the key is in " + v.Holder + "; nothing proves it"}
+	}
+}
+
+// note records a finding that differs from the agent's last.
+func (a *agent) note(b *ledger.Batch, f finding) {
+	if last := a.found; last.assurance == f.assurance && last.meaning == f.meaning && last.platform == f.platform && maps.Equal(last.state, f.state) {
+		return
+	}
+	e := a.entry(ledger.AgentAttested)
+	e.Assurance, e.Basis, e.Detail, e.Platform, e.Measurements = string(f.assurance), f.basis, f.meaning, f.platform, f.state
+	b.Add(e)
+}
+
+// Vouch records an owner's word that an agent's present key is in hardware, for
+// holders that cannot prove it.
+func (a *Authority) Vouch(ctx context.Context, s *Signed[api.Vouching]) (*api.Result, error) {
+	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
+		ag, p := a.state.agentNamed(s.body.Agent)
+		switch {
+		case p != nil:
+		case !slices.Contains(api.Vouchable(), s.body.Holder):
+			p = problem.New(problem.BadRequest, "nobody can vouch for the holder %q", text.Clip(s.body.Holder, 32)).
+				Try("%s; a TPM proves itself", text.Suggest(s.body.Holder, api.Vouchable()))
+		case ag.ephemeral() || s.body.Key != keys.Fingerprint(ag.history):
+			p = problem.New(problem.Conflict, "that is not the present key of an enrolled agent %s", ag.name).Try("see behalf agent show %s, and sign again", ag.name)
+		default:
+			p = a.state.onlyOwners(person, "vouch for a key")
+		}
+		if p != nil {
+			return nil, p
+		}
+		e := ag.entry(ledger.AgentVouched)
+		e.By, e.Detail, e.SignOff = person.Name, s.body.Holder, s.signOff
+		b.Add(e)
+		return &api.Result{Entry: e.Index}, nil
+	})
+}

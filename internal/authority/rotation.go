@@ -1,0 +1,76 @@
+package authority
+
+import (
+	"context"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/keys"
+	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/signoff"
+	"github.com/behalf-iam/behalf/ockam"
+)
+
+// checkHistory records a rotation, and revokes on a fork.
+func (a *agent) checkHistory(b *ledger.Batch, presented *ockam.History) *problem.Problem {
+	if a == nil {
+		return inadmissible("the sub-agent's grant expired long ago").Try(signAgain)
+	}
+	if a.revoked != nil {
+		return a.revokedProblem()
+	}
+	e := a.entry("")
+	switch presented.Compare(a.history) {
+	case ockam.Older:
+		return inadmissible("the agent's key has been replaced by a newer one").Try("start the run again with the current identity")
+	case ockam.Newer:
+		e.Type, e.History = ledger.AgentRotated, keys.FormatHistory(presented)
+		b.Add(e)
+	case ockam.Conflict:
+		// The other successor is in the entry that accepted it.
+		e.Type, e.History = ledger.AgentRevoked, keys.FormatHistory(presented)
+		e.Detail = "its identity forked: one key signed two successors"
+		b.Add(e)
+		return a.revokedProblem()
+	}
+	return nil
+}
+
+// Introduce takes note of the history with which the channel was opened, so that a
+// rotation need not wait for a run. Doing it twice changes nothing.
+func (s *Session) Introduce(ctx context.Context) error {
+	return s.authority.ledger.Append(ctx, func(b *ledger.Batch) error {
+		if p := s.authority.state.byIdentifier[s.caller.Load().identifier].checkHistory(b, s.channel.Peer()); p != nil {
+			return p
+		}
+		return nil
+	})
+}
+
+// rotationDue leaves out a key that a person vouched for, since they would have to again.
+func (s *state) rotationDue(a *agent, now time.Time) bool {
+	every := s.policy.Matrix.RotateEvery
+	return every > 0 && now.Sub(a.keyed) >= every && !a.ephemeral() && a.found.basis != basisStatement
+}
+
+// Retire revokes an identity for good, and frees its name for another.
+func (a *Authority) Retire(ctx context.Context, s *Signed[api.Retirement]) (*api.Result, error) {
+	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
+		ag, p := a.state.agentNamed(s.body.Agent)
+		// Or it would be a way round a revocation.
+		if p == nil && (ag.owner != person.Name || ag.revoked != nil && ag.revoked.by != person.Name) {
+			p = a.state.onlyOwners(person, "retire an agent that is someone else's, or that they did not revoke")
+		}
+		if p == nil && ag.identifier != s.body.Identifier {
+			p = problem.New(problem.Conflict, "the name %s belongs to another identity", ag.name).Try("see behalf agent show %s", ag.name)
+		}
+		if p != nil {
+			return nil, p
+		}
+		e := ag.entry(ledger.AgentRetired)
+		e.By, e.Detail, e.SignOff = person.Name, "it is retired", s.signOff
+		b.Add(e)
+		return &api.Result{Entry: e.Index}, nil
+	})
+}

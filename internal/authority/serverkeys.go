@@ -1,0 +1,114 @@
+package authority
+
+import (
+	"context"
+	"crypto/ecdh"
+	"crypto/ed25519"
+	"crypto/rand"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/keys"
+	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/ockam"
+)
+
+// purposeKeyLife is the time for which the server attests its purpose keys. It
+// makes new ones halfway through.
+const purposeKeyLife = 24 * time.Hour
+
+// purposeKeys live in memory and do the daily signing, so that the identity key,
+// which may be slow hardware, signs twice a day and never while the log is held.
+type purposeKeys struct {
+	made    time.Time
+	history *ockam.History // under which they verify
+	channel *ockam.ChannelKey
+	issuer  *ockam.Issuer
+}
+
+// younger reports whether k was made within age. Round drops the monotonic reading,
+// which stands still while a laptop sleeps.
+func (k *purposeKeys) younger(age time.Duration, now time.Time) bool {
+	return k != nil && now.Round(0).Sub(k.made) > -time.Minute && now.Round(0).Sub(k.made) < age
+}
+
+// purposeKeys returns keys that will outlast any receipt issued now. It waits for
+// the identity key only if [Authority.TendKeys] has not kept up.
+func (a *Authority) purposeKeys() (*purposeKeys, error) {
+	const usable = purposeKeyLife - 2*policy.MaxRecheck
+	if k := a.keys.Load(); k.younger(usable, a.now()) {
+		return k, nil
+	}
+	return a.renewKeys(usable)
+}
+
+func (a *Authority) renewKeys(age time.Duration) (*purposeKeys, error) {
+	a.keysMu.Lock()
+	defer a.keysMu.Unlock()
+	now, identity := a.now().Round(0), a.Identity()
+	if k := a.keys.Load(); k.younger(age, now) && k.history == identity.History() {
+		return k, nil
+	}
+	static, err := ecdh.X25519().GenerateKey(rand.Reader)
+	if err != nil {
+		return nil, err
+	}
+	_, signing, err := ed25519.GenerateKey(rand.Reader)
+	if err != nil {
+		return nil, err
+	}
+	k, from, until := &purposeKeys{made: now, history: identity.History()}, now.Add(-time.Minute), now.Add(purposeKeyLife)
+	if k.channel, err = identity.NewChannelKey(static, from, until); err != nil {
+		return nil, err
+	}
+	if k.issuer, err = identity.NewIssuer(signing, from, until); err != nil {
+		return nil, err
+	}
+	a.keys.Store(k)
+	return k, nil
+}
+
+// ChannelKey returns the key with which to accept a channel now.
+func (a *Authority) ChannelKey() (*ockam.ChannelKey, error) {
+	k, err := a.purposeKeys()
+	if err != nil {
+		return nil, err
+	}
+	return k.channel, nil
+}
+
+// Identity returns the server's own, with its present key.
+func (a *Authority) Identity() *keys.Identity { return a.identity.Load() }
+
+// History returns the one to publish. It is never ahead of what a channel would show,
+// which a sidecar would take for a rollback.
+func (a *Authority) History() *ockam.History {
+	if k := a.keys.Load(); k != nil {
+		return k.history
+	}
+	return a.Identity().History()
+}
+
+// LogSigner returns that of the log's present key.
+func (a *Authority) LogSigner() *ledger.Signer { return a.ledger.Signer() }
+
+// TendKeys takes up the server's keys as they now are, and renews its purpose keys
+// when that is due. Open channels go on as they were.
+func (a *Authority) TendKeys(ctx context.Context, identity *keys.Identity, logSigner *ledger.Signer) error {
+	if identity != a.Identity() || logSigner != a.LogSigner() {
+		if err := a.recordKeys(ctx, ledger.ServerRotated, identity, logSigner); err != nil {
+			return err
+		}
+		a.identity.Store(identity)
+		a.ledger.SetSigner(logSigner)
+	}
+	_, err := a.renewKeys(purposeKeyLife / 2)
+	return err
+}
+
+func (a *Authority) recordKeys(ctx context.Context, typ string, identity *keys.Identity, logSigner *ledger.Signer) error {
+	return a.ledger.Append(ctx, func(b *ledger.Batch) error {
+		b.Add(&ledger.Entry{Type: typ, Identifier: identity.Identifier().String(), History: keys.FormatHistory(identity.History()), LogKey: logSigner.VerifierKey()})
+		return nil
+	})
+}

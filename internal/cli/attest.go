@@ -1,0 +1,261 @@
+package cli
+
+import (
+	"context"
+	"crypto/ed25519"
+	"crypto/rand"
+	"fmt"
+	"maps"
+	"net/http"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/behalf-iam/behalf/internal/attest"
+	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/durable"
+	"github.com/behalf-iam/behalf/internal/measure"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/text"
+)
+
+// attestOptions are the flags that the attest commands share.
+type attestOptions struct{ kind, at, roots, platform, save string }
+
+func (o *attestOptions) register(cmd *cobra.Command, appraises bool) *cobra.Command {
+	f := cmd.Flags()
+	f.StringVar(&o.kind, "kind", "", "the `KIND` of evidence: "+strings.Join(attest.Kinds(), ", "))
+	if appraises {
+		f.StringVar(&o.roots, "roots", "", "trust the certificates in `DIR` (default: those of the draft's matrix)")
+		f.StringVar(&o.at, "at", "", "verify as of `TIME`, in RFC 3339 (default: now)")
+	}
+	return cmd
+}
+
+// evidence reads that in the folder that args name, or else collects this machine's.
+func (a *app) evidence(o *attestOptions, args []string) (*attest.Evidence, error) {
+	switch {
+	case len(args) > 1:
+		return nil, usagef("name one folder of evidence")
+	case len(args) == 1 && o.kind == "":
+		return nil, usagef("--kind is needed: one of %s", strings.Join(attest.Kinds(), ", "))
+	case o.kind != "" && !slices.Contains(attest.Kinds(), o.kind):
+		return nil, usagef("evidence cannot be of the kind %q: %s", o.kind, text.Suggest(o.kind, attest.Kinds()))
+	case len(args) == 1:
+		files, err := attest.ReadFolder(args[0])
+		return &attest.Evidence{Kind: attest.Kind(o.kind), Files: files}, err
+	}
+	// The strongest first: a confidential VM often has a vTPM too.
+	kinds := []attest.Kind{attest.Nitro, attest.SNP, attest.TDX, attest.SGX, attest.VTPM, attest.TPM}
+	if o.kind != "" {
+		kinds = []attest.Kind{attest.Kind(o.kind)}
+	}
+	challenge := attest.Challenge{Binding: make([]byte, 64)}
+	rand.Read(challenge.Binding)
+	challenge.Nonce, challenge.Key = challenge.Binding[:32], ed25519.PublicKey(challenge.Binding[32:])
+	e, err := (&measure.Machine{Collateral: a.home.Collateral()}).Collect(kinds, measure.Request{Challenge: challenge})
+	if err != nil {
+		return nil, failure("this machine gives no evidence:\n"+strings.ReplaceAll(err.Error(), "; ", "\n"), "for a TPM, the account must be able to open /dev/tpmrm0")
+	}
+	return e, nil
+}
+
+func (a *app) draftAttestation() (*attest.Policy, error) {
+	files, err := a.readDraft("")
+	if err != nil {
+		return nil, err
+	}
+	draft, err := policy.Read(files)
+	if err != nil {
+		return nil, err
+	}
+	return draft.Matrix.Attestation, nil
+}
+
+func (a *app) verifier(o *attestOptions) (v attest.Verifier, err error) {
+	if v.Now = time.Now(); o.at != "" {
+		if v.Now, err = time.Parse(time.RFC3339, o.at); err != nil {
+			if v.Now, err = time.Parse(time.DateOnly, o.at); err != nil {
+				return v, usagef("--at is a time such as 2025-06-21T00:00:00Z")
+			}
+		}
+	}
+	if o.roots != "" {
+		v.Roots, err = attest.ReadRoots(o.roots)
+		return v, err
+	}
+	draft, err := a.draftAttestation()
+	if err != nil || draft.Roots.Empty() {
+		return v, usagef("--roots is needed: a folder with the root certificate of the hardware's maker, in PEM")
+	}
+	v.Roots = &draft.Roots
+	return v, nil
+}
+
+func (a *app) attestVerifyCommand() *cobra.Command {
+	var o attestOptions
+	cmd := o.register(a.command(spec{
+		use: "verify --kind KIND [--at TIME] [--roots DIR] SAMPLE_DIR", short: "Appraise saved evidence, offline, and explain the result",
+		long: "verify checks signatures, chains, dates and revocation lists, and then what any policy refuses, such as debug mode.\n" +
+			"Saved evidence answers no challenge, so this cannot show that it is fresh or whose it is. It exits with 1 on a refusal.",
+		example: "behalf attest verify --kind tdx --at 2025-06-21T00:00:00Z --roots roots sample", args: 1, reports: true,
+		run: func(_ context.Context, args []string) error { return a.verifyEvidence(&o, args) },
+	}), true)
+	cmd.Flags().StringVar(&o.platform, "platform", "", "also hold it to the measurements and floors of the draft's platform `NAME`")
+	return cmd
+}
+
+func (a *app) verifyEvidence(o *attestOptions, args []string) error {
+	e, err := a.evidence(o, args)
+	if err != nil {
+		return err
+	}
+	v, err := a.verifier(o)
+	if err != nil {
+		return err
+	}
+	rules := new(attest.Rules)
+	if o.platform != "" {
+		draft, err := a.draftAttestation()
+		if err != nil {
+			return err
+		}
+		i := slices.IndexFunc(draft.Platforms, func(p *attest.Platform) bool { return p.Name == o.platform && p.Kind == e.Kind })
+		if i < 0 {
+			return usagef("the draft has no platform %q of the kind %s", o.platform, e.Kind)
+		}
+		rules = &draft.Platforms[i].Rules
+	}
+	found, claims, objections := v.Report(e, rules)
+	if a.json {
+		err = printJSON(found)
+	} else {
+		explainEvidence(found, claims, objections)
+	}
+	if err == nil && len(objections) > 0 {
+		return exitCode(1)
+	}
+	return err
+}
+
+func explainEvidence(found map[string]any, claims *attest.Claims, objections []*attest.Objection) {
+	t := newTable(os.Stdout)
+	defer t.end()
+	for _, o := range objections {
+		t.row("refused", o.Code+": "+o.Detail)
+	}
+	if len(objections) == 0 {
+		t.row("accepted", "the evidence is authentic, and nothing is held against the platform")
+		t.row("if fresh", string(policy.AssuranceOf(claims))+": "+claims.Meaning())
+	}
+	for _, key := range []string{"objections", "refused_for"} {
+		delete(found, key)
+	}
+	// By way of JSON, so that the names are those of --json.
+	var plain map[string]any
+	if b, err := codec.Marshal(found); err == nil && codec.Unmarshal(b, &plain) == nil && claims != nil {
+		printNested(t, "", plain)
+	}
+}
+
+func printNested(t table, prefix string, values map[string]any) {
+	for _, name := range slices.Sorted(maps.Keys(values)) {
+		switch v := values[name].(type) {
+		case nil:
+		case map[string]any:
+			printNested(t, prefix+name+".", v)
+		case float64:
+			t.row(prefix+name, fmt.Sprintf("%.0f", v))
+		default:
+			t.rowIf(prefix+name, text.Clip(strings.Trim(fmt.Sprint(v), "[]"), 200))
+		}
+	}
+}
+
+func (a *app) attestMeasureCommand() *cobra.Command {
+	var o attestOptions
+	var agent string
+	cmd := o.register(a.command(spec{
+		use: "measure [--roots DIR] [SAMPLE_DIR]", short: "Print this machine's measurements as the matrix takes them",
+		long: "measure collects evidence here, or reads it from SAMPLE_DIR, and prints a platform that allows exactly that state.\n" +
+			"Before an upgrade, run it on a machine that has the upgrade, and add the new state to the platform's allow list.",
+		example: "behalf attest measure --roots maker-roots --agent 'build-*'", args: -1,
+		run: func(_ context.Context, args []string) error { return a.measure(&o, agent, args) },
+	}), true)
+	cmd.Flags().StringVar(&agent, "agent", "NAME", "the `NAME` of the agents that must be on it; * stands for anything")
+	cmd.Flags().StringVar(&o.save, "save", "", "only save the evidence in `DIR`, to be measured or verified elsewhere")
+	return cmd
+}
+
+func (a *app) measure(o *attestOptions, agent string, args []string) error {
+	e, err := a.evidence(o, args)
+	if err != nil {
+		return err
+	}
+	if o.save != "" {
+		for name, content := range e.Files {
+			if err := durable.Write(filepath.Join(o.save, name), content); err != nil {
+				return err
+			}
+		}
+		say("saved evidence of the kind %s; next: behalf attest measure --kind %[1]s --roots DIR %s", e.Kind, text.Quote(o.save))
+		return nil
+	}
+	v, err := a.verifier(o)
+	if err != nil {
+		return err
+	}
+	claims, objection := v.Authenticate(e)
+	if objection != nil {
+		return failure(objection.Detail, "check --roots; behalf attest refresh fetches collateral and intermediate certificates")
+	}
+	p := &attest.Platform{Name: text.ToName(string(e.Kind)+"-machines", "machines"), Kind: e.Kind, Agents: []string{agent}, Rules: *claims.Suggest()}
+	p.NeedCRL = true
+	fmt.Print("attestation:\n  roots: |\n")
+	for line := range strings.Lines(string(claims.Trusted)) {
+		fmt.Print("    ", line)
+	}
+	fmt.Print("  platforms:\n", policy.FormatPlatform(p))
+	say("with this, such an agent has the assurance %s: %s", policy.AssuranceOf(claims), claims.Meaning())
+	for _, o := range claims.Objections(&p.Rules) {
+		// Only an admission activates a TPM.
+		if o.Code != "untrusted_ak" || e.Kind != attest.TPM {
+			say("warning: it would be refused: %s", o.Detail)
+		}
+	}
+	return nil
+}
+
+func (a *app) attestRefreshCommand() *cobra.Command {
+	var o attestOptions
+	return o.register(a.command(spec{
+		use: "refresh [SAMPLE_DIR]", short: "Fetch the vendor's collateral for this machine's evidence",
+		long: "refresh fetches revocation lists, firmware ratings and certificates into the home, or into SAMPLE_DIR for the evidence there.\n" +
+			"A run sends them with its evidence, so verifying needs no network. Intel's last 30 days: run this daily.",
+		example: "behalf attest refresh", args: -1,
+		run: func(ctx context.Context, args []string) error {
+			if _, err := a.config(); err != nil && len(args) == 0 {
+				return err
+			}
+			e, err := a.evidence(&o, args)
+			if err != nil {
+				return err
+			}
+			dir := append(args, filepath.Join(a.home.Collateral(), string(e.Kind)))[0]
+			names, err := measure.Refresh(ctx, &http.Client{Timeout: time.Minute}, e, dir)
+			switch {
+			case err != nil:
+				return failure(err.Error(), "the collateral that was there is kept; try again later")
+			case len(names) == 0:
+				say("this evidence of the kind %s needs no collateral", e.Kind)
+			default:
+				say("fetched %s into %s", strings.Join(names, ", "), dir)
+			}
+			return nil
+		},
+	}), false)
+}

@@ -1,0 +1,221 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"net/url"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/keys"
+	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/run"
+	"github.com/behalf-iam/behalf/internal/server"
+	"github.com/behalf-iam/behalf/internal/signoff"
+	"github.com/behalf-iam/behalf/internal/text"
+)
+
+const (
+	newAgentsKey = "a new agent's key (default: $" + keys.Variable + ", else a TPM if there is one, else file:)"
+	rotatedKey   = "the new key (default: that of the present one)"
+)
+
+// pinFiles returns those that unlock any key of this home, or the one about to be made.
+func (a *app) pinFiles() (paths []string) {
+	uris, _ := server.Keys(a.home) // a home without a server has none
+	all := append(slices.Collect(maps.Values(uris)), a.holder, os.Getenv(keys.Variable))
+	agents, _ := os.ReadDir(a.home.Path("agents")) // or agents
+	for _, agent := range agents {
+		uri, _ := keys.ReadURI(a.home.Agent(agent.Name()))
+		all = append(all, uri)
+	}
+	for _, uri := range all {
+		if path := keys.PINFile(uri); path != "" && !slices.Contains(paths, path) {
+			paths = append(paths, path)
+		}
+	}
+	return paths
+}
+
+func (a *app) serverKeys() (map[string]string, error) {
+	if a.server != "" {
+		return nil, usagef("a server's keys are on its own machine: leave out --server")
+	}
+	if _, err := a.needHome(); err != nil {
+		return nil, err
+	}
+	return server.Keys(a.home)
+}
+
+func (a *app) keyListCommand() *cobra.Command {
+	return a.command(spec{
+		use: "list", short: "Say where the server's keys are held", example: "behalf key list", reports: true,
+		run: func(context.Context, []string) error {
+			uris, err := a.serverKeys()
+			if err != nil {
+				return err
+			}
+			if a.json {
+				return printJSON(uris)
+			}
+			t := newTable(os.Stdout)
+			defer t.end()
+			for _, name := range slices.Sorted(maps.Keys(uris)) {
+				t.row(name, uris[name])
+			}
+			return nil
+		},
+	})
+}
+
+func (a *app) keyRotateCommand() *cobra.Command {
+	return a.command(spec{
+		use: "rotate {authority | log | secrets}", short: "Replace one of the server's keys, or move it to another holder",
+		long: "The server may be running, and agents go on. Its identifier stays, and the log verifies under any of its earlier keys.\n" +
+			"For secrets, the key that encrypts them stays and is wrapped afresh.",
+		example: "behalf key rotate authority --holder awskms:eu-west-1", args: 1, holder: rotatedKey,
+		run: func(ctx context.Context, args []string) error {
+			before, err := a.serverKeys()
+			if err != nil {
+				return err
+			}
+			which := args[0]
+			if before[which] == "" {
+				return usagef("the server has no key %q: %s", which, text.Suggest(which, slices.Sorted(maps.Keys(before))))
+			}
+			published := func() string {
+				if c, _, err := a.dial(ctx); err == nil {
+					return c.Server.History + c.Server.LogKey
+				}
+				return ""
+			}
+			was := published()
+			if err := server.RotateKey(a.home, which, a.holder, time.Now()); err != nil {
+				return err
+			}
+			if which != server.SecretsKey && !waitFor(ctx, func() bool { return published() != was }) {
+				return failure("the key is rotated, but the server has not taken it up", "see its output: it needs access to the new holder")
+			}
+			after, err := server.Keys(a.home)
+			sayRotated("the "+which+" key", before[which], after[which])
+			say("back up %s again: earlier backups lack this key", a.home.Server())
+			return err
+		},
+	})
+}
+
+func sayRotated(what, before, after string) {
+	say("%s is now %s", what, after)
+	if !keys.Local(before) {
+		say("%s is no longer used; behalf destroys nothing in that holder", before)
+	}
+}
+
+func (a *app) agentRotateCommand() *cobra.Command {
+	return a.command(spec{
+		use: "rotate AGENT", short: "Give an agent of this home a new key, or move it to another holder",
+		long:    "The agent keeps its identifier, its grants and those that it signed. Its runs take up the new key by themselves.",
+		example: "behalf agent rotate claude --holder tpm:", args: 1, holder: rotatedKey,
+		run: func(ctx context.Context, args []string) error {
+			if _, err := a.config(); err != nil {
+				return err
+			}
+			if text.IsName(args[0]) && !a.hasAgent(args[0]) {
+				return failure("this home has no agent "+args[0], "rotate it on the machine that holds its key")
+			}
+			config, err := a.enrolled(ctx, args[0])
+			if err != nil {
+				return err
+			}
+			before := config.Identity.Key.URI
+			if config.Identity, err = config.Identity.Rotate(a.holder, time.Now()); err != nil {
+				return err
+			}
+			sayRotated("the key of "+args[0], before, config.Identity.Key.URI)
+			if slices.Contains(api.Vouchable(), config.Identity.Key.Scheme()) {
+				say("nobody has vouched for this key: an owner can, with behalf agent vouch %s %s", args[0], config.Identity.Key.Scheme())
+			}
+			if err = run.Introduce(ctx, config); problem.Is(err, problem.Unavailable) {
+				say("warning: the server did not hear of it (%v), and takes the old key until the agent's next run", err)
+				return nil
+			}
+			return err
+		},
+	})
+}
+
+func (a *app) agentVouchCommand() *cobra.Command {
+	return a.command(spec{
+		use: "vouch AGENT KIND", short: "State, as an owner, that an agent's key is in hardware that cannot prove it",
+		long: "KIND is one of " + strings.Join(api.Vouchable(), ", ") + ". Your statement gives the agent's present key the assurance hardware_key,\n" +
+			"unless its holder is a known simulator. Compare the key that is shown with the one in the holder's own console.",
+		example: "behalf agent vouch nightly awskms", args: 2,
+		run: func(ctx context.Context, args []string) error {
+			if !slices.Contains(api.Vouchable(), args[1]) {
+				return usagef("nobody can vouch for a key in %q: use one of %s", args[1], strings.Join(api.Vouchable(), ", "))
+			}
+			result, err := a.signAbout(ctx, args[0], func(ag api.Agent) signoff.Body {
+				say("you state that the key of agent %s was made in %s hardware, and cannot leave it", ag.Name, args[1])
+				say("the SHA-256 of that public key, in DER, is %s", ag.Key)
+				return api.Vouching{Agent: ag.Name, Key: ag.Key, Holder: args[1]}
+			})
+			if err == nil {
+				say("recorded in entry %d; it counts from the agent's next admission", result.Entry)
+			}
+			return err
+		},
+	})
+}
+
+// signAbout looks an agent up, and has the person sign the statement that show returns.
+func (a *app) signAbout(ctx context.Context, name string, show func(api.Agent) signoff.Body) (*api.Result, error) {
+	c, err := a.connect(ctx)
+	if err != nil {
+		return nil, err
+	}
+	var found []api.Agent
+	if err := c.Get(ctx, "/v1/agents?name="+url.QueryEscape(name), &found); err != nil {
+		return nil, err
+	}
+	if len(found) != 1 || found[0].Name != name {
+		return nil, usagef("%q is not an agent's name", name)
+	}
+	statement := show(found[0])
+	if err := a.confirm("Sign that?"); err != nil {
+		return nil, err
+	}
+	return c.Change(ctx, statement, nil)
+}
+
+func (a *app) agentRetireCommand() *cobra.Command {
+	return a.command(spec{
+		use: "retire AGENT", short: "End an agent's identity for good, and free its name",
+		long:    "retire is for an agent that is done, or whose key is lost. Its grants end, and the name can be enrolled afresh.",
+		example: "behalf agent retire nightly", args: 1,
+		run: func(ctx context.Context, args []string) error {
+			var identifier string
+			result, err := a.signAbout(ctx, args[0], func(ag api.Agent) signoff.Body {
+				identifier = ag.Identifier
+				say("retiring agent %s (%s) ends %s, and cannot be undone", ag.Name, text.Short(identifier), text.Count(len(ag.Grants), "grant", "grants"))
+				return api.Retirement{Agent: ag.Name, Identifier: identifier}
+			})
+			if err != nil {
+				return err
+			}
+			say("retired agent %s (entry %d)", args[0], result.Entry)
+			switch own, err := keys.ReadHistory(a.home.Agent(args[0])); {
+			case errors.Is(err, os.ErrNotExist):
+				say("before it joins again, remove agents/%s from the home on its machine", args[0])
+			case err == nil && own.Identifier().String() == identifier:
+				return os.RemoveAll(a.home.Agent(args[0]))
+			}
+			return nil
+		},
+	})
+}

@@ -1,0 +1,180 @@
+package keys_test
+
+import (
+	"bufio"
+	"bytes"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"errors"
+	"io"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/keys"
+	"github.com/behalf-iam/behalf/internal/need"
+	"github.com/behalf-iam/behalf/internal/testkit/hardware"
+	"github.com/behalf-iam/behalf/ockam"
+)
+
+func must[T any](v T, err error) T {
+	check(err)
+	return v
+}
+
+func check(err error) {
+	if err != nil {
+		panic(err)
+	}
+}
+
+// exercise does with a holder all that behalf does.
+func exercise(t *testing.T, r keys.Ring, holder, software string) {
+	r.Dir = t.TempDir()
+	first := must(r.EnsureIdentity(holder, time.Now()))
+	if first.Key.Software != software {
+		t.Errorf("it is software because %q, want %q", first.Key.Software, software)
+	}
+	must(first.Rotate("", time.Now()))
+	id := must(r.Identity())
+	if id.History().Compare(first.History()) != ockam.Newer || keys.Holder(id.Key.URI) != holder {
+		t.Errorf("after a rotation the key is %s", id.Key.URI)
+	}
+	check(id.History().Verify("test", []byte("hello"), must(id.Sign("test", []byte("hello")))))
+
+	secret := []byte(rand.Text() + "123456")
+	wrapped := must(r.Wrap(holder, secret))
+	if !bytes.Equal(must(r.Unwrap(wrapped)), secret) || bytes.Contains(wrapped.Box, secret) {
+		t.Errorf("the secret became %+v", wrapped)
+	}
+	for _, entry := range must(os.ReadDir(r.Dir)) {
+		if content := must(os.ReadFile(filepath.Join(r.Dir, entry.Name()))); holder != keys.File && (bytes.Contains(content, secret) || bytes.Contains(content, []byte("PRIVATE"))) {
+			t.Errorf("%s holds a key", entry.Name())
+		}
+	}
+}
+
+func TestFile(t *testing.T) { exercise(t, keys.Ring{}, keys.File, "the key is a file") }
+
+func TestTPM(t *testing.T) {
+	chip := hardware.NewTPM(t, hardware.NewRoot())
+	exercise(t, keys.Ring{TPM: chip.Device}, keys.TPM, "the key is in a simulated TPM")
+	if n := chip.Loaded(); n != 0 {
+		t.Errorf("%d handles are left", n)
+	}
+}
+
+// startMoto starts a simulator of AWS, and points the SDK at it and at nothing else.
+func startMoto(t *testing.T) {
+	cmd := exec.CommandContext(t.Context(), need.Tool(t, "moto_server"), "--host", "127.0.0.1", "--port", "0")
+	output := must(cmd.StderrPipe())
+	check(cmd.Start())
+	t.Cleanup(func() { cmd.Wait() })
+	for lines := bufio.NewScanner(output); lines.Scan(); {
+		if address := regexp.MustCompile(`http://127\.0\.0\.1:\d+`).FindString(lines.Text()); address != "" {
+			go io.Copy(io.Discard, output)
+			for name, value := range map[string]string{"ENDPOINT_URL": address, "ACCESS_KEY_ID": "test", "SECRET_ACCESS_KEY": "test", "SESSION_TOKEN": "", "PROFILE": "",
+				"EC2_METADATA_DISABLED": "true", "CONFIG_FILE": os.DevNull, "SHARED_CREDENTIALS_FILE": os.DevNull} {
+				t.Setenv("AWS_"+name, value)
+			}
+			return
+		}
+	}
+	t.Fatal("moto did not start")
+}
+
+func TestAWS(t *testing.T) {
+	startMoto(t)
+	exercise(t, keys.Ring{}, "awskms:eu-west-1", "the key is at an endpoint that is not AWS's")
+}
+
+func TestGoogle(t *testing.T) {
+	exercise(t, keys.Ring{}.Through(fakeGoogle(t), nil), "gcpkms:"+googleRing, "")
+}
+
+func TestAzure(t *testing.T) {
+	s := fakeAzure(t)
+	exercise(t, keys.Ring{}.Through(s, s), "azurekv://acme.vault.azure.net", "")
+	exercise(t, keys.Ring{}.Through(s, s), "azurekv://acme.vault.azure.net?hsm=false", "the key is not in Key Vault's HSM")
+}
+
+func TestTransit(t *testing.T) {
+	s := fakeTransit(t)
+	exercise(t, keys.Ring{}, "transit:team/transit", "the key is in transit, which signs in software")
+
+	r := keys.Ring{Dir: t.TempDir()}
+	id := must(r.EnsureIdentity("transit:team/transit", time.Now()))
+	_, name, _ := strings.Cut(id.Key.URI, "#")
+	s.keys[name].signing = must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
+	if _, err := id.Sign("test", nil); err == nil {
+		t.Error("a swapped key signed")
+	}
+	if _, err := r.Identity(); err == nil {
+		t.Error("a swapped key was opened")
+	}
+}
+
+func TestALostKeyIsNeverReplaced(t *testing.T) {
+	r := keys.Ring{Dir: t.TempDir()}
+	id := must(r.EnsureIdentity(keys.File, time.Now()))
+	if _, err := r.EnsureIdentity(keys.TPM, time.Now()); !errors.Is(err, keys.ErrOtherHolder) {
+		t.Errorf("asking for another holder gave %v", err)
+	}
+	r.Discard(id.Key.URI)
+	if _, err := r.EnsureIdentity(keys.File, time.Now()); err == nil || errors.Is(err, os.ErrNotExist) {
+		t.Errorf("got %v", err)
+	}
+	gone := keys.Ring{Dir: t.TempDir(), TPM: "no-such-tpm"}
+	t.Setenv(keys.Variable, "")
+	if _, err := gone.EnsureIdentity("", time.Now()); err == nil {
+		t.Error("a key was made although the TPM that was named is not there")
+	}
+}
+
+func TestHolderURIs(t *testing.T) {
+	for _, uri := range []string{"", "file", "file:/tmp", "tpm:#a", "tmp:", "awskms:", "awskms:eu/west", "gcpkms:projects/p", "azurekv://a/b", "azurekv://u@a",
+		"azurekv://a?hms=false", "transit:", "pkcs11:token=a?module-path=b", "pkcs11:token=a?module-path=b&pin-source=c&pin-value=4711"} {
+		if err := keys.CheckHolder(uri); err == nil || strings.Contains(err.Error(), "4711") {
+			t.Errorf("%q gave %v", uri, err)
+		}
+	}
+}
+
+func TestRacingRotationsMakeOneSuccessor(t *testing.T) {
+	r := keys.Ring{Dir: t.TempDir()}
+	first := must(r.EnsureIdentity(keys.File, time.Now()))
+	var wg sync.WaitGroup
+	for range 8 {
+		wg.Go(func() {
+			if n := len(must(first.Rotate("", time.Now())).History().Changes()); n != 2 {
+				t.Errorf("a history has %d changes", n)
+			}
+		})
+	}
+	wg.Wait()
+	if files := must(filepath.Glob(r.Dir + "/*.key")); len(files) != 1 {
+		t.Errorf("the keys are %v", files)
+	}
+}
+
+func TestAFullHistoryKeepsItsKey(t *testing.T) {
+	r := keys.Ring{Dir: t.TempDir()}
+	id, rotations := must(r.EnsureIdentity(keys.File, time.Now())), 0
+	for ; ; rotations++ {
+		next, err := id.Rotate("", time.Now())
+		if err != nil {
+			break
+		}
+		id = next
+	}
+	if rotations < 200 || must(r.Identity()).Key.URI != id.Key.URI {
+		t.Errorf("it failed after %d rotations", rotations)
+	}
+	t.Log(rotations)
+}
