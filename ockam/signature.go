@@ -82,7 +82,7 @@ func sign(key crypto.Signer, digest [32]byte) (signature, error) {
 		sig.bytes, err = key.Sign(rand.Reader, digest[:], crypto.Hash(0))
 	} else {
 		sig.scheme = schemeP256
-		sig.bytes, err = signP256(key, sha256.Sum256(digest[:]))
+		sig.bytes, err = signP256(key, digest)
 	}
 	if err != nil {
 		return signature{}, fmt.Errorf("signing: %w", err)
@@ -94,8 +94,8 @@ func sign(key crypto.Signer, digest [32]byte) (signature, error) {
 	return sig, nil
 }
 
-func signP256(key crypto.Signer, hash [32]byte) ([]byte, error) {
-	der, err := key.Sign(rand.Reader, hash[:], crypto.SHA256)
+func signP256(key crypto.Signer, message [32]byte) ([]byte, error) {
+	der, err := crypto.SignMessage(key, rand.Reader, message[:], crypto.SHA256)
 	if err != nil {
 		return nil, err
 	}

@@ -32,7 +32,9 @@ import (
 func TestMain(m *testing.M) {
 	// The race detector otherwise sleeps for a second at each exit.
 	os.Setenv("GORACE", "atexit_sleep_ms=0")
-	os.Setenv(keys.Variable, keys.File) // even on a machine with a TPM
+	if os.Getenv(tpm.Variable) == "" {
+		os.Setenv(keys.Variable, keys.File) // or tests would use this machine's TPM
+	}
 	testscript.Main(m, map[string]func(){"behalf": main, "fetch": fetch, "grpc-client": grpcClient, "probe": probe, "greeter": greeter})
 }
 
@@ -90,7 +92,7 @@ func TestScripts(t *testing.T) {
 			env.Values["script"] = s
 			home := filepath.Join(env.WorkDir, "home")
 			env.Vars = append(env.Vars, "HOME="+filepath.Join(env.WorkDir, "user"), "BEHALF_HOME="+home, "POLICY="+filepath.Join(home, "policy"),
-				"UPSTREAM="+s.upstream.URL, "SHARED="+shared, "GORACE="+os.Getenv("GORACE"), keys.Variable+"="+keys.File)
+				"UPSTREAM="+s.upstream.URL, "SHARED="+shared, "GORACE="+os.Getenv("GORACE"))
 			env.Defer(func() {
 				stop := exec.Command("behalf", "stop")
 				stop.Env = env.Vars
@@ -192,7 +194,6 @@ func cmdTPM(ts *testscript.TestScript, _ bool, args []string) {
 	case "start":
 		s.tpm = hardware.StockTPM(s.t)
 		ts.Setenv(tpm.Variable, string(s.tpm.Device))
-		ts.Setenv(keys.Variable, "")
 		ts.Check(durable.Write(ts.MkAbs("roots/maker.pem"), []byte(s.tpm.Roots)))
 	case "extend":
 		s.tpm.Extend(4, "another boot loader")

@@ -38,7 +38,8 @@ func (c *Claims) Objections(r *Rules) []*Objection {
 	}
 	if t := c.tpm; t != nil {
 		refuse(len(c.bound) == 0, object("no_nonce", "the quote has no nonce, so it may be of any age"))
-		refuse(!t.trusted, untrustedAK())
+		// An endorsement is proved by a challenge, so it is for Answers to refuse.
+		refuse(!t.trusted && t.endorsement == nil, untrustedAK())
 		refuse(t.weak, sha1Only())
 		refuse(r.SecureBoot && !t.secureBoot, object("secure_boot", "no event log shows that Secure Boot was on"))
 	}

@@ -147,6 +147,7 @@ func (c *check) endorse() *Objection {
 		c.Simulator = "swtpm"
 	}
 	c.tpm.endorsement, c.tpm.activated = &Endorsement{c.files[EKCertificate], c.files[AKPublic]}, c.files[Activated]
+	c.Details["ak_trusted_through"] = "activation, which only an admission can check"
 	return nil
 }
 

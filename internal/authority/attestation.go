@@ -89,8 +89,11 @@ func (s *Session) Activate(e *attest.Endorsement) (*attest.Activation, error) {
 
 func refusedEvidence(o *attest.Objection) *problem.Problem {
 	hint := "behalf attest measure, on that machine, shows its evidence and what an owner would add to the matrix"
-	if o.Code == attest.Expired || o.Code == attest.Missing || o.Code == "no_crl" {
+	switch o.Code {
+	case attest.Expired, attest.Missing, "no_crl":
 		hint = "behalf attest refresh, on that machine, fetches the vendor's collateral"
+	case "key_not_certified", "exportable_key":
+		hint = "move the key into that machine's TPM: behalf agent rotate AGENT --holder tpm:"
 	}
 	return inadmissible("the evidence is refused: %s", text.Clip(o.Detail, 2000)).By(o.Code).Try("%s", hint)
 }

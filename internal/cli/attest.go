@@ -222,10 +222,7 @@ func (a *app) measure(o *attestOptions, agent string, args []string) error {
 	fmt.Print("  platforms:\n", policy.FormatPlatform(p))
 	say("with this, such an agent has the assurance %s: %s", policy.AssuranceOf(claims), claims.Meaning())
 	for _, o := range claims.Objections(&p.Rules) {
-		// Only an admission activates a TPM.
-		if o.Code != "untrusted_ak" || e.Kind != attest.TPM {
-			say("warning: it would be refused: %s", o.Detail)
-		}
+		say("warning: it would be refused: %s", o.Detail)
 	}
 	return nil
 }

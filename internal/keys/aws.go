@@ -2,7 +2,9 @@ package keys
 
 import (
 	"context"
+	"crypto"
 	"crypto/x509"
+	"io"
 	"net/url"
 	"strings"
 
@@ -59,13 +61,38 @@ func (a awsKMS) open(ctx context.Context, arn string) (*Key, error) {
 			software = "the key is at an endpoint that is not AWS's"
 		}
 	}
-	return remoteKey(public, software, func(ctx context.Context, digest []byte) ([]byte, error) {
-		signed, err := c.Sign(ctx, &kms.SignInput{KeyId: &arn, Message: digest, MessageType: types.MessageTypeDigest, SigningAlgorithm: types.SigningAlgorithmSpecEcdsaSha256})
+	sign := func(ctx context.Context, message []byte, form types.MessageType) ([]byte, error) {
+		signed, err := c.Sign(ctx, &kms.SignInput{KeyId: &arn, Message: message, MessageType: form, SigningAlgorithm: types.SigningAlgorithmSpecEcdsaSha256})
 		if err != nil {
 			return nil, err
 		}
 		return signed.Signature, nil
+	}
+	key, err := remoteKey(public, software, func(ctx context.Context, digest []byte) ([]byte, error) {
+		return sign(ctx, digest, types.MessageTypeDigest)
 	})
+	if err == nil {
+		byDigest, _ := key.Signer.(remote)
+		key.Signer = awsKey{byDigest, sign}
+	}
+	return key, err
+}
+
+// An awsKey sends a message whole if KMS takes one of that size. AWS signs either form
+// alike, but the simulator moto would hash a digest again.
+type awsKey struct {
+	remote
+	signAs func(context.Context, []byte, types.MessageType) ([]byte, error)
+}
+
+func (k awsKey) SignMessage(random io.Reader, message []byte, options crypto.SignerOpts) ([]byte, error) {
+	signer := k.remote
+	if len(message) > 0 && len(message) <= 4096 {
+		signer.sign = func(ctx context.Context, _ []byte) ([]byte, error) {
+			return k.signAs(ctx, message, types.MessageTypeRaw)
+		}
+	}
+	return crypto.SignMessage(signer, random, message, options)
 }
 
 func (a awsKMS) wrap(ctx context.Context, secret []byte) (string, []byte, error) {

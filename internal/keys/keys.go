@@ -162,6 +162,11 @@ type Key struct {
 	Blob *tpm.Blob
 }
 
+// SignMessage implements [crypto.MessageSigner].
+func (k *Key) SignMessage(random io.Reader, message []byte, options crypto.SignerOpts) ([]byte, error) {
+	return crypto.SignMessage(k.Signer, random, message, options)
+}
+
 // Holder returns the URI of the holder of the key at uri.
 func Holder(uri string) string {
 	holder, _, _ := strings.Cut(uri, "#")

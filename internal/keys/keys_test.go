@@ -176,5 +176,4 @@ func TestAFullHistoryKeepsItsKey(t *testing.T) {
 	if rotations < 200 || must(r.Identity()).Key.URI != id.Key.URI {
 		t.Errorf("it failed after %d rotations", rotations)
 	}
-	t.Log(rotations)
 }

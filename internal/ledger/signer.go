@@ -93,8 +93,7 @@ func (s *Signer) VerifierKey() string { return s.verifierKey }
 // Sign implements [note.Signer].
 func (s *Signer) Sign(message []byte) ([]byte, error) {
 	if _, ok := s.Verifier.(ecdsaVerifier); ok {
-		digest := sha256.Sum256(message)
-		return s.key.Sign(rand.Reader, digest[:], crypto.SHA256)
+		return crypto.SignMessage(s.key, rand.Reader, message, crypto.SHA256)
 	}
 	return s.key.Sign(rand.Reader, message, crypto.Hash(0))
 }

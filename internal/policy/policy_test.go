@@ -16,6 +16,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
 	. "github.com/behalf-iam/behalf/internal/testkit"
+	"github.com/behalf-iam/behalf/internal/testkit/hardware"
 )
 
 const key = "ssh-ed25519 AAAAC3NzaC1lZDI1NTE5AAAAIAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8g"
@@ -235,4 +236,26 @@ func FuzzCheck(f *testing.F) {
 			t.Errorf("got %#v", err)
 		}
 	})
+}
+
+func TestAttestationMistakes(t *testing.T) {
+	root, pcr := hardware.NewRoot().PEM(), strings.Repeat("aB", 32)
+	for platform, want := range map[string]string{
+		"{kind: tpm, allow: [{pcr4: " + pcr + "}]}":                                 "",
+		"{kind: tpm, allow: [{pcr16: " + pcr + "}]}":                                "pcr16",
+		"{kind: tpm, allow: [{pcr4: abcd}]}":                                        "64 hexadecimal digits",
+		"{kind: tpm, allow: [{pcr4: }]}":                                            "64 hexadecimal digits",
+		"{kind: tpm, allow: [{}]}":                                                  "must pin a PCR",
+		"{kind: tpm}":                                                               "allow",
+		"{kind: tmp, allow: []}":                                                    "tpm",
+		"{kind: tpm, vmpl: 1, allow: []}":                                           "the kind is tpm",
+		"{kind: sgx, allow: [{mrsigner: " + pcr + "}]}":                             "isv_prod_id",
+		"{kind: sgx, tcb_statuses: [OutOfDate], allow: [{mrenclave: " + pcr + "}]}": "SWHardeningNeeded",
+		"{kind: nitro, allow: [{pcr8: '" + strings.Repeat("0", 96) + "'}]}":         "a signed image",
+	} {
+		_, err := policy.ReadAttestation("a.yaml", []byte(hardware.Block(root, "a: "+platform)))
+		if (err == nil) != (want == "") || err != nil && !strings.Contains(err.Error(), want) {
+			t.Errorf("%s gave %v, want %q", platform, err, want)
+		}
+	}
 }
