@@ -109,7 +109,8 @@ func (s *session) Send(command []byte) ([]byte, error) {
 		if _, err := io.ReadFull(s.conn, response[n:size]); err != nil {
 			return nil, err
 		}
-		if code := tpm2.TPMRC(binary.BigEndian.Uint32(response[6:])); try == 10 || code != tpm2.TPMRCRetry && code != tpm2.TPMRCYielded && code != tpm2.TPMRCTesting {
+		later := slices.Contains([]tpm2.TPMRC{tpm2.TPMRCRetry, tpm2.TPMRCYielded, tpm2.TPMRCTesting}, tpm2.TPMRC(binary.BigEndian.Uint32(response[6:])))
+		if !later || try == 10 {
 			return response[:size], nil
 		}
 		time.Sleep(time.Millisecond << try)
