@@ -82,6 +82,9 @@ func parseCertificates(content []byte, most int) (certificates []*x509.Certifica
 		return nil, fmt.Errorf("there are over %d certificates", most)
 	}
 	for block, rest := pem.Decode(content); block != nil; block, rest = pem.Decode(rest) {
+		if block.Type != "CERTIFICATE" {
+			return nil, fmt.Errorf("block %d is a %.32s, not a certificate", len(certificates)+1, block.Type)
+		}
 		c, err := x509.ParseCertificate(block.Bytes)
 		if err != nil {
 			return nil, fmt.Errorf("block %d is not a certificate: %w", len(certificates)+1, err)

@@ -170,7 +170,7 @@ func (c *Claims) Meaning() string {
 		return "the evidence does not lead to a vendor's own root, so it proves nothing about hardware"
 	case c.Confidential:
 		return c.Vendor + "'s hardware vouches for the code that was loaded, and that this code named the key"
-	case c.Kind == VTPM:
+	case c.Vendor == google:
 		return "Google's hypervisor vouches that it holds the key and for how the machine booted, not for the agent's code"
 	}
 	return "a TPM vouches that it holds the key and for how the machine booted, not for the agent's code"

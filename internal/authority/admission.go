@@ -7,6 +7,8 @@ import (
 	"maps"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/text"
+
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/attest"
 	"github.com/behalf-iam/behalf/internal/codec"
@@ -94,7 +96,7 @@ func (s *Session) prove(app *api.Application) (*evidence, *problem.Problem) {
 		return nil, inadmissible("the identity key did not sign this challenge and channel").Try("ask for a new challenge")
 	}
 	// What was not asked for is neither read nor kept.
-	if len(ev.asked) == 0 {
+	if ev.NoEvidence = text.Clip(ev.NoEvidence, 500); len(ev.asked) == 0 {
 		ev.Evidence, ev.NoEvidence = nil, ""
 	} else if ev.Evidence != nil {
 		for name, content := range ev.Evidence.Files {
@@ -158,7 +160,7 @@ func (s *Session) consider(b *ledger.Batch, c *caller, ev *evidence, sh *showing
 	if refusal != nil {
 		return nil, s.refuse(b, c, refusal)
 	}
-	f, refusal := st.appraise(b, g, ev, sh)
+	f, refusal := st.appraise(b, g, r, ev, sh)
 	if refusal != nil {
 		// Its receipt may have time left, but what that rested on is gone.
 		if r.admitted(b.Now) && g.over() == nil {
@@ -211,7 +213,7 @@ func (s *Session) admit(b *ledger.Batch, c *caller, g *held, ev *evidence, issue
 	e.Expires = earliest(b.Now.Add(a.state.policy.Matrix.RecheckEvery), g.Expires)
 
 	r := &run{id: c.run, grant: g, channel: c.channel, expires: e.Expires, evidence: e.Evidence, isolated: ev.Claims.Isolated, assurance: f.assurance}
-	e.Isolated, e.Serves = &r.isolated, ev.Claims.Serves
+	e.Isolated, e.Serves, e.Measurements = &r.isolated, ev.Claims.Serves, f.state
 	admission := &api.Admission{Identifier: g.Identifier, Assurance: e.Assurance, LifeMillis: e.Expires.Sub(b.Now).Milliseconds(),
 		Basis: f.basis, Meaning: f.meaning, RotationDue: a.state.rotationDue(g.agent, b.Now), Grant: g.summary(), Tools: a.state.policy.Tools.Hints(g.Scope)}
 	if admission.Credential, err = a.credential(issuer, r, b.Now); err != nil {

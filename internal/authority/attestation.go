@@ -24,6 +24,12 @@ const (
 	basisStatement = "statement"
 )
 
+// The causes for which the server revokes an agent by itself.
+const (
+	causeDrift = "drift"
+	causeFork  = "fork"
+)
+
 // A finding is what an admission has established about an agent's key and machine.
 type finding struct {
 	assurance policy.Assurance
@@ -93,24 +99,24 @@ func refusedEvidence(o *attest.Objection) *problem.Problem {
 	case attest.Expired, attest.Missing, "no_crl":
 		hint = "behalf attest refresh, on that machine, fetches the vendor's collateral"
 	case "key_not_certified", "exportable_key":
-		hint = "move the key into that machine's TPM: behalf agent rotate AGENT --holder tpm:"
+		hint = "move the key into that machine's TPM: behalf agent rotate, with --holder tpm:"
 	}
 	return inadmissible("the evidence is refused: %s", text.Clip(o.Detail, 2000)).By(o.Code).Try("%s", hint)
 }
 
 // appraise returns what may be believed of a run. If the agent has drifted, it revokes it.
-func (s *state) appraise(b *ledger.Batch, g *held, ev *evidence, sh *showing) (finding, *problem.Problem) {
+// r is nil at its first admission.
+func (s *state) appraise(b *ledger.Batch, g *held, r *run, ev *evidence, sh *showing) (finding, *problem.Problem) {
 	ag, platforms := g.agent, s.platformsOf(g.agent)
 	drifted := func(what, changes string) (finding, *problem.Problem) {
 		e := ag.entry(ledger.AgentRevoked)
-		e.Grant, e.Detail, e.Evidence = g.ID(), "its "+what+" drifted: "+changes, e.Attach(ev.record(nil))
+		e.Rule, e.Grant, e.Detail, e.Evidence = causeDrift, g.ID(), "its "+what+" drifted: "+changes, e.Attach(ev.record(nil))
 		b.Add(e)
 		return finding{}, ag.revokedProblem()
 	}
 
-	measured := maps.Clone(g.Workload)
-	maps.DeleteFunc(measured, func(name, _ string) bool { return ev.Claims.Workload[name] == "" })
-	if changes := attest.Changes(measured, ev.Claims.Workload); changes != "" {
+	// A pin that has never been met is a mistake, not a change.
+	if changes := drift(g.Workload, ev.Claims.Workload); changes != "" && g.measured {
 		return drifted("workload", changes)
 	}
 	f := s.byStatement(ag, &ev.Claims)
@@ -119,12 +125,16 @@ func (s *state) appraise(b *ledger.Batch, g *held, ev *evidence, sh *showing) (f
 	case sh.objection != nil:
 		return f, refusedEvidence(sh.objection)
 	case sh.claims == nil:
-		return f, inadmissible("the policy requires evidence of the kind %v, and the run showed none: %s", platforms.Kinds(), text.Clip(ev.NoEvidence, 500)).
+		return f, inadmissible("the policy requires evidence of the kind %v, and the run showed none: %s", platforms.Kinds(), ev.NoEvidence).
 			By("no_evidence").Try("run it on such a machine, or have an owner take %s out of the platform %s", ag.name, platforms[0].Name)
 	default:
 		platform, state, objection := platforms.Accept(sh.claims)
+		before := ag.found.state
+		if r != nil { // an agent's runs may be on different machines
+			before = r.state
+		}
 		// If the machine is as it was, it is the policy that has changed.
-		if changes := attest.Changes(ag.found.state, sh.claims.Measurements); objection != nil && objection.Code == attest.NotAllowed && changes != "" {
+		if changes := drift(before, sh.claims.Measurements); objection != nil && objection.Code == attest.NotAllowed && changes != "" {
 			return drifted("platform", changes)
 		} else if objection != nil {
 			return f, refusedEvidence(objection)
@@ -132,9 +142,21 @@ func (s *state) appraise(b *ledger.Batch, g *held, ev *evidence, sh *showing) (f
 		f = finding{policy.AssuranceOf(sh.claims), basisEvidence, sh.claims.Meaning(), platform.Name, state}
 	}
 	if changes := attest.Changes(g.Workload, ev.Claims.Workload); changes != "" {
-		return f, inadmissible("grant %s pins the workload, and %s", g.ID(), changes).By("no_measurement").Try("put it back, and give behalf run --measure for each path")
+		return f, inadmissible("grant %s pins the workload, and %s", g.ID(), changes).By("no_measurement").
+			Try("behalf run needs --measure for each pinned path, spelt as in the grant, and what is there must be what was pinned")
+	}
+	if len(g.Workload) > 0 && !g.measured {
+		b.Add(g.entry(ledger.GrantMeasured, "", ""))
 	}
 	return f, nil
+}
+
+// drift says which measurements have changed. One that is missing now, or is of
+// another kind of hardware and so of another size, has not.
+func drift(before, now map[string]string) string {
+	before = maps.Clone(before)
+	maps.DeleteFunc(before, func(name, value string) bool { return len(now[name]) != len(value) })
+	return attest.Changes(before, now)
 }
 
 // byStatement returns the finding where there is no evidence. The agent's own word

@@ -125,6 +125,8 @@ func (s *Session) Delegate(ctx context.Context, h *api.HandOver) (result *api.Re
 			refusal = problem.New(problem.BadRequest, "%v", invalid).Try("correct the grant")
 		case g.Parent != r.grant.Hash || g.ParentRun != r.id:
 			refusal = problem.New(problem.BadRequest, "a run delegates only from its own grant").Try("correct the grant")
+		case len(g.Workload) > 0: // or one agent could have another revoked
+			refusal = problem.New(problem.Forbidden, "only a person can pin a workload").Try("leave the pins out")
 		default:
 			refusal = r.grant.mayDelegate(g, b.Now)
 		}

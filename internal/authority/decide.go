@@ -46,10 +46,16 @@ func (e *ending) String() string {
 }
 
 func (a *agent) revokedProblem() *problem.Problem {
-	if a.retired {
-		return inadmissible("agent %s %v", a.name, a.revoked).Try("remove agents/%s from its home, and enrol it again", a.name)
+	hint := "an owner can undo that with: behalf agent reinstate %s"
+	switch {
+	case a.retired:
+		hint = "remove agents/%s from its home, and enrol it again"
+	case a.cause == causeFork:
+		hint = "if a stranger may have its key, or its home has the second successor, enrol it afresh after: behalf agent retire %s"
+	case a.cause == causeDrift:
+		hint = "find out why; once that is mended or allowed, an owner can run behalf agent reinstate %s, and then it needs a new grant"
 	}
-	return inadmissible("agent %s %v", a.name, a.revoked).Try("an owner can undo that with: behalf agent reinstate %s", a.name)
+	return inadmissible("agent %s %v", a.name, a.revoked).Try(hint, a.name)
 }
 
 func (s *state) staleProblem(now time.Time) *problem.Problem {

@@ -30,7 +30,7 @@ func (a *agent) checkHistory(b *ledger.Batch, presented *ockam.History) *problem
 	case ockam.Conflict:
 		// The other successor is in the entry that accepted it.
 		e.Type, e.History = ledger.AgentRevoked, keys.FormatHistory(presented)
-		e.Detail = "its identity forked: one key signed two successors"
+		e.Rule, e.Detail = causeFork, "its identity forked: one key signed two successors"
 		b.Add(e)
 		return a.revokedProblem()
 	}

@@ -54,6 +54,7 @@ type agent struct {
 	// until is when a sub-agent, which exists for one grant, is no more. It is zero for others.
 	until   time.Time
 	revoked *ending
+	cause   string // of a revocation that no person made
 	retired bool
 	grants  map[string]*held
 	// abandoned says when the approvals that its ended sub-agents left would have timed out.
@@ -71,6 +72,7 @@ type held struct {
 	ended    *ending // but see over
 	runs     map[string]*run
 	meter    ledger.Meter
+	measured bool // a run has met its pins
 
 	parent   *held
 	children map[string]*held
@@ -96,6 +98,7 @@ type run struct {
 	policy  string    // the version that its credential names
 
 	assurance policy.Assurance
+	state     map[string]string // the allowed one that its machine is in
 	serves    bool
 	isolated  bool      // on its sidecar's word
 	evidence  string    // the hash of what was admitted
@@ -167,6 +170,10 @@ func (s *state) apply(e *ledger.Entry) (keep store.Retention, err error) {
 			s.end(g, e)
 			keep = g.retention()
 		}
+	case ledger.GrantMeasured:
+		if g := s.grants[e.Grant]; g != nil {
+			g.measured, keep = true, g.retention()
+		}
 	case ledger.RunAdmitted, ledger.CredentialIssued, ledger.RunLapsed, ledger.RunEnded:
 		keep = s.applyRun(e)
 	default:
@@ -227,7 +234,7 @@ func (s *state) applyAgent(e *ledger.Entry) (keep store.Retention, err error) {
 	keep = store.Retention{Topic: "agent/" + a.identifier, Until: a.until}
 	switch e.Type {
 	case ledger.AgentRevoked, ledger.AgentRetired:
-		a.revoked, a.retired = &ending{e.Index, true, e.By, e.Detail}, e.Type == ledger.AgentRetired
+		a.revoked, a.cause, a.retired = &ending{e.Index, true, e.By, e.Detail}, e.Rule, e.Type == ledger.AgentRetired
 		for _, g := range a.grants {
 			s.end(g, e)
 		}
@@ -247,7 +254,10 @@ func (s *state) applyAgent(e *ledger.Entry) (keep store.Retention, err error) {
 		}
 	default:
 		a.history, err = keys.ParseHistory(e.History)
-		a.keyed = e.Time
+		// What was shown was of the old key. The state stays, so that drift is still seen.
+		state := a.found.state
+		a.keyed, a.found = e.Time, unproved(nobodyVouches)
+		a.found.state = state
 	}
 	return keep, err
 }
@@ -296,7 +306,7 @@ func (s *state) applyRun(e *ledger.Entry) store.Retention {
 		if s.weakened = s.weakened || weaker; weaker || r == nil || r.lapsed != "" || !e.Time.Before(r.expires) {
 			s.touched = append(s.touched, g) // those below it can come back too
 		}
-		r = &run{id: e.Run, serves: e.Serves, grant: g, channel: e.Channel, expires: e.Expires, policy: e.Policy, evidence: e.Evidence,
+		r = &run{id: e.Run, serves: e.Serves, grant: g, channel: e.Channel, expires: e.Expires, policy: e.Policy, evidence: e.Evidence, state: e.Measurements,
 			assurance: policy.Assurance(e.Assurance), isolated: e.Isolated != nil && *e.Isolated}
 		s.runs[r.id], g.runs[r.id], keep.Replace = r, r, true
 	case ledger.CredentialIssued:

@@ -2,7 +2,9 @@ package authority
 
 import (
 	"context"
+	"errors"
 	"maps"
+	"sync"
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/ledger"
@@ -29,19 +31,25 @@ func (a *Authority) Start(ctx context.Context) error {
 // Sweep records what time and lost channels have ended, and cuts its streams,
 // until ctx ends. No denial waits for it: decisions read the clock themselves.
 func (a *Authority) Sweep(ctx context.Context) {
-	sweep, tidy := time.NewTicker(sweepEvery), time.NewTicker(tidyEvery)
-	defer sweep.Stop()
-	defer tidy.Stop()
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-sweep.C:
-			a.sweep(ctx)
-		case <-tidy.C:
+	// A checkpoint waits for the log's key, which must not hold up a sweep.
+	var wg sync.WaitGroup
+	defer wg.Wait()
+	wg.Go(func() {
+		every(ctx, tidyEvery, func() {
 			if err := a.tidy(ctx); err != nil && ctx.Err() == nil {
 				a.log.Warn("could not keep a checkpoint or prune expired state", "error", err)
 			}
+		})
+	})
+	every(ctx, sweepEvery, func() { a.sweep(ctx) })
+}
+
+func every(ctx context.Context, interval time.Duration, do func()) {
+	for tick := time.Tick(interval); ; do() {
+		select {
+		case <-ctx.Done():
+			return
+		case <-tick:
 		}
 	}
 }
@@ -117,8 +125,6 @@ func (a *Authority) tidy(ctx context.Context) error {
 	}); err != nil {
 		return err
 	}
-	if _, _, err := a.ledger.Checkpoint(ctx); err != nil {
-		return err
-	}
-	return a.store.Prune(ctx, horizon)
+	_, _, err := a.ledger.Checkpoint(ctx)
+	return errors.Join(err, a.store.Prune(ctx, horizon))
 }

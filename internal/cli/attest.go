@@ -44,7 +44,7 @@ func (a *app) evidence(o *attestOptions, args []string) (*attest.Evidence, error
 	case len(args) == 1 && o.kind == "":
 		return nil, usagef("--kind is needed: one of %s", strings.Join(attest.Kinds(), ", "))
 	case o.kind != "" && !slices.Contains(attest.Kinds(), o.kind):
-		return nil, usagef("evidence cannot be of the kind %q: %s", o.kind, text.Suggest(o.kind, attest.Kinds()))
+		return nil, usagef("evidence cannot be of the kind %q: %s", o.kind, "use one of "+strings.Join(attest.Kinds(), ", "))
 	case len(args) == 1:
 		files, err := attest.ReadFolder(args[0])
 		return &attest.Evidence{Kind: attest.Kind(o.kind), Files: files}, err
@@ -85,8 +85,10 @@ func (a *app) verifier(o *attestOptions) (v attest.Verifier, err error) {
 		}
 	}
 	if o.roots != "" {
-		v.Roots, err = attest.ReadRoots(o.roots)
-		return v, err
+		if v.Roots, err = attest.ReadRoots(o.roots); err != nil {
+			return v, failure("--roots: "+err.Error(), "name a folder that holds certificates")
+		}
+		return v, nil
 	}
 	draft, err := a.draftAttestation()
 	if err != nil || draft.Roots.Empty() {
@@ -211,7 +213,7 @@ func (a *app) measure(o *attestOptions, agent string, args []string) error {
 	}
 	claims, objection := v.Authenticate(e)
 	if objection != nil {
-		return failure(objection.Detail, "check --roots; behalf attest refresh fetches collateral and intermediate certificates")
+		return failure(objection.Detail, "--roots needs the root and any certificates between; behalf attest refresh fetches those that the maker publishes, and collateral")
 	}
 	p := &attest.Platform{Name: text.ToName(string(e.Kind)+"-machines", "machines"), Kind: e.Kind, Agents: []string{agent}, Rules: *claims.Suggest()}
 	p.NeedCRL = true
@@ -220,6 +222,9 @@ func (a *app) measure(o *attestOptions, agent string, args []string) error {
 		fmt.Print("    ", line)
 	}
 	fmt.Print("  platforms:\n", policy.FormatPlatform(p))
+	if agent == "NAME" {
+		say("replace NAME with the agents that must be on it, or it applies to none")
+	}
 	say("with this, such an agent has the assurance %s: %s", policy.AssuranceOf(claims), claims.Meaning())
 	for _, o := range claims.Objections(&p.Rules) {
 		say("warning: it would be refused: %s", o.Detail)

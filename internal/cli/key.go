@@ -104,6 +104,9 @@ func (a *app) keyRotateCommand() *cobra.Command {
 			}
 			after, err := server.Keys(a.home)
 			sayRotated("the "+which+" key", before[which], after[which])
+			if !keys.Local(after[which]) {
+				say("the server cannot start unless its own account can use that holder")
+			}
 			say("back up %s again: earlier backups lack this key", a.home.Server())
 			return err
 		},
@@ -127,7 +130,7 @@ func (a *app) agentRotateCommand() *cobra.Command {
 				return err
 			}
 			if text.IsName(args[0]) && !a.hasAgent(args[0]) {
-				return failure("this home has no agent "+args[0], "rotate it on the machine that holds its key")
+				return failure("this home has no agent "+args[0], "check the name with behalf agent list, and rotate it on the machine that holds its key")
 			}
 			config, err := a.enrolled(ctx, args[0])
 			if err != nil {
@@ -159,6 +162,9 @@ func (a *app) agentVouchCommand() *cobra.Command {
 		run: func(ctx context.Context, args []string) error {
 			if !slices.Contains(api.Vouchable(), args[1]) {
 				return usagef("nobody can vouch for a key in %q: use one of %s", args[1], strings.Join(api.Vouchable(), ", "))
+			}
+			if uri, err := keys.ReadURI(a.home.Agent(args[0])); err == nil && text.IsName(args[0]) && !strings.HasPrefix(uri, args[1]+":") {
+				return failure("the key of "+args[0]+" is in "+keys.Holder(uri), "move it first, with behalf agent rotate and --holder")
 			}
 			result, err := a.signAbout(ctx, args[0], func(ag api.Agent) signoff.Body {
 				say("you state that the key of agent %s was made in %s hardware, and cannot leave it", ag.Name, args[1])

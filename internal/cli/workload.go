@@ -40,7 +40,7 @@ func (o *grantOptions) pins(program string) (pins map[string]string, err error) 
 			return nil, usagef("the command is not known here: write --pin command=SHA256, with the hash that sha256sum prints for it")
 		} else if hash == "" {
 			if hash, err = measure.Path(path); err != nil {
-				return nil, failure("--pin "+pin+": "+err.Error(), "name a file or folder that is here, or give its hash as in PATH=SHA256")
+				return nil, failure("--pin "+pin+": "+err.Error(), "name a file or folder that is here, or give its hash as in PATH=SHA256, in 64 digits")
 			}
 		}
 		if pins == nil {

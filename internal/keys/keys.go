@@ -21,6 +21,7 @@ import (
 	"net/http"
 	"net/url"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"time"
@@ -103,12 +104,13 @@ func (r Ring) holder(uri string) (holder, error) {
 	case "file":
 		h, form, ok = files(r.Dir), File, !ok
 	case "tpm":
-		h, form, ok = chip{files(r.Dir), r.Device()}, TPM, !ok
+		h, form, ok = chip{files(r.Dir), r.Device()}, TPM+", and $"+tpm.Variable+" names the device", !ok
 	case "pkcs11":
 		label, found := strings.CutPrefix(rest, "token=")
 		label, badLabel := url.PathUnescape(label)
 		h, options = token{label, query.Get("module-path"), query.Get("pin-source")}, []string{"module-path", "pin-source"}
-		form, ok = "pkcs11:token=LABEL?module-path=LIBRARY&pin-source=FILE", found && badLabel == nil && query.Get("module-path") != "" && query.Get("pin-source") != ""
+		form = "pkcs11:token=LABEL?module-path=LIBRARY&pin-source=FILE, with absolute paths"
+		ok = found && badLabel == nil && filepath.IsAbs(query.Get("module-path")) && filepath.IsAbs(strings.TrimPrefix(query.Get("pin-source"), "file:"))
 	case "awskms":
 		h, form, ok = awsKMS{rest}, "awskms:REGION", text.IsName(rest)
 	case "gcpkms":

@@ -56,7 +56,7 @@ func (dir files) create(context.Context) (string, error) {
 func (dir files) open(_ context.Context, name string) (*Key, error) {
 	b, err := dir.read(name)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("%w (restore it from a backup; an agent can also be enrolled afresh, after behalf agent retire)", err)
 	}
 	if block, _ := pem.Decode(b); block != nil {
 		key, _ := x509.ParsePKCS8PrivateKey(block.Bytes)

@@ -28,6 +28,7 @@ const (
 	AgentReinstated   = "agent.reinstated"
 	PersonRevoked     = "person.revoked"
 	GrantIssued       = "grant.issued"
+	GrantMeasured     = "grant.measured"
 	GrantRevoked      = "grant.revoked"
 	GrantEnded        = "grant.ended"
 	RunAdmitted       = "run.admitted"

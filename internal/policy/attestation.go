@@ -93,6 +93,9 @@ func readPlatform(n node, forAgents bool) *attest.Platform {
 		if state["measurement"] != "" && !floors.present() {
 			item.warn("without min_tcb, AMD firmware of any age is accepted")
 		}
+		if state["mrsigner"] != "" && state["mrenclave"] == "" && !f.get("min_svn").present() {
+			item.fail("a state that trusts a signer needs min_svn on its platform, or each of their old enclaves would do")
+		}
 		p.Allow = append(p.Allow, state)
 	}
 	if allow := f.get("allow"); allow.present() && len(p.Allow) == 0 {

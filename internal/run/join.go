@@ -31,7 +31,7 @@ func EnsureIdentity(h home.Home, agent, holder string) (*keys.Identity, error) {
 	_, missing := keys.ReadURI(h.Agent(agent))
 	id, err := keys.Ring{Dir: h.Agent(agent)}.EnsureIdentity(holder, time.Now())
 	if err != nil && missing != nil {
-		return nil, problem.New(problem.Unavailable, "making a key for %s: %v", agent, err).Try("name another holder with --holder, such as file: for a software key")
+		return nil, problem.New(problem.Unavailable, "making a key for %s: %v", agent, err).Try("mend that, or name another holder with --holder (file: is a software key)")
 	}
 	return id, explainKey(agent, err)
 }

@@ -255,7 +255,7 @@ func (r *Run) maintain(ctx context.Context, life time.Duration) {
 		case err == nil:
 			wait, backoff = renewAfter(life), minBackoff
 		case refusal != nil && refusal.Code != problem.Unavailable:
-			wait = jitter(refusedRetry)
+			wait = jitter(min(refusedRetry, max(r.Admission().Life(), time.Second))) // what is mended here brings no nudge
 		default:
 			backoff = min(2*backoff, maxBackoff)
 			if wait = jitter(backoff); backoff < maxBackoff {

@@ -86,7 +86,11 @@ func TestAStatementCountsForOneKeyInRealHardware(t *testing.T) {
 		t.Errorf("got %+v", a.Admission())
 	}
 
-	Must(k.Stored("bot").Rotate("", k.Now()))
+	Check(introduce(k, Must(k.Stored("bot").Rotate("", k.Now()))))
+	var shown []api.Agent
+	if Check(k.As("alice").Get(t.Context(), "/v1/agents", &shown)); shown[0].Assurance != "software" {
+		t.Errorf("a new key is shown as %s", shown[0].Assurance)
+	}
 	launch(saying("awskms:r#k", "")).Want(problem.Assurance, "software")
 }
 
@@ -98,6 +102,11 @@ func TestAGrantPinsItsWorkload(t *testing.T) {
 	grantID := Must(k.GrantTerms("alice", time.Hour, grant.Terms{Agent: "bot", Scope: Scopes("shop:read"), Workload: map[string]string{"prompt": first}}))
 	WantProblem(t, errOf(k.StartRun("bot", grantID)), problem.Inadmissible, "prompt is not measured")
 
+	wrong := func(c *run.Config) {
+		c.Workload = func() map[string]string { return map[string]string{"prompt": second} }
+	}
+	WantProblem(t, errOf(k.StartRun("bot", grantID, wrong)), problem.Inadmissible, "pins the workload")
+
 	var now atomic.Value
 	now.Store(map[string]string{"prompt": first, "notes": first})
 	a := Must(k.StartRun("bot", grantID, func(c *run.Config) { c.Workload = func() map[string]string { return now.Load().(map[string]string) } }))
@@ -107,7 +116,6 @@ func TestAGrantPinsItsWorkload(t *testing.T) {
 	awaitDenial(t, child, "lapsed")
 
 	now.Store(map[string]string{"prompt": first, "notes": second})
-	k.Edit(policy.MatrixFile, "", "# which has the sidecar try again\n")
 	awaitOK(t, child)
 
 	now.Store(map[string]string{"prompt": second})
@@ -147,4 +155,19 @@ func TestASidecarCanRequireTheServersEvidence(t *testing.T) {
 		c.Machine.NSM = func(nonce, _, key []byte) ([]byte, error) { return enclave.Attest(nonce, make([]byte, 64), key) }
 	})
 	WantProblem(t, start(1, true), problem.Forbidden, "another challenge, key or channel")
+}
+
+func TestAWithdrawnStateLapsesOnlyItsRuns(t *testing.T) {
+	t.Parallel()
+	root := hardware.NewRoot()
+	k, old := New(t), fmt.Sprintf("{pcr0: %q}, ", image(1))
+	k.Edit(policy.MatrixFile, "", hardware.Block(root.PEM(), fmt.Sprintf("a: {kind: nitro, agents: [bot], allow: [%s{pcr0: %q}]}", old, image(2))))
+	grantID := standing(k, "bot")
+	start := func(b byte) *Agent {
+		return Must(k.StartRun("bot", grantID, func(c *run.Config) { c.Machine.NSM = hardware.Nitro{Root: root, Image: b}.Attest }))
+	}
+	behind, upgraded := start(1), start(2)
+	k.Edit(policy.MatrixFile, old, "")
+	awaitDenial(t, behind, "measurements are not allowed")
+	upgraded.Get("/docs/a").WantOK()
 }

@@ -121,7 +121,7 @@ func (d Device) do(operation func(*session) error) error {
 	conn, err := d.open()
 	if err != nil {
 		// Not wrapped: a TPM that is gone must not look like a key that was never made.
-		return fmt.Errorf("opening the TPM %s: %s", d, err.Error())
+		return fmt.Errorf("opening the TPM %s: %s (start it, or name the right one in $%s)", d, err.Error(), Variable)
 	}
 	defer conn.Close()
 	s := &session{conn: conn}
