@@ -14,7 +14,8 @@ test:
 # It needs scripts/install-test-tools.
 lint:
 	go run $(LINT) run ./...
-	.tools/bin/ruff check --no-cache cmd
+	.tools/bin/ruff check --no-cache cmd examples
+	.tools/bin/mypy --strict --cache-dir .tools/mypy examples
 	shellcheck .ci/run scripts/install-test-tools
 
 bench: build

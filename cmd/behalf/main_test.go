@@ -92,7 +92,7 @@ func TestScripts(t *testing.T) {
 			env.Values["script"] = s
 			home := filepath.Join(env.WorkDir, "home")
 			env.Vars = append(env.Vars, "HOME="+filepath.Join(env.WorkDir, "user"), "BEHALF_HOME="+home, "POLICY="+filepath.Join(home, "policy"),
-				"UPSTREAM="+s.upstream.URL, "SHARED="+shared, "GORACE="+os.Getenv("GORACE"))
+				"UPSTREAM="+s.upstream.URL, "SHARED="+shared, "ROOT="+need.Root(t), "GORACE="+os.Getenv("GORACE"))
 			env.Defer(func() {
 				stop := exec.Command("behalf", "stop")
 				stop.Env = env.Vars
@@ -103,6 +103,7 @@ func TestScripts(t *testing.T) {
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
 			"need": cmdNeed, "setup": cmdSetup, "replace": cmdReplace, "save": cmdSave, "await": cmdAwait,
 			"status": cmdStatus, "seen": cmdSeen, "nowhere": cmdNowhere, "tpm": cmdTPM, "append": cmdAppend,
+			"tools": cmdTools, "isolation": cmdIsolation,
 		},
 	})
 }
@@ -199,5 +200,20 @@ func cmdTPM(ts *testscript.TestScript, _ bool, args []string) {
 		s.tpm.Extend(4, "another boot loader")
 	case "clear":
 		s.tpm.Clear()
+	}
+}
+
+// tools PROGRAM... needs those of scripts/install-test-tools, and puts them in the PATH.
+func cmdTools(ts *testscript.TestScript, _ bool, args []string) {
+	for _, name := range args {
+		ts.Setenv("PATH", filepath.Dir(need.Tool(scriptOf(ts).t, name))+":"+ts.Getenv("PATH"))
+	}
+	ts.Setenv("FASTMCP_CHECK_FOR_UPDATES", "off")
+}
+
+// isolation needs a machine that can isolate.
+func cmdIsolation(ts *testscript.TestScript, _ bool, _ []string) {
+	if ts.Exec("behalf", "init") != nil || ts.Exec("behalf", "status") != nil || strings.Contains(ts.ReadFile("stdout"), "not available") {
+		need.Missing(scriptOf(ts).t, "user namespaces")
 	}
 }

@@ -114,6 +114,7 @@ type ToolHint struct {
 	Host string   `json:"host"`
 	Env  []string `json:"env"`
 	Own  bool     `json:"own"` // the agent brings its own login
+	MCP  bool     `json:"mcp,omitzero"`
 }
 
 // Life returns the time within which the run must be admitted again.

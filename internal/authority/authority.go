@@ -14,6 +14,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/checker"
+
 	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
@@ -31,6 +33,8 @@ type Config struct {
 	Log       *slog.Logger
 	// Notify is told of requests that wait for people. It must not block.
 	Notify func(Notification)
+	// Checkers asks for verdicts.
+	Checkers *checker.Client
 	// TestRoot is as in [attest.Verifier].
 	TestRoot *x509.Certificate
 }
@@ -39,6 +43,7 @@ type Config struct {
 type Authority struct {
 	identity atomic.Pointer[keys.Identity]
 	testRoot *x509.Certificate
+	checkers *checker.Client
 	store    *store.Store
 	ledger   *ledger.Ledger
 	vault    *vault.Vault
@@ -66,7 +71,7 @@ type Authority struct {
 
 // Open restores an Authority from its log.
 func Open(ctx context.Context, c Config) (*Authority, error) {
-	a := &Authority{testRoot: c.TestRoot, store: c.Store, vault: c.Vault, now: c.Now, log: c.Log, notify: c.Notify, draining: make(chan struct{}),
+	a := &Authority{testRoot: c.TestRoot, checkers: c.Checkers, store: c.Store, vault: c.Vault, now: c.Now, log: c.Log, notify: c.Notify, draining: make(chan struct{}),
 		state: newState(), sessions: map[string]*Session{}, byAgent: map[string][]*Session{}, lastSeen: map[string]time.Time{}}
 	a.identity.Store(c.Identity)
 	var err error

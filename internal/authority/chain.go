@@ -67,36 +67,9 @@ func (g *held) over() *ending {
 
 func (g *held) stands(now time.Time) bool { return g.over() == nil && now.Before(g.Expires) }
 
-// charge returns the meters of g's chain as one more request would leave them.
-func (g *held) charge(now time.Time) (meters []ledger.Meter, denial *problem.Problem) {
-	for link := range g.chain {
-		if link.Uses == 0 && link.Rate.Calls == 0 {
-			continue
-		}
-		m := ledger.Meter{Grant: link.ID(), Used: link.meter.Used + 1}
-		if link.Uses > 0 && m.Used > link.Uses {
-			return nil, problem.New(problem.RateLimited, "%s allowed %s, and they are used up", link.nameFor(g), text.Count(link.Uses, "call", "calls")).Try(signAgain)
-		}
-		if link.Rate.Calls > 0 {
-			m.Rested = latest(link.meter.Rested, now).Add(link.Rate.Interval())
-			if wait := m.Rested.Sub(now) - link.Rate.Per; wait > 0 {
-				return nil, problem.New(problem.RateLimited, "%s allows %v", link.nameFor(g), link.Rate).Try("wait as long as Retry-After says").After(wait)
-			}
-		}
-		meters = append(meters, m)
-	}
-	return meters, nil
-}
-
 // applyAllowed takes in what an allowed request has used up.
-func (s *state) applyAllowed(e *ledger.Entry) (keep store.Retention) {
-	// A meter holds the total so far, so each grant's last request is enough to keep.
-	for _, m := range e.Meters {
-		if g := s.grants[m.Grant]; g != nil {
-			g.meter = m
-			keep = store.Retention{Topic: "meters/" + e.Grant, Replace: true, Until: latest(keep.Until, g.Expires)}
-		}
-	}
+func (s *state) applyAllowed(e *ledger.Entry) store.Retention {
+	keep := s.applyMeters(e)
 	if ap := s.approvals[e.Fingerprint]; ap != nil && ap.id == e.Approval {
 		s.closeApproval(ap)
 		keep.Forget = ap.topic()

@@ -3,6 +3,7 @@ package authority
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/policy"
@@ -181,7 +182,7 @@ func (s *state) mandate(c *caller, req *protocol.Request, now time.Time) (*polic
 		Assurance: r.assurance, Isolated: r.isolated, Time: now,
 	}
 	for link := range g.chain {
-		if p := link.covers(s.policy, in); p != nil {
+		if p := link.covers(s.policy, in, req.Housekeeping); p != nil {
 			return nil, p
 		}
 		// Whoever controls an agent higher up controls this one, so a chain is as
@@ -197,9 +198,34 @@ func (s *state) mandate(c *caller, req *protocol.Request, now time.Time) (*polic
 	return in, nil
 }
 
+// Covers reports whether the run's chain and some class hold a request. It allows
+// nothing: it is for showing an agent only what it could ask for.
+func (s *Session) Covers(tool, action, resource string) bool {
+	a := s.authority
+	a.mu.RLock()
+	defer a.mu.RUnlock()
+	r, refusal := a.state.standing(s.caller.Load(), a.now())
+	if refusal != nil {
+		return false
+	}
+	for link := range r.grant.chain {
+		if !link.allowed(a.state.policy).scope.Match(tool, action, resource) {
+			return false
+		}
+	}
+	return len(a.state.policy.Matrix.ClassesOf(tool, action)) > 0
+}
+
 // covers returns why a request lies outside g, or nil.
-func (g *held) covers(p *policy.Version, in *policy.Input) *problem.Problem {
+func (g *held) covers(p *policy.Version, in *policy.Input, housekeeping bool) *problem.Problem {
 	allowed := g.allowed(p)
+	if housekeeping {
+		if slices.ContainsFunc(allowed.scope, func(s scope.Scope) bool { return s.Tool() == in.Tool }) {
+			return nil
+		}
+		return problem.New(problem.OutOfScope, "the grant allows %s, and nothing on %s", g.Scope, in.Tool).
+			Try("a person can allow one of its tools with --allow %s:NAME, or all with --allow '%[1]s:*'", in.Tool)
+	}
 	if allowed.scope.Match(in.Tool, in.Action, in.Resource) {
 		return nil
 	}
@@ -208,7 +234,7 @@ func (g *held) covers(p *policy.Version, in *policy.Input) *problem.Problem {
 			return allowed.refusals[i]
 		}
 	}
-	wanted, grantor := in.Tool+":"+in.Action+" "+in.Resource, g.person
+	wanted, grantor := strings.TrimSpace(in.Tool+":"+in.Action+" "+in.Resource), g.person
 	if g.parent != nil {
 		grantor = g.parent.Agent
 	}

@@ -253,7 +253,9 @@ func (s *state) hold(b *ledger.Batch, e ledger.Entry, as *assessment, before *ap
 func (p *Permit) wait() error {
 	s, w := p.session, p.waiting
 	if !w.told {
-		s.channel.Held(w.id)
+		if s.channel.Held(w.id); p.onHold != nil {
+			p.onHold(w.id)
+		}
 	}
 	timeout := time.NewTimer(w.expires.Sub(s.authority.now()))
 	defer timeout.Stop()

@@ -6,6 +6,7 @@ import (
 	"crypto/rand"
 	"encoding/json"
 	"errors"
+	"sync"
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/api"
@@ -32,6 +33,10 @@ type Permit struct {
 	cancel  context.CancelCauseFunc
 	chain   []string // the agents, from the person down
 	waiting *waiting // while it is held
+	onHold  func(approval string)
+
+	assessment *assessment // under which it was allowed
+	passed     sync.Map    // the checkers that have passed the request
 }
 
 // An assessment is the part of a decision that is made before the log is held.
@@ -40,12 +45,14 @@ type assessment struct {
 	request *protocol.Request
 	input   *policy.Input // nil if the rules were not reached
 	policy.Verdict
+	verdicts    []ledger.Verdict
 	argsRecord  []byte
 	held        *api.HeldRequest // if it needs approval
 	fingerprint string
 }
 
-func (a *Authority) assess(c *caller, reader protocol.Reader) *assessment {
+func (p *Permit) assess(c *caller) *assessment {
+	a, reader := p.session.authority, p.reader
 	for {
 		as := &assessment{policy: a.Policy()}
 		as.request = reader.Read(as.policy.Policy)
@@ -55,11 +62,20 @@ func (a *Authority) assess(c *caller, reader protocol.Reader) *assessment {
 			as.input, as.Denial = a.state.mandate(c, as.request, a.now())
 		}
 		a.mu.RUnlock()
-		if as.input != nil {
+		if as.input != nil && as.request.Validate != nil {
+			as.Denial = as.request.Validate()
+		}
+		if as.input != nil && as.Denial == nil && !as.request.Housekeeping {
 			as.Verdict = as.policy.Judge(as.input, as.request.Args)
 		}
 		if as.Args != nil {
 			as.encodeArgs()
+		}
+		if as.Denial == nil {
+			as.verdicts, as.Denial = p.check(as, policy.OnRequest, reader.Content)
+		}
+		if as.Denial == nil && as.request.Tool.Kind == policy.Tunnel && len(as.Checked) > 0 {
+			as.Denial = as.Checked[0].Denial(" (What passes through a tunnel cannot be checked.)")
 		}
 		if as.Denial == nil && len(as.Held) > 0 {
 			as.describeForApproval(c, reader)
@@ -77,14 +93,15 @@ var errOvertaken = errors.New("the policy changed too often to decide the reques
 // Decide decides a request and records the decision. It is the only way to a
 // [Permit]: whatever it cannot record, it denies. If the request needs approval,
 // Decide waits, and decides it again whenever something that bears on it changes.
-// The caller must Finish the Permit.
-func (s *Session) Decide(ctx context.Context, reader protocol.Reader) (*Permit, *problem.Problem) {
-	permit := &Permit{session: s, reader: reader}
+// It tells onHold, unless that is nil, when the wait begins. The caller must Finish or
+// Release the Permit.
+func (s *Session) Decide(ctx context.Context, reader protocol.Reader, onHold func(approval string)) (*Permit, *problem.Problem) {
+	permit := &Permit{session: s, reader: reader, onHold: onHold}
 	permit.ctx, permit.cancel = context.WithCancelCause(ctx)
 	var err error
 	for overtaken := 0; ; {
 		c := s.caller.Load()
-		as := s.authority.assess(c, reader)
+		as := permit.assess(c)
 		// A denial is recorded even if the agent does not wait to hear it.
 		err = s.authority.ledger.Append(context.WithoutCancel(ctx), func(b *ledger.Batch) error { return permit.record(b, c, as) })
 		if errors.Is(err, errHeld) {
@@ -99,10 +116,12 @@ func (s *Session) Decide(ctx context.Context, reader protocol.Reader) (*Permit, 
 	if err != nil {
 		denial := problem.From(err)
 		s.count(permit.entry, denial)
-		permit.release()
+		permit.Release()
 		return nil, denial
 	}
-	s.count(permit.entry, nil)
+	if !permit.assessment.request.Housekeeping {
+		s.count(permit.entry, nil)
+	}
 	return permit, nil
 }
 
@@ -113,7 +132,7 @@ func (p *Permit) record(b *ledger.Batch, c *caller, as *assessment) error {
 		return errOvertaken
 	}
 	e := c.entry(ledger.RequestAllowed)
-	p.entry = e
+	p.entry, p.assessment, e.Detail = e, as, req.Note
 	e.Action, e.Resource, e.Host, e.Method, e.Body = req.Action, req.Resource, req.Host, req.Method, p.reader.BodyHash()
 	if req.Tool != nil {
 		e.Tool = req.Tool.Name
@@ -132,7 +151,7 @@ func (p *Permit) record(b *ledger.Batch, c *caller, as *assessment) error {
 	}
 	var meters []ledger.Meter
 	if denial == nil {
-		meters, denial = p.provide(a.state.grants[c.grant], req.Tool, b.Now)
+		meters, denial = p.provide(a.state.grants[c.grant], req, b.Now)
 	}
 	if denial == nil && as.held != nil {
 		var held bool
@@ -145,7 +164,7 @@ func (p *Permit) record(b *ledger.Batch, c *caller, as *assessment) error {
 		b.Add(e)
 		return denial.At(e.Index)
 	}
-	e.Meters, e.OwnCredential = meters, req.Tool.Credential.Form == policy.Own
+	e.Meters, e.OwnCredential = meters, req.Tool.Credential.Form == policy.Own && req.Note == ""
 	// From here on, any later entry that takes the permit away will find it.
 	p.session.hold(p)
 	if p.Callee != nil {
@@ -158,21 +177,26 @@ func (p *Permit) record(b *ledger.Batch, c *caller, as *assessment) error {
 
 // provide finds what forwarding takes: the secret, the agent that is called, and
 // room within the limits of the chain.
-func (p *Permit) provide(g *held, tool *policy.Tool, now time.Time) (meters []ledger.Meter, denial *problem.Problem) {
-	a := p.session.authority
+func (p *Permit) provide(g *held, req *protocol.Request, now time.Time) (meters []ledger.Meter, denial *problem.Problem) {
+	a, tool := p.session.authority, req.Tool
 	p.Tool, p.Callee, p.Secrets = tool, nil, nil
 	for _, name := range tool.Secrets {
 		if sec := a.state.secrets[name]; sec != nil {
 			p.Secrets = append(p.Secrets, sec.Sealed)
 		}
 	}
-	if _, denial = a.state.secretFor(tool.Credential.Secret, tool.Destination); denial == nil && tool.Kind == policy.Agent {
+	for _, name := range tool.Needs() {
+		if _, denial = a.state.secretFor(name, tool.Destination); denial != nil {
+			return nil, denial
+		}
+	}
+	if tool.Kind == policy.Agent {
 		p.Callee, denial = a.callee(tool, now)
 	}
-	if denial != nil {
+	if denial != nil || req.Housekeeping {
 		return nil, denial
 	}
-	return g.charge(now)
+	return a.state.charge(g, a.state.policy.Matrix.ClassesOf(tool.Name, req.Action), now)
 }
 
 // maxArgsRecord bounds the record of a request's arguments, which escaping can
@@ -195,7 +219,7 @@ func (as *assessment) encodeArgs() {
 
 // recordFacts keeps what the rules read that the entry does not otherwise say.
 func (as *assessment) recordFacts(e *ledger.Entry) {
-	if as.ReadTime {
+	if e.Verdicts = as.verdicts; as.ReadTime {
 		e.Judged = as.input.Time.UTC()
 	}
 	if as.argsRecord != nil {
@@ -226,12 +250,14 @@ func (p *Permit) Caller() api.Caller {
 // reconsider decides an open request again, under a new policy.
 func (p *Permit) reconsider() {
 	a, approved := p.session.authority, p.entry.Approval != ""
-	as := a.assess(p.session.caller.Load(), p.reader)
+	as := p.assess(p.session.caller.Load())
 	switch {
 	case as.Denial != nil:
 		p.cancel(as.Denial)
 	case as.held != nil && !approved:
 		p.cancel(problem.New(problem.ApprovalDenied, "a new policy leaves this request to a person").Try("send it again, and it will be held for approval"))
+	case as.checksMore(p.assessment):
+		p.cancel(problem.New(problem.Constraint, "a new policy has this request's reply checked").Try("send it again"))
 	case p.Callee != nil:
 		a.mu.RLock()
 		defer a.mu.RUnlock()
@@ -241,7 +267,8 @@ func (p *Permit) reconsider() {
 	}
 }
 
-func (p *Permit) release() {
+// Release gives the permit up, for a request whose end needs no entry.
+func (p *Permit) Release() {
 	p.session.drop(p)
 	if p.Callee != nil {
 		p.Callee.drop(p)
@@ -257,20 +284,23 @@ type Outcome struct {
 	Failure        string // empty if the whole reply was passed on
 }
 
+// sequel returns an entry about what became of the request.
+func (p *Permit) sequel(typ string) *ledger.Entry {
+	allowed := p.entry
+	return &ledger.Entry{Type: typ, Request: allowed.Index, Agent: allowed.Agent, Identifier: allowed.Identifier,
+		Person: allowed.Person, Grant: allowed.Grant, Run: allowed.Run, Tool: allowed.Tool, Action: allowed.Action, Resource: allowed.Resource}
+}
+
 // Finish gives the permit up, and records the outcome without waiting for the disk.
 func (p *Permit) Finish(o Outcome) {
-	allowed := p.entry
-	e := &ledger.Entry{
-		Type: ledger.RequestFinished, Request: allowed.Index, Agent: allowed.Agent, Identifier: allowed.Identifier,
-		Person: allowed.Person, Grant: allowed.Grant, Run: allowed.Run, Tool: allowed.Tool, Action: allowed.Action, Resource: allowed.Resource,
-		Outcome: ledger.Completed, Status: o.Status, Sent: o.Sent, Received: o.Received, Body: o.Body, Reply: o.Reply,
-	}
+	e := p.sequel(ledger.RequestFinished)
+	e.Outcome, e.Status, e.Sent, e.Received, e.Body, e.Reply = ledger.Completed, o.Status, o.Sent, o.Received, o.Body, o.Reply
 	if o.Failure != "" {
 		e.Outcome, e.Detail = ledger.Failed, o.Failure
 		if denial, ok := errors.AsType[*problem.Problem](context.Cause(p.ctx)); ok {
 			e.Outcome, e.Code, e.Rule, e.Detail = ledger.Cut, denial.Code, denial.Rule, denial.Detail
 		}
 	}
-	p.release()
+	p.Release()
 	p.session.authority.ledger.AppendLater(e)
 }

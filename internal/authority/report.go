@@ -150,3 +150,10 @@ func (a *Authority) Export(ctx context.Context, r *Reader, w io.Writer) error {
 	}
 	return a.ledger.Export(ctx, w)
 }
+
+// OnlyOwners refuses a reader who is not one.
+func (a *Authority) OnlyOwners(r *Reader, to string) *problem.Problem {
+	a.mu.RLock()
+	defer a.mu.RUnlock()
+	return a.state.onlyOwners(r.person, to)
+}

@@ -11,6 +11,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/policy"
+
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/attest"
 	"github.com/behalf-iam/behalf/internal/grant"
@@ -45,6 +47,8 @@ type Session struct {
 	authority *Authority
 	channel   Channel
 	attached  time.Time
+	ctx       context.Context
+	detach    context.CancelFunc
 	caller    atomic.Pointer[caller]
 	admitted  atomic.Bool // ever
 	open      atomic.Int64
@@ -124,6 +128,7 @@ func (a *Authority) Attach(ch Channel) (*Session, error) {
 		return nil, errTooMany
 	}
 	a.byAgent[ag.identifier] = append(own, s)
+	s.ctx, s.detach = context.WithCancel(context.Background())
 	if old := a.sessions[c.run]; old != nil {
 		// The sidecar has given up on it. Nothing would review its requests from now on.
 		old.cut(inadmissible("the run has moved to a new channel"))
@@ -149,7 +154,17 @@ func (s *Session) Detach() {
 	}
 	a.sessionsMu.Unlock()
 	s.cut(inadmissible("the run has lapsed: %s", channelLost))
+	s.detach()
 }
+
+// Context ends with Detach.
+func (s *Session) Context() context.Context { return s.ctx }
+
+// Run returns the ID of the session's run.
+func (s *Session) Run() string { return s.caller.Load().run }
+
+// Policy returns the active version.
+func (s *Session) Policy() *policy.Version { return s.authority.Policy() }
 
 func (s *Session) hold(p *Permit) {
 	a, id := s.authority, s.caller.Load().run

@@ -34,6 +34,8 @@ type state struct {
 	invitations  map[string]*invitation // by their secret's hash
 	approvals    map[string]*approval   // by their request's fingerprint
 
+	detector atomic.Pointer[vault.Detector] // of secrets; a cache
+
 	// loaded is a version that has been compiled ahead of its entry.
 	loaded *policy.Version
 
@@ -51,6 +53,8 @@ type agent struct {
 	enrolled, keyed         time.Time
 	found                   finding // at its last admission
 	vouched                 *vouching
+	meter                   ledger.Meter
+	meterKept               bool // an entry of its own has it
 	// until is when a sub-agent, which exists for one grant, is no more. It is zero for others.
 	until   time.Time
 	revoked *ending
@@ -65,14 +69,15 @@ type agent struct {
 // expires, even if it has ended, so that its run can be told why it is denied.
 type held struct {
 	*grant.Grant
-	agent    *agent
-	person   string
-	presence bool
-	accepted time.Time
-	ended    *ending // but see over
-	runs     map[string]*run
-	meter    ledger.Meter
-	measured bool // a run has met its pins
+	agent       *agent
+	person      string
+	presence    bool
+	accepted    time.Time
+	ended       *ending // but see over
+	runs        map[string]*run
+	meter       ledger.Meter
+	classMeters map[string]ledger.Meter // of a person's grant
+	measured    bool                    // a run has met its pins
 
 	parent   *held
 	children map[string]*held
@@ -131,12 +136,14 @@ func (s *state) apply(e *ledger.Entry) (keep store.Retention, err error) {
 	switch e.Type {
 	case ledger.RequestAllowed:
 		keep = s.applyAllowed(e)
+	case ledger.AgentMetered:
+		keep = s.applyMeters(e)
 	case ledger.RequestHeld, ledger.ApprovalGiven, ledger.ApprovalDenied, ledger.ApprovalEscalated, ledger.ApprovalExpired:
 		keep = s.applyApproval(e)
 	case ledger.AgentInvited:
 		s.invitations[e.Invitation] = &invitation{e.Agent, e.Person, e.Expires}
 		keep = store.Retention{Topic: "invitation/" + e.Invitation, Until: e.Expires}
-	case ledger.RequestDenied, ledger.RequestFinished, ledger.RunRefused, ledger.SignOffRefused, ledger.ServerRotated:
+	case ledger.RequestDenied, ledger.RequestFinished, ledger.ReplyChecked, ledger.RunRefused, ledger.SignOffRefused, ledger.ServerRotated:
 	case ledger.ServerStarted:
 		s.started = e.Time
 		for _, r := range s.runs {
@@ -146,6 +153,7 @@ func (s *state) apply(e *ledger.Entry) (keep store.Retention, err error) {
 	case ledger.PolicySigned, ledger.PolicyRenewed:
 		keep, err = store.Retention{Topic: e.Type, Replace: true}, s.applyPolicy(e)
 	case ledger.SecretSet:
+		s.detector.Store(nil)
 		s.secrets[e.Secret] = &secret{vault.Sealed{Name: e.Secret, ID: e.SignOff.Hash(), Box: e.Sealed}, e.Destinations}
 		keep = store.Retention{Topic: "secret/" + e.Secret, Replace: true}
 	case ledger.SecretPinned:
@@ -264,7 +272,7 @@ func (s *state) applyAgent(e *ledger.Entry) (keep store.Retention, err error) {
 
 func (s *state) applyGrant(e *ledger.Entry) (keep store.Retention, err error) {
 	g := &held{agent: s.byIdentifier[e.Identifier], person: e.Person, parent: s.grants[e.Parent], accepted: e.Time,
-		runs: map[string]*run{}, children: map[string]*held{}, link: api.Link{SignOff: e.SignOff, Delegation: e.Delegation}}
+		runs: map[string]*run{}, children: map[string]*held{}, classMeters: map[string]ledger.Meter{}, link: api.Link{SignOff: e.SignOff, Delegation: e.Delegation}}
 	if g.agent == nil || (g.parent == nil) != (e.Delegation == nil) {
 		return keep, errors.New("its agent or its parent is unknown")
 	}

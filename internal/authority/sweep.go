@@ -117,7 +117,8 @@ func (a *Authority) due(now time.Time) (due []func(*ledger.Batch)) {
 
 func (a *Authority) tidy(ctx context.Context) error {
 	horizon := a.now().Add(-remember)
-	if err := a.ledger.Append(ctx, func(*ledger.Batch) error {
+	if err := a.ledger.Append(ctx, func(b *ledger.Batch) error {
+		a.state.keepMeters(b)
 		a.mu.Lock()
 		defer a.mu.Unlock()
 		a.state.forget(horizon)

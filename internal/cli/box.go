@@ -8,13 +8,13 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/behalf-iam/behalf/internal/keys"
+
 	"github.com/behalf-iam/behalf/internal/durable"
-	"github.com/behalf-iam/behalf/internal/home"
 	"github.com/behalf-iam/behalf/internal/isolate"
 	"github.com/behalf-iam/behalf/internal/preset"
 	"github.com/behalf-iam/behalf/internal/run"
 	"github.com/behalf-iam/behalf/internal/server"
-	"github.com/behalf-iam/behalf/internal/tpm"
 )
 
 // A box is where a run's command will run, and what it will be given.
@@ -51,21 +51,7 @@ func (a *app) openBox(o *runOptions, keyFile string) (b *box, err error) {
 
 // secretPaths returns what would let an agent act as the person or the server.
 func (a *app) secretPaths(keyFile string) []string {
-	paths := append(server.Files(a.home), string(a.home))
-	if simulator := tpm.Find(os.Getenv); simulator.IsSocket() {
-		paths = append(paths, string(simulator))
-	}
-	paths = append(paths, a.pinFiles()...)
-	if usual, err := home.Find(""); err == nil {
-		paths = append(paths, string(usual))
-	}
-	if config, err := a.config(); err == nil && filepath.IsAbs(config.Key.File) {
-		paths = append(paths, config.Key.File)
-	}
-	if keyFile != "" {
-		paths = append(paths, keyFile)
-	}
-	return paths
+	return slices.DeleteFunc(append(server.SecretPaths(a.home), keyFile, keys.PINFile(a.holder)), func(path string) bool { return path == "" })
 }
 
 // shareState lets a coding agent write its own state, and hides that of the others.

@@ -66,8 +66,8 @@ func Main(args []string) int {
 func (a *app) commands() *cobra.Command {
 	root := group("behalf", "Identity and access control for AI agents",
 		a.demoCommand(), a.initCommand(), a.runCommand(), a.statusCommand(), a.grantCommand(), a.answerCommand(true), a.answerCommand(false),
-		a.revokeCommand(), a.serveCommand(), a.stopCommand(),
-		group("tool", "Add tools that agents can call", a.toolAddCommand()),
+		a.revokeCommand(), a.mcpCommand(), a.serveCommand(), a.stopCommand(),
+		group("tool", "Add tools that agents can call", a.toolAddCommand(), a.toolImportCommand(), a.toolPinCommand()),
 		group("secret", "Store the credentials that tools need", a.secretSetCommand()),
 		group("policy", "Check, sign and show the rules",
 			a.policyCheckCommand(), a.policyDiffCommand(), a.policySignCommand(), a.policyRenewCommand(), a.policyShowCommand()),

@@ -26,23 +26,6 @@ const (
 	rotatedKey   = "the new key (default: that of the present one)"
 )
 
-// pinFiles returns those that unlock any key of this home, or the one about to be made.
-func (a *app) pinFiles() (paths []string) {
-	uris, _ := server.Keys(a.home) // a home without a server has none
-	all := append(slices.Collect(maps.Values(uris)), a.holder, os.Getenv(keys.Variable))
-	agents, _ := os.ReadDir(a.home.Path("agents")) // or agents
-	for _, agent := range agents {
-		uri, _ := keys.ReadURI(a.home.Agent(agent.Name()))
-		all = append(all, uri)
-	}
-	for _, uri := range all {
-		if path := keys.PINFile(uri); path != "" && !slices.Contains(paths, path) {
-			paths = append(paths, path)
-		}
-	}
-	return paths
-}
-
 func (a *app) serverKeys() (map[string]string, error) {
 	if a.server != "" {
 		return nil, usagef("a server's keys are on its own machine: leave out --server")

@@ -4,7 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
+	"slices"
 	"strings"
 	"time"
 
@@ -95,7 +97,7 @@ type fileChange struct {
 
 func changes(active, draft policy.Files) []fileChange {
 	changed := []fileChange{}
-	for _, name := range policy.FileNames() {
+	for _, name := range slices.Compact(slices.Sorted(slices.Values(slices.AppendSeq(slices.Collect(maps.Keys(active)), maps.Keys(draft))))) {
 		before, had := active[name]
 		after, has := draft[name]
 		if had == has && string(before) == string(after) {
@@ -166,7 +168,7 @@ func (a *app) policySignCommand() *cobra.Command {
 			if len(changes(active.Files, draft)) == 0 {
 				return a.renew(ctx, c, active)
 			}
-			return a.signChange(ctx, c, active, draft, "")
+			return a.signChange(ctx, c, active, draft)
 		},
 	})
 }
@@ -189,7 +191,7 @@ func (a *app) connectAsOwner(ctx context.Context) (*client.Client, *policy.Versi
 
 // signChange makes the draft the next version. The caller is about to set the
 // secret with the name pending, if any, so its lack is not worth a warning.
-func (a *app) signChange(ctx context.Context, c *client.Client, active *policy.Version, draft policy.Files, pending string) error {
+func (a *app) signChange(ctx context.Context, c *client.Client, active *policy.Version, draft policy.Files, pending ...string) error {
 	next, err := checkDraft(draft)
 	if err != nil {
 		return err
@@ -213,7 +215,7 @@ func (a *app) signChange(ctx context.Context, c *client.Client, active *policy.V
 	a.keepActive(so.Statement, draft)
 	say("policy version %d is active (entry %d); renew it within %s", manifest.Version, result.Entry, text.Duration(next.Catalog.ResignEvery))
 	for _, w := range result.Warnings {
-		if !strings.HasSuffix(w, "secret set "+pending) {
+		if !slices.ContainsFunc(pending, func(name string) bool { return strings.HasSuffix(w, "secret set "+name) }) {
 			say("warning: %s", w)
 		}
 	}

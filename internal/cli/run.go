@@ -158,49 +158,49 @@ func (a *app) runSigned(ctx context.Context, o *runOptions, terms grant.Terms) e
 		return err
 	}
 
-	identity, err := run.EnsureIdentity(a.home, terms.Agent, a.holder)
+	var signals <-chan os.Signal
+	release := func() {}
+	defer func() { release() }()
+	r, err := a.startSigned(ctx, p, b.newRun, func() {
+		// From here on a signal must not end this process before it has ended the grant.
+		signals, release = isolate.CatchSignals()
+	})
 	if err != nil {
 		return err
 	}
-	r, err := b.newRun(run.Config{Identity: identity, Server: p.client.Identity, Dial: a.channelDialer(p.client),
+	say("grant %s is signed; agent %s is admitted (assurance: %s)", r.Admission().Grant.ID, terms.Agent, r.Admission().Assurance)
+	return b.supervise(ctx, r, env, signals)
+}
+
+// startSigned signs a confirmed proposal for one run, calls signed, and starts the run.
+func (a *app) startSigned(ctx context.Context, p *proposal, newRun func(run.Config) (*run.Run, error), signed func()) (*run.Run, error) {
+	identity, err := run.EnsureIdentity(a.home, p.terms.Agent, a.holder)
+	if err != nil {
+		return nil, err
+	}
+	r, err := newRun(run.Config{Identity: identity, Server: p.client.Identity, Dial: a.channelDialer(p.client),
 		Machine: measure.Machine{Collateral: a.home.Collateral()}})
 	if err != nil {
-		return err
+		return nil, err
 	}
 	p.terms.Run = r.ID()
 	grantID, err := p.sign(ctx, identity.Identifier(), identity.History())
 	if err != nil {
-		return err
+		return nil, err
 	}
-	// From here on a signal must not end this process before it has ended the grant.
-	signals, release := isolate.CatchSignals()
-	defer release()
-	if err := r.Start(ctx, grantID); err != nil {
-		return err
-	}
-	say("grant %s is signed; agent %s is admitted (assurance: %s)", grantID, terms.Agent, r.Admission().Assurance)
-	return b.supervise(ctx, r, env, signals)
+	signed()
+	return r, r.Start(ctx, grantID)
 }
 
 // runStanding runs the command under a grant that the agent already has. It takes
 // no person, and so no SSH key.
 func (a *app) runStanding(ctx context.Context, o *runOptions, agent string) error {
-	if _, err := a.config(); err != nil {
-		return err
-	}
 	if joined := a.home.JoinedAgents(); o.agent == "" && len(joined) == 1 && !a.hasAgent(agent) {
 		agent = joined[0]
 	}
-	config, err := a.enrolled(ctx, agent)
-	switch {
-	case err != nil:
+	config, err := a.standing(ctx, agent)
+	if err != nil {
 		return err
-	case a.holder != "" && a.holder != keys.Holder(config.Identity.Key.URI):
-		return failure("the key of "+agent+" is in another holder", "move it with: behalf agent rotate "+agent+" --holder URI")
-	case a.server == "" && !slices.Contains(a.home.JoinedAgents(), agent):
-		if err := a.ensureServer(ctx); err != nil {
-			return err
-		}
 	}
 	b, err := a.openBox(o, "")
 	if err != nil {
@@ -215,6 +215,21 @@ func (a *app) runStanding(ctx context.Context, o *runOptions, agent string) erro
 		return err
 	}
 	return b.announceAndSupervise(ctx, r)
+}
+
+// standing is enrolled for a run that is about to start, and so needs its server.
+func (a *app) standing(ctx context.Context, agent string) (config run.Config, err error) {
+	if _, err = a.config(); err == nil {
+		config, err = a.enrolled(ctx, agent)
+	}
+	switch {
+	case err != nil:
+	case a.holder != "" && a.holder != keys.Holder(config.Identity.Key.URI):
+		err = failure("the key of "+agent+" is in another holder", "move it with: behalf agent rotate "+agent+" --holder URI")
+	case a.server == "" && !slices.Contains(a.home.JoinedAgents(), agent):
+		err = a.ensureServer(ctx)
+	}
+	return config, err
 }
 
 // enrolled returns the way from an agent of this home to its server.

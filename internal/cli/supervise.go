@@ -9,6 +9,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/codec"
+
 	"golang.org/x/net/netutil"
 
 	"github.com/behalf-iam/behalf/internal/channel"
@@ -99,6 +101,9 @@ func (b *box) supervise(ctx context.Context, h run.Handle, env *environment, sig
 
 	set, files := proxy.Environment(os.Getenv, b.Listener().Addr().String(), b.Dir())
 	maps.Copy(env.values, set)
+	if files[mcpWayFile], err = codec.Marshal(mcpWay{set["HTTP_PROXY"], mcpHosts(h.Admission().Tools)}); err != nil {
+		return err
+	}
 	if b.why == "" {
 		maps.Copy(env.values, isolate.Caches(b.config))
 	}

@@ -8,6 +8,9 @@ import (
 	"path/filepath"
 	"strings"
 
+	"github.com/behalf-iam/behalf/internal/client"
+	"github.com/behalf-iam/behalf/internal/policy"
+
 	"github.com/spf13/cobra"
 
 	"github.com/behalf-iam/behalf/internal/api"
@@ -40,17 +43,31 @@ func (a *app) toolAddCommand() *cobra.Command {
 	return cmd
 }
 
-func (a *app) addTool(ctx context.Context, tool *preset.Tool, noSecret bool) (err error) {
+// openDraft makes a home if there is none, and returns what an owner needs to change its policy.
+func (a *app) openDraft(ctx context.Context) (c *client.Client, active *policy.Version, draft policy.Files, err error) {
 	if a.server == "" {
-		if _, err := a.ensureHome(ctx, initOptions{}); err != nil {
-			return err
+		_, err = a.ensureHome(ctx, initOptions{})
+	}
+	if err == nil {
+		c, active, err = a.connectAsOwner(ctx)
+	}
+	if err == nil {
+		draft, err = a.readDraft("")
+	}
+	return c, active, draft, err
+}
+
+func (a *app) saveDraft(before, next policy.Files) (err error) {
+	for name, content := range next {
+		if !bytes.Equal(content, before[name]) {
+			err = errors.Join(err, durable.Write(filepath.Join(a.home.Draft(), name), content))
 		}
 	}
-	c, active, err := a.connectAsOwner(ctx)
-	if err != nil {
-		return err
-	}
-	draft, err := a.readDraft("")
+	return err
+}
+
+func (a *app) addTool(ctx context.Context, tool *preset.Tool, noSecret bool) error {
+	c, active, draft, err := a.openDraft(ctx)
 	if err == nil {
 		_, err = tool.Add(draft, true) // so that nobody types a secret in vain
 	}
@@ -75,13 +92,8 @@ func (a *app) addTool(ctx context.Context, tool *preset.Tool, noSecret bool) (er
 	}
 
 	next, err := tool.Add(draft, secret != "")
-	if err != nil {
-		return err
-	}
-	for name, content := range next {
-		if !bytes.Equal(content, draft[name]) {
-			err = errors.Join(err, durable.Write(filepath.Join(a.home.Draft(), name), content))
-		}
+	if err == nil {
+		err = a.saveDraft(draft, next)
 	}
 	if err != nil {
 		return err

@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"bytes"
 	"compress/gzip"
 	"compress/zlib"
 	"context"
@@ -13,6 +14,8 @@ import (
 	"strings"
 	"sync/atomic"
 	"time"
+
+	"github.com/behalf-iam/behalf/internal/api"
 
 	"github.com/behalf-iam/behalf/internal/authority"
 	"github.com/behalf-iam/behalf/internal/policy"
@@ -71,12 +74,18 @@ func (x *exchange) forward() error {
 	})()
 	out := x.in.Forward(u.tool).WithContext(toTool)
 	out.Header = requestHeader(u.tool, x.r.Header)
+	if x.permit.ChecksReply() { // it must come whole, and readable
+		out.Header.Del("Range")
+		out.Header.Set("Accept-Encoding", "gzip")
+	}
 	credential.addTo(out)
 	if x.permit.Callee != nil {
 		out = addressTo(out, x.permit)
 	}
 	upgrade := isWebSocket(x.r)
-	if upgrade {
+	if upgrade && x.permit.HasChecks() {
+		return problem.New(problem.Constraint, "what passes through a WebSocket cannot be checked").Try("use plain requests")
+	} else if upgrade {
 		askForWebSocket(out.Header, credential.scrubber)
 	}
 	if !x.in.Body.Done() {
@@ -109,8 +118,32 @@ func (x *exchange) closeIfUnread() {
 	}
 }
 
+// maxCheckedReply is the size limit of a reply that a checker must read.
+const maxCheckedReply = 4 << 20
+
+// vetted returns the reply's body, decoded if anything must read it, and only once any checker has.
+func (x *exchange) vetted(reply *http.Response, scrubber *vault.Scrubber) (io.Reader, error) {
+	checked := x.permit.ChecksReply()
+	if scrubber == nil && !checked {
+		return reply.Body, nil
+	}
+	body, err := readable(x.permit.Tool, reply)
+	if err != nil || !checked {
+		return body, err
+	}
+	whole, err := io.ReadAll(io.LimitReader(body, maxCheckedReply+1))
+	if err != nil {
+		return nil, err
+	}
+	if len(whole) > maxCheckedReply {
+		return nil, problem.New(problem.TooLarge, "a checker must read the reply, which is over %d MiB", maxCheckedReply>>20).Try("ask for less; the tool has acted on the request")
+	}
+	scrubber.Mask(whole)
+	return bytes.NewReader(whole), x.permit.CheckReply(api.Content{Type: reply.Header.Get("Content-Type"), Body: whole})
+}
+
 func (x *exchange) relay(reply *http.Response, scrubber *vault.Scrubber) error {
-	body, err := readable(x.permit.Tool, reply, scrubber)
+	body, err := x.vetted(reply, scrubber)
 	if err != nil {
 		return err
 	}
@@ -212,11 +245,11 @@ func (x *exchange) onCut(unblock func()) (stop func()) {
 	}
 }
 
-// readable returns the reply's body in a form that can be scrubbed, and corrects
+// readable returns the reply's body in a form that can be read, and corrects
 // the reply to match.
-func readable(tool *policy.Tool, reply *http.Response, scrubber *vault.Scrubber) (io.Reader, error) {
+func readable(tool *policy.Tool, reply *http.Response) (io.Reader, error) {
 	encoding := strings.ToLower(strings.Join(reply.Header["Content-Encoding"], ","))
-	if scrubber == nil || encoding == "" || encoding == "identity" {
+	if encoding == "" || encoding == "identity" {
 		return reply.Body, nil
 	}
 	reply.Header.Del("Content-Encoding")
@@ -232,6 +265,6 @@ func readable(tool *policy.Tool, reply *http.Response, scrubber *vault.Scrubber)
 	case "deflate":
 		return zlib.NewReader(reply.Body)
 	}
-	return nil, problem.New(problem.UpstreamFailed, "the tool %s replied in an encoding that was not asked for and cannot be searched for the secret", tool.Name).
+	return nil, problem.New(problem.UpstreamFailed, "the tool %s replied in an encoding that was not asked for and cannot be read", tool.Name).
 		Try("have the tool honour Accept-Encoding")
 }

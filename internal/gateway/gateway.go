@@ -8,6 +8,7 @@ import (
 	"io"
 	"net/http"
 	"sync"
+	"time"
 
 	"github.com/behalf-iam/behalf/internal/authority"
 	"github.com/behalf-iam/behalf/internal/policy"
@@ -21,22 +22,39 @@ type Gateway struct {
 	vault   *vault.Vault
 	network Network
 	decided func(code string)
+	hidden  func() []string
 	buffers sync.Pool
+	// processes holds a token for each local tool that is running.
+	processes chan struct{}
 
-	mu        sync.Mutex
-	policy    string // the version that upstreams belong to
-	upstreams map[*policy.Tool]*upstream
+	mu            sync.Mutex
+	policy        string // the version that upstreams belong to
+	upstreams     map[*policy.Tool]*upstream
+	conversations map[*authority.Session]map[string]*conversation
 }
 
-// New returns a Gateway that takes its credentials from v, and tells decided of
-// each denial's code, or "allowed".
-func New(v *vault.Vault, network Network, decided func(code string)) *Gateway {
-	return &Gateway{vault: v, network: network.orSystem(), decided: decided, upstreams: map[*policy.Tool]*upstream{},
+// Config is what a Gateway works with.
+type Config struct {
+	Vault   *vault.Vault
+	Network Network
+	// Decided is told of each denial's code, or "allowed".
+	Decided func(code string)
+	// Hidden returns the paths that no local tool may see.
+	Hidden func() []string
+}
+
+// New returns a Gateway.
+func New(c Config) *Gateway {
+	return &Gateway{vault: c.Vault, network: c.Network.orSystem(), decided: c.Decided, hidden: c.Hidden, processes: make(chan struct{}, maxProcesses),
+		upstreams: map[*policy.Tool]*upstream{}, conversations: map[*authority.Session]map[string]*conversation{},
 		buffers: sync.Pool{New: func() any { return new([32 << 10]byte) }}}
 }
 
-// Close closes the idle connections to tools.
+// Close waits for local tools, which end with their runs' channels, and closes the idle connections to others.
 func (g *Gateway) Close() {
+	for patience := time.Now().Add(5 * time.Second); len(g.processes) > 0 && time.Now().Before(patience); {
+		time.Sleep(5 * time.Millisecond)
+	}
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	for _, u := range g.upstreams {
@@ -47,42 +65,68 @@ func (g *Gateway) Close() {
 // Serve handles one request of a run. It came over conn: through a tunnel to target, or
 // straight to the proxy if target is empty.
 func (g *Gateway) Serve(w http.ResponseWriter, r *http.Request, session *authority.Session, conn io.Closer, target string) {
-	busy := session.Enter()
+	g.serve(w, r, session, conn, protocol.Arrival{Target: target, Detector: session.Detector()})
+}
+
+func (g *Gateway) serve(w http.ResponseWriter, r *http.Request, session *authority.Session, conn io.Closer, arrival protocol.Arrival) {
+	arrival.Refusal = session.Enter()
 	defer session.Leave()
-	in := protocol.NewHTTP(w, r, target, busy)
-	permit, denial := session.Decide(r.Context(), in)
+	x := &exchange{gateway: g, w: w, r: r, in: protocol.NewHTTP(w, r, arrival), conn: conn}
+	forward, refuse, onHold := x.forward, x.refuse, (func(string))(nil)
+	var t *talk
+	if tool := session.Policy().Tools.ForHost(x.in.Host()); tool != nil && tool.Kind == policy.MCP && arrival.From == "" && r.Method != http.MethodConnect {
+		t = &talk{exchange: x, conversation: g.conversation(session, tool.Name), tool: tool}
+		t.prepare()
+		forward, refuse, onHold = t.forward, t.refuse, t.held
+	}
+	permit, denial := session.Decide(r.Context(), x.in, onHold)
+	if t != nil && t.stopProgress != nil {
+		t.stopProgress()
+	}
 	if denial != nil {
 		g.decided(string(denial.Code))
-		if r.Method == http.MethodConnect {
-			w.Header().Set("Connection", "close") // the sidecar now only pipes this one
-		}
-		denial.Write(w)
+		refuse(denial)
 		return
 	}
 	g.decided("allowed")
-	x := &exchange{gateway: g, w: w, r: r, in: in, permit: permit, conn: conn}
-	err := x.forward()
+	var err error
+	if x.permit = permit; (permit.Tool.Kind == policy.MCP) != (t != nil) || t != nil && permit.Tool.Name != t.tool.Name {
+		err = policyMoved()
+	} else {
+		err = forward()
+	}
 	if !x.hijacked {
-		x.outcome.Sent, x.outcome.Body = in.Body.Finish()
+		x.outcome.Sent, x.outcome.Body = x.in.Body.Finish()
 	}
 	if err == nil {
 		permit.Finish(x.outcome)
 		return
 	}
-
 	why := x.explain(err)
 	x.outcome.Failure = why.Detail
 	permit.Finish(x.outcome)
-	if x.hijacked {
+	refuse(why.At(permit.Index()))
+}
+
+func policyMoved() *problem.Problem {
+	return problem.New(problem.Unavailable, "a new policy has changed the tool").Try("send the request again")
+}
+
+// refuse tells the agent of a denial, or of a failure after one was not denied.
+func (x *exchange) refuse(why *problem.Problem) {
+	switch {
+	case x.hijacked:
 		return
-	}
-	if x.replying {
+	case x.replying:
 		// Ending the reply properly would pass a part off as the whole.
 		panic(http.ErrAbortHandler)
+	case x.permit != nil:
+		clear(x.w.Header())
+		x.closeIfUnread()
+	case x.r.Method == http.MethodConnect:
+		x.w.Header().Set("Connection", "close") // the sidecar now only pipes this one
 	}
-	clear(w.Header())
-	x.closeIfUnread()
-	why.At(permit.Index()).Write(w)
+	why.Write(x.w)
 }
 
 // explain turns the failure of an exchange into words that are safe to pass on.

@@ -4,6 +4,8 @@ import (
 	"net/http"
 	"strings"
 
+	"github.com/behalf-iam/behalf/internal/protocol"
+
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/behalf-iam/behalf/internal/api"
@@ -19,16 +21,6 @@ func hopByHop(name string, h http.Header) bool {
 		return true
 	}
 	return httpguts.HeaderValuesContainsToken(h["Connection"], name)
-}
-
-// isLogin reports whether a header is one in which clients send a credential.
-func isLogin(name string) bool {
-	switch name {
-	case "Authorization", "Cookie", "X-Api-Key", "Api-Key", "Apikey", "X-Auth-Token", "X-Access-Token", "Private-Token", "Job-Token",
-		"X-Goog-Api-Key", "X-Amz-Security-Token":
-		return true
-	}
-	return false
 }
 
 // isProvenance reports whether a header would tell the tool where the request came
@@ -64,7 +56,7 @@ func requestHeader(tool *policy.Tool, in http.Header) http.Header {
 		switch {
 		case hopByHop(plain, in), isProvenance(plain), name == "Expect":
 		case plain != name && strings.HasPrefix(plain, "Content-"):
-		case isLogin(plain) && tool.Credential.Form != policy.Own && (name != "Cookie" || !tool.Cookies):
+		case protocol.IsLogin(plain) && tool.Credential.Form != policy.Own && (name != "Cookie" || !tool.Cookies):
 		case strings.EqualFold(plain, hyphenate(tool.Credential.Header)):
 		default:
 			out[name] = values

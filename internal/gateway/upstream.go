@@ -41,7 +41,7 @@ func (g *Gateway) upstream(permit *authority.Permit) (*upstream, error) {
 		g.policy, g.upstreams = permit.Policy(), map[*policy.Tool]*upstream{}
 	}
 	old := g.upstreams[tool]
-	if old != nil && slices.EqualFunc(old.secrets, permit.Secrets, func(a, b vault.Sealed) bool { return a.ID == b.ID }) {
+	if old != nil && sameSecrets(old.secrets, permit.Secrets) {
 		return old, nil
 	}
 
@@ -71,8 +71,15 @@ func (g *Gateway) upstream(permit *authority.Permit) (*upstream, error) {
 	if old != nil {
 		old.closeIdle()
 	}
-	g.upstreams[tool] = u
+	// The way of a local tool to one of its hosts is made for each request.
+	if u.transport.DisableKeepAlives = tool.Outbound; !tool.Outbound {
+		g.upstreams[tool] = u
+	}
 	return u, nil
+}
+
+func sameSecrets(a, b []vault.Sealed) bool {
+	return slices.EqualFunc(a, b, func(a, b vault.Sealed) bool { return a.ID == b.ID })
 }
 
 func enterAgain(secret string, err error) error {

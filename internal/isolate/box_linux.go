@@ -8,6 +8,7 @@ import (
 	"math"
 	"net"
 	"os"
+	"slices"
 	"strconv"
 	"syscall"
 
@@ -29,6 +30,7 @@ type report struct {
 type namespaces struct {
 	first   *os.Process // nil within another box, whose first process has started it
 	apart   bool
+	stdio   []*os.File // or nil for ours
 	control *net.UnixConn
 	send    *gob.Encoder
 	receive *gob.Decoder
@@ -46,7 +48,7 @@ func New(c Config) (Box, error) {
 	if err != nil {
 		return nil, err
 	}
-	b, start := new(namespaces), (*namespaces).startFirst
+	b, start := &namespaces{stdio: c.Stdio}, (*namespaces).startFirst
 	if _, err := os.Stat(nestSocket); err == nil {
 		start = (*namespaces).askForFirst
 	}
@@ -93,12 +95,18 @@ func (b *namespaces) startFirst() error {
 		return err
 	}
 	defer far.Close()
-	// It is inherited under its own number, so as to displace none that the command should get.
-	if _, err := unix.FcntlInt(far.Fd(), unix.F_SETFD, 0); err != nil {
-		return errors.Join(err, control.Close())
+	// Several may be starting at once, so this one's socket must not be left for all to inherit.
+	number, files := len(b.stdio), append(slices.Clone(b.stdio), far)
+	if b.stdio == nil {
+		// It is inherited under its own number, so as to displace none that the command should get.
+		if _, err := unix.FcntlInt(far.Fd(), unix.F_SETFD, 0); err != nil {
+			return errors.Join(err, control.Close())
+		}
+		number, files = int(far.Fd()), standard(nil)
 	}
 	for _, sys := range attempts() {
-		if b.first, err = spawnFirst(int(far.Fd()), []*os.File{os.Stdin, os.Stdout, os.Stderr}, sys); err == nil {
+		sys.Setsid = b.stdio != nil
+		if b.first, err = spawnFirst(number, files, sys); err == nil {
 			b.control = control
 			return nil
 		}
@@ -207,7 +215,7 @@ func (b *namespaces) Listener() net.Listener    { return b.listener }
 func (b *namespaces) Delegations() net.Listener { return b.delegations }
 func (b *namespaces) Dial() (net.Conn, error)   { return b.inbound.Open() }
 func (b *namespaces) Apart() bool               { return b.apart }
-func (b *namespaces) Dir() string               { return runDir }
+func (b *namespaces) Dir() string               { return RunDir }
 
 func (b *namespaces) Start(c Command) error {
 	err := b.send.Encode(c)

@@ -121,5 +121,5 @@ func sockets() (paths []string) {
 		}
 	}
 	// sssd only answers who a user is, which many programs must know.
-	return slices.DeleteFunc(paths, func(path string) bool { return within(path, runDir) || path == "/var/lib/sss/pipes/nss" })
+	return slices.DeleteFunc(paths, func(path string) bool { return within(path, RunDir) || path == "/var/lib/sss/pipes/nss" })
 }

@@ -96,7 +96,7 @@ func prepare(l *layout) (s boxSockets, err error) {
 		return s, Unavailable("system calls cannot be filtered: " + err.Error())
 	}
 	proxy, err1 := net.ListenTCP("tcp4", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
-	delegations, err2 := net.ListenUnix("unix", &net.UnixAddr{Name: runDir + "/" + DelegationSocket})
+	delegations, err2 := net.ListenUnix("unix", &net.UnixAddr{Name: RunDir + "/" + DelegationSocket})
 	nests, err3 := net.ListenUnix("unix", &net.UnixAddr{Name: nestSocket})
 	inbound, far, err4 := socketPair()
 	if err := errors.Join(err1, err2, err3, err4); err != nil {
@@ -144,7 +144,7 @@ func raiseLoopback() error {
 }
 
 func launch(c *Command) (*os.Process, error) {
-	if err := c.writeFiles(runDir); err != nil {
+	if err := c.writeFiles(RunDir); err != nil {
 		return nil, err
 	}
 	if err := readOnly("/run", 0); err != nil {
@@ -153,7 +153,7 @@ func launch(c *Command) (*os.Process, error) {
 	if err := dropCapabilities(); err != nil {
 		return nil, fmt.Errorf("giving up privileges: %w", err)
 	}
-	return c.start()
+	return c.start(nil)
 }
 
 // dropCapabilities empties every set, so that not even root gains one by exec.

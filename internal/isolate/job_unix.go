@@ -93,3 +93,7 @@ func wait(pid int) (int, Event) {
 	}
 	return child, Event{Stopped: status.Stopped(), Code: status.ExitStatus()}
 }
+
+func newSession(wanted bool) *syscall.SysProcAttr { return &syscall.SysProcAttr{Setsid: wanted} }
+
+func killSession(leader int) { _ = unix.Kill(-leader, unix.SIGKILL) } // it may be empty

@@ -1,6 +1,9 @@
 package isolate
 
-import "os"
+import (
+	"os"
+	"syscall"
+)
 
 func caught() []os.Signal { return []os.Signal{os.Interrupt} }
 
@@ -19,3 +22,7 @@ func next(p *os.Process) Event {
 	}
 	return Event{Code: state.ExitCode()}
 }
+
+func newSession(bool) *syscall.SysProcAttr { return nil }
+
+func killSession(int) {}

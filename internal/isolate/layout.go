@@ -27,19 +27,25 @@ type Config struct {
 	Private []string
 	// Secret names what is hidden whatever else is said.
 	Secret []string
+	// Bare empties people's homes and the usual places for data, apart from what is named.
+	Bare bool
+	// Stdio, if set, is the command's standard files in place of ours. It then has no terminal.
+	Stdio []*os.File
 }
 
 // scratch are the folders that are replaced by empty ones: where programs put their
 // sockets and temporary files.
 func scratch() []string { return []string{"/dev", "/run", "/tmp", "/var/run", "/var/tmp"} }
 
-// runDir is where an isolated command finds its files.
-const runDir = "/run/behalf"
+// RunDir is where an isolated command finds its files.
+const RunDir = "/run/behalf"
 
 // A layout is a Config in real, absolute paths.
 type layout struct {
 	Dir, Home string
 	Write     []string
+	// Empty is replaced as scratch is, each folder before what is in it.
+	Empty []string
 	// Show is read-only. It is made visible where scratch would have hidden it.
 	Show []string
 	// Protect is read-only although it lies within Write.
@@ -140,6 +146,13 @@ func plan(c Config) (*layout, error) {
 	if slices.Contains(l.Write, "/") {
 		return nil, fmt.Errorf("an agent that may write all of / is not isolated: name a folder, or use --no-isolate")
 	}
+	if c.Bare {
+		l.Empty = slices.Compact(slices.Sorted(slices.Values(resolveAll(append(homes(c.Env), "/home", "/root", "/mnt", "/media", "/srv")))))
+		l.Empty = slices.DeleteFunc(l.Empty, func(dir string) bool {
+			info, err := os.Stat(dir)
+			return err != nil || !info.IsDir() || within("/usr/bin", dir) // as a service's home may be
+		})
+	}
 	l.Show = slices.Concat(resolveAll(c.Read), l.needed(c))
 	l.protect()
 	return l, nil
@@ -170,7 +183,7 @@ func (l *layout) needed(c Config) (paths []string) {
 		}
 		for _, path := range []string{path, Resolve(path)} {
 			// /run holds secrets and sockets that an argument must not bring in whole.
-			if withinAny(path, scratch()) && !slices.Contains(scratch(), path) && !within(path, "/dev") && !within(path, runDir) && !within(lookup(c.Env, "XDG_RUNTIME_DIR"), path) {
+			if replaced := append(scratch(), l.Empty...); withinAny(path, replaced) && !slices.Contains(replaced, path) && !within(path, "/dev") && !within(path, RunDir) && !within(lookup(c.Env, "XDG_RUNTIME_DIR"), path) {
 				paths = append(paths, path)
 			}
 		}

@@ -96,10 +96,10 @@ func buildFileSystem(l *layout) error {
 	}
 	self, err := os.Executable()
 	if _, nested := os.Stat(nestSocket); nested == nil {
-		self, err = runDir+"/bin/behalf", nil // its own path may be hidden here
+		self, err = RunDir+"/bin/behalf", nil // its own path may be hidden here
 	}
 	m.check("finding", "this program", err)
-	trees[runDir+"/bin/behalf"] = m.clone(self, unix.MOUNT_ATTR_RDONLY)
+	trees[RunDir+"/bin/behalf"] = m.clone(self, unix.MOUNT_ATTR_RDONLY)
 	m.check("freezing", "/", unix.MountSetattr(unix.AT_FDCWD, "/", unix.AT_RECURSIVE, &unix.MountAttr{Attr_set: unix.MOUNT_ATTR_RDONLY | unix.MOUNT_ATTR_NODEV}))
 	if m.err != nil {
 		return m.err
@@ -110,6 +110,10 @@ func buildFileSystem(l *layout) error {
 	}
 	m.freezeProc()
 	m.replaceScratch()
+	for _, dir := range l.Empty {
+		m.check("making", dir, os.MkdirAll(dir, 0o700))
+		m.empty(dir, "755")
+	}
 
 	for _, path := range slices.Sorted(maps.Keys(trees)) { // each folder before what is in it
 		// A link in a folder that has been shown already leads to the right place.
@@ -167,7 +171,7 @@ func (m *mounter) replaceScratch() {
 			m.empty(dir, map[bool]string{true: "1777", false: "755"}[strings.HasSuffix(dir, "/tmp")])
 		}
 	}
-	for _, dir := range []string{"/dev/pts", "/dev/shm", runDir} {
+	for _, dir := range []string{"/dev/pts", "/dev/shm", RunDir} {
 		m.check("making", dir, os.MkdirAll(dir, 0o700))
 	}
 	m.empty("/dev/shm", "1777")
@@ -282,7 +286,7 @@ func (m *mounter) cover(l *layout, path string) {
 	}
 	// The stand-in is kept, because a sub-agent's box cannot mount on a file that has no name.
 	m.covered++
-	standIn, mode := fmt.Sprint(runDir, "/.stand-in-", m.covered), os.FileMode(0)
+	standIn, mode := fmt.Sprint(RunDir, "/.stand-in-", m.covered), os.FileMode(0)
 	if l.isRedacted(path) {
 		mode = 0o400
 	}

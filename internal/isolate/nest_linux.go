@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"os"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -17,7 +16,7 @@ import (
 // box's first process to start the next. That begins with a copy of the parent's
 // mounts and can only hide or freeze more of them, whatever layout it is sent.
 
-const nestSocket = runDir + "/nest"
+const nestSocket = RunDir + "/nest"
 
 // The answers on nestSocket.
 const (
@@ -32,7 +31,7 @@ func (b *namespaces) askForFirst() (err error) {
 	}
 	answer := []byte{notNested}
 	if raw, err := b.control.SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) { err = sendFiles(fd, os.Stdin, os.Stdout, os.Stderr) }) // the socket is open
+		_ = raw.Control(func(fd uintptr) { err = sendFiles(fd, standard(b.stdio)...) }) // the socket is open
 		if err == nil {
 			_, _ = b.control.Read(answer) // without an answer it stays notNested
 		}

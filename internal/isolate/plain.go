@@ -10,13 +10,14 @@ import (
 // plain is a Box that isolates nothing.
 type plain struct {
 	listener, delegations net.Listener
-	port                  int
+	port, pid             int
 	dir                   string
 	process               *os.Process
+	stdio                 []*os.File
 }
 
-// None returns a Box in which the command runs as any other would.
-func None() (Box, error) {
+// None returns a Box in which the command runs as any other would. stdio is as in [Config].
+func None(stdio ...*os.File) (Box, error) {
 	dir, err := os.MkdirTemp("", "behalf-run-")
 	if err != nil {
 		return nil, err
@@ -24,7 +25,7 @@ func None() (Box, error) {
 	if self, err := os.Executable(); err == nil && os.Mkdir(filepath.Join(dir, "bin"), 0o700) == nil {
 		_ = os.Symlink(self, filepath.Join(dir, "bin", "behalf")) // Windows may refuse, and few agents need it
 	}
-	p := &plain{dir: dir}
+	p := &plain{dir: dir, stdio: stdio}
 	if p.delegations, err = net.Listen("unix", filepath.Join(dir, DelegationSocket)); err != nil {
 		os.RemoveAll(dir)
 		return nil, fmt.Errorf("%w (if the path is too long, set TMPDIR to a shorter one)", err)
@@ -48,12 +49,18 @@ func (p *plain) Signal(sig os.Signal)      { _ = p.process.Signal(sig) } // it m
 func (p *plain) Start(c Command) (err error) {
 	p.port = c.Port
 	if err = c.writeFiles(p.dir); err == nil {
-		p.process, err = c.start()
+		p.process, err = c.start(p.stdio)
+	}
+	if err == nil {
+		p.pid = p.process.Pid
 	}
 	return err
 }
 
 func (p *plain) Close() {
+	if p.stdio != nil && p.process != nil {
+		killSession(p.pid)
+	}
 	p.listener.Close()
 	p.delegations.Close()
 	os.RemoveAll(p.dir)
@@ -68,6 +75,13 @@ func (c *Command) writeFiles(dir string) error {
 	return nil
 }
 
-func (c *Command) start() (*os.Process, error) {
-	return os.StartProcess(c.Path, c.Args, &os.ProcAttr{Env: c.Env, Files: []*os.File{os.Stdin, os.Stdout, os.Stderr}})
+func standard(stdio []*os.File) []*os.File {
+	if stdio == nil {
+		return []*os.File{os.Stdin, os.Stdout, os.Stderr}
+	}
+	return stdio
+}
+
+func (c *Command) start(stdio []*os.File) (*os.Process, error) {
+	return os.StartProcess(c.Path, c.Args, &os.ProcAttr{Env: c.Env, Files: standard(stdio), Sys: newSession(stdio != nil)})
 }

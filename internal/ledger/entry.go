@@ -22,6 +22,7 @@ const (
 	AgentEnrolled     = "agent.enrolled"
 	AgentRotated      = "agent.rotated"
 	AgentAttested     = "agent.attested"
+	AgentMetered      = "agent.metered"
 	AgentVouched      = "agent.vouched"
 	AgentRetired      = "agent.retired"
 	AgentRevoked      = "agent.revoked"
@@ -44,6 +45,7 @@ const (
 	RequestAllowed    = "request.allowed"
 	RequestDenied     = "request.denied"
 	RequestFinished   = "request.finished"
+	ReplyChecked      = "reply.checked"
 	SignOffRefused    = "signoff.refused"
 )
 
@@ -83,8 +85,9 @@ type Entry struct {
 	Detail   string       `json:"detail,omitzero"`
 	Judged   time.Time    `json:"judged,omitzero"` // input.time, if a rule reads it
 
-	Callee string  `json:"callee,omitzero"` // the run of the agent that is called
-	Meters []Meter `json:"meters,omitzero"`
+	Callee   string    `json:"callee,omitzero"` // the run of the agent that is called
+	Meters   []Meter   `json:"meters,omitzero"`
+	Verdicts []Verdict `json:"verdicts,omitzero"`
 
 	Approval    string   `json:"approval,omitzero"`
 	Fingerprint string   `json:"fingerprint,omitzero"` // of a held request
@@ -137,11 +140,22 @@ type Entry struct {
 	Sealed  []byte         `json:"-"`
 }
 
-// A Meter is how much of a grant's limits has been used, this request included.
+// A Verdict is what a checker said for a constraint.
+type Verdict struct {
+	Constraint string `json:"constraint"`
+	Checker    string `json:"checker"`
+	Result     string `json:"result"`        // passed, blocked, timeout or failed
+	Rule       string `json:"rule,omitzero"` // the checker's own
+}
+
+// A Meter is how much of some limits has been used, this request included. They are
+// a grant's own, a class's under that grant, or an agent's.
 type Meter struct {
-	Grant string `json:"grant"`
-	Used  int64  `json:"used"`
-	// Rested is when the grant's rate limit will have its whole burst back.
+	Grant      string `json:"grant,omitzero"`
+	Class      string `json:"class,omitzero"`
+	Identifier string `json:"identifier,omitzero"`
+	Used       int64  `json:"used"`
+	// Rested is when the rate limit will have its whole burst back.
 	Rested time.Time `json:"rested,omitzero"`
 }
 

@@ -4,13 +4,11 @@ import (
 	"encoding/hex"
 	"fmt"
 	"maps"
-	"path"
 	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/behalf-iam/behalf/internal/attest"
-	"github.com/behalf-iam/behalf/internal/text"
 )
 
 // AssuranceOf returns what evidence is worth, once it has answered a challenge.
@@ -72,9 +70,7 @@ func readPlatform(n node, forAgents bool) *attest.Platform {
 		agents = f.need("agents")
 	}
 	for _, item := range agents.items() {
-		if _, err := path.Match(item.string(), ""); err != nil || !text.IsName(strings.ReplaceAll(item.string(), "*", "x")) {
-			item.fail("an agent is a name, in which * stands for anything")
-		}
+		checkAgentPattern(item, item.string())
 		p.Agents = append(p.Agents, item.string())
 	}
 	floors := f.filled("min_tcb").fields(attest.TCBParts()...)

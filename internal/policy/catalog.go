@@ -18,13 +18,16 @@ const MaxResign = 24 * time.Hour
 type Catalog struct {
 	ResignEvery time.Duration
 	Constraints []*Constraint
+	Checkers    map[string]*Checker
 }
 
 // A Constraint says that where When holds, Require must hold too. Without
-// Require, such a request is forbidden.
+// Require or Checks, such a request is forbidden.
 type Constraint struct {
 	ID, Kind, Text string
 	When, Require  *Rule
+	// Checks says who must pass the request and the reply, by OnRequest and OnReply.
+	Checks map[string]*Checker
 
 	examples []example
 }
@@ -37,12 +40,12 @@ type example struct {
 }
 
 func (r *reader) catalog() Catalog {
-	f := r.document(CatalogFile, "resign_every", "constraints")
-	c := Catalog{ResignEvery: f.filled("resign_every").duration(MaxResign, MaxResign)}
+	f := r.document(CatalogFile, "resign_every", "checkers", "constraints")
+	c := Catalog{ResignEvery: f.filled("resign_every").duration(MaxResign, MaxResign), Checkers: readCheckers(f.get("checkers"))}
 	lines := map[string]int{}
 	for _, n := range f.get("constraints").items() {
 		n.key = "a constraint"
-		k := readConstraint(n)
+		k := readConstraint(n, c.Checkers)
 		if first, twice := lines[k.ID]; twice && k.ID != "" {
 			n.fail("the id %q is already used at line %d", k.ID, first)
 		}
@@ -52,14 +55,15 @@ func (r *reader) catalog() Catalog {
 	return c
 }
 
-func readConstraint(n node) *Constraint {
-	f := n.fields("id", "kind", "text", "when", "require", "examples")
+func readConstraint(n node, checkers map[string]*Checker) *Constraint {
+	f := n.fields("id", "kind", "text", "when", "require", "check", "examples")
 	c := &Constraint{
 		ID:      f.need("id").name(),
 		Kind:    f.need("kind").oneOf("ethical", "legal", "regulatory", "mission"),
 		Text:    f.need("text").words(),
 		When:    f.need("when").rule(true),
 		Require: f.filled("require").rule(false),
+		Checks:  readChecks(f.filled("check"), checkers),
 	}
 	examples := f.get("examples").fields("denied", "allowed")
 	for _, outcome := range []string{"denied", "allowed"} {
@@ -162,6 +166,10 @@ func (r *reader) runExamples(p *Policy) {
 			allowed := err == nil && !applies
 			if applies && c.Require != nil {
 				allowed, err = c.Require.holds(e.input.term(c.Require.reads.pick(e.args)))
+			}
+			// No checker is asked here: each is taken to say what the example expects.
+			if applies && len(c.Checks) > 0 {
+				allowed = e.allowed && (allowed || c.Require == nil)
 			}
 			switch {
 			case allowed && !e.allowed && !applies:

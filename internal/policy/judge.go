@@ -21,6 +21,8 @@ type Verdict struct {
 	Denial *problem.Problem
 	// Held are the classes that do not let the agent act alone.
 	Held []*Class
+	// Checked are the constraints whose checkers are yet to be asked.
+	Checked []*Constraint
 
 	// Args are the arguments that rules read, and nil if they read none. With
 	// the Input, they are all that the verdict depends on.
@@ -53,7 +55,9 @@ func (p *Policy) Judge(in *Input, args ArgsFunc) (v Verdict) {
 		}
 	}
 	for i := 0; denial == nil && i < len(demands); i++ {
-		denial = demands[i].check(v.Args)
+		if denial = demands[i].check(v.Args); len(demands[i].Checks) > 0 && !slices.Contains(v.Checked, demands[i].Constraint) {
+			v.Checked = append(v.Checked, demands[i].Constraint)
+		}
 	}
 	if v.Denial = denial; denial == nil {
 		v.Held, v.Denial = judgeClasses(classes, views, v.Args)
@@ -85,11 +89,12 @@ func (p *Policy) demands(views []*Input, classes []*Class) (demands []demand, re
 			return nil, reads, denial
 		}
 		for _, c := range constraints {
-			if c.Require == nil {
-				return nil, reads, c.denial("")
+			if c.Require != nil {
+				reads.add(c.Require.reads)
+			} else if len(c.Checks) == 0 {
+				return nil, reads, c.Denial("")
 			}
 			demands = append(demands, demand{c, view})
-			reads.add(c.Require.reads)
 		}
 	}
 	for _, c := range classes {
@@ -101,11 +106,14 @@ func (p *Policy) demands(views []*Input, classes []*Class) (demands []demand, re
 }
 
 func (d demand) check(args map[string]any) *problem.Problem {
+	if d.Require == nil {
+		return nil
+	}
 	switch ok, err := d.Require.holds(d.view.term(args)); {
 	case err != nil:
-		return d.denial(unevaluated)
+		return d.Denial(unevaluated)
 	case !ok:
-		denial := d.denial("")
+		denial := d.Denial("")
 		return denial.Try("%s%s", denial.Hint, d.Require.reads.explain(args))
 	}
 	return nil
@@ -114,7 +122,8 @@ func (d demand) check(args map[string]any) *problem.Problem {
 // OPA's own words are left out, because they quote the request's arguments.
 const unevaluated = " (The rule could not be evaluated for this request, which denies it.)"
 
-func (c *Constraint) denial(note string) *problem.Problem {
+// Denial returns that of a request which breaks c, with a note after its text.
+func (c *Constraint) Denial(note string) *problem.Problem {
 	return problem.New(problem.Constraint, "%s%s", c.Text, note).By(c.ID).
 		Try("no grant or approval overrides the %s constraint %q: change the request, or ask an owner to change the catalog", c.Kind, c.ID)
 }
@@ -130,7 +139,7 @@ func (p *Policy) applicable(in *Input) ([]*Constraint, *problem.Problem) {
 		if e, ok := errors.AsType[*topdown.Error](err); ok {
 			for _, c := range p.Catalog.Constraints {
 				if c.When == ruleAt(p.rules.all, e.Location) {
-					return nil, c.denial(unevaluated)
+					return nil, c.Denial(unevaluated)
 				}
 			}
 		}

@@ -5,6 +5,9 @@ import (
 	"strings"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/grant"
+	"github.com/behalf-iam/behalf/internal/mcp"
+
 	"github.com/behalf-iam/behalf/internal/attest"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/scope"
@@ -42,6 +45,7 @@ type Matrix struct {
 	RequirePresence bool     // of owners, when they sign or renew
 	RecheckEvery    time.Duration
 	Classes         []*Class
+	Agents          []AgentLimit
 	Webhook         Webhook
 	RotateEvery     time.Duration // agents' keys; zero is never
 	Attestation     *attest.Policy
@@ -69,6 +73,8 @@ type Class struct {
 	MinAssurance     Assurance
 	MaxGrant         time.Duration
 	MaxDepth         int
+	// Limits are for each grant that a person signs, with all below it.
+	Limits grant.Limits
 
 	// An agent acts alone if Always is set, or where Autonomous holds.
 	Always     bool
@@ -97,7 +103,7 @@ func (a *Approval) RolesAfter(waited time.Duration) []string {
 }
 
 func (r *reader) matrix(p *Policy) Matrix {
-	f := r.document(MatrixFile, "owners", "auditors", "require_presence", "recheck_every", "rotate_every", "attestation", "webhook", "classes")
+	f := r.document(MatrixFile, "owners", "auditors", "require_presence", "recheck_every", "rotate_every", "attestation", "webhook", "agents", "classes")
 	owners := f.need("owners")
 	m := Matrix{
 		Owners:          owners.names(),
@@ -105,6 +111,7 @@ func (r *reader) matrix(p *Policy) Matrix {
 		RequirePresence: f.filled("require_presence").bool(),
 		RecheckEvery:    f.filled("recheck_every").duration(time.Minute, MaxRecheck),
 		RotateEvery:     f.filled("rotate_every").duration(0, 3660*24*time.Hour),
+		Agents:          readAgentLimits(f.filled("agents")),
 		Attestation:     readAttestation(f.filled("attestation"), true),
 	}
 	if m.RotateEvery > 0 && m.RotateEvery < 7*24*time.Hour {
@@ -127,7 +134,7 @@ func (r *reader) matrix(p *Policy) Matrix {
 	}
 	for _, t := range p.Tools.Hosts {
 		for _, route := range t.Routes {
-			if route.Action != "" && len(m.ClassesOf(t.Name, route.Action)) == 0 {
+			if route.node.present() && route.Action != "" && len(m.ClassesOf(t.Name, route.Action)) == 0 {
 				route.node.warn("%s:%s is in no class of the matrix, so it is always denied", t.Name, route.Action)
 			}
 		}
@@ -137,7 +144,7 @@ func (r *reader) matrix(p *Policy) Matrix {
 
 func readClass(n node, p *Policy) *Class {
 	f := n.fields("actions", "accountable", "humans_decide", "autonomous", "approval",
-		"require_presence", "require_isolation", "min_assurance", "max_grant", "max_depth")
+		"require_presence", "require_isolation", "min_assurance", "max_grant", "max_depth", "rate", "uses")
 	c := &Class{
 		Name:             n.key,
 		Accountable:      roles(f.need("accountable"), p.People),
@@ -146,6 +153,7 @@ func readClass(n node, p *Policy) *Class {
 		RequireIsolation: f.filled("require_isolation").bool(),
 		MinAssurance:     Assurance(f.filled("min_assurance").oneOf(string(Software), string(HardwareKey), string(Attested))),
 		MaxGrant:         f.need("max_grant").duration(0, 366*24*time.Hour),
+		Limits:           readLimits(f),
 		MaxDepth:         f.filled("max_depth").int(0, 0, MaxDepth),
 	}
 	for _, a := range f.need("actions").items() {
@@ -233,8 +241,8 @@ func (m *Matrix) ClassesIn(s scope.Scope) (classes []*Class) {
 	return classes
 }
 
-// actionsOf lists what the classes hold of a tool, as scopes.
-func (m *Matrix) actionsOf(tool string) (scopes []string) {
+// ActionsOf lists what the classes hold of a tool, as scopes.
+func (m *Matrix) ActionsOf(tool string) (scopes []string) {
 	for _, c := range m.Classes {
 		for _, s := range c.Actions {
 			if s.Tool() == "*" || s.Tool() == tool {
@@ -264,10 +272,14 @@ func (p *Policy) MayGrant(s scope.Scope, g Granting) *problem.Problem {
 		return problem.New(problem.BadRequest, "the scope %q can match nothing: the resources of %s are paths", s, tool.Name).
 			Try("start the pattern with /")
 	}
+	if tool.Kind == MCP && s.Resource().String() != "**" && !s.MatchAction(tool.Name, mcp.ReadResource) && !s.MatchAction(tool.Name, mcp.GetPrompt) {
+		return problem.New(problem.BadRequest, "the scope %q can match nothing: a call of an MCP tool has arguments, and no resource", s).
+			Try("leave the pattern out; a constraint in %s can bound the arguments", CatalogFile)
+	}
 	classes := p.Matrix.ClassesIn(s)
 	if len(classes) == 0 {
 		return problem.New(problem.NoClass, "no class of the matrix holds %s, so nobody answers for it", s).
-			Try("add it to a class in %s, or name another action (%s)", MatrixFile, text.Suggest(s.String(), p.Matrix.actionsOf(tool.Name)))
+			Try("add it to a class in %s, or name another action (%s)", MatrixFile, text.Suggest(s.String(), p.Matrix.ActionsOf(tool.Name)))
 	}
 	person := p.People.Named(g.Person)
 	for _, c := range classes {

@@ -33,6 +33,11 @@ func FileNames() []string {
 	return []string{PeopleFile, MatrixFile, CatalogFile, ToolsFile, RelationsFile}
 }
 
+// maxFiles bounds them together with the OpenAPI documents beside them.
+const maxFiles = 64
+
+func isPart(name string) bool { return slices.Contains(FileNames(), name) || isDocument(name) }
+
 // MaxFileSize is the size limit of each file, in bytes.
 const MaxFileSize = 2 << 20
 
@@ -48,7 +53,7 @@ func ReadDir(dir string) (Files, error) {
 	files := Files{}
 	for _, e := range entries {
 		name := e.Name()
-		if !slices.Contains(FileNames(), name) {
+		if !isPart(name) {
 			// A misnamed relations file would silently relate everyone to everything.
 			if lower := strings.ToLower(name); strings.HasPrefix(lower, "relation") &&
 				slices.Contains([]string{".yaml", ".yml", ".fga", ".txt"}, filepath.Ext(lower)) {
@@ -142,8 +147,8 @@ func Check(files Files) (*Policy, error) {
 
 func (r *reader) read() *Policy {
 	for name := range r.files {
-		if !slices.Contains(FileNames(), name) {
-			r.mistakes = append(r.mistakes, Mistake{name, 1, "a policy has no such file"})
+		if !isPart(name) || len(r.files) > maxFiles {
+			r.mistakes = append(r.mistakes, Mistake{name, 1, fmt.Sprintf("a policy has no such file, or over %d", maxFiles)})
 		}
 	}
 	p := &Policy{People: r.people(), Tools: r.tools(), Catalog: r.catalog()}
@@ -177,7 +182,12 @@ func (p *Policy) Destinations() map[string][]string {
 		}
 	}
 	for _, t := range p.Tools.variants() {
-		add(t.Credential.Secret, t.Destination)
+		for _, name := range t.Needs() {
+			add(name, t.Destination)
+		}
+	}
+	for _, c := range p.Catalog.Checkers {
+		add(c.Secret, c.Destination())
 	}
 	add(p.Matrix.Webhook.URL, WebhookURL)
 	add(p.Matrix.Webhook.Key, WebhookKey)

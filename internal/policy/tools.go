@@ -7,12 +7,13 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/behalf-iam/behalf/internal/schema"
+
 	"golang.org/x/net/publicsuffix"
 
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/codec"
 	"github.com/behalf-iam/behalf/internal/scope"
-	"github.com/behalf-iam/behalf/internal/text"
 )
 
 // The kinds of tool.
@@ -52,6 +53,11 @@ type Tool struct {
 	// Roots are all that is trusted for it, or nil for the system's.
 	Roots  *x509.CertPool
 	Routes []Route
+	// Operations, if there are any, are all that may be asked of it.
+	Operations []*schema.Operation
+	MCPSettings
+	// Outbound says that this is the way from a local tool to one of its hosts.
+	Outbound bool
 
 	Credential Credential
 	// Secrets names all that are sent to the host, on any route.
@@ -59,6 +65,7 @@ type Tool struct {
 
 	EncodedSlashes bool // %2F may be part of a segment
 	Cookies        bool // they pass, although the credential is ours
+	PrivateKeys    bool // a request may carry one
 
 	// Destination names everything that decides who receives the secret. It
 	// includes the path, because one host may serve many tenants.
@@ -97,6 +104,14 @@ func (ts *Tools) Names() (names []string) {
 	return names
 }
 
+// Needs names the secrets without which t cannot be called.
+func (t *Tool) Needs() []string {
+	if t.Command != nil {
+		return t.Command.secrets()
+	}
+	return strings.Fields(t.Credential.Secret)
+}
+
 // Wildcard reports whether t has many hosts.
 func (t *Tool) Wildcard() bool { return strings.HasPrefix(t.Host, "*.") }
 
@@ -119,7 +134,9 @@ func (ts *Tools) variants() (all []*Tool) {
 func (t *Tool) variants() []*Tool {
 	all := []*Tool{t}
 	for _, r := range t.Routes {
-		all = append(all, r.Tool)
+		if r.Tool != t {
+			all = append(all, r.Tool)
+		}
 	}
 	return all
 }
@@ -133,7 +150,7 @@ func (ts *Tools) TokenBlind(name string) bool {
 func (ts *Tools) Hints(scopes scope.Set) (hints []api.ToolHint) {
 	for _, t := range ts.All {
 		if slices.ContainsFunc(scopes, func(s scope.Scope) bool { return s.Tool() == t.Name }) {
-			hints = append(hints, api.ToolHint{Name: t.Name, Host: t.Host, Env: t.Env, Own: t.Credential.Form == Own})
+			hints = append(hints, api.ToolHint{Name: t.Name, Host: t.Host, Env: t.Env, Own: t.Credential.Form == Own, MCP: t.Kind == MCP})
 		}
 	}
 	return hints
@@ -146,10 +163,15 @@ func (ts *Tools) ServedBy(agent string) []*Tool {
 
 func (r *reader) tools() Tools {
 	ts := Tools{byName: map[string]*Tool{}, byHost: map[string]*Tool{}}
-	perHost := []string{"host", "upstream", "ca", "routes", "credential", "encoded_slashes", "cookies"}
+	perHost := []string{"host", "upstream", "ca", "routes", "openapi", "credential", "encoded_slashes", "cookies", "private_keys"}
 	for _, n := range r.document(ToolsFile, "tools").get("tools").named() {
-		f := n.fields(append([]string{"kind", "agent", "env", "also"}, perHost...)...)
+		f := n.fields(slices.Concat([]string{"kind", "agent", "env", "also"}, perHost, mcpKeys())...)
 		common := Tool{Name: n.key, Kind: f.filled("kind").oneOf(HTTP, MCP, Tunnel, Agent), Env: readEnv(f.get("env"))}
+		if common.Kind == MCP {
+			common.MCPSettings = readMCP(f)
+		} else {
+			f.without("the kind is not mcp", mcpKeys()...)
+		}
 		if common.Kind == Agent {
 			common.Agent = cmp.Or(f.filled("agent").name(), n.key)
 		} else {
@@ -164,8 +186,17 @@ func (r *reader) tools() Tools {
 	return ts
 }
 
+// HostFor makes up a host, under a domain, for a tool that has none of its own.
+func HostFor(name, domain string) string {
+	return strings.NewReplacer("@", "-", ".", "-").Replace(strings.ToLower(name)) + "." + domain
+}
+
 func (ts *Tools) addHost(f fields, t Tool) *Tool {
-	t.Host = readHost(f.need("host"))
+	if t.Command == nil || f.get("host").present() {
+		t.Host = readHost(f.need("host"))
+	} else {
+		t.Host = HostFor(t.Name, "mcp")
+	}
 	if other := ts.byHost[t.Host]; other != nil && t.Host != "" {
 		f.get("host").fail("%s is already the host of %s", t.Host, other.Name)
 	}
@@ -174,7 +205,7 @@ func (ts *Tools) addHost(f fields, t Tool) *Tool {
 	}
 	if t.Kind == Tunnel {
 		t.Upstream = readURL(f.filled("upstream"), "tcp")
-		f.without("a tunnel's content is not seen", "ca", "routes", "credential", "encoded_slashes", "cookies")
+		f.without("a tunnel's content is not seen", "ca", "routes", "openapi", "credential", "encoded_slashes", "cookies", "private_keys")
 	} else {
 		t.Upstream = readURL(f.filled("upstream"), "https", "http")
 	}
@@ -191,14 +222,22 @@ func (ts *Tools) addHost(f fields, t Tool) *Tool {
 	for _, n := range f.get("routes").items() {
 		t.Routes = append(t.Routes, readRoute(n, &t))
 	}
+	if n := f.filled("openapi"); n.present() {
+		t.readOpenAPI(n)
+	}
+	if t.Command != nil {
+		t.Destination = t.Command.destination()
+	}
 	variants := t.variants()
 	for _, v := range variants {
-		if name := v.Credential.Secret; name != "" && !slices.Contains(t.Secrets, name) {
-			t.Secrets = append(t.Secrets, name)
+		for _, name := range v.Needs() {
+			if !slices.Contains(t.Secrets, name) {
+				t.Secrets = append(t.Secrets, name)
+			}
 		}
 	}
 	for _, v := range variants {
-		v.Secrets = t.Secrets
+		v.Secrets, v.Operations = t.Secrets, t.Operations
 	}
 	ts.Hosts, ts.byHost[t.Host] = append(ts.Hosts, &t), &t
 	return &t
@@ -212,6 +251,9 @@ func (t *Tool) readSettings(f fields) {
 	if n := f.filled("cookies"); n.present() {
 		t.Cookies = n.bool()
 	}
+	if n := f.filled("private_keys"); n.present() {
+		t.PrivateKeys = n.bool()
+	}
 	credential := f.filled("credential")
 	if !credential.present() {
 		return
@@ -221,7 +263,7 @@ func (t *Tool) readSettings(f fields) {
 	}
 	t.Credential = readCredential(credential)
 	target := t.Target(t.Host)
-	t.Destination = target.String()
+	t.Destination = target.String() + t.Path
 	if t.Upstream != nil && t.Wildcard() {
 		t.Destination += " as " + t.Host
 	}
@@ -287,7 +329,7 @@ func readEnv(n node) []string {
 	var names []string
 	for _, item := range n.items() {
 		name := item.string()
-		if !text.IsName(name) || strings.ContainsAny(name, ".-@") {
+		if !isVariable(name) {
 			item.fail("%q cannot be the name of a variable", name)
 		}
 		names = append(names, name)
@@ -297,7 +339,7 @@ func readEnv(n node) []string {
 
 func readRoute(n node, tool *Tool) Route {
 	n.key = "a route"
-	f := n.fields("match", "action", "credential", "encoded_slashes", "cookies")
+	f := n.fields("match", "action", "credential", "encoded_slashes", "cookies", "private_keys")
 	match, action := f.need("match"), f.filled("action")
 	method, path, _ := strings.Cut(strings.TrimSpace(match.string()), " ")
 	path = strings.TrimSpace(path)
@@ -316,7 +358,7 @@ func readRoute(n node, tool *Tool) Route {
 	}
 	folded, _ := scope.ParsePattern(Fold(path)) // folding makes nothing longer
 	route := Route{method, pattern, folded, action.string(), tool, n}
-	if cmp.Or(f.get("credential").yaml, f.get("encoded_slashes").yaml, f.get("cookies").yaml) != nil {
+	if cmp.Or(f.get("credential").yaml, f.get("encoded_slashes").yaml, f.get("cookies").yaml, f.get("private_keys").yaml) != nil {
 		own := *tool
 		own.readSettings(f)
 		route.Tool = &own

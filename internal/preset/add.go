@@ -36,7 +36,7 @@ func (t *Tool) Add(draft policy.Files, secret bool) (policy.Files, error) {
 	if before.Tools.Named(t.Name) == nil {
 		e.insert(policy.ToolsFile, "tools", t.entry(secret))
 	} else if !e.swap(policy.ToolsFile, "tools", t.entry(!secret), t.entry(secret)) && !e.swap(policy.ToolsFile, "tools", t.entry(secret), t.entry(secret)) {
-		return nil, fmt.Errorf("%s already has a tool %s that is not as the preset has it: edit it there, or remove it and try again", policy.ToolsFile, t.Name)
+		return nil, fmt.Errorf("%s already has a tool %s that is not as this would have it: edit it there, or remove it and try again", policy.ToolsFile, t.Name)
 	}
 	if e.err != nil {
 		return nil, e.err
@@ -63,6 +63,9 @@ func (t *Tool) addClasses(e *editor, p *policy.Policy) {
 	if p.Tools.Named(t.Name).Kind == policy.Agent {
 		actions = append(actions, policy.ServeAction)
 	}
+	if p.Tools.Named(t.Name).Kind == policy.MCP {
+		actions = []string{"*"}
+	}
 	for _, host := range p.Tools.Hosts {
 		for _, route := range host.Routes {
 			if host.Name == t.Name && route.Action != "" && !slices.Contains(actions, route.Action) {
@@ -75,7 +78,7 @@ func (t *Tool) addClasses(e *editor, p *policy.Policy) {
 		if len(p.Matrix.ClassesOf(t.Name, action)) > 0 {
 			continue
 		}
-		class := fmt.Sprintf("%s-%s:\n  actions: [\"%[1]s:%[2]s\"]\n  accountable: [%s]\n", t.Name, action, strings.Join(p.Matrix.Owners, ", "))
+		class := fmt.Sprintf("%s-%s:\n  actions: [\"%[1]s:%[3]s\"]\n  accountable: [%s]\n", t.Name, strings.Replace(action, "*", "all", 1), action, strings.Join(p.Matrix.Owners, ", "))
 		for _, key := range []string{"humans_decide", "autonomous", "max_grant", "max_depth"} {
 			class += fmt.Sprintf("  %s: %s\n", key, classes[action][key])
 		}

@@ -6,3 +6,4 @@ model: {humans_decide: Which agents may call a model and spend its budget., auto
 graphql: {humans_decide: Which agents may use GraphQL. It can read or change or delete all that the token can., autonomous: always, max_grant: 2h, max_depth: 0}
 credentials: {humans_decide: Each key or token that an agent would create., autonomous: never, max_grant: 8h, max_depth: 0}
 serve: {humans_decide: Which agents may answer calls from other agents., autonomous: always, max_grant: 24h, max_depth: 0}
+"*": {humans_decide: Which of this server's tools an agent may call. Nothing here tells reading from changing., autonomous: always, max_grant: 8h, max_depth: 1}

@@ -12,6 +12,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/text"
 )
 
@@ -69,7 +70,7 @@ func ForAgent(name string) (*Tool, error) {
 	if !text.IsName(name) {
 		return nil, errors.New("an agent's name is " + text.NameRule)
 	}
-	host := strings.NewReplacer("@", "-", ".", "-").Replace(strings.ToLower(name)) + ".agent"
+	host := policy.HostFor(name, "agent")
 	return &Tool{Name: name, About: "the agent of that name, at https://" + host, Example: name + ":read", Template: "kind: agent\nhost: " + host + "\n"}, nil
 }
 

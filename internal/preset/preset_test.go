@@ -75,14 +75,14 @@ func TestActions(t *testing.T) {
 		"GET proxy.golang.org/github.com/!burnt!sushi/toml/@v/v1.mod": "goproxy:read ",
 	} {
 		method, target, _ := strings.Cut(request, " ")
-		req := protocol.NewHTTP(httptest.NewRecorder(), httptest.NewRequest(method, "https://"+target, nil), "", nil).Read(p)
+		req := protocol.NewHTTP(httptest.NewRecorder(), httptest.NewRequest(method, "https://"+target, nil), protocol.Arrival{}).Read(p)
 		if req.Refusal != nil {
 			t.Errorf("%s: %v", request, req.Refusal)
 		} else if got := req.Tool.Name + ":" + req.Action + " " + string(req.Tool.Credential.Form); got != want {
 			t.Errorf("%s is %s, want %s", request, got, want)
 		}
 	}
-	if protocol.NewHTTP(httptest.NewRecorder(), httptest.NewRequest("GET", "https://slack.com/api/chat.postMessage%3F.list", nil), "", nil).Read(p).Refusal == nil {
+	if protocol.NewHTTP(httptest.NewRecorder(), httptest.NewRequest("GET", "https://slack.com/api/chat.postMessage%3F.list", nil), protocol.Arrival{}).Read(p).Refusal == nil {
 		t.Error("a call passed for another by an encoded question mark")
 	}
 	for name, agent := range preset.Agents() {
@@ -108,7 +108,7 @@ func TestAddingKeepsWhatPeopleWrote(t *testing.T) {
 		}
 		addAll(t, files, true)
 	}
-	for tools, words := range map[string]string{"{npm: {host: mine.test}}": "not as the preset has it", "{a: {host: a.test}}": "in brackets", "\n  a: {host: registry.npmjs.org}": "already the host"} {
+	for tools, words := range map[string]string{"{npm: {host: mine.test}}": "not as this would have it", "{a: {host: a.test}}": "in brackets", "\n  a: {host: registry.npmjs.org}": "already the host"} {
 		files := Must(policy.Starter("ada", key))
 		files[policy.ToolsFile] = []byte("schema: 1\ntools: " + tools)
 		if _, err := Must(preset.Named("npm")).Add(files, true); err == nil || !strings.Contains(err.Error(), words) {

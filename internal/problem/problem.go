@@ -142,9 +142,14 @@ func (p *Problem) Write(w http.ResponseWriter) {
 	h.Set("Content-Type", ContentType)
 	h.Set("Content-Length", strconv.Itoa(len(body)))
 	h.Set("X-Content-Type-Options", "nosniff")
+	p.SetRetryAfter(h)
+	w.WriteHeader(p.Status)
+	_, _ = w.Write(body) // the caller may be gone
+}
+
+// SetRetryAfter sets that header, if a later try can succeed.
+func (p *Problem) SetRetryAfter(h http.Header) {
 	if p.Code == Unavailable || p.wait > 0 {
 		h.Set("Retry-After", strconv.Itoa(max(int(math.Ceil(p.wait.Seconds())), 1)))
 	}
-	w.WriteHeader(p.Status)
-	_, _ = w.Write(body) // the caller may be gone
 }

@@ -78,7 +78,7 @@ func (r *argsReader) put(o object, name string, value any) *problem.Problem {
 
 func (r *argsReader) count() *problem.Problem {
 	if r.values++; r.values > maxValues {
-		return problem.New(problem.TooLarge, "a rule reads this request's arguments, and there are over %d", maxValues).Try("send fewer")
+		return problem.New(problem.TooLarge, "this request's arguments must be read, and there are over %d", maxValues).Try("send fewer")
 	}
 	return nil
 }
@@ -93,7 +93,7 @@ func (r *argsReader) form(o object, encoded string) *problem.Problem {
 		name, err1 := url.QueryUnescape(rawName)
 		value, err2 := url.QueryUnescape(rawValue)
 		if err1 != nil || err2 != nil || strings.Contains(pair, ";") || !utf8.ValidString(name) || !utf8.ValidString(value) {
-			return bad("a rule reads this request's arguments, and the query or form has a semicolon, a bad escape or bytes that are not UTF-8").
+			return bad("this request's arguments must be read, and the query or form has a semicolon, a bad escape or bytes that are not UTF-8").
 				Try("percent-encode each name and value")
 		}
 		if p := r.count(); p != nil {
@@ -122,8 +122,18 @@ func (r *argsReader) json(o object, body []byte) *problem.Problem {
 	return nil
 }
 
+// whole reads a body that is one JSON value of any kind.
+func (r *argsReader) whole(body []byte) (any, *problem.Problem) {
+	d := jsontext.NewDecoder(bytes.NewBuffer(body), jsontext.AllowDuplicateNames(true))
+	value, p := r.value(d)
+	if _, err := d.ReadToken(); p == nil && !errors.Is(err, io.EOF) {
+		return nil, invalidJSON()
+	}
+	return value, p
+}
+
 func invalidJSON() *problem.Problem {
-	return bad("a rule reads this request's arguments, and the body is not one valid JSON object").Try("send one JSON object, in UTF-8, with nothing after it")
+	return bad("this request's arguments must be read, and the body is not one valid JSON object").Try("send one JSON object, in UTF-8, with nothing after it")
 }
 
 func (r *argsReader) members(d *jsontext.Decoder, o object) *problem.Problem {

@@ -2,6 +2,7 @@ package protocol
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/sha256"
 	"encoding/hex"
 	"hash"
@@ -11,6 +12,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/behalf-iam/behalf/internal/vault"
 
 	"github.com/behalf-iam/behalf/internal/problem"
 )
@@ -26,13 +29,19 @@ const (
 )
 
 // A Body is a request's body on its way to the tool. It hashes what passes, and
-// breaks off before a method override can.
+// breaks off before a method override or the end of a secret can.
 type Body struct {
 	deadline func(time.Time) error
 	length   int64       // -1 if unknown
 	done     atomic.Bool // all of it has been read
 
+	detector *vault.Detector
+	// What has been found so far, and whether the tool takes private keys.
+	hasSecret, hasKey, keysAllowed atomic.Bool
+
 	mu      sync.Mutex // held while reading
+	found   vault.Finding
+	tail    []byte
 	source  io.Reader
 	finders []finder
 	sum     hash.Hash
@@ -63,6 +72,10 @@ func (b *Body) Read(p []byte) (int, error) {
 	if slices.ContainsFunc(b.finders, func(f finder) bool { return f.find(p[:n]) }) {
 		n, err = 0, overrideRefusal()
 	}
+	b.tail = b.detector.Next(b.tail, p[:n], &b.found)
+	if b.publish(); b.opened && b.leak() != nil {
+		n, err = 0, b.leak()
+	}
 	if b.sum == nil {
 		b.sum = sha256.New()
 	}
@@ -74,10 +87,25 @@ func (b *Body) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// buffer returns the whole body, reading it if that has not been tried.
+func (b *Body) publish() {
+	b.hasSecret.Store(b.found.Secret)
+	b.hasKey.Store(b.found.PrivateKey)
+}
+
+func (b *Body) leak() *problem.Problem {
+	return leak(vault.Finding{Secret: b.hasSecret.Load(), PrivateKey: b.hasKey.Load()}, b.keysAllowed.Load())
+}
+
+// buffer returns the whole body, if it may be sent.
 func (b *Body) buffer() ([]byte, *problem.Problem) {
+	whole, refusal := b.readAll()
+	return whole, cmp.Or(refusal, b.leak())
+}
+
+// readAll reads the whole body, if that has not been tried.
+func (b *Body) readAll() ([]byte, *problem.Problem) {
 	tooLarge := func() *problem.Problem {
-		return problem.New(problem.TooLarge, "a rule or an approver must read this request, and its body is over the limit of %d bytes", MaxJudgedBody).
+		return problem.New(problem.TooLarge, "this request must be read whole to be judged, and its body is over the limit of %d bytes", MaxJudgedBody).
 			Try("send a smaller body")
 	}
 	switch {

@@ -3,12 +3,16 @@ package protocol
 import (
 	"bytes"
 	"encoding/json"
+	"net/http/httptest"
 	"net/url"
 	"path"
 	"reflect"
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/behalf-iam/behalf/internal/mcp"
+	"github.com/behalf-iam/behalf/internal/policy"
 )
 
 // The refusals themselves are tested through a whole server, in package server.
@@ -87,6 +91,56 @@ func FuzzForm(f *testing.F) {
 			if len(values) != 1 || args.values[name] != values[0] || name == "_method" && values[0] != "" && !new(formFinder).find([]byte(form)) {
 				t.Errorf("in %q, net/url finds %s=%q", form, name, values)
 			}
+		}
+	})
+}
+
+// What is judged must be what a lenient server reads in the message that it is sent.
+func FuzzMCP(f *testing.F) {
+	for _, seed := range []string{
+		`{"jsonrpc":"2.0","id":1,"method":"tools/call","params":{"name":"a","arguments":{"n":1.0e2,"s":"\u0041"}}}`,
+		`{"jsonrpc":"2.0","id":1,"method":"tools/call","params":{"name":"a","Name":"b"}}`,
+		`{"jsonrpc":"2.0","id":"x","method":"resources/read","params":{"uri":"file:///a/%62"}}`,
+		`{"jsonrpc":"2.0","id":1,"method":"ping","METHOD":"tools/call"}`, `{"jsonrpc":"2.0","id":1,"result":{}}`, `[{}]`,
+	} {
+		f.Add([]byte(seed))
+	}
+	files, _ := policy.Starter("ada", "ssh-ed25519 AAAAC3NzaC1lZDI1NTE5AAAAIAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8g")
+	files[policy.ToolsFile] = []byte("schema: 1\ntools: {desk: {kind: mcp, host: desk.test}}")
+	p, err := policy.Read(files)
+	if err != nil {
+		f.Fatal(err)
+	}
+	f.Fuzz(func(t *testing.T, body []byte) {
+		r := httptest.NewRequest("POST", "https://desk.test/mcp", bytes.NewReader(body))
+		r.Header.Set("Content-Type", mcp.JSON)
+		h := NewHTTP(httptest.NewRecorder(), r, Arrival{})
+		req := h.Read(p)
+		if req.Refusal != nil {
+			if _, err := mcp.Parse(mcp.Refusal(h.Message(), req.Refusal).Bytes()); err != nil {
+				t.Errorf("the refusal is no message: %v", err)
+			}
+			return
+		}
+		var lenient struct {
+			Method string
+			Params struct {
+				Name      string
+				Arguments map[string]any
+			}
+		}
+		decoder := json.NewDecoder(bytes.NewReader(h.Message().Bytes()))
+		decoder.UseNumber()
+		err := decoder.Decode(&lenient)
+		if lenient.Method != mcp.CallTool {
+			if lenient.Method != h.Message().Method {
+				t.Errorf("%q was judged, and %q is read", h.Message().Method, lenient.Method)
+			}
+			return
+		}
+		args, refusal := req.Args(nil)
+		if req.Housekeeping || req.Action != lenient.Params.Name || refusal == nil && (err != nil || len(args)+len(lenient.Params.Arguments) > 0 && !reflect.DeepEqual(args, lenient.Params.Arguments)) {
+			t.Errorf("%s %v was judged, and %+v is read (%v)", req.Action, args, lenient, err)
 		}
 	})
 }

@@ -9,6 +9,10 @@ import (
 	"net/url"
 	"strings"
 	"sync"
+	"sync/atomic"
+
+	"github.com/behalf-iam/behalf/internal/mcp"
+	"github.com/behalf-iam/behalf/internal/vault"
 
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/policy"
@@ -23,16 +27,36 @@ type HTTP struct {
 	method, host      string
 	rawPath, rawQuery string
 	contentType       string
-	encoding          string           // empty for none
+	encoding          string // empty for none
+	header            http.Header
+	from              string
 	refusal           *problem.Problem // that holds under any policy
+
+	// Of a request to an MCP tool.
+	isMCP      atomic.Bool
+	message    func() (*mcp.Message, *problem.Problem)
+	definition *mcp.Definition
+	objection  *problem.Problem
 
 	mu sync.Mutex // the decision may be taken again while Forward is called
 }
 
-// NewHTTP starts to read r, which came through a tunnel to target, or straight to
-// the proxy if target is empty. The caller may already have a reason to refuse it.
-func NewHTTP(w http.ResponseWriter, r *http.Request, target string, refusal *problem.Problem) *HTTP {
+// An Arrival says how a request came.
+type Arrival struct {
+	// Target is that of the tunnel, or empty if it came straight to the proxy.
+	Target string
+	// From names the local tool that sent it, if the agent did not.
+	From string
+	// Refusal is a reason that the caller already has.
+	Refusal *problem.Problem
+	// Detector finds what it must not carry.
+	Detector *vault.Detector
+}
+
+// NewHTTP starts to read r.
+func NewHTTP(w http.ResponseWriter, r *http.Request, a Arrival) *HTTP {
 	h := &HTTP{
+		header: r.Header, from: a.From,
 		method: r.Method, contentType: r.Header.Get("Content-Type"),
 		encoding: strings.TrimPrefix(strings.ToLower(strings.Join(r.Header["Content-Encoding"], ",")), "identity"),
 	}
@@ -50,8 +74,10 @@ func NewHTTP(w http.ResponseWriter, r *http.Request, target string, refusal *pro
 	h.rawPath, h.rawQuery, _ = strings.Cut(uri, "?")
 	h.host, _ = policy.CanonicalHost(r.Host)
 	h.Body = newBody(w, r, h.finders())
-	if h.refusal = cmp.Or(refusal, h.check(r, target)); h.refusal == nil && r.ContentLength > 0 && r.ContentLength <= smallBody {
-		_, h.refusal = h.Body.buffer()
+	h.Body.detector, h.message = a.Detector, sync.OnceValues(h.parseMessage)
+	h.screenHead(r.Host, uri)
+	if h.refusal = cmp.Or(a.Refusal, h.check(r, a.Target)); h.refusal == nil && r.ContentLength > 0 && r.ContentLength <= smallBody {
+		_, h.refusal = h.Body.readAll()
 	}
 	return h
 }
@@ -117,6 +143,9 @@ func (h *HTTP) check(r *http.Request, target string) *problem.Problem {
 
 // Read implements [Reader].
 func (h *HTTP) Read(p *policy.Policy) *Request {
+	if h.from != "" {
+		return h.readOutbound(p)
+	}
 	req := &Request{Tool: p.Tools.ForHost(h.host), Host: h.host, Method: text.Clip(h.method, 32), Resource: text.Clip(h.rawPath, 512), Args: h.args}
 	switch connect := h.method == http.MethodConnect; {
 	case h.refusal != nil:
@@ -128,11 +157,17 @@ func (h *HTTP) Read(p *policy.Policy) *Request {
 		req.Refusal = bad("a tool of the kind %s takes no %s", req.Tool.Kind, req.Method).Try("use CONNECT for a tunnel, and for nothing else")
 	case connect:
 		req.Action, req.Resource = "connect", h.host
-	case req.Tool.Kind == policy.HTTP || req.Tool.Kind == policy.Agent:
-		req.Refusal = h.readTarget(req)
+	case req.Tool.Kind == policy.MCP:
+		h.isMCP.Store(true)
+		req.Refusal = h.readMCP(req)
 	default:
-		req.Refusal = problem.New(problem.UnknownTool, "%s is an %s tool, which this release cannot judge", req.Tool.Name, req.Tool.Kind).
-			Try("only tools of the kinds http, agent and tunnel can be called")
+		req.Refusal = h.readTarget(req)
+	}
+	h.Body.keysAllowed.Store(req.Tool != nil && req.Tool.PrivateKeys)
+	// It comes first, because another refusal may quote the request.
+	if leak := h.Body.leak(); leak != nil {
+		req.Refusal = leak
+		h.withhold(req)
 	}
 	return req
 }
@@ -148,11 +183,21 @@ func (h *HTTP) readTarget(req *Request) *problem.Problem {
 		req.Tool = route.Tool
 	}
 	if refusal == nil && !req.Tool.EncodedSlashes && strings.Contains(path, encodedSlash) {
-		return bad("the path has an encoded slash, which servers read in different ways").
-			Try("if %s keeps it within the segment, an owner can set encoded_slashes: true on the tool or a route", req.Tool.Name)
+		return encodedSlashRefusal(req.Tool)
+	}
+	if req.Tool.Operations != nil {
+		req.Validate = func() *problem.Problem { return h.validateOperation(req) }
 	}
 	return refusal
 }
+
+func encodedSlashRefusal(tool *policy.Tool) *problem.Problem {
+	return bad("the path has an encoded slash, which servers read in different ways").
+		Try("if %s keeps it within the segment, an owner can set encoded_slashes: true on the tool or a route", tool.Name)
+}
+
+// Path returns the path as it was sent.
+func (h *HTTP) Path() string { return h.rawPath }
 
 // Host returns the host that the request names.
 func (h *HTTP) Host() string { return h.host }
@@ -162,6 +207,9 @@ func (h *HTTP) BodyHash() string { return h.Body.hash }
 
 // Content implements [Reader].
 func (h *HTTP) Content() (api.Content, *problem.Problem) {
+	if h.isMCP.Load() && h.Message() != nil {
+		return messageContent(h.Message()), nil
+	}
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	body, p := h.Body.buffer()
@@ -179,19 +227,18 @@ func (h *HTTP) args(names []string) (map[string]any, *problem.Problem) {
 	if p = r.form(args, h.rawQuery); p != nil || len(body) == 0 {
 		return args.values, p
 	}
-	mediaType, parameters, err := mime.ParseMediaType(h.contentType)
-	charset := strings.ToLower(parameters["charset"])
+	mediaType, _, _ := mime.ParseMediaType(h.contentType) // isPlain refuses one that does not parse
 	trimmed := bytes.TrimLeft(body, " \t\r\n\ufeff")
 	const hint = "send it uncompressed, as application/json or application/x-www-form-urlencoded in UTF-8"
 	switch {
 	case h.method == http.MethodGet || h.method == http.MethodHead:
 		// Most servers would ignore it, and act on arguments that no rule saw missing.
 		p = bad("a rule reads this request's arguments, and a %s has a body", h.method).Try("put the arguments in the query")
-	case h.encoding != "" || err != nil || charset != "" && charset != "utf-8":
+	case !h.isPlain():
 		p = bad("a rule reads this request's arguments, and the body's type, charset or encoding hides them").Try(hint)
-	case mediaType == "application/json" || strings.HasPrefix(mediaType, "application/") && strings.HasSuffix(mediaType, "+json"):
+	case isJSON(mediaType):
 		p = r.json(args, body)
-	case mediaType != "application/x-www-form-urlencoded":
+	case mediaType != formType:
 		p = bad("a rule reads this request's arguments, and they cannot be read from %s", text.Clip(mediaType, 64)).Try(hint)
 	case bytes.IndexAny(trimmed, "{[<\x00") == 0 || bytes.ContainsRune(body, 0):
 		// Many servers parse JSON whatever the type says.

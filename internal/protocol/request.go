@@ -20,6 +20,12 @@ type Request struct {
 	Resource string
 	Method   string
 	Args     policy.ArgsFunc
+	// Validate, if set, holds it to what its tool declares. It may wait for the body.
+	Validate func() *problem.Problem
+	// Housekeeping needs some scope on the tool, and nothing more.
+	Housekeeping bool
+	// Note is for the entry of a request that the agent did not send.
+	Note string
 
 	// Refusal is why the request could not be read. It is still decided, so that
 	// it is recorded, and the fields above hold what could be made out.

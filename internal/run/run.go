@@ -17,6 +17,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/scope"
+
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/attest"
 	"github.com/behalf-iam/behalf/internal/channel"
@@ -60,6 +62,8 @@ type Config struct {
 	Held func(agent, id string)
 	// Dial connects to the server's channel address.
 	Dial func(context.Context) (net.Conn, error)
+	// Prefer, if set, names a tool, and has [Run.StartStanding] take the newest grant that has it.
+	Prefer string
 	// Isolated says that the agent can reach nothing but its sidecar.
 	Isolated bool
 	// Notice, if set, is told when the run stops being admitted, and with nil when
@@ -182,6 +186,13 @@ func (r *Run) choose(ctx context.Context, id string) (string, error) {
 	// Any agent can delegate to this one, which must not unsettle what a person set up.
 	if own := slices.DeleteFunc(slices.Clone(grants), func(g api.Grant) bool { return len(g.Through) > 0 }); len(own) > 0 {
 		grants = own
+	}
+	if r.config.Prefer != "" {
+		grants = slices.DeleteFunc(grants, func(g api.Grant) bool {
+			return !slices.ContainsFunc(g.Scope, func(s scope.Scope) bool { return s.Tool() == r.config.Prefer })
+		})
+		slices.SortFunc(grants, func(a, b api.Grant) int { return b.Signed.Compare(a.Signed) })
+		grants = grants[:min(len(grants), 1)]
 	}
 	var choices []string
 	for _, g := range grants {

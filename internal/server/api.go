@@ -92,6 +92,12 @@ func (s *Server) Handler() http.Handler {
 	mux.Handle("GET /v1/agents", reading(a, func(_ http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
 		return a.Agents(who, r.URL.Query().Get("name"))
 	}))
+	mux.Handle("GET /v1/definitions", reading(a, func(_ http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
+		if refusal := a.OnlyOwners(who, "read the definitions that pins hide"); refusal != nil {
+			return nil, refusal
+		}
+		return s.gateway.Definitions(r.URL.Query().Get("run"), r.URL.Query().Get("tool")), nil
+	}))
 	mux.Handle("GET /v1/log", reading(a, func(w http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
 		n, err := strconv.Atoi(r.URL.Query().Get("last"))
 		if r.URL.Query().Has("last") && (err != nil || n < 0) {

@@ -6,8 +6,14 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"maps"
 	"os"
+	"path/filepath"
+	"slices"
 	"time"
+
+	"github.com/behalf-iam/behalf/internal/store"
+	"github.com/behalf-iam/behalf/internal/tpm"
 
 	"github.com/gofrs/flock"
 
@@ -198,4 +204,36 @@ func (s *Server) refreshKeys(ctx context.Context) error {
 		return err
 	}
 	return s.authority.TendKeys(ctx, identity, signer)
+}
+
+// SecretPaths returns what would let a process act as the server of a home, as one of
+// its agents or as its person.
+func SecretPaths(h home.Home) []string {
+	paths := []string{string(h)}
+	if usual, err := home.Find(""); err == nil {
+		paths = append(paths, string(usual))
+	}
+	if config, err := h.Config(); err == nil && filepath.IsAbs(config.Key.File) {
+		paths = append(paths, config.Key.File)
+	}
+	if simulator := tpm.Find(os.Getenv); simulator.IsSocket() {
+		paths = append(paths, string(simulator))
+	}
+	saved, _ := readSettings(h) // a home without a server has none
+	if path, err := store.Path(saved.DB); err == nil {
+		paths = append(paths, path, path+"-wal", path+"-shm")
+	}
+	own, _ := Keys(h)
+	uris := append(slices.Collect(maps.Values(own)), os.Getenv(keys.Variable))
+	agents, _ := os.ReadDir(h.Path("agents")) // or agents
+	for _, agent := range agents {
+		uri, _ := keys.ReadURI(h.Agent(agent.Name()))
+		uris = append(uris, uri)
+	}
+	for _, uri := range uris {
+		if path := keys.PINFile(uri); path != "" && !slices.Contains(paths, path) {
+			paths = append(paths, path)
+		}
+	}
+	return paths
 }

@@ -69,7 +69,7 @@ func TestPromise1DenyByDefault(t *testing.T) {
 	denials := []Reply{
 		a.Get("https://elsewhere.test/").Want(problem.UnknownTool, "elsewhere.test"),
 		a.Get("https://shop.test:8443/").Want(problem.UnknownTool, "shop.test:8443"),
-		a.Get("https://files.test/").Want(problem.UnknownTool, "mcp"),
+		a.Get("https://files.test/admin").Want(problem.NotFound, "only its endpoint"),
 		a.Get("https://blog.test/a").Want(problem.OutOfScope, "--allow 'blog:read /a'"),
 		a.Get("/unclassed").Want(problem.NoClass, "shop:unclassed"),
 		a.Get("/staff/7").Want(problem.Constraint, "Staff files are off limits."),

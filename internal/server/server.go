@@ -12,6 +12,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/checker"
+
 	"github.com/gofrs/flock"
 
 	"github.com/behalf-iam/behalf/internal/attest"
@@ -160,13 +162,14 @@ func (s *Server) openState(ctx context.Context, create bool) error {
 	s.webhook = webhook.New(secrets, s.config.Network, s.config.Log)
 	s.authority, err = authority.Open(ctx, authority.Config{
 		Identity: identity, Store: s.store, LogSigner: logSigner, Vault: secrets, Now: s.config.Now, Log: s.config.Log,
-		Notify: s.webhook.Send, TestRoot: s.config.TestRoot,
+		Notify: s.webhook.Send, TestRoot: s.config.TestRoot, Checkers: &checker.Client{Transport: s.config.Network.Transport},
 	})
 	if err != nil {
 		return err
 	}
 	s.metrics = newMetrics(s.authority)
-	s.gateway = gateway.New(secrets, s.config.Network, func(code string) { s.metrics.decisions.WithLabelValues(code).Inc() })
+	s.gateway = gateway.New(gateway.Config{Vault: secrets, Network: s.config.Network, Hidden: func() []string { return SecretPaths(h) },
+		Decided: func(code string) { s.metrics.decisions.WithLabelValues(code).Inc() }})
 	if s.config.DB == "" || s.authority.Policy() == nil {
 		return nil
 	}
@@ -174,16 +177,6 @@ func (s *Server) openState(ctx context.Context, create bool) error {
 		saved.DB = "sqlite:" + path
 		return nil
 	})
-}
-
-// Files returns the server's files that lie outside its home.
-func Files(h home.Home) []string {
-	saved, _ := readSettings(h) // a home without a server has none
-	path, err := store.Path(saved.DB)
-	if err != nil {
-		return nil
-	}
-	return []string{path, path + "-wal", path + "-shm"}
 }
 
 // Store returns the database, for tests that make it fail.

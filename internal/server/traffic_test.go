@@ -215,7 +215,7 @@ func TestEncodingsCookiesAndRanges(t *testing.T) {
 	k.Upstream.HandleFunc("/blog/reply", reply)
 	a := k.Run("bot", "shop:read", "blog:read")
 	for _, encoding := range []string{"br", "zstd", "gzip,gzip"} {
-		a.Get("/reply?encoding="+encoding, "Accept-Encoding: br, gzip").Want(problem.UpstreamFailed, "cannot be searched")
+		a.Get("/reply?encoding="+encoding, "Accept-Encoding: br, gzip").Want(problem.UpstreamFailed, "cannot be read")
 	}
 	if got := k.Upstream.Last().Header.Get("Accept-Encoding"); got != "gzip" {
 		t.Errorf("the tool was offered %q", got)

@@ -5,6 +5,10 @@ package vault
 import (
 	"crypto/aes"
 	"crypto/cipher"
+	"crypto/hkdf"
+	"crypto/hmac"
+	"crypto/sha256"
+	"encoding/hex"
 	"errors"
 	"fmt"
 )
@@ -14,7 +18,10 @@ const KeySize = 32
 
 // A Vault seals and opens secrets with one key, which is kept apart from the
 // database so that a copy of the database reveals none.
-type Vault struct{ aead cipher.AEAD }
+type Vault struct {
+	aead   cipher.AEAD
+	tagKey []byte
+}
 
 // New returns the vault that has key.
 func New(key []byte) (*Vault, error) {
@@ -23,7 +30,11 @@ func New(key []byte) (*Vault, error) {
 		return nil, errors.New("the key that encrypts secrets is damaged: restore the server's folder from a backup")
 	}
 	aead, err := cipher.NewGCMWithRandomNonce(block)
-	return &Vault{aead}, err
+	if err != nil {
+		return nil, err
+	}
+	tagKey, err := hkdf.Expand(sha256.New, key, "behalf tag", 32)
+	return &Vault{aead, tagKey}, err
 }
 
 // A Sealed secret opens only under its own ID, the hash of the sign-off that
@@ -46,3 +57,13 @@ func (v *Vault) Unseal(s Sealed) (string, error) {
 	}
 	return string(value), nil
 }
+
+// Tag returns a value for some strings that only this server can compute. The first names its purpose.
+func (v *Vault) Tag(parts ...string) string {
+	mac := hmac.New(sha256.New, v.tagKey)
+	fmt.Fprintf(mac, "%q", parts)
+	return hex.EncodeToString(mac.Sum(nil)[:16])
+}
+
+// Equal compares tags in constant time.
+func Equal(a, b string) bool { return hmac.Equal([]byte(a), []byte(b)) }

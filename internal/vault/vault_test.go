@@ -80,3 +80,22 @@ func FuzzStream(f *testing.F) {
 		}
 	})
 }
+
+func FuzzDetector(f *testing.F) {
+	f.Add("", "", uint8(0))
+	f.Add(strings.Repeat("sk-9", 300), "PRIVATE KEY-----", uint8(200))
+	d := NewDetector("short", secret)
+	f.Fuzz(func(t *testing.T, before, after string, size uint8) {
+		for middle, want := range map[string]bool{secret: true, url.QueryEscape(secret): true, "short": false} {
+			var whole, pieces Finding
+			var tail []byte
+			d.Find([]byte(before+middle+after), &whole)
+			for piece := range slices.Chunk([]byte(before+middle+after), int(size)+1) {
+				tail = d.Next(tail, piece, &pieces)
+			}
+			if pieces != whole || want && !whole.Secret || !want && whole.Secret && before+after == "" {
+				t.Errorf("with %q it found %+v whole, and %+v in pieces", middle, whole, pieces)
+			}
+		}
+	})
+}

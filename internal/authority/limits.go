@@ -1,0 +1,84 @@
+package authority
+
+import (
+	"slices"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/grant"
+	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/store"
+	"github.com/behalf-iam/behalf/internal/text"
+)
+
+// charge returns the meters that bound a request under g, as that request would leave
+// them: those of each grant and agent of its chain, and of its classes.
+func (s *state) charge(g *held, classes []*policy.Class, now time.Time) (meters []ledger.Meter, denial *problem.Problem) {
+	add := func(m, before ledger.Meter, l grant.Limits, whose func() string, hint string) {
+		if denial != nil || l.Uses == 0 && l.Rate.Calls == 0 {
+			return
+		}
+		if m.Used = before.Used + 1; l.Uses > 0 && m.Used > l.Uses {
+			denial = problem.New(problem.RateLimited, "%s allowed %s, and they are used up", whose(), text.Count(l.Uses, "call", "calls")).By(m.Class).Try("%s", hint)
+		} else if l.Rate.Calls > 0 {
+			m.Rested = latest(before.Rested, now).Add(l.Rate.Interval())
+			if wait := m.Rested.Sub(now) - l.Rate.Per; wait > 0 {
+				denial = problem.New(problem.RateLimited, "%s allows %v", whose(), l.Rate).By(m.Class).
+					Try("wait %s, as Retry-After says", text.Duration(wait.Truncate(time.Second)+time.Second)).After(wait)
+			}
+		}
+		meters = append(meters, m)
+	}
+	for link := range g.chain {
+		a := link.agent
+		add(ledger.Meter{Grant: link.ID()}, link.meter, link.Limits, func() string { return link.nameFor(g) }, signAgain)
+		if !slices.ContainsFunc(meters, func(m ledger.Meter) bool { return m.Identifier == a.identifier }) {
+			add(ledger.Meter{Identifier: a.identifier}, a.meter, s.policy.Matrix.LimitsOf(a.name),
+				func() string { return "the limit of agent " + a.name }, "an owner can raise it in "+policy.MatrixFile)
+		}
+	}
+	root := g.root()
+	for _, c := range classes {
+		add(ledger.Meter{Grant: root.ID(), Class: c.Name}, root.classMeters[c.Name], c.Limits, func() string { return "class " + c.Name }, signAgain)
+	}
+	if denial != nil {
+		return nil, denial
+	}
+	return meters, nil
+}
+
+// applyMeters takes in an entry's. A meter holds its total so far, so of the entries that
+// have the same meters, the last is enough to keep.
+func (s *state) applyMeters(e *ledger.Entry) (keep store.Retention) {
+	for _, m := range e.Meters {
+		g, a := s.grants[m.Grant], s.byIdentifier[m.Identifier]
+		switch {
+		case a != nil:
+			a.meter, a.meterKept = m, e.Type == ledger.AgentMetered
+		case g != nil && m.Class != "":
+			g.classMeters[m.Class] = m
+		case g != nil:
+			g.meter = m
+		}
+		keep.Topic += "/" + m.Class + text.Short(m.Identifier)
+	}
+	switch g := s.grants[e.Grant]; {
+	case e.Type == ledger.AgentMetered:
+		return store.Retention{Topic: "meters/" + e.Identifier, Replace: true}
+	case g != nil && len(e.Meters) > 0:
+		return store.Retention{Topic: "meters/" + e.Grant + keep.Topic, Replace: true, Until: g.root().Expires}
+	}
+	return store.Retention{}
+}
+
+// keepMeters records agents' totals, which outlast the grants whose entries have them.
+func (s *state) keepMeters(b *ledger.Batch) {
+	for _, a := range s.agents {
+		if a.meter.Used > 0 && !a.meterKept && !a.ephemeral() {
+			e := a.entry(ledger.AgentMetered)
+			e.Meters = []ledger.Meter{a.meter}
+			b.Add(e)
+		}
+	}
+}

@@ -1,0 +1,54 @@
+package policy
+
+import (
+	"cmp"
+	"maps"
+	"net/url"
+	"slices"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/text"
+)
+
+// What a checker can be asked about.
+const (
+	OnRequest = "request"
+	OnReply   = "reply"
+)
+
+// A Checker is a service that gives verdicts on text.
+type Checker struct {
+	Name    string
+	URL     *url.URL
+	Secret  string // the name of its bearer token, if it takes one
+	Timeout time.Duration
+	// NeMo is the configuration to use if it is a NeMo Guardrails server, and Model the main model of that.
+	NeMo, Model string
+}
+
+// Destination is where its secret is pinned.
+func (c *Checker) Destination() string { return "the checker at " + c.URL.String() }
+
+func readCheckers(n node) map[string]*Checker {
+	checkers := map[string]*Checker{}
+	for _, n := range n.named() {
+		f := n.fields("url", "secret", "timeout", "nemo", "model")
+		c := &Checker{Name: n.key, URL: cmp.Or(readURL(f.need("url"), "https", "http"), new(url.URL)), Secret: f.filled("secret").name(),
+			Timeout: f.filled("timeout").duration(5*time.Second, time.Minute), NeMo: f.filled("nemo").words(), Model: cmp.Or(f.filled("model").words(), "none")}
+		if c.URL.Scheme == "http" && !IsLoopback(c.URL.Hostname()) {
+			f.get("url").warn("what is checked, and the verdict, would cross the network unencrypted")
+		}
+		checkers[c.Name] = c
+	}
+	return checkers
+}
+
+func readChecks(n node, checkers map[string]*Checker) map[string]*Checker {
+	checks, f := map[string]*Checker{}, n.fields(OnRequest, OnReply)
+	for on := range f.values {
+		if checks[on] = checkers[f.filled(on).string()]; checks[on] == nil {
+			f.get(on).fail("there is no checker %q: %s", f.get(on).string(), text.Suggest(f.get(on).string(), slices.Sorted(maps.Keys(checkers))))
+		}
+	}
+	return checks
+}

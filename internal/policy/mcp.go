@@ -1,0 +1,173 @@
+package policy
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"net/url"
+	"path"
+	"slices"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+
+	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/mcp"
+	"github.com/behalf-iam/behalf/internal/text"
+)
+
+// MCPSettings are those of a tool of that kind.
+type MCPSettings struct {
+	// Path is that of its endpoint below its upstream, with any query.
+	Path string
+	// Pins, unless it is nil, has the hash of each definition that may be used.
+	Pins map[string]string
+	// Forbid names what it may not ask of the agent: sampling, elicitation or roots.
+	Forbid []string
+	// Unvalidated lets calls through whatever it lists.
+	Unvalidated bool
+	// Command is set if the server starts it.
+	Command *Command
+}
+
+// A Command is a local MCP server.
+type Command struct {
+	Args        []Value
+	Environment map[string]Value
+	Read, Write []string
+	// Hosts are what it may connect to.
+	Hosts      []string
+	Unisolated bool
+}
+
+// A Value is text, or else the name of a secret.
+type Value struct{ Text, Secret string }
+
+func mcpKeys() []string {
+	return append(commandKeys(), "command", "path", "pins", "forbid", "validate")
+}
+
+func commandKeys() []string { return []string{"environment", "read", "write", "hosts", "isolate"} }
+
+func readMCP(f fields) (s MCPSettings) {
+	f.without("an MCP tool has one endpoint", "also", "routes", "openapi")
+	endpoint, validate := f.filled("path"), f.filled("validate")
+	s.Path, s.Unvalidated = endpoint.string(), validate.present() && !validate.bool()
+	if u, err := url.Parse(s.Path); endpoint.present() && (err != nil || u.Host != "" || u.Fragment != "" || !strings.HasPrefix(s.Path, "/")) {
+		endpoint.fail("path starts with /, as in /mcp")
+	}
+	for _, item := range f.filled("forbid").items() {
+		s.Forbid = append(s.Forbid, item.oneOf("sampling", "elicitation", "roots"))
+	}
+	if pins := f.filled("pins"); pins.present() {
+		s.Pins = map[string]string{}
+		for _, pin := range pins.entries() {
+			if s.Pins[pin.key] = strings.ToLower(pin.string()); !mcp.IsToolName(pin.key) || len(s.Pins[pin.key]) != 64 {
+				pin.fail("a pin is a tool's name and 64 hexadecimal digits, as behalf tool pin writes it")
+			}
+		}
+	}
+	if f.filled("command").present() {
+		s.Command = readCommand(f)
+	} else {
+		f.without("the tool has no command", commandKeys()...)
+	}
+	return s
+}
+
+func readCommand(f fields) *Command {
+	f.without("the tool is a command, which gets secrets under environment", "upstream", "ca", "credential", "path", "cookies")
+	isolate := f.filled("isolate")
+	c := &Command{Environment: map[string]Value{}, Unisolated: isolate.present() && !isolate.bool(), Read: readPaths(f.get("read")), Write: readPaths(f.get("write"))}
+	for _, item := range f.get("command").items() {
+		c.Args = append(c.Args, readValue(item))
+	}
+	if len(c.Args) == 0 || c.Args[0].Text == "" || strings.Contains(c.Args[0].Text, "/") && !path.IsAbs(c.Args[0].Text) {
+		f.get("command").fail("command starts with a program's name or absolute path, as in [npx, -y, PACKAGE]")
+	}
+	for _, n := range f.get("environment").entries() {
+		if c.Environment[n.key] = readValue(n); !isVariable(n.key) {
+			n.fail("%q cannot be the name of a variable", n.key)
+		}
+	}
+	for _, item := range f.get("hosts").items() {
+		c.Hosts = append(c.Hosts, readHost(item))
+	}
+	if c.Unisolated {
+		isolate.warn("this command can read the server's keys and every secret, and reach any host")
+	}
+	return c
+}
+
+func isVariable(name string) bool {
+	return text.IsName("x"+name) && name != "" && !strings.ContainsAny(name, ".-@")
+}
+
+func readValue(n node) Value {
+	if n.present() && n.yaml.Kind == yaml.MappingNode {
+		return Value{Secret: n.fields("secret").need("secret").name()}
+	}
+	return Value{Text: n.string()}
+}
+
+func readPaths(n node) (paths []string) {
+	for _, item := range n.items() {
+		if paths = append(paths, item.string()); !path.IsAbs(item.string()) {
+			item.fail("write the whole path, from /: it is one on the server's machine")
+		}
+	}
+	return paths
+}
+
+// secrets names those that c is given.
+func (c *Command) secrets() (names []string) {
+	for _, v := range slices.AppendSeq(slices.Clone(c.Args), maps.Values(c.Environment)) {
+		if v.Secret != "" {
+			names = append(names, v.Secret)
+		}
+	}
+	return slices.Compact(slices.Sorted(slices.Values(names)))
+}
+
+// destination covers all of c, since another variable, path or host could each lead a secret elsewhere.
+func (c *Command) destination() string {
+	all, _ := codec.Marshal(c) // YAML's text is UTF-8
+	return fmt.Sprintf("the command %s, with the settings %s", append(c.Args, Value{})[0].Text, codec.Hash(all)[:32])
+}
+
+// Reaching returns the tool by which t's command connects to a host, or nil if it may not.
+func (t *Tool) Reaching(host string, tunnel bool) *Tool {
+	_, parent, _ := strings.Cut(host, ".")
+	way := &Tool{Name: t.Name, Kind: HTTP, Host: host, Credential: Credential{Form: Own}, Outbound: true}
+	if tunnel {
+		way.Kind, way.Credential = Tunnel, Credential{}
+	}
+	switch {
+	case t.Command == nil:
+	case slices.Contains(t.Command.Hosts, host):
+		way.Upstream = &url.URL{Scheme: map[bool]string{true: "tcp", false: "http"}[tunnel], Host: host}
+		return way
+	case slices.Contains(t.Command.Hosts, "*."+parent):
+		return way
+	}
+	return nil
+}
+
+// Endpoint returns where a message goes that an agent sends to a path, or nil if that is
+// not the tool's endpoint. Any other path could be an API that MCP's rules say nothing of.
+func (t *Tool) Endpoint(host, asked string) *url.URL {
+	target := *t.Target(host)
+	own, query, _ := strings.Cut(t.Path, "?")
+	target.Path, target.RawQuery = target.Path+own, query
+	if !slices.Contains([]string{"", "/mcp", strings.TrimSuffix(target.Path, "/"), strings.TrimSuffix(own, "/")}, strings.TrimSuffix(asked, "/")) {
+		return nil
+	}
+	target.Path = cmp.Or(target.Path, asked)
+	return &target
+}
+
+// Hides reports whether the pins keep a definition from agents.
+func (s *MCPSettings) Hides(d *mcp.Definition) bool { return s.Pins != nil && s.Pins[d.Name] != d.Hash }
+
+// NeedsDefinitions reports whether a call is judged by the definition of its tool.
+func (s *MCPSettings) NeedsDefinitions() bool { return !s.Unvalidated || s.Pins != nil }

@@ -1,0 +1,91 @@
+package vault
+
+import (
+	"bytes"
+	"encoding/binary"
+	"regexp"
+	"strings"
+)
+
+// minDetected is the shortest secret that is looked for in requests. A shorter one
+// may be a word, and would deny whatever mentions it.
+const minDetected = 12
+
+// A Detector finds stored secrets and private keys in what an agent sends. Its time
+// does not grow with the number of secrets.
+type Detector struct {
+	starts  [1 << 12]uint64     // a bit for the hash of each key of forms
+	forms   map[uint64][][]byte // by their first eight bytes
+	longest int
+	key     *regexp.Regexp
+}
+
+// keyWindow is more than a private key's start needs.
+const keyWindow = 512
+
+func slot(start uint64) (word int, bit uint64) {
+	h := start * 0x9e3779b97f4a7c15 >> 46
+	return int(h >> 6), 1 << (h & 63)
+}
+
+// NewDetector returns one for secrets, whole and in their common encodings.
+func NewDetector(secrets ...string) *Detector {
+	// Source code often has a key's first line alone, so this wants some of the key too.
+	const space = `(?: |\+|%20)`
+	d := &Detector{forms: map[uint64][][]byte{}, longest: keyWindow, key: regexp.MustCompile(
+		`^(?:PRIVATE` + space + `KEY(?:` + space + `BLOCK)?-----[\w\s\\%:,.+=/-]{0,200}?[A-Za-z0-9+/%]{60}|AGE-SECRET-KEY-1[0-9A-Z]{58})`)}
+	for _, secret := range secrets {
+		if _, token, ok := strings.Cut(secret, " "); ok && !strings.ContainsAny(token, " \n") && len(token) >= minDetected {
+			secret = token // after its scheme
+		}
+		for _, form := range append(encodings(secret), secret) {
+			if len(secret) >= minDetected {
+				start := binary.LittleEndian.Uint64([]byte(form))
+				word, bit := slot(start)
+				d.starts[word] |= bit
+				d.forms[start], d.longest = append(d.forms[start], []byte(form)), max(d.longest, len(form))
+			}
+		}
+	}
+	return d
+}
+
+// A Finding says what some text holds.
+type Finding struct{ Secret, PrivateKey bool }
+
+// Find adds to f what b holds. A nil Detector finds nothing.
+func (d *Detector) Find(b []byte, f *Finding) {
+	if d == nil {
+		return
+	}
+	for i := 0; i+8 <= len(b) && len(d.forms) > 0 && !f.Secret; i++ {
+		start := binary.LittleEndian.Uint64(b[i:])
+		if word, bit := slot(start); d.starts[word]&bit != 0 {
+			for _, form := range d.forms[start] {
+				f.Secret = f.Secret || bytes.HasPrefix(b[i:], form)
+			}
+		}
+	}
+	for _, word := range []string{"PRIVATE", "AGE-SECRET"} {
+		for rest := b; !f.PrivateKey; rest = rest[1:] {
+			i := bytes.Index(rest, []byte(word))
+			if i < 0 {
+				break
+			}
+			rest = rest[i:]
+			f.PrivateKey = d.key.Match(rest[:min(len(rest), keyWindow)])
+		}
+	}
+}
+
+// Next is Find for a part of a stream. It takes what it returned for the part before.
+func (d *Detector) Next(tail, b []byte, f *Finding) []byte {
+	if d == nil {
+		return nil
+	}
+	if d.Find(b, f); len(tail) > 0 {
+		d.Find(append(tail, b[:min(len(b), d.longest)]...), f)
+	}
+	tail = append(tail, b[max(len(b)-d.longest, 0):]...)
+	return append(tail[:0], tail[max(len(tail)-d.longest, 0):]...)
+}
