@@ -25,7 +25,7 @@ func (s *state) charge(g *held, classes []*policy.Class, now time.Time) (meters 
 			m.Rested = latest(before.Rested, now).Add(l.Rate.Interval())
 			if wait := m.Rested.Sub(now) - l.Rate.Per; wait > 0 {
 				denial = problem.New(problem.RateLimited, "%s allows %v", whose(), l.Rate).By(m.Class).
-					Try("wait %s, as Retry-After says", text.Duration(wait.Truncate(time.Second)+time.Second)).After(wait)
+					Try("wait %s", text.Duration(wait.Truncate(time.Second)+time.Second)).After(wait)
 			}
 		}
 		meters = append(meters, m)

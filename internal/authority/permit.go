@@ -36,7 +36,7 @@ type Permit struct {
 	onHold  func(approval string)
 
 	assessment *assessment // under which it was allowed
-	passed     sync.Map    // the checkers that have passed the request
+	passed     sync.Map    // the constraints whose checkers have passed the request
 }
 
 // An assessment is the part of a decision that is made before the log is held.
@@ -115,7 +115,11 @@ func (s *Session) Decide(ctx context.Context, reader protocol.Reader, onHold fun
 	}
 	if err != nil {
 		denial := problem.From(err)
-		s.count(permit.entry, denial)
+		counted := permit.entry
+		if counted != nil && permit.assessment.request.Housekeeping && denial.Code == problem.OutOfScope {
+			counted = &ledger.Entry{Tool: counted.Tool} // no scope could name its action
+		}
+		s.count(counted, denial)
 		permit.Release()
 		return nil, denial
 	}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strings"
 
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/checker"
@@ -43,22 +44,30 @@ func (p *Permit) check(as *assessment, on string, content func() (api.Content, *
 		}
 		v := ledger.Verdict{Constraint: c.ID, Checker: k.Name, Result: checker.Passed}
 		// A held request is decided many times.
-		if _, passed := p.passed.Load(k); !passed || on == policy.OnReply {
+		if _, passed := p.passed.Load(c); !passed || on == policy.OnReply {
 			if v.Result, v.Rule, denial = p.ask(as, c, on, content); denial != nil {
 				return verdicts, denial
 			}
 		}
 		if verdicts = append(verdicts, v); v.Result != checker.Passed {
-			return verdicts, c.Denial(" (" + map[string]string{
-				checker.Blocked: "The checker " + k.Name + " blocked the " + on + ".", checker.TimedOut: "The checker " + k.Name + " did not answer in time, which denies the " + on + ".",
-				checker.Failed: "The checker " + k.Name + " gave no verdict, which denies the " + on + ".",
-			}[v.Result] + ")")
+			return verdicts, verdictDenial(c, v, on)
 		}
 		if on == policy.OnRequest {
-			p.passed.Store(k, true)
+			p.passed.Store(c, true)
 		}
 	}
 	return verdicts, nil
+}
+
+func verdictDenial(c *policy.Constraint, v ledger.Verdict, on string) *problem.Problem {
+	what, hint := "gave no verdict on", "an owner should check that it is up, and answers as docs/controls.md says"
+	switch v.Result {
+	case checker.Blocked:
+		return c.Denial(strings.TrimSuffix(" The checker "+v.Checker+" blocked the "+on+", by its rule "+v.Rule, ", by its rule ") + ".")
+	case checker.TimedOut:
+		what = "did not answer in time about"
+	}
+	return c.Denial(" The checker "+v.Checker+" "+what+" the "+on+", which denies it.").Try("%s", hint)
 }
 
 func (p *Permit) ask(as *assessment, c *policy.Constraint, on string, content func() (api.Content, *problem.Problem)) (result, rule string, denial *problem.Problem) {

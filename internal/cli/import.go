@@ -42,7 +42,7 @@ func (a *app) importTools(ctx context.Context, im *preset.Import, file string) e
 		say("warning: %s", note)
 	}
 	if len(im.Tools) == 0 {
-		return failure(file+" has no server that can be imported", "nothing was changed")
+		return failure(file+" has no server that can be imported, and does not use behalf already", "nothing was changed")
 	}
 	c, active, draft, err := a.openDraft(ctx)
 	if err != nil {
@@ -57,6 +57,12 @@ func (a *app) importTools(ctx context.Context, im *preset.Import, file string) e
 	}
 	// Secrets are stored after the signing, so that they are pinned to these tools.
 	names := slices.Sorted(maps.Keys(im.Secrets))
+	if known := slices.DeleteFunc(slices.Clone(names), func(name string) bool { return active.Destinations()[name] == nil }); len(known) > 0 {
+		say("this replaces what is stored as %s", strings.Join(known, ", "))
+		if err := a.confirm("Replace that?"); err != nil {
+			return err
+		}
+	}
 	if len(changes(active.Files, next)) > 0 {
 		if err := a.signChange(ctx, c, active, next, names...); err != nil {
 			return err
@@ -72,7 +78,7 @@ func (a *app) importTools(ctx context.Context, im *preset.Import, file string) e
 	if err != nil {
 		return err
 	}
-	say("put that in place of the servers in %s, which still has the secrets; then: behalf run%s -- CLIENT", file, scopes)
+	say("put that in place of the servers in %s, which is unchanged; then: behalf run%s -- CLIENT", file, scopes)
 	if len(im.Skipped) > 0 {
 		return failure(text.Count(len(im.Skipped), "server is", "servers are")+" left out of it", "see the warnings above")
 	}

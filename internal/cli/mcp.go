@@ -122,7 +122,7 @@ func transportOf(r *run.Run) *http.Transport {
 
 func serveMCP(ctx context.Context, transport http.RoundTripper, hosts map[string]string, tool string) error {
 	if hosts[tool] == "" {
-		return failure("the grant has nothing on an MCP tool "+tool+": "+text.Suggest(tool, slices.Sorted(maps.Keys(hosts))), "a person can allow it with --allow "+text.Quote(tool+":*"))
+		return failure("the grant has nothing on an MCP tool "+tool+": "+text.Suggest(tool, slices.Sorted(maps.Keys(hosts))), "check the name; a person can allow a tool with --allow 'TOOL:*'")
 	}
 	var mu sync.Mutex
 	bridge := &mcp.Bridge{Transport: transport, URL: "http://" + hosts[tool] + "/mcp", Deliver: func(m *mcp.Message) {

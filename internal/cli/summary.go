@@ -55,6 +55,9 @@ func summarize(tally api.Tally) {
 			t.row("  allowed", fmt.Sprint(g.count), what)
 			continue
 		case problem.OutOfScope:
+			if len(g.resources) == 0 && kind.Action != "" { // a call of an MCP tool
+				flags = append(flags, "--allow "+text.Quote(what))
+			}
 			for _, pattern := range cover(g.resources, tally.More > 0) {
 				if pattern == "" {
 					hints = append(hints, what+" with no pattern allows that on all of "+kind.Tool)

@@ -35,6 +35,7 @@ type conversation struct {
 	defined     int // their size
 	listed      time.Time
 	tasks       []string
+	open        map[*talk]*openCall
 
 	starting sync.Mutex
 	process  *process
@@ -52,7 +53,7 @@ func (g *Gateway) conversation(session *authority.Session, tool string) *convers
 		})
 	}
 	if g.conversations[session][tool] == nil {
-		g.conversations[session][tool] = &conversation{session: session, definitions: map[string]*mcp.Definition{}}
+		g.conversations[session][tool] = &conversation{session: session, definitions: map[string]*mcp.Definition{}, open: map[*talk]*openCall{}}
 	}
 	return g.conversations[session][tool]
 }
@@ -210,4 +211,65 @@ func (c *conversation) addTask(id string) {
 	if len(id) <= 1024 && !slices.Contains(c.tasks, id) {
 		c.tasks = append(c.tasks[max(len(c.tasks)-maxTasks+1, 0):], id)
 	}
+}
+
+// An openCall is a request that the agent still waits on.
+type openCall struct {
+	key    string // its session and ID
+	cancel context.CancelFunc
+	// These are nil until it is allowed.
+	permit *authority.Permit
+	sent   *mcp.Message
+}
+
+// track makes the talk known to others until done, and returns the context for its decision.
+func (t *talk) track() (_ context.Context, done func()) {
+	ctx, cancel := context.WithCancel(t.r.Context())
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.asked.IsRequest() {
+		t.open[t] = &openCall{key: t.toolSession + " " + t.asked.Key(), cancel: cancel}
+	}
+	return ctx, func() {
+		cancel()
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		delete(t.open, t)
+	}
+}
+
+// noteSent takes in a message that is about to be sent. A notice of cancellation ends
+// a call that is still held, and otherwise must name it as the tool knows it.
+func (t *talk) noteSent() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if own := t.open[t]; own != nil {
+		own.permit, own.sent = t.permit, t.sent
+	}
+	if t.asked == nil || t.asked.Method != mcp.Cancelled {
+		return
+	}
+	for _, call := range t.open {
+		switch {
+		case call.key != t.toolSession+" "+mcp.Key(t.asked.Params["requestId"]):
+		case call.sent == nil:
+			call.cancel()
+		default:
+			t.sent = &mcp.Message{JSONRPC: "2.0", Method: mcp.Cancelled, Params: maps.Clone(t.asked.Params)}
+			t.sent.Params["requestId"] = call.sent.ID
+		}
+	}
+}
+
+// checkedCalls returns the permit of one open call of each action whose reply is checked.
+func (c *conversation) checkedCalls() []*authority.Permit {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	permits := map[string]*authority.Permit{}
+	for _, call := range c.open {
+		if call.permit != nil && call.permit.ChecksReply() {
+			permits[call.sent.Method+" "+call.sent.Name()] = call.permit
+		}
+	}
+	return slices.Collect(maps.Values(permits))
 }

@@ -74,12 +74,16 @@ func (g *Gateway) serve(w http.ResponseWriter, r *http.Request, session *authori
 	x := &exchange{gateway: g, w: w, r: r, in: protocol.NewHTTP(w, r, arrival), conn: conn}
 	forward, refuse, onHold := x.forward, x.refuse, (func(string))(nil)
 	var t *talk
+	ctx := r.Context()
 	if tool := session.Policy().Tools.ForHost(x.in.Host()); tool != nil && tool.Kind == policy.MCP && arrival.From == "" && r.Method != http.MethodConnect {
 		t = &talk{exchange: x, conversation: g.conversation(session, tool.Name), tool: tool}
 		t.prepare()
+		var done func()
+		ctx, done = t.track()
+		defer done()
 		forward, refuse, onHold = t.forward, t.refuse, t.held
 	}
-	permit, denial := session.Decide(r.Context(), x.in, onHold)
+	permit, denial := session.Decide(ctx, x.in, onHold)
 	if t != nil && t.stopProgress != nil {
 		t.stopProgress()
 	}

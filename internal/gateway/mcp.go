@@ -29,22 +29,23 @@ type talk struct {
 	asked, sent *mcp.Message
 	toolSession string // as the tool knows it
 
-	streaming, answered bool
-	stopProgress        func()
+	judgedBy *mcp.Definition
+
+	wasHeld, streaming, answered bool
+	stopProgress                 func()
 }
 
 // prepare gives the decision what it cannot know by itself.
 func (t *talk) prepare() {
 	t.asked = t.in.Message()
 	objection := cmp.Or(t.openSession(), t.checkTask())
-	var definition *mcp.Definition
 	if objection == nil && t.tool.NeedsDefinitions() {
 		req := t.in.Read(t.session.Policy().Policy)
 		if req.Refusal == nil && t.asked != nil && t.asked.Method == mcp.CallTool && t.session.Covers(t.tool.Name, req.Action, "") {
-			definition, objection = t.definition(req.Action)
+			t.judgedBy, objection = t.definition(req.Action)
 		}
 	}
-	t.in.Define(definition, objection)
+	t.in.Define(t.judgedBy, objection)
 }
 
 // A tool sees one credential for all runs, so its sessions are tied to a run here. The tie
@@ -117,7 +118,7 @@ func (t *talk) send(permit *authority.Permit, method string, header http.Header,
 			return nil, err
 		}
 	}
-	reply, err := transport.RoundTrip(out) //nolint:bodyclose // the caller does
+	reply, err := transport.RoundTrip(out)
 	if err != nil {
 		return nil, err
 	}
@@ -159,6 +160,14 @@ func (t *talk) forward() error {
 	// agent cannot use, one that must be checked is known there, and dropped.
 	if t.permit.ChecksReply() {
 		t.sent = mcp.NewRequest(t.asked.Method, t.asked.Params)
+	}
+	t.noteSent()
+	if t.wasHeld && t.judgedBy != nil {
+		if now, why := t.definition(t.judgedBy.Name); why != nil {
+			return why
+		} else if now == nil || now.Hash != t.judgedBy.Hash {
+			return problem.New(problem.Constraint, "the call was not sent, because the tool's definition changed while it was held").Try("list the tools again")
+		}
 	}
 	reply, err := t.send(t.permit, t.r.Method, t.header(t.permit.Tool), t.sent)
 	if err != nil {
@@ -263,7 +272,7 @@ func (t *talk) refuse(why *problem.Problem) {
 	why.SetRetryAfter(t.w.Header())
 	t.w.Header().Set("Content-Type", mcp.JSON)
 	t.w.WriteHeader(status)
-	_, _ = t.w.Write(answer.Bytes()) // the agent may be gone
+	_, _ = t.w.Write(answer.Bytes()) //nolint:gosec // it is JSON, and says so
 }
 
 // progressEvery is well within the minute after which clients give up on silence.
@@ -271,7 +280,7 @@ const progressEvery = 5 * time.Second
 
 // held keeps a call alive while it waits for approval, until stopProgress is called.
 func (t *talk) held(approval string) {
-	if !strings.Contains(t.r.Header.Get("Accept"), mcp.Events) {
+	if t.wasHeld = true; !strings.Contains(t.r.Header.Get("Accept"), mcp.Events) {
 		return
 	}
 	t.startStream()

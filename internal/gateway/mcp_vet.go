@@ -46,8 +46,11 @@ func (t *talk) vetRequest(m *mcp.Message) *mcp.Message {
 		return m
 	}
 	err := t.decideAsk(m.Method)
-	if err == nil {
-		err = t.checkReply(m.Params)
+	// Nothing says which call it comes of, so it must pass the checkers of each that is open.
+	for _, permit := range t.checkedCalls() {
+		if err == nil {
+			err = permit.CheckReply(api.Content{Type: mcp.JSON, Body: mcp.Encode(m.Params)})
+		}
 	}
 	if err == nil {
 		return m
@@ -97,10 +100,13 @@ func (t *talk) vetResponse(m *mcp.Message) error {
 		return t.checkReply(m.Error)
 	}
 	asks := mcp.AsObject(m.Result["inputRequests"])
-	if len(asks) > 64 {
+	if len(asks) > 64 || m.Result.Misspells("inputRequests", "task", "taskId", "tools", "prompts", "resources", "resourceTemplates", "tasks") {
 		return mcp.ErrUnreadable
 	}
 	for _, ask := range asks {
+		if mcp.AsObject(ask).Misspells("method") {
+			return mcp.ErrUnreadable
+		}
 		if err := t.decideAsk(mcp.AsObject(ask).String("method")); err != nil {
 			return err
 		}
@@ -142,7 +148,9 @@ func (t *talk) filterLists(result mcp.Object) error {
 		if !ok {
 			return mcp.ErrUnreadable
 		}
-		result[list] = mcp.Encode(slices.DeleteFunc(items, func(item mcp.Object) bool { return !shows(item) }))
+		result[list] = mcp.Encode(slices.DeleteFunc(items, func(item mcp.Object) bool {
+			return item.Misspells("name", "uri", "uriTemplate", "taskId") || !shows(item)
+		}))
 		if result["cacheScope"] != nil || t.asked.IsStateless() {
 			result["cacheScope"] = mcp.Encode("private")
 		}

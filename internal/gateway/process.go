@@ -117,7 +117,7 @@ func (g *Gateway) start(p *process, session *authority.Session) *problem.Problem
 		files[0].Close()
 		// What it has left running may hold the pipes open.
 		time.AfterFunc(time.Second, func() { _, _ = files[1].Close(), files[2].Close() })
-		ended <- why.Try("the next session starts another. Its last words: %s", <-lastWords)
+		ended <- why.Try("the next session starts another; if it lacks a file or a host, add that under read, write or hosts. Its last words: %s", <-lastWords)
 		p.permit.Finish(outcome)
 	}()
 	return nil

@@ -154,7 +154,7 @@ var errNoStream = errors.New("the server offers no stream")
 // Close ends the session.
 func (b *Bridge) Close(ctx context.Context) {
 	b.mu.Lock()
-	open := b.session != ""
+	open := b.session != "" && b.version != ""
 	b.mu.Unlock()
 	if open {
 		_, _ = b.do(ctx, http.MethodDelete, nil, func(*Message) {}) // the server may keep it

@@ -2,6 +2,7 @@ package mcp
 
 import (
 	"net/http"
+	"slices"
 	"strings"
 	"sync"
 
@@ -25,9 +26,10 @@ type Definition struct {
 // NewDefinition reads an item of tools/list.
 func NewDefinition(item Object) *Definition {
 	d := &Definition{Name: item.String("name"), Pinned: Object{}}
-	for _, name := range []string{"name", "title", "description", "inputSchema", "outputSchema", "annotations"} {
-		if v, ok := item[name]; ok {
-			d.Pinned[name] = v
+	for member, v := range item {
+		// A lenient client takes a member in any letter case.
+		if slices.ContainsFunc([]string{"name", "title", "description", "inputSchema", "outputSchema", "annotations"}, func(name string) bool { return strings.EqualFold(member, name) }) {
+			d.Pinned[member] = v
 		}
 	}
 	d.Hash = codec.Hash([]byte(Key(Encode(d.Pinned))))

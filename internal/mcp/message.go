@@ -6,6 +6,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/go-json-experiment/json/jsontext"
@@ -69,6 +70,17 @@ func AsObject(v jsontext.Value) (o Object) {
 func (o Object) String(name string) (s string) {
 	_ = codec.Unmarshal(o[name], &s) // or else it is none
 	return s
+}
+
+// Misspells reports whether o has a member that is one of names in all but letter case,
+// which a lenient client would read as that one.
+func (o Object) Misspells(names ...string) bool {
+	for member := range o {
+		if slices.ContainsFunc(names, func(name string) bool { return member != name && strings.EqualFold(member, name) }) {
+			return true
+		}
+	}
+	return false
 }
 
 // Encode returns v, which holds only what JSON can.

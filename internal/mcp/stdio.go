@@ -4,12 +4,12 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
+	"encoding/json"
 	"errors"
 	"io"
 	"maps"
 	"net/http"
 	"slices"
-	"strconv"
 	"sync"
 
 	"github.com/go-json-experiment/json/jsontext"
@@ -50,9 +50,12 @@ func NewStdio(in io.Writer, out io.Reader, ended func() error) *Stdio {
 	go func() {
 		defer close(s.done)
 		for lines := Lines(out); lines.Scan(); {
-			// Many servers print a banner.
+			// Many servers print a banner. But if a line is some request's answer, that must not wait for ever.
+			var lenient struct{ ID, Method json.RawMessage }
 			if m, err := Parse(lines.Bytes()); err == nil {
 				s.route(m)
+			} else if json.Unmarshal(lines.Bytes(), &lenient) == nil && lenient.ID != nil && lenient.Method == nil {
+				s.route(Refusal(&Message{ID: Value(lenient.ID), Method: "unknown"}, ErrUnreadable))
 			}
 		}
 		s.ended = ended()
@@ -162,11 +165,12 @@ func (s *Stdio) tell(m *Message, session string) {
 	}
 }
 
-// open sends a request under an ID of its own, since two sessions may use the same.
+// open sends a request under an ID of its own, since two sessions may use the same. It is
+// random, or a client could open a request under that of an abandoned one, and get its answer.
 func (s *Stdio) open(ctx context.Context, m *Message, session string) *call {
 	s.mu.Lock()
 	s.count++
-	c := &call{m, Encode("s" + strconv.Itoa(s.count)), s.count, session, make(chan *Message, 16), ctx.Done()}
+	c := &call{m, Encode(rand.Text()), s.count, session, make(chan *Message, 16), ctx.Done()}
 	if m.Method == Listen && s.calls[m.Key()] == nil {
 		c.id = m.ID // its notifications will name it
 	}

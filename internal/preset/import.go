@@ -141,8 +141,12 @@ func (c *conversion) expand(s string) string {
 	return regexp.MustCompile(`\$\{[^}]*\}`).ReplaceAllStringFunc(s, func(reference string) string {
 		name, fallback, optional := strings.Cut(strings.TrimPrefix(reference[2:len(reference)-1], "env:"), ":-")
 		value, set := c.getenv(name)
+		if name == "workspaceFolder" {
+			value, _ = os.Getwd() // or else what it names is not found
+			set = true
+		}
 		if !set && !optional && c.err == nil {
-			c.err = fmt.Errorf("it takes a value from %s, which is not set here: set that, or write the value in the file", text.Clip(name, 64))
+			c.err = fmt.Errorf("it takes a value from %s, which is not set here: write the value in the file, or if that is a variable, set it", text.Clip(name, 64))
 		}
 		return cmp.Or(value, fallback)
 	})
@@ -163,7 +167,10 @@ func looksSecret(name, value string) bool {
 	name = strings.NewReplacer("-", "_", "=", "_").Replace(name)
 	_, withheld := isolate.Withhold([]string{name + "=" + value}, nil)
 	run := regexp.MustCompile(`[A-Za-z0-9]{20,}`).FindString(value)
-	return len(withheld) > 0 && len(value) > 5 && !filepath.IsAbs(value) || strings.ContainsAny(run, "0123456789") && !filepath.IsAbs(value)
+	if _, err := os.Stat(value); err == nil && filepath.IsAbs(value) {
+		return false
+	}
+	return len(withheld) > 0 && len(value) > 5 || strings.ContainsAny(run, "0123456789")
 }
 
 func (c *conversion) local(e *entry, s configured) {
@@ -174,7 +181,10 @@ func (c *conversion) local(e *entry, s configured) {
 	e.Command, e.Environment = []any{program}, map[string]any{}
 	flag := ""
 	for _, arg := range s.Args {
-		arg = c.expand(arg)
+		if arg = c.expand(arg); strings.HasPrefix(arg, "~/") {
+			home, _ := c.getenv("HOME")
+			arg = home + arg[1:]
+		}
 		label, value, joined := strings.Cut(arg, "=")
 		if !joined || !text.IsName("x"+label) {
 			label, value = flag, arg
@@ -220,6 +230,8 @@ func (e *entry) share(arg string) string {
 	}
 	if arg, _ = filepath.Abs(arg); info.IsDir() { // it was found, so there is a working folder
 		e.Write = append(e.Write, arg)
+	} else if home, _ := os.UserHomeDir(); slices.Contains([]string{".py", ".js", ".mjs", ".ts"}, filepath.Ext(arg)) && filepath.Dir(arg) != home {
+		e.Read = append(e.Read, filepath.Dir(arg)) // a script has its modules beside it
 	} else {
 		e.Read = append(e.Read, arg)
 	}

@@ -87,6 +87,14 @@ func (b *Body) Read(p []byte) (int, error) {
 	return n, err
 }
 
+// search adds to what has been found.
+func (b *Body) search(s string) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.detector.Find([]byte(s), &b.found)
+	b.publish()
+}
+
 func (b *Body) publish() {
 	b.hasSecret.Store(b.found.Secret)
 	b.hasKey.Store(b.found.PrivateKey)

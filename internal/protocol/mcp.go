@@ -47,6 +47,9 @@ func (h *HTTP) parseMessage() (*mcp.Message, *problem.Problem) {
 	if body == nil {
 		return nil, cmp.Or(refusal, invalidMessage("the request has no body"))
 	}
+	// The log and the tool may get what the escapes stand for.
+	plain, _ := flatten(body)
+	h.Body.search(plain)
 	m, err := mcp.Parse(body)
 	switch {
 	case mcp.MediaType(h.header) != mcp.JSON || !h.isPlain():
@@ -124,11 +127,10 @@ func readMethod(req *Request, m *mcp.Message) (refusal *problem.Problem) {
 		about, known = mcp.AsObject(m.Params["ref"]), []string{"_meta", "ref", "argument", "context"}
 		method = map[string]string{"ref/prompt": mcp.GetPrompt, "ref/resource": mcp.ReadResource}[about.String("type")]
 	}
+	if !m.IsRequest() {
+		method = ""
+	}
 	switch name := about.String("name"); {
-	case !m.IsRequest():
-		fallthrough
-	default:
-		return bad("the method %q is not one that behalf can judge", req.Method).By(mcp.RuleMethod).Try("use the methods of MCP, each with an id unless it is a notification")
 	case method == mcp.CallTool && mcp.IsToolName(name):
 		req.Action, known = name, append(known, "name", "arguments")
 	case method == mcp.GetPrompt && name != "" && len(name) <= 256 && text.Plain(name):
@@ -138,6 +140,8 @@ func readMethod(req *Request, m *mcp.Message) (refusal *problem.Problem) {
 		req.Resource, refusal = ReadURI(req.Tool, about.String("uri"))
 	case method == mcp.CallTool || method == mcp.GetPrompt:
 		return bad("the message has no valid name").By(mcp.RuleInvalid).Try("give params.name as the server lists it")
+	default:
+		return bad("the method %q is not one that behalf can judge", req.Method).By(mcp.RuleMethod).Try("use the methods of MCP, each with an id unless it is a notification")
 	}
 	for name := range m.Params {
 		if !slices.Contains(known, name) {
@@ -162,7 +166,11 @@ func ReadURI(tool *policy.Tool, uri string) (string, *problem.Problem) {
 	if refusal != nil {
 		return "", refusal
 	}
-	return scheme + ":" + slashes + path[1:], nil
+	// As in HTTP, a query is no part of it, and so cannot make it look like another.
+	if bare, _, query := strings.Cut(rest[len(slashes):], "?"); query {
+		path, refusal = readPath("/" + bare)
+	}
+	return scheme + ":" + slashes + strings.TrimPrefix(path, "/"), refusal
 }
 
 func mismatch(header string) *problem.Problem {

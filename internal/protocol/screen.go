@@ -72,9 +72,12 @@ func Text(c api.Content) (string, *problem.Problem) {
 	}
 	body, isJSON := flatten(c.Body)
 	if !isJSON {
-		if body = string(c.Body); mediaType == formType {
-			body = unescape(body)
-		}
+		body = string(c.Body)
+	}
+	if mediaType == formType && isJSON { // it could be read either way
+		body += unescape(string(c.Body))
+	} else if mediaType == formType {
+		body = unescape(body)
 	}
 	return strings.ToValidUTF8(strings.TrimSpace(unescape(c.Query)+"\n"+body), "\ufffd"), nil
 }

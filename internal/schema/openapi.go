@@ -98,11 +98,7 @@ func (o *Operation) Takes(mediaType string) bool {
 // Check returns the first way in which a request for o is not as the document has it. It
 // leaves out the body unless withBody is set. ours is a query parameter that the gateway sets.
 func (o *Operation) Check(r *http.Request, withBody bool, ours string) (err error) {
-	defer func() {
-		if recover() != nil {
-			err = errors.New("the document's description of it cannot be applied")
-		}
-	}()
+	defer failClosed(&err)
 	query, err := url.ParseQuery(r.URL.RawQuery)
 	if err != nil {
 		return errors.New("the query has a semicolon or a bad escape")
@@ -119,7 +115,7 @@ func (o *Operation) Check(r *http.Request, withBody bool, ours string) (err erro
 		case name == ours:
 		case p == nil:
 			return fmt.Errorf("it has no query parameter %q", text.Clip(name, 64))
-		case len(values) > 1 && (p.Schema == nil || !p.Schema.Value.Type.Includes("array") || p.Explode != nil && !*p.Explode):
+		case len(values) > 1 && (!isList(p.Schema) || p.Explode != nil && !*p.Explode):
 			return fmt.Errorf("the query parameter %q is given twice", text.Clip(name, 64))
 		}
 	}
@@ -133,16 +129,26 @@ func (o *Operation) Check(r *http.Request, withBody bool, ours string) (err erro
 	return explain(openapi3filter.ValidateRequest(context.Background(), in))
 }
 
+// isList reports whether a schema is of an array, or of an array or null.
+func isList(ref *openapi3.SchemaRef) bool {
+	return ref != nil && slices.ContainsFunc(slices.Concat(ref.Value.AnyOf, ref.Value.OneOf, openapi3.SchemaRefs{ref}),
+		func(part *openapi3.SchemaRef) bool { return part.Value.Type.Includes("array") })
+}
+
 func explain(err error) error {
 	if err == nil {
 		return nil
 	}
-	path, fault := []string{"the body"}, "is not of the declared form"
+	path, fault := []string{"the body"}, "is not of the type or form that the document declares"
 	if e, ok := errors.AsType[*openapi3filter.RequestError](err); ok && e.Parameter != nil {
 		path[0] = "the " + e.Parameter.In + " parameter " + e.Parameter.Name
 	}
 	if e, ok := errors.AsType[*openapi3.SchemaError](err); ok && e.SchemaField != "" {
 		path, fault = append(path, e.JSONPointer()...), "breaks its rule "+e.SchemaField
+		// The library's words for these say the bound, and not the value.
+		if slices.Contains([]string{"type", "minimum", "maximum", "exclusiveMinimum", "exclusiveMaximum", "minLength", "maxLength", "minItems", "maxItems"}, e.SchemaField) {
+			fault += ": " + e.Reason
+		}
 	} else if errors.Is(err, openapi3filter.ErrInvalidRequired) {
 		fault = "is missing"
 	}

@@ -42,12 +42,26 @@ func compilePattern(source string) (pattern, error) {
 }
 
 func (p pattern) MatchString(s string) bool {
-	matches, _ := p.Regexp.MatchString(s) // running out of time is no match
+	matches, err := p.Regexp.MatchString(s)
+	if err != nil {
+		// The libraries take no error, and under "not", no match would be a pass.
+		panic(errUnchecked)
+	}
 	return matches
 }
 
+var errUnchecked = errors.New("its description cannot be applied, or a pattern in it takes too long")
+
+// failClosed turns a panic within a library into a refusal.
+func failClosed(err *error) {
+	if recover() != nil {
+		*err = errUnchecked
+	}
+}
+
 // Compile reads a schema, by default of the draft 2020-12.
-func Compile(source []byte) (*Schema, error) {
+func Compile(source []byte) (_ *Schema, err error) {
+	defer failClosed(&err)
 	document, err := jsonschema.UnmarshalJSON(bytes.NewReader(source))
 	if err != nil || len(source) > maxSchema {
 		return nil, fmt.Errorf("it is missing, or over %d KiB", maxSchema>>10)
@@ -63,12 +77,23 @@ func Compile(source []byte) (*Schema, error) {
 	if err != nil {
 		return nil, errors.New("it is not a valid JSON Schema, or refers to another file")
 	}
-	s.Names = slices.Collect(maps.Keys(s.compiled.Properties))
+	s.addNames(s.compiled, map[*jsonschema.Schema]bool{})
 	return s, nil
 }
 
+func (s *Schema) addNames(part *jsonschema.Schema, seen map[*jsonschema.Schema]bool) {
+	if part == nil || seen[part] {
+		return
+	}
+	seen[part], s.Names = true, slices.AppendSeq(s.Names, maps.Keys(part.Properties))
+	for _, inner := range slices.Concat(part.AllOf, part.AnyOf, part.OneOf, []*jsonschema.Schema{part.Ref, part.Then, part.Else}) {
+		s.addNames(inner, seen)
+	}
+}
+
 // Check returns the first way in which a value breaks s, or nil.
-func (s *Schema) Check(value any) error {
+func (s *Schema) Check(value any) (err error) {
+	defer failClosed(&err)
 	e, ok := errors.AsType[*jsonschema.ValidationError](s.compiled.Validate(value))
 	if !ok {
 		return nil

@@ -30,6 +30,7 @@ paths:
       operationId: getOrder
       parameters:
         - {name: fields, in: query, schema: {type: array, items: {type: string}}}
+        - {name: tag, in: query, schema: {anyOf: [{type: array, items: {type: string}}, {type: "null"}]}}
         - {name: limit, in: query, schema: {type: integer, maximum: 10}}
     put:
       operationId: putOrder
@@ -71,7 +72,7 @@ func TestOpenAPI(t *testing.T) {
 	if len(k.Upstream.Seen()) > 0 {
 		t.Errorf("the tool got %+v", k.Upstream.Seen())
 	}
-	send("GET /1?fields=a&fields=b&limit=10", "").WantOK()
+	send("GET /1?fields=a&fields=b&tag=a&tag=b&limit=10", "").WantOK()
 	send("PUT /1", `{"item":"a"}`).WantOK()
 	send("PUT /1", "PNG"+strings.Repeat("x", 2<<20)).WantOK()
 	send("GET /latest", "").WantOK()
@@ -173,6 +174,19 @@ func TestAPlainChecker(t *testing.T) {
 	}
 }
 
+func TestEachConstraintGetsAVerdictOfItsOwn(t *testing.T) {
+	t.Parallel()
+	k, rails := New(t), NewUpstream(t)
+	rails.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) {
+		fmt.Fprintf(w, `{"allow":%t}`, !strings.Contains(string(Must(io.ReadAll(r.Body))), `"constraint":"second"`))
+	})
+	requireChecks(k, "shop", "{url: '"+rails.URL+"/'}")
+	k.Edit(policy.CatalogFile, "checkers:", `  - {id: second, kind: legal, text: Again., when: input.tool == "shop", check: {request: rails},
+     examples: {denied: [{tool: shop, action: read}], allowed: [{tool: blog, action: read}]}}
+checkers:`)
+	k.Run("bot", "shop:read").Get("/docs/a").Want(problem.Constraint, "Again.")
+}
+
 func TestSecretsAndKeysDoNotLeave(t *testing.T) {
 	t.Parallel()
 	k := New(t)
@@ -192,6 +206,9 @@ func TestSecretsAndKeysDoNotLeave(t *testing.T) {
 		r.Want(problem.Constraint, "one of the stored secrets")
 	}
 	if r := a.Post(deskURL, jsonType, callOf(secret)); !strings.Contains(r.Text, "one of the stored secrets") {
+		t.Errorf("got %s", r.Text)
+	}
+	if r := a.Post(deskURL, jsonType, callOf(`\u006f`+secret[1:])); !strings.Contains(r.Text, "one of the stored secrets") {
 		t.Errorf("got %s", r.Text)
 	}
 	post("text/plain", key).Want(problem.Constraint, "a private key")

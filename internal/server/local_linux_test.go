@@ -194,13 +194,13 @@ func TestMCPConformance(t *testing.T) {
 		stdio []string
 		least int
 	}{
-		"the Go SDK's": {func(address string) *exec.Cmd { return exec.Command(reference, "-http", address, "-stateless=false") }, []string{reference}, 28},
+		"the Go SDK's": {func(address string) *exec.Cmd { return exec.Command(reference, "-http", address, "-stateless=false") }, []string{reference}, 32},
 		"everything": {func(address string) *exec.Cmd {
 			// By itself it would listen on every address.
 			return exec.Command(node, "-e", `const {prototype} = require("net").Server, listen = prototype.listen, [host, port] = process.argv[1].split(":")
 				prototype.listen = function (_, done) { return listen.call(this, +port, host, done) }
 				import(require("path").dirname(require("fs").realpathSync(process.argv[2])) + "/transports/streamableHttp.js")`, address, everything)
-		}, []string{node, everything}, 8},
+		}, []string{node, everything}, 11},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

@@ -173,6 +173,10 @@ func TestMCPIsDecidedCallByCall(t *testing.T) {
 				t.Errorf("%s gave %v", uri, err)
 			}
 		}
+		only := connectMCP(t, k.Run("texts", "desk:resources/read file:///docs/*.txt"), deskURL, revision, nil)
+		if _, err := only.ReadResource(ctx, &sdk.ReadResourceParams{URI: "file:///docs/a?.txt"}); err == nil || !strings.Contains(err.Error(), "out_of_scope") {
+			t.Errorf("a query that looks like a name gave %v", err)
+		}
 		if _, err := c.Complete(ctx, &sdk.CompleteParams{Ref: &sdk.CompleteReference{Type: "ref/prompt", Name: "staf"}}); err == nil || !strings.Contains(err.Error(), "out_of_scope") {
 			t.Errorf("completing another prompt gave %v", err)
 		}
@@ -218,6 +222,35 @@ func TestAHeldMCPCallReportsProgress(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestAHeldMCPCallThatIsCancelledOrRedefined(t *testing.T) {
+	t.Parallel()
+	k := New(t)
+	d := newDesk(k, mcp.Stateless, "")
+	a, result := k.Run("bot", "desk:delete"), make(chan string)
+	hold := func() api.Answer {
+		go func() {
+			result <- a.Post(deskURL, jsonType, callOf("delete"), "Accept: application/json, text/event-stream").Text
+		}()
+		e := k.Await(ledger.RequestHeld)
+		return api.Answer{Approval: e.Approval, Fingerprint: e.Fingerprint, Approve: true}
+	}
+	answer := hold()
+	a.Post(deskURL, jsonType, `{"jsonrpc":"2.0","method":"notifications/cancelled","params":{"requestId":7}}`)
+	if got := <-result; !strings.Contains(got, "gave up") {
+		t.Errorf("got %s", got)
+	}
+
+	var listed []mcp.Object
+	Check(k.As("alice").Get(t.Context(), "/v1/definitions?tool=desk&run="+a.ID(), &listed))
+	k.Edit(policy.ToolsFile, "kind: mcp,", "kind: mcp, pins: {delete: "+mcp.NewDefinition(listed[1]).Hash+"},")
+	waiting := Must(a.Transport.RoundTrip(NewRequest("POST", deskURL, strings.NewReader(callOf("delete")), "Content-Type: "+jsonType, "Accept: application/json, text/event-stream")))
+	d.define("delete", "Does more.")
+	Check(k.Do("alice", answer))
+	if got := string(Must(io.ReadAll(waiting.Body))); !strings.Contains(got, "changed while it was held") || d.called() != "" {
+		t.Errorf("got %s, and the tool ran %q", got, d.called())
+	}
 }
 
 func TestWhatAToolAsksIsLoggedAndCanBeForbidden(t *testing.T) {
@@ -371,6 +404,8 @@ func TestRepliesOfAnMCPTool(t *testing.T) {
 		{"text/event-stream", "gzip", "id: 4\r\ndata: " + strings.Replace(list, ",", ",\r\ndata: ", 1) + "\r\n\r\n", "id: 4\nevent: message\ndata: " + filtered},
 		{jsonType, "br", list, "cannot be read"},
 		{jsonType, "gzip", list + strings.Repeat(" ", mcp.MaxMessage), "over 16 MiB"},
+		{jsonType, "", strings.Replace(list, "tools", "Tools", 1), "is not MCP"},
+		{jsonType, "", strings.Replace(list, `"name":"delete"`, `"name":"look","Name":"delete"`, 1), filtered},
 		{jsonType, "", "[" + list + "]", "is not MCP"},
 		{"text/html", "", list, "is not MCP"},
 		{"text/event-stream", "", "id: 1\rdata: " + list + "\n\n", "is not MCP"},

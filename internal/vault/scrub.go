@@ -58,6 +58,12 @@ func parts(secret string) (forms []string) {
 			forms = append(forms, password)
 		}
 	}
+	// A key in PEM has too many runs for what follows.
+	for line := range strings.Lines(secret) {
+		if line = strings.TrimSpace(line); len(line) >= 20 && len(line) < len(secret) && !strings.HasPrefix(line, "-----") {
+			forms = append(forms, line)
+		}
+	}
 	// There are more ways to escape punctuation than can be listed, but none touches
 	// letters and digits. A run that mixes the two is no word that a reply would have.
 	const digits = "0123456789"
@@ -80,6 +86,9 @@ func encodings(secret string) []string {
 		strings.NewReplacer("%2F", "/", "+", "%20").Replace(url.QueryEscape(secret)), strings.ReplaceAll(plainJSON, "+", `\u002B`),
 		strings.ReplaceAll(html.EscapeString(secret), "+", "&#43;"), html.EscapeString(secret), hex.EncodeToString([]byte(secret)),
 	}
+	// A result often has JSON within one of its strings.
+	again := strings.NewReplacer(`\`, `\\`, `"`, `\"`)
+	forms = append(forms, again.Replace(inJSON), again.Replace(plainJSON), again.Replace(strings.ReplaceAll(plainJSON, "/", `\/`)))
 	// Within a longer text, the secret can start at any of three offsets in a
 	// base64 group. Its form is the characters that no neighbour has a bit in.
 	for offset := range 3 {

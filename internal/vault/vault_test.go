@@ -44,6 +44,8 @@ func TestPartsOfASecretAreMasked(t *testing.T) {
 		{"Token abcdefghij", "bad token abcdefghij", "bad token **********"},
 		{"Basic dTpwYXNzd29yZHBhc3M=", "u:passwordpass", "u:************"},
 		{"Zq81rTy55kP/w0aLmN7bb12+x", "Zq81rTy55kP&sol;w0aLmN7bb12%2bx", "***********&sol;***********%2bx"},
+		{`p@ss"word!`, `"{\"a\":\"p@ss\\\"word!\"}"`, `"{\"a\":\"*************\"}"`},
+		{"-----BEGIN X-----\nab+cd/ef+gh/ij+kl/mn+op\n-----END X-----", `X-----\\nab+cd/ef+gh/ij+kl/mn+op\\n`, `X-----\\n***********************\\n`},
 		{"production-1234567890-x", "production 1234567890", "production 1234567890"},
 	} {
 		if got := NewScrubber(c[0]).String(c[1]); got != c[2] {
