@@ -16,6 +16,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"syscall"
 	"testing"
 
 	sdk "github.com/modelcontextprotocol/go-sdk/mcp"
@@ -160,9 +161,10 @@ func serveAt(t *testing.T, command func(address string) *exec.Cmd) string {
 	address := l.Addr().String()
 	l.Close()
 	cmd := command(address)
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true} // node is a wrapper, with a child
 	Check(cmd.Start())
 	t.Cleanup(func() {
-		cmd.Process.Kill()
+		syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL)
 		cmd.Wait()
 	})
 	Eventually(t, cmd.Path+" listens", func() bool {
