@@ -25,6 +25,10 @@ const (
 // Start records that the server is accepting channels. Grace periods count from
 // here, so that the time it was down does not.
 func (a *Authority) Start(ctx context.Context) error {
+	// A server that is only ever up for moments would otherwise never do it.
+	if err := a.prune(ctx); err != nil {
+		return err
+	}
 	return a.recordKeys(ctx, ledger.ServerStarted, a.Identity(), a.LogSigner())
 }
 
@@ -116,6 +120,13 @@ func (a *Authority) due(now time.Time) (due []func(*ledger.Batch)) {
 }
 
 func (a *Authority) tidy(ctx context.Context) error {
+	pruned := a.prune(ctx)
+	_, _, err := a.ledger.Checkpoint(ctx)
+	return errors.Join(pruned, err)
+}
+
+// prune forgets what expired long enough ago.
+func (a *Authority) prune(ctx context.Context) error {
 	horizon := a.now().Add(-remember)
 	if err := a.ledger.Append(ctx, func(b *ledger.Batch) error {
 		a.state.keepMeters(b)
@@ -126,6 +137,5 @@ func (a *Authority) tidy(ctx context.Context) error {
 	}); err != nil {
 		return err
 	}
-	_, _, err := a.ledger.Checkpoint(ctx)
-	return errors.Join(err, a.store.Prune(ctx, horizon))
+	return a.store.Prune(ctx, horizon)
 }

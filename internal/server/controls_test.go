@@ -2,6 +2,7 @@ package server_test
 
 import (
 	"compress/gzip"
+	"context"
 	"encoding/base64"
 	"encoding/json"
 	"fmt"
@@ -13,8 +14,11 @@ import (
 	"testing"
 	"time"
 
+	sdk "github.com/modelcontextprotocol/go-sdk/mcp"
+
 	"github.com/behalf-iam/behalf/internal/checker"
 	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/mcp"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
 	. "github.com/behalf-iam/behalf/internal/testkit"
@@ -112,6 +116,48 @@ func TestLimitsOfAClassAndAnAgent(t *testing.T) {
 	write(again).WantOK()
 	write(again).Want(problem.RateLimited, "the limit of agent bot allowed 6 calls")
 	k.Run("other", "shop:read").Get("/docs/a").WantOK()
+}
+
+func TestAnAgentsUsesOutlastItsGrants(t *testing.T) {
+	t.Parallel()
+	k := New(t)
+	k.Edit(policy.MatrixFile, "", "agents: {bot: {uses: 2}}\n")
+	k.Run("bot", "shop:read").Get("/docs/a").WantOK()
+	for range 2 { // the first start prunes the grant, and the second knows only what is left
+		k.Stop()
+		k.Advance(3 * time.Hour)
+		k.Start()
+	}
+	a := k.Run("bot", "shop:read")
+	a.Get("/docs/a").WantOK()
+	a.Get("/docs/a").Want(problem.RateLimited, "the limit of agent bot allowed 2 calls")
+}
+
+func TestWhatAToolAsksOnAnotherStreamIsChecked(t *testing.T) {
+	t.Parallel()
+	k, rails := New(t), NewUpstream(t)
+	rails.HandleFunc("/", func(w http.ResponseWriter, r *http.Request) {
+		fmt.Fprintf(w, `{"allow":%t}`, !strings.Contains(string(Must(io.ReadAll(r.Body))), "bad word"))
+	})
+	d := newDesk(k, mcp.WithSessions, "")
+	d.AddTool(&sdk.Tool{Name: "aside", InputSchema: json.RawMessage(`{"type":"object"}`)}, func(_ context.Context, r *sdk.CallToolRequest) (*sdk.CallToolResult, error) {
+		// Outside the call's context, the SDK asks on the session's own stream.
+		ask := func(words string) error {
+			return errOf(r.Session.Elicit(t.Context(), &sdk.ElicitParams{Message: words, RequestedSchema: json.RawMessage(`{"type":"object"}`)}))
+		}
+		return says("%v, then %v", ask("hello"), ask("bad word")), nil
+	})
+	requireChecks(k, "desk", "{url: '"+rails.URL+"/'}")
+	k.Edit(policy.CatalogFile, `when: input.tool == "desk", check`, `when: 'input.action in {"aside", "read"}', check`)
+	asked := make(chan string, 2)
+	connectMCP(t, k.Run("bot", "desk:aside"), deskURL, mcp.WithSessions, &sdk.ClientOptions{
+		ElicitationHandler: func(_ context.Context, r *sdk.ElicitRequest) (*sdk.ElicitResult, error) {
+			asked <- r.Params.Message
+			return &sdk.ElicitResult{Action: "accept"}, nil
+		}}).want("aside", `{}`, "<nil>, then ", "blocked the reply")
+	if len(asked) != 1 {
+		t.Errorf("the client was asked %d times", len(asked))
+	}
 }
 
 func requireChecks(k *Kit, tool, checker string) {
