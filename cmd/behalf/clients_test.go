@@ -182,6 +182,7 @@ func TestANewcomerClonesAndPushes(t *testing.T) {
 		cmd := exec.Command("behalf", args...)
 		cmd.Dir, cmd.Env = work, []string{
 			"PATH=" + os.Getenv("PATH"), "GORACE=" + os.Getenv("GORACE"), "HOME=" + filepath.Join(dir, "user"), "GITHUB_TOKEN=" + token, "SSL_CERT_FILE=" + root,
+			"GIT_CONFIG_COUNT=1", "GIT_CONFIG_KEY_0=user.name", "GIT_CONFIG_VALUE_0=Ada",
 			"HTTPS_PROXY=" + NewOutboundProxy(t, map[string]string{"github.com:443": github.Listener.Addr().String()}),
 		}
 		return cmd
@@ -195,7 +196,8 @@ func TestANewcomerClonesAndPushes(t *testing.T) {
 	output(t, behalf("tool", "add", "github", "--yes"))
 	wantOutput(t, behalf("run", "--yes", "--allow", "github:read /acme/**", "--allow", "github:write /acme/site.git/*", "--", sh, "-ec", `
 		git clone -q https://github.com/acme/site.git one; cd one; cp ../big .; git add big
-		git -c user.name=a -c user.email=a@example.com commit -qm big; git push -q origin HEAD:main; echo $GITHUB_TOKEN`), "behalf-placeholder-not-a-secret\n")
+		git -c user.email=a@example.com commit -qm big; git push -q origin HEAD:main; echo $GITHUB_TOKEN; git log --format=%an
+		GIT_TRACE_CURL=1 git ls-remote 2>&1 | sed -n 's/.*Recv header: \(HTTP[^ ]*\).*/\1/p' | sort -u`), "behalf-placeholder-not-a-secret\nAda\nHTTP/1.1\n")
 
 	fetch := behalf("run", "--yes", "--allow", "github:read", "--", sh, "-ec", `
 		git clone -q https://github.com/acme/site.git two; cmp big two/big; ! git -C two push -q origin HEAD:other`)

@@ -99,7 +99,7 @@ func (b *box) supervise(ctx context.Context, h run.Handle, env *environment, sig
 	go proxy.Serve(serving, b.Listener())
 	go channel.Accept(netutil.LimitListener(b.Delegations(), maxSubAgents), func(conn net.Conn) { h.ServeDelegation(serving, conn) })
 
-	set, files := proxy.Environment(os.Getenv, b.Listener().Addr().String(), b.Dir())
+	set, files := proxy.Environment(func(name string) string { return env.values[name] }, b.Listener().Addr().String(), b.Dir())
 	maps.Copy(env.values, set)
 	if files[mcpWayFile], err = codec.Marshal(mcpWay{set["HTTP_PROXY"], mcpHosts(h.Admission().Tools)}); err != nil {
 		return err

@@ -6,12 +6,13 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 )
 
 // Environment returns the variables that send clients to the proxy at address and
 // make them trust its CA, and the files that must be in dir for that. getenv says
-// what they trusted before.
+// what they would have had.
 func (s *Sidecar) Environment(getenv func(string) string, address, dir string) (set map[string]string, files map[string][]byte) {
 	set = map[string]string{"NODE_USE_ENV_PROXY": "1"}
 	for name, value := range map[string]string{
@@ -38,6 +39,12 @@ func (s *Sidecar) Environment(getenv func(string) string, address, dir string) (
 	}
 	// wget, when built with GnuTLS, reads none of those.
 	set["SYSTEM_WGETRC"], files["wgetrc"] = filepath.Join(dir, "wgetrc"), []byte("ca_certificate = "+set["SSL_CERT_FILE"]+"\n")
+
+	// Over HTTP/2, some versions of libcurl ask git for more of an upload that has ended,
+	// if the proxy was slow to take its last part. git then waits for ever.
+	n, _ := strconv.ParseUint(getenv("GIT_CONFIG_COUNT"), 10, 16)
+	set[fmt.Sprint("GIT_CONFIG_KEY_", n)], set[fmt.Sprint("GIT_CONFIG_VALUE_", n)] = "http.version", "HTTP/1.1"
+	set["GIT_CONFIG_COUNT"] = fmt.Sprint(n + 1)
 	return set, files
 }
 
