@@ -219,6 +219,18 @@ type Challenge struct {
 	ActivationKey []byte
 }
 
+// Verify returns the claims of e if it is authentic and answers ch, and otherwise only why not.
+func (v Verifier) Verify(e *Evidence, ch Challenge) (*Claims, *Objection) {
+	claims, o := v.Authenticate(e)
+	if o == nil {
+		o = claims.Answers(ch)
+	}
+	if o != nil {
+		return nil, o
+	}
+	return claims, nil
+}
+
 // Answers returns why the claims are not the answer to ch, or nil.
 func (c *Claims) Answers(ch Challenge) *Objection {
 	want := ch.Binding

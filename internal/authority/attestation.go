@@ -74,13 +74,7 @@ func (a *Authority) authenticate(e *attest.Evidence, challenge attest.Challenge)
 	if e == nil {
 		return sh
 	}
-	claims, objection := attest.Verifier{Roots: &sh.policy.Matrix.Attestation.Roots, Now: a.now(), TestRoot: a.testRoot}.Authenticate(e)
-	if objection == nil {
-		objection = claims.Answers(challenge)
-	}
-	if sh.objection = objection; objection == nil {
-		sh.claims = claims
-	}
+	sh.claims, sh.objection = attest.Verifier{Roots: &sh.policy.Matrix.Attestation.Roots, Now: a.now(), TestRoot: a.testRoot}.Verify(e, challenge)
 	return sh
 }
 

@@ -220,7 +220,7 @@ func (s *Session) Covers(tool, action, resource string) bool {
 func (g *held) covers(p *policy.Version, in *policy.Input, housekeeping bool) *problem.Problem {
 	allowed := g.allowed(p)
 	if housekeeping {
-		if slices.ContainsFunc(allowed.scope, func(s scope.Scope) bool { return s.Tool() == in.Tool }) {
+		if allowed.scope.Names(in.Tool) {
 			return nil
 		}
 		return problem.New(problem.OutOfScope, "the grant allows %s, and nothing on %s", g.Scope, in.Tool).

@@ -80,9 +80,10 @@ func (c *conversation) noteDefinition(d *mcp.Definition) {
 	if old := c.definitions[d.Name]; old != nil && old.Hash == d.Hash {
 		return
 	}
-	if c.defined += len(mcp.Encode(d.Pinned)); c.defined > maxDefined || len(c.definitions) == 0 {
+	size := len(mcp.Encode(d.Pinned))
+	if c.defined += size; c.defined > maxDefined || len(c.definitions) == 0 {
 		clear(c.definitions)
-		c.defined, c.listed = len(mcp.Encode(d.Pinned)), time.Now()
+		c.defined, c.listed = size, time.Now()
 	}
 	c.definitions[d.Name] = d
 }

@@ -183,10 +183,15 @@ func (x *exchange) relay(reply *http.Response, scrubber *vault.Scrubber) error {
 		return err
 	}
 	x.copyReplyHeader(header, reply.Trailer, http.TrailerPrefix, scrubber)
+	x.noteWholeReply()
+	return nil
+}
+
+// noteWholeReply puts in the outcome the hash of the body that the agent got, if it had one.
+func (x *exchange) noteWholeReply() {
 	if x.outcome.Received > 0 {
 		x.outcome.Reply = hex.EncodeToString(x.sum.Sum(nil))
 	}
-	return nil
 }
 
 func (x *exchange) copyBody(scrubbed *vault.Stream, body io.Reader, buf []byte) error {

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"crypto/sha256"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"io"
@@ -198,9 +197,7 @@ func (t *talk) forward() error {
 		t.w.Header().Del("Content-Type")
 		t.w.WriteHeader(reply.StatusCode)
 	}
-	if t.outcome.Received > 0 {
-		t.outcome.Reply = hex.EncodeToString(t.sum.Sum(nil))
-	}
+	t.noteWholeReply()
 	return nil
 }
 

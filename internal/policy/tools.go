@@ -149,7 +149,7 @@ func (ts *Tools) TokenBlind(name string) bool {
 // Hints describes the tools of some scopes to the sidecar.
 func (ts *Tools) Hints(scopes scope.Set) (hints []api.ToolHint) {
 	for _, t := range ts.All {
-		if slices.ContainsFunc(scopes, func(s scope.Scope) bool { return s.Tool() == t.Name }) {
+		if scopes.Names(t.Name) {
 			hints = append(hints, api.ToolHint{Name: t.Name, Host: t.Host, Env: t.Env, Own: t.Credential.Form == Own, MCP: t.Kind == MCP})
 		}
 	}

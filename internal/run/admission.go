@@ -143,10 +143,7 @@ func (r *Run) checkServer(ctx context.Context, l *link, server *ockam.History) e
 	if err := l.call(ctx, api.ServerEvidencePath, api.Challenge{Nonce: challenge.Nonce}, evidence); err != nil {
 		return err
 	}
-	claims, objection := attest.Verifier{Roots: &required.Roots, Now: r.config.Now(), TestRoot: r.config.TestRoot}.Authenticate(evidence)
-	if objection == nil {
-		objection = claims.Answers(challenge)
-	}
+	claims, objection := attest.Verifier{Roots: &required.Roots, Now: r.config.Now(), TestRoot: r.config.TestRoot}.Verify(evidence, challenge)
 	if objection == nil {
 		_, _, objection = required.Platforms.Accept(claims)
 	}

@@ -17,8 +17,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/scope"
-
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/attest"
 	"github.com/behalf-iam/behalf/internal/channel"
@@ -188,9 +186,7 @@ func (r *Run) choose(ctx context.Context, id string) (string, error) {
 		grants = own
 	}
 	if r.config.Prefer != "" {
-		grants = slices.DeleteFunc(grants, func(g api.Grant) bool {
-			return !slices.ContainsFunc(g.Scope, func(s scope.Scope) bool { return s.Tool() == r.config.Prefer })
-		})
+		grants = slices.DeleteFunc(grants, func(g api.Grant) bool { return !g.Scope.Names(r.config.Prefer) })
 		slices.SortFunc(grants, func(a, b api.Grant) int { return b.Signed.Compare(a.Signed) })
 		grants = grants[:min(len(grants), 1)]
 	}

@@ -5,6 +5,7 @@ package scope
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/behalf-iam/behalf/internal/text"
@@ -117,6 +118,11 @@ func (set Set) Match(tool, action, resource string) bool {
 		}
 	}
 	return false
+}
+
+// Names reports whether some scope names a tool.
+func (set Set) Names(tool string) bool {
+	return slices.ContainsFunc(set, func(s Scope) bool { return s.Tool() == tool })
 }
 
 func (set Set) String() string {
