@@ -38,6 +38,8 @@ func (a *Agent) Proof(ctx context.Context) ([]byte, error) {
 type Authority struct {
 	// Person is the name that the server gives to the holder of PersonKey, the SSH
 	// key, in the form of authorized_keys, that signed the first grant.
+	// PersonKey is empty if they signed it by logging in: that it was their IdP's key
+	// which signed the login is then the server's word.
 	Person, PersonKey string
 	// Chain runs from the person's grant down to that of the agent whose proof it is.
 	Chain []Grant
@@ -149,6 +151,8 @@ func (a *Authority) add(link api.Link, above *grant.Grant, server ockam.Identifi
 	switch {
 	case header.Server != server || !now.Before(g.Expires):
 		err = errors.New("it is for another server, or has expired")
+	case above == nil && link.SignOff != nil && g.Parent == "" && link.SignOff.IDToken != "":
+		err = link.SignOff.Binds()
 	case above == nil && link.SignOff != nil && g.Parent == "":
 		var key ssh.PublicKey
 		if key, err = link.SignOff.Key(); err == nil {

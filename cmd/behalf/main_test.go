@@ -18,15 +18,14 @@ import (
 	"testing"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/durable"
-	"github.com/behalf-iam/behalf/internal/keys"
-	"github.com/behalf-iam/behalf/internal/testkit/hardware"
-	"github.com/behalf-iam/behalf/internal/tpm"
-
 	"github.com/rogpeppe/go-internal/testscript"
 
+	"github.com/behalf-iam/behalf/internal/durable"
+	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/internal/need"
 	"github.com/behalf-iam/behalf/internal/testkit"
+	"github.com/behalf-iam/behalf/internal/testkit/hardware"
+	"github.com/behalf-iam/behalf/internal/tpm"
 )
 
 func TestMain(m *testing.M) {
@@ -35,7 +34,8 @@ func TestMain(m *testing.M) {
 	if os.Getenv(tpm.Variable) == "" {
 		os.Setenv(keys.Variable, keys.File) // or tests would use this machine's TPM
 	}
-	testscript.Main(m, map[string]func(){"behalf": main, "fetch": fetch, "grpc-client": grpcClient, "probe": probe, "greeter": greeter})
+	testscript.Main(m, map[string]func(){"behalf": main, "fetch": fetch, "grpc-client": grpcClient, "probe": probe, "greeter": greeter,
+		"browser": func() { browse(os.Args[1]) }})
 }
 
 // fetch is an agent for machines without curl. It prints the status and body of

@@ -115,6 +115,9 @@ type ToolHint struct {
 	Env  []string `json:"env"`
 	Own  bool     `json:"own"` // the agent brings its own login
 	MCP  bool     `json:"mcp,omitzero"`
+	// Cloud is aws, gcp or azure if that cloud's libraries need a login to stand in.
+	Cloud  string `json:"cloud,omitzero"`
+	Region string `json:"region,omitzero"`
 }
 
 // Life returns the time within which the run must be admitted again.

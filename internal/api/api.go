@@ -47,6 +47,7 @@ type Server struct {
 	Channel string `json:"channel"` // where sidecars connect
 	LogKey  string `json:"log_key"`
 	Policy  Policy `json:"policy"`
+	IdP     *IdP   `json:"idp,omitzero"`
 }
 
 // Policy identifies the active version.
@@ -122,7 +123,9 @@ func Vouchable() []string { return []string{"pkcs11", "awskms", "gcpkms", "azure
 // a salt that is thrown away, so the log says nothing about the value.
 type Secret struct {
 	Name       string `json:"name"`
-	Commitment string `json:"commitment"`
+	Commitment string `json:"commitment,omitzero"`
+	// From, in place of a value, says where the server is to read it.
+	From string `json:"from,omitzero"`
 }
 
 // Kind implements [signoff.Body].
@@ -151,13 +154,14 @@ type Enrolment struct {
 
 // A Result says what a call changed.
 type Result struct {
-	Entry        int64    `json:"entry"`
-	Grant        string   `json:"grant,omitzero"`
-	Enrolled     bool     `json:"enrolled,omitzero"`
-	Grants       int      `json:"grants,omitzero"`   // how many were revoked
-	Released     bool     `json:"released,omitzero"` // an approval has met its quorum
-	Destinations []string `json:"destinations,omitzero"`
-	Warnings     []string `json:"warnings,omitzero"`
+	Entry        int64     `json:"entry"`
+	Grant        string    `json:"grant,omitzero"`
+	Enrolled     bool      `json:"enrolled,omitzero"`
+	Grants       int       `json:"grants,omitzero"`   // how many were revoked
+	Released     bool      `json:"released,omitzero"` // an approval has met its quorum
+	Destinations []string  `json:"destinations,omitzero"`
+	Warnings     []string  `json:"warnings,omitzero"`
+	Login        *LoggedIn `json:"login,omitzero"`
 }
 
 // An Agent is a name, an owner and an identity.

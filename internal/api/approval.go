@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/scope"
 )
 
 // Content is the rest of a request, beside its method and target.
@@ -17,12 +18,13 @@ type Content struct {
 // A HeldRequest is exactly what an approval releases. Other headers are not part of
 // it, because clients change them when they retry.
 type HeldRequest struct {
-	Grant    string `json:"grant"`
-	Tool     string `json:"tool"`
-	Action   string `json:"action"`
-	Host     string `json:"host"`
-	Method   string `json:"method"`
-	Resource string `json:"resource"`
+	Grant    string       `json:"grant"`
+	Tool     string       `json:"tool"`
+	Action   string       `json:"action"`
+	Host     string       `json:"host"`
+	Method   string       `json:"method"`
+	Resource string       `json:"resource"`
+	Also     []scope.Part `json:"also,omitzero"`
 	Content
 }
 
@@ -49,6 +51,8 @@ type Approval struct {
 	// Chain has each grant, from the person's down to the asking agent's.
 	Chain []Grant `json:"chain"`
 	Needs []Need  `json:"needs"`
+	// Risk is that of the chain's person when the request was held, if the policy has it read.
+	Risk string `json:"risk,omitzero"`
 	// Yours says that the reader's approval would count now.
 	Yours bool `json:"yours"`
 }
@@ -60,6 +64,7 @@ type Need struct {
 	Roles        []string `json:"roles"`
 	Quorum       int      `json:"quorum"`
 	NotGrantor   bool     `json:"exclude_grantor,omitzero"`
+	Confirm      string   `json:"confirm,omitzero"` // push or ciba
 	ApprovedBy   []string `json:"approved_by"`
 }
 

@@ -7,8 +7,6 @@ import (
 	"maps"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/text"
-
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/attest"
 	"github.com/behalf-iam/behalf/internal/codec"
@@ -16,6 +14,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/text"
 	"github.com/behalf-iam/behalf/ockam"
 )
 
@@ -210,7 +209,7 @@ func (s *Session) admit(b *ledger.Batch, c *caller, g *held, ev *evidence, issue
 	s.mu.Unlock()
 	e := c.entry(ledger.RunAdmitted)
 	e.Channel, e.Assurance, e.Basis, e.Platform, e.Evidence = c.channel, string(f.assurance), f.basis, f.platform, e.Attach(record)
-	e.Expires = earliest(b.Now.Add(a.state.policy.Matrix.RecheckEvery), g.Expires)
+	e.Address, e.Expires = s.channel.Address(), earliest(b.Now.Add(a.state.policy.Matrix.RecheckEvery), g.Expires)
 
 	r := &run{id: c.run, grant: g, channel: c.channel, expires: e.Expires, evidence: e.Evidence, isolated: ev.Claims.Isolated, assurance: f.assurance}
 	e.Isolated, e.Serves, e.Measurements = &r.isolated, ev.Claims.Serves, f.state

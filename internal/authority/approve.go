@@ -42,15 +42,16 @@ func (ap *approval) concerns(p *policy.Version, person *signoff.Person, now time
 }
 
 // pendingFor returns the approvals that a person may see, oldest first.
-func (s *state) pendingFor(name string, now time.Time) []*approval {
-	return slices.DeleteFunc(s.openFor(name, now), func(ap *approval) bool { return !ap.pending(s.policy, now) })
+func (s *state) pendingFor(r *Reader, now time.Time) []*approval {
+	return slices.DeleteFunc(s.openFor(r, now), func(ap *approval) bool { return !ap.pending(s.policy, now) })
 }
 
 // openFor also has those that are approved and not yet used, which can still be denied.
-func (s *state) openFor(name string, now time.Time) (found []*approval) {
-	person := s.policy.People.Named(name)
+func (s *state) openFor(r *Reader, now time.Time) (found []*approval) {
+	// A watcher may have been logged out, or dropped from the policy, since they signed.
+	person, refusal := r.signer(s, now)
 	for _, ap := range s.approvals {
-		if person != nil && ap.open(now) && (ap.concerns(s.policy, person, now) || person.HasRole(s.policy.Matrix.Auditors)) {
+		if refusal == nil && ap.open(now) && (ap.concerns(s.policy, person, now) || person.HasRole(s.policy.Matrix.Auditors)) {
 			found = append(found, ap)
 		}
 	}
@@ -61,14 +62,14 @@ func (s *state) openFor(name string, now time.Time) (found []*approval) {
 // describe leaves out the request's content, which is in the store.
 func (ap *approval) describe(p *policy.Version, now time.Time) api.Approval {
 	e := ap.entry
-	d := api.Approval{ID: ap.id, Entry: e.Index, Held: e.Time, Expires: ap.expires, Fingerprint: ap.fingerprint,
+	d := api.Approval{ID: ap.id, Entry: e.Index, Held: e.Time, Expires: ap.expires, Fingerprint: ap.fingerprint, Risk: e.Risk,
 		Request: api.HeldRequest{Grant: e.Grant, Tool: e.Tool, Action: e.Action, Host: e.Host, Method: e.Method, Resource: e.Resource}}
 	for link := range ap.grant.chain {
 		d.Chain = slices.Insert(d.Chain, 0, link.summary())
 	}
 	for _, c := range ap.classes(p) {
 		d.Needs = append(d.Needs, api.Need{Class: c.Name, HumansDecide: c.HumansDecide, Roles: c.Approval.RolesAfter(now.Sub(e.Time)),
-			Quorum: c.Approval.Quorum, NotGrantor: c.Approval.ExcludeGrantor, ApprovedBy: ap.approvers(p, c)})
+			Quorum: c.Approval.Quorum, NotGrantor: c.Approval.ExcludeGrantor, Confirm: c.Approval.Confirm, ApprovedBy: ap.approvers(p, c)})
 	}
 	return d
 }
@@ -84,14 +85,12 @@ func (a *Authority) Approvals(ctx context.Context, r *Reader, id string) ([]api.
 	described, records := []api.Approval{}, map[int64]string{}
 	a.mu.RLock()
 	now, p := a.now(), a.state.policy
-	// A watcher may have been dropped from the policy since they signed.
-	if person, _ := r.signOff.Holder(p.People); person != nil {
-		for _, ap := range a.state.openFor(person.Name, now) {
-			if (id == "" && ap.pending(p, now) || id == ap.id) && ap.entry.Index < a.ledger.Size() {
-				d := ap.describe(p, now)
-				d.Yours, records[d.Entry] = ap.helps(p, vote{person.Name, now, true}), ap.entry.Held
-				described = append(described, d)
-			}
+	for _, ap := range a.state.openFor(r, now) {
+		if (id == "" && ap.pending(p, now) || id == ap.id) && ap.entry.Index < a.ledger.Size() {
+			d, v := ap.describe(p, now), newVote(r.person, now, true)
+			v.confirmed = ap.wanted(p, v)
+			d.Yours, records[d.Entry] = ap.helps(p, v), ap.entry.Held
+			described = append(described, d)
 		}
 	}
 	a.mu.RUnlock()
@@ -121,7 +120,7 @@ func (a *Authority) Approvals(ctx context.Context, r *Reader, id string) ([]api.
 func (a *Authority) ApprovalsMark(r *Reader) (mark string) {
 	a.mu.RLock()
 	defer a.mu.RUnlock()
-	for _, ap := range a.state.pendingFor(r.person.Name, a.now()) {
+	for _, ap := range a.state.pendingFor(r, a.now()) {
 		mark += fmt.Sprintln(ap.id, len(ap.votes), ap.escalated, ap.entry.Index < a.ledger.Size(), a.state.policy.Number)
 	}
 	return mark
@@ -130,20 +129,26 @@ func (a *Authority) ApprovalsMark(r *Reader) (mark string) {
 // Answer records a person's approval or denial of a held request. Approving does
 // not forward it: the request is decided again, and must pass everything else.
 func (a *Authority) Answer(ctx context.Context, s *Signed[api.Answer]) (*api.Result, error) {
+	confirmed, unconfirmed := a.confirm(ctx, s)
 	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
-		p, answer, v := a.state.policy, s.body, vote{person.Name, b.Now, s.signOff.Presence}
+		p, answer, v := a.state.policy, s.body, newVote(person, b.Now, s.signOff.Presence)
+		v.confirmed = confirmed.ways
 		ap := a.state.approvals[answer.Fingerprint]
 		switch {
 		case ap == nil || ap.id != answer.Approval || !ap.open(b.Now) || !ap.concerns(p, person, b.Now):
 			return nil, noApproval(answer.Approval)
 		case !plainReason(answer.Reason):
 			return nil, badReason()
+		case unconfirmed != nil:
+			return nil, unconfirmed
 		case answer.Approve && !ap.helps(p, v):
 			return nil, problem.New(problem.Forbidden, "an approval by %s would not count: %s", person.Name, ap.whyNot(p, v)).
 				Try("behalf approval list says who is needed")
 		}
 		e := ap.newEntry(ledger.ApprovalDenied, answer.Reason)
-		e.By, e.SignOff = person.Name, s.signOff
+		if e.By, e.SignOff, e.Groups, e.Confirmed = person.Name, s.signOff, v.groups, v.confirmed; confirmed.token != "" {
+			e.Evidence = e.Attach([]byte(confirmed.token))
+		}
 		result := new(api.Result)
 		if answer.Approve {
 			// A client that has given up gets as long again to come back.
@@ -167,7 +172,7 @@ func (ap *approval) whyNot(p *policy.Version, v vote) string {
 		case c.Approval.ExcludeGrantor && v.person == ap.grant.person:
 			return "they signed its grant, and class " + c.Name + " needs someone else"
 		case c.RequirePresence && !v.presence:
-			return "class " + c.Name + " needs a touch of a security key"
+			return "class " + c.Name + " needs a touch of a security key, or a login"
 		}
 	}
 	return "they have none of the roles"

@@ -49,7 +49,7 @@ const nobodyVouches = "nobody vouches for how the key is kept"
 // A vouching is a person's word that a key is in hardware.
 type vouching struct {
 	api.Vouching
-	by string
+	signatory
 }
 
 // platformsOf returns those that an agent must be on. A sub-agent's key is in its
@@ -160,13 +160,13 @@ func (s *state) byStatement(a *agent, claims *api.Claims) finding {
 	case v == nil:
 		return unproved(nobodyVouches)
 	case v.Key != keys.Fingerprint(a.history):
-		return unproved(v.by + " vouched for an earlier key")
-	case !s.policy.IsOwner(s.policy.People.Named(v.by)):
-		return unproved(v.by + " vouched for the key, and is no longer an owner")
+		return unproved(v.person + " vouched for an earlier key")
+	case !s.policy.IsOwner(s.personOf(v.signatory)):
+		return unproved(v.person + " vouched for the key, and is no longer an owner")
 	case claims.Software != "" || claims.Holder != v.Holder:
-		return unproved(v.by + " vouched for the key, but its sidecar says that it is not in hardware of that kind")
+		return unproved(v.person + " vouched for the key, but its sidecar says that it is not in hardware of that kind")
 	default:
-		return finding{assurance: policy.HardwareKey, basis: basisStatement, meaning: v.by + " vouches that the key is in " + v.Holder + "; nothing proves it"}
+		return finding{assurance: policy.HardwareKey, basis: basisStatement, meaning: v.person + " vouches that the key is in " + v.Holder + "; nothing proves it"}
 	}
 }
 

@@ -10,12 +10,14 @@ import (
 	"context"
 	"crypto/x509"
 	"log/slog"
+	"net/http"
+	"net/url"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/checker"
-
+	"github.com/behalf-iam/behalf/internal/jwt"
 	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
@@ -35,6 +37,11 @@ type Config struct {
 	Notify func(Notification)
 	// Checkers asks for verdicts.
 	Checkers *checker.Client
+	// Transport returns one that reaches a URL which the policy names.
+	Transport func(*url.URL, policy.CA) *http.Transport
+	// OIDCKey returns the key that signs leases now, and Fetch a secret from an outside store.
+	OIDCKey func() (*jwt.Signer, error)
+	Fetch   func(ctx context.Context, uri string) (string, error)
 	// TestRoot is as in [attest.Verifier].
 	TestRoot *x509.Certificate
 }
@@ -51,6 +58,12 @@ type Authority struct {
 	log      *slog.Logger
 	notify   func(Notification)
 	draining chan struct{}
+
+	transport func(*url.URL, policy.CA) *http.Transport
+	oidcKey   func() (*jwt.Signer, error)
+	fetch     func(context.Context, string) (string, error)
+	remotes   remotes
+	risks     riskReadings
 
 	// Only the ledger's sequencer changes the state. So the functions given to
 	// Append read it freely, and all others hold mu.
@@ -72,6 +85,7 @@ type Authority struct {
 // Open restores an Authority from its log.
 func Open(ctx context.Context, c Config) (*Authority, error) {
 	a := &Authority{testRoot: c.TestRoot, checkers: c.Checkers, store: c.Store, vault: c.Vault, now: c.Now, log: c.Log, notify: c.Notify, draining: make(chan struct{}),
+		transport: c.Transport, oidcKey: c.OIDCKey, fetch: c.Fetch, risks: riskReadings{asked: map[string]time.Time{}, read: map[string]time.Time{}},
 		state: newState(), sessions: map[string]*Session{}, byAgent: map[string][]*Session{}, lastSeen: map[string]time.Time{}}
 	a.identity.Store(c.Identity)
 	var err error

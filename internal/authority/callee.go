@@ -52,6 +52,9 @@ func (s *state) warnings(c *caller, now time.Time) (warnings []string) {
 		if !slices.ContainsFunc(r.grant.Scope, func(sc scope.Scope) bool { return sc.Tool() == tool.Name }) {
 			continue
 		}
+		if warning, _ := s.quota(c.person, tool, now); warning != "" {
+			warnings = append(warnings, warning)
+		}
 		if _, why := s.secretFor(tool.Credential.Secret, tool.Destination); why != nil {
 			warnings = append(warnings, why.Detail+"; "+why.Hint)
 		}

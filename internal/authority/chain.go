@@ -105,7 +105,7 @@ func (s *Session) Delegate(ctx context.Context, h *api.HandOver) (result *api.Re
 		}
 		if refusal == nil {
 			parent := r.grant
-			granting := policy.Granting{Person: parent.person, Presence: parent.presence, Life: g.Life(), Depth: parent.depth + 1}
+			granting := policy.Granting{Person: parent.person, Groups: a.state.groupsOf(parent.signatory), Presence: parent.presence, Life: g.Life(), Depth: parent.depth + 1}
 			result, refusal = a.state.accept(b, g, granting, history, &ledger.Entry{Parent: parent.ID(), Delegator: parent.Agent, Delegation: &h.Delegation})
 		}
 		switch {

@@ -18,7 +18,7 @@ import (
 func (a *Authority) credential(k *purposeKeys, r *run, now time.Time) ([]byte, error) {
 	g := r.grant
 	var scopes []string
-	for _, s := range g.allowed(a.state.policy).scope {
+	for _, s := range g.allowed(a.state).scope {
 		scopes = append(scopes, s.String())
 	}
 	delegator := g.person

@@ -2,7 +2,6 @@ package authority
 
 import (
 	"fmt"
-	"slices"
 	"strings"
 	"time"
 
@@ -11,7 +10,6 @@ import (
 	"github.com/behalf-iam/behalf/internal/protocol"
 	"github.com/behalf-iam/behalf/internal/scope"
 	"github.com/behalf-iam/behalf/internal/text"
-	"github.com/behalf-iam/behalf/internal/vault"
 )
 
 // This file is the decision, as functions of the state, the request and the time
@@ -95,7 +93,7 @@ func (s *state) grantOf(c *caller, now time.Time) (*held, *problem.Problem) {
 		return nil, p
 	}
 	for link := range g.chain {
-		if allowed := link.allowed(s.policy); len(allowed.scope) == 0 {
+		if allowed := link.allowed(s); len(allowed.scope) == 0 {
 			return nil, allowed.refusals[0]
 		}
 		if above := link.parent; above != nil && !above.runs[link.ParentRun].admitted(now) {
@@ -144,16 +142,17 @@ type allowance struct {
 	roles    []string
 }
 
-func (g *held) allowed(p *policy.Version) *allowance {
+func (g *held) allowed(st *state) *allowance {
+	p := st.policy
 	if a := g.allowance.Load(); a != nil && a.policy == p {
 		return a
 	}
 	a := &allowance{policy: p}
-	if person := p.People.Named(g.person); person != nil {
+	if person := st.personOf(g.signatory); person != nil {
 		a.roles = person.Roles
 	}
 	for _, s := range g.Scope {
-		if why := p.MayGrant(s, policy.Granting{Person: g.person, Presence: g.presence, Life: g.Life(), Depth: g.depth}); why != nil {
+		if why := p.MayGrant(s, policy.Granting{Person: g.person, Groups: st.groupsOf(g.signatory), Presence: g.presence, Life: g.Life(), Depth: g.depth}); why != nil {
 			a.refused = append(a.refused, s)
 			a.refusals = append(a.refusals, inadmissible("policy version %d no longer allows grant %s: %s", p.Number, g.ID(), why.Detail).
 				By(why.Rule).Try("a person must sign a grant that the new policy allows"))
@@ -178,12 +177,14 @@ func (s *state) mandate(c *caller, req *protocol.Request, now time.Time) (*polic
 	g := r.grant
 	in := &policy.Input{
 		Tool: req.Tool.Name, Action: req.Action, Resource: req.Resource, Host: req.Host, Method: req.Method,
-		Agent: g.Agent, Person: g.person, Roles: g.allowed(s.policy).roles, Purpose: g.Purpose, Depth: g.depth,
-		Assurance: r.assurance, Isolated: r.isolated, Time: now,
+		Agent: g.Agent, Person: g.person, Roles: g.allowed(s).roles, Purpose: g.Purpose, Depth: g.depth,
+		Assurance: r.assurance, Isolated: r.isolated, Time: now, Risk: s.riskOf(g.person), Address: r.address, Also: req.Also,
 	}
 	for link := range g.chain {
-		if p := link.covers(s.policy, in, req.Housekeeping); p != nil {
-			return nil, p
+		for part := range in.Parts {
+			if p := link.covers(s, part, req.Housekeeping); p != nil {
+				return nil, p.About(part.Action, part.Resource)
+			}
 		}
 		// Whoever controls an agent higher up controls this one, so a chain is as
 		// weak as its weakest link.
@@ -209,7 +210,7 @@ func (s *Session) Covers(tool, action, resource string) bool {
 		return false
 	}
 	for link := range r.grant.chain {
-		if !link.allowed(a.state.policy).scope.Match(tool, action, resource) {
+		if !link.allowed(a.state).scope.Match(tool, action, resource) {
 			return false
 		}
 	}
@@ -217,8 +218,8 @@ func (s *Session) Covers(tool, action, resource string) bool {
 }
 
 // covers returns why a request lies outside g, or nil.
-func (g *held) covers(p *policy.Version, in *policy.Input, housekeeping bool) *problem.Problem {
-	allowed := g.allowed(p)
+func (g *held) covers(st *state, in *policy.Input, housekeeping bool) *problem.Problem {
+	allowed := g.allowed(st)
 	if housekeeping {
 		if allowed.scope.Names(in.Tool) {
 			return nil
@@ -240,20 +241,4 @@ func (g *held) covers(p *policy.Version, in *policy.Input, housekeeping bool) *p
 	}
 	return problem.New(problem.OutOfScope, "the grant allows %s, and not %s", g.Scope, wanted).
 		Try("%s can allow it with: --allow %s", grantor, text.Quote(wanted))
-}
-
-// secretFor returns a secret, if it may be sent to a destination. An empty name is none.
-func (s *state) secretFor(name, destination string) (vault.Sealed, *problem.Problem) {
-	switch sec := s.secrets[name]; {
-	case name == "":
-		return vault.Sealed{}, nil
-	case sec == nil:
-		return vault.Sealed{}, problem.New(problem.Unavailable, "the secret %s has not been set", name).
-			Try("an owner must run: behalf secret set %s", name)
-	case !slices.Contains(sec.destinations, destination):
-		return vault.Sealed{}, problem.New(problem.Unavailable, "the secret %s was not entered for where the policy now sends it", name).
-			Try("if that destination is right, an owner must enter it again: behalf secret set %s", name)
-	default:
-		return sec.Sealed, nil
-	}
 }

@@ -2,12 +2,9 @@ package authority
 
 import (
 	"context"
-	"crypto/hmac"
 	"errors"
-	"fmt"
 	"maps"
 	"slices"
-	"strings"
 
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/ledger"
@@ -15,7 +12,6 @@ import (
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/scope"
 	"github.com/behalf-iam/behalf/internal/signoff"
-	"github.com/behalf-iam/behalf/internal/text"
 )
 
 // Found starts the log with the first policy version, which one of its own owners
@@ -90,32 +86,21 @@ func (a *Authority) activate(b *ledger.Batch, v *policy.Version, so *signoff.Sig
 			b.Add(&ledger.Entry{Type: ledger.SecretPinned, Secret: name, Destinations: destinations[name]})
 		}
 	}
-	// These end for good, so that they cannot revive under a later namesake.
-	for _, g := range a.state.grants {
-		if g.parent == nil && g.ended == nil && !answersFor(v, g) {
-			b.Add(g.entry(ledger.GrantEnded, "", g.person+" no longer has a role that answers for it"))
-		}
-	}
+	a.state.endUnanswered(b)
 	return &api.Result{Entry: e.Index, Warnings: a.state.secretFaults()}
 }
 
-// secretFaults says which secrets cannot go where the policy sends them.
-func (s *state) secretFaults() (faults []string) {
-	for name, wanted := range s.policy.Destinations() {
-		if sec := s.secrets[name]; sec == nil {
-			faults = append(faults, fmt.Sprintf("the secret %s is not set: behalf secret set %[1]s", name))
-		} else if fresh := slices.DeleteFunc(wanted, func(d string) bool { return slices.Contains(sec.destinations, d) }); len(fresh) > 0 {
-			faults = append(faults, fmt.Sprintf("the secret %s will not be sent to %s until it is entered again: behalf secret set %[1]s",
-				name, strings.Join(fresh, " or ")))
+// endUnanswered ends the grants whose person is no longer accountable for any of them. They
+// end for good, so that they cannot revive under a later namesake.
+func (s *state) endUnanswered(b *ledger.Batch) {
+	for _, g := range s.grants {
+		if g.parent == nil && g.ended == nil && !answersFor(s.policy, s.personOf(g.signatory), g) {
+			b.Add(g.entry(ledger.GrantEnded, "", g.person+" no longer has a role that answers for it"))
 		}
 	}
-	slices.Sort(faults)
-	return faults
 }
 
-// answersFor reports whether the grant's person is still accountable for any of it.
-func answersFor(v *policy.Version, g *held) bool {
-	person := v.People.Named(g.person)
+func answersFor(v *policy.Version, person *signoff.Person, g *held) bool {
 	return person != nil && slices.ContainsFunc(g.Scope, func(s scope.Scope) bool {
 		return !slices.ContainsFunc(v.Matrix.ClassesIn(s), func(c *policy.Class) bool { return !person.HasRole(c.Accountable) })
 	})
@@ -135,29 +120,5 @@ func (a *Authority) Renew(ctx context.Context, s *Signed[policy.Renewal]) (*api.
 		e := &ledger.Entry{Type: ledger.PolicyRenewed, Person: person.Name, Version: a.state.policy.Number, SignOff: s.signOff}
 		b.Add(e)
 		return &api.Result{Entry: e.Index}, nil
-	})
-}
-
-// SetSecret stores a secret, pinned to where the active policy sends it. If that
-// is nowhere, the first version to name it pins it.
-func (a *Authority) SetSecret(ctx context.Context, s *Signed[api.Secret], value *api.SecretValue) (*api.Result, error) {
-	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
-		if p := a.state.onlyOwners(person, "set a secret"); p != nil {
-			return nil, p
-		}
-		switch {
-		case !text.IsName(s.body.Name):
-			return nil, problem.New(problem.BadRequest, "a secret's name is %s", text.NameRule).Try("choose another name")
-		case value.Value == "" || len(value.Value) > api.MaxSecret:
-			return nil, problem.New(problem.BadRequest, "a secret has from 1 to %d bytes", api.MaxSecret).Try("check what is being piped in")
-		case !hmac.Equal([]byte(value.Commitment()), []byte(s.body.Commitment)):
-			return nil, problem.New(problem.BadRequest, "the value is not the one that was signed for").Try("try again")
-		}
-		e := &ledger.Entry{
-			Type: ledger.SecretSet, Person: person.Name, Secret: s.body.Name, SignOff: s.signOff,
-			Destinations: a.state.policy.Destinations()[s.body.Name], Sealed: a.vault.Seal(s.signOff.Hash(), value.Value),
-		}
-		b.Add(e)
-		return &api.Result{Entry: e.Index, Destinations: e.Destinations}, nil
 	})
 }

@@ -23,6 +23,16 @@ import (
 func (a *Authority) Grant(ctx context.Context, s *Signed[grant.Terms], enrolment *api.Enrolment) (*api.Result, error) {
 	g, invalid := grant.Parse(s.signOff.Statement)
 	history, _ := keys.ParseHistory(enrolment.History) // needed only for a new agent
+	a.mu.RLock()
+	subject := a.state.subjectOf(s.person.Name)
+	a.mu.RUnlock()
+	if s.account != nil {
+		subject = s.account.Subject
+	}
+	// Or the first requests would find the risk unknown.
+	soon, cancel := context.WithTimeout(ctx, 5*time.Second)
+	defer cancel()
+	a.readRisk(soon, s.under.IdP, s.person.Name, subject)
 	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
 		if invalid != nil {
 			return nil, problem.New(problem.BadRequest, "%v", invalid).Try("correct the grant")
@@ -30,7 +40,7 @@ func (a *Authority) Grant(ctx context.Context, s *Signed[grant.Terms], enrolment
 		if g.Parent != "" {
 			return nil, problem.New(problem.BadRequest, "a person's grant has no parent").Try("correct the grant")
 		}
-		granting := policy.Granting{Person: person.Name, Presence: s.signOff.Presence, Life: g.Life()}
+		granting := policy.Granting{Person: person.Name, Groups: person.Groups, Presence: s.signOff.Presence, Life: g.Life()}
 		return a.state.accept(b, g, granting, history, &ledger.Entry{SignOff: s.signOff})
 	})
 }
@@ -163,7 +173,9 @@ func (a *Authority) Revoke(ctx context.Context, s *Signed[api.Revocation]) (*api
 			})
 		}
 		e.By, e.Detail, e.SignOff = person.Name, r.Reason, s.signOff
-		b.Add(e)
+		if b.Add(e); len(st.known(r.Person).logins) > 0 {
+			b.Add(&ledger.Entry{Type: ledger.PersonLoggedOut, Person: r.Person, By: person.Name})
+		}
 		return &api.Result{Entry: e.Index, Grants: len(standing)}, nil
 	})
 }
@@ -196,7 +208,7 @@ func (s *state) revocation(r api.Revocation) (e *ledger.Entry, concerned []strin
 				grants = append(grants, g)
 			}
 		}
-		if len(grants) == 0 && s.policy.People.Named(r.Person) == nil {
+		if len(grants) == 0 && s.policy.People.Named(r.Person) == nil && s.accounts[r.Person] == nil {
 			return nil, nil, nil, problem.New(problem.NotFound, "there is no person %q", text.Clip(r.Person, 64)).Try("behalf policy show lists the people")
 		}
 		return &ledger.Entry{Type: ledger.PersonRevoked, Person: r.Person}, []string{r.Person}, grants, nil

@@ -13,6 +13,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/protocol"
+	"github.com/behalf-iam/behalf/internal/signoff"
 	"github.com/behalf-iam/behalf/internal/store"
 	"github.com/behalf-iam/behalf/internal/text"
 )
@@ -33,9 +34,16 @@ type approval struct {
 }
 
 type vote struct {
-	person   string
-	at       time.Time
-	presence bool
+	person    string
+	groups    []string // that its sign-off showed
+	at        time.Time
+	presence  bool
+	confirmed []string
+}
+
+// newVote returns one that the IdP is yet to confirm.
+func newVote(person *signoff.Person, at time.Time, presence bool) vote {
+	return vote{person: person.Name, groups: person.Groups, at: at, presence: presence}
 }
 
 func (ap *approval) topic() string { return "approval/" + ap.id }
@@ -48,8 +56,9 @@ func (ap *approval) open(now time.Time) bool {
 // counts reports whether a vote counts for a class. That is asked afresh at the
 // release, of the policy then in force, so losing a role withdraws one's votes.
 func (ap *approval) counts(p *policy.Version, c *policy.Class, v vote) bool {
-	return p.People.Named(v.person).HasRole(c.Approval.RolesAfter(v.at.Sub(ap.entry.Time))) &&
-		(!c.Approval.ExcludeGrantor || v.person != ap.grant.person) && (!c.RequirePresence || v.presence)
+	return p.Person(v.person, v.groups).HasRole(c.Approval.RolesAfter(v.at.Sub(ap.entry.Time))) &&
+		(!c.Approval.ExcludeGrantor || v.person != ap.grant.person) && (!c.RequirePresence || v.presence) &&
+		(c.Approval.Confirm == "" || slices.Contains(v.confirmed, c.Approval.Confirm))
 }
 
 func (ap *approval) approvers(p *policy.Version, c *policy.Class) (people []string) {
@@ -95,7 +104,7 @@ func (s *state) applyApproval(e *ledger.Entry) store.Retention {
 	s.touched = append(s.touched, ap.grant)
 	switch e.Type {
 	case ledger.ApprovalGiven:
-		ap.votes, ap.expires = append(ap.votes, vote{e.By, e.Time, e.SignOff.Presence}), latest(ap.expires, e.Expires)
+		ap.votes, ap.expires = append(ap.votes, vote{e.By, e.Groups, e.Time, e.SignOff.Presence, e.Confirmed}), latest(ap.expires, e.Expires)
 	case ledger.ApprovalDenied:
 		ap.denied = &ending{index: e.Index, by: e.By, reason: e.Detail}
 	case ledger.ApprovalEscalated:
@@ -149,7 +158,7 @@ type heldRecord struct {
 func (as *assessment) describeForApproval(c *caller, reader protocol.Reader) {
 	req := as.request
 	content, refusal := reader.Content()
-	as.held = &api.HeldRequest{Grant: c.grant, Tool: req.Tool.Name, Action: req.Action, Host: req.Host, Method: req.Method, Resource: req.Resource, Content: content}
+	as.held = &api.HeldRequest{Grant: c.grant, Tool: req.Tool.Name, Action: req.Action, Host: req.Host, Method: req.Method, Resource: req.Resource, Also: req.Also, Content: content}
 	if as.Denial, as.fingerprint = refusal, as.held.Fingerprint(); refusal == nil && as.fingerprint == "" {
 		as.Denial = problem.New(problem.BadRequest, "the request needs approval, and its query or type cannot be shown").Try("percent-encode what is not UTF-8")
 	}

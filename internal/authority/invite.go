@@ -19,8 +19,9 @@ import (
 const MaxInvitation = 7 * 24 * time.Hour
 
 type invitation struct {
-	agent, person string
-	expires       time.Time
+	agent string
+	signatory
+	expires time.Time
 }
 
 // mayEnrol reports whether a person could grant anything, as one must to own an agent.
@@ -64,7 +65,7 @@ func (a *Authority) Join(ctx context.Context, history *ockam.History, j *api.Joi
 			return nil, nil // it is trying again, having missed the answer
 		case known != nil:
 			return nil, problem.New(problem.Conflict, "this identity is already enrolled as %s", known.name).Try("join from another home")
-		case i == nil || i.agent != j.Agent || !now.Before(i.expires) || !st.mayEnrol(st.policy.People.Named(i.person)):
+		case i == nil || i.agent != j.Agent || !now.Before(i.expires) || !st.mayEnrol(st.personOf(i.signatory)):
 			return nil, problem.New(problem.Forbidden, "the ticket has been used, has expired, or was never valid").Try("ask for a new one: behalf agent invite")
 		}
 		if p := st.nameFree(i.agent, now, true); p != nil {

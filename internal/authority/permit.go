@@ -7,13 +7,13 @@ import (
 	"encoding/json"
 	"errors"
 	"sync"
-	"time"
 
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/protocol"
+	"github.com/behalf-iam/behalf/internal/text"
 	"github.com/behalf-iam/behalf/internal/vault"
 )
 
@@ -31,6 +31,7 @@ type Permit struct {
 	entry   *ledger.Entry
 	ctx     context.Context
 	cancel  context.CancelCauseFunc
+	tenure  context.Context
 	chain   []string // the agents, from the person down
 	waiting *waiting // while it is held
 	onHold  func(approval string)
@@ -66,7 +67,7 @@ func (p *Permit) assess(c *caller) *assessment {
 			as.Denial = as.request.Validate()
 		}
 		if as.input != nil && as.Denial == nil && !as.request.Housekeeping {
-			as.Verdict = as.policy.Judge(as.input, as.request.Args)
+			as.Verdict = as.policy.Judge(as.input, as.request.Args, a.asker(context.WithoutCancel(p.ctx), as.policy.Store))
 		}
 		if as.Args != nil {
 			as.encodeArgs()
@@ -118,6 +119,8 @@ func (s *Session) Decide(ctx context.Context, reader protocol.Reader, onHold fun
 		counted := permit.entry
 		if counted != nil && permit.assessment.request.Housekeeping && denial.Code == problem.OutOfScope {
 			counted = &ledger.Entry{Tool: counted.Tool} // no scope could name its action
+		} else if part := denial.Part; counted != nil && part != nil {
+			counted = &ledger.Entry{Tool: counted.Tool, Action: part.Action, Resource: part.Resource}
 		}
 		s.count(counted, denial)
 		permit.Release()
@@ -138,14 +141,17 @@ func (p *Permit) record(b *ledger.Batch, c *caller, as *assessment) error {
 	e := c.entry(ledger.RequestAllowed)
 	p.entry, p.assessment, e.Detail = e, as, req.Note
 	e.Action, e.Resource, e.Host, e.Method, e.Body = req.Action, req.Resource, req.Host, req.Method, p.reader.BodyHash()
+	if e.Also = req.Also; a.state.policy.IdP != nil && a.state.policy.IdP.RiskEvery > 0 {
+		e.Risk = string(a.state.riskOf(c.person))
+	}
 	if req.Tool != nil {
 		e.Tool = req.Tool.Name
 	}
 
 	input, denial := a.state.mandate(c, req, b.Now)
 	if denial == nil {
-		if as.input == nil || as.input.Isolated != input.Isolated || as.input.Assurance != input.Assurance {
-			return errOvertaken // it has been admitted since
+		if as.input == nil || !as.input.SameStanding(input) {
+			return errOvertaken
 		}
 		if err := p.session.reissue(b, c); err != nil {
 			return err
@@ -155,7 +161,7 @@ func (p *Permit) record(b *ledger.Batch, c *caller, as *assessment) error {
 	}
 	var meters []ledger.Meter
 	if denial == nil {
-		meters, denial = p.provide(a.state.grants[c.grant], req, b.Now)
+		meters, denial = p.provide(a.state.grants[c.grant], req, input)
 	}
 	if denial == nil && as.held != nil {
 		var held bool
@@ -181,11 +187,11 @@ func (p *Permit) record(b *ledger.Batch, c *caller, as *assessment) error {
 
 // provide finds what forwarding takes: the secret, the agent that is called, and
 // room within the limits of the chain.
-func (p *Permit) provide(g *held, req *protocol.Request, now time.Time) (meters []ledger.Meter, denial *problem.Problem) {
-	a, tool := p.session.authority, req.Tool
+func (p *Permit) provide(g *held, req *protocol.Request, in *policy.Input) (meters []ledger.Meter, denial *problem.Problem) {
+	a, tool, now := p.session.authority, req.Tool, in.Time
 	p.Tool, p.Callee, p.Secrets = tool, nil, nil
 	for _, name := range tool.Secrets {
-		if sec := a.state.secrets[name]; sec != nil {
+		if sec := a.state.secrets[name]; sec != nil && sec.Box != nil {
 			p.Secrets = append(p.Secrets, sec.Sealed)
 		}
 	}
@@ -200,7 +206,7 @@ func (p *Permit) provide(g *held, req *protocol.Request, now time.Time) (meters 
 	if denial != nil || req.Housekeeping {
 		return nil, denial
 	}
-	return a.state.charge(g, a.state.policy.Matrix.ClassesOf(tool.Name, req.Action), now)
+	return a.state.charge(g, a.state.policy.Matrix.ClassesOfAll(in), now)
 }
 
 // maxArgsRecord bounds the record of a request's arguments, which escaping can
@@ -223,7 +229,7 @@ func (as *assessment) encodeArgs() {
 
 // recordFacts keeps what the rules read that the entry does not otherwise say.
 func (as *assessment) recordFacts(e *ledger.Entry) {
-	if e.Verdicts = as.verdicts; as.ReadTime {
+	if e.Verdicts, e.Relations = as.verdicts, as.Answers; as.ReadTime {
 		e.Judged = as.input.Time.UTC()
 	}
 	if as.argsRecord != nil {
@@ -251,7 +257,7 @@ func (p *Permit) Caller() api.Caller {
 	return api.Caller{Agent: e.Agent, Identifier: e.Identifier, Person: e.Person, Chain: p.chain, Grant: e.Grant, Entry: e.Index}
 }
 
-// reconsider decides an open request again, under a new policy.
+// reconsider decides an open request again, under a new policy or a new risk.
 func (p *Permit) reconsider() {
 	a, approved := p.session.authority, p.entry.Approval != ""
 	as := p.assess(p.session.caller.Load())
@@ -259,7 +265,7 @@ func (p *Permit) reconsider() {
 	case as.Denial != nil:
 		p.cancel(as.Denial)
 	case as.held != nil && !approved:
-		p.cancel(problem.New(problem.ApprovalDenied, "a new policy leaves this request to a person").Try("send it again, and it will be held for approval"))
+		p.cancel(problem.New(problem.ApprovalDenied, "the policy now leaves this request to a person").Try("send it again, and it will be held for approval"))
 	case as.checksMore(p.assessment):
 		p.cancel(problem.New(problem.Constraint, "a new policy has this request's reply checked").Try("send it again"))
 	case p.Callee != nil:
@@ -285,6 +291,7 @@ type Outcome struct {
 	Status         int    // the tool's, or 0 if it gave none
 	Sent, Received int64  // bytes of body
 	Body, Reply    string // their hashes, if they were whole
+	RequestID      string // a cloud's
 	Failure        string // empty if the whole reply was passed on
 }
 
@@ -299,7 +306,7 @@ func (p *Permit) sequel(typ string) *ledger.Entry {
 func (p *Permit) Finish(o Outcome) {
 	e := p.sequel(ledger.RequestFinished)
 	e.Outcome, e.Status, e.Sent, e.Received, e.Body, e.Reply = ledger.Completed, o.Status, o.Sent, o.Received, o.Body, o.Reply
-	if o.Failure != "" {
+	if e.RequestID = text.Clip(o.RequestID, 256); o.Failure != "" {
 		e.Outcome, e.Detail = ledger.Failed, o.Failure
 		if denial, ok := errors.AsType[*problem.Problem](context.Cause(p.ctx)); ok {
 			e.Outcome, e.Code, e.Rule, e.Detail = ledger.Cut, denial.Code, denial.Rule, denial.Detail

@@ -10,6 +10,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
 )
 
@@ -27,6 +28,15 @@ func (a *Authority) PolicyStatus() api.Policy {
 	defer a.mu.RUnlock()
 	v := a.state.policy
 	return api.Policy{Version: v.Number, Hash: v.Hash, Matrix: v.MatrixHash, Catalog: v.CatalogHash, Signed: a.state.signed, Stale: a.state.stale()}
+}
+
+// IdP says how people log in, or is nil if they do not. It is no secret.
+func (a *Authority) IdP() *api.IdP {
+	p := a.Policy()
+	if p.IdP == nil {
+		return nil
+	}
+	return &api.IdP{Provider: p.IdP.Provider, CA: p.IdP.PEM, Redirect: p.IdP.Redirect, Scopes: p.IdP.Scopes, Offline: p.Tools.Uses(policy.XAA)}
 }
 
 // SignedPolicy returns the active version's content, which all who sign under it
@@ -65,7 +75,7 @@ func (a *Authority) Status(r *Reader) (*api.Status, error) {
 	agents, err := a.Agents(r, "")
 	a.mu.RLock()
 	defer a.mu.RUnlock()
-	return &api.Status{Held: len(a.state.pendingFor(r.person.Name, a.now())), Secrets: a.state.secretFaults(), Agents: slices.DeleteFunc(agents, func(ag api.Agent) bool {
+	return &api.Status{Held: len(a.state.pendingFor(r, a.now())), Secrets: a.state.secretFaults(), Agents: slices.DeleteFunc(agents, func(ag api.Agent) bool {
 		return !slices.ContainsFunc(ag.Grants, func(g api.Grant) bool { return len(g.Runs) > 0 })
 	})}, err
 }

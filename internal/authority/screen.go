@@ -80,15 +80,9 @@ func (p *Permit) ask(as *assessment, c *policy.Constraint, on string, content fu
 	if denial != nil {
 		return "", "", denial
 	}
-	a.mu.RLock()
-	sealed, denial := a.state.secretFor(k.Secret, k.Destination())
-	a.mu.RUnlock()
+	secret, _, denial := a.unseal(k.Secret, k.Destination())
 	if denial != nil {
 		return "", "", denial
-	}
-	var secret string
-	if k.Secret != "" {
-		secret, _ = a.vault.Unseal(sealed) // without it the checker gives no verdict
 	}
 	result, rule = a.checkers.Ask(p.ctx, k, secret, q)
 	return result, vault.NewScrubber(secret).String(rule), nil

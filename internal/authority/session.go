@@ -11,12 +11,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/policy"
-
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/attest"
 	"github.com/behalf-iam/behalf/internal/grant"
 	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/text"
 	"github.com/behalf-iam/behalf/ockam"
@@ -28,6 +27,8 @@ type Channel interface {
 	Peer() *ockam.History
 	PeerKey() []byte
 	HandshakeHash() [32]byte
+	// Address returns the IP address from which it comes, or "".
+	Address() string
 
 	// Nudge asks the sidecar to apply for admission, after a delay.
 	Nudge(after time.Duration)
@@ -57,14 +58,18 @@ type Session struct {
 	// issuer signed its receipt. Only the sequencer uses it.
 	issuer *purposeKeys
 
-	mu         sync.Mutex
-	permits    map[*Permit]struct{}
-	nonce      []byte
-	challenged time.Time
-	asked      []attest.Kind
-	refusal    string // the last one that was recorded
-	closedIdle bool
-	recorded   map[string]string // the hash of each file of the last evidence in the log
+	mu      sync.Mutex
+	permits map[*Permit]struct{}
+	// tenure is that of its permits under tenurePolicy, which is nil once it has ended.
+	tenure       context.Context
+	endTenure    context.CancelFunc
+	tenurePolicy *policy.Version
+	nonce        []byte
+	challenged   time.Time
+	asked        []attest.Kind
+	refusal      string // the last one that was recorded
+	closedIdle   bool
+	recorded     map[string]string // the hash of each file of the last evidence in the log
 	// changed is closed when something may have changed for its held requests.
 	changed             chan struct{}
 	credential, receipt []byte // the latest
@@ -172,11 +177,28 @@ func (s *Session) hold(p *Permit) {
 	defer a.sessionsMu.Unlock()
 	if a.sessions[id] != s {
 		p.cancel(inadmissible("the run has lapsed: %s", channelLost))
+		p.tenure = p.ctx
 		return
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.permits[p] = struct{}{}
+	if s.permits[p] = struct{}{}; p.session != s {
+		return
+	}
+	if s.tenurePolicy != p.assessment.policy {
+		s.voidLocked()
+		s.tenurePolicy = p.assessment.policy
+		s.tenure, s.endTenure = context.WithCancel(context.Background())
+	}
+	p.tenure = s.tenure
+}
+
+// voidLocked ends whatever was obtained for the run.
+func (s *Session) voidLocked() {
+	if s.tenurePolicy != nil {
+		s.tenurePolicy = nil
+		s.endTenure()
+	}
 }
 
 func (s *Session) drop(p *Permit) {
@@ -196,6 +218,7 @@ func (s *Session) cut(why *problem.Problem) {
 			p.cancel(notServed(p.Tool)) // why is between the callee and its person
 		}
 	}
+	s.voidLocked()
 	s.wakeLocked()
 }
 
@@ -216,8 +239,8 @@ func (s *Session) wakeLocked() {
 	}
 }
 
-// review holds the session's open requests to a changed state. If the policy or an
-// assurance has changed, reconsider has the rules asked again.
+// review holds the session's open requests to a changed state. If the policy, an
+// assurance or a risk has changed, reconsider has the rules asked again.
 func (s *Session) review(st *state, now time.Time, reconsider bool) {
 	c := s.caller.Load()
 	if c.grant == "" {
@@ -229,7 +252,9 @@ func (s *Session) review(st *state, now time.Time, reconsider bool) {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.wakeLocked()
+	if s.wakeLocked(); s.tenurePolicy != st.policy {
+		s.voidLocked()
+	}
 	switch g := st.grants[c.grant]; {
 	case why == nil && reconsider:
 		for p := range s.permits {

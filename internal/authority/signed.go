@@ -3,8 +3,12 @@ package authority
 import (
 	"context"
 	"errors"
+	"time"
+
+	"golang.org/x/crypto/ssh"
 
 	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/idp"
 	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
@@ -12,12 +16,15 @@ import (
 )
 
 // Signed is a statement that a person in the active policy has just signed, and
-// that was never seen before. Only [Authenticate] makes one.
+// that was never seen before. Only [Authenticate] makes one, and for reading, [Authority.Bearer].
 type Signed[B signoff.Body] struct {
 	body    B
 	signOff *signoff.SignOff
+	made    time.Time
 	person  *signoff.Person
 	under   *policy.Version
+	account *signoff.Account // if the proof is a login
+	login   string           // if it is only the key or the token of one
 }
 
 // Body returns what was signed.
@@ -29,10 +36,9 @@ func unauthenticated(err error) *problem.Problem {
 
 // Authenticate verifies a sign-off and spends it.
 func Authenticate[B signoff.Body](ctx context.Context, a *Authority, so *signoff.SignOff) (*Signed[B], error) {
-	under := a.Policy()
-	person, err := so.Verify(under.People)
-	if err != nil {
-		return nil, unauthenticated(err).Try("sign with a key that the active policy lists (--ssh-key), or ask an owner to add this one")
+	s := &Signed[B]{signOff: so, under: a.Policy()}
+	if err := s.identify(ctx, a); err != nil {
+		return nil, err
 	}
 	st, err := signoff.Parse[B](so.Statement)
 	if err != nil {
@@ -40,6 +46,13 @@ func Authenticate[B signoff.Body](ctx context.Context, a *Authority, so *signoff
 	}
 	if err := st.Fresh(a.Identity().Identifier(), a.now()); err != nil {
 		return nil, unauthenticated(err).Try("check both clocks, and try again")
+	}
+	s.body, s.made = st.Body, st.Time
+	a.mu.RLock()
+	_, refusal := s.signer(a.state, a.now())
+	a.mu.RUnlock()
+	if refusal != nil {
+		return nil, refusal
 	}
 	fresh, err := a.store.Spend(ctx, so.Hash(), st.Time.Add(signoff.MaxAge))
 	if err != nil {
@@ -49,7 +62,68 @@ func Authenticate[B signoff.Body](ctx context.Context, a *Authority, so *signoff
 	if !fresh {
 		return nil, unauthenticated(errors.New("this sign-off has been used before")).Try("sign a new statement")
 	}
-	return &Signed[B]{st.Body, so, person, under}, nil
+	return s, nil
+}
+
+// identify checks the proof, and finds whose it is.
+func (s *Signed[B]) identify(ctx context.Context, a *Authority) (err error) {
+	so := s.signOff
+	if so.IDPKey = nil; so.IDToken != "" && s.under.IdP != nil {
+		_, so.IDPKey, err = a.provider(s.under.IdP).Verify(ctx, so.IDToken)
+	}
+	if err == nil {
+		s.person, s.account, err = s.under.Verify(so)
+	}
+	switch {
+	case err == nil:
+		return nil
+	case so.IDToken != "":
+		return loginRefused(err)
+	}
+	// Being logged in is enough to read and to log out, and for nothing else.
+	switch any(s.body).(type) {
+	case api.Call, api.Logout:
+		if key, unreadable := so.Key(); unreadable == nil {
+			a.mu.RLock()
+			s.person = a.state.loggedIn(loginKey(key), a.now())
+			a.mu.RUnlock()
+			if _, forged := so.Verify(signoff.People{{SSHKeys: []ssh.PublicKey{key}}}); s.person != nil && forged == nil {
+				s.login = loginKey(key)
+				return nil
+			}
+		}
+	}
+	if s.under.IdP != nil {
+		return unauthenticated(err).Try("use behalf login, or sign with a key that the active policy lists (--ssh-key)")
+	}
+	return unauthenticated(err).Try("sign with a key that the active policy lists (--ssh-key), or ask an owner to add this one")
+}
+
+func loginRefused(err error) *problem.Problem {
+	if _, down := errors.AsType[idp.Unreachable](err); down {
+		return problem.New(problem.Unavailable, "%v", err).Try("try again shortly, or sign with an SSH key that the policy lists")
+	}
+	return unauthenticated(err).Try("log in with MFA, as someone whom %s or one of its groups gives a role", policy.PeopleFile)
+}
+
+// signer returns the signer as a state knows them, which may be later than the one that s was checked in.
+func (s *Signed[B]) signer(st *state, now time.Time) (person *signoff.Person, refusal *problem.Problem) {
+	var err error
+	switch person = s.person; {
+	case s.login != "":
+		if person = st.loggedIn(s.login, now); person == nil {
+			return nil, unauthenticated(errors.New("the login has ended")).Try("log in again")
+		}
+	case st.policy != s.under:
+		again := *s.signOff // verifying writes to it
+		if person, _, err = st.policy.Verify(&again); err != nil {
+			return nil, unauthenticated(err).Try("the policy has just changed: ask an owner")
+		}
+	}
+	if s.account != nil {
+		return person, st.objection(person, s.account.Subject, s.made)
+	}
+	return person, nil
 }
 
 // act runs change at its place in the log, with the signer as the policy then
@@ -57,14 +131,13 @@ func Authenticate[B signoff.Body](ctx context.Context, a *Authority, so *signoff
 func act[B signoff.Body](ctx context.Context, a *Authority, s *Signed[B],
 	change func(*ledger.Batch, *signoff.Person) (*api.Result, *problem.Problem)) (result *api.Result, err error) {
 	err = a.ledger.Append(ctx, func(b *ledger.Batch) error {
-		person := s.person
-		if p := a.state.policy; p != s.under {
-			var err error
-			if person, err = s.signOff.Verify(p.People); err != nil {
-				return unauthenticated(err).Try("the policy has just changed: ask an owner")
-			}
+		person, refusal := s.signer(a.state, b.Now)
+		if refusal != nil {
+			return refusal
 		}
-		var refusal *problem.Problem
+		if s.account != nil {
+			a.state.noteAccount(b, person, s.account, s.signOff)
+		}
 		if result, refusal = change(b, person); refusal != nil {
 			e := &ledger.Entry{Type: ledger.SignOffRefused, Person: person.Name, SignOff: s.signOff, Code: refusal.Code, Rule: refusal.Rule, Detail: refusal.Detail}
 			b.Add(e)

@@ -31,8 +31,11 @@ type state struct {
 	grants       map[string]*held
 	runs         map[string]*run
 	secrets      map[string]*secret
-	invitations  map[string]*invitation // by their secret's hash
-	approvals    map[string]*approval   // by their request's fingerprint
+	invitations  map[string]*invitation   // by their secret's hash
+	approvals    map[string]*approval     // by their request's fingerprint
+	accounts     map[string]*account      // by person
+	logins       map[string]*login        // by the hash of their key or token
+	signals      map[string]*ledger.Entry // that have been acted on
 
 	detector atomic.Pointer[vault.Detector] // of secrets; a cache
 
@@ -42,7 +45,7 @@ type state struct {
 	// What may have lost or regained its standing since this was last cleared.
 	touched    []*held
 	touchedAll bool
-	weakened   bool // some run's assurance has fallen
+	weakened   bool // the rules might say otherwise of their open requests
 	// announce are the approvals that people are yet to hear of.
 	announce []*approval
 }
@@ -70,7 +73,7 @@ type agent struct {
 type held struct {
 	*grant.Grant
 	agent       *agent
-	person      string
+	signatory   // of the chain
 	presence    bool
 	accepted    time.Time
 	ended       *ending // but see over
@@ -104,16 +107,12 @@ type run struct {
 
 	assurance policy.Assurance
 	state     map[string]string // the allowed one that its machine is in
+	address   string
 	serves    bool
 	isolated  bool      // on its sidecar's word
 	evidence  string    // the hash of what was admitted
 	lapsed    string    // why, or empty
 	detached  time.Time // since when it has had no channel, or zero
-}
-
-type secret struct {
-	vault.Sealed
-	destinations []string // empty until a policy first names it
 }
 
 // channelLost is the reason for the lapse that starts a run's grace period.
@@ -123,6 +122,7 @@ func newState() *state {
 	return &state{
 		agents: map[string]*agent{}, byIdentifier: map[string]*agent{}, invitations: map[string]*invitation{}, approvals: map[string]*approval{},
 		grants: map[string]*held{}, runs: map[string]*run{}, secrets: map[string]*secret{},
+		accounts: map[string]*account{}, logins: map[string]*login{}, signals: map[string]*ledger.Entry{},
 	}
 }
 
@@ -141,26 +141,27 @@ func (s *state) apply(e *ledger.Entry) (keep store.Retention, err error) {
 	case ledger.RequestHeld, ledger.ApprovalGiven, ledger.ApprovalDenied, ledger.ApprovalEscalated, ledger.ApprovalExpired:
 		keep = s.applyApproval(e)
 	case ledger.AgentInvited:
-		s.invitations[e.Invitation] = &invitation{e.Agent, e.Person, e.Expires}
+		s.invitations[e.Invitation] = &invitation{e.Agent, signatoryOf(e.Person, e.SignOff), e.Expires}
 		keep = store.Retention{Topic: "invitation/" + e.Invitation, Until: e.Expires}
-	case ledger.RequestDenied, ledger.RequestFinished, ledger.ReplyChecked, ledger.RunRefused, ledger.SignOffRefused, ledger.ServerRotated:
+	case ledger.RequestDenied, ledger.RequestFinished, ledger.ReplyChecked, ledger.RunRefused, ledger.SignOffRefused, ledger.ServerRotated,
+		ledger.LeaseEnded, ledger.IdPSubscribed:
+	case ledger.LeaseIssued:
+		keep = s.applyLease(e)
+	case ledger.PersonIdentified, ledger.PersonLoggedIn, ledger.PersonLoggedOut, ledger.PersonRisk:
+		keep = s.applyAccount(e)
 	case ledger.ServerStarted:
 		s.started = e.Time
 		for _, r := range s.runs {
 			r.lapsed, r.detached = channelLost, e.Time
 		}
+		for _, ac := range s.accounts {
+			ac.risk = "" // nobody has been watching it
+		}
 		keep = store.Retention{Topic: "server", Replace: true}
 	case ledger.PolicySigned, ledger.PolicyRenewed:
 		keep, err = store.Retention{Topic: e.Type, Replace: true}, s.applyPolicy(e)
-	case ledger.SecretSet:
-		s.detector.Store(nil)
-		s.secrets[e.Secret] = &secret{vault.Sealed{Name: e.Secret, ID: e.SignOff.Hash(), Box: e.Sealed}, e.Destinations}
-		keep = store.Retention{Topic: "secret/" + e.Secret, Replace: true}
-	case ledger.SecretPinned:
-		if sec := s.secrets[e.Secret]; sec != nil {
-			sec.destinations = e.Destinations
-		}
-		keep = store.Retention{Topic: "secret/" + e.Secret}
+	case ledger.SecretSet, ledger.SecretPinned:
+		keep = s.applySecret(e)
 	case ledger.AgentEnrolled, ledger.AgentRotated, ledger.AgentRevoked, ledger.AgentReinstated, ledger.AgentRetired, ledger.AgentVouched, ledger.AgentAttested:
 		keep, err = s.applyAgent(e)
 	case ledger.PersonRevoked:
@@ -258,7 +259,7 @@ func (s *state) applyAgent(e *ledger.Entry) (keep store.Retention, err error) {
 	case ledger.AgentVouched:
 		var st *signoff.Statement[api.Vouching]
 		if st, err = signoff.Parse[api.Vouching](e.SignOff.Statement); err == nil {
-			a.vouched = &vouching{st.Body, e.By}
+			a.vouched = &vouching{st.Body, signatoryOf(e.By, e.SignOff)}
 		}
 	default:
 		a.history, err = keys.ParseHistory(e.History)
@@ -271,7 +272,7 @@ func (s *state) applyAgent(e *ledger.Entry) (keep store.Retention, err error) {
 }
 
 func (s *state) applyGrant(e *ledger.Entry) (keep store.Retention, err error) {
-	g := &held{agent: s.byIdentifier[e.Identifier], person: e.Person, parent: s.grants[e.Parent], accepted: e.Time,
+	g := &held{agent: s.byIdentifier[e.Identifier], signatory: signatoryOf(e.Person, e.SignOff), parent: s.grants[e.Parent], accepted: e.Time,
 		runs: map[string]*run{}, children: map[string]*held{}, classMeters: map[string]ledger.Meter{}, link: api.Link{SignOff: e.SignOff, Delegation: e.Delegation}}
 	if g.agent == nil || (g.parent == nil) != (e.Delegation == nil) {
 		return keep, errors.New("its agent or its parent is unknown")
@@ -284,7 +285,7 @@ func (s *state) applyGrant(e *ledger.Entry) (keep store.Retention, err error) {
 	} else {
 		// The signer's history as it is now, so that a later rotation voids nothing.
 		g.presence, g.depth, g.link.Signer = g.parent.presence, g.parent.depth+1, g.parent.agent.history.Bytes()
-		g.parent.children[g.ID()] = g
+		g.parent.children[g.ID()], g.signatory = g, g.parent.signatory
 		g.root().below++
 	}
 	s.grants[g.ID()], g.agent.grants[g.ID()] = g, g
@@ -314,7 +315,7 @@ func (s *state) applyRun(e *ledger.Entry) store.Retention {
 		if s.weakened = s.weakened || weaker; weaker || r == nil || r.lapsed != "" || !e.Time.Before(r.expires) {
 			s.touched = append(s.touched, g) // those below it can come back too
 		}
-		r = &run{id: e.Run, serves: e.Serves, grant: g, channel: e.Channel, expires: e.Expires, policy: e.Policy, evidence: e.Evidence, state: e.Measurements,
+		r = &run{id: e.Run, serves: e.Serves, address: e.Address, grant: g, channel: e.Channel, expires: e.Expires, policy: e.Policy, evidence: e.Evidence, state: e.Measurements,
 			assurance: policy.Assurance(e.Assurance), isolated: e.Isolated != nil && *e.Isolated}
 		s.runs[r.id], g.runs[r.id], keep.Replace = r, r, true
 	case ledger.CredentialIssued:
@@ -353,5 +354,6 @@ func (s *state) forget(t time.Time) {
 			}
 		}
 	}
+	s.forgetLogins(t)
 	maps.DeleteFunc(s.invitations, func(_ string, i *invitation) bool { return i.expires.Before(t) })
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"slices"
 	"sync"
 	"time"
 
@@ -29,6 +30,7 @@ func (a *Authority) Start(ctx context.Context) error {
 	if err := a.prune(ctx); err != nil {
 		return err
 	}
+	a.ReadSecrets(ctx)
 	return a.recordKeys(ctx, ledger.ServerStarted, a.Identity(), a.LogSigner())
 }
 
@@ -45,6 +47,8 @@ func (a *Authority) Sweep(ctx context.Context) {
 			}
 		})
 	})
+	wg.Go(func() { every(ctx, sweepEvery, func() { a.tendRisks(ctx) }) })
+	wg.Go(func() { every(ctx, sweepEvery, func() { a.ReadSecrets(ctx) }) })
 	every(ctx, sweepEvery, func() { a.sweep(ctx) })
 }
 
@@ -116,7 +120,7 @@ func (a *Authority) due(now time.Time) (due []func(*ledger.Batch)) {
 			}
 		}
 	}
-	return append(due, a.approvalsDue(now)...)
+	return slices.Concat(due, a.approvalsDue(now), a.risksDue(now))
 }
 
 func (a *Authority) tidy(ctx context.Context) error {

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"net/url"
 	"os"
+	"slices"
 	"strings"
 	"time"
 
@@ -70,6 +71,9 @@ func describeNeed(n api.Need) string {
 	if n.NotGrantor {
 		s += ", not the grantor"
 	}
+	if n.Confirm != "" {
+		s += ", each confirming by " + n.Confirm
+	}
 	if len(n.ApprovedBy) > 0 {
 		s += " (so far " + strings.Join(n.ApprovedBy, ", ") + ")"
 	}
@@ -101,7 +105,11 @@ func showApproval(ap *api.Approval) {
 		}
 	}
 	t.row("  action", r.Tool+":"+r.Action)
-	t.row("  request", r.Method+" "+r.Host+r.Resource)
+	t.row("  request", r.Method+" "+r.Host+"/"+strings.TrimPrefix(r.Resource, "/"))
+	for _, part := range r.Also {
+		t.row("  and", r.Tool+":"+part.Action+" "+part.Resource)
+	}
+	t.rowIf("  risk", ap.Risk)
 	t.rowIf("  query", r.Query)
 	if len(r.Body) > 0 {
 		t.row("  body", fmt.Sprintf("%s, %s", text.Count(len(r.Body), "byte", "bytes"), cmp.Or(strings.TrimSpace(r.Type+" "+r.Encoding), "of no type")))
@@ -132,6 +140,9 @@ func chunks(s string, n int) func(func(string) bool) {
 }
 
 func answer(ctx context.Context, c *client.Client, ap *api.Approval, approve bool, reason string) error {
+	if approve && slices.ContainsFunc(ap.Needs, func(n api.Need) bool { return n.Confirm != "" }) {
+		say("once you have signed, the IdP asks you to accept on your device")
+	}
 	result, err := c.Change(ctx, api.Answer{Approval: ap.ID, Fingerprint: ap.Fingerprint, Approve: approve, Reason: reason}, nil)
 	switch {
 	case err != nil:

@@ -66,7 +66,10 @@ func Main(args []string) int {
 func (a *app) commands() *cobra.Command {
 	root := group("behalf", "Identity and access control for AI agents",
 		a.demoCommand(), a.initCommand(), a.runCommand(), a.statusCommand(), a.grantCommand(), a.answerCommand(true), a.answerCommand(false),
-		a.revokeCommand(), a.mcpCommand(), a.serveCommand(), a.stopCommand(),
+		a.revokeCommand(), a.mcpCommand(), a.serveCommand(), a.stopCommand(), a.loginCommand(), a.logoutCommand(),
+		group("idp", "Connect the identity provider", a.idpSubscribeCommand()),
+		group("issuer", "Publish the keys that sign leases", a.issuerExportCommand()),
+		group("cloud", "Have AWS, GCP or Azure trust the server", a.cloudSetupCommand()),
 		group("tool", "Add tools that agents can call", a.toolAddCommand(), a.toolImportCommand(), a.toolPinCommand()),
 		group("secret", "Store the credentials that tools need", a.secretSetCommand()),
 		group("policy", "Check, sign and show the rules",

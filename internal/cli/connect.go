@@ -27,6 +27,9 @@ import (
 	"github.com/behalf-iam/behalf/internal/text"
 )
 
+// patience outlasts the wait for a push to an approver's phone.
+const patience = 3 * time.Minute
+
 func (a *app) config() (*home.Config, error) {
 	// Isolation is what stops an agent. This only saves it from a confusing error.
 	if os.Getenv(run.SocketVariable) != "" {
@@ -68,7 +71,7 @@ func (a *app) dial(ctx context.Context) (*client.Client, *home.Config, error) {
 	}
 	local := &localDialer{home: a.home}
 	a.cleanups = append(a.cleanups, local.open.Wait)
-	c, err := client.New(ctx, "http://localhost", &http.Transport{DialContext: local.dial, DisableKeepAlives: true, ResponseHeaderTimeout: time.Minute})
+	c, err := client.New(ctx, "http://localhost", &http.Transport{DialContext: local.dial, DisableKeepAlives: true, ResponseHeaderTimeout: patience})
 	return c, config, err
 }
 
@@ -87,13 +90,18 @@ func (a *app) connectQuietly(ctx context.Context) (*client.Client, error) {
 	if err != nil {
 		return nil, err
 	}
+	if a.sshKey == "" && c.Server.IdP != nil && config.Logins[c.Identity.Identifier().String()] != nil {
+		return c, a.signByLogin(ctx, c, config)
+	}
 	key := config.Key
 	if a.sshKey != "" || key.Public == "" {
 		if key, err = a.findKey(); err != nil {
 			return nil, err
 		}
 	}
-	if key.Public == "" {
+	if key.Public == "" && c.Server.IdP != nil {
+		return nil, failure("you are not logged in", "use behalf login, or name an SSH key with --ssh-key")
+	} else if key.Public == "" {
 		return nil, failure("found no SSH key to sign with", "name one with --ssh-key")
 	}
 	c.Signer = a.signer(key)
@@ -162,7 +170,7 @@ func (a *app) dialRemote(ctx context.Context) (*client.Client, *home.Config, err
 	}
 	c, err := client.New(ctx, base, &http.Transport{
 		Proxy: http.ProxyFromEnvironment, DialContext: (&net.Dialer{Timeout: 15 * time.Second}).DialContext,
-		TLSHandshakeTimeout: 15 * time.Second, ResponseHeaderTimeout: time.Minute,
+		TLSHandshakeTimeout: 15 * time.Second, ResponseHeaderTimeout: patience,
 	})
 	if err != nil {
 		return nil, nil, failure(fmt.Sprintf("cannot reach %s: %v", base, err), "check the URL, and that behalf serve is running there")
@@ -280,8 +288,14 @@ func (a *app) keepActive(statement string, files policy.Files) {
 	_ = home.WriteJSON(a.home.Path(activeFile), api.SignedPolicy{Statement: statement, Files: files}) // it is only a copy
 }
 
-// whoAmI returns the person whose key signs for c.
-func whoAmI(c *client.Client, v *policy.Version) (*signoff.Person, error) {
+// whoAmI returns the person who signs for c, as a policy knows them.
+func whoAmI(c *client.Client, v *policy.Policy) (*signoff.Person, error) {
+	if l := c.Login; l != nil {
+		if person := v.Person(l.Person, l.Groups); person != nil && v.IdP != nil {
+			return person, nil
+		}
+		return nil, failure(l.Person+" has no role in the active policy", "use behalf login again, or ask "+v.OwnerNames())
+	}
 	key, err := c.Signer.PublicKey()
 	if err != nil {
 		return nil, err
@@ -289,5 +303,9 @@ func whoAmI(c *client.Client, v *policy.Version) (*signoff.Person, error) {
 	if person := v.People.WithKey(key); person != nil {
 		return person, nil
 	}
-	return nil, failure("your key belongs to nobody in the active policy", "sign with another (--ssh-key), or ask "+v.OwnerNames()+" to add it to "+policy.PeopleFile)
+	other := "sign with another (--ssh-key)"
+	if v.IdP != nil {
+		other = "use behalf login"
+	}
+	return nil, failure("your key belongs to nobody in the active policy", other+", or ask "+v.OwnerNames()+" to add it to "+policy.PeopleFile)
 }

@@ -9,10 +9,8 @@ import (
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/isolate"
 	"github.com/behalf-iam/behalf/internal/preset"
+	"github.com/behalf-iam/behalf/internal/sidecar"
 )
-
-// placeholder is for clients that will not start without a key.
-const placeholder = "behalf-placeholder-not-a-secret"
 
 // An environment is the variables of an agent's command.
 type environment struct {
@@ -37,7 +35,7 @@ func newEnvironment(o *runOptions, tools []api.ToolHint) *environment {
 			if tool.Own {
 				pass = append(pass, name)
 			} else {
-				placeholders[name] = placeholder
+				placeholders[name] = sidecar.Placeholder
 			}
 		}
 	}
@@ -62,7 +60,7 @@ func newEnvironment(o *runOptions, tools []api.ToolHint) *environment {
 	}
 	maps.Copy(env.values, placeholders)
 	env.withheld = slices.DeleteFunc(withheld, func(name string) bool {
-		return placeholders[name] != "" || os.Getenv(name) == placeholder || strings.HasSuffix(strings.ToUpper(name), "_PROXY")
+		return placeholders[name] != "" || os.Getenv(name) == sidecar.Placeholder || strings.HasSuffix(strings.ToUpper(name), "_PROXY")
 	})
 	return env
 }
@@ -73,4 +71,17 @@ func (e *environment) describeWithheld() string {
 
 func (e *environment) describePassed() string {
 	return strings.Join(e.passed, " ") + " (the agent holds these: it is not token-blind)"
+}
+
+// standIn sets variables, or removes those that are empty, unless --env has named them.
+func (e *environment) standIn(values map[string]string, named []string) {
+	for name, value := range values {
+		switch {
+		case slices.ContainsFunc(named, func(pair string) bool { return strings.HasPrefix(pair+"=", name+"=") }):
+		case value == "":
+			delete(e.values, name)
+		default:
+			e.values[name] = value
+		}
+	}
 }

@@ -59,9 +59,10 @@ func (a *app) keyListCommand() *cobra.Command {
 
 func (a *app) keyRotateCommand() *cobra.Command {
 	return a.command(spec{
-		use: "rotate {authority | log | secrets}", short: "Replace one of the server's keys, or move it to another holder",
+		use: "rotate {authority | log | secrets | oidc}", short: "Replace one of the server's keys, or move it to another holder",
 		long: "The server may be running, and agents go on. Its identifier stays, and the log verifies under any of its earlier keys.\n" +
-			"For secrets, the key that encrypts them stays and is wrapped afresh.",
+			"For secrets, the key that encrypts them stays and is wrapped afresh.\n" +
+			"For oidc, the next key, which is already published, takes over, and the new one becomes the next.",
 		example: "behalf key rotate authority --holder awskms:eu-west-1", args: 1, holder: rotatedKey,
 		run: func(ctx context.Context, args []string) error {
 			before, err := a.serverKeys()
@@ -69,8 +70,8 @@ func (a *app) keyRotateCommand() *cobra.Command {
 				return err
 			}
 			which := args[0]
-			if before[which] == "" {
-				return usagef("the server has no key %q: %s", which, text.Suggest(which, slices.Sorted(maps.Keys(before))))
+			if names := []string{server.AuthorityKey, server.LogKey, server.OIDCKey, server.SecretsKey}; !slices.Contains(names, which) {
+				return usagef("the server has no key %q: %s", which, text.Suggest(which, names))
 			}
 			published := func() string {
 				if c, _, err := a.dial(ctx); err == nil {
@@ -82,11 +83,14 @@ func (a *app) keyRotateCommand() *cobra.Command {
 			if err := server.RotateKey(a.home, which, a.holder, time.Now()); err != nil {
 				return err
 			}
-			if which != server.SecretsKey && !waitFor(ctx, func() bool { return published() != was }) {
+			if which != server.SecretsKey && which != server.OIDCKey && !waitFor(ctx, func() bool { return published() != was }) {
 				return failure("the key is rotated, but the server has not taken it up", "see its output: it needs access to the new holder")
 			}
 			after, err := server.Keys(a.home)
 			sayRotated("the "+which+" key", before[which], after[which])
+			if which == server.OIDCKey {
+				say("the next one is %s: if the keys are hosted elsewhere, publish it now, with behalf issuer export", after[server.NextOIDCKey])
+			}
 			if !keys.Local(after[which]) {
 				say("the server cannot start unless its own account can use that holder")
 			}
@@ -98,7 +102,7 @@ func (a *app) keyRotateCommand() *cobra.Command {
 
 func sayRotated(what, before, after string) {
 	say("%s is now %s", what, after)
-	if !keys.Local(before) {
+	if before != "" && !keys.Local(before) {
 		say("%s is no longer used; behalf destroys nothing in that holder", before)
 	}
 }

@@ -84,6 +84,7 @@ func summary(e *ledger.Entry) string {
 		add("for %s:", e.Person)
 		add("%s", cmp.Or(strings.Trim(e.Tool+":"+e.Action, ":"), e.Host))
 		add("%s", e.Resource)
+		add("and %d more", len(e.Also))
 		add("[%s]", e.Code)
 		add("approval %s", e.Approval)
 		add("by %s", e.By)
@@ -91,6 +92,13 @@ func summary(e *ledger.Entry) string {
 		add("entry %d", e.Request)
 		add("%s", e.Outcome)
 		add("with status %d", e.Status)
+		add("as request %s", e.RequestID)
+	case ledger.LeaseIssued, ledger.LeaseEnded:
+		add("for %s:", e.Person)
+		add("%s", e.Tool)
+		add("to %s", e.Audience)
+	case ledger.PersonRisk:
+		add("%s", e.Person+" "+e.Risk)
 	case ledger.PolicySigned, ledger.PolicyRenewed, ledger.SecretSet, ledger.SecretPinned, ledger.SignOffRefused:
 		add("version %d", e.Version)
 		add("%s", e.Secret)

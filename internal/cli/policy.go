@@ -182,7 +182,7 @@ func (a *app) connectAsOwner(ctx context.Context) (*client.Client, *policy.Versi
 	if err != nil {
 		return nil, nil, err
 	}
-	person, err := whoAmI(c, active)
+	person, err := whoAmI(c, active.Policy)
 	if err == nil && !active.IsOwner(person) {
 		err = failure("only an owner may sign the policy, and "+person.Name+" is not one", "ask "+active.OwnerNames())
 	}
@@ -197,7 +197,7 @@ func (a *app) signChange(ctx context.Context, c *client.Client, active *policy.V
 		return err
 	}
 	printChanges(os.Stderr, changes(active.Files, draft))
-	if key, err := c.Signer.PublicKey(); err == nil && !next.IsOwner(next.People.WithKey(key)) {
+	if person, _ := whoAmI(c, next); !next.IsOwner(person) { // nobody is no owner either
 		say("warning: with this key you will no longer be an owner; only %s can sign the version after", next.OwnerNames())
 	}
 	manifest := active.Next(draft)

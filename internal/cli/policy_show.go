@@ -3,7 +3,9 @@ package cli
 import (
 	"context"
 	"fmt"
+	"maps"
 	"os"
+	"slices"
 	"strings"
 	"time"
 
@@ -56,11 +58,19 @@ func showPolicy(v *policy.Version, signer string, stale time.Time) {
 	t.row("renew by", clock(stale))
 	t.row("matrix", v.MatrixHash)
 	t.row("catalog", v.CatalogHash)
+	if t.rowIf("issuer", v.Tools.Issuer); v.IdP != nil {
+		t.row("idp", v.IdP.Issuer)
+	}
 
 	t.row()
 	t.row("PERSON", "ROLES")
 	for _, p := range v.People {
 		t.row(p.Name, strings.Join(p.Roles, ", "))
+	}
+	if v.IdP != nil {
+		for _, group := range slices.Sorted(maps.Keys(v.IdP.Groups)) {
+			t.row("the group "+group, strings.Join(v.IdP.Groups[group], ", "))
+		}
 	}
 	t.row()
 	t.row("CLASS", "ACTIONS", "ACCOUNTABLE", "AGENT ACTS ALONE", "LONGEST GRANT", "ASSURANCE")

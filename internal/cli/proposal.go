@@ -45,13 +45,13 @@ func (a *app) newProposal(ctx context.Context, terms grant.Terms) (p *proposal, 
 	if p.policy, err = a.active(ctx, p.client); err != nil {
 		return nil, err
 	}
-	p.person, err = whoAmI(p.client, p.policy)
+	p.person, err = whoAmI(p.client, p.policy.Policy)
 	return p, err
 }
 
 func (p *proposal) refusal(s scope.Scope, life time.Duration) *problem.Problem {
 	// Whether presence is proved is known only once the key has signed.
-	return p.policy.MayGrant(s, policy.Granting{Person: p.person.Name, Presence: true, Life: life})
+	return p.policy.MayGrant(s, policy.Granting{Person: p.person.Name, Groups: p.person.Groups, Presence: true, Life: life})
 }
 
 func (p *proposal) add(s scope.Scope, why string) {
@@ -169,7 +169,7 @@ func (p *proposal) sign(ctx context.Context, identifier ockam.Identifier, histor
 	}
 	now := time.Now().UTC().Truncate(time.Millisecond)
 	p.terms.Identifier, p.terms.Expires = identifier, now.Add(p.life)
-	so, err := c.Signer.SignBody(c.Identity.Identifier(), now, p.terms)
+	so, err := c.SignAt(now, p.terms)
 	if err != nil {
 		return "", err
 	}

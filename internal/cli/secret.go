@@ -12,16 +12,19 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/client"
+	"github.com/behalf-iam/behalf/internal/outside"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/text"
 )
 
 func (a *app) secretSetCommand() *cobra.Command {
-	return a.command(spec{
+	var from string
+	cmd := a.command(spec{
 		use: "set NAME", short: "Store a secret, read from standard input",
 		long: "set encrypts a secret in the server. It is pinned to where the active policy sends it, or else to where\n" +
-			"the first version that names it does: a later version that sends it elsewhere needs it set again.",
-		example: "behalf secret set api-token\ngh auth token | behalf secret set github-token", args: -1,
+			"the first version that names it does: a later version that sends it elsewhere needs it set again.\n" +
+			"With --from, the server reads it from an outside store each minute, and keeps it only in memory. The URI is\n" + outside.Forms + ".",
+		example: "behalf secret set api-token\ngh auth token | behalf secret set github-token\nbehalf secret set crm-token --from 'vault:secret/crm#token'", args: -1,
 		run: func(ctx context.Context, args []string) error {
 			// Neither error repeats an argument, which may be the secret.
 			if len(args) != 1 {
@@ -30,9 +33,15 @@ func (a *app) secretSetCommand() *cobra.Command {
 			if !text.IsName(args[0]) {
 				return usagef("a secret's name is %s", text.NameRule)
 			}
+			if err := outside.Check(from); from != "" && err != nil {
+				return usageError{err}
+			}
 			c, err := a.connect(ctx)
 			if err != nil {
 				return err
+			}
+			if from != "" {
+				return sendSecret(ctx, c, api.Secret{Name: args[0], From: from}, nil)
 			}
 			value, err := readSecret("Value of " + args[0] + ": ")
 			if err != nil {
@@ -48,6 +57,8 @@ func (a *app) secretSetCommand() *cobra.Command {
 			return setSecret(ctx, c, args[0], value)
 		},
 	})
+	cmd.Flags().StringVar(&from, "from", "", "have the server read it at this `URI`")
+	return cmd
 }
 
 // checkSecret catches the slips that would otherwise show only as a failed call.
@@ -84,8 +95,12 @@ func readSecret(prompt string) (value string, err error) {
 
 func setSecret(ctx context.Context, c *client.Client, name, secret string) error {
 	value := api.SecretValue{Salt: rand.Text(), Value: secret}
-	result, err := c.Change(ctx, api.Secret{Name: name, Commitment: value.Commitment()}, value)
-	switch {
+	return sendSecret(ctx, c, api.Secret{Name: name, Commitment: value.Commitment()}, value)
+}
+
+func sendSecret(ctx context.Context, c *client.Client, statement api.Secret, value any) error {
+	result, err := c.Change(ctx, statement, value)
+	switch name := statement.Name; {
 	case err != nil:
 	case len(result.Destinations) == 0:
 		say("stored the secret %s (entry %d); the signed policy does not name it yet", name, result.Entry)

@@ -9,11 +9,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/codec"
-
 	"golang.org/x/net/netutil"
 
 	"github.com/behalf-iam/behalf/internal/channel"
+	"github.com/behalf-iam/behalf/internal/codec"
 	"github.com/behalf-iam/behalf/internal/isolate"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/run"
@@ -101,6 +100,9 @@ func (b *box) supervise(ctx context.Context, h run.Handle, env *environment, sig
 
 	set, files := proxy.Environment(func(name string) string { return env.values[name] }, b.Listener().Addr().String(), b.Dir())
 	maps.Copy(env.values, set)
+	standIns, more := sidecar.StandIns(h.Admission().Tools, set["SSL_CERT_FILE"], b.Listener().Addr().String(), b.Dir())
+	maps.Copy(files, more)
+	env.standIn(standIns, b.options.env)
 	if files[mcpWayFile], err = codec.Marshal(mcpWay{set["HTTP_PROXY"], mcpHosts(h.Admission().Tools)}); err != nil {
 		return err
 	}

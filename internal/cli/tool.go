@@ -4,23 +4,25 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"maps"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
-
-	"github.com/behalf-iam/behalf/internal/client"
-	"github.com/behalf-iam/behalf/internal/policy"
 
 	"github.com/spf13/cobra"
 
 	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/client"
 	"github.com/behalf-iam/behalf/internal/durable"
+	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/preset"
 	"github.com/behalf-iam/behalf/internal/text"
 )
 
 func (a *app) toolAddCommand() *cobra.Command {
 	var noSecret, isAgent bool
+	var values []string
 	cmd := a.command(spec{
 		use: "add PRESET", short: "Add a known tool to the policy, with its secret",
 		long: "add makes a home if there is none, adds the tool with its classes and relations, and offers to sign.\n" +
@@ -35,10 +37,17 @@ func (a *app) toolAddCommand() *cobra.Command {
 			if err != nil {
 				return usageError{err}
 			}
+			for _, pair := range values {
+				name, value, _ := strings.Cut(pair, "=")
+				if err := tool.Set(name, value); err != nil {
+					return usageError{err}
+				}
+			}
 			return a.addTool(ctx, tool, noSecret)
 		},
 	})
 	cmd.Flags().BoolVar(&isAgent, "agent", false, "take the argument for an agent's name, and let others call it at NAME.agent when it runs with --expose")
+	cmd.Flags().StringArrayVar(&values, "set", nil, "give a cloud's preset a parameter, as `NAME=VALUE`, instead of being asked")
 	cmd.Flags().BoolVar(&noSecret, "no-secret", false, "store no secret: agents get only public access, or bring their own login to a model")
 	return cmd
 }
@@ -68,6 +77,9 @@ func (a *app) saveDraft(before, next policy.Files) (err error) {
 
 func (a *app) addTool(ctx context.Context, tool *preset.Tool, noSecret bool) error {
 	c, active, draft, err := a.openDraft(ctx)
+	if err == nil {
+		err = askParameters(tool, draft)
+	}
 	if err == nil {
 		_, err = tool.Add(draft, true) // so that nobody types a secret in vain
 	}
@@ -111,7 +123,32 @@ func (a *app) addTool(ctx context.Context, tool *preset.Tool, noSecret bool) err
 	if unsigned != nil {
 		return failure(unsigned.Error(), "the tool is in the draft; make it active with: behalf policy sign")
 	}
+	if tool.Cloud != "" {
+		say("before it works, publish the keys and have the cloud trust them: behalf issuer export DIR; behalf cloud setup %s", tool.Cloud)
+	}
 	say("try it: behalf run --allow %s -- COMMAND", text.Quote(tool.Example))
+	return nil
+}
+
+// askParameters asks for those that --set has not given.
+func askParameters(tool *preset.Tool, draft policy.Files) error {
+	p, err := policy.Read(draft)
+	if err != nil {
+		return err
+	}
+	wants, flags := tool.Wants(p), ""
+	for _, name := range slices.Sorted(maps.Keys(wants)) {
+		flags += " --set " + name + "=" + wants[name]
+	}
+	for _, name := range slices.Sorted(maps.Keys(wants)) {
+		value, err := ask("The " + name + ", as in " + wants[name] + ": ")
+		if err != nil {
+			return failure(tool.Name+" needs parameters, and "+err.Error(), "give them as in"+flags)
+		}
+		if err := tool.Set(name, value); err != nil {
+			return err
+		}
+	}
 	return nil
 }
 

@@ -26,10 +26,19 @@ type Client struct {
 	Identity *ockam.History
 
 	Signer *signoff.Signer
-	Now    func() time.Time
+	// Login, if it is set, gives the sign-offs. Signer then has only the key of a login.
+	Login *Login
+	Now   func() time.Time
 
 	base      string
 	transport http.RoundTripper
+}
+
+// A Login is a person who signs by logging in.
+type Login struct {
+	Person string
+	Groups []string
+	Sign   func(statement string) (*signoff.SignOff, error)
 }
 
 // New asks the server at base who it is. Whether to believe it is for the
@@ -48,7 +57,19 @@ func New(ctx context.Context, base string, transport http.RoundTripper) (*Client
 
 // Sign returns a sign-off of body for this server.
 func (c *Client) Sign(body signoff.Body) (*signoff.SignOff, error) {
-	return c.Signer.SignBody(c.Identity.Identifier(), c.Now(), body)
+	return c.SignAt(c.Now(), body)
+}
+
+// SignAt is Sign for a statement with that time.
+func (c *Client) SignAt(now time.Time, body signoff.Body) (*signoff.SignOff, error) {
+	statement, err := signoff.NewStatement(c.Identity.Identifier(), now, body)
+	if err != nil {
+		return nil, err
+	}
+	if _, reads := body.(api.Call); c.Login != nil && !reads {
+		return c.Login.Sign(statement)
+	}
+	return c.Signer.Sign(statement)
 }
 
 // Change signs a statement and sends it, with whatever goes with it.
@@ -77,6 +98,11 @@ func (c *Client) Get(ctx context.Context, uri string, out any) error {
 		return err
 	}
 	return Call(ctx, c.transport, Request{Method: http.MethodGet, URL: c.base + uri, SignOff: so}, out)
+}
+
+// GetPublic is Get for what anyone may read.
+func (c *Client) GetPublic(ctx context.Context, uri string, out any) error {
+	return Call(ctx, c.transport, Request{Method: http.MethodGet, URL: c.base + uri}, out)
 }
 
 // Stream opens uri. The caller must close the result.

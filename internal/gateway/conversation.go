@@ -88,6 +88,13 @@ func (c *conversation) noteDefinition(d *mcp.Definition) {
 	c.definitions[d.Name] = d
 }
 
+// doubtDefinitions has the next call list them afresh. It keeps them, since a listing may be half done.
+func (c *conversation) doubtDefinitions() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.listed = time.Time{}
+}
+
 func (c *conversation) forgetDefinitions() {
 	c.mu.Lock()
 	defer c.mu.Unlock()

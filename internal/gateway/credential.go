@@ -1,7 +1,6 @@
 package gateway
 
 import (
-	"context"
 	"crypto/tls"
 	"encoding/base64"
 	"fmt"
@@ -10,29 +9,37 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/aws/aws-sdk-go-v2/aws"
 	"golang.org/x/net/http/httpguts"
 
+	"github.com/behalf-iam/behalf/internal/authority"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/vault"
 )
 
 // A source gives the credential for each request to one upstream.
 type source interface {
-	credential(context.Context) (*credential, error)
-	// rejected says that the tool answered c with a 401.
-	rejected(c *credential)
+	credential(*authority.Permit) (*credential, error)
 }
 
 // A credential is what is added to a request, and how to keep it out of the reply.
 type credential struct {
 	header, query string // at most one
 	value         string
-	scrubber      *vault.Scrubber // nil if the host is sent no secret
+	aws           *aws.Credentials // or else these sign the request
+	scrubber      *vault.Scrubber  // nil if the host is sent no secret
+	from          *renewed         // nil if it never changes
 }
 
 // A credential that never changes is its own source.
-func (c *credential) credential(context.Context) (*credential, error) { return c, nil }
-func (c *credential) rejected(*credential)                            {}
+func (c *credential) credential(*authority.Permit) (*credential, error) { return c, nil }
+
+// rejected says that the tool answered with a 401.
+func (c *credential) rejected() {
+	if c.from != nil {
+		c.from.rejected(c)
+	}
+}
 
 func (c *credential) addTo(r *http.Request) {
 	if c.header != "" {
@@ -69,6 +76,9 @@ func basicPair(secret string) (pair string, hidden []string) {
 // adds that to config. Its errors never hold a secret.
 func (g *Gateway) newSource(tool *policy.Tool, secret string, others []string, config *tls.Config) (source, error) {
 	spec := tool.Credential
+	if spec.Federated() {
+		return g.federatedSource(tool, secret, others), nil
+	}
 	c := &credential{header: "Authorization"}
 	if len(tool.Secrets) > 0 {
 		c.scrubber = vault.NewScrubber(append([]string{secret}, others...)...)

@@ -8,6 +8,7 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"errors"
+	"fmt"
 	"hash"
 	"io"
 	"net/http"
@@ -16,8 +17,8 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/api"
-
 	"github.com/behalf-iam/behalf/internal/authority"
+	"github.com/behalf-iam/behalf/internal/cloud"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/protocol"
@@ -59,7 +60,7 @@ func (x *exchange) forward() error {
 		return err
 	}
 	ctx := x.permit.Context()
-	credential, err := u.source.credential(ctx)
+	credential, err := u.source.credential(x.permit)
 	if err != nil {
 		return err
 	}
@@ -78,11 +79,18 @@ func (x *exchange) forward() error {
 		out.Header.Del("Range")
 		out.Header.Set("Accept-Encoding", "gzip")
 	}
-	credential.addTo(out)
+	if credential.addTo(out); u.tool.Credential.Form == policy.GCP {
+		// Google's audit logs keep it, and Google's replies seldom have an ID of their own.
+		out.Header.Set("X-Goog-Request-Reason", fmt.Sprint("behalf entry ", x.permit.Index()))
+	} else if credential.aws != nil {
+		if err := signForAWS(out, u.tool.AWS, x.in.AWS(), *credential.aws); err != nil {
+			return err
+		}
+	}
 	if x.permit.Callee != nil {
 		out = addressTo(out, x.permit)
 	}
-	upgrade := isWebSocket(x.r)
+	upgrade := isWebSocket(x.r) && credential.aws == nil
 	if upgrade && x.permit.HasChecks() {
 		return problem.New(problem.Constraint, "what passes through a WebSocket cannot be checked").Try("use plain requests")
 	} else if upgrade {
@@ -100,13 +108,16 @@ func (x *exchange) forward() error {
 		return err
 	}
 	defer reply.Body.Close()
+	if u.tool.Credential.Cloud() {
+		x.outcome.RequestID = credential.scrubber.String(cloud.RequestID(out, reply.Header))
+	}
 	switch x.outcome.Status = reply.StatusCode; {
 	case reply.StatusCode == http.StatusSwitchingProtocols && upgrade:
 		return x.webSocket(reply, credential.scrubber)
 	case reply.StatusCode < http.StatusOK:
 		return errors.New("the tool switched protocols unasked")
 	case reply.StatusCode == http.StatusUnauthorized:
-		u.source.rejected(credential)
+		credential.rejected()
 	}
 	return x.relay(reply, credential.scrubber)
 }
@@ -124,7 +135,8 @@ const maxCheckedReply = 4 << 20
 // vetted returns the reply's body, decoded if anything must read it, and only once any checker has.
 func (x *exchange) vetted(reply *http.Response, scrubber *vault.Scrubber) (io.Reader, error) {
 	checked := x.permit.ChecksReply()
-	if scrubber == nil && !checked {
+	// A cloud gives an object back as it was stored, with a checksum of those very bytes. Only its errors quote a request.
+	if stored := x.permit.Tool.Credential.Cloud() && reply.StatusCode/100 == 2; (scrubber == nil || stored) && !checked {
 		return reply.Body, nil
 	}
 	body, err := readable(x.permit.Tool, reply)

@@ -8,6 +8,7 @@ import (
 	"io"
 	"net/http"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/authority"
@@ -26,9 +27,12 @@ type Gateway struct {
 	buffers sync.Pool
 	// processes holds a token for each local tool that is running.
 	processes chan struct{}
+	// unfinished counts the runs for which something has been obtained, and not yet given back.
+	unfinished atomic.Int64
 
 	mu            sync.Mutex
-	policy        string // the version that upstreams belong to
+	policy        string // the version that upstreams and sources belong to
+	sources       map[string]*federatedSource
 	upstreams     map[*policy.Tool]*upstream
 	conversations map[*authority.Session]map[string]*conversation
 }
@@ -50,9 +54,9 @@ func New(c Config) *Gateway {
 		buffers: sync.Pool{New: func() any { return new([32 << 10]byte) }}}
 }
 
-// Close waits for local tools, which end with their runs' channels, and closes the idle connections to others.
+// Close waits for local tools and obtained tokens, which end with their runs' channels, and closes the idle connections to tools.
 func (g *Gateway) Close() {
-	for patience := time.Now().Add(5 * time.Second); len(g.processes) > 0 && time.Now().Before(patience); {
+	for patience := time.Now().Add(5 * time.Second); (len(g.processes) > 0 || g.unfinished.Load() > 0) && time.Now().Before(patience); {
 		time.Sleep(5 * time.Millisecond)
 	}
 	g.mu.Lock()

@@ -4,12 +4,11 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/behalf-iam/behalf/internal/protocol"
-
 	"golang.org/x/net/http/httpguts"
 
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/protocol"
 	"github.com/behalf-iam/behalf/internal/vault"
 )
 
@@ -68,7 +67,7 @@ func requestHeader(tool *policy.Tool, in http.Header) http.Header {
 	if out["User-Agent"] == nil {
 		out["User-Agent"] = []string{""} // or net/http would add its own
 	}
-	if len(tool.Secrets) > 0 {
+	if tool.Scrubbed() {
 		// A reply must be readable to be scrubbed, and a range of gzip is not.
 		encoding := "identity"
 		if strings.Contains(in.Get("Accept-Encoding"), "gzip") && in["Range"] == nil {

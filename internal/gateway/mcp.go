@@ -97,7 +97,7 @@ func (t *talk) send(permit *authority.Permit, method string, header http.Header,
 	if err != nil {
 		return nil, err
 	}
-	credential, err := u.source.credential(permit.Context())
+	credential, err := u.source.credential(permit)
 	if err != nil {
 		return nil, err
 	}
@@ -122,7 +122,7 @@ func (t *talk) send(permit *authority.Permit, method string, header http.Header,
 		return nil, err
 	}
 	if reply.StatusCode == http.StatusUnauthorized {
-		u.source.rejected(credential)
+		credential.rejected()
 	}
 	body, err := readable(permit.Tool, reply)
 	if err != nil || reply.StatusCode < http.StatusOK {

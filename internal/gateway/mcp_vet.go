@@ -23,7 +23,7 @@ func (t *talk) vet(m *mcp.Message, status int) (*mcp.Message, error) {
 	case m.IsRequest():
 		return t.vetRequest(m), nil
 	case m.Method == "notifications/tools/list_changed":
-		t.forgetDefinitions()
+		t.doubtDefinitions()
 	case m.Method == "notifications/resources/updated" && !t.coversURI(m.Params.String("uri")):
 		return nil, nil
 	case m.Method != "":

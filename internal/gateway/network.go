@@ -97,6 +97,11 @@ func outOfReach(host string) *problem.Problem {
 // Transport returns one that reaches a URL which the policy names.
 func (n Network) Transport(named *url.URL) *http.Transport { return n.orSystem().transport(nil, named) }
 
+// TransportUnder is Transport with a CA of the policy's.
+func (n Network) TransportUnder(named *url.URL, ca policy.CA) *http.Transport {
+	return n.orSystem().transport(ca.Roots, named)
+}
+
 // connect returns a connection to HOST:PORT, which the policy names as allowedBy says.
 func (n Network) connect(ctx context.Context, address string, named *url.URL) (net.Conn, error) {
 	ctx, cancel := context.WithTimeout(ctx, dialTimeout)

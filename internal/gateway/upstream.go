@@ -38,7 +38,7 @@ func (g *Gateway) upstream(permit *authority.Permit) (*upstream, error) {
 		for _, u := range g.upstreams {
 			u.closeIdle()
 		}
-		g.policy, g.upstreams = permit.Policy(), map[*policy.Tool]*upstream{}
+		g.policy, g.upstreams, g.sources = permit.Policy(), map[*policy.Tool]*upstream{}, map[string]*federatedSource{}
 	}
 	old := g.upstreams[tool]
 	if old != nil && sameSecrets(old.secrets, permit.Secrets) {

@@ -1,6 +1,7 @@
 // Package home lays out the folder in which behalf keeps its state:
 //
 //	config.json   which SSH key signs, and the identity of each other server used
+//	logins/       the key of each login
 //	policy/       the draft
 //	active.json   a copy of the active version
 //	agents/NAME/  an agent's identity, and its server if it came by a ticket
@@ -15,6 +16,7 @@ import (
 	"net"
 	"os"
 	"path/filepath"
+	"time"
 
 	"github.com/gofrs/flock"
 
@@ -95,6 +97,17 @@ type Config struct {
 	Founded bool `json:"founded"`
 	// Servers pins the identifier of each server that --server has named.
 	Servers map[string]string `json:"servers,omitempty"`
+	// Logins has the person's login to each server, by its identifier.
+	Logins map[string]*Login `json:"logins,omitempty"`
+}
+
+// A Login is one through the IdP. Its key can only read.
+type Login struct {
+	Key     signoff.KeyRef `json:"key"`
+	Person  string         `json:"person"`
+	Groups  []string       `json:"groups,omitzero"`
+	Expires time.Time      `json:"expires"`
+	Device  bool           `json:"device,omitzero"`
 }
 
 // Config returns the home's configuration, which is empty if it has none.

@@ -37,8 +37,12 @@ func (a awsKMS) createKey(ctx context.Context, spec types.KeySpec, usage types.K
 	return c, aws.ToString(made.KeyMetadata.Arn), nil
 }
 
-func (a awsKMS) create(ctx context.Context) (string, error) {
-	_, arn, err := a.createKey(ctx, types.KeySpecEccNistP256, types.KeyUsageTypeSignVerify)
+func (a awsKMS) create(ctx context.Context, useRSA bool) (string, error) {
+	spec := types.KeySpecEccNistP256
+	if useRSA {
+		spec = types.KeySpecRsa2048
+	}
+	_, arn, err := a.createKey(ctx, spec, types.KeyUsageTypeSignVerify)
 	return arn, err
 }
 
@@ -61,8 +65,12 @@ func (a awsKMS) open(ctx context.Context, arn string) (*Key, error) {
 			software = "the key is at an endpoint that is not AWS's"
 		}
 	}
+	algorithm := types.SigningAlgorithmSpecEcdsaSha256
+	if isRSA(public) {
+		algorithm = types.SigningAlgorithmSpecRsassaPkcs1V15Sha256
+	}
 	sign := func(ctx context.Context, message []byte, form types.MessageType) ([]byte, error) {
-		signed, err := c.Sign(ctx, &kms.SignInput{KeyId: &arn, Message: message, MessageType: form, SigningAlgorithm: types.SigningAlgorithmSpecEcdsaSha256})
+		signed, err := c.Sign(ctx, &kms.SignInput{KeyId: &arn, Message: message, MessageType: form, SigningAlgorithm: algorithm})
 		if err != nil {
 			return nil, err
 		}

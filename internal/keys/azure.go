@@ -2,6 +2,7 @@ package keys
 
 import (
 	"context"
+	"crypto"
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"errors"
@@ -50,9 +51,12 @@ func (a azureVault) createKey(ctx context.Context, kind azkeys.KeyType, p azkeys
 	return c, made.Key.KID, nil
 }
 
-func (a azureVault) create(ctx context.Context) (string, error) {
-	_, id, err := a.createKey(ctx, azkeys.KeyTypeEC, azkeys.CreateKeyParameters{Curve: new(azkeys.CurveNameP256),
-		KeyOps: []*azkeys.KeyOperation{new(azkeys.KeyOperationSign)}})
+func (a azureVault) create(ctx context.Context, useRSA bool) (string, error) {
+	kind, p := azkeys.KeyTypeEC, azkeys.CreateKeyParameters{Curve: new(azkeys.CurveNameP256), KeyOps: []*azkeys.KeyOperation{new(azkeys.KeyOperationSign)}}
+	if useRSA {
+		kind, p.Curve, p.KeySize = azkeys.KeyTypeRSA, nil, new(int32(rsaBits))
+	}
+	_, id, err := a.createKey(ctx, kind, p)
 	if err != nil {
 		return "", err
 	}
@@ -71,20 +75,25 @@ func (a azureVault) open(ctx context.Context, name string) (*Key, error) {
 	}
 	jwk := described.Key
 	if jwk == nil || jwk.Kty == nil || len(jwk.X) > 32 || len(jwk.Y) > 32 {
-		return nil, errors.New("the key is not a P-256 key")
+		return nil, errors.New("the vault did not describe the key")
 	}
-	public, err := ecdsa.ParseUncompressedPublicKey(elliptic.P256(), slices.Concat([]byte{4}, make([]byte, 32-len(jwk.X)), jwk.X, make([]byte, 32-len(jwk.Y)), jwk.Y))
+	var public crypto.PublicKey = rsaPublic(jwk.N, jwk.E)
+	algorithm := azkeys.SignatureAlgorithmRS256
+	if !isRSA(public) {
+		algorithm = azkeys.SignatureAlgorithmES256
+		public, err = ecdsa.ParseUncompressedPublicKey(elliptic.P256(), slices.Concat([]byte{4}, make([]byte, 32-len(jwk.X)), jwk.X, make([]byte, 32-len(jwk.Y)), jwk.Y))
+	}
 	if err != nil {
 		return nil, err
 	}
 	software := ""
-	if *jwk.Kty != azkeys.KeyTypeECHSM {
+	if *jwk.Kty != azkeys.KeyTypeECHSM && *jwk.Kty != azkeys.KeyTypeRSAHSM {
 		software = "the key is not in Key Vault's HSM"
 	}
 	return remoteKey(public, software, func(ctx context.Context, digest []byte) ([]byte, error) {
-		signed, err := c.Sign(ctx, name, version, azkeys.SignParameters{Algorithm: new(azkeys.SignatureAlgorithmES256), Value: digest}, nil)
-		if err != nil {
-			return nil, err
+		signed, err := c.Sign(ctx, name, version, azkeys.SignParameters{Algorithm: &algorithm, Value: digest}, nil)
+		if err != nil || isRSA(public) {
+			return signed.Result, err
 		}
 		return fromPair(signed.Result)
 	})

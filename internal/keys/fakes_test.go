@@ -2,6 +2,7 @@ package keys_test
 
 import (
 	"context"
+	"crypto"
 	"crypto/aes"
 	"crypto/cipher"
 	"crypto/ecdsa"
@@ -37,7 +38,7 @@ type service struct {
 }
 
 type serviceKey struct {
-	signing  *ecdsa.PrivateKey
+	signing  crypto.Signer
 	sealing  cipher.AEAD
 	wrapping *rsa.PrivateKey
 	kind     string
@@ -80,7 +81,9 @@ func (s *service) route(pattern string, handle func(r *http.Request, name, verb 
 func (s *service) create(name, kind string, signs bool) *serviceKey {
 	require(name != "" && s.keys[name] == nil)
 	key := &serviceKey{kind: kind}
-	if signs {
+	if signs && strings.HasPrefix(strings.ToUpper(strings.TrimPrefix(kind, "ASYMMETRIC_SIGN ")), "RSA") {
+		key.signing = must(rsa.GenerateKey(rand.Reader, 2048))
+	} else if signs {
 		key.signing = must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
 	} else {
 		key.sealing = must(cipher.NewGCMWithRandomNonce(must(aes.NewCipher([]byte(rand.Text()[:16])))))
@@ -91,7 +94,7 @@ func (s *service) create(name, kind string, signs bool) *serviceKey {
 
 func (k *serviceKey) sign(digest []byte) []byte {
 	require(len(digest) == 32)
-	return must(ecdsa.SignASN1(rand.Reader, k.signing, digest))
+	return must(k.signing.Sign(rand.Reader, digest, crypto.SHA256))
 }
 
 func (k *serviceKey) pem() string {
@@ -135,7 +138,7 @@ func fakeGoogle(t *testing.T) *service {
 	s.route("POST "+base, func(r *http.Request, _, _ string, _ *serviceKey) any {
 		key := body[kmspb.CryptoKey](r)
 		kind := fmt.Sprint(key.GetPurpose(), " ", key.GetVersionTemplate().GetAlgorithm())
-		signs := kind == "ASYMMETRIC_SIGN EC_SIGN_P256_SHA256"
+		signs := kind == "ASYMMETRIC_SIGN EC_SIGN_P256_SHA256" || kind == "ASYMMETRIC_SIGN RSA_SIGN_PKCS1_2048_SHA256"
 		require((signs || kind == "ENCRYPT_DECRYPT GOOGLE_SYMMETRIC_ENCRYPTION") && key.GetVersionTemplate().GetProtectionLevel() == kmspb.ProtectionLevel_HSM)
 		s.create(r.URL.Query().Get("cryptoKeyId"), kind, signs)
 		return key
@@ -173,22 +176,27 @@ func fakeAzure(t *testing.T) *service {
 			Ops      []string `json:"key_ops"`
 		}](r)
 		kind := fmt.Sprintf("%s %s %d %v", strings.TrimSuffix(p.Kty, "-HSM"), p.Crv, p.Size, p.Ops)
-		require(r.URL.Query().Has("api-version") && (kind == "EC P-256 0 [sign]" || kind == "RSA  3072 [wrapKey unwrapKey]"))
-		if key := s.create(name, p.Kty, p.Size == 0); p.Size != 0 {
+		require(r.URL.Query().Has("api-version") && (kind == "EC P-256 0 [sign]" || kind == "RSA  2048 [sign]" || kind == "RSA  3072 [wrapKey unwrapKey]"))
+		if key := s.create(name, p.Kty, p.Size != 3072); p.Size == 3072 {
 			key.wrapping = must(rsa.GenerateKey(rand.Reader, 2048)) // which is quicker
 		}
 		return object{"key": object{"kid": "https://" + base + name + "/v1"}}
 	})
 	s.route("GET "+base+"{name}/v1", func(_ *http.Request, _, _ string, key *serviceKey) any {
-		point := must(key.signing.PublicKey.Bytes())
+		if public, ok := key.signing.Public().(*rsa.PublicKey); ok {
+			return object{"key": object{"kty": key.kind, "n": encode(public.N.Bytes()), "e": "AQAB"}}
+		}
+		point := must(key.signing.Public().(*ecdsa.PublicKey).Bytes())
 		return object{"key": object{"kty": key.kind, "crv": "P-256", "x": encode(point[1:33]), "y": encode(point[33:])}}
 	})
 	s.route("POST "+base+"{name}/v1/{operation}", func(r *http.Request, _, _ string, key *serviceKey) any {
 		p := body[struct{ Alg, Value string }](r)
 		value := must(base64.RawURLEncoding.DecodeString(p.Value))
 		switch strings.ToLower(r.PathValue("operation")) + " " + p.Alg {
+		case "sign RS256":
+			value = key.sign(value)
 		case "sign ES256":
-			x, y, err := ecdsa.Sign(rand.Reader, key.signing, value)
+			x, y, err := ecdsa.Sign(rand.Reader, key.signing.(*ecdsa.PrivateKey), value)
 			require(err == nil && len(value) == 32)
 			value = append(x.FillBytes(make([]byte, 32)), y.FillBytes(make([]byte, 32))...)
 		case "wrapkey RSA-OAEP-256":
@@ -216,8 +224,8 @@ func fakeTransit(t *testing.T) *service {
 	}
 	route("PUT /v1/team/transit/keys/{name}", func(r *http.Request, name string, _ *serviceKey) object {
 		kind := body[struct{ Type string }](r).Type
-		require(kind == "ecdsa-p256" || kind == "aes256-gcm96")
-		s.create(name, kind, kind == "ecdsa-p256")
+		require(kind == "ecdsa-p256" || kind == "rsa-2048" || kind == "aes256-gcm96")
+		s.create(name, kind, kind != "aes256-gcm96")
 		return nil
 	})
 	route("GET /v1/team/transit/keys/{name}", func(_ *http.Request, _ string, key *serviceKey) object {
@@ -229,8 +237,9 @@ func fakeTransit(t *testing.T) *service {
 			Prehashed bool
 			Hash      string `json:"hash_algorithm"`
 			Version   int    `json:"key_version"`
+			Padding   string `json:"signature_algorithm"`
 		}](r)
-		require(p.Prehashed && p.Hash == "sha2-256" && p.Version == 1)
+		require(p.Prehashed && p.Hash == "sha2-256" && p.Version == 1 && (p.Padding == "pkcs1v15") == (key.kind == "rsa-2048"))
 		return object{"signature": encode(key.sign(p.Input))}
 	})
 	route("PUT /v1/team/transit/encrypt/{name}", func(r *http.Request, _ string, key *serviceKey) object {

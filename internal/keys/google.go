@@ -52,8 +52,12 @@ func (g googleKMS) createKey(ctx context.Context, purpose kmspb.CryptoKey_Crypto
 	return c, name, err
 }
 
-func (g googleKMS) create(ctx context.Context) (string, error) {
-	_, name, err := g.createKey(ctx, kmspb.CryptoKey_ASYMMETRIC_SIGN, kmspb.CryptoKeyVersion_EC_SIGN_P256_SHA256)
+func (g googleKMS) create(ctx context.Context, useRSA bool) (string, error) {
+	algorithm := kmspb.CryptoKeyVersion_EC_SIGN_P256_SHA256
+	if useRSA {
+		algorithm = kmspb.CryptoKeyVersion_RSA_SIGN_PKCS1_2048_SHA256
+	}
+	_, name, err := g.createKey(ctx, kmspb.CryptoKey_ASYMMETRIC_SIGN, algorithm)
 	return name, err
 }
 

@@ -3,21 +3,18 @@
 // A holder is named by a URI, and a key by its holder's URI with the key's name as
 // the fragment. The rest of behalf sees a [crypto.Signer], so it cannot tell a file
 // from hardware. Files hold Ed25519 keys; all other holders P-256, the one curve
-// that they share.
+// that they share. The key that signs leases is RSA in all of them, because no
+// other kind is accepted by every cloud.
 package keys
 
 import (
 	"cmp"
 	"context"
 	"crypto"
-	"crypto/ecdsa"
-	"crypto/elliptic"
 	"crypto/rand"
-	"encoding/asn1"
 	"errors"
 	"fmt"
 	"io"
-	"math/big"
 	"net/http"
 	"net/url"
 	"os"
@@ -41,13 +38,15 @@ const (
 // Variable names the holder of new agents' keys, unless a flag does.
 const Variable = "BEHALF_HOLDER"
 
+const rsaBits = 2048
+
 // timeout bounds each operation of a holder that is a service.
 const timeout = 20 * time.Second
 
 // A holder keeps private keys and uses them. It never makes a key in place of a lost one.
 type holder interface {
 	// create makes a signing key, durably, and returns its name.
-	create(ctx context.Context) (string, error)
+	create(ctx context.Context, useRSA bool) (string, error)
 	open(ctx context.Context, name string) (*Key, error)
 	// wrap encrypts a short secret under a new key, and returns the name of that.
 	wrap(ctx context.Context, secret []byte) (name string, box []byte, err error)
@@ -189,10 +188,15 @@ func (k *Key) Scheme() string {
 }
 
 // Create makes a key in a holder.
-func (r Ring) Create(holderURI string) (*Key, error) {
+func (r Ring) Create(holderURI string) (*Key, error) { return r.create(holderURI, false) }
+
+// CreateRSA makes a key that signs with PKCS #1 v1.5 and SHA-256.
+func (r Ring) CreateRSA(holderURI string) (*Key, error) { return r.create(holderURI, true) }
+
+func (r Ring) create(holderURI string, useRSA bool) (*Key, error) {
 	var name string
 	if err := r.with(holderURI, func(ctx context.Context, h holder) (err error) {
-		name, err = h.create(ctx)
+		name, err = h.create(ctx, useRSA)
 		return err
 	}); err != nil {
 		return nil, err
@@ -257,38 +261,3 @@ func (r Ring) Unwrap(w Wrapped) (secret []byte, err error) {
 }
 
 func newName() string { return "behalf-" + strings.ToLower(rand.Text()[:16]) }
-
-// A remote is a P-256 key that is outside this process.
-type remote struct {
-	public *ecdsa.PublicKey
-	sign   func(ctx context.Context, digest []byte) ([]byte, error) // in ASN.1
-}
-
-func remoteKey(public crypto.PublicKey, software string, sign func(context.Context, []byte) ([]byte, error)) (*Key, error) {
-	p256, ok := public.(*ecdsa.PublicKey)
-	if !ok || p256.Curve != elliptic.P256() {
-		return nil, errors.New("the key is not a P-256 key")
-	}
-	return &Key{Signer: remote{p256, sign}, Software: software}, nil
-}
-
-func (r remote) Public() crypto.PublicKey { return r.public }
-
-func (r remote) Sign(_ io.Reader, digest []byte, options crypto.SignerOpts) ([]byte, error) {
-	if options.HashFunc() != crypto.SHA256 {
-		return nil, errors.New("a P-256 key signs SHA-256 digests")
-	}
-	ctx, cancel := context.WithTimeout(context.Background(), timeout)
-	defer cancel()
-	signature, err := r.sign(ctx, digest)
-	// This also does the work of a checksum, and notices a service that has swapped the key.
-	if err == nil && !ecdsa.VerifyASN1(r.public, digest, signature) {
-		return nil, errors.New("the key holder returned a signature that does not verify")
-	}
-	return signature, err
-}
-
-// fromPair turns a signature that is r and then s into ASN.1.
-func fromPair(pair []byte) ([]byte, error) {
-	return asn1.Marshal([]*big.Int{new(big.Int).SetBytes(pair[:len(pair)/2]), new(big.Int).SetBytes(pair[len(pair)/2:])})
-}

@@ -1,24 +1,23 @@
 package keys_test
 
 import (
-	"bufio"
 	"bytes"
+	"crypto"
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
+	"crypto/rsa"
+	"crypto/sha256"
 	"errors"
-	"io"
 	"os"
-	"os/exec"
 	"path/filepath"
-	"regexp"
 	"strings"
 	"sync"
 	"testing"
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/keys"
-	"github.com/behalf-iam/behalf/internal/need"
+	"github.com/behalf-iam/behalf/internal/testkit/fake"
 	"github.com/behalf-iam/behalf/internal/testkit/hardware"
 	"github.com/behalf-iam/behalf/ockam"
 )
@@ -48,6 +47,9 @@ func exercise(t *testing.T, r keys.Ring, holder, software string) {
 	}
 	check(id.History().Verify("test", []byte("hello"), must(id.Sign("test", []byte("hello")))))
 
+	leases, digest := must(r.CreateRSA(holder)), sha256.Sum256([]byte("hello"))
+	check(rsa.VerifyPKCS1v15(leases.Public().(*rsa.PublicKey), crypto.SHA256, digest[:], must(crypto.SignMessage(leases, rand.Reader, []byte("hello"), crypto.SHA256))))
+
 	secret := []byte(rand.Text() + "123456")
 	wrapped := must(r.Wrap(holder, secret))
 	if !bytes.Equal(must(r.Unwrap(wrapped)), secret) || bytes.Contains(wrapped.Box, secret) {
@@ -70,27 +72,8 @@ func TestTPM(t *testing.T) {
 	}
 }
 
-// startMoto starts a simulator of AWS, and points the SDK at it and at nothing else.
-func startMoto(t *testing.T) {
-	cmd := exec.CommandContext(t.Context(), need.Tool(t, "moto_server"), "--host", "127.0.0.1", "--port", "0")
-	output := must(cmd.StderrPipe())
-	check(cmd.Start())
-	t.Cleanup(func() { cmd.Wait() })
-	for lines := bufio.NewScanner(output); lines.Scan(); {
-		if address := regexp.MustCompile(`http://127\.0\.0\.1:\d+`).FindString(lines.Text()); address != "" {
-			go io.Copy(io.Discard, output)
-			for name, value := range map[string]string{"ENDPOINT_URL": address, "ACCESS_KEY_ID": "test", "SECRET_ACCESS_KEY": "test", "SESSION_TOKEN": "", "PROFILE": "",
-				"EC2_METADATA_DISABLED": "true", "CONFIG_FILE": os.DevNull, "SHARED_CREDENTIALS_FILE": os.DevNull} {
-				t.Setenv("AWS_"+name, value)
-			}
-			return
-		}
-	}
-	t.Fatal("moto did not start")
-}
-
 func TestAWS(t *testing.T) {
-	startMoto(t)
+	fake.UseMoto(t)
 	exercise(t, keys.Ring{}, "awskms:eu-west-1", "the key is at an endpoint that is not AWS's")
 }
 

@@ -5,6 +5,7 @@ import (
 	"crypto"
 	"crypto/ed25519"
 	"crypto/rand"
+	"crypto/rsa"
 	"crypto/x509"
 	"encoding/pem"
 	"fmt"
@@ -41,8 +42,13 @@ func (dir files) damaged(name string) error {
 	return fmt.Errorf("%s is damaged: restore it from a backup", filepath.Join(string(dir), name))
 }
 
-func (dir files) create(context.Context) (string, error) {
-	_, key, err := ed25519.GenerateKey(rand.Reader)
+func (dir files) create(_ context.Context, useRSA bool) (_ string, err error) {
+	var key crypto.Signer
+	if useRSA {
+		key, err = rsa.GenerateKey(rand.Reader, rsaBits)
+	} else {
+		_, key, err = ed25519.GenerateKey(rand.Reader)
+	}
 	if err != nil {
 		return "", err
 	}
@@ -103,7 +109,10 @@ func (c chip) load(name string) (*tpm.Blob, error) {
 	return blob, err
 }
 
-func (c chip) create(context.Context) (string, error) {
+func (c chip) create(_ context.Context, useRSA bool) (string, error) {
+	if useRSA {
+		return c.save(c.device.Create(tpm.RSATemplate(rsaBits)))
+	}
 	return c.save(c.device.Create(tpm.SigningTemplate()))
 }
 

@@ -4,6 +4,7 @@ package keys
 
 import (
 	"context"
+	"crypto"
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
@@ -89,30 +90,40 @@ func (s *tokenSession) find(class uint, name string) (pkcs11.ObjectHandle, error
 	return found[0], nil
 }
 
-func (t token) create(context.Context) (string, error) {
+func (t token) create(_ context.Context, useRSA bool) (string, error) {
 	name := newName()
 	p256, _ := asn1.Marshal(asn1.ObjectIdentifier{1, 2, 840, 10045, 3, 1, 7}) // it is valid
+	kind, public := uint(pkcs11.CKM_EC_KEY_PAIR_GEN), map[uint]any{pkcs11.CKA_EC_PARAMS: p256, pkcs11.CKA_VERIFY: true}
+	if useRSA {
+		kind, public = pkcs11.CKM_RSA_PKCS_KEY_PAIR_GEN, map[uint]any{pkcs11.CKA_MODULUS_BITS: rsaBits, pkcs11.CKA_PUBLIC_EXPONENT: []byte{1, 0, 1}, pkcs11.CKA_VERIFY: true}
+	}
 	return name, t.do(func(s *tokenSession) error {
-		_, _, err := s.GenerateKeyPair(s.handle, mechanism(pkcs11.CKM_EC_KEY_PAIR_GEN, nil),
-			attributes(name, map[uint]any{pkcs11.CKA_EC_PARAMS: p256, pkcs11.CKA_VERIFY: true}),
+		_, _, err := s.GenerateKeyPair(s.handle, mechanism(kind, nil), attributes(name, public),
 			attributes(name, map[uint]any{pkcs11.CKA_SIGN: true, pkcs11.CKA_PRIVATE: true, pkcs11.CKA_SENSITIVE: true, pkcs11.CKA_EXTRACTABLE: false}))
 		return err
 	})
 }
 
+func (s *tokenSession) publicKey(name string) (crypto.PublicKey, error) {
+	object, err := s.find(pkcs11.CKO_PUBLIC_KEY, name)
+	if err != nil {
+		return nil, err
+	}
+	if values, err := s.GetAttributeValue(s.handle, object, []*pkcs11.Attribute{{Type: pkcs11.CKA_MODULUS}, {Type: pkcs11.CKA_PUBLIC_EXPONENT}}); err == nil && len(values[0].Value) > 0 {
+		return rsaPublic(values[0].Value, values[1].Value), nil
+	}
+	values, err := s.GetAttributeValue(s.handle, object, []*pkcs11.Attribute{{Type: pkcs11.CKA_EC_POINT}})
+	if err != nil {
+		return nil, err
+	}
+	// The standard wraps the point in an octet string, and some devices do not.
+	point := values[0].Value
+	return ecdsa.ParseUncompressedPublicKey(elliptic.P256(), point[max(len(point)-65, 0):])
+}
+
 func (t token) open(_ context.Context, name string) (key *Key, err error) {
 	err = t.do(func(s *tokenSession) error {
-		object, err := s.find(pkcs11.CKO_PUBLIC_KEY, name)
-		if err != nil {
-			return err
-		}
-		values, err := s.GetAttributeValue(s.handle, object, []*pkcs11.Attribute{pkcs11.NewAttribute(pkcs11.CKA_EC_POINT, nil)})
-		if err != nil {
-			return err
-		}
-		// The standard wraps the point in an octet string, and some devices do not.
-		point := values[0].Value
-		public, err := ecdsa.ParseUncompressedPublicKey(elliptic.P256(), point[max(len(point)-65, 0):])
+		public, err := s.publicKey(name)
 		if err != nil {
 			return err
 		}
@@ -120,27 +131,33 @@ func (t token) open(_ context.Context, name string) (key *Key, err error) {
 		if strings.Contains(strings.ToLower(s.info.ManufacturerID+s.info.Model), "softhsm") {
 			software = "the key is in SoftHSM"
 		}
-		key, err = remoteKey(public, software, func(_ context.Context, digest []byte) ([]byte, error) { return t.sign(name, digest) })
+		key, err = remoteKey(public, software, func(_ context.Context, digest []byte) ([]byte, error) { return t.sign(name, isRSA(public), digest) })
 		return err
 	})
 	return key, err
 }
 
-func (t token) sign(name string, digest []byte) ([]byte, error) {
-	var pair []byte
+// digestInfo is what PKCS #1 puts before a SHA-256 digest.
+const digestInfo = "\x30\x31\x30\x0d\x06\x09\x60\x86\x48\x01\x65\x03\x04\x02\x01\x05\x00\x04\x20"
+
+func (t token) sign(name string, useRSA bool, digest []byte) (signature []byte, err error) {
+	kind := uint(pkcs11.CKM_ECDSA)
+	if useRSA {
+		kind, digest = pkcs11.CKM_RSA_PKCS, append([]byte(digestInfo), digest...)
+	}
 	if err := t.do(func(s *tokenSession) error {
 		object, err := s.find(pkcs11.CKO_PRIVATE_KEY, name)
 		if err == nil {
-			err = s.SignInit(s.handle, mechanism(pkcs11.CKM_ECDSA, nil), object)
+			err = s.SignInit(s.handle, mechanism(kind, nil), object)
 		}
 		if err == nil {
-			pair, err = s.Sign(s.handle, digest)
+			signature, err = s.Sign(s.handle, digest)
 		}
 		return err
-	}); err != nil {
-		return nil, err
+	}); err != nil || useRSA {
+		return signature, err
 	}
-	return fromPair(pair)
+	return fromPair(signature)
 }
 
 const gcmNonce = 12

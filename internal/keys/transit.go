@@ -43,9 +43,12 @@ func dig(v any, path ...string) string {
 	return s
 }
 
-func (t transit) create(ctx context.Context) (string, error) {
-	name := newName()
-	_, err := t.write(ctx, "keys", name, map[string]any{"type": "ecdsa-p256"})
+func (t transit) create(ctx context.Context, useRSA bool) (string, error) {
+	name, kind := newName(), "ecdsa-p256"
+	if useRSA {
+		kind = "rsa-2048"
+	}
+	_, err := t.write(ctx, "keys", name, map[string]any{"type": kind})
 	return name, err
 }
 
@@ -62,7 +65,11 @@ func (t transit) open(ctx context.Context, name string) (*Key, error) {
 		return nil, err
 	}
 	return remoteKey(public, "the key is in transit, which signs in software", func(ctx context.Context, digest []byte) ([]byte, error) {
-		signed, err := t.write(ctx, "sign", name, map[string]any{"input": digest, "prehashed": true, "hash_algorithm": "sha2-256", "key_version": 1})
+		request := map[string]any{"input": digest, "prehashed": true, "hash_algorithm": "sha2-256", "key_version": 1}
+		if isRSA(public) {
+			request["signature_algorithm"] = "pkcs1v15" // the default is PSS
+		}
+		signed, err := t.write(ctx, "sign", name, request)
 		if err != nil {
 			return nil, err
 		}

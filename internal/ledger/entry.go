@@ -5,7 +5,9 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/codec"
 	"github.com/behalf-iam/behalf/internal/grant"
+	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/scope"
 	"github.com/behalf-iam/behalf/internal/signoff"
 	"github.com/behalf-iam/behalf/internal/store"
 )
@@ -28,6 +30,13 @@ const (
 	AgentRevoked      = "agent.revoked"
 	AgentReinstated   = "agent.reinstated"
 	PersonRevoked     = "person.revoked"
+	PersonIdentified  = "person.identified"
+	PersonLoggedIn    = "person.logged_in"
+	PersonLoggedOut   = "person.logged_out"
+	PersonRisk        = "person.risk"
+	IdPSubscribed     = "idp.subscribed"
+	LeaseIssued       = "lease.issued"
+	LeaseEnded        = "lease.ended"
 	GrantIssued       = "grant.issued"
 	GrantMeasured     = "grant.measured"
 	GrantRevoked      = "grant.revoked"
@@ -85,6 +94,11 @@ type Entry struct {
 	Detail   string       `json:"detail,omitzero"`
 	Judged   time.Time    `json:"judged,omitzero"` // input.time, if a rule reads it
 
+	// Also is what else a request does, and Relations what a remote store said of it.
+	Also      []scope.Part    `json:"also,omitzero"`
+	Relations []policy.Answer `json:"relations,omitzero"`
+	Risk      string          `json:"risk,omitzero"`
+
 	Callee   string    `json:"callee,omitzero"` // the run of the agent that is called
 	Meters   []Meter   `json:"meters,omitzero"`
 	Verdicts []Verdict `json:"verdicts,omitzero"`
@@ -92,6 +106,7 @@ type Entry struct {
 	Approval    string   `json:"approval,omitzero"`
 	Fingerprint string   `json:"fingerprint,omitzero"` // of a held request
 	Classes     []string `json:"classes,omitzero"`     // that hold it
+	Confirmed   []string `json:"confirmed,omitzero"`   // how the IdP confirmed an approver
 
 	// OwnCredential says that the agent's own login was passed on: it was not token-blind.
 	OwnCredential bool `json:"own_credential,omitzero"`
@@ -103,8 +118,27 @@ type Entry struct {
 	Received int64  `json:"received,omitzero"`
 	Body     string `json:"body,omitzero"`  // the hash of the request's body
 	Reply    string `json:"reply,omitzero"` // and of the reply's, as the agent got it
+	// RequestID is what a cloud's own logs call the request.
+	RequestID string `json:"request_id,omitzero"`
+
+	// Of a person's account at the IdP.
+	Issuer  string   `json:"issuer,omitzero"`
+	Subject string   `json:"subject,omitzero"`
+	Email   string   `json:"email,omitzero"`
+	Groups  []string `json:"groups,omitzero"` // that give roles
+	Login   string   `json:"login,omitzero"`  // the hash of the key or token that may read
+	Signal  string   `json:"signal,omitzero"` // the hash of the IdP's ID for it
+
+	// Of a lease, or of a token that was obtained from the IdP.
+	Form      string `json:"form,omitzero"`
+	Audience  string `json:"audience,omitzero"`
+	Lease     string `json:"lease,omitzero"` // its jti
+	KeyID     string `json:"key_id,omitzero"`
+	Client    string `json:"client,omitzero"`
+	Exchanged int64  `json:"exchanged,omitzero"` // the month's ID-JAGs, with this one
 
 	Channel    string    `json:"channel,omitzero"` // the handshake hash
+	Address    string    `json:"address,omitzero"` // from which it comes
 	Assurance  string    `json:"assurance,omitzero"`
 	Isolated   *bool     `json:"isolated,omitzero"`
 	Serves     bool      `json:"serves,omitzero"`
@@ -120,6 +154,7 @@ type Entry struct {
 	LogKey       string            `json:"log_key,omitzero"`
 
 	Secret       string   `json:"secret,omitzero"` // its name
+	From         string   `json:"from,omitzero"`   // its place in an outside store
 	Destinations []string `json:"destinations,omitzero"`
 
 	Version int              `json:"version,omitzero"`

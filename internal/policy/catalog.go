@@ -95,6 +95,8 @@ func readExample(n node, allowed bool) example {
 		Depth:     f.get("depth").int(0, 0, MaxDepth),
 		Assurance: Assurance(cmp.Or(f.get("assurance").string(), string(Software))),
 		Time:      time.Unix(0, 0),
+		Risk:      Risk(f.get("risk").oneOf(append([]string{string(UnknownRisk)}, Risks()...)...)),
+		Address:   cmp.Or(f.get("address").string(), "127.0.0.1"),
 	}}
 	if t := f.get("time"); t.present() {
 		var err error

@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"cmp"
 	"encoding/json"
 	"maps"
 	"slices"
@@ -8,6 +9,8 @@ import (
 	"time"
 
 	"github.com/open-policy-agent/opa/v1/ast"
+
+	"github.com/behalf-iam/behalf/internal/scope"
 )
 
 // Input is what a rule knows about a request, apart from its arguments. Every
@@ -21,6 +24,11 @@ type Input struct {
 	Assurance              Assurance
 	Isolated               bool
 	Time                   time.Time
+	Risk                   Risk   // of the person
+	Address                string // from which the run's channel comes, or empty
+
+	// Also is what else the request does. Each part is judged as a request of its own.
+	Also []scope.Part
 
 	// Above are the agents that delegated to this one. A request must be allowed to
 	// each, or an agent could shed a rule about itself by handing the work down.
@@ -29,6 +37,14 @@ type Input struct {
 
 // A Delegator is an agent higher up in a chain, with the purpose of its own grant.
 type Delegator struct{ Agent, Purpose string }
+
+// Parts yields the input as it is for each thing that the request does.
+func (in *Input) Parts(yield func(*Input) bool) {
+	for i, next := 0, in; yield(next) && i < len(in.Also); i++ {
+		part := *in
+		part.Action, part.Resource, next = in.Also[i].Action, in.Also[i].Resource, &part
+	}
+}
 
 // views returns the input as it is for each agent of the chain, nearest first.
 func (in *Input) views() []*Input {
@@ -49,6 +65,7 @@ func inputSchema() map[string]any {
 		"agent": of("string"), "person": of("string"), "purpose": of("string"), "assurance": of("string"),
 		"roles": map[string]any{"type": "array", "items": of("string")},
 		"depth": of("number"), "time": of("number"), "args": of("object"), "host": of("string"), "isolated": of("boolean"),
+		"risk": of("string"), "address": of("string"),
 	}}
 }
 
@@ -74,6 +91,8 @@ func (in *Input) term(args map[string]any) ast.Value {
 		field("person", ast.StringTerm(in.Person)),
 		field("purpose", ast.StringTerm(in.Purpose)),
 		field("assurance", ast.StringTerm(string(in.Assurance))),
+		field("risk", ast.StringTerm(string(cmp.Or(in.Risk, UnknownRisk)))),
+		field("address", ast.StringTerm(in.Address)),
 		field("roles", ast.ArrayTerm(roles...)),
 		field("depth", ast.InternedTerm(in.Depth)),
 		field("time", ast.NumberTerm(json.Number(strconv.FormatInt(in.Time.UnixNano(), 10)))),
@@ -128,4 +147,9 @@ func (r *Reads) explain(args map[string]any) (notes string) {
 		}
 	}
 	return notes
+}
+
+// SameStanding reports whether two inputs for one request, at two times, say the same of its run and its person.
+func (in *Input) SameStanding(other *Input) bool {
+	return in.Isolated == other.Isolated && in.Assurance == other.Assurance && in.Risk == other.Risk && in.Address == other.Address && slices.Equal(in.Roles, other.Roles)
 }

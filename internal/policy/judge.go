@@ -12,8 +12,8 @@ import (
 )
 
 // An ArgsFunc returns a request's arguments, as JSON values with [json.Number]
-// for numbers, or why they cannot be read in one way only. It is called at most
-// once, and only if a rule needs them, so that other bodies can be streamed.
+// for numbers, or why they cannot be read in one way only. It is called
+// only if a rule needs them, so that other bodies can be streamed.
 type ArgsFunc func(names []string) (map[string]any, *problem.Problem)
 
 // A Verdict is what the relations, the catalog and the matrix say of a request.
@@ -24,28 +24,38 @@ type Verdict struct {
 	// Checked are the constraints whose checkers are yet to be asked.
 	Checked []*Constraint
 
-	// Args are the arguments that rules read, and nil if they read none. With
-	// the Input, they are all that the verdict depends on.
+	// Args are the arguments that rules read, and nil if they read none. With the Input
+	// and the Answers of a remote store, they are all that the verdict depends on.
 	Args     map[string]any
+	Answers  []Answer
 	ReadTime bool
 }
 
-// Judge applies the relations, the catalog and the matrix, in that order.
-func (p *Policy) Judge(in *Input, args ArgsFunc) (v Verdict) {
+// Judge applies the relations, the catalog and the matrix, in that order, to each part of a request.
+func (p *Policy) Judge(in *Input, args ArgsFunc, ask AskFunc) (v Verdict) {
 	if p.rules == nil {
 		v.Denial = problem.New(problem.Unavailable, "the policy's rules are not loaded")
 		return v
 	}
+	v.ReadTime = slices.ContainsFunc(p.rules.all, func(r *Rule) bool { return r.readsTime })
+	for part := range in.Parts {
+		if v.Denial = p.judge(part, args, ask, &v); v.Denial != nil {
+			break
+		}
+	}
+	return v
+}
+
+func (p *Policy) judge(in *Input, args ArgsFunc, ask AskFunc, v *Verdict) *problem.Problem {
 	views := in.views()
 	for _, view := range views {
-		if v.Denial = p.relations.check(view); v.Denial != nil {
-			return v
+		if denial := p.relations.check(view, ask, v); denial != nil {
+			return denial
 		}
 	}
 	if !slices.ContainsFunc(p.rules.all, func(r *Rule) bool { return r.readsWho }) {
 		views = views[:1]
 	}
-	v.ReadTime = slices.ContainsFunc(p.rules.all, func(r *Rule) bool { return r.readsTime })
 	classes := p.Matrix.ClassesOf(in.Tool, in.Action)
 	demands, reads, denial := p.demands(views, classes)
 	if denial == nil && reads.Any() {
@@ -55,14 +65,33 @@ func (p *Policy) Judge(in *Input, args ArgsFunc) (v Verdict) {
 		}
 	}
 	for i := 0; denial == nil && i < len(demands); i++ {
-		if denial = demands[i].check(v.Args); len(demands[i].Checks) > 0 && !slices.Contains(v.Checked, demands[i].Constraint) {
-			v.Checked = append(v.Checked, demands[i].Constraint)
+		if denial = demands[i].check(v.Args); len(demands[i].Checks) > 0 {
+			v.Checked = union(v.Checked, demands[i].Constraint)
 		}
 	}
-	if v.Denial = denial; denial == nil {
-		v.Held, v.Denial = judgeClasses(classes, views, v.Args)
+	if denial != nil {
+		return denial
 	}
-	return v
+	held, denial := judgeClasses(classes, views, v.Args)
+	v.Held = union(v.Held, held...)
+	return denial
+}
+
+func union[T comparable](set []T, more ...T) []T {
+	for _, v := range more {
+		if !slices.Contains(set, v) {
+			set = append(set, v)
+		}
+	}
+	return set
+}
+
+// ClassesOfAll returns the classes that hold any part of a request.
+func (m *Matrix) ClassesOfAll(in *Input) (classes []*Class) {
+	for part := range in.Parts {
+		classes = union(classes, m.ClassesOf(part.Tool, part.Action)...)
+	}
+	return classes
 }
 
 // MayServe applies the matrix to an agent that would answer calls.
@@ -169,7 +198,7 @@ func judgeClasses(classes []*Class, views []*Input, args map[string]any) (held [
 			return nil, problem.New(problem.Assurance, "class %q needs an isolated agent, and this run is not isolated", c.Name).
 				By(c.Name).Try("run it on Linux without --no-isolate; behalf status says whether this machine can isolate")
 		}
-		if !c.Always && (c.Autonomous == nil || slices.ContainsFunc(views, func(view *Input) bool {
+		if in.Risk.Above(c.MaxRisk) || !c.Always && (c.Autonomous == nil || slices.ContainsFunc(views, func(view *Input) bool {
 			alone, _ := c.Autonomous.holds(view.term(args)) // a rule that fails leaves the request to a person
 			return !alone
 		})) {

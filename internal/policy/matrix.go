@@ -5,10 +5,10 @@ import (
 	"strings"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/attest"
+	"github.com/behalf-iam/behalf/internal/aws"
 	"github.com/behalf-iam/behalf/internal/grant"
 	"github.com/behalf-iam/behalf/internal/mcp"
-
-	"github.com/behalf-iam/behalf/internal/attest"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/scope"
 	"github.com/behalf-iam/behalf/internal/signoff"
@@ -79,7 +79,9 @@ type Class struct {
 	// An agent acts alone if Always is set, or where Autonomous holds.
 	Always     bool
 	Autonomous *Rule
-	Approval   Approval
+	// MaxRisk, if it is set, is the highest risk of its person at which it ever does.
+	MaxRisk  Risk
+	Approval Approval
 }
 
 // Approval says who releases a request that an agent may not make alone.
@@ -89,6 +91,8 @@ type Approval struct {
 	Timeout time.Duration
 	// ExcludeGrantor keeps the person who signed the chain from approving under it.
 	ExcludeGrantor bool
+	// Confirm, if it is set, is how the IdP must confirm each approver as well.
+	Confirm string
 	// EscalateTo may approve as well, once a request has waited for EscalateAfter.
 	EscalateTo    []string
 	EscalateAfter time.Duration
@@ -107,7 +111,7 @@ func (r *reader) matrix(p *Policy) Matrix {
 	owners := f.need("owners")
 	m := Matrix{
 		Owners:          owners.names(),
-		Auditors:        roles(f.get("auditors"), p.People),
+		Auditors:        p.roles(f.get("auditors")),
 		RequirePresence: f.filled("require_presence").bool(),
 		RecheckEvery:    f.filled("recheck_every").duration(time.Minute, MaxRecheck),
 		RotateEvery:     f.filled("rotate_every").duration(0, 3660*24*time.Hour),
@@ -144,10 +148,10 @@ func (r *reader) matrix(p *Policy) Matrix {
 
 func readClass(n node, p *Policy) *Class {
 	f := n.fields("actions", "accountable", "humans_decide", "autonomous", "approval",
-		"require_presence", "require_isolation", "min_assurance", "max_grant", "max_depth", "rate", "uses")
+		"require_presence", "require_isolation", "min_assurance", "max_grant", "max_depth", "max_risk", "rate", "uses")
 	c := &Class{
 		Name:             n.key,
-		Accountable:      roles(f.need("accountable"), p.People),
+		Accountable:      p.roles(f.need("accountable")),
 		HumansDecide:     f.need("humans_decide").words(),
 		RequirePresence:  f.filled("require_presence").bool(),
 		RequireIsolation: f.filled("require_isolation").bool(),
@@ -174,28 +178,39 @@ func readClass(n node, p *Policy) *Class {
 	} else {
 		c.Autonomous = autonomous.rule(false)
 	}
-	c.Approval = readApproval(f.filled("approval"), c, p.People)
+	if risk := f.filled("max_risk"); risk.present() {
+		if c.MaxRisk = Risk(risk.oneOf(Risks()...)); p.IdP == nil || p.IdP.RiskEvery == 0 {
+			risk.fail("nobody's risk is known: set risk_every under idp in %s", PeopleFile)
+		}
+	}
+	c.Approval = readApproval(f.filled("approval"), c, p)
 	return c
 }
 
-func readApproval(n node, c *Class, people signoff.People) Approval {
-	f := n.fields("roles", "quorum", "timeout", "exclude_grantor", "escalate")
+func readApproval(n node, c *Class, p *Policy) Approval {
+	f := n.fields("roles", "quorum", "timeout", "exclude_grantor", "escalate", "confirm")
 	escalate := f.filled("escalate").fields("after", "roles")
 	a := Approval{
 		Roles:          c.Accountable,
 		Quorum:         f.filled("quorum").int(1, 1, 16),
 		Timeout:        f.filled("timeout").duration(5*time.Minute, 24*time.Hour),
 		ExcludeGrantor: f.filled("exclude_grantor").bool(),
-		EscalateTo:     roles(escalate.need("roles"), people),
+		EscalateTo:     p.roles(escalate.need("roles")),
 		EscalateAfter:  escalate.need("after").duration(0, 24*time.Hour),
 	}
 	if n := f.filled("roles"); n.present() {
-		a.Roles = roles(n, people)
+		a.Roles = p.roles(n)
+	}
+	if confirm := f.filled("confirm"); confirm.present() {
+		if a.Confirm = confirm.oneOf(Push, CIBA); p.IdP == nil || a.Confirm == Push && p.IdP.Service == nil || a.Confirm == CIBA && p.IdP.CIBA == nil {
+			confirm.fail("push needs service, and ciba needs ciba, under idp in %s", PeopleFile)
+		}
 	}
 	if a.EscalateAfter >= a.Timeout && escalate.present() {
 		escalate.fail("the request would time out before it is escalated")
 	}
-	if able := len(people.WithRole(a.RolesAfter(a.Timeout))); n.present() && (able < a.Quorum || a.ExcludeGrantor && len(people) <= a.Quorum) {
+	if able := len(p.People.WithRole(a.RolesAfter(a.Timeout))); n.present() && !p.byGroup(a.RolesAfter(a.Timeout)...) &&
+		(able < a.Quorum || a.ExcludeGrantor && len(p.People) <= a.Quorum) {
 		n.warn("too few people have these roles for the quorum to be met")
 	}
 	return a
@@ -211,10 +226,10 @@ func (m *Matrix) Named(name string) *Class {
 	return nil
 }
 
-func roles(n node, people signoff.People) []string {
+func (p *Policy) roles(n node) []string {
 	names := n.names()
 	for _, role := range names {
-		if len(people.WithRole([]string{role})) == 0 {
+		if !p.hasRole(role) {
 			n.warn("nobody in %s has the role %q", PeopleFile, role)
 		}
 	}
@@ -256,7 +271,8 @@ func (m *Matrix) ActionsOf(tool string) (scopes []string) {
 // A Granting is what the matrix needs to know about a grant.
 type Granting struct {
 	Person   string
-	Presence bool // whether the person's sign-off proved it
+	Groups   []string // that their sign-off showed
+	Presence bool     // whether the person's sign-off proved it
 	Life     time.Duration
 	Depth    int // hand-overs since the person
 }
@@ -276,12 +292,17 @@ func (p *Policy) MayGrant(s scope.Scope, g Granting) *problem.Problem {
 		return problem.New(problem.BadRequest, "the scope %q can match nothing: a call of an MCP tool has arguments, and no resource", s).
 			Try("leave the pattern out; a constraint in %s can bound the arguments", CatalogFile)
 	}
+	if tool.Kind == AWS {
+		if refusal := aws.CheckScope(s); refusal != nil {
+			return refusal
+		}
+	}
 	classes := p.Matrix.ClassesIn(s)
 	if len(classes) == 0 {
 		return problem.New(problem.NoClass, "no class of the matrix holds %s, so nobody answers for it", s).
 			Try("add it to a class in %s, or name another action (%s)", MatrixFile, text.Suggest(s.String(), p.Matrix.ActionsOf(tool.Name)))
 	}
-	person := p.People.Named(g.Person)
+	person := p.Person(g.Person, g.Groups)
 	for _, c := range classes {
 		switch {
 		case !person.HasRole(c.Accountable):
@@ -295,7 +316,7 @@ func (p *Policy) MayGrant(s scope.Scope, g Granting) *problem.Problem {
 				c.Name, s, text.Count(c.MaxDepth, "time", "times"), g.Depth).By(c.Name).Try("leave that scope out, or have an owner raise the class's max_depth")
 		case c.RequirePresence && !g.Presence:
 			return problem.New(problem.Forbidden, "class %q needs a sign-off that proves presence to grant %s", c.Name, s).
-				By(c.Name).Try("sign with a security key that asks for a touch (ssh-keygen -t ed25519-sk)")
+				By(c.Name).Try("sign with a security key that asks for a touch (ssh-keygen -t ed25519-sk), or after behalf login")
 		}
 	}
 	return nil

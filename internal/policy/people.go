@@ -1,27 +1,127 @@
 package policy
 
 import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
 	"github.com/behalf-iam/behalf/internal/signoff"
+	"github.com/behalf-iam/behalf/internal/text"
 )
 
-func (r *reader) people() (people signoff.People) {
+func (r *reader) people() (people signoff.People, idp *IdP) {
+	top := r.document(PeopleFile, "idp", "people")
+	idp = readIdP(top.filled("idp"))
 	holders := map[string]string{}
-	for _, n := range r.document(PeopleFile, "people").need("people").named() {
-		f := n.fields("roles", "ssh_keys")
-		p := &signoff.Person{Name: n.key, Roles: f.get("roles").names()}
-		for _, k := range f.need("ssh_keys").items() {
+	for _, n := range top.need("people").named() {
+		f := n.fields("roles", "ssh_keys", "email", "subject")
+		p := &signoff.Person{Name: n.key, Roles: f.get("roles").names(), Email: strings.ToLower(f.filled("email").words()), Subject: f.filled("subject").words()}
+		claim := func(n node, what, value string) {
+			if other, taken := holders[what+value]; taken && value != "" {
+				n.fail("this %s is already %s's: a sign-off must name one person", what, other)
+			}
+			holders[what+value] = p.Name
+		}
+		claim(f.get("email"), "email", p.Email)
+		claim(f.get("subject"), "subject", p.Subject)
+		keys := f.get("ssh_keys")
+		if idp == nil {
+			f.without("the file has no idp", "email", "subject")
+		}
+		if p.Email == "" && p.Subject == "" {
+			keys = f.need("ssh_keys")
+		}
+		for _, k := range keys.items() {
 			key, err := signoff.ParseSSHKey(k.string())
 			if err != nil {
 				k.fail("%v", err)
 				continue
 			}
-			if other, taken := holders[string(key.Marshal())]; taken {
-				k.fail("this key is already %s's: a sign-off must name one person", other)
-			}
-			holders[string(key.Marshal())] = p.Name
+			claim(k, "key", string(key.Marshal()))
 			p.SSHKeys = append(p.SSHKeys, key)
 		}
 		people = append(people, p)
 	}
-	return people
+	return people, idp
+}
+
+// Person returns someone with the roles that they are listed with, and those of the groups
+// that their sign-off showed. It is nil if they are not listed, and no group gives them a role.
+func (p *Policy) Person(name string, groups []string) *signoff.Person {
+	listed := p.People.Named(name)
+	if p.IdP == nil || len(groups) == 0 {
+		return listed
+	}
+	person := signoff.Person{Name: name}
+	if listed != nil {
+		person = *listed
+	}
+	roles := slices.Clone(person.Roles)
+	for _, group := range groups {
+		if mapped, ok := p.IdP.Groups[group]; ok {
+			person.Groups, roles = append(person.Groups, group), append(roles, mapped...)
+		}
+	}
+	if listed == nil && len(roles) == 0 {
+		return nil
+	}
+	person.Roles = slices.Compact(slices.Sorted(slices.Values(roles)))
+	return &person
+}
+
+// Listed returns the person of people.yaml who has an account, or nil. A subject counts before
+// an address, which can pass from one account to another.
+func (p *Policy) Listed(subject, email string) *signoff.Person {
+	var byEmail *signoff.Person
+	for _, person := range p.People {
+		if subject != "" && person.Subject == subject {
+			return person
+		} else if email != "" && person.Email == strings.ToLower(email) && (person.Subject == "" || subject == "") {
+			byEmail = person
+		}
+	}
+	return byEmail
+}
+
+// Verify checks a proof of either kind, and returns who gave it. The account is nil unless it is a login.
+func (p *Policy) Verify(so *signoff.SignOff) (*signoff.Person, *signoff.Account, error) {
+	if so.IDToken == "" {
+		person, err := so.Verify(p.People)
+		return person, nil, err
+	}
+	if p.IdP == nil {
+		return nil, nil, errors.New("the policy names no IdP")
+	}
+	account, err := so.VerifyLogin(&p.IdP.Provider)
+	if err != nil {
+		return nil, nil, err
+	}
+	name := strings.ToLower(account.Email)
+	if listed := p.Listed(account.Subject, account.Email); listed != nil {
+		name = listed.Name
+	} else if !text.IsName(name) || p.People.Named(name) != nil || p.Listed("", name) != nil {
+		return nil, nil, fmt.Errorf("the account %s has no verified email that can be a person's name: %s must list it by its subject", account.Subject, PeopleFile)
+	}
+	person := p.Person(name, account.Groups)
+	if person == nil {
+		return nil, nil, fmt.Errorf("%s is not in %s, and the ID token shows no group that has a role there", name, PeopleFile)
+	}
+	return person, account, nil
+}
+
+// byGroup reports whether the IdP can give people any of roles.
+func (p *Policy) byGroup(roles ...string) bool {
+	if p.IdP != nil {
+		for _, mapped := range p.IdP.Groups {
+			if (&signoff.Person{Roles: mapped}).HasRole(roles) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+func (p *Policy) hasRole(role string) bool {
+	return len(p.People.WithRole([]string{role})) > 0 || p.byGroup(role)
 }

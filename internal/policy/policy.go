@@ -112,9 +112,12 @@ func (ms Mistakes) sorted() Mistakes {
 // A Policy is the content of the five files.
 type Policy struct {
 	People  signoff.People
+	IdP     *IdP // or nil
 	Matrix  Matrix
 	Catalog Catalog
 	Tools   Tools
+	// Store is nil unless relations are looked up elsewhere.
+	Store *RemoteStore
 
 	// Warnings name what is allowed, but probably not meant.
 	Warnings Mistakes
@@ -151,16 +154,19 @@ func (r *reader) read() *Policy {
 			r.mistakes = append(r.mistakes, Mistake{name, 1, fmt.Sprintf("a policy has no such file, or over %d", maxFiles)})
 		}
 	}
-	p := &Policy{People: r.people(), Tools: r.tools(), Catalog: r.catalog()}
+	p := new(Policy)
+	p.People, p.IdP = r.people()
+	p.Tools, p.Catalog = r.tools(p.IdP), r.catalog()
 	p.Matrix = r.matrix(p)
 	p.Catalog.warnOfUnknownTools(&p.Tools)
+	p.relations = r.relations(p)
 	return p
 }
 
 func (r *reader) load() *Policy {
 	p := r.read()
 	p.rules = r.compile()
-	p.relations = r.relations(p)
+	p.relations.embed(p)
 	return p
 }
 
@@ -189,6 +195,10 @@ func (p *Policy) Destinations() map[string][]string {
 	for _, c := range p.Catalog.Checkers {
 		add(c.Secret, c.Destination())
 	}
+	if p.Store != nil {
+		add(p.Store.Credential.Secret, p.Store.Destination())
+	}
+	p.IdP.destinations(add)
 	add(p.Matrix.Webhook.URL, WebhookURL)
 	add(p.Matrix.Webhook.Key, WebhookKey)
 	return all

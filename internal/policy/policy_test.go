@@ -173,7 +173,7 @@ func TestAMisnamedRelationsFileIsNotIgnored(t *testing.T) {
 
 func judge(p *policy.Policy, action, resource string, args map[string]any) policy.Verdict {
 	in := &policy.Input{Tool: "shop", Action: action, Resource: resource, Person: "ada", Agent: "bot", Assurance: policy.Software, Time: time.Date(2027, 1, 2, 23, 0, 0, 0, time.UTC)}
-	return p.Judge(in, func([]string) (map[string]any, *problem.Problem) { return args, nil })
+	return p.Judge(in, func([]string) (map[string]any, *problem.Problem) { return args, nil }, nil)
 }
 
 func TestFilesAsPeopleSaveThem(t *testing.T) {

@@ -3,6 +3,7 @@ package policy
 import (
 	"context"
 	"errors"
+	"maps"
 	"regexp"
 	"runtime"
 	"slices"
@@ -15,8 +16,6 @@ import (
 	"github.com/openfga/openfga/pkg/server"
 	"github.com/openfga/openfga/pkg/storage/memory"
 	"google.golang.org/grpc/status"
-
-	"github.com/behalf-iam/behalf/internal/problem"
 )
 
 const (
@@ -26,17 +25,23 @@ const (
 	tuplesPerWrite = 100
 )
 
-// relations is an embedded OpenFGA server that holds one version's tuples.
-// Those never change, so neither does an answer.
+// relations is the content of that file.
 type relations struct {
+	file     fields
+	objects  map[string][]objectRule // by tool
+	hasRoles bool                    // the model has role#member
+	embedded *embedded               // nil if the store is remote
+}
+
+// embedded is an OpenFGA server that holds one version's tuples. Those never change, so
+// neither does an answer.
+type embedded struct {
 	server       *server.Server
 	store, model string
 
 	mu    sync.RWMutex
-	cache map[edge]bool
+	cache map[string]bool
 }
-
-type edge struct{ userType, user, relation, tool string }
 
 type tuple struct {
 	node node
@@ -47,29 +52,60 @@ func (r *reader) relations(p *Policy) *relations {
 	if _, ok := r.files[RelationsFile]; !ok {
 		return nil
 	}
-	f := r.open(RelationsFile).fields("name", "model", "tuples")
-	source := f.need("model")
+	f := r.open(RelationsFile).fields("name", "model", "tuples", "remote", "objects")
+	rel := &relations{file: f, objects: readObjectRules(f.get("objects"), p)}
+	if remote := f.filled("remote"); remote.present() {
+		f.without("the store is remote", "model", "tuples")
+		p.Store, rel.hasRoles = readRemoteStore(remote)
+	}
+	return rel
+}
+
+// embed starts a server for the file's own model and tuples, if it has those.
+func (rel *relations) embed(p *Policy) {
+	if rel == nil || p.Store != nil {
+		return
+	}
+	source := rel.file.need("model")
 	model := readModel(source)
-	tuples := readTuples(f, model, p)
+	tuples := readTuples(rel.file, p)
 	if model == nil {
-		return nil
+		return
 	}
-	rel, err := newRelations(model)
-	if err != nil {
+	var err error
+	if rel.embedded, err = newEmbedded(model); err != nil {
 		source.fail("invalid model: %s", status.Convert(err).Message())
-		return nil
+		return
 	}
+	rel.hasRoles = defines(model, "role", "member")
 	for batch := range slices.Chunk(tuples, tuplesPerWrite) {
-		if rel.write(batch...) == nil {
+		if rel.embedded.write(batch...) == nil {
 			continue
 		}
 		for _, t := range batch { // to find which
-			if err := rel.write(t); err != nil {
+			if err := rel.embedded.write(t); err != nil {
 				t.node.fail("%s", status.Convert(err).Message())
 			}
 		}
 	}
-	return rel
+	if _, err := rel.embedded.related(Edge{"person:x", "user", "tool:x"}, []Edge{{"person:x", "member", "role:x"}}); rel.hasRoles && err != nil {
+		source.fail("a person must be able to be a member of a role: %v", err)
+	}
+	rel.checkObjects(model)
+}
+
+// checkObjects finds the rules of objects that name what the model lacks.
+func (rel *relations) checkObjects(model *fga.AuthorizationModel) {
+	for _, rules := range rel.objects {
+		for _, rule := range rules {
+			typ, _, _ := strings.Cut(rule.object, ":")
+			for _, relation := range slices.AppendSeq(slices.Collect(maps.Values(rule.person)), maps.Values(rule.agent)) {
+				if !defines(model, typ, relation) {
+					rel.file.get("objects").fail("the model has no type %s with the relation %s", typ, relation)
+				}
+			}
+		}
+	}
 }
 
 func readModel(n node) *fga.AuthorizationModel {
@@ -106,7 +142,7 @@ func defines(model *fga.AuthorizationModel, typ, relation string) bool {
 	})
 }
 
-func readTuples(f fields, model *fga.AuthorizationModel, p *Policy) (tuples []tuple) {
+func readTuples(f fields, p *Policy) (tuples []tuple) {
 	seen := map[[3]string]bool{}
 	add := func(n node, user, relation, object string) {
 		if key := [3]string{user, relation, object}; !seen[key] && !slices.Contains(key[:], "") {
@@ -120,13 +156,6 @@ func readTuples(f fields, model *fga.AuthorizationModel, p *Policy) (tuples []tu
 		add(n, t.need("user").words(), t.need("relation").words(), t.need("object").words())
 	}
 	warnOfLooseEnds(f.get("tuples"), tuples, p)
-	if defines(model, "role", "member") {
-		for _, person := range p.People {
-			for _, role := range person.Roles {
-				add(f.get("model"), "person:"+person.Name, "member", "role:"+role)
-			}
-		}
-	}
 	return tuples
 }
 
@@ -138,7 +167,7 @@ func warnOfLooseEnds(list node, tuples []tuple, p *Policy) {
 			kind, name, _ := strings.Cut(end, ":")
 			name, _, _ = strings.Cut(name, "#")
 			if related[end] = true; name != "*" && (kind == "tool" && p.Tools.Named(name) == nil ||
-				kind == "person" && p.People.Named(name) == nil || kind == "role" && len(p.People.WithRole([]string{name})) == 0) {
+				kind == "person" && p.People.Named(name) == nil && p.IdP == nil || kind == "role" && !p.hasRole(name)) {
 				t.node.warn("the policy has no %s %q", kind, name)
 			}
 		}
@@ -150,12 +179,12 @@ func warnOfLooseEnds(list node, tuples []tuple, p *Policy) {
 	}
 }
 
-func newRelations(model *fga.AuthorizationModel) (*relations, error) {
+func newEmbedded(model *fga.AuthorizationModel) (*embedded, error) {
 	s, err := server.NewServerWithOpts(server.WithDatastore(memory.New()))
 	if err != nil {
 		return nil, err
 	}
-	rel := &relations{server: s, cache: map[edge]bool{}}
+	rel := &embedded{server: s, cache: map[string]bool{}}
 	// Requests may still be using a version that has been replaced, so only the
 	// collector knows when its server can stop.
 	runtime.AddCleanup(rel, func(s *server.Server) { go s.Close() }, s)
@@ -171,7 +200,7 @@ func newRelations(model *fga.AuthorizationModel) (*relations, error) {
 	return rel, err
 }
 
-func (rel *relations) write(tuples ...tuple) error {
+func (rel *embedded) write(tuples ...tuple) error {
 	writes := new(fga.WriteRequestWrites)
 	for _, t := range tuples {
 		writes.TupleKeys = append(writes.TupleKeys, t.key)
@@ -180,33 +209,22 @@ func (rel *relations) write(tuples ...tuple) error {
 	return err
 }
 
-// check requires the person to be a user of the tool, and the agent an actor.
-func (rel *relations) check(in *Input) *problem.Problem {
-	if rel == nil {
-		return nil
-	}
-	for _, e := range [...]edge{{"person", in.Person, "user", in.Tool}, {"agent", in.Agent, "actor", in.Tool}} {
-		if related, err := rel.related(e); err != nil {
-			return problem.New(problem.NoRelation, "the relations could not be evaluated: %v", err).Try("ask an owner to check %s", RelationsFile)
-		} else if !related {
-			return problem.New(problem.NoRelation, "%s %s lacks the relation %q to the tool %s", e.userType, e.user, e.relation, e.tool).
-				Try("an owner can add it to %s", RelationsFile)
-		}
-	}
-	return nil
-}
-
-func (rel *relations) related(e edge) (bool, error) {
+func (rel *embedded) related(e Edge, roles []Edge) (bool, error) {
+	question := Question(e, roles)
 	rel.mu.RLock()
-	related, cached := rel.cache[e]
+	related, cached := rel.cache[question]
 	rel.mu.RUnlock()
 	if cached {
 		return related, nil
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), evalTimeout)
 	defer cancel()
+	given := new(fga.ContextualTupleKeys)
+	for _, role := range roles {
+		given.TupleKeys = append(given.TupleKeys, &fga.TupleKey{User: role.User, Relation: role.Relation, Object: role.Object})
+	}
 	reply, err := rel.server.Check(ctx, &fga.CheckRequest{StoreId: rel.store, AuthorizationModelId: rel.model,
-		TupleKey: &fga.CheckRequestTupleKey{User: e.userType + ":" + e.user, Relation: e.relation, Object: "tool:" + e.tool}})
+		TupleKey: &fga.CheckRequestTupleKey{User: e.User, Relation: e.Relation, Object: e.Object}, ContextualTuples: given})
 	if err != nil {
 		return false, errors.New(status.Convert(err).Message())
 	}
@@ -215,6 +233,6 @@ func (rel *relations) related(e edge) (bool, error) {
 	if len(rel.cache) >= maxCachedChecks {
 		clear(rel.cache)
 	}
-	rel.cache[e] = reply.GetAllowed()
+	rel.cache[question] = reply.GetAllowed()
 	return reply.GetAllowed(), nil
 }

@@ -2,17 +2,15 @@ package policy
 
 import (
 	"cmp"
-	"crypto/x509"
 	"net/url"
 	"slices"
 	"strings"
 
-	"github.com/behalf-iam/behalf/internal/schema"
-
 	"golang.org/x/net/publicsuffix"
 
 	"github.com/behalf-iam/behalf/internal/api"
-	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/aws"
+	"github.com/behalf-iam/behalf/internal/schema"
 	"github.com/behalf-iam/behalf/internal/scope"
 )
 
@@ -22,6 +20,7 @@ const (
 	MCP    = "mcp"
 	Tunnel = "tunnel"
 	Agent  = "agent"
+	AWS    = "aws"
 )
 
 // ServeAction is the action that an agent must be granted on a tool to answer for it.
@@ -29,6 +28,9 @@ const ServeAction = "serve"
 
 // Tools are all that agents can reach.
 type Tools struct {
+	// Issuer is the URL under which the server issues leases, or is empty.
+	Issuer string
+
 	All []*Tool // each tool, at its first host
 	// Hosts has each tool once for each of its hosts.
 	Hosts  []*Tool
@@ -50,12 +52,14 @@ type Tool struct {
 	Host string
 	// Upstream is where calls go if that is not https://Host.
 	Upstream *url.URL
-	// Roots are all that is trusted for it, or nil for the system's.
-	Roots  *x509.CertPool
+	CA
 	Routes []Route
 	// Operations, if there are any, are all that may be asked of it.
 	Operations []*schema.Operation
 	MCPSettings
+	// AWS is set for a tool of that kind. Region is then the first of its regions.
+	AWS    *aws.Endpoint
+	Region string
 	// Outbound says that this is the way from a local tool to one of its hosts.
 	Outbound bool
 
@@ -66,11 +70,13 @@ type Tool struct {
 	EncodedSlashes bool // %2F may be part of a segment
 	Cookies        bool // they pass, although the credential is ours
 	PrivateKeys    bool // a request may carry one
+	// RefusedHeaders would make a request do more than its method and path say.
+	RefusedHeaders []string
 
 	// Destination names everything that decides who receives the secret. It
 	// includes the path, because one host may serve many tenants.
 	Destination string
-	ca          string
+	credential  node
 }
 
 // A Route gives some requests an action or settings of their own.
@@ -112,6 +118,9 @@ func (t *Tool) Needs() []string {
 	return strings.Fields(t.Credential.Secret)
 }
 
+// Scrubbed reports whether replies from t could hold a credential of ours.
+func (t *Tool) Scrubbed() bool { return len(t.Secrets) > 0 || t.Credential.Federated() }
+
 // Wildcard reports whether t has many hosts.
 func (t *Tool) Wildcard() bool { return strings.HasPrefix(t.Host, "*.") }
 
@@ -150,7 +159,12 @@ func (ts *Tools) TokenBlind(name string) bool {
 func (ts *Tools) Hints(scopes scope.Set) (hints []api.ToolHint) {
 	for _, t := range ts.All {
 		if scopes.Names(t.Name) {
-			hints = append(hints, api.ToolHint{Name: t.Name, Host: t.Host, Env: t.Env, Own: t.Credential.Form == Own, MCP: t.Kind == MCP})
+			hints = append(hints, api.ToolHint{Name: t.Name, Host: t.Host, Env: t.Env, Own: t.Credential.Form == Own, MCP: t.Kind == MCP, Region: t.Region})
+			for _, v := range ts.variants() {
+				if v.Name == t.Name && v.Credential.Cloud() {
+					hints[len(hints)-1].Cloud = string(v.Credential.Form)
+				}
+			}
 		}
 	}
 	return hints
@@ -161,12 +175,13 @@ func (ts *Tools) ServedBy(agent string) []*Tool {
 	return slices.DeleteFunc(slices.Clone(ts.All), func(t *Tool) bool { return t.Kind != Agent || t.Agent != agent })
 }
 
-func (r *reader) tools() Tools {
-	ts := Tools{byName: map[string]*Tool{}, byHost: map[string]*Tool{}}
-	perHost := []string{"host", "upstream", "ca", "routes", "openapi", "credential", "encoded_slashes", "cookies", "private_keys"}
-	for _, n := range r.document(ToolsFile, "tools").get("tools").named() {
-		f := n.fields(slices.Concat([]string{"kind", "agent", "env", "also"}, perHost, mcpKeys())...)
-		common := Tool{Name: n.key, Kind: f.filled("kind").oneOf(HTTP, MCP, Tunnel, Agent), Env: readEnv(f.get("env"))}
+func (r *reader) tools(idp *IdP) Tools {
+	top := r.document(ToolsFile, "issuer", "tools")
+	ts := Tools{Issuer: baseURL(top.filled("issuer")), byName: map[string]*Tool{}, byHost: map[string]*Tool{}}
+	perHost := []string{"host", "upstream", "ca", "routes", "openapi", "credential", "encoded_slashes", "cookies", "private_keys", "refuse_headers"}
+	for _, n := range top.get("tools").named() {
+		f := n.fields(slices.Concat([]string{"kind", "agent", "env", "also"}, perHost, mcpKeys(), awsKeys())...)
+		common := Tool{Name: n.key, Kind: f.filled("kind").oneOf(HTTP, MCP, Tunnel, Agent, AWS), Env: readEnv(f.get("env"))}
 		if common.Kind == MCP {
 			common.MCPSettings = readMCP(f)
 		} else {
@@ -177,13 +192,41 @@ func (r *reader) tools() Tools {
 		} else {
 			f.without("the kind is "+common.Kind, "agent")
 		}
-		ts.byName[n.key] = ts.addHost(f, common)
+		if common.Kind == AWS {
+			ts.byName[n.key] = ts.addAWS(f, common)
+		} else {
+			f.without("the kind is not aws", awsKeys()...)
+			ts.byName[n.key] = ts.addHost(f, common)
+		}
 		ts.All = append(ts.All, ts.byName[n.key])
 		for _, more := range f.get("also").items() {
 			ts.addHost(more.fields(perHost...), common)
 		}
 	}
+	for _, t := range ts.variants() {
+		switch c := t.Credential; {
+		case c.Leased() && ts.Issuer == "":
+			t.credential.fail("the form %s needs issuer at the top of this file: the URL at which the server's public keys are published", c.Form)
+		case c.Federated() && !c.Leased() && (idp == nil || len(idp.Agents) == 0 && (c.Form == AsLinked || idp.Exchange == nil)):
+			t.credential.fail("the form %s needs a registration under idp in %s: in agents, or for xaa in exchange", c.Form, PeopleFile)
+		}
+	}
 	return ts
+}
+
+// Uses reports whether some tool's credential has a form.
+func (ts *Tools) Uses(form Form) bool { return len(ts.WithForm(form)) > 0 }
+
+// WithForm returns the tools whose credential has a form, each at the first host or route that has it.
+func (ts *Tools) WithForm(form Form) (tools []*Tool) {
+	for _, t := range ts.variants() {
+		if t.Credential.Form == form && !slices.ContainsFunc(tools, func(other *Tool) bool {
+			return other.Name == t.Name && other.Credential.String() == t.Credential.String()
+		}) {
+			tools = append(tools, t)
+		}
+	}
+	return tools
 }
 
 // HostFor makes up a host, under a domain, for a tool that has none of its own.
@@ -192,9 +235,12 @@ func HostFor(name, domain string) string {
 }
 
 func (ts *Tools) addHost(f fields, t Tool) *Tool {
-	if t.Command == nil || f.get("host").present() {
+	switch {
+	case t.AWS != nil:
+		t.Host = t.AWS.Host
+	case t.Command == nil || f.get("host").present():
 		t.Host = readHost(f.need("host"))
-	} else {
+	default:
 		t.Host = HostFor(t.Name, "mcp")
 	}
 	if other := ts.byHost[t.Host]; other != nil && t.Host != "" {
@@ -205,19 +251,14 @@ func (ts *Tools) addHost(f fields, t Tool) *Tool {
 	}
 	if t.Kind == Tunnel {
 		t.Upstream = readURL(f.filled("upstream"), "tcp")
-		f.without("a tunnel's content is not seen", "ca", "routes", "openapi", "credential", "encoded_slashes", "cookies", "private_keys")
+		f.without("a tunnel's content is not seen", "ca", "routes", "openapi", "credential", "encoded_slashes", "cookies", "private_keys", "refuse_headers")
 	} else {
 		t.Upstream = readURL(f.filled("upstream"), "https", "http")
 	}
 	if t.Kind == Agent {
 		f.without("an agent is reached over its own channel", "upstream", "ca")
 	}
-	if ca := f.filled("ca"); ca.present() {
-		t.Roots, t.ca = x509.NewCertPool(), ca.string()
-		if !t.Roots.AppendCertsFromPEM([]byte(t.ca)) {
-			ca.fail("ca holds the certificates themselves, in PEM, so that they are signed too: write ca: | and paste them below it")
-		}
-	}
+	t.CA, t.RefusedHeaders = readCA(f.filled("ca")), f.get("refuse_headers").names()
 	t.readSettings(f)
 	for _, n := range f.get("routes").items() {
 		t.Routes = append(t.Routes, readRoute(n, &t))
@@ -261,7 +302,8 @@ func (t *Tool) readSettings(f fields) {
 	if t.Kind == Agent {
 		credential.fail("an agent never gets a credential: it is told who is calling")
 	}
-	t.Credential = readCredential(credential)
+	t.Credential, t.credential = readCredential(credential, t.Name), credential
+	t.completeAWS(credential)
 	target := t.Target(t.Host)
 	t.Destination = target.String() + t.Path
 	if t.Upstream != nil && t.Wildcard() {
@@ -271,6 +313,8 @@ func (t *Tool) readSettings(f fields) {
 	switch c := t.Credential; {
 	case c.TokenURL != nil:
 		t.Destination += " by way of " + c.TokenURL.String()
+	case c.Form == XAA:
+		t.Destination += " by way of " + c.Audience
 	case c.Form == Query:
 		t.Destination += " in the parameter " + c.Query
 	case c.Form == Header && !strings.EqualFold(c.Header, "Authorization"):
@@ -278,19 +322,17 @@ func (t *Tool) readSettings(f fields) {
 	case c.Form == MTLS:
 		t.Destination += " as a client certificate"
 	}
-	if t.ca != "" {
-		t.Destination += " under the CA " + codec.Hash([]byte(strings.Join(strings.Fields(t.ca), "")))[:32]
-	}
+	t.Destination += t.words()
 
 	parent, _, _ := strings.Cut(strings.TrimPrefix(t.Host, "*."), ":")
 	switch suffix, _ := publicsuffix.PublicSuffix("x." + parent); {
-	case t.Credential.Secret == "":
-	case t.Wildcard() && t.Upstream == nil && len(suffix) >= len(parent):
+	case t.Credential.Secret == "" && !t.Credential.Federated():
+	case t.Wildcard() && t.Upstream == nil && t.AWS == nil && len(suffix) >= len(parent):
 		credential.fail("anyone can have a name under %s, and would be sent the secret: name the hosts", parent)
 	case t.Credential.Form == MTLS && target.Scheme != "https":
 		credential.fail("a client certificate needs an https upstream")
 	case target.Scheme == "http" && !IsLoopback(target.Hostname()):
-		credential.warn("the secret %s would cross the network unencrypted", t.Credential.Secret)
+		credential.warn("the secret %s would cross the network unencrypted", cmp.Or(t.Credential.Secret, "that is obtained"))
 	}
 }
 

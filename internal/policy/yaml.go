@@ -293,6 +293,13 @@ func (n node) names() (out []string) {
 	return out
 }
 
+func (n node) phrases() (out []string) {
+	for _, c := range n.items() {
+		out = append(out, c.words())
+	}
+	return out
+}
+
 // oneOf returns the first choice if n is absent.
 func (n node) oneOf(choices ...string) string {
 	s := n.string()

@@ -33,6 +33,11 @@ func (t *Tool) Add(draft policy.Files, secret bool) (policy.Files, error) {
 		return nil, err
 	}
 	e := &editor{files: maps.Clone(draft)}
+	if before.Tools.Issuer == "" && t.issuer != "" {
+		e.set(policy.ToolsFile, "issuer", t.issuer, "tools")
+	} else if t.issuer != "" && strings.TrimRight(t.issuer, "/") != before.Tools.Issuer {
+		return nil, fmt.Errorf("%s already has the issuer %s, which serves all tools: leave it out", policy.ToolsFile, before.Tools.Issuer)
+	}
 	if before.Tools.Named(t.Name) == nil {
 		e.insert(policy.ToolsFile, "tools", t.entry(secret))
 	} else if !e.swap(policy.ToolsFile, "tools", t.entry(!secret), t.entry(secret)) && !e.swap(policy.ToolsFile, "tools", t.entry(secret), t.entry(secret)) {
@@ -66,6 +71,9 @@ func (t *Tool) addClasses(e *editor, p *policy.Policy) {
 	if p.Tools.Named(t.Name).Kind == policy.MCP {
 		actions = []string{"*"}
 	}
+	if t.Classes != nil {
+		actions = slices.Sorted(maps.Keys(t.Classes))
+	}
 	for _, host := range p.Tools.Hosts {
 		for _, route := range host.Routes {
 			if host.Name == t.Name && route.Action != "" && !slices.Contains(actions, route.Action) {
@@ -75,10 +83,15 @@ func (t *Tool) addClasses(e *editor, p *policy.Policy) {
 	}
 	classes := read[map[string]map[string]string]("classes.yaml")
 	for _, action := range actions {
-		if len(p.Matrix.ClassesOf(t.Name, action)) > 0 {
+		held := t.Classes[action]
+		if held == nil {
+			held = []string{action}
+		}
+		if len(p.Matrix.ClassesOf(t.Name, held[0])) > 0 {
 			continue
 		}
-		class := fmt.Sprintf("%s-%s:\n  actions: [\"%[1]s:%[3]s\"]\n  accountable: [%s]\n", t.Name, strings.Replace(action, "*", "all", 1), action, strings.Join(p.Matrix.Owners, ", "))
+		class := fmt.Sprintf("%s-%s:\n  actions: [\"%[1]s:%[3]s\"]\n  accountable: [%s]\n",
+			t.Name, strings.Replace(action, "*", "all", 1), strings.Join(held, `", "`+t.Name+":"), strings.Join(p.Matrix.Owners, ", "))
 		for _, key := range []string{"humans_decide", "autonomous", "max_grant", "max_depth"} {
 			class += fmt.Sprintf("  %s: %s\n", key, classes[action][key])
 		}
@@ -152,6 +165,14 @@ func (e *editor) save(file, content string) {
 func (e *editor) insert(file, key, block string) {
 	if s := e.open(file, key); e.err == nil {
 		e.save(file, strings.Join(slices.Insert(s.lines, s.end, s.indented(block)), ""))
+	}
+}
+
+// set adds a key with a value at the top of a file, before another key.
+func (e *editor) set(file, key, value, before string) {
+	s := e.open(file, before)
+	if i := slices.IndexFunc(s.lines, func(line string) bool { return strings.HasPrefix(line, before+":") }); e.err == nil && i >= 0 {
+		e.save(file, strings.Join(slices.Insert(s.lines, i, key+": "+value+"\n"), ""))
 	}
 }
 

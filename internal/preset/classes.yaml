@@ -7,3 +7,5 @@ graphql: {humans_decide: Which agents may use GraphQL. It can read or change or 
 credentials: {humans_decide: Each key or token that an agent would create., autonomous: never, max_grant: 8h, max_depth: 0}
 serve: {humans_decide: Which agents may answer calls from other agents., autonomous: always, max_grant: 24h, max_depth: 0}
 "*": {humans_decide: Which of this server's tools an agent may call. Nothing here tells reading from changing., autonomous: always, max_grant: 8h, max_depth: 1}
+bulk: {humans_decide: Each copy or batch. It reaches objects that its path does not start with., autonomous: never, max_grant: 8h, max_depth: 0}
+query: {humans_decide: Which agents may run jobs. One can read or change or delete all that the service account can., autonomous: always, max_grant: 2h, max_depth: 0}

@@ -7,7 +7,9 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"path/filepath"
+	"regexp"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
@@ -40,8 +42,43 @@ type Tool struct {
 	Import      []string // the variables in which people keep its secret
 	Example     string   // a scope
 	NeedsSecret bool     `yaml:"needs_secret"`
+	// Cloud, if it is set, must be told to trust the server.
+	Cloud string
+	// Parameters has an example of each ${name} in Template that is yet to be filled in.
+	Parameters map[string]string
+	// Classes has the actions of each kind of class, if they are not named as those are.
+	Classes map[string][]string
 	// Template is its entry. A line that ends in a marker is for one variant only.
 	Template string `yaml:"tool"`
+
+	issuer string
+}
+
+// Issuer is the parameter that a draft needs once, for all the clouds.
+const Issuer = "issuer"
+
+// Wants returns an example of each parameter that t needs to be added to a draft.
+func (t *Tool) Wants(draft *policy.Policy) map[string]string {
+	wants := maps.Clone(t.Parameters)
+	if t.Cloud != "" && t.issuer == "" && draft.Tools.Issuer == "" {
+		wants[Issuer] = "https://id.example.com/behalf"
+	}
+	return wants
+}
+
+// Set fills a parameter in.
+func (t *Tool) Set(name, value string) error {
+	switch {
+	case t.Parameters[name] == "" && (name != Issuer || t.Cloud == ""):
+		return fmt.Errorf("%s has no parameter %q, or has it twice", t.Name, text.Clip(name, 32))
+	case !regexp.MustCompile(`^\w[\w+=,.@:/~-]*$`).MatchString(value): // or it could add to the YAML around it
+		return fmt.Errorf("%s is empty, or has a character that cannot be right", name)
+	case name == Issuer:
+		t.issuer = value
+	}
+	t.Template = strings.ReplaceAll(t.Template, "${"+name+"}", value)
+	delete(t.Parameters, name)
+	return nil
 }
 
 const withSecret, withoutSecret = "  # with a secret\n", "  # without a secret\n"

@@ -20,6 +20,9 @@ func addAll(t *testing.T, files policy.Files, secret bool) *policy.Policy {
 	t.Helper()
 	for _, name := range preset.Names() {
 		tool := Must(preset.Named(name))
+		for name, example := range tool.Wants(Must(policy.Read(files))) {
+			Check(tool.Set(name, example))
+		}
 		files = Must(tool.Add(files, secret))
 		if again := Must(tool.Add(files, secret)); !maps.Equal(again.Hashes(), files.Hashes()) {
 			t.Errorf("adding %s twice changed the draft again", name)
@@ -42,37 +45,50 @@ func TestActions(t *testing.T) {
 	addAll(t, Must(preset.Starter("ada", key)), false)
 	p := addAll(t, Must(preset.Starter("ada", key)), true)
 	for request, want := range map[string]string{
-		"GET api.github.com/repos/acme/site":                          "github:read bearer",
-		"POST github.com/acme/site.git/git-upload-pack":               "github:read basic",
-		"POST github.com/acme/site.git/git-receive-pack":              "github:write basic",
-		"POST api.github.com/repos/acme/git-upload-pack":              "github:write bearer",
-		"POST api.github.com/graphql":                                 "github:graphql bearer",
-		"POST api.github.com/user/keys":                               "github:credentials bearer",
-		"GET codeload.github.com/acme/site/zip/main":                  "github:read ",
-		"GET gitlab.com/api/v4/projects/acme%2Fsite":                  "gitlab:read bearer",
-		"GET gitlab.com/acme/sub/site.git/info/refs":                  "gitlab:read basic",
-		"POST gitlab.com/acme/sub/site.git/git-upload-pack":           "gitlab:read basic",
-		"POST gitlab.com/acme/site.git/git-receive-pack":              "gitlab:write basic",
-		"POST gitlab.com/api/v4/projects/1/files/git-upload-pack":     "gitlab:write bearer",
-		"POST gitlab.com/api/v4/user/personal_access_tokens":          "gitlab:credentials bearer",
-		"GET gitlab.com/api/v4/projects/1/variables":                  "gitlab:credentials bearer",
-		"POST gitlab.com/api/v4/user/runners":                         "gitlab:credentials bearer",
-		"POST slack.com/api/admin.conversations.bulkDelete":           "slack:delete bearer",
-		"PUT registry.npmjs.org/widget/-rev/3-a":                      "npm:delete bearer",
-		"GET gitlab.com/api/graphql":                                  "gitlab:graphql bearer",
-		"POST api.anthropic.com/v1/messages":                          "anthropic:model header",
-		"POST api.anthropic.com/v1/files":                             "anthropic:write header",
-		"POST api.openai.com/v1/chat/completions":                     "openai:model bearer",
-		"POST api.openai.com/v1/realtime/client_secrets":              "openai:credentials bearer",
-		"POST slack.com/api/conversations.history":                    "slack:read bearer",
-		"GET slack.com/api/chat.postMessage":                          "slack:write bearer",
-		"GET slack.com/api/chat.delete":                               "slack:delete bearer",
-		"GET registry.npmjs.org/@acme%2fwidget":                       "npm:read bearer",
-		"POST registry.npmjs.org/-/npm/v1/security/advisories/bulk":   "npm:read bearer",
-		"PUT registry.npmjs.org/@acme%2fwidget":                       "npm:write bearer",
-		"GET files.pythonhosted.org/packages/a/b.whl":                 "pypi:read ",
-		"POST upload.pypi.org/legacy/":                                "pypi:write basic",
-		"GET proxy.golang.org/github.com/!burnt!sushi/toml/@v/v1.mod": "goproxy:read ",
+		"GET api.github.com/repos/acme/site":                                                "github:read bearer",
+		"POST github.com/acme/site.git/git-upload-pack":                                     "github:read basic",
+		"POST github.com/acme/site.git/git-receive-pack":                                    "github:write basic",
+		"POST api.github.com/repos/acme/git-upload-pack":                                    "github:write bearer",
+		"POST api.github.com/graphql":                                                       "github:graphql bearer",
+		"POST api.github.com/user/keys":                                                     "github:credentials bearer",
+		"GET codeload.github.com/acme/site/zip/main":                                        "github:read ",
+		"GET gitlab.com/api/v4/projects/acme%2Fsite":                                        "gitlab:read bearer",
+		"GET gitlab.com/acme/sub/site.git/info/refs":                                        "gitlab:read basic",
+		"POST gitlab.com/acme/sub/site.git/git-upload-pack":                                 "gitlab:read basic",
+		"POST gitlab.com/acme/site.git/git-receive-pack":                                    "gitlab:write basic",
+		"POST gitlab.com/api/v4/projects/1/files/git-upload-pack":                           "gitlab:write bearer",
+		"POST gitlab.com/api/v4/user/personal_access_tokens":                                "gitlab:credentials bearer",
+		"GET gitlab.com/api/v4/projects/1/variables":                                        "gitlab:credentials bearer",
+		"POST gitlab.com/api/v4/user/runners":                                               "gitlab:credentials bearer",
+		"POST slack.com/api/admin.conversations.bulkDelete":                                 "slack:delete bearer",
+		"PUT registry.npmjs.org/widget/-rev/3-a":                                            "npm:delete bearer",
+		"GET gitlab.com/api/graphql":                                                        "gitlab:graphql bearer",
+		"POST api.anthropic.com/v1/messages":                                                "anthropic:model header",
+		"POST api.anthropic.com/v1/files":                                                   "anthropic:write header",
+		"POST api.openai.com/v1/chat/completions":                                           "openai:model bearer",
+		"POST api.openai.com/v1/realtime/client_secrets":                                    "openai:credentials bearer",
+		"POST slack.com/api/conversations.history":                                          "slack:read bearer",
+		"GET slack.com/api/chat.postMessage":                                                "slack:write bearer",
+		"GET slack.com/api/chat.delete":                                                     "slack:delete bearer",
+		"GET registry.npmjs.org/@acme%2fwidget":                                             "npm:read bearer",
+		"POST registry.npmjs.org/-/npm/v1/security/advisories/bulk":                         "npm:read bearer",
+		"PUT registry.npmjs.org/@acme%2fwidget":                                             "npm:write bearer",
+		"GET files.pythonhosted.org/packages/a/b.whl":                                       "pypi:read ",
+		"GET storage.googleapis.com/download/storage/v1/b/logs/o/a%2Fb":                     "gcs:read gcp",
+		"POST storage.googleapis.com/upload/storage/v1/b/logs/o":                            "gcs:write gcp",
+		"POST storage.googleapis.com/storage/v1/b/logs/o/a/rewriteTo/b/other/o/a":           "gcs:bulk gcp",
+		"POST storage.googleapis.com/batch/storage/v1":                                      "gcs:bulk gcp",
+		"POST storage.googleapis.com/storage/v1/projects/p/hmacKeys":                        "gcs:credentials gcp",
+		"POST storage.googleapis.com/?Action=CreateAccessKey":                               "gcs:credentials gcp",
+		"PUT storage.googleapis.com/storage/v1/b/logs/iam":                                  "gcs:credentials gcp",
+		"POST bigquery.googleapis.com/bigquery/v2/projects/p/datasets/d/tables/t/insertAll": "bigquery:write gcp",
+		"POST bigquery.googleapis.com/upload/bigquery/v2/projects/p/jobs":                   "bigquery:query gcp",
+		"POST bigquery.googleapis.com/bigquery/v2/projects/p/queries":                       "bigquery:query gcp",
+		"PUT mystorage.blob.core.windows.net/logs/a":                                        "azure-blob:write azure",
+		"POST mystorage.blob.core.windows.net/?restype=service&comp=userdelegationkey":      "azure-blob:credentials azure",
+		"GET logs.s3.eu-west-1.amazonaws.com/a":                                             "aws:s3:GetObject aws",
+		"POST upload.pypi.org/legacy/":                                                      "pypi:write basic",
+		"GET proxy.golang.org/github.com/!burnt!sushi/toml/@v/v1.mod":                       "goproxy:read ",
 	} {
 		method, target, _ := strings.Cut(request, " ")
 		req := protocol.NewHTTP(httptest.NewRecorder(), httptest.NewRequest(method, "https://"+target, nil), protocol.Arrival{}).Read(p)
@@ -120,8 +136,8 @@ func TestAddingKeepsWhatPeopleWrote(t *testing.T) {
 func TestAddingToTheExamplePolicy(t *testing.T) {
 	files := Must(policy.Starter("ada", key))
 	maps.Copy(files, Must(policy.ReadDir(need.Shared(t, "example-policy"))))
-	in := &policy.Input{Tool: "anthropic", Action: "model", Person: "ada", Agent: "claude", Assurance: policy.Software}
-	if v := addAll(t, files, true).Judge(in, nil); v.Denial != nil || len(v.Held) > 0 {
+	in := &policy.Input{Tool: "anthropic", Action: "model", Person: "ada", Roles: []string{"owner"}, Agent: "claude", Assurance: policy.Software}
+	if v := addAll(t, files, true).Judge(in, nil, nil); v.Denial != nil || len(v.Held) > 0 {
 		t.Errorf("got %+v", v)
 	}
 }

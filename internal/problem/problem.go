@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/scope"
 	"github.com/behalf-iam/behalf/internal/text"
 )
 
@@ -82,6 +83,9 @@ type Problem struct {
 	Entry  *int64 `json:"entry,omitzero"` // where the log records it
 	Rule   string `json:"rule,omitempty"` // the constraint or class that decided
 
+	// Part, if it is set, is the one of a request's that is refused.
+	Part *scope.Part `json:"-"`
+
 	wait time.Duration
 }
 
@@ -101,6 +105,12 @@ func (p Problem) Try(format string, a ...any) *Problem {
 // By returns p with the rule that caused it.
 func (p Problem) By(rule string) *Problem {
 	p.Rule = rule
+	return &p
+}
+
+// About returns p with the part of a request that it refuses.
+func (p Problem) About(action, resource string) *Problem {
+	p.Part = &scope.Part{Action: action, Resource: resource}
 	return &p
 }
 

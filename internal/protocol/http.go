@@ -11,13 +11,13 @@ import (
 	"sync"
 	"sync/atomic"
 
-	"github.com/behalf-iam/behalf/internal/mcp"
-	"github.com/behalf-iam/behalf/internal/vault"
-
 	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/aws"
+	"github.com/behalf-iam/behalf/internal/mcp"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/internal/vault"
 )
 
 // An HTTP is the [Reader] of one HTTP request.
@@ -37,6 +37,8 @@ type HTTP struct {
 	message    func() (*mcp.Message, *problem.Problem)
 	definition *mcp.Definition
 	objection  *problem.Problem
+
+	call atomic.Pointer[aws.Call] // of a request to AWS
 
 	mu sync.Mutex // the decision may be taken again while Forward is called
 }
@@ -157,6 +159,11 @@ func (h *HTTP) Read(p *policy.Policy) *Request {
 		req.Refusal = bad("a tool of the kind %s takes no %s", req.Tool.Kind, req.Method).Try("use CONNECT for a tunnel, and for nothing else")
 	case connect:
 		req.Action, req.Resource = "connect", h.host
+	case h.refusedHeader(req.Tool) != "":
+		req.Refusal = bad("%s takes no header %s, which would reach beyond the request's own path", req.Tool.Name, h.refusedHeader(req.Tool)).
+			Try("do it in steps: read the one, and write the other")
+	case req.Tool.Kind == policy.AWS:
+		req.Refusal = h.readAWS(req)
 	case req.Tool.Kind == policy.MCP:
 		h.isMCP.Store(true)
 		req.Refusal = h.readMCP(req)
@@ -170,6 +177,17 @@ func (h *HTTP) Read(p *policy.Policy) *Request {
 		h.withhold(req)
 	}
 	return req
+}
+
+func (h *HTTP) refusedHeader(tool *policy.Tool) string {
+	for _, refused := range tool.RefusedHeaders {
+		for name := range h.header {
+			if strings.EqualFold(strings.ReplaceAll(name, "_", "-"), refused) {
+				return refused
+			}
+		}
+	}
+	return ""
 }
 
 func (h *HTTP) readTarget(req *Request) *problem.Problem {
@@ -256,7 +274,9 @@ func (h *HTTP) Forward(tool *policy.Tool) *http.Request {
 	target.RawPath, target.RawQuery = target.EscapedPath()+escapePath(h.rawPath), h.rawQuery
 	target.Path, _ = url.PathUnescape(target.RawPath) // readPath has decoded it before
 	out := &http.Request{Method: h.method, URL: &target}
-	if tool.Wildcard() {
+	if tool.Kind == policy.AWS {
+		out.URL = awsTarget(tool, h.host, h.AWS())
+	} else if tool.Wildcard() {
 		out.Host = h.host // or one upstream could not tell the names apart
 	}
 

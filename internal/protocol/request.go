@@ -9,6 +9,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/scope"
 )
 
 // A Request is one thing that an agent asks to do.
@@ -19,7 +20,9 @@ type Request struct {
 	Action   string
 	Resource string
 	Method   string
-	Args     policy.ArgsFunc
+	// Also is what else it does.
+	Also []scope.Part
+	Args policy.ArgsFunc
 	// Validate, if set, holds it to what its tool declares. It may wait for the body.
 	Validate func() *problem.Problem
 	// Housekeeping needs some scope on the tool, and nothing more.

@@ -55,6 +55,7 @@ func (h *HTTP) screenHead(host, uri string) {
 
 // withhold keeps out of a request's entry any field that has a secret in it.
 func (h *HTTP) withhold(req *Request) {
+	req.Also = nil
 	for _, field := range []*string{&req.Host, &req.Action, &req.Resource, &req.Method} {
 		var found vault.Finding
 		if h.Body.detector.Find([]byte(*field), &found); found != (vault.Finding{}) || strings.Contains(*field, "…") {

@@ -84,6 +84,9 @@ func (s *Scope) UnmarshalText(b []byte) (err error) {
 // Tool returns the tool's name.
 func (s Scope) Tool() string { return s.tool }
 
+// Action returns the pattern of actions, in which ** stands for any text.
+func (s Scope) Action() Pattern { return s.action }
+
 // Resource returns the resource pattern, which is ** if none was written.
 func (s Scope) Resource() Pattern { return s.resource }
 
@@ -131,4 +134,10 @@ func (set Set) String() string {
 		words[i] = s.source
 	}
 	return strings.Join(words, ", ")
+}
+
+// A Part is one of the things that a request does.
+type Part struct {
+	Action   string `json:"action"`
+	Resource string `json:"resource"`
 }

@@ -34,8 +34,9 @@ func (s *Server) Handler() http.Handler {
 	mux.Handle("GET /metrics", s.metrics.handler)
 	mux.HandleFunc("GET /v1/server", func(w http.ResponseWriter, _ *http.Request) {
 		reply(w, api.Server{History: keys.FormatHistory(a.History()), Channel: s.channelAddress,
-			LogKey: a.LogSigner().VerifierKey(), Policy: a.PolicyStatus()}, nil)
+			LogKey: a.LogSigner().VerifierKey(), Policy: a.PolicyStatus(), IdP: a.IdP()}, nil)
 	})
+	s.addIdPRoutes(mux)
 
 	mux.Handle("POST /v1/policy", signed(a, func(w http.ResponseWriter, r *http.Request, so *authority.Signed[policy.Manifest]) (any, error) {
 		return a.SignPolicy(r.Context(), so, func() (policy.Files, error) {
@@ -66,7 +67,8 @@ func (s *Server) Handler() http.Handler {
 	mux.Handle("POST /v1/invitations", signed(a, func(_ http.ResponseWriter, r *http.Request, so *authority.Signed[api.Invitation]) (any, error) {
 		return a.Invite(r.Context(), so)
 	}))
-	mux.Handle("POST /v1/answers", signed(a, func(_ http.ResponseWriter, r *http.Request, so *authority.Signed[api.Answer]) (any, error) {
+	mux.Handle("POST /v1/answers", signed(a, func(w http.ResponseWriter, r *http.Request, so *authority.Signed[api.Answer]) (any, error) {
+		_ = http.NewResponseController(w).SetReadDeadline(time.Time{}) // or ReadTimeout would end the wait for a push
 		return a.Answer(r.Context(), so)
 	}))
 	mux.Handle("POST /v1/reinstatements", signed(a, func(_ http.ResponseWriter, r *http.Request, so *authority.Signed[api.Reinstatement]) (any, error) {
@@ -77,6 +79,19 @@ func (s *Server) Handler() http.Handler {
 	}))
 	mux.Handle("POST /v1/vouchings", signed(a, func(_ http.ResponseWriter, r *http.Request, so *authority.Signed[api.Vouching]) (any, error) {
 		return a.Vouch(r.Context(), so)
+	}))
+	mux.Handle("POST /v1/logins", signed(a, func(w http.ResponseWriter, r *http.Request, so *authority.Signed[api.Login]) (any, error) {
+		offline, err := readBody[api.Offline](w, r, maxBody)
+		if err != nil {
+			return nil, err
+		}
+		return a.Login(r.Context(), so, offline)
+	}))
+	mux.Handle("POST /v1/logouts", signed(a, func(_ http.ResponseWriter, r *http.Request, so *authority.Signed[api.Logout]) (any, error) {
+		return a.Logout(r.Context(), so)
+	}))
+	mux.Handle("POST /v1/subscriptions", signed(a, func(_ http.ResponseWriter, r *http.Request, so *authority.Signed[api.Subscription]) (any, error) {
+		return a.Subscribe(r.Context(), so)
 	}))
 
 	mux.Handle("GET /v1/policy", reading(a, func(_ http.ResponseWriter, _ *http.Request, who *authority.Reader) (any, error) {
@@ -163,25 +178,37 @@ func signed[B signoff.Body](a *authority.Authority, handle call[B]) http.Handler
 			problem.New(problem.Unauthenticated, "%v", err).Try("use the behalf command").Write(w)
 			return
 		}
-		var result any
 		authenticated, err := authority.Authenticate[B](r.Context(), a, so)
-		if err == nil {
-			result, err = handle(w, r, authenticated)
-		}
-		if result != nil || err != nil {
-			reply(w, result, err)
-		}
+		handle.answer(w, r, authenticated, err)
 	}
 }
 
-// reading is signed for a call whose statement must name its URI.
+func (handle call[B]) answer(w http.ResponseWriter, r *http.Request, who *authority.Signed[B], err error) {
+	var result any
+	if err == nil {
+		result, err = handle(w, r, who)
+	}
+	if result != nil || err != nil {
+		reply(w, result, err)
+	}
+}
+
+// reading is signed for a call whose statement must name its URI. It also takes the token for an ID-JAG.
 func reading(a *authority.Authority, handle call[api.Call]) http.HandlerFunc {
-	return signed(a, func(w http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
+	bySignOff := signed(a, func(w http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
 		if who.Body().URI != r.URL.RequestURI() {
 			return nil, problem.New(problem.Unauthenticated, "the sign-off is for another call").Try("sign this one")
 		}
 		return handle(w, r, who)
 	})
+	return func(w http.ResponseWriter, r *http.Request) {
+		if token := bearerOf(r); token != "" {
+			who, err := a.Bearer(token)
+			handle.answer(w, r, who, err)
+		} else {
+			bySignOff(w, r)
+		}
+	}
 }
 
 // readBody never returns nil.

@@ -12,14 +12,13 @@ import (
 	"slices"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/store"
-	"github.com/behalf-iam/behalf/internal/tpm"
-
 	"github.com/gofrs/flock"
 
 	"github.com/behalf-iam/behalf/internal/home"
 	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/store"
+	"github.com/behalf-iam/behalf/internal/tpm"
 	"github.com/behalf-iam/behalf/internal/vault"
 	"github.com/behalf-iam/behalf/ockam"
 )
@@ -30,6 +29,7 @@ type settings struct {
 	LogKey         string       `json:"log_key"`
 	LogSuccessions []string     `json:"log_successions,omitzero"`
 	VaultKey       keys.Wrapped `json:"vault_key"`
+	OIDC           *oidcKeys    `json:"oidc,omitzero"`
 	DB             string       `json:"db,omitzero"`
 }
 
@@ -40,6 +40,8 @@ const (
 	AuthorityKey = "authority"
 	LogKey       = "log"
 	SecretsKey   = "secrets"
+	OIDCKey      = "oidc"
+	NextOIDCKey  = "oidc-next"
 )
 
 func ring(h home.Home) keys.Ring { return keys.Ring{Dir: h.Server()} }
@@ -120,7 +122,11 @@ func Keys(h home.Home) (map[string]string, error) {
 		return nil, err
 	}
 	authority, err := keys.ReadURI(h.Server())
-	return map[string]string{AuthorityKey: authority, LogKey: saved.LogKey, SecretsKey: saved.VaultKey.Key}, err
+	uris := map[string]string{AuthorityKey: authority, LogKey: saved.LogKey, SecretsKey: saved.VaultKey.Key}
+	if saved.OIDC != nil {
+		uris[OIDCKey], uris[NextOIDCKey] = saved.OIDC.Current.URI, saved.OIDC.Next.URI
+	}
+	return uris, err
 }
 
 // RotateKey replaces one of the server's keys with a new one, in holder or else where it
@@ -134,7 +140,11 @@ func RotateKey(h home.Home, which, holder string, now time.Time) error {
 		return err
 	}
 	var old string
-	err := changeSettings(h, func(saved *settings) error {
+	err := changeSettings(h, func(saved *settings) (err error) {
+		if which == OIDCKey {
+			old, err = saved.rotateOIDC(h, holder, now)
+			return err
+		}
 		if which == LogKey {
 			old = saved.LogKey
 			return saved.rotateLogKey(h, cmp.Or(holder, keys.Holder(old)))

@@ -24,6 +24,13 @@ type link struct {
 	streams map[*stream]struct{}
 }
 
+func (l *link) Address() string {
+	if address, ok := l.RemoteAddr().(*net.TCPAddr); ok {
+		return address.AddrPort().Addr().Unmap().WithZone("").String()
+	}
+	return ""
+}
+
 func (l *link) Hangup() { go l.mux.Close() }
 
 func (l *link) Nudge(after time.Duration) {

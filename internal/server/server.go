@@ -12,15 +12,15 @@ import (
 	"sync"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/checker"
-
 	"github.com/gofrs/flock"
 
 	"github.com/behalf-iam/behalf/internal/attest"
 	"github.com/behalf-iam/behalf/internal/authority"
+	"github.com/behalf-iam/behalf/internal/checker"
 	"github.com/behalf-iam/behalf/internal/gateway"
 	"github.com/behalf-iam/behalf/internal/home"
 	"github.com/behalf-iam/behalf/internal/measure"
+	"github.com/behalf-iam/behalf/internal/outside"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/signoff"
 	"github.com/behalf-iam/behalf/internal/store"
@@ -36,6 +36,8 @@ type Config struct {
 	DB string
 	// Network is the way to tools. The default is this machine's, with no proxy.
 	Network gateway.Network
+	// Fetch reads a secret from an outside store. The default is that of [outside.Stores].
+	Fetch func(ctx context.Context, uri string) (string, error)
 	// Holder is where [Found] makes the server's keys. The default is files.
 	Holder string
 	// Attest, if set, is the kind of evidence that the server shows of its Machine.
@@ -56,6 +58,7 @@ type Server struct {
 	authority *authority.Authority
 	gateway   *gateway.Gateway
 	metrics   *metrics
+	issuer    *issuer
 
 	webhook   *webhook.Sender
 	attesting sync.Mutex
@@ -97,6 +100,9 @@ func Found(ctx context.Context, c Config, files policy.Files, sign func(server o
 func open(ctx context.Context, c Config, create bool) (*Server, error) {
 	if c.Now == nil {
 		c.Now = time.Now
+	}
+	if c.Fetch == nil {
+		c.Fetch = new(outside.Stores).Fetch
 	}
 	c.Log = cmp.Or(c.Log, slog.New(slog.DiscardHandler))
 	s := &Server{config: c}
@@ -160,9 +166,11 @@ func (s *Server) openState(ctx context.Context, create bool) error {
 		return err
 	}
 	s.webhook = webhook.New(secrets, s.config.Network, s.config.Log)
+	s.issuer = &issuer{home: h, now: s.config.Now}
 	s.authority, err = authority.Open(ctx, authority.Config{
 		Identity: identity, Store: s.store, LogSigner: logSigner, Vault: secrets, Now: s.config.Now, Log: s.config.Log,
 		Notify: s.webhook.Send, TestRoot: s.config.TestRoot, Checkers: &checker.Client{Transport: s.config.Network.Transport},
+		Transport: s.config.Network.TransportUnder, OIDCKey: s.issuer.signer, Fetch: s.config.Fetch,
 	})
 	if err != nil {
 		return err

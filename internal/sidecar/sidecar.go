@@ -126,6 +126,10 @@ func (s *Sidecar) authenticate(conn net.Conn, in *bufio.Reader) (*http.Request, 
 			_, _ = io.WriteString(conn, "HTTP/1.1 400 Bad Request\r\nConnection: close\r\nContent-Length: 0\r\n\r\n")
 			return nil, nil
 		}
+		if !req.URL.IsAbs() && strings.TrimSuffix(req.URL.Path, "/") == standInPath {
+			answerStandIn(conn, req, in)
+			break
+		}
 		scheme, got, _ := strings.Cut(req.Header.Get("Proxy-Authorization"), " ")
 		if strings.EqualFold(scheme, "Basic") && subtle.ConstantTimeCompare([]byte(got), []byte(want)) == 1 {
 			return req, head

@@ -2,7 +2,8 @@
 //
 // A statement is one line of JSON with one possible encoding. An SSH proof is in
 // the format of ssh-keygen -Y sign, under the namespace "behalf", so it can be
-// checked without this program.
+// checked without this program. A login's proof is an ID token whose nonce is the
+// statement's hash.
 package signoff
 
 import (
@@ -16,6 +17,7 @@ import (
 	"golang.org/x/crypto/ssh"
 
 	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/jwt"
 	"github.com/behalf-iam/behalf/internal/text"
 	"github.com/behalf-iam/behalf/ockam"
 )
@@ -106,9 +108,12 @@ func (h *Header) Fresh(server ockam.Identifier, now time.Time) error {
 type SignOff struct {
 	Statement string `json:"statement"`
 	SSH       string `json:"ssh,omitempty"` // an armored SSH signature
+	IDToken   string `json:"id_token,omitempty"`
+	// IDPKey signed the ID token. The server sets it from the IdP's own keys.
+	IDPKey *jwt.Key `json:"idp_key,omitzero"`
 
-	// Presence says that the proof shows a touch of a security key. Verify sets
-	// it from the proof, whatever the sender claimed.
+	// Presence says that the proof shows a touch of a security key, or a fresh login with
+	// MFA. Verifying sets it from the proof, whatever the sender claimed.
 	Presence bool `json:"presence"`
 }
 
@@ -120,6 +125,10 @@ type Person struct {
 	Name    string
 	Roles   []string
 	SSHKeys []ssh.PublicKey
+	// Subject, or else Email, names their account at the IdP, if the policy lists one.
+	Subject, Email string
+	// Groups are those of a login that gave them roles.
+	Groups []string
 }
 
 // HasRole reports whether p has any of roles. A nil Person has none.
@@ -129,7 +138,7 @@ func (p *Person) HasRole(roles []string) bool {
 
 // CanSign reports whether p has a way to give a sign-off, with presence if that is asked.
 func (p *Person) CanSign(presence bool) bool {
-	return slices.ContainsFunc(p.SSHKeys, func(k ssh.PublicKey) bool { return !presence || isSecurityKey(k) })
+	return p.Subject != "" || p.Email != "" || slices.ContainsFunc(p.SSHKeys, func(k ssh.PublicKey) bool { return !presence || isSecurityKey(k) })
 }
 
 // People are all whom a policy names. No two share a name or a key.
@@ -186,7 +195,7 @@ func (s *SignOff) Key() (ssh.PublicKey, error) {
 	return sig.PublicKey, nil
 }
 
-// Verify checks the proof and returns which of people gave it.
+// Verify checks an SSH proof and returns which of people gave it.
 func (s *SignOff) Verify(people People) (*Person, error) {
 	s.Presence = false
 	person, err := s.Holder(people)

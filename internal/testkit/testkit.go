@@ -22,6 +22,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/client"
 	"github.com/behalf-iam/behalf/internal/codec"
 	"github.com/behalf-iam/behalf/internal/home"
+	"github.com/behalf-iam/behalf/internal/jwt"
 	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
@@ -89,14 +90,16 @@ type Kit struct {
 	// TPM, if set, holds agents' keys.
 	TPM tpm.Device
 
-	signers map[string]*signoff.Signer
-	skew    atomic.Int64
-	stop    func()
+	signers   map[string]*signoff.Signer
+	logins    map[string]*client.Login
+	published atomic.Pointer[jwt.KeySet]
+	skew      atomic.Int64
+	stop      func()
 }
 
 // New starts a Kit, after letting options change its server's configuration.
 func New(t testing.TB, options ...func(*server.Config)) *Kit {
-	k := &Kit{T: t, Upstream: NewUpstream(t), signers: map[string]*signoff.Signer{}}
+	k := &Kit{T: t, Upstream: NewUpstream(t), signers: map[string]*signoff.Signer{}, logins: map[string]*client.Login{}}
 	k.Config = server.Config{Home: home.Home(t.TempDir()), Now: k.Now}
 	for _, option := range options {
 		option(&k.Config)
@@ -196,7 +199,7 @@ func (k *Kit) URL() string { return k.Config.Home.Listening().URL }
 // As returns a client that signs as the named person.
 func (k *Kit) As(name string) *client.Client {
 	c := Must(client.New(context.Background(), k.URL(), &http.Transport{DisableKeepAlives: true}))
-	c.Signer, c.Now = k.Signer(name), k.Now
+	c.Signer, c.Login, c.Now = k.Signer(name), k.logins[name], k.Now
 	return c
 }
 

@@ -41,6 +41,15 @@ func SigningTemplate() tpm2.TPMTPublic {
 		}})}
 }
 
+// RSATemplate is SigningTemplate for an RSA key that signs with PKCS #1 v1.5.
+func RSATemplate(bits tpm2.TPMKeyBits) tpm2.TPMTPublic {
+	template := SigningTemplate()
+	template.Type, template.Parameters = tpm2.TPMAlgRSA, tpm2.NewTPMUPublicParms(tpm2.TPMAlgRSA, &tpm2.TPMSRSAParms{KeyBits: bits, Scheme: tpm2.TPMTRSAScheme{
+		Scheme: tpm2.TPMAlgRSASSA, Details: tpm2.NewTPMUAsymScheme(tpm2.TPMAlgRSASSA, &tpm2.TPMSSigSchemeRSASSA{HashAlg: tpm2.TPMAlgSHA256}),
+	}})
+	return template
+}
+
 func (s *session) storageKey() (*object, error) {
 	return s.primary(tpm2.TPMRHOwner, tpm2.ECCSRKTemplate)
 }
@@ -107,7 +116,7 @@ func (d Device) Holds(b *Blob) error {
 	})
 }
 
-// Sign signs a SHA-256 digest, and returns the signature in ASN.1.
+// Sign signs a SHA-256 digest. The signature of a P-256 key is in ASN.1.
 func (d Device) Sign(b *Blob, digest []byte) (signature []byte, err error) {
 	err = d.do(func(s *session) error {
 		key, _, err := s.load(b)
@@ -118,6 +127,10 @@ func (d Device) Sign(b *Blob, digest []byte) (signature []byte, err error) {
 			Validation: tpm2.TPMTTKHashCheck{Tag: tpm2.TPMSTHashCheck, Hierarchy: tpm2.TPMRHNull}}.Execute(s)
 		if err != nil {
 			return err
+		}
+		if whole, err := reply.Signature.Signature.RSASSA(); err == nil {
+			signature = whole.Sig.Buffer
+			return nil
 		}
 		pair, err := reply.Signature.Signature.ECDSA()
 		if err == nil {

@@ -1,0 +1,225 @@
+package authority
+
+import (
+	"cmp"
+	"context"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/crypto/ssh"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/signoff"
+	"github.com/behalf-iam/behalf/internal/store"
+	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/internal/vault"
+)
+
+// This file keeps what the log says of people's accounts at the IdP.
+
+// maxLogins is the most that one person may have at once.
+const maxLogins = 256
+
+// An account is a person as of their last login.
+type account struct {
+	issuer, subject, email string
+	groups                 []string
+	loggedOut              time.Time
+	logins                 map[string]*login
+	risk                   policy.Risk
+	// exchanged counts the ID-JAGs of a month, by audience.
+	exchanged map[string]ledger.Entry
+}
+
+// A login lets a key or a token read as a person. It is never a sign-off.
+type login struct {
+	person, issuer string
+	made, expires  time.Time
+	idToken        string
+	refresh        vault.Sealed
+}
+
+func (s *state) account(name string) *account {
+	if s.accounts[name] == nil {
+		s.accounts[name] = &account{logins: map[string]*login{}, exchanged: map[string]ledger.Entry{}}
+	}
+	return s.accounts[name]
+}
+
+// known returns a person's account at the policy's IdP, which is empty if they have never logged in there.
+func (s *state) known(name string) *account {
+	if ac := s.accounts[name]; ac != nil && s.policy.IdP != nil && ac.issuer == s.policy.IdP.Issuer {
+		return ac
+	}
+	return new(account)
+}
+
+// subjectOf returns the IdP's name for a person, or "".
+func (s *state) subjectOf(name string) string {
+	if listed := s.policy.People.Named(name); listed != nil && (listed.Subject != "" || listed.Email == "") {
+		return listed.Subject
+	}
+	return s.known(name).subject
+}
+
+// A signatory is who gave a sign-off. Groups count only if that was a login, which showed them.
+type signatory struct {
+	person  string
+	byLogin bool
+}
+
+func signatoryOf(person string, so *signoff.SignOff) signatory {
+	return signatory{person, so != nil && so.IDToken != ""}
+}
+
+func (s *state) groupsOf(who signatory) []string {
+	if !who.byLogin {
+		return nil
+	}
+	return s.known(who.person).groups
+}
+
+// personOf returns a signatory with the roles that they have now, or nil.
+func (s *state) personOf(who signatory) *signoff.Person {
+	return s.policy.Person(who.person, s.groupsOf(who))
+}
+
+func (s *state) applyAccount(e *ledger.Entry) store.Retention {
+	ac := s.account(e.Person)
+	switch e.Type {
+	case ledger.PersonIdentified:
+		ac.issuer, ac.subject, ac.email, ac.groups = e.Issuer, e.Subject, e.Email, e.Groups
+		s.reconsider(e.Person)
+	case ledger.PersonRisk:
+		ac.risk = policy.Risk(e.Risk)
+		s.reconsider(e.Person)
+	case ledger.PersonLoggedIn:
+		l := &login{person: e.Person, issuer: e.Issuer, made: e.Time, expires: e.Expires}
+		if e.SignOff != nil {
+			l.idToken, l.refresh = e.SignOff.IDToken, vault.Sealed{Name: "refresh token", ID: e.SignOff.Hash(), Box: e.Sealed}
+		}
+		s.logins[e.Login], ac.logins[e.Login] = l, l
+		return store.Retention{Topic: "login/" + e.Person, Until: e.Expires}
+	case ledger.PersonLoggedOut:
+		for key := range ac.logins {
+			delete(s.logins, key)
+		}
+		clear(ac.logins)
+		if ac.loggedOut = e.Time; e.Signal != "" {
+			s.signals[e.Signal] = e
+		}
+		return store.Retention{Topic: "logout/" + e.Person, Until: e.Time.Add(signalMemory), Forget: "login/" + e.Person}
+	}
+	return store.Retention{Topic: e.Type + "/" + e.Person, Replace: true}
+}
+
+// reconsider has a person's grants and open requests held to what has changed about them.
+func (s *state) reconsider(person string) {
+	for _, g := range s.grants {
+		if g.person == person {
+			g.allowance.Store(nil)
+			s.touched, s.weakened = append(s.touched, g), true
+		}
+	}
+}
+
+func (s *state) forgetLogins(t time.Time) {
+	for key, l := range s.logins {
+		if l.expires.Before(t) {
+			delete(s.logins, key)
+			delete(s.accounts[l.person].logins, key)
+		}
+	}
+	maps.DeleteFunc(s.signals, func(_ string, e *ledger.Entry) bool { return e.Time.Add(signalMemory).Before(t) })
+}
+
+// loggedIn returns the person for whom a key or a token may read, or nil.
+func (s *state) loggedIn(key string, now time.Time) *signoff.Person {
+	l := s.logins[key]
+	if l == nil || !now.Before(l.expires) || s.policy.IdP == nil || l.issuer != s.policy.IdP.Issuer {
+		return nil
+	}
+	// An ID-JAG shows neither MFA nor groups, so it gets no role from one.
+	person := s.personOf(signatory{l.person, true})
+	if person == nil || person.Subject != "" && s.known(l.person).subject != "" && person.Subject != s.known(l.person).subject {
+		return nil
+	} else if l.idToken == "" {
+		return cmp.Or(s.policy.People.Named(l.person), &signoff.Person{Name: l.person})
+	}
+	return person
+}
+
+// objection returns why the log is against a login that was asked for at a time, or nil.
+func (s *state) objection(person *signoff.Person, subject string, asked time.Time) *problem.Problem {
+	if before := s.known(person.Name).subject; before != "" && before != subject && person.Subject != subject {
+		return problem.New(problem.Unauthenticated, "%s was the account %s, and this is %s", person.Name, before, subject).
+			Try("if that is the same person, an owner can list them in %s with the new subject", policy.PeopleFile)
+	}
+	if ac := s.accounts[person.Name]; ac != nil && !asked.After(ac.loggedOut) {
+		return problem.New(problem.Unauthenticated, "%s has been logged out since", person.Name).Try("log in again")
+	}
+	return nil
+}
+
+// noteAccount records what a login has shown, if that is news, and ends the grants that rested on a lost group.
+func (s *state) noteAccount(b *ledger.Batch, person *signoff.Person, shown *signoff.Account, so *signoff.SignOff) {
+	ac, email, groups := s.known(person.Name), strings.ToLower(text.Clip(shown.Email, 320)), slices.Compact(slices.Sorted(slices.Values(person.Groups)))
+	if ac.subject == shown.Subject && ac.email == email && slices.Equal(ac.groups, groups) {
+		return
+	}
+	b.Add(&ledger.Entry{Type: ledger.PersonIdentified, Person: person.Name, Issuer: s.policy.IdP.Issuer, Subject: shown.Subject, Email: email, Groups: groups, SignOff: so})
+	s.endUnanswered(b)
+}
+
+func loginKey(key ssh.PublicKey) string { return codec.Hash(key.Marshal()) }
+
+func (s *state) roomForLogin(person string, now time.Time) *problem.Problem {
+	open := 0
+	for _, l := range s.known(person).logins {
+		if now.Before(l.expires) {
+			open++
+		}
+	}
+	if open >= maxLogins {
+		return problem.New(problem.RateLimited, "%s has %d logins", person, open).Try("end them with behalf logout")
+	}
+	return nil
+}
+
+// Login lets a key read as the person who has just logged in, and keeps their refresh token, if they send one.
+func (a *Authority) Login(ctx context.Context, s *Signed[api.Login], offline *api.Offline) (*api.Result, error) {
+	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
+		st := a.state
+		key, err := signoff.ParseSSHKey(s.body.Key)
+		switch {
+		case s.account == nil:
+			return nil, problem.New(problem.BadRequest, "only the IdP proves a login").Try("use behalf login")
+		case err != nil || st.logins[loginKey(key)] != nil || len(offline.RefreshToken) > api.MaxSecret:
+			return nil, problem.New(problem.BadRequest, "a login needs a key of its own").Try("use behalf login")
+		}
+		if p := st.roomForLogin(person.Name, b.Now); p != nil {
+			return nil, p
+		}
+		e := &ledger.Entry{Type: ledger.PersonLoggedIn, Person: person.Name, Issuer: st.policy.IdP.Issuer, Login: loginKey(key), Expires: b.Now.Add(st.policy.IdP.LoginFor), SignOff: s.signOff}
+		if offline.RefreshToken != "" && st.policy.Tools.Uses(policy.XAA) {
+			e.Sealed = a.vault.Seal(s.signOff.Hash(), offline.RefreshToken)
+		}
+		b.Add(e)
+		return &api.Result{Entry: e.Index, Login: &api.LoggedIn{Person: person.Name, Groups: person.Groups, Expires: e.Expires}}, nil
+	})
+}
+
+// Logout ends a person's logins.
+func (a *Authority) Logout(ctx context.Context, s *Signed[api.Logout]) (*api.Result, error) {
+	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
+		e := &ledger.Entry{Type: ledger.PersonLoggedOut, Person: person.Name, By: person.Name}
+		b.Add(e)
+		return &api.Result{Entry: e.Index}, nil
+	})
+}

@@ -1,0 +1,195 @@
+package authority
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/idp"
+	"github.com/behalf-iam/behalf/internal/jwt"
+	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/oauth"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/scope"
+	"github.com/behalf-iam/behalf/internal/store"
+)
+
+// This file gives a permit's holder what it takes to obtain a credential for the run.
+
+// Tenure ends when what was obtained for the run is void: when it lapses or ends, or under a new policy.
+func (p *Permit) Tenure() context.Context { return p.tenure }
+
+// Holder names whom a credential is obtained for. A lease that a tool reads itself describes one run.
+func (p *Permit) Holder() string {
+	if p.Tool.Credential.Form == policy.JWT {
+		return p.entry.Run
+	}
+	return p.entry.Grant
+}
+
+// issuing runs issue at its place in the log, if the run still stands there, and adds the entry that it completes.
+func (p *Permit) issuing(issue func(*ledger.Batch, *run, *ledger.Entry) *problem.Problem) error {
+	a, c := p.session.authority, p.session.caller.Load()
+	return a.ledger.Append(p.tenure, func(b *ledger.Batch) error {
+		r, refusal := a.state.standing(c, b.Now)
+		if refusal == nil && a.state.policy != p.assessment.policy {
+			refusal = problem.New(problem.Unavailable, "a new policy has come into force").Try("send the request again")
+		}
+		e := c.entry(ledger.LeaseIssued)
+		e.Tool, e.Request, e.Form, e.Audience = p.Tool.Name, p.entry.Index, string(p.Tool.Credential.Form), p.Tool.Credential.Audience
+		if refusal == nil {
+			refusal = issue(b, r, e)
+		}
+		if refusal != nil {
+			return refusal
+		}
+		b.Add(e)
+		return nil
+	})
+}
+
+// Lease records a new lease for the tool's audience, lets adapt add to it, and signs it.
+func (p *Permit) Lease(adapt func(*api.Lease)) (string, *api.Lease, error) {
+	a, spec, v := p.session.authority, &p.Tool.Credential, p.assessment.policy
+	signer, err := a.OIDCKey()
+	if err != nil {
+		return "", nil, problem.From(err)
+	}
+	l := &api.Lease{Issuer: v.Tools.Issuer, Audience: spec.Audience, ID: rand.Text(), Tool: p.Tool.Name, Policy: v.Hash, Matrix: v.MatrixHash, Catalog: v.CatalogHash}
+	var recorded *ledger.Entry
+	if err := p.issuing(func(b *ledger.Batch, r *run, e *ledger.Entry) *problem.Problem {
+		g := r.grant
+		recorded, e.Lease, e.KeyID, e.Expires = e, l.ID, signer.Public.KeyID, earliest(b.Now.Add(spec.Life), g.Expires).Truncate(time.Second)
+		l.Subject, l.Person, l.Grant, l.Depth = cmp.Or(spec.Subject, g.person), g.person, g.ID(), g.depth
+		l.Expires, l.Assurance, l.Attestation = e.Expires.Unix(), string(p.assessment.input.Assurance), r.evidence
+		// It is backdated, and even so lasts no longer than the limit.
+		l.IssuedAt = max(b.Now.Add(-oauth.Backdate).Unix(), l.Expires-int64(policy.MaxLease.Seconds()))
+		l.Scopes = slices.DeleteFunc(slices.Clone(g.allowed(a.state).scope), func(s scope.Scope) bool { return s.Tool() != l.Tool })
+		next := &l.Act
+		for link := range g.chain {
+			*next = &api.Actor{Subject: link.Agent, Identifier: link.agent.identifier}
+			next = &(*next).Act
+		}
+		return nil
+	}); err != nil {
+		return "", nil, problem.From(err)
+	}
+	if l.Entry = recorded.Index; adapt != nil {
+		adapt(l)
+	}
+	token, err := signer.Sign("JWT", l)
+	if err != nil {
+		a.log.Error("the server's OIDC key did not sign", "error", err)
+		return "", nil, problem.From(err)
+	}
+	return token, l, nil
+}
+
+// Registration returns the IdP, and the way to authenticate there for the run: as its agent's own
+// registration, or for an ID-JAG also as the server's. A sub-agent has no name that a person
+// gave it, so it goes by the agent above it.
+func (p *Permit) Registration() (*idp.Provider, oauth.Client, error) {
+	a, c := p.session.authority, p.assessment.policy.IdP
+	a.mu.RLock()
+	g := a.state.grants[p.entry.Grant]
+	for g != nil && g.agent.ephemeral() {
+		g = g.parent
+	}
+	a.mu.RUnlock()
+	var r *policy.Registration
+	if g != nil {
+		r = c.Agents[g.Agent]
+	}
+	if p.Tool.Credential.Form == policy.XAA {
+		r = cmp.Or(r, c.Exchange)
+	}
+	if r == nil {
+		return nil, oauth.Client{}, problem.New(problem.Unavailable, "%s is reached as an agent's own registration at the IdP, and %s has none", p.Tool.Name, p.entry.Agent).
+			Try("an owner can link one, under idp and agents in %s", policy.PeopleFile)
+	}
+	client, err := a.client(c, r)
+	return a.provider(c), client, err
+}
+
+// Obtained records that a client has obtained a token for the run. It must not be used if that fails.
+func (p *Permit) Obtained(client string, t *oauth.Token) error {
+	st := p.session.authority
+	return p.issuing(func(b *ledger.Batch, r *run, e *ledger.Entry) *problem.Problem {
+		if e.Client, e.Expires = client, b.Now.Add(t.Life()); e.Form == string(policy.XAA) {
+			e.Exchanged = st.state.exchanged(r.grant.person, e.Audience, b.Now) + 1
+		}
+		return nil
+	})
+}
+
+// Returned records what became of a token at its teardown.
+func (p *Permit) Returned(outcome string) {
+	e := p.sequel(ledger.LeaseEnded)
+	e.Action, e.Resource, e.Detail = "", "", outcome
+	p.session.authority.ledger.AppendLater(e)
+}
+
+// exchanged counts the ID-JAGs of the calendar month, in UTC.
+func (s *state) exchanged(person, audience string, now time.Time) int64 {
+	const month = "2006-01"
+	if ac := s.accounts[person]; ac != nil && ac.exchanged[audience].Time.Format(month) == now.UTC().Format(month) {
+		return ac.exchanged[audience].Exchanged
+	}
+	return 0
+}
+
+func (s *state) applyLease(e *ledger.Entry) store.Retention {
+	if e.Exchanged == 0 {
+		return store.Retention{}
+	}
+	s.account(e.Person).exchanged[e.Audience] = ledger.Entry{Time: e.Time, Exchanged: e.Exchanged}
+	return store.Retention{Topic: "exchanged/" + e.Person + "/" + e.Audience, Replace: true, Until: e.Time.AddDate(0, 1, 4)}
+}
+
+// quota returns what is left of a person's ID-JAGs for a tool, in words, once that is a fifth or less.
+func (s *state) quota(person string, tool *policy.Tool, now time.Time) (warning string, spent bool) {
+	if tool.Credential.Form != policy.XAA {
+		return "", false
+	}
+	quota, used := s.policy.IdP.Quota, s.exchanged(person, tool.Credential.Audience, now)
+	if quota == 0 || used*5 < quota*4 {
+		return "", false
+	}
+	return fmt.Sprintf("%s has used %d of this month's %d ID-JAGs for %s", person, used, quota, tool.Name), used >= quota
+}
+
+// SubjectToken returns the best proof of the run's person that the IdP may still take for an ID-JAG.
+func (p *Permit) SubjectToken() (best idp.SubjectToken, _ error) {
+	a, person := p.session.authority, p.entry.Person
+	a.mu.RLock()
+	defer a.mu.RUnlock()
+	now := a.now()
+	if warning, spent := a.state.quota(person, p.Tool, now); spent {
+		return best, problem.New(problem.RateLimited, "%s", warning).Try("wait for the next month; with a licence that allows more, an owner can raise id_jag_quota")
+	}
+	var idTokens []string
+	if g := a.state.grants[p.entry.Grant]; g != nil {
+		idTokens = append(idTokens, g.root().link.SignOff.IDToken)
+	}
+	for _, l := range slices.SortedFunc(maps.Values(a.state.known(person).logins), func(x, y *login) int { return y.made.Compare(x.made) }) {
+		if refresh, err := a.vault.Unseal(l.refresh); err == nil && now.Before(l.expires) && l.issuer == p.assessment.policy.IdP.Issuer {
+			return idp.SubjectToken{Type: "refresh_token", Value: refresh}, nil
+		}
+		idTokens = append(idTokens, l.idToken)
+	}
+	for _, raw := range idTokens {
+		if t, err := jwt.Parse(raw); err == nil && t.Expires.Time().After(now) {
+			return idp.SubjectToken{Type: "id_token", Value: raw}, nil
+		}
+	}
+	return best, problem.New(problem.Unavailable, "%s is reached for %s, who has no login that the IdP would still take", p.Tool.Name, person).Try("%s must run: behalf login", person)
+}
+
+// OIDCKey returns the server's, with which it authenticates where it has no secret.
+func (p *Permit) OIDCKey() (*jwt.Signer, error) { return p.session.authority.OIDCKey() }

@@ -1,0 +1,98 @@
+package authority
+
+import (
+	"cmp"
+	"context"
+	"sync"
+
+	"github.com/behalf-iam/behalf/internal/fga"
+	"github.com/behalf-iam/behalf/internal/idp"
+	"github.com/behalf-iam/behalf/internal/jwt"
+	"github.com/behalf-iam/behalf/internal/oauth"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/problem"
+)
+
+// This file holds the ways to the services that a policy names.
+
+type remotes struct {
+	mu       sync.Mutex
+	idpName  string
+	provider *idp.Provider
+
+	store     *policy.RemoteStore
+	secretID  string
+	relations *fga.Client
+}
+
+// provider keeps the IdP's keys and rate limits from one policy version to the next.
+func (a *Authority) provider(c *policy.IdP) *idp.Provider {
+	r := &a.remotes
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if name := c.Issuer + c.PEM; r.idpName != name {
+		r.idpName, r.provider = name, idp.New(c.Issuer, a.transport(c.URL, c.CA), a.now)
+	}
+	return r.provider
+}
+
+// unseal returns a secret, if it may be sent to a destination. An empty name is none.
+func (a *Authority) unseal(name, destination string) (value, id string, _ *problem.Problem) {
+	a.mu.RLock()
+	sealed, refusal := a.state.secretFor(name, destination)
+	a.mu.RUnlock()
+	if refusal != nil || name == "" {
+		return "", "", refusal
+	}
+	value, err := a.vault.Unseal(sealed)
+	if err != nil {
+		return "", "", problem.New(problem.Unavailable, "%v", err).Try("an owner must enter it again: behalf secret set %s", name)
+	}
+	return value, sealed.ID, nil
+}
+
+// client returns how to authenticate as a registration.
+func (a *Authority) client(c *policy.IdP, r *policy.Registration) (client oauth.Client, err error) {
+	client.ID = r.ClientID
+	value, _, refusal := a.unseal(cmp.Or(r.Secret, r.Key), c.Destination(r))
+	switch {
+	case refusal != nil:
+		return client, refusal
+	case r.Secret != "":
+		client.Secret = value
+	case r.Key == "":
+		client.Signer, err = a.OIDCKey()
+	default:
+		if client.Signer, err = jwt.ParseSigner(value); err != nil {
+			err = problem.New(problem.Unavailable, "the secret %s cannot be used: %v", r.Key, err).Try("an owner must enter it again: behalf secret set %s", r.Key)
+		}
+	}
+	return client, err
+}
+
+// OIDCKey returns the key that signs leases now.
+func (a *Authority) OIDCKey() (*jwt.Signer, error) {
+	signer, err := a.oidcKey()
+	if err != nil {
+		a.log.Error("the server's OIDC key cannot be used", "error", err)
+	}
+	return signer, err
+}
+
+// asker returns the way to a version's store of relations, which is used only if it has one.
+func (a *Authority) asker(ctx context.Context, store *policy.RemoteStore) policy.AskFunc {
+	return func(e policy.Edge, roles []policy.Edge) (bool, error) {
+		secret, id, refusal := a.unseal(store.Credential.Secret, store.Destination())
+		if refusal != nil {
+			return false, refusal
+		}
+		r := &a.remotes
+		r.mu.Lock()
+		if r.store != store || r.secretID != id {
+			r.store, r.secretID, r.relations = store, id, fga.New(store, secret, a.transport)
+		}
+		client := r.relations
+		r.mu.Unlock()
+		return client.Check(ctx, e, roles)
+	}
+}

@@ -1,0 +1,93 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/go-json-experiment/json/jsontext"
+	"github.com/spf13/cobra"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/cloud"
+	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/durable"
+	"github.com/behalf-iam/behalf/internal/oauth"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/text"
+)
+
+func (a *app) issuerExportCommand() *cobra.Command {
+	return a.command(spec{
+		use: "export DIR", short: "Write the OIDC discovery document and the public keys, for static hosting",
+		long: "Publish DIR at the policy's issuer, and the server itself need not be public. The keys include the next one,\n" +
+			"so export again after each behalf key rotate oidc, and before the one after it.",
+		example: "behalf issuer export site", args: 1,
+		run: func(ctx context.Context, args []string) error {
+			c, _, err := a.dial(ctx)
+			if err != nil {
+				return err
+			}
+			var about oauth.Metadata
+			for _, path := range []string{oauth.OpenID, api.KeySetPath} {
+				var document jsontext.Value
+				if err := c.GetPublic(ctx, path, &document); err != nil {
+					return err
+				}
+				file := filepath.Join(args[0], filepath.FromSlash(path))
+				// A web server must be able to read them.
+				if err := os.MkdirAll(filepath.Dir(file), 0o755); err != nil { //nolint:gosec // they are public
+					return err
+				}
+				if err := errors.Join(durable.Write(file, append(document, '\n')), os.Chmod(file, 0o644), codec.UnmarshalLoose(document, &about)); err != nil { //nolint:gosec // the same
+					return err
+				}
+				say("publish %s at %s%s, as application/json", file, about.Issuer, path)
+			}
+			return nil
+		},
+	})
+}
+
+func (a *app) cloudSetupCommand() *cobra.Command {
+	return a.command(spec{
+		use: "setup {aws | gcp | azure}", short: "Print the commands that make a cloud trust this server's leases",
+		long:    "setup reads the active policy, and changes nothing. Someone who administers that cloud runs what it prints.",
+		example: "behalf cloud setup aws", args: 1, reports: true,
+		run: func(ctx context.Context, args []string) error {
+			presets := map[string]string{"aws": "aws", "gcp": "gcs or bigquery", "azure": "azure-blob"}
+			if presets[args[0]] == "" {
+				return usagef("there is no cloud %q: %s", args[0], text.Suggest(args[0], slices.Sorted(maps.Keys(presets))))
+			}
+			c, err := a.connect(ctx)
+			if err != nil {
+				return err
+			}
+			active, err := a.active(ctx, c)
+			if err != nil {
+				return err
+			}
+			if !active.Tools.Uses(policy.Form(args[0])) {
+				return failure("no tool of the active policy is in that cloud", "add one first: behalf tool add "+presets[args[0]])
+			}
+			steps, err := cloud.Setup(&active.Tools, policy.Form(args[0]))
+			if err != nil {
+				return failure(err.Error(), "change issuer in "+policy.ToolsFile)
+			}
+			if a.json {
+				return printJSON(steps)
+			}
+			printLine("# First publish what behalf issuer export writes at %s", active.Tools.Issuer)
+			for _, step := range steps {
+				for line := range strings.Lines("\n" + step.String()) {
+					printLine("%s", strings.TrimSuffix(line, "\n"))
+				}
+			}
+			return nil
+		},
+	})
+}

@@ -1,0 +1,132 @@
+package server
+
+import (
+	"io"
+	"maps"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/authority"
+	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/idp"
+	"github.com/behalf-iam/behalf/internal/jwt"
+	"github.com/behalf-iam/behalf/internal/oauth"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/problem"
+)
+
+// This file has the routes that the IdP and apps call. None takes a sign-off, and each
+// answers in the form of its own standard.
+
+const maxSignal = 2 * jwt.MaxSize
+
+func (s *Server) addIdPRoutes(mux *http.ServeMux) {
+	mux.HandleFunc("GET "+oauth.OpenID, s.serveDiscovery)
+	mux.HandleFunc("GET "+api.KeySetPath, s.serveKeySet)
+	mux.HandleFunc("GET "+oauth.RFC8414, s.serveOAuthMetadata)
+	mux.HandleFunc("POST "+authority.TokenPath, s.serveToken)
+	mux.HandleFunc("POST "+idp.SignalsPath, s.serveEvent)
+	mux.HandleFunc("POST "+idp.LogoutPath, s.serveUniversalLogout)
+}
+
+func replyWith(w http.ResponseWriter, status int, v any) {
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(status)
+	reply(w, v, nil)
+}
+
+func (s *Server) serveEvent(w http.ResponseWriter, r *http.Request) {
+	token, _ := io.ReadAll(io.LimitReader(r.Body, maxSignal)) // a part of one does not verify
+	switch err := s.authority.Event(r.Context(), strings.TrimSpace(string(token))); {
+	case err == nil:
+		w.WriteHeader(http.StatusAccepted)
+	case problem.Is(err, problem.Unauthenticated):
+		s.config.Log.Debug("refused an event", "error", err)
+		replyWith(w, http.StatusBadRequest, map[string]string{"err": "authentication_failed", "description": err.Error()})
+	default:
+		reply(w, nil, err)
+	}
+}
+
+func (s *Server) serveUniversalLogout(w http.ResponseWriter, r *http.Request) {
+	switch err := s.authority.UniversalLogout(r.Context(), bearerOf(r), func() *idp.SubjectID {
+		var body struct {
+			Subject *idp.SubjectID `json:"sub_id"`
+		}
+		if b, err := io.ReadAll(io.LimitReader(r.Body, maxSignal)); err != nil || codec.UnmarshalLoose(b, &body) != nil {
+			return nil
+		}
+		return body.Subject
+	}); {
+	case err == nil:
+		w.WriteHeader(http.StatusNoContent)
+	case problem.From(err).Code == problem.Unavailable:
+		replyWith(w, http.StatusUnprocessableEntity, map[string]string{"error": "the logout could not be recorded"})
+	default:
+		reply(w, nil, err)
+	}
+}
+
+func bearerOf(r *http.Request) string {
+	if scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " "); strings.EqualFold(scheme, "Bearer") {
+		return token
+	}
+	return ""
+}
+
+func (s *Server) serveOAuthMetadata(w http.ResponseWriter, _ *http.Request) {
+	c, err := s.authority.Exposed()
+	if err != nil {
+		reply(w, nil, err)
+		return
+	}
+	reply(w, map[string]any{"issuer": c.PublicURL, "token_endpoint": c.PublicURL + authority.TokenPath, "response_types_supported": []string{},
+		"grant_types_supported": []string{oauth.JWTBearer}, "authorization_grant_profiles_supported": []string{"urn:ietf:params:oauth:grant-profile:id-jag"},
+		"scopes_supported": []string{"read"}, "token_endpoint_auth_signing_alg_values_supported": []string{"RS256", "ES256"},
+		"token_endpoint_auth_methods_supported": []string{"client_secret_basic", "client_secret_post", "private_key_jwt"}}, nil)
+}
+
+func (s *Server) serveToken(w http.ResponseWriter, r *http.Request) {
+	w.Header().Set("Cache-Control", "no-store")
+	refuse := func(status int, code string, err error) {
+		if p := problem.From(err); p.Code == problem.Unavailable || p.Code == problem.RateLimited {
+			status, code = p.Status, "temporarily_unavailable"
+		}
+		replyWith(w, status, map[string]string{"error": code, "error_description": problem.From(err).Detail})
+	}
+	r.Body = http.MaxBytesReader(w, r.Body, 2*maxSignal)
+	if r.ParseForm() != nil || slices.ContainsFunc(slices.Collect(maps.Values(r.PostForm)), func(values []string) bool { return len(values) > 1 }) {
+		refuse(http.StatusBadRequest, "invalid_request", problem.New(problem.BadRequest, "the body is not a form with each field once"))
+		return
+	}
+	form := r.PostForm
+	id, secret, assertion := form.Get("client_id"), form.Get("client_secret"), ""
+	if user, password, ok := r.BasicAuth(); ok {
+		id, _ = url.QueryUnescape(user) // what does not decode matches nothing
+		secret, _ = url.QueryUnescape(password)
+	}
+	if form.Get("client_assertion_type") == oauth.AssertionType {
+		assertion = form.Get("client_assertion")
+	}
+	app, err := s.authority.AuthenticateApp(r.Context(), id, secret, assertion)
+	if err != nil {
+		w.Header().Set("WWW-Authenticate", `Basic realm="behalf"`)
+		refuse(http.StatusUnauthorized, "invalid_client", err)
+		return
+	}
+	if form.Get("grant_type") != oauth.JWTBearer {
+		refuse(http.StatusBadRequest, "unsupported_grant_type", problem.New(problem.BadRequest, "only an ID-JAG can be redeemed here"))
+		return
+	}
+	switch token, err := s.authority.Redeem(r.Context(), app, form.Get("assertion")); {
+	case err == nil:
+		reply(w, map[string]any{"access_token": token, "token_type": "Bearer", "expires_in": policy.MaxLease.Seconds(), "scope": "read"}, nil)
+	case problem.Is(err, problem.Forbidden):
+		refuse(http.StatusBadRequest, "access_denied", err)
+	default:
+		refuse(http.StatusBadRequest, "invalid_grant", err)
+	}
+}

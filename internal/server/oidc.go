@@ -1,0 +1,141 @@
+package server
+
+import (
+	"cmp"
+	"net/http"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/home"
+	"github.com/behalf-iam/behalf/internal/jwt"
+	"github.com/behalf-iam/behalf/internal/keys"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/problem"
+)
+
+// previousFor is how long a replaced OIDC key is still published: past what it has signed.
+const previousFor = 2 * policy.MaxLease
+
+// oidcKeys are in the settings from the first time that one is needed. Next is published
+// a whole rotation ahead, since clouds keep a key set for nobody knows how long.
+type oidcKeys struct {
+	Current  oidcKey   `json:"current"`
+	Next     oidcKey   `json:"next"`
+	Previous *jwt.Key  `json:"previous,omitzero"`
+	Rotated  time.Time `json:"rotated"`
+}
+
+type oidcKey struct {
+	URI    string  `json:"uri"`
+	Public jwt.Key `json:"public"`
+}
+
+func newOIDCKey(h home.Home, holder string) (oidcKey, error) {
+	key, err := ring(h).CreateRSA(holder)
+	if err != nil {
+		return oidcKey{}, err
+	}
+	signer, err := jwt.NewSigner(key)
+	if err != nil {
+		return oidcKey{}, err
+	}
+	return oidcKey{key.URI, signer.Public}, nil
+}
+
+// ensureOIDC makes the keys if there are none, in holder or else beside the log's.
+func (saved *settings) ensureOIDC(h home.Home, holder string, now time.Time) (err error) {
+	if saved.OIDC != nil {
+		return nil
+	}
+	k, holder := &oidcKeys{Rotated: now.UTC()}, cmp.Or(holder, keys.Holder(saved.LogKey))
+	if k.Current, err = newOIDCKey(h, holder); err == nil {
+		k.Next, err = newOIDCKey(h, holder)
+	}
+	saved.OIDC = k
+	return err
+}
+
+// rotateOIDC promotes the next key, and makes a new next one. It returns the URI of the one that is done with.
+func (saved *settings) rotateOIDC(h home.Home, holder string, now time.Time) (old string, err error) {
+	k := saved.OIDC
+	if k == nil {
+		return "", saved.ensureOIDC(h, holder, now)
+	}
+	next, err := newOIDCKey(h, cmp.Or(holder, keys.Holder(k.Next.URI)))
+	saved.OIDC = &oidcKeys{Current: k.Next, Next: next, Previous: &k.Current.Public, Rotated: now.UTC()}
+	return k.Current.URI, err
+}
+
+// An issuer has the server's OIDC keys. It reads them afresh each time, and so follows a rotation at once.
+type issuer struct {
+	home home.Home
+	now  func() time.Time
+
+	mu     sync.Mutex
+	uri    string
+	opened *jwt.Signer
+}
+
+func (i *issuer) keys() (*oidcKeys, error) {
+	saved, err := readSettings(i.home)
+	if err == nil && saved.OIDC == nil {
+		err = changeSettings(i.home, func(s *settings) error {
+			saved = s
+			return s.ensureOIDC(i.home, "", i.now())
+		})
+	}
+	return saved.OIDC, err
+}
+
+func (i *issuer) signer() (*jwt.Signer, error) {
+	i.mu.Lock()
+	defer i.mu.Unlock()
+	k, err := i.keys()
+	if err != nil || k.Current.URI == i.uri {
+		return i.opened, err
+	}
+	key, err := ring(i.home).Open(k.Current.URI)
+	if err != nil {
+		return nil, err
+	}
+	if i.opened, err = jwt.NewSigner(key); err == nil {
+		i.uri = k.Current.URI
+	}
+	return i.opened, err
+}
+
+func (s *Server) serveKeySet(w http.ResponseWriter, _ *http.Request) {
+	if p := s.authority.Policy(); p.Tools.Issuer == "" && p.IdP == nil {
+		noIssuer().Write(w)
+		return
+	}
+	k, err := s.issuer.keys()
+	if err != nil {
+		s.config.Log.Error("the server's OIDC keys cannot be read or made", "error", err)
+		reply(w, nil, err)
+		return
+	}
+	set := jwt.KeySet{Keys: []jwt.Key{k.Current.Public, k.Next.Public}}
+	if k.Previous != nil && s.config.Now().Sub(k.Rotated) < previousFor {
+		set.Keys = append(set.Keys, *k.Previous)
+	}
+	w.Header().Set("Cache-Control", "public, max-age=300")
+	reply(w, set, nil)
+}
+
+func noIssuer() *problem.Problem {
+	return problem.New(problem.NotFound, "the policy names no issuer").Try("an owner can set issuer at the top of %s", policy.ToolsFile)
+}
+
+func (s *Server) serveDiscovery(w http.ResponseWriter, _ *http.Request) {
+	at := s.authority.Policy().Tools.Issuer
+	if at == "" {
+		noIssuer().Write(w)
+		return
+	}
+	reply(w, map[string]any{"issuer": at, "jwks_uri": at + api.KeySetPath, "response_types_supported": []string{"id_token"},
+		"subject_types_supported": []string{"public"}, "id_token_signing_alg_values_supported": []string{"RS256"},
+		"claims_supported": strings.Fields("iss sub aud jti iat exp person act depth grant tool scopes assurance attestation policy matrix catalog entry")}, nil)
+}
