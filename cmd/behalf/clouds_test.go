@@ -72,7 +72,7 @@ func TestTheAWSCommandLine(t *testing.T) {
 	cmd := onlyOurs(command(k, "run", "--yes", "--allow", "aws:s3:* logs/**", "--", sh, "-ec", `aws() { "$0" "$@"; }
 		for key in t/09:30.log 'a+b c' x//y; do aws s3 cp "s3://logs/$key" -; done
 		aws s3 sync --quiet up s3://logs/up
-		aws s3 cp --quiet s3://logs/up/big s3://logs/copy --copy-props none
+		aws s3 cp --quiet s3://logs/up/big s3://logs/copy
 		aws s3 cp --quiet s3://logs/copy back; cmp up/big back
 		aws s3api put-object --bucket logs --key whole --body up/big >/dev/null
 		aws s3api delete-objects --bucket logs --delete 'Objects=[{Key=copy},{Key=x//y}]' >/dev/null

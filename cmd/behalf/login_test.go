@@ -4,16 +4,16 @@ package main
 
 import (
 	"bufio"
+	"fmt"
 	"net/http"
 	"net/http/cookiejar"
-	"net/url"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
 
-	"golang.org/x/net/html"
+	"github.com/creack/pty"
 
 	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/need"
@@ -22,27 +22,15 @@ import (
 	"github.com/behalf-iam/behalf/internal/testkit/fake"
 )
 
-// browse visits a page as a person would who agrees to everything: it sends each form that it is shown.
-func browse(address string) {
-	client := &http.Client{Jar: Must(cookiejar.New(nil)), Transport: &http.Transport{DisableKeepAlives: true}}
-	for page := Must(client.Get(address)); ; {
-		action, fields := "", url.Values{}
-		for n := range Must(html.Parse(page.Body)).Descendants() {
-			attributes := map[string]string{}
-			for _, a := range n.Attr {
-				attributes[a.Key] = a.Val
-			}
-			if n.Data == "form" {
-				action = attributes["action"]
-			} else if n.Data == "input" && attributes["type"] == "hidden" {
-				fields.Set(attributes["name"], attributes["value"])
-			}
+// browse follows a page's redirects, and returns the address at which they end. With stop set, it does not load that.
+func browse(address, stop string) string {
+	page := Must((&http.Client{Jar: Must(cookiejar.New(nil)), Transport: &http.Transport{DisableKeepAlives: true}, CheckRedirect: func(next *http.Request, _ []*http.Request) error {
+		if next.URL.Path == stop {
+			return http.ErrUseLastResponse
 		}
-		if action == "" {
-			return
-		}
-		page = Must(client.PostForm(Must(page.Request.URL.Parse(action)).String(), fields))
-	}
+		return nil
+	}}).Get(address))
+	return page.Header.Get("Location")
 }
 
 // laptop returns the command line of someone who has no key, and a home of their own.
@@ -84,16 +72,19 @@ func TestLoggingInAtARealProvider(t *testing.T) {
 	output(t, behalf("logout"))
 	wantFailure(t, behalf("status"), "behalf login")
 
-	device := behalf("login", "--device")
-	said := bufio.NewScanner(Must(device.StderrPipe()))
-	Check(device.Start())
-	last := ""
-	for ; said.Scan(); last = said.Text() {
-		if _, rest, ok := strings.Cut(said.Text(), "on any device, open "); ok {
-			browse(strings.Fields(rest)[0])
+	elsewhere := behalf("login", "--no-browser")
+	terminal, tty, err := pty.Open()
+	Check(err)
+	defer terminal.Close()
+	defer tty.Close()
+	elsewhere.Stdin = tty
+	said, all := bufio.NewScanner(Must(elsewhere.StderrPipe())), ""
+	for Check(elsewhere.Start()); said.Scan(); all += said.Text() + "\n" {
+		if _, page, ok := strings.Cut(said.Text(), "with a browser, at "); ok {
+			fmt.Fprintln(terminal, browse(page, "/callback"))
 		}
 	}
-	if err := device.Wait(); err != nil || !strings.Contains(output(t, behalf("agent", "list")), "erin@acme.test") {
-		t.Errorf("the device flow gave %v: %s", err, last)
+	if err := elsewhere.Wait(); err != nil || !strings.Contains(output(t, behalf("agent", "list")), "erin@acme.test") {
+		t.Errorf("pasting gave %v: %s", err, all)
 	}
 }

@@ -35,7 +35,7 @@ func TestMain(m *testing.M) {
 		os.Setenv(keys.Variable, keys.File) // or tests would use this machine's TPM
 	}
 	testscript.Main(m, map[string]func(){"behalf": main, "fetch": fetch, "grpc-client": grpcClient, "probe": probe, "greeter": greeter,
-		"browser": func() { browse(os.Args[1]) }})
+		"browser": func() { browse(os.Args[1], "") }})
 }
 
 // fetch is an agent for machines without curl. It prints the status and body of

@@ -31,27 +31,27 @@ import (
 func loginKeyFile(server string) string { return filepath.Join("logins", server) }
 
 func (a *app) loginCommand() *cobra.Command {
-	var device bool
+	var noBrowser bool
 	cmd := a.command(spec{
 		use: "login", short: "Log in through the policy's identity provider, and sign with it from now on",
 		long: "After login, commands that only read need nothing more. Each one that changes something opens the browser again:\n" +
 			"that fresh login, with MFA, is your sign-off. --ssh-key still signs with a key, and behalf logout goes back to it.",
-		example: "behalf login\nbehalf login --server https://behalf.example.com --device",
+		example: "behalf login\nbehalf login --server https://behalf.example.com --no-browser",
 		run: func(ctx context.Context, _ []string) error {
 			c, config, err := a.dial(ctx)
 			if err != nil {
 				return err
 			}
-			return a.login(ctx, c, config, device)
+			return a.login(ctx, c, config, noBrowser)
 		},
 	})
-	cmd.Flags().BoolVar(&device, "device", false, "use a browser on another machine, now and for each sign-off")
+	cmd.Flags().BoolVar(&noBrowser, "no-browser", false, "use a browser on another machine, now and for each sign-off")
 	return cmd
 }
 
 // login has the person log in for a new key, and remembers that.
-func (a *app) login(ctx context.Context, c *client.Client, config *home.Config, device bool) error {
-	flow, err := newLogin(c, device)
+func (a *app) login(ctx context.Context, c *client.Client, config *home.Config, noBrowser bool) error {
+	flow, err := newLogin(c, noBrowser)
 	if err != nil {
 		return err
 	}
@@ -84,12 +84,12 @@ func (a *app) login(ctx context.Context, c *client.Client, config *home.Config, 
 		config.Logins = map[string]*home.Login{}
 	}
 	who := result.Login
-	config.Logins[id.String()] = &home.Login{Key: key, Person: who.Person, Groups: who.Groups, Expires: who.Expires, Device: device}
+	config.Logins[id.String()] = &home.Login{Key: key, Person: who.Person, Groups: who.Groups, Expires: who.Expires, NoBrowser: noBrowser}
 	say("logged in as %s, for %s", who.Person, text.Duration(time.Until(who.Expires).Round(time.Minute)))
 	return a.home.SaveConfig(config)
 }
 
-func newLogin(c *client.Client, device bool) (*idp.Login, error) {
+func newLogin(c *client.Client, noBrowser bool) (*idp.Login, error) {
 	if c.Server.IdP == nil {
 		return nil, failure("the active policy names no identity provider", "an owner can add idp to "+policy.PeopleFile+", as docs/idp.md says")
 	}
@@ -98,14 +98,17 @@ func newLogin(c *client.Client, device bool) (*idp.Login, error) {
 		transport.TLSClientConfig.RootCAs = x509.NewCertPool()
 		transport.TLSClientConfig.RootCAs.AppendCertsFromPEM([]byte(ca))
 	}
-	return &idp.Login{IdP: *c.Server.IdP, Transport: transport, Device: device, Visit: func(address, code string) {
-		if code != "" {
-			say("on any device, open %s and log in with the code %s", address, code)
-			return
+	flow := &idp.Login{IdP: *c.Server.IdP, Transport: transport, Visit: func(address string) {
+		if say("log in with a browser, at %s", address); !noBrowser {
+			openBrowser(address)
 		}
-		say("log in with your browser; if none opens, visit %s", address)
-		openBrowser(address)
-	}}, nil
+	}}
+	if noBrowser {
+		flow.Paste = func() (string, error) {
+			return ask("The browser will end at a page that does not load. Paste its address: ")
+		}
+	}
+	return flow, nil
 }
 
 // openBrowser does what it can. The address has been printed too.
@@ -122,14 +125,14 @@ func openBrowser(address string) {
 // signByLogin has c read with the key of the person's login, and sign by a fresh one.
 func (a *app) signByLogin(ctx context.Context, c *client.Client, config *home.Config) error {
 	server := c.Identity.Identifier().String()
-	device := config.Logins[server].Device
+	noBrowser := config.Logins[server].NoBrowser
 	if time.Until(config.Logins[server].Expires) < time.Minute {
 		say("your login has expired")
-		if err := a.login(ctx, c, config, device); err != nil {
+		if err := a.login(ctx, c, config, noBrowser); err != nil {
 			return err
 		}
 	}
-	flow, err := newLogin(c, device)
+	flow, err := newLogin(c, noBrowser)
 	if err != nil {
 		return err
 	}

@@ -103,11 +103,11 @@ type Config struct {
 
 // A Login is one through the IdP. Its key can only read.
 type Login struct {
-	Key     signoff.KeyRef `json:"key"`
-	Person  string         `json:"person"`
-	Groups  []string       `json:"groups,omitzero"`
-	Expires time.Time      `json:"expires"`
-	Device  bool           `json:"device,omitzero"`
+	Key       signoff.KeyRef `json:"key"`
+	Person    string         `json:"person"`
+	Groups    []string       `json:"groups,omitzero"`
+	Expires   time.Time      `json:"expires"`
+	NoBrowser bool           `json:"no_browser,omitzero"`
 }
 
 // Config returns the home's configuration, which is empty if it has none.

@@ -209,7 +209,7 @@ func (p *Provider) CIBA(ctx context.Context, client oauth.Client, subject, hint,
 	return t.ID, err
 }
 
-// poll asks a token endpoint until a person has answered, as CIBA and the device flow both have it.
+// poll asks a token endpoint until a person has answered.
 func poll(ctx context.Context, s *oauth.Service, client oauth.Client, endpoint string, form url.Values, seconds float64) (*oauth.Token, error) {
 	interval := pollEvery
 	if seconds > 0 {

@@ -68,7 +68,7 @@ func usualSecrets(env []string) []string {
 	paths := inHome(env, credentials())
 	for _, variable := range locators() {
 		for _, path := range filepath.SplitList(strings.TrimPrefix(lookup(env, variable), "unix://")) {
-			if filepath.IsAbs(path) {
+			if filepath.IsAbs(path) && Resolve(path) != os.DevNull { // which is how people say "none"
 				paths = append(paths, path)
 			}
 		}

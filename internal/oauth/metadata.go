@@ -21,7 +21,6 @@ type Metadata struct {
 	Issuer        string `json:"issuer"`
 	Authorization string `json:"authorization_endpoint"`
 	Token         string `json:"token_endpoint"`
-	Device        string `json:"device_authorization_endpoint"`
 	Backchannel   string `json:"backchannel_authentication_endpoint"`
 	Revocation    string `json:"revocation_endpoint"`
 	Keys          string `json:"jwks_uri"`
@@ -50,7 +49,7 @@ func (m *Metadata) check(issuer string, own *url.URL) error {
 	if m.Issuer != issuer {
 		return fmt.Errorf("it calls itself %q, where the policy has %s", text.Clip(m.Issuer, 200), issuer)
 	}
-	for _, endpoint := range []string{m.Authorization, m.Token, m.Device, m.Backchannel, m.Revocation, m.Keys} {
+	for _, endpoint := range []string{m.Authorization, m.Token, m.Backchannel, m.Revocation, m.Keys} {
 		if u, err := url.Parse(endpoint); endpoint != "" && (err != nil || u.Scheme != "https" && (u.Scheme != own.Scheme || u.Host != own.Host)) {
 			return errors.New("its metadata names an endpoint without TLS")
 		}

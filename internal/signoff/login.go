@@ -65,7 +65,7 @@ func (s *SignOff) boundToken() (*jwt.Token, error) {
 		Nonce string `json:"nonce"`
 	}
 	if err = cmp.Or(token.Verify(s.IDPKey), token.Decode(&claims)); err == nil && claims.Nonce != s.Hash() {
-		err = errors.New("its nonce is not the statement's hash (some IdPs drop the nonce in the device flow)")
+		err = errors.New("its nonce is not the statement's hash")
 	}
 	return token, err
 }

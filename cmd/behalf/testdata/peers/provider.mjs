@@ -9,11 +9,10 @@ const issuer = `http://127.0.0.1:${server.address().port}`;
 const provider = new Provider(issuer, {
   clients: [{
     client_id: "behalf", application_type: "native", token_endpoint_auth_method: "none", redirect_uris: ["http://127.0.0.1/callback"],
-    grant_types: ["authorization_code", "urn:ietf:params:oauth:grant-type:device_code"],
   }],
   claims: { openid: ["sub", "amr"], email: ["email", "email_verified"], groups: ["groups"] },
   conformIdTokenClaims: false,
-  features: { deviceFlow: { enabled: true }, devInteractions: { enabled: false } },
+  features: { devInteractions: { enabled: false } },
   findAccount: (_, sub) => ({ accountId: sub, claims: () => ({ sub, email: "erin@acme.test", email_verified: true, groups: ["Security"] }) }),
 });
 server.on("request", async (request, response) => {
