@@ -26,6 +26,8 @@ import (
 // maxLogins is the most that one person may have at once.
 const maxLogins = 256
 
+const causeAccount = "other-account"
+
 // An account is a person as of their last login.
 type account struct {
 	issuer, subject, email string
@@ -39,10 +41,10 @@ type account struct {
 
 // A login lets a key or a token read as a person. It is never a sign-off.
 type login struct {
-	person, issuer string
-	made, expires  time.Time
-	idToken        string
-	refresh        vault.Sealed
+	person, issuer, subject string
+	made, expires           time.Time
+	idToken                 string
+	refresh                 vault.Sealed
 }
 
 func (s *state) account(name string) *account {
@@ -52,12 +54,17 @@ func (s *state) account(name string) *account {
 	return s.accounts[name]
 }
 
-// known returns a person's account at the policy's IdP, which is empty if they have never logged in there.
+// known returns a person's account at the policy's IdP. It is empty if they have never logged in
+// there, or the policy has since given them another.
 func (s *state) known(name string) *account {
-	if ac := s.accounts[name]; ac != nil && s.policy.IdP != nil && ac.issuer == s.policy.IdP.Issuer {
-		return ac
+	ac := s.accounts[name]
+	if ac == nil || s.policy.IdP == nil || ac.issuer != s.policy.IdP.Issuer {
+		return new(account)
 	}
-	return new(account)
+	if listed := s.policy.People.Named(name); listed != nil && listed.Subject != "" && listed.Subject != ac.subject {
+		return new(account)
+	}
+	return ac
 }
 
 // subjectOf returns the IdP's name for a person, or "".
@@ -95,12 +102,16 @@ func (s *state) applyAccount(e *ledger.Entry) store.Retention {
 	switch e.Type {
 	case ledger.PersonIdentified:
 		ac.issuer, ac.subject, ac.email, ac.groups = e.Issuer, e.Subject, e.Email, e.Groups
+		s.reviseVotes(e.Person, func(v *vote) bool {
+			v.groups = slices.DeleteFunc(slices.Clone(v.groups), func(group string) bool { return !slices.Contains(e.Groups, group) })
+			return true
+		})
 		s.reconsider(e.Person)
 	case ledger.PersonRisk:
 		ac.risk = policy.Risk(e.Risk)
 		s.reconsider(e.Person)
 	case ledger.PersonLoggedIn:
-		l := &login{person: e.Person, issuer: e.Issuer, made: e.Time, expires: e.Expires}
+		l := &login{person: e.Person, issuer: e.Issuer, subject: e.Subject, made: e.Time, expires: e.Expires}
 		if e.SignOff != nil {
 			l.idToken, l.refresh = e.SignOff.IDToken, vault.Sealed{Name: "refresh token", ID: e.SignOff.Hash(), Box: e.Sealed}
 		}
@@ -111,6 +122,7 @@ func (s *state) applyAccount(e *ledger.Entry) store.Retention {
 			delete(s.logins, key)
 		}
 		clear(ac.logins)
+		s.reviseVotes(e.Person, func(*vote) bool { return e.By == e.Person }) // unless they did it themselves
 		if ac.loggedOut = e.Time; e.Signal != "" {
 			s.signals[e.Signal] = e
 		}
@@ -129,6 +141,19 @@ func (s *state) reconsider(person string) {
 	}
 }
 
+// reviseVotes keeps those of a person's votes that keep returns true for.
+func (s *state) reviseVotes(person string, keep func(*vote) bool) {
+	for _, ap := range s.approvals {
+		var kept []vote
+		for _, v := range ap.votes {
+			if v.person != person || keep(&v) {
+				kept = append(kept, v)
+			}
+		}
+		ap.votes = kept
+	}
+}
+
 func (s *state) forgetLogins(t time.Time) {
 	for key, l := range s.logins {
 		if l.expires.Before(t) {
@@ -142,17 +167,27 @@ func (s *state) forgetLogins(t time.Time) {
 // loggedIn returns the person for whom a key or a token may read, or nil.
 func (s *state) loggedIn(key string, now time.Time) *signoff.Person {
 	l := s.logins[key]
-	if l == nil || !now.Before(l.expires) || s.policy.IdP == nil || l.issuer != s.policy.IdP.Issuer {
+	if l == nil || !s.lasts(l, now) {
 		return nil
 	}
 	// An ID-JAG shows neither MFA nor groups, so it gets no role from one.
 	person := s.personOf(signatory{l.person, true})
-	if person == nil || person.Subject != "" && s.known(l.person).subject != "" && person.Subject != s.known(l.person).subject {
-		return nil
-	} else if l.idToken == "" {
+	if person != nil && l.idToken == "" {
 		return cmp.Or(s.policy.People.Named(l.person), &signoff.Person{Name: l.person})
 	}
 	return person
+}
+
+func (s *state) lasts(l *login, now time.Time) bool {
+	return now.Before(l.expires) && s.policy.IdP != nil && l.issuer == s.policy.IdP.Issuer && l.subject == s.subjectOf(l.person)
+}
+
+// loginsOf returns those of a person that last, the latest first.
+func (s *state) loginsOf(person string, now time.Time) (logins []*login) {
+	if ac := s.accounts[person]; ac != nil {
+		logins = slices.SortedFunc(maps.Values(ac.logins), func(x, y *login) int { return y.made.Compare(x.made) })
+	}
+	return slices.DeleteFunc(logins, func(l *login) bool { return !s.lasts(l, now) })
 }
 
 // objection returns why the log is against a login that was asked for at a time, or nil.
@@ -173,6 +208,11 @@ func (s *state) noteAccount(b *ledger.Batch, person *signoff.Person, shown *sign
 	if ac.subject == shown.Subject && ac.email == email && slices.Equal(ac.groups, groups) {
 		return
 	}
+	// What the earlier account signed must not pass to this one, with its groups.
+	if before := s.accounts[person.Name]; before != nil && before.subject != "" && (before.subject != shown.Subject || before.issuer != s.policy.IdP.Issuer) {
+		b.Add(&ledger.Entry{Type: ledger.PersonRevoked, Person: person.Name, Rule: causeAccount, Detail: "the name " + person.Name + " has passed to another account"})
+		b.Add(&ledger.Entry{Type: ledger.PersonLoggedOut, Person: person.Name, Rule: causeAccount})
+	}
 	b.Add(&ledger.Entry{Type: ledger.PersonIdentified, Person: person.Name, Issuer: s.policy.IdP.Issuer, Subject: shown.Subject, Email: email, Groups: groups, SignOff: so})
 	s.endUnanswered(b)
 }
@@ -180,13 +220,7 @@ func (s *state) noteAccount(b *ledger.Batch, person *signoff.Person, shown *sign
 func loginKey(key ssh.PublicKey) string { return codec.Hash(key.Marshal()) }
 
 func (s *state) roomForLogin(person string, now time.Time) *problem.Problem {
-	open := 0
-	for _, l := range s.known(person).logins {
-		if now.Before(l.expires) {
-			open++
-		}
-	}
-	if open >= maxLogins {
+	if open := len(s.loginsOf(person, now)); open >= maxLogins {
 		return problem.New(problem.RateLimited, "%s has %d logins", person, open).Try("end them with behalf logout")
 	}
 	return nil
@@ -206,7 +240,7 @@ func (a *Authority) Login(ctx context.Context, s *Signed[api.Login], offline *ap
 		if p := st.roomForLogin(person.Name, b.Now); p != nil {
 			return nil, p
 		}
-		e := &ledger.Entry{Type: ledger.PersonLoggedIn, Person: person.Name, Issuer: st.policy.IdP.Issuer, Login: loginKey(key), Expires: b.Now.Add(st.policy.IdP.LoginFor), SignOff: s.signOff}
+		e := &ledger.Entry{Type: ledger.PersonLoggedIn, Person: person.Name, Issuer: st.policy.IdP.Issuer, Subject: s.account.Subject, Login: loginKey(key), Expires: b.Now.Add(st.policy.IdP.LoginFor), SignOff: s.signOff}
 		if offline.RefreshToken != "" && st.policy.Tools.Uses(policy.XAA) {
 			e.Sealed = a.vault.Seal(s.signOff.Hash(), offline.RefreshToken)
 		}

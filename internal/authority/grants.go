@@ -173,7 +173,7 @@ func (a *Authority) Revoke(ctx context.Context, s *Signed[api.Revocation]) (*api
 			})
 		}
 		e.By, e.Detail, e.SignOff = person.Name, r.Reason, s.signOff
-		if b.Add(e); len(st.known(r.Person).logins) > 0 {
+		if b.Add(e); r.Person != "" && st.policy.IdP != nil {
 			b.Add(&ledger.Entry{Type: ledger.PersonLoggedOut, Person: r.Person, By: person.Name})
 		}
 		return &api.Result{Entry: e.Index, Grants: len(standing)}, nil

@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto/rand"
 	"fmt"
-	"maps"
 	"slices"
 	"time"
 
@@ -25,12 +24,17 @@ import (
 // Tenure ends when what was obtained for the run is void: when it lapses or ends, or under a new policy.
 func (p *Permit) Tenure() context.Context { return p.tenure }
 
-// Holder names whom a credential is obtained for. A lease that a tool reads itself describes one run.
+// Holder names whom a credential is obtained for. A lease states an assurance, and one that a
+// tool reads itself describes one run.
 func (p *Permit) Holder() string {
+	holder := p.entry.Grant
 	if p.Tool.Credential.Form == policy.JWT {
-		return p.entry.Run
+		holder = p.entry.Run
 	}
-	return p.entry.Grant
+	if p.Tool.Credential.Leased() {
+		holder += " " + string(p.assessment.input.Assurance)
+	}
+	return holder
 }
 
 // issuing runs issue at its place in the log, if the run still stands there, and adds the entry that it completes.
@@ -177,15 +181,19 @@ func (p *Permit) SubjectToken() (best idp.SubjectToken, _ error) {
 	if g := a.state.grants[p.entry.Grant]; g != nil {
 		idTokens = append(idTokens, g.root().link.SignOff.IDToken)
 	}
-	for _, l := range slices.SortedFunc(maps.Values(a.state.known(person).logins), func(x, y *login) int { return y.made.Compare(x.made) }) {
-		if refresh, err := a.vault.Unseal(l.refresh); err == nil && now.Before(l.expires) && l.issuer == p.assessment.policy.IdP.Issuer {
-			return idp.SubjectToken{Type: "refresh_token", Value: refresh}, nil
-		}
+	logins := a.state.loginsOf(person, now)
+	for _, l := range logins {
 		idTokens = append(idTokens, l.idToken)
 	}
+	// Every IdP takes an ID token, and only some a refresh token.
 	for _, raw := range idTokens {
-		if t, err := jwt.Parse(raw); err == nil && t.Expires.Time().After(now) {
+		if t, err := jwt.Parse(raw); err == nil && t.Expires.Time().After(now.Add(oauth.Backdate)) {
 			return idp.SubjectToken{Type: "id_token", Value: raw}, nil
+		}
+	}
+	for _, l := range logins {
+		if refresh, err := a.vault.Unseal(l.refresh); err == nil {
+			return idp.SubjectToken{Type: "refresh_token", Value: refresh}, nil
 		}
 	}
 	return best, problem.New(problem.Unavailable, "%s is reached for %s, who has no login that the IdP would still take", p.Tool.Name, person).Try("%s must run: behalf login", person)

@@ -67,7 +67,7 @@ func (p *Permit) assess(c *caller) *assessment {
 			as.Denial = as.request.Validate()
 		}
 		if as.input != nil && as.Denial == nil && !as.request.Housekeeping {
-			as.Verdict = as.policy.Judge(as.input, as.request.Args, a.asker(context.WithoutCancel(p.ctx), as.policy.Store))
+			as.Verdict = as.policy.Judge(as.input, as.request.Args, a.asker(p.ctx, as.policy.Store))
 		}
 		if as.Args != nil {
 			as.encodeArgs()

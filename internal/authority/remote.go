@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"sync"
+	"time"
 
 	"github.com/behalf-iam/behalf/internal/fga"
 	"github.com/behalf-iam/behalf/internal/idp"
@@ -79,9 +80,15 @@ func (a *Authority) OIDCKey() (*jwt.Signer, error) {
 	return signer, err
 }
 
-// asker returns the way to a version's store of relations, which is used only if it has one.
+// asker returns the way to a store of relations for one decision, or nil if there is none.
 func (a *Authority) asker(ctx context.Context, store *policy.RemoteStore) policy.AskFunc {
+	if store == nil {
+		return nil
+	}
+	deadline := time.Now().Add(fga.Timeout)
 	return func(e policy.Edge, roles []policy.Edge) (bool, error) {
+		ctx, cancel := context.WithDeadline(ctx, deadline)
+		defer cancel()
 		secret, id, refusal := a.unseal(store.Credential.Secret, store.Destination())
 		if refusal != nil {
 			return false, refusal

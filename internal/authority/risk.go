@@ -63,8 +63,9 @@ func (a *Authority) readRisk(ctx context.Context, c *policy.IdP, person, subject
 	if err == nil {
 		err = a.ledger.Append(ctx, func(b *ledger.Batch) error {
 			r.mu.Lock()
-			defer r.mu.Unlock()
-			if r.read[person] = now; a.state.riskOf(person) != level {
+			r.read[person] = now
+			r.mu.Unlock() // before Add takes the state's lock, under which the sweep takes this one
+			if a.state.riskOf(person) != level {
 				b.Add(riskEntry(person, level, ""))
 			}
 			return nil

@@ -128,7 +128,7 @@ func (a *Authority) Subscribe(ctx context.Context, s *Signed[api.Subscription]) 
 	if err != nil {
 		return nil, err
 	}
-	audiences, err := a.provider(c).Subscribe(ctx, client, c.PublicURL+idp.SignalsPath)
+	audiences, tested, err := a.provider(c).Subscribe(ctx, client, c.PublicURL+idp.SignalsPath)
 	if err != nil {
 		return nil, problem.New(problem.UpstreamFailed, "Okta did not make the stream: %v", err).Try("the service app needs the scope ssf.manage, and can have one stream")
 	}
@@ -138,6 +138,9 @@ func (a *Authority) Subscribe(ctx context.Context, s *Signed[api.Subscription]) 
 		result := &api.Result{Entry: e.Index, Destinations: e.Destinations}
 		if len(audiences) > 0 && !slices.ContainsFunc(audiences, func(aud string) bool { return slices.Contains(idp.Audiences(c), aud) }) {
 			result.Warnings = []string{fmt.Sprintf("its events will be refused until signals_audience under idp is %q", text.Clip(audiences[0], 300))}
+		}
+		if !tested {
+			result.Warnings = append(result.Warnings, "Okta did not send a test event")
 		}
 		return result, nil
 	})
@@ -195,7 +198,7 @@ func (a *Authority) Redeem(ctx context.Context, app *App, idJAG string) (token s
 		if p := cmp.Or(st.objection(st.personOf(signatory{names[0], true}), g.Subject, g.IssuedAt.Time()), st.roomForLogin(names[0], b.Now)); p != nil {
 			return p
 		}
-		e := &ledger.Entry{Type: ledger.PersonLoggedIn, Person: names[0], Issuer: app.idp.Issuer, Client: app.id, Login: codec.Hash([]byte(token)), Expires: b.Now.Add(policy.MaxLease)}
+		e := &ledger.Entry{Type: ledger.PersonLoggedIn, Person: names[0], Issuer: app.idp.Issuer, Subject: g.Subject, Client: app.id, Login: codec.Hash([]byte(token)), Expires: b.Now.Add(policy.MaxLease)}
 		e.Evidence = e.Attach(proof)
 		b.Add(e)
 		return nil

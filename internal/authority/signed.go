@@ -121,7 +121,7 @@ func (s *Signed[B]) signer(st *state, now time.Time) (person *signoff.Person, re
 		}
 	}
 	if s.account != nil {
-		return person, st.objection(person, s.account.Subject, s.made)
+		return person, st.objection(person, s.account.Subject, earliest(s.made, s.account.Authenticated.Add(time.Second))) // that is in whole seconds
 	}
 	return person, nil
 }

@@ -17,7 +17,8 @@ import (
 )
 
 const (
-	timeout   = 5 * time.Second
+	// Timeout is for all the checks of one decision.
+	Timeout   = 5 * time.Second
 	maxCached = 1 << 17
 )
 
@@ -55,8 +56,6 @@ func (c *Client) Check(ctx context.Context, e policy.Edge, roles []policy.Edge) 
 	if asked.Before(known.until) {
 		return known.allowed, nil
 	}
-	ctx, cancel := context.WithTimeout(ctx, timeout)
-	defer cancel()
 	// The store's own cache could keep a relation alive for longer than the policy says.
 	body := map[string]any{"tuple_key": e, "contextual_tuples": map[string]any{"tuple_keys": roles}, "consistency": "HIGHER_CONSISTENCY"}
 	if c.store.Model != "" {

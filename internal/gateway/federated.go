@@ -101,7 +101,7 @@ func (s *federatedSource) join(permit *authority.Permit) *holding {
 	h := s.holdings[holder]
 	if h == nil {
 		h = &holding{renewed: renewed{secrets: append([]string{s.secret}, s.others...)}, tenures: map[context.Context]bool{}}
-		h.ctx, h.cancel = context.WithCancel(context.Background()) //nolint:gosec // leave calls it
+		h.ctx, h.cancel = context.WithCancel(context.Background())
 		s.holdings[holder] = h
 	}
 	if !h.tenures[tenure] {
@@ -177,7 +177,9 @@ func (s *federatedSource) obtain(h *holding, permit *authority.Permit) (t *token
 		if err != nil {
 			return nil, err
 		}
-		return s.track(h, permit, &token{credential: credential{aws: &keys}, hidden: []string{keys.SecretAccessKey, keys.SessionToken}, life: cloud.AWSLife}), nil
+		// When a signature does not match, S3 also spells out what it signed, byte by byte.
+		hidden := []string{keys.SecretAccessKey, keys.SessionToken, fmt.Sprintf("% x", keys.SessionToken)}
+		return s.track(h, permit, &token{credential: credential{aws: &keys}, hidden: hidden, life: cloud.AWSLife}), nil
 	case policy.GCP:
 		got, err = cloud.Google(h.ctx, &s.tokens, &s.accounts, spec, permit.Lease)
 	case policy.Azure:

@@ -232,7 +232,7 @@ func poll(ctx context.Context, s *oauth.Service, client oauth.Client, endpoint s
 }
 
 // Subscribe has Okta push its signals to endpoint, asks for a test event, and returns the audiences that they will name.
-func (p *Provider) Subscribe(ctx context.Context, client oauth.Client, endpoint string) ([]string, error) {
+func (p *Provider) Subscribe(ctx context.Context, client oauth.Client, endpoint string) (audiences []string, tested bool, _ error) {
 	var stream struct {
 		jwt.Claims
 		ID string `json:"stream_id"`
@@ -240,7 +240,7 @@ func (p *Provider) Subscribe(ctx context.Context, client oauth.Client, endpoint 
 	err := p.call(ctx, client, "ssf.manage", "POST /api/v1/ssf/stream", map[string]any{"events_requested": []string{sessionRevoked, credentialChange},
 		"delivery": map[string]string{"method": "urn:ietf:rfc:8935", "endpoint_url": endpoint}, "format": "iss_sub"}, &stream)
 	if err != nil {
-		return nil, err
+		return nil, false, err
 	}
-	return stream.Audience, p.call(ctx, client, "ssf.manage", "POST /api/v1/ssf/stream/verification", map[string]string{"stream_id": stream.ID}, nil)
+	return stream.Audience, p.call(ctx, client, "ssf.manage", "POST /api/v1/ssf/stream/verification", map[string]string{"stream_id": stream.ID}, nil) == nil, nil
 }

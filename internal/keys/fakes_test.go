@@ -81,12 +81,13 @@ func (s *service) route(pattern string, handle func(r *http.Request, name, verb 
 func (s *service) create(name, kind string, signs bool) *serviceKey {
 	require(name != "" && s.keys[name] == nil)
 	key := &serviceKey{kind: kind}
-	if signs && strings.HasPrefix(strings.ToUpper(strings.TrimPrefix(kind, "ASYMMETRIC_SIGN ")), "RSA") {
-		key.signing = must(rsa.GenerateKey(rand.Reader, 2048))
-	} else if signs {
-		key.signing = must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
-	} else {
+	switch {
+	case !signs:
 		key.sealing = must(cipher.NewGCMWithRandomNonce(must(aes.NewCipher([]byte(rand.Text()[:16])))))
+	case strings.Contains(strings.ToUpper(kind), "RSA"):
+		key.signing = must(rsa.GenerateKey(rand.Reader, 2048))
+	default:
+		key.signing = must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
 	}
 	s.keys[name] = key
 	return key

@@ -140,11 +140,11 @@ func readIdP(n node) *IdP {
 	if !n.present() {
 		return nil
 	}
-	f := n.fields("issuer", "ca", "client_id", "redirect", "scopes", "acr", "groups_claim", "groups", "login_for",
+	f := n.fields("issuer", "ca", "client_id", "redirect", "scopes", "acr", "trust_email", "groups_claim", "groups", "login_for",
 		"public_url", "signals_audience", "apps", "service", "ciba", "exchange", "agents", "risk_every", "id_jag_quota")
 	idp := &IdP{
 		Provider: signoff.Provider{Issuer: f.need("issuer").string(), ClientID: f.need("client_id").words(), ACR: f.filled("acr").phrases(),
-			GroupsClaim: cmp.Or(f.filled("groups_claim").words(), "groups")},
+			TrustEmail: f.filled("trust_email").bool(), GroupsClaim: cmp.Or(f.filled("groups_claim").words(), "groups")},
 		URL: cmp.Or(secureURL(f.get("issuer")), new(url.URL)), CA: readCA(f.filled("ca")),
 		Redirect: cmp.Or(f.filled("redirect").string(), "http://127.0.0.1:7472/callback"), Scopes: f.filled("scopes").phrases(),
 		Groups: map[string][]string{}, LoginFor: f.filled("login_for").duration(12*time.Hour, 31*24*time.Hour),

@@ -138,7 +138,7 @@ func (r *reader) matrix(p *Policy) Matrix {
 	}
 	for _, t := range p.Tools.Hosts {
 		for _, route := range t.Routes {
-			if route.node.present() && route.Action != "" && len(m.ClassesOf(t.Name, route.Action)) == 0 {
+			if route.node.present() && route.Action != "" && route.Refusal == "" && len(m.ClassesOf(t.Name, route.Action)) == 0 {
 				route.node.warn("%s:%s is in no class of the matrix, so it is always denied", t.Name, route.Action)
 			}
 		}

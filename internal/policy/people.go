@@ -101,7 +101,7 @@ func (p *Policy) Verify(so *signoff.SignOff) (*signoff.Person, *signoff.Account,
 	if listed := p.Listed(account.Subject, account.Email); listed != nil {
 		name = listed.Name
 	} else if !text.IsName(name) || p.People.Named(name) != nil || p.Listed("", name) != nil {
-		return nil, nil, fmt.Errorf("the account %s has no verified email that can be a person's name: %s must list it by its subject", account.Subject, PeopleFile)
+		return nil, nil, fmt.Errorf("the account %s has no verified email that can be a person's name: %s must list it by its subject, or set trust_email", account.Subject, PeopleFile)
 	}
 	person := p.Person(name, account.Groups)
 	if person == nil {

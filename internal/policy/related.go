@@ -2,6 +2,7 @@ package policy
 
 import (
 	"cmp"
+	"fmt"
 	"net/url"
 	"regexp"
 	"slices"
@@ -15,6 +16,8 @@ import (
 
 // This file says which relations a request needs. They are looked up in the policy's
 // own tuples, or in a remote store.
+
+const maxAnswers = 256
 
 // An Edge is a relation that is asked about.
 type Edge struct {
@@ -165,12 +168,12 @@ func (rel *relations) check(in *Input, ask AskFunc, v *Verdict) *problem.Problem
 				roles = append(roles, Edge{e.User, "member", "role:" + role})
 			}
 		}
-		related, err := rel.lookUp(e, roles, ask, v)
-		if err != nil && rel.embedded == nil {
+		switch related, err := rel.lookUp(e, roles, ask, v); {
+		case err != nil && rel.embedded == nil:
 			return problem.New(problem.Unavailable, "the store of relations gave no answer: %v", err).Try("an owner should check it, and %s", RelationsFile)
-		} else if err != nil {
+		case err != nil:
 			return problem.New(problem.NoRelation, "the relations could not be evaluated: %v", err).Try("ask an owner to check %s", RelationsFile)
-		} else if !related {
+		case !related:
 			return noRelation("%s lacks the relation %q to the %s", strings.Replace(e.User, ":", " ", 1), e.Relation, strings.Replace(e.Object, ":", " ", 1))
 		}
 	}
@@ -183,6 +186,9 @@ func (rel *relations) lookUp(e Edge, roles []Edge, ask AskFunc, v *Verdict) (boo
 	}
 	if slices.Contains(v.Answers, Answer{e, true}) {
 		return true, nil
+	}
+	if len(v.Answers) >= maxAnswers {
+		return false, fmt.Errorf("one request may ask it %d questions", maxAnswers)
 	}
 	related, err := ask(e, roles)
 	if err == nil {

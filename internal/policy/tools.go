@@ -70,8 +70,8 @@ type Tool struct {
 	EncodedSlashes bool // %2F may be part of a segment
 	Cookies        bool // they pass, although the credential is ours
 	PrivateKeys    bool // a request may carry one
-	// RefusedHeaders would make a request do more than its method and path say.
-	RefusedHeaders []string
+	// These would make a request do more than its method and path say.
+	RefusedHeaders, RefusedParameters []string
 
 	// Destination names everything that decides who receives the secret. It
 	// includes the path, because one host may serve many tenants.
@@ -86,6 +86,8 @@ type Route struct {
 	Folded scope.Pattern // Path, for matching what Fold returns
 	Action string        // empty: the method's
 	Tool   *Tool         // with the route's settings
+	// Refusal, if it is set, says why no grant allows these requests.
+	Refusal string
 
 	node node
 }
@@ -178,7 +180,7 @@ func (ts *Tools) ServedBy(agent string) []*Tool {
 func (r *reader) tools(idp *IdP) Tools {
 	top := r.document(ToolsFile, "issuer", "tools")
 	ts := Tools{Issuer: baseURL(top.filled("issuer")), byName: map[string]*Tool{}, byHost: map[string]*Tool{}}
-	perHost := []string{"host", "upstream", "ca", "routes", "openapi", "credential", "encoded_slashes", "cookies", "private_keys", "refuse_headers"}
+	perHost := []string{"host", "upstream", "ca", "routes", "openapi", "credential", "encoded_slashes", "cookies", "private_keys", "refuse_headers", "refuse_parameters"}
 	for _, n := range top.get("tools").named() {
 		f := n.fields(slices.Concat([]string{"kind", "agent", "env", "also"}, perHost, mcpKeys(), awsKeys())...)
 		common := Tool{Name: n.key, Kind: f.filled("kind").oneOf(HTTP, MCP, Tunnel, Agent, AWS), Env: readEnv(f.get("env"))}
@@ -251,14 +253,14 @@ func (ts *Tools) addHost(f fields, t Tool) *Tool {
 	}
 	if t.Kind == Tunnel {
 		t.Upstream = readURL(f.filled("upstream"), "tcp")
-		f.without("a tunnel's content is not seen", "ca", "routes", "openapi", "credential", "encoded_slashes", "cookies", "private_keys", "refuse_headers")
+		f.without("a tunnel's content is not seen", "ca", "routes", "openapi", "credential", "encoded_slashes", "cookies", "private_keys", "refuse_headers", "refuse_parameters")
 	} else {
 		t.Upstream = readURL(f.filled("upstream"), "https", "http")
 	}
 	if t.Kind == Agent {
 		f.without("an agent is reached over its own channel", "upstream", "ca")
 	}
-	t.CA, t.RefusedHeaders = readCA(f.filled("ca")), f.get("refuse_headers").names()
+	t.CA, t.RefusedHeaders, t.RefusedParameters = readCA(f.filled("ca")), f.get("refuse_headers").names(), f.get("refuse_parameters").names()
 	t.readSettings(f)
 	for _, n := range f.get("routes").items() {
 		t.Routes = append(t.Routes, readRoute(n, &t))
@@ -381,7 +383,7 @@ func readEnv(n node) []string {
 
 func readRoute(n node, tool *Tool) Route {
 	n.key = "a route"
-	f := n.fields("match", "action", "credential", "encoded_slashes", "cookies", "private_keys")
+	f := n.fields("match", "action", "refuse", "credential", "encoded_slashes", "cookies", "private_keys")
 	match, action := f.need("match"), f.filled("action")
 	method, path, _ := strings.Cut(strings.TrimSpace(match.string()), " ")
 	path = strings.TrimSpace(path)
@@ -399,7 +401,12 @@ func readRoute(n node, tool *Tool) Route {
 		action.fail("an action is %s", scope.ActionRule)
 	}
 	folded, _ := scope.ParsePattern(Fold(path)) // folding makes nothing longer
-	route := Route{method, pattern, folded, action.string(), tool, n}
+	route := Route{method, pattern, folded, action.string(), tool, f.filled("refuse").words(), n}
+	if route.Refusal != "" {
+		f.without("the route is refused", "action", "credential")
+		route.Action = "refused" // so that no other spelling of its path passes
+		return route
+	}
 	if cmp.Or(f.get("credential").yaml, f.get("encoded_slashes").yaml, f.get("cookies").yaml, f.get("private_keys").yaml) != nil {
 		own := *tool
 		own.readSettings(f)

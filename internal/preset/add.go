@@ -76,7 +76,7 @@ func (t *Tool) addClasses(e *editor, p *policy.Policy) {
 	}
 	for _, host := range p.Tools.Hosts {
 		for _, route := range host.Routes {
-			if host.Name == t.Name && route.Action != "" && !slices.Contains(actions, route.Action) {
+			if host.Name == t.Name && route.Action != "" && route.Refusal == "" && !slices.Contains(actions, route.Action) {
 				actions = append(actions, route.Action)
 			}
 		}

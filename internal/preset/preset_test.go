@@ -78,14 +78,11 @@ func TestActions(t *testing.T) {
 		"POST storage.googleapis.com/upload/storage/v1/b/logs/o":                            "gcs:write gcp",
 		"POST storage.googleapis.com/storage/v1/b/logs/o/a/rewriteTo/b/other/o/a":           "gcs:bulk gcp",
 		"POST storage.googleapis.com/batch/storage/v1":                                      "gcs:bulk gcp",
-		"POST storage.googleapis.com/storage/v1/projects/p/hmacKeys":                        "gcs:credentials gcp",
-		"POST storage.googleapis.com/?Action=CreateAccessKey":                               "gcs:credentials gcp",
 		"PUT storage.googleapis.com/storage/v1/b/logs/iam":                                  "gcs:credentials gcp",
 		"POST bigquery.googleapis.com/bigquery/v2/projects/p/datasets/d/tables/t/insertAll": "bigquery:write gcp",
 		"POST bigquery.googleapis.com/upload/bigquery/v2/projects/p/jobs":                   "bigquery:query gcp",
 		"POST bigquery.googleapis.com/bigquery/v2/projects/p/queries":                       "bigquery:query gcp",
 		"PUT mystorage.blob.core.windows.net/logs/a":                                        "azure-blob:write azure",
-		"POST mystorage.blob.core.windows.net/?restype=service&comp=userdelegationkey":      "azure-blob:credentials azure",
 		"GET logs.s3.eu-west-1.amazonaws.com/a":                                             "aws:s3:GetObject aws",
 		"POST upload.pypi.org/legacy/":                                                      "pypi:write basic",
 		"GET proxy.golang.org/github.com/!burnt!sushi/toml/@v/v1.mod":                       "goproxy:read ",
@@ -139,5 +136,20 @@ func TestAddingToTheExamplePolicy(t *testing.T) {
 	in := &policy.Input{Tool: "anthropic", Action: "model", Person: "ada", Roles: []string{"owner"}, Agent: "claude", Assurance: policy.Software}
 	if v := addAll(t, files, true).Judge(in, nil, nil); v.Denial != nil || len(v.Held) > 0 {
 		t.Errorf("got %+v", v)
+	}
+}
+
+func TestWhatTheCloudsPresetsRefuse(t *testing.T) {
+	p := addAll(t, Must(preset.Starter("ada", key)), true)
+	for _, request := range []string{
+		"POST storage.googleapis.com/storage/v1/projects/p/hmacKeys", "POST storage.googleapis.com/storage/v1/Projects/p/hmacKeys",
+		"POST storage.googleapis.com/?Action=CreateAccessKey", "PUT storage.googleapis.com/logs/a?%61cl",
+		"POST storage.googleapis.com/upload/storage/v1/b/logs/o?name=a&predefined_acl=publicRead",
+		"POST mystorage.blob.core.windows.net/?restype=service&comp=userdelegationkey",
+	} {
+		method, target, _ := strings.Cut(request, " ")
+		if protocol.NewHTTP(httptest.NewRecorder(), httptest.NewRequest(method, "https://"+target, nil), protocol.Arrival{}).Read(p).Refusal == nil {
+			t.Errorf("%s is not refused", request)
+		}
 	}
 }

@@ -159,9 +159,9 @@ func (h *HTTP) Read(p *policy.Policy) *Request {
 		req.Refusal = bad("a tool of the kind %s takes no %s", req.Tool.Kind, req.Method).Try("use CONNECT for a tunnel, and for nothing else")
 	case connect:
 		req.Action, req.Resource = "connect", h.host
-	case h.refusedHeader(req.Tool) != "":
-		req.Refusal = bad("%s takes no header %s, which would reach beyond the request's own path", req.Tool.Name, h.refusedHeader(req.Tool)).
-			Try("do it in steps: read the one, and write the other")
+	case h.refused(req.Tool) != "":
+		req.Refusal = bad("%s takes no %s, with which a request does more than its path says", req.Tool.Name, h.refused(req.Tool)).
+			Try("leave it out; to copy, read the one and write the other")
 	case req.Tool.Kind == policy.AWS:
 		req.Refusal = h.readAWS(req)
 	case req.Tool.Kind == policy.MCP:
@@ -179,11 +179,19 @@ func (h *HTTP) Read(p *policy.Policy) *Request {
 	return req
 }
 
-func (h *HTTP) refusedHeader(tool *policy.Tool) string {
+// refused names a header or a parameter of the request that its tool takes none of, or is empty.
+func (h *HTTP) refused(tool *policy.Tool) string {
 	for _, refused := range tool.RefusedHeaders {
 		for name := range h.header {
 			if strings.EqualFold(strings.ReplaceAll(name, "_", "-"), refused) {
-				return refused
+				return "header " + refused
+			}
+		}
+	}
+	for _, refused := range tool.RefusedParameters {
+		for pair := range strings.FieldsFuncSeq(h.rawQuery, func(r rune) bool { return r == '&' || r == ';' }) {
+			if name, _, _ := strings.Cut(pair, "="); strings.EqualFold(strings.ReplaceAll(unescape(name), "_", ""), strings.ReplaceAll(refused, "_", "")) {
+				return "parameter " + refused
 			}
 		}
 	}
@@ -198,7 +206,9 @@ func (h *HTTP) readTarget(req *Request) *problem.Problem {
 	var route *policy.Route
 	req.Resource = path
 	if route, req.Action, refusal = routeOf(req.Tool, h.method, path); route != nil {
-		req.Tool = route.Tool
+		if req.Tool = route.Tool; route.Refusal != "" {
+			return problem.New(problem.Constraint, "%s", route.Refusal).By("refused-route").Try("no grant or approval allows it")
+		}
 	}
 	if refusal == nil && !req.Tool.EncodedSlashes && strings.Contains(path, encodedSlash) {
 		return encodedSlashRefusal(req.Tool)

@@ -69,7 +69,9 @@ func TestAWSSessionsBelongToAGrant(t *testing.T) {
 	k := New(t)
 	c := k.Clouds("aws")
 	k.AddAWS(c, k.Upstream.URL)
-	k.Upstream.HandleFunc("/logs/echo", func(w http.ResponseWriter, r *http.Request) { http.Error(w, r.Header.Get("X-Amz-Security-Token"), 400) })
+	k.Upstream.HandleFunc("/logs/echo", func(w http.ResponseWriter, r *http.Request) {
+		http.Error(w, fmt.Sprintf("%s% [1]x", r.Header.Get("X-Amz-Security-Token")), 400)
+	})
 	c.With(func() { c.Failures = []string{"IDPCommunicationError", "InvalidIdentityToken"} })
 	a := k.Run("bot", "aws:s3:GetObject logs/**", "aws:s3:ListBucket logs/2026/**")
 	var wg sync.WaitGroup
@@ -213,8 +215,8 @@ func TestCrossAppAccess(t *testing.T) {
 
 	// With a refresh token it outlasts her ID tokens. A linked agent asks as itself, and so does what it delegates to.
 	refresh := o.RefreshToken(dana)
-	Check(login(k, "dana", refresh))
 	k.Through("dana", o, dana, func(claims map[string]any) { claims["exp"] = time.Now().Unix() - 1 })
+	Check(login(k, "dana", refresh))
 	linked := k.RunFor("dana", "linked", time.Hour, "wiki:read")
 	if got := linked.Sub("helper", "wiki:read").Get(me).WantOK().Text; !strings.Contains(got, fake.AgentClient) {
 		t.Errorf("got %s", got)

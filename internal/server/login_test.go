@@ -3,6 +3,7 @@ package server_test
 import (
 	"crypto/rand"
 	"encoding/json"
+	"errors"
 	"maps"
 	"net/http"
 	"net/url"
@@ -111,8 +112,10 @@ func TestWhatIsNoLogin(t *testing.T) {
 		return fake.Sign(own, "", claims)
 	}, new(own.Public())), problem.Unauthenticated, "does not verify")
 
-	k.Edit(policy.PeopleFile, "service:", "acr: [phrh], service:")
 	k.Through("dana", o, dana)
+	k.Edit(policy.PeopleFile, "trust_email: true", "trust_email: false")
+	WantProblem(t, k.Do("dana", api.Revocation{Person: "bob"}), problem.Unauthenticated, "trust_email")
+	k.Edit(policy.PeopleFile, "service:", "acr: [phrh], service:")
 	WantProblem(t, k.Do("dana", api.Revocation{Person: "bob"}), problem.Unauthenticated, "no MFA")
 }
 
@@ -390,5 +393,39 @@ func TestAnIDJAGProvesThePersonAndSignsNothing(t *testing.T) {
 	Check(k.Do("alice", api.Revocation{Person: "dana@acme.test"}))
 	if redeem(bySecret, first, "invalid_grant"); getWith(k, "/v1/agents", token) != 401 {
 		t.Error("the token has outlived her logins")
+	}
+}
+
+func TestANameThatPassesToAnotherAccount(t *testing.T) {
+	t.Parallel()
+	k := New(t)
+	o := k.Okta("")
+	k.Through("old", o, o.Add("dana@acme.test", "Engineering"))
+	Check(login(k, "old", ""))
+	a, next := k.RunFor("old", "bot", time.Hour, "shop:read"), o.Add("dana@acme.test", "Security")
+	k.Edit(policy.PeopleFile, "people:", "people:\n  dana@acme.test: {subject: "+next.ID+"}")
+	k.Through("new", o, next)
+	Check(login(k, "new", ""))
+	Check(canRead(k, "new"))
+	WantProblem(t, canRead(k, "old"), problem.Unauthenticated, "behalf login")
+	a.Get("/docs/a").Want(problem.Inadmissible, "")
+}
+
+func TestAVoteGoesWithItsGroupOrItsSession(t *testing.T) {
+	t.Parallel()
+	k := New(t)
+	o := k.Okta("")
+	dana, erin := o.Add("dana@acme.test", "Security", "Engineering"), o.Add("erin@acme.test", "Security")
+	k.Through("dana", o, dana)
+	k.Through("erin", o, erin)
+	setApproval(k, "{quorum: 3}")
+	pay(t.Context(), k.Run("bot", "shop:pay"), 70)
+	ap := awaitApproval(k, 1)
+	Check(errors.Join(k.Do("dana", yes(ap)), k.Do("erin", yes(ap))))
+	o.With(func() { dana.Groups = dana.Groups[1:] })
+	Check(login(k, "dana", ""))
+	fake.Post(k.URL()+idp.SignalsPath, "application/secevent+jwt", o.Event(PublicURL, "session-revoked", erin), "")
+	if by := awaitApproval(k, 1).Needs[0].ApprovedBy; len(by) > 0 {
+		t.Errorf("it is still approved by %v", by)
 	}
 }

@@ -20,6 +20,8 @@ type Provider struct {
 	ClientID string `json:"client_id"`
 	// ACR, if it is set, lists the only values of acr that show MFA.
 	ACR []string `json:"acr,omitzero"`
+	// TrustEmail says that the IdP vouches for an address even without email_verified.
+	TrustEmail bool `json:"trust_email,omitzero"`
 	// GroupsClaim names the claim that lists a person's groups.
 	GroupsClaim string `json:"groups_claim"`
 }
@@ -33,7 +35,7 @@ func (p *Provider) WantedACR() string { return slices.Concat(p.ACR, oktaMFA())[0
 // An Account is someone as the IdP knows them.
 type Account struct {
 	Subject string
-	// Email is empty if the IdP says that it has not verified it.
+	// Email is empty unless the IdP vouches for it.
 	Email  string
 	Groups []string
 	// Authenticated is when they logged in.
@@ -92,7 +94,7 @@ func (s *SignOff) verifyLogin(p *Provider) (*Account, error) {
 		return nil, err
 	}
 	account := &Account{Subject: token.Subject, Email: claims.Email, Authenticated: time.Unix(claims.AuthTime, 0)}
-	if claims.Verified == false || claims.Verified == "false" {
+	if claims.Verified != true && claims.Verified != "true" && (claims.Verified != nil || !p.TrustEmail) {
 		account.Email = ""
 	}
 	groups, _ := all[p.GroupsClaim].([]any)

@@ -28,7 +28,7 @@ func (k *Kit) KeySet() jose.JSONWebKeySet {
 func (k *Kit) Okta(settings string) *fake.Okta {
 	o := fake.NewOkta(k.T)
 	o.With(func() { o.ClientKeys = k.KeySet })
-	k.Edit(policy.PeopleFile, "", fmt.Sprintf("idp: {issuer: '%s', client_id: %s, redirect: 'http://127.0.0.1:0/callback', public_url: '%s',\n"+
+	k.Edit(policy.PeopleFile, "", fmt.Sprintf("idp: {issuer: '%s', client_id: %s, trust_email: true, redirect: 'http://127.0.0.1:0/callback', public_url: '%s',\n"+
 		"  service: {client_id: %s}, groups: {Engineering: [developer], Security: [owner]}, %s}\n", o.URL, fake.LoginClient, PublicURL, fake.ServiceClient, settings))
 	return o
 }

@@ -14,4 +14,4 @@ tool: |
   encoded_slashes: true
   refuse_headers: [x-ms-copy-source, x-ms-rename-source, x-ms-blob-public-access]
   routes:
-    - {match: POST /**, action: credentials}
+    - {match: POST /**, refuse: A POST can return a key for signing URLs or run a batch.}

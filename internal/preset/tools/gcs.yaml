@@ -11,15 +11,18 @@ tool: |
     service_account: ${service_account}
   encoded_slashes: true
   refuse_headers: [x-goog-copy-source, x-goog-acl]
+  refuse_parameters: [acl, compose, predefinedAcl, predefinedDefaultObjectAcl, destinationPredefinedAcl]
   routes:
     - {match: "* /batch/**", action: bulk}
     - {match: POST /**/copyTo/**, action: bulk}
     - {match: POST /**/rewriteTo/**, action: bulk}
     - {match: POST /**/moveTo/**, action: bulk}
     - {match: POST /**/compose, action: bulk}
-    - {match: POST /storage/*/projects/**, action: credentials}
+    - {match: POST /storage/*/projects/**, refuse: It would hand the agent an HMAC key.}
+    - {match: PATCH /storage/*/b/*, action: credentials}
+    - {match: PUT /storage/*/b/*, action: credentials}
     - {match: PUT /storage/*/b/**/iam, action: credentials}
     - {match: "* /storage/*/b/*/acl**", action: credentials}
     - {match: "* /storage/*/b/*/defaultObjectAcl**", action: credentials}
     - {match: "* /storage/*/b/*/o/*/acl**", action: credentials}
-    - {match: "* /", action: credentials}
+    - {match: "* /", refuse: It could hand the agent an HMAC key.}
