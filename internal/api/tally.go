@@ -26,6 +26,8 @@ type CallKind struct {
 	Tool     string       `json:"tool,omitzero"`
 	Action   string       `json:"action,omitzero"`
 	Resource string       `json:"resource,omitzero"`
+	// Failed counts, a second time, allowed calls that their tool did not answer.
+	Failed bool `json:"failed,omitzero"`
 	// Hint is for a denial that neither a scope nor a new tool would mend.
 	Hint string `json:"hint,omitzero"`
 }
@@ -39,7 +41,7 @@ func (t *Tally) Add(kind CallKind, n int) {
 		}
 	}
 	// Denials must not crowd out the few kinds of allowed call.
-	if len(t.Calls) >= MaxTally || kind.Code != "" && len(t.Calls) >= MaxTally*3/4 {
+	if len(t.Calls) >= MaxTally || (kind.Code != "" || kind.Failed) && len(t.Calls) >= MaxTally*3/4 {
 		t.More += n
 		return
 	}

@@ -86,6 +86,9 @@ func (s *state) mayGrant(b *ledger.Batch, g *grant.Grant, granting policy.Granti
 			return p
 		}
 	}
+	if p := s.policy.Sayable(g.Scope); p != nil {
+		return p
+	}
 	switch holder := s.byIdentifier[g.Identifier.String()]; {
 	case !b.Now.Before(g.Expires):
 		return problem.New(problem.BadRequest, "the grant had expired when it arrived").Try("check the clock, or use a longer --for")

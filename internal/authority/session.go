@@ -13,6 +13,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/attest"
+	"github.com/behalf-iam/behalf/internal/aws"
 	"github.com/behalf-iam/behalf/internal/grant"
 	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
@@ -282,8 +283,14 @@ func (s *Session) count(e *ledger.Entry, denial *problem.Problem) {
 		kind.Code = denial.Code
 	}
 	code := kind.Code
-	if code == problem.Unavailable || code == problem.NoClass || code == problem.Assurance || code == problem.NoRelation {
-		kind.Hint = text.Clip(denial.Detail+"; "+denial.Hint, 300)
+	switch code {
+	case problem.Unavailable, problem.NoClass, problem.Assurance, problem.NoRelation, problem.BadRequest:
+		kind.Hint = hintOf(denial)
+	case problem.UnknownTool:
+		if e != nil && aws.IsHost(e.Host) {
+			kind.Hint = text.Clip(denial.Hint, 300)
+		}
+	default:
 	}
 	if e != nil {
 		kind.Tool, kind.Action = e.Tool, e.Action
@@ -296,6 +303,15 @@ func (s *Session) count(e *ledger.Entry, denial *problem.Problem) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.tally.Add(kind, 1)
+}
+
+func hintOf(p *problem.Problem) string { return text.Clip(p.Detail+"; "+p.Hint, 400) }
+
+// Failed adds to the tally that an allowed request got no answer from its tool. Many clients hide why.
+func (p *Permit) Failed(why *problem.Problem) {
+	p.session.mu.Lock()
+	defer p.session.mu.Unlock()
+	p.session.tally.Add(api.CallKind{Tool: p.entry.Tool, Action: p.entry.Action, Failed: true, Hint: hintOf(why)}, 1)
 }
 
 func (s *Session) takeTally() (t api.Tally) {

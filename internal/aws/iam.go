@@ -63,7 +63,7 @@ func SessionPolicy(scopes scope.Set) (string, *problem.Problem) {
 	policy := ascii(string(encoded))
 	if len(policy) > maxSessionPolicy {
 		return "", problem.New(problem.TooLarge, "the grant takes %d characters to say to AWS, whose limit is %d", len(policy), maxSessionPolicy).
-			Try("a person can sign one with fewer or shorter scopes")
+			Try("grant fewer scopes, and wider ones")
 	}
 	return policy, nil
 }

@@ -93,3 +93,6 @@ func (s *Service) reveals(operation string) bool {
 	}
 	return slices.ContainsFunc(strings.Fields(s.Reveals), is)
 }
+
+// IsHost reports whether a host is one of AWS's, be it a tool's or not.
+func IsHost(host string) bool { return strings.HasSuffix(host, ".amazonaws.com") }

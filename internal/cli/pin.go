@@ -94,7 +94,7 @@ func (a *app) listDefinitions(ctx context.Context, active *policy.Version, tool 
 	if err != nil {
 		return nil, err
 	}
-	for _, action := range active.Matrix.ActionsOf(tool.Name) {
+	for _, action := range active.ActionsOf(tool.Name) {
 		if s, _ := scope.Parse(action); len(p.terms.Scope) == 0 && p.refusal(s, time.Second) == nil { // it is a class's
 			p.terms.Scope = scope.Set{s}
 		}

@@ -184,7 +184,7 @@ func (a *app) connectAsOwner(ctx context.Context) (*client.Client, *policy.Versi
 	}
 	person, err := whoAmI(c, active.Policy)
 	if err == nil && !active.IsOwner(person) {
-		err = failure("only an owner may sign the policy, and "+person.Name+" is not one", "ask "+active.OwnerNames())
+		err = failure("only an owner may sign the policy, and "+person.Name+" is not one", "ask "+active.OwnerNames()+"; if that is you, use --ssh-key, or behalf logout")
 	}
 	return c, active, err
 }

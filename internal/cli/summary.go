@@ -34,10 +34,10 @@ func summarize(tally api.Tally) {
 		if g.count += c.Count; c.Resource != "" {
 			g.resources = append(g.resources, c.Resource)
 		}
-		if c.Code == "" {
-			allowed += c.Count
-		} else {
+		if c.Code != "" {
 			denied += c.Count
+		} else if !c.Failed {
+			allowed += c.Count
 		}
 	}
 	if allowed+denied == 0 {
@@ -52,8 +52,11 @@ func summarize(tally api.Tally) {
 		slices.Sort(g.resources)
 		switch kind.Code {
 		case "":
-			t.row("  allowed", fmt.Sprint(g.count), what)
-			continue
+			if !kind.Failed {
+				t.row("  allowed", fmt.Sprint(g.count), what)
+				continue
+			}
+			kind.Code = "allowed, and failed"
 		case problem.OutOfScope:
 			if len(g.resources) == 0 && kind.Action != "" { // a call of an MCP tool
 				flags = append(flags, "--allow "+text.Quote(what))

@@ -111,7 +111,9 @@ func (g *Gateway) serve(w http.ResponseWriter, r *http.Request, session *authori
 		return
 	}
 	why := x.explain(err)
-	x.outcome.Failure = why.Detail
+	if x.outcome.Failure = why.Detail; x.outcome.Status == 0 && permit.Context().Err() == nil {
+		permit.Failed(why)
+	}
 	permit.Finish(x.outcome)
 	refuse(why.At(permit.Index()))
 }

@@ -18,6 +18,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/oauth"
 	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/signoff"
 	"github.com/behalf-iam/behalf/internal/text"
 )
@@ -40,7 +41,8 @@ func (l *Login) Sign(ctx context.Context, statement string, offline bool) (so *s
 	service := &oauth.Service{Transport: l.Transport}
 	m, err := service.Discover(ctx, l.Issuer, oauth.OpenID)
 	if err != nil {
-		return nil, "", fmt.Errorf("asking %s for its endpoints: %w", l.Issuer, err)
+		return nil, "", problem.New(problem.Unavailable, "the IdP at %s was asked for its endpoints, and %v", l.Issuer, err).
+			Try("check idp.issuer in people.yaml; meanwhile, --ssh-key signs with a key that it lists")
 	}
 	so = &signoff.SignOff{Statement: statement}
 	// Okta's Classic Engine takes a max_age of 0 for none, so prompt says it again.

@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"hash/crc32"
 	"net/http"
+	"net/url"
 	"regexp"
 	"strings"
 	"sync"
@@ -34,7 +35,7 @@ const timeout = 20 * time.Second
 
 // Forms says how a secret's place is written.
 const Forms = "vault:MOUNT/PATH#FIELD, awssm:REGION/NAME, gcpsm:projects/PROJECT/secrets/NAME or azurekv://VAULT.vault.azure.net/NAME; " +
-	"#FIELD picks from a secret that is JSON"
+	"Vault needs its #FIELD, and elsewhere one picks from a secret that is JSON"
 
 // Stores are the ways to all of them. The zero value is ready to use.
 type Stores struct {
@@ -121,7 +122,9 @@ func (s *Stores) vault(ctx context.Context, p place) (string, error) {
 		return "", err
 	}
 	mount, err := c.Logical().ReadWithContext(ctx, "sys/internal/ui/mounts/"+p.name)
-	if err != nil || mount == nil {
+	if unreached, ok := errors.AsType[*url.Error](err); ok {
+		return "", fmt.Errorf("no Vault could be reached at %s: %w", c.Address(), unreached.Err)
+	} else if err != nil || mount == nil {
 		return "", errors.Join(errors.New("no engine that the server may use is mounted there"), err)
 	}
 	at, _ := mount.Data["path"].(string)

@@ -3,8 +3,11 @@ package policy
 import (
 	"cmp"
 	"net/url"
+	"slices"
 
 	"github.com/behalf-iam/behalf/internal/aws"
+	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/scope"
 )
 
 func awsKeys() []string { return []string{"regions", "services"} }
@@ -39,4 +42,16 @@ func (t *Tool) completeAWS(credential node) {
 	} else if c.Form == AWSRole && c.TokenURL == nil {
 		c.TokenURL = &url.URL{Scheme: "https", Host: "sts." + t.Region + ".amazonaws.com", Path: "/"}
 	}
+}
+
+// Sayable refuses scopes that are too many for a session policy, before they are granted.
+func (p *Policy) Sayable(scopes scope.Set) *problem.Problem {
+	for _, t := range p.Tools.All {
+		if t.Kind == AWS {
+			if _, refusal := aws.SessionPolicy(slices.DeleteFunc(slices.Clone(scopes), func(s scope.Scope) bool { return s.Tool() != t.Name })); refusal != nil {
+				return refusal
+			}
+		}
+	}
+	return nil
 }

@@ -257,13 +257,16 @@ func (m *Matrix) ClassesIn(s scope.Scope) (classes []*Class) {
 }
 
 // ActionsOf lists what the classes hold of a tool, as scopes.
-func (m *Matrix) ActionsOf(tool string) (scopes []string) {
-	for _, c := range m.Classes {
+func (p *Policy) ActionsOf(tool string) (scopes []string) {
+	for _, c := range p.Matrix.Classes {
 		for _, s := range c.Actions {
 			if s.Tool() == "*" || s.Tool() == tool {
 				scopes = append(scopes, tool+strings.TrimPrefix(s.String(), s.Tool()))
 			}
 		}
+	}
+	if t := p.Tools.Named(tool); t != nil && t.Kind == AWS { // or a class for all tools would offer aws:read
+		scopes = slices.DeleteFunc(scopes, func(s string) bool { return strings.Count(s, ":") < 2 })
 	}
 	return scopes
 }
@@ -300,7 +303,7 @@ func (p *Policy) MayGrant(s scope.Scope, g Granting) *problem.Problem {
 	classes := p.Matrix.ClassesIn(s)
 	if len(classes) == 0 {
 		return problem.New(problem.NoClass, "no class of the matrix holds %s, so nobody answers for it", s).
-			Try("add it to a class in %s, or name another action (%s)", MatrixFile, text.Suggest(s.String(), p.Matrix.ActionsOf(tool.Name)))
+			Try("add it to a class in %s, or name another action (%s)", MatrixFile, text.Suggest(s.String(), p.ActionsOf(tool.Name)))
 	}
 	person := p.Person(g.Person, g.Groups)
 	for _, c := range classes {

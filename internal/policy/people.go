@@ -101,11 +101,12 @@ func (p *Policy) Verify(so *signoff.SignOff) (*signoff.Person, *signoff.Account,
 	if listed := p.Listed(account.Subject, account.Email); listed != nil {
 		name = listed.Name
 	} else if !text.IsName(name) || p.People.Named(name) != nil || p.Listed("", name) != nil {
-		return nil, nil, fmt.Errorf("the account %s has no verified email that can be a person's name: %s must list it by its subject, or set trust_email", account.Subject, PeopleFile)
+		return nil, nil, fmt.Errorf("the account %s has no verified email that can be a person's name: %s must ask for the scope email, list the account by its subject, or set trust_email", account.Subject, PeopleFile)
 	}
 	person := p.Person(name, account.Groups)
 	if person == nil {
-		return nil, nil, fmt.Errorf("%s is not in %s, and the ID token shows no group that has a role there", name, PeopleFile)
+		return nil, nil, fmt.Errorf("%s is not in %s, and no group that has a role there is among those in the ID token's claim %s: %s",
+			name, PeopleFile, p.IdP.GroupsClaim, text.Clip(fmt.Sprintf("%q", account.Groups), 200))
 	}
 	return person, account, nil
 }

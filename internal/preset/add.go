@@ -48,7 +48,7 @@ func (t *Tool) Add(draft policy.Files, secret bool) (policy.Files, error) {
 	}
 	after, err := policy.Read(e.files)
 	if err != nil {
-		return nil, fmt.Errorf("the preset does not fit the draft, which is unchanged: %s", err.Error())
+		return nil, fmt.Errorf("the preset, with the values of any --set, does not fit the draft, which is unchanged: %s", err.Error())
 	}
 	t.addClasses(e, after)
 	if _, related := draft[policy.RelationsFile]; related && before.Tools.Named(t.Name) == nil {

@@ -10,6 +10,7 @@ import (
 	"maps"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
@@ -70,7 +71,11 @@ func (t *Tool) Wants(draft *policy.Policy) map[string]string {
 func (t *Tool) Set(name, value string) error {
 	switch {
 	case t.Parameters[name] == "" && (name != Issuer || t.Cloud == ""):
-		return fmt.Errorf("%s has no parameter %q, or has it twice", t.Name, text.Clip(name, 32))
+		left := slices.Sorted(maps.Keys(t.Parameters))
+		if t.Cloud != "" {
+			left = append(left, Issuer)
+		}
+		return fmt.Errorf("%s has no parameter %q, or has it twice; it takes %q", t.Name, text.Clip(name, 32), left)
 	case !regexp.MustCompile(`^\w[\w+=,.@:/~-]*$`).MatchString(value): // or it could add to the YAML around it
 		return fmt.Errorf("%s is empty, or has a character that cannot be right", name)
 	case name == Issuer:

@@ -155,6 +155,9 @@ func (h *HTTP) Read(p *policy.Policy) *Request {
 	case req.Tool == nil:
 		req.Refusal = problem.New(problem.UnknownTool, "no tool has the host %s", h.host).
 			Try("an owner can add it with behalf tool add, or in %s", policy.ToolsFile)
+		if aws.IsHost(h.host) {
+			req.Refusal.Hint = "a tool for AWS has only the regions and services that " + policy.ToolsFile + " lists, and needs Signature Version 4: see docs/aws.md"
+		}
 	case connect != (req.Tool.Kind == policy.Tunnel):
 		req.Refusal = bad("a tool of the kind %s takes no %s", req.Tool.Kind, req.Method).Try("use CONNECT for a tunnel, and for nothing else")
 	case connect:

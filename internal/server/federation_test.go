@@ -110,7 +110,8 @@ func TestAWSSessionsBelongToAGrant(t *testing.T) {
 	for i := range 40 {
 		many = append(many, fmt.Sprintf("aws:s3:GetObject logs/%d/**", i))
 	}
-	k.Run("wide", many...).Get(s3+"/logs/1/a").Want(problem.TooLarge, "fewer or shorter scopes")
+	_, err := k.Grant("alice", "wide", "", time.Hour, many...)
+	WantProblem(t, err, problem.TooLarge, "fewer scopes")
 }
 
 func TestAllThatARequestToAWSDoesIsJudged(t *testing.T) {

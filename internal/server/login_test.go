@@ -90,7 +90,7 @@ func TestWhatIsNoLogin(t *testing.T) {
 		"expired":                set("exp", time.Now().Add(-2*time.Minute).Unix()),
 		"no group that has":      set("groups", []string{"security"}),
 		"no verified email":      set("email_verified", false),
-		"list it by its subject": set("email", "alice"),
+		"account by its subject": set("email", "alice"),
 		"was the account":        set("sub", "00uSomeoneElse"),
 	} {
 		k.Through("dana", o, dana, change)

@@ -15,6 +15,7 @@ import (
 func StartProgram(t testing.TB, program string, args ...string) string {
 	cmd := exec.CommandContext(t.Context(), program, args...)
 	output := must(cmd.StderrPipe())
+	must(cmd.StdinPipe()) // by whose end a program behind a wrapper knows that the test is over
 	check(cmd.Start())
 	t.Cleanup(func() { cmd.Wait() })
 	said := ""

@@ -22,3 +22,5 @@ server.on("request", async (request, response) => {
   await provider.interactionFinished(request, response, { login: { accountId: "erin", amr: ["pwd", "otp", "mfa"] }, consent: { grantId: await grant.save() } });
 });
 console.error(issuer);
+
+process.stdin.on("end", () => process.exit()).resume();
