@@ -5,10 +5,12 @@ import (
 	"crypto/sha512"
 	"crypto/x509"
 	"encoding/binary"
+	"errors"
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/attest"
 	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/text"
 	"github.com/behalf-iam/behalf/ockam"
 )
 
@@ -32,6 +34,8 @@ type Challenge struct {
 	Nonce []byte `json:"nonce"`
 	// Evidence lists the kinds, of which the policy requires one.
 	Evidence []attest.Kind `json:"evidence,omitzero"`
+	// Log answers the [Seen] with which it was asked for.
+	Log *LogState `json:"log,omitzero"`
 }
 
 // Claims are what a run says about itself.
@@ -47,6 +51,22 @@ type Claims struct {
 	Software string `json:"software,omitzero"`
 	// Workload is the sidecar's hash of each thing that it measures.
 	Workload map[string]string `json:"workload,omitempty"`
+	Declared Labels            `json:"declared,omitzero"`
+}
+
+// Labels say what a run is, on its own word. They are for the log, and no decision reads them.
+type Labels struct {
+	Model    string `json:"model,omitzero"`
+	Workflow string `json:"workflow,omitzero"`
+	Workload string `json:"workload,omitzero"`
+}
+
+// Check holds the labels to their limits.
+func (l Labels) Check() error {
+	if max(len(l.Model), len(l.Workflow), len(l.Workload)) > 128 || !text.Plain(l.Model+l.Workflow+l.Workload) {
+		return errors.New("a model, a workflow or a workload is one line of at most 128 bytes")
+	}
+	return nil
 }
 
 // An Application asks for admission.

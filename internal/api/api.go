@@ -63,11 +63,13 @@ type Policy struct {
 // DueSoon reports whether the last quarter of the policy's time has begun.
 func (p *Policy) DueSoon(now time.Time) bool { return p.Stale.Sub(now) < p.Stale.Sub(p.Signed)/4 }
 
-// SignedPolicy is a version's content. Signing one sends only the files.
+// SignedPolicy is a version's content. Signing one sends only the files and the bundles.
 type SignedPolicy struct {
 	Statement string            `json:"statement,omitzero"`
 	Signer    string            `json:"signer,omitzero"`
 	Files     map[string][]byte `json:"files"`
+	SignOff   *signoff.SignOff  `json:"signoff,omitzero"`
+	Bundles   [][]byte          `json:"bundles,omitempty"` // Sigstore's
 }
 
 // A Call is the statement of a call that only reads.

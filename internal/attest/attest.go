@@ -217,6 +217,8 @@ type Challenge struct {
 	Key     crypto.PublicKey
 	// ActivationKey is what was given to [NewActivation].
 	ActivationKey []byte
+	// Activated takes it on trust that the activation succeeded. It proves nothing to a third party, so an auditor must.
+	Activated bool
 }
 
 // Verify returns the claims of e if it is authentic and answers ch, and otherwise only why not.

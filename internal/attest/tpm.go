@@ -256,7 +256,7 @@ func NewActivation(key []byte, e *Endorsement) (*Activation, *Objection) {
 
 // answers is the TPM's part of [Claims.Answers]. In a confidential VM the key may be in memory.
 func (t *tpmClaims) answers(ch Challenge, confidential bool) *Objection {
-	if t.endorsement != nil && len(ch.ActivationKey) > 0 && hmac.Equal(t.activated, t.endorsement.secret(ch.ActivationKey)) {
+	if t.endorsement != nil && (ch.Activated || len(ch.ActivationKey) > 0 && hmac.Equal(t.activated, t.endorsement.secret(ch.ActivationKey))) {
 		t.trusted = true
 	}
 	switch {

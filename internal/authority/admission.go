@@ -1,8 +1,10 @@
 package authority
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
+	"encoding/binary"
 	"errors"
 	"maps"
 	"time"
@@ -20,6 +22,8 @@ import (
 
 // challengeLife is the time within which a nonce must be answered.
 const challengeLife = 30 * time.Second
+
+const nonceSize = 32
 
 // evidence is the side record of an admission: enough to check it again.
 type evidence struct {
@@ -51,10 +55,33 @@ func (ev *evidence) record(earlier map[string]string) []byte {
 	return record
 }
 
-func newNonce() []byte {
-	nonce := make([]byte, 32)
-	rand.Read(nonce)
+// newNonce starts with the time, so that an auditor can tell that an answer to it was fresh.
+func newNonce(now time.Time) []byte {
+	nonce := binary.BigEndian.AppendUint64(make([]byte, 0, nonceSize), uint64(now.UnixMicro()))[:nonceSize]
+	rand.Read(nonce[8:])
 	return nonce
+}
+
+func (ev *evidence) challenged() time.Time {
+	return time.UnixMicro(int64(binary.BigEndian.Uint64(ev.Nonce)))
+}
+
+// late returns why the evidence answers no challenge that is open, or nil.
+func (ev *evidence) late(now time.Time) *problem.Problem {
+	if len(ev.Nonce) != nonceSize || now.Sub(ev.challenged()) > challengeLife {
+		return inadmissible("the application answers no open challenge").Try("ask for a new challenge")
+	}
+	return nil
+}
+
+// bind checks that the identity key signed the challenge, the channel and the claims.
+func (ev *evidence) bind(handshake [32]byte) *problem.Problem {
+	var err error
+	ev.binding, err = api.Binding(ev.Nonce, ev.history.PublicKey(), ev.ChannelKey, handshake, ev.Claims)
+	if err != nil || ev.history.Verify(api.AdmissionLabel, ev.binding, ev.Signature) != nil {
+		return inadmissible("the identity key did not sign this challenge and channel").Try("ask for a new challenge")
+	}
+	return nil
 }
 
 // Challenge returns a nonce for the next admission, and voids the one before.
@@ -65,7 +92,7 @@ func (s *Session) Challenge() *api.Challenge {
 	a.mu.RUnlock()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.nonce, s.challenged, s.asked = newNonce(), a.now(), kinds
+	s.nonce, s.asked = newNonce(a.now()), kinds
 	return &api.Challenge{Nonce: s.nonce, Evidence: kinds}
 }
 
@@ -73,13 +100,12 @@ func (s *Session) Challenge() *api.Challenge {
 func (s *Session) prove(app *api.Application) (*evidence, *problem.Problem) {
 	s.mu.Lock()
 	ev := &evidence{Application: *app, Nonce: s.nonce, ChannelKey: s.channel.PeerKey(), history: s.channel.Peer(), asked: s.asked, hashes: map[string]string{}}
-	age := s.authority.now().Sub(s.challenged)
 	s.nonce = nil
 	s.mu.Unlock()
-	if ev.Nonce == nil || age > challengeLife {
-		return nil, inadmissible("the application answers no open challenge").Try("ask for a new challenge")
+	if p := ev.late(s.authority.now()); p != nil {
+		return nil, p
 	}
-	if err := grant.CheckWorkload(app.Claims.Workload); err != nil || len(app.Claims.Holder)+len(app.Claims.Software) > 256 {
+	if err := cmp.Or(grant.CheckWorkload(app.Claims.Workload), app.Claims.Declared.Check()); err != nil || len(app.Claims.Holder)+len(app.Claims.Software) > 256 {
 		return nil, inadmissible("the application's claims are over their limits").Try("measure fewer paths, with shorter names")
 	}
 	if app.History != "" {
@@ -89,10 +115,8 @@ func (s *Session) prove(app *api.Application) (*evidence, *problem.Problem) {
 		}
 		ev.history = rotated
 	}
-	var err error
-	ev.binding, err = api.Binding(ev.Nonce, ev.history.PublicKey(), ev.ChannelKey, s.channel.HandshakeHash(), app.Claims)
-	if err != nil || ev.history.Verify(api.AdmissionLabel, ev.binding, app.Signature) != nil {
-		return nil, inadmissible("the identity key did not sign this challenge and channel").Try("ask for a new challenge")
+	if p := ev.bind(s.channel.HandshakeHash()); p != nil {
+		return nil, p
 	}
 	// What was not asked for is neither read nor kept.
 	if ev.NoEvidence = text.Clip(ev.NoEvidence, 500); len(ev.asked) == 0 {
@@ -117,7 +141,7 @@ func (s *Session) Admit(ctx context.Context, app *api.Application) (admission *a
 	for range 10 {
 		var sh *showing
 		if unproved == nil {
-			sh = a.authenticate(ev.Evidence, attest.Challenge{Nonce: ev.Nonce, Binding: ev.binding, Key: ev.history.PublicKey(), ActivationKey: s.activationKey})
+			sh = ev.authenticate(a.Policy(), a.testRoot, attest.Challenge{ActivationKey: s.activationKey})
 		}
 		if err = a.ledger.Append(ctx, func(b *ledger.Batch) error {
 			c := s.name(app.Claims.Grant)
@@ -147,7 +171,7 @@ func (s *Session) Admit(ctx context.Context, app *api.Application) (admission *a
 // consider completes an admission at its place in the log.
 func (s *Session) consider(b *ledger.Batch, c *caller, ev *evidence, sh *showing, issuer *purposeKeys) (*api.Admission, error) {
 	st := s.authority.state
-	refusal := st.byIdentifier[c.identifier].checkHistory(b, ev.history)
+	refusal := cmp.Or(st.byIdentifier[c.identifier].checkHistory(b, ev.history), ev.late(b.Now))
 	var g *held
 	if refusal == nil {
 		g, refusal = st.grantOf(c, b.Now)
@@ -160,6 +184,9 @@ func (s *Session) consider(b *ledger.Batch, c *caller, ev *evidence, sh *showing
 		return nil, s.refuse(b, c, refusal)
 	}
 	f, refusal := st.appraise(b, g, r, ev, sh)
+	if refusal == nil {
+		refusal = s.authority.runBelowStrict(g, f)
+	}
 	if refusal != nil {
 		// Its receipt may have time left, but what that rested on is gone.
 		if r.admitted(b.Now) && g.over() == nil {
@@ -212,7 +239,7 @@ func (s *Session) admit(b *ledger.Batch, c *caller, g *held, ev *evidence, issue
 	e.Address, e.Expires = s.channel.Address(), earliest(b.Now.Add(a.state.policy.Matrix.RecheckEvery), g.Expires)
 
 	r := &run{id: c.run, grant: g, channel: c.channel, expires: e.Expires, evidence: e.Evidence, isolated: ev.Claims.Isolated, assurance: f.assurance}
-	e.Isolated, e.Serves, e.Measurements = &r.isolated, ev.Claims.Serves, f.state
+	e.Isolated, e.Serves, e.Measurements, e.Declared = &r.isolated, ev.Claims.Serves, f.state, ev.Claims.Declared
 	admission := &api.Admission{Identifier: g.Identifier, Assurance: e.Assurance, LifeMillis: e.Expires.Sub(b.Now).Milliseconds(),
 		Basis: f.basis, Meaning: f.meaning, RotationDue: a.state.rotationDue(g.agent, b.Now), Grant: g.summary(), Tools: a.state.policy.Tools.Hints(g.Scope)}
 	if admission.Credential, err = a.credential(issuer, r, b.Now); err != nil {

@@ -130,10 +130,14 @@ func (a *Authority) ApprovalsMark(r *Reader) (mark string) {
 // not forward it: the request is decided again, and must pass everything else.
 func (a *Authority) Answer(ctx context.Context, s *Signed[api.Answer]) (*api.Result, error) {
 	confirmed, unconfirmed := a.confirm(ctx, s)
-	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
-		p, answer, v := a.state.policy, s.body, newVote(person, b.Now, s.signOff.Presence)
+	return enact(ctx, a, s, answerWith(confirmed, unconfirmed))
+}
+
+func answerWith(confirmed confirmation, unconfirmed *problem.Problem) change[api.Answer] {
+	return func(s *state, b *ledger.Batch, person *signoff.Person, signed *Signed[api.Answer]) (*api.Result, *problem.Problem) {
+		p, answer, v := s.policy, signed.body, newVote(person, b.Now, signed.signOff.Presence)
 		v.confirmed = confirmed.ways
-		ap := a.state.approvals[answer.Fingerprint]
+		ap := s.approvals[answer.Fingerprint]
 		switch {
 		case ap == nil || ap.id != answer.Approval || !ap.open(b.Now) || !ap.concerns(p, person, b.Now):
 			return nil, noApproval(answer.Approval)
@@ -146,7 +150,7 @@ func (a *Authority) Answer(ctx context.Context, s *Signed[api.Answer]) (*api.Res
 				Try("behalf approval list says who is needed")
 		}
 		e := ap.newEntry(ledger.ApprovalDenied, answer.Reason)
-		if e.By, e.SignOff, e.Groups, e.Confirmed = person.Name, s.signOff, v.groups, v.confirmed; confirmed.token != "" {
+		if e.By, e.SignOff, e.Groups, e.Confirmed = person.Name, signed.signOff, v.groups, v.confirmed; confirmed.token != "" {
 			e.Evidence = e.Attach([]byte(confirmed.token))
 		}
 		result := new(api.Result)
@@ -161,7 +165,7 @@ func (a *Authority) Answer(ctx context.Context, s *Signed[api.Answer]) (*api.Res
 		b.Add(e)
 		result.Entry = e.Index
 		return result, nil
-	})
+	}
 }
 
 func (ap *approval) whyNot(p *policy.Version, v vote) string {

@@ -2,6 +2,7 @@ package authority
 
 import (
 	"context"
+	"crypto/x509"
 	"maps"
 	"slices"
 
@@ -69,12 +70,12 @@ type showing struct {
 }
 
 // authenticate checks certificates, which is too slow to do while the log is held.
-func (a *Authority) authenticate(e *attest.Evidence, challenge attest.Challenge) *showing {
-	sh := &showing{policy: a.Policy()}
-	if e == nil {
-		return sh
+func (ev *evidence) authenticate(v *policy.Version, testRoot *x509.Certificate, activation attest.Challenge) *showing {
+	sh, challenge := &showing{policy: v}, activation
+	if ev.Evidence != nil {
+		challenge.Nonce, challenge.Binding, challenge.Key = ev.Nonce, ev.binding, ev.history.PublicKey()
+		sh.claims, sh.objection = attest.Verifier{Roots: &v.Matrix.Attestation.Roots, Now: ev.challenged(), TestRoot: testRoot}.Verify(ev.Evidence, challenge)
 	}
-	sh.claims, sh.objection = attest.Verifier{Roots: &sh.policy.Matrix.Attestation.Roots, Now: a.now(), TestRoot: a.testRoot}.Verify(e, challenge)
 	return sh
 }
 
@@ -183,24 +184,26 @@ func (a *agent) note(b *ledger.Batch, f finding) {
 // Vouch records an owner's word that an agent's present key is in hardware, for
 // holders that cannot prove it.
 func (a *Authority) Vouch(ctx context.Context, s *Signed[api.Vouching]) (*api.Result, error) {
-	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
-		ag, p := a.state.agentNamed(s.body.Agent)
-		switch {
-		case p != nil:
-		case !slices.Contains(api.Vouchable(), s.body.Holder):
-			p = problem.New(problem.BadRequest, "nobody can vouch for the holder %q", text.Clip(s.body.Holder, 32)).
-				Try("%s; a TPM proves itself", text.Suggest(s.body.Holder, api.Vouchable()))
-		case ag.ephemeral() || s.body.Key != keys.Fingerprint(ag.history):
-			p = problem.New(problem.Conflict, "that is not the present key of an enrolled agent %s", ag.name).Try("see behalf agent show %s, and sign again", ag.name)
-		default:
-			p = a.state.onlyOwners(person, "vouch for a key")
-		}
-		if p != nil {
-			return nil, p
-		}
-		e := ag.entry(ledger.AgentVouched)
-		e.By, e.Detail, e.SignOff = person.Name, s.body.Holder, s.signOff
-		b.Add(e)
-		return &api.Result{Entry: e.Index}, nil
-	})
+	return enact(ctx, a, s, (*state).vouch)
+}
+
+func (s *state) vouch(b *ledger.Batch, person *signoff.Person, signed *Signed[api.Vouching]) (*api.Result, *problem.Problem) {
+	ag, p := s.agentNamed(signed.body.Agent)
+	switch {
+	case p != nil:
+	case !slices.Contains(api.Vouchable(), signed.body.Holder):
+		p = problem.New(problem.BadRequest, "nobody can vouch for the holder %q", text.Clip(signed.body.Holder, 32)).
+			Try("%s; a TPM proves itself", text.Suggest(signed.body.Holder, api.Vouchable()))
+	case ag.ephemeral() || signed.body.Key != keys.Fingerprint(ag.history):
+		p = problem.New(problem.Conflict, "that is not the present key of an enrolled agent %s", ag.name).Try("see behalf agent show %s, and sign again", ag.name)
+	default:
+		p = s.onlyOwners(person, "vouch for a key")
+	}
+	if p != nil {
+		return nil, p
+	}
+	e := ag.entry(ledger.AgentVouched)
+	e.By, e.Detail, e.SignOff = person.Name, signed.body.Holder, signed.signOff
+	b.Add(e)
+	return &api.Result{Entry: e.Index}, nil
 }

@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/checker"
+	"github.com/behalf-iam/behalf/internal/conform"
 	"github.com/behalf-iam/behalf/internal/jwt"
 	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/internal/ledger"
@@ -42,6 +43,8 @@ type Config struct {
 	// OIDCKey returns the key that signs leases now, and Fetch a secret from an outside store.
 	OIDCKey func() (*jwt.Signer, error)
 	Fetch   func(ctx context.Context, uri string) (string, error)
+	// GetArchive reads a file of old entries.
+	GetArchive func(ctx context.Context, location string) ([]byte, error)
 	// TestRoot is as in [attest.Verifier].
 	TestRoot *x509.Certificate
 }
@@ -50,6 +53,7 @@ type Config struct {
 type Authority struct {
 	identity atomic.Pointer[keys.Identity]
 	testRoot *x509.Certificate
+	strict   conform.Profile // or empty
 	checkers *checker.Client
 	store    *store.Store
 	ledger   *ledger.Ledger
@@ -89,7 +93,7 @@ func Open(ctx context.Context, c Config) (*Authority, error) {
 		state: newState(), sessions: map[string]*Session{}, byAgent: map[string][]*Session{}, lastSeen: map[string]time.Time{}}
 	a.identity.Store(c.Identity)
 	var err error
-	a.ledger, err = ledger.Open(ctx, ledger.Config{Store: c.Store, Machine: (*machine)(a), Signer: c.LogSigner, Now: c.Now, Log: c.Log})
+	a.ledger, err = ledger.Open(ctx, ledger.Config{Store: c.Store, Machine: (*machine)(a), Signer: c.LogSigner, Now: c.Now, Log: c.Log, GetArchive: c.GetArchive})
 	if err != nil {
 		return nil, err
 	}
@@ -135,7 +139,33 @@ func (m *machine) Apply(e *ledger.Entry) (store.Retention, error) {
 	return m.state.apply(e)
 }
 
-func (m *machine) Stamp(e *ledger.Entry) { stamp(e, m.state.policy) }
+func (m *machine) Stamp(e *ledger.Entry) {
+	stamp(e, m.state.policy)
+	e.RestsOn = m.state.grounds(e)
+}
+
+// grounds returns what an entry rests on, if it is of a type whose story is told.
+func (s *state) grounds(e *ledger.Entry) *ledger.Grounds {
+	g := s.grants[e.Grant]
+	switch e.Type {
+	case ledger.GrantIssued:
+		g = s.grants[e.Parent]
+	case ledger.RunAdmitted, ledger.RequestAllowed, ledger.RequestDenied, ledger.RequestHeld:
+	default:
+		return nil
+	}
+	on := &ledger.Grounds{Policy: s.policyEntry.Index, Renewal: s.renewal}
+	if g != nil {
+		on.Grant = g.index
+	}
+	if r := s.runs[e.Run]; r != nil && e.Type != ledger.RunAdmitted {
+		on.Admission = r.index
+	}
+	if ap := s.approvals[e.Fingerprint]; ap != nil && ap.id == e.Approval && e.Type != ledger.RequestHeld {
+		on.Held = ap.entry.Index
+	}
+	return on
+}
 
 func stamp(e *ledger.Entry, v *policy.Version) {
 	e.Policy, e.Matrix, e.Catalog = v.Hash, v.MatrixHash, v.CatalogHash

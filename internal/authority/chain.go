@@ -1,6 +1,7 @@
 package authority
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"time"
@@ -15,6 +16,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/signoff"
 	"github.com/behalf-iam/behalf/internal/store"
 	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/ockam"
 )
 
 // The most grants that may be below one of a person's: standing, and unexpired. One that
@@ -80,33 +82,15 @@ func (s *state) applyAllowed(e *ledger.Entry) store.Retention {
 // Delegate accepts a grant that the session's agent has signed.
 func (s *Session) Delegate(ctx context.Context, h *api.HandOver) (result *api.Result, err error) {
 	a := s.authority
-	g, invalid := grant.Parse(h.Statement)
-	if invalid == nil {
-		header, _ := signoff.ParseHeader(h.Statement) // Parse has read it
-		invalid = header.Fresh(a.Identity().Identifier(), a.now())
-	}
 	history, _ := keys.ParseHistory(h.History) // needed only for a new agent
 	err = a.ledger.Append(ctx, func(b *ledger.Batch) error {
 		c := s.caller.Load()
 		r, refusal := a.state.standing(c, b.Now)
-		if refusal == nil && invalid == nil {
-			invalid = h.Verify(r.grant.agent.history)
-		}
-		switch {
-		case refusal != nil:
-		case invalid != nil:
-			refusal = problem.New(problem.BadRequest, "%v", invalid).Try("correct the grant")
-		case g.Parent != r.grant.Hash || g.ParentRun != r.id:
-			refusal = problem.New(problem.BadRequest, "a run delegates only from its own grant").Try("correct the grant")
-		case len(g.Workload) > 0: // or one agent could have another revoked
-			refusal = problem.New(problem.Forbidden, "only a person can pin a workload").Try("leave the pins out")
-		default:
-			refusal = r.grant.mayDelegate(g, b.Now)
+		if refusal == nil {
+			refusal = r.grant.root().room(b.Now)
 		}
 		if refusal == nil {
-			parent := r.grant
-			granting := policy.Granting{Person: parent.person, Groups: a.state.groupsOf(parent.signatory), Presence: parent.presence, Life: g.Life(), Depth: parent.depth + 1}
-			result, refusal = a.state.accept(b, g, granting, history, &ledger.Entry{Parent: parent.ID(), Delegator: parent.Agent, Delegation: &h.Delegation})
+			result, refusal = a.state.delegate(b, a.Identity().Identifier(), r, &h.Delegation, history)
 		}
 		switch {
 		case refusal == nil:
@@ -120,6 +104,29 @@ func (s *Session) Delegate(ctx context.Context, h *api.HandOver) (result *api.Re
 		return nil, err
 	}
 	return result, nil
+}
+
+// delegate accepts what an admitted run has signed for a server.
+func (s *state) delegate(b *ledger.Batch, server ockam.Identifier, r *run, d *grant.Delegation, history *ockam.History) (*api.Result, *problem.Problem) {
+	parent := r.grant
+	g, invalid := grant.Parse(d.Statement)
+	if invalid == nil {
+		header, _ := signoff.ParseHeader(d.Statement) // Parse has read it
+		invalid = cmp.Or(header.Fresh(server, b.Now), d.Verify(parent.agent.history))
+	}
+	switch {
+	case invalid != nil:
+		return nil, problem.New(problem.BadRequest, "%v", invalid).Try("correct the grant")
+	case g.Parent != parent.Hash || g.ParentRun != r.id:
+		return nil, problem.New(problem.BadRequest, "a run delegates only from its own grant").Try("correct the grant")
+	case len(g.Workload) > 0: // or one agent could have another revoked
+		return nil, problem.New(problem.Forbidden, "only a person can pin a workload").Try("leave the pins out")
+	}
+	if refusal := parent.mayDelegate(g, b.Now); refusal != nil {
+		return nil, refusal
+	}
+	granting := policy.Granting{Person: parent.person, Groups: s.groupsOf(parent.signatory), Presence: parent.presence, Life: g.Life(), Depth: parent.depth + 1}
+	return s.accept(b, g, granting, history, &ledger.Entry{Parent: parent.ID(), Delegator: parent.Agent, Delegation: d})
 }
 
 // mayDelegate refuses a grant that is plainly wider than one of g's chain. It is a
@@ -140,12 +147,17 @@ func (g *held) mayDelegate(child *grant.Grant, now time.Time) *problem.Problem {
 			return problem.New(problem.Forbidden, "the grant of %s %v", link.Agent, err).Try(hint)
 		}
 	}
-	if g.root().below >= maxRemembered {
+	return nil
+}
+
+// room returns why a person's grant can have no more below it, or nil.
+func (g *held) room(now time.Time) *problem.Problem {
+	if g.below >= maxRemembered {
 		return problem.New(problem.RateLimited, "a person's grant may have %d below it that have not expired", maxRemembered).
 			Try("give sub-agents a shorter --for, or have a person sign a new grant")
 	}
 	standing := 0
-	g.root().descend(func(g *held) bool {
+	g.descend(func(g *held) bool {
 		stands := g.ended == nil && now.Before(g.Expires)
 		if stands {
 			standing++

@@ -171,6 +171,11 @@ func (s *state) mandate(c *caller, req *protocol.Request, now time.Time) (*polic
 	if p != nil {
 		return nil, p
 	}
+	return s.mandateOf(r, req, now)
+}
+
+// mandateOf is mandate for a run that is known to be admitted.
+func (s *state) mandateOf(r *run, req *protocol.Request, now time.Time) (*policy.Input, *problem.Problem) {
 	if req.Refusal != nil {
 		return nil, req.Refusal
 	}

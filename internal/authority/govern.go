@@ -1,6 +1,7 @@
 package authority
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -26,29 +27,39 @@ func (a *Authority) Found(ctx context.Context, so *signoff.SignOff, files policy
 	if err != nil {
 		return err
 	}
-	if err := v.MaySign(person, so); err != nil {
+	if err := cmp.Or(v.MaySign(person, so), policy.CheckBundles(nil, v.Policy, files, nil)); err != nil {
 		return err
 	}
 	return a.ledger.Append(ctx, func(b *ledger.Batch) error {
 		if a.state.policy != nil || v.Follows(nil) != nil {
 			return errors.New("the log already has a policy")
 		}
-		a.activate(b, v, so, person)
+		a.activate(b, v, so, nil, person)
 		return nil
 	})
 }
 
-// SignPolicy makes files the active version. It calls files only for an owner.
-func (a *Authority) SignPolicy(ctx context.Context, s *Signed[policy.Manifest], files func() (policy.Files, error)) (*api.Result, error) {
+// SignPolicy makes a draft the active version. It calls content only for an owner.
+func (a *Authority) SignPolicy(ctx context.Context, s *Signed[policy.Manifest], content func() (*api.SignedPolicy, error)) (*api.Result, error) {
 	// Compiling is slow, so it happens before the log is held.
 	var v *policy.Version
+	var draft *api.SignedPolicy
 	invalid := s.under.MaySign(s.person, s.signOff)
 	if invalid == nil {
-		draft, err := files()
-		if err != nil {
+		var err error
+		if draft, err = content(); err != nil {
 			return nil, err
 		}
-		v, invalid = policy.NewVersion(s.signOff.Statement, draft, policy.Check)
+		v, invalid = policy.NewVersion(s.signOff.Statement, draft.Files, policy.Check)
+	}
+	var unfit *problem.Problem
+	if invalid == nil {
+		// If another version has come first, this one does not follow it either.
+		if err := policy.CheckBundles(s.under.Policy, v.Policy, v.Files, draft.Bundles); err != nil || v.Follows(s.under) != nil {
+			unfit = problem.New(problem.Forbidden, "%v", cmp.Or(err, v.Follows(s.under))).Try("have it signed as docs/git.md says, and give that with --bundle")
+		} else {
+			unfit = a.belowStrict(v.Policy)
+		}
 	}
 	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
 		if p := a.state.maySign(person, s.signOff); p != nil {
@@ -60,7 +71,10 @@ func (a *Authority) SignPolicy(ctx context.Context, s *Signed[policy.Manifest], 
 		if err := v.Follows(a.state.policy); err != nil {
 			return nil, problem.New(problem.Conflict, "%v", err).Try("see what has changed with behalf policy diff, and sign again")
 		}
-		return a.activate(b, v, s.signOff, person), nil
+		if unfit != nil {
+			return nil, unfit
+		}
+		return a.activate(b, v, s.signOff, draft.Bundles, person), nil
 	})
 }
 
@@ -71,14 +85,20 @@ func (s *state) maySign(person *signoff.Person, so *signoff.SignOff) *problem.Pr
 	return nil
 }
 
-func (a *Authority) activate(b *ledger.Batch, v *policy.Version, so *signoff.SignOff, person *signoff.Person) *api.Result {
+func (a *Authority) activate(b *ledger.Batch, v *policy.Version, so *signoff.SignOff, bundles [][]byte, person *signoff.Person) *api.Result {
 	e := &ledger.Entry{Type: ledger.PolicySigned, Person: person.Name, Version: v.Number, SignOff: so, Files: map[string]string{}}
 	for name, content := range v.Files {
 		e.Files[name] = e.Attach(content)
 	}
+	for _, bundle := range bundles {
+		e.Bundles = append(e.Bundles, e.Attach(bundle))
+	}
 	stamp(e, v)
+	before := a.state.policy
 	a.state.loaded = v
-	b.Add(e)
+	if b.Add(e); before != nil && !slices.Equal(before.OwnerKeys(), v.OwnerKeys()) {
+		b.Add(&ledger.Entry{Type: ledger.OwnersChanged, Person: person.Name, Version: v.Number, SignOff: so})
+	}
 
 	destinations := v.Destinations()
 	for _, name := range slices.Sorted(maps.Keys(destinations)) {
@@ -109,16 +129,18 @@ func answersFor(v *policy.Version, person *signoff.Person, g *held) bool {
 // Renew records that an owner still stands by the active version. It works on a
 // stale policy too, and voids nothing.
 func (a *Authority) Renew(ctx context.Context, s *Signed[policy.Renewal]) (*api.Result, error) {
-	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
-		if p := a.state.maySign(person, s.signOff); p != nil {
-			return nil, p
-		}
-		if s.body.Policy != a.state.policy.Hash {
-			return nil, problem.New(problem.Conflict, "the renewal is not of the active version, %d", a.state.policy.Number).
-				Try("look at it with behalf policy show, and renew again")
-		}
-		e := &ledger.Entry{Type: ledger.PolicyRenewed, Person: person.Name, Version: a.state.policy.Number, SignOff: s.signOff}
-		b.Add(e)
-		return &api.Result{Entry: e.Index}, nil
-	})
+	return enact(ctx, a, s, (*state).renew)
+}
+
+func (s *state) renew(b *ledger.Batch, person *signoff.Person, signed *Signed[policy.Renewal]) (*api.Result, *problem.Problem) {
+	if p := s.maySign(person, signed.signOff); p != nil {
+		return nil, p
+	}
+	if signed.body.Policy != s.policy.Hash {
+		return nil, problem.New(problem.Conflict, "the renewal is not of the active version, %d", s.policy.Number).
+			Try("look at it with behalf policy show, and renew again")
+	}
+	e := &ledger.Entry{Type: ledger.PolicyRenewed, Person: person.Name, Version: s.policy.Number, SignOff: signed.signOff}
+	b.Add(e)
+	return &api.Result{Entry: e.Index}, nil
 }

@@ -21,7 +21,6 @@ import (
 // Grant accepts a person's grant. If its agent is new, the same sign-off enrols
 // it, with the person as its owner.
 func (a *Authority) Grant(ctx context.Context, s *Signed[grant.Terms], enrolment *api.Enrolment) (*api.Result, error) {
-	g, invalid := grant.Parse(s.signOff.Statement)
 	history, _ := keys.ParseHistory(enrolment.History) // needed only for a new agent
 	a.mu.RLock()
 	subject := a.state.subjectOf(s.person.Name)
@@ -33,16 +32,22 @@ func (a *Authority) Grant(ctx context.Context, s *Signed[grant.Terms], enrolment
 	soon, cancel := context.WithTimeout(ctx, 5*time.Second)
 	defer cancel()
 	a.readRisk(soon, s.under.IdP, s.person.Name, subject)
-	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
-		if invalid != nil {
-			return nil, problem.New(problem.BadRequest, "%v", invalid).Try("correct the grant")
+	return enact(ctx, a, s, grantTo(history))
+}
+
+// grantTo takes the change history of an agent that may be new.
+func grantTo(history *ockam.History) change[grant.Terms] {
+	return func(s *state, b *ledger.Batch, person *signoff.Person, signed *Signed[grant.Terms]) (*api.Result, *problem.Problem) {
+		g, err := grant.Parse(signed.signOff.Statement)
+		if err != nil {
+			return nil, problem.New(problem.BadRequest, "%v", err).Try("correct the grant")
 		}
 		if g.Parent != "" {
 			return nil, problem.New(problem.BadRequest, "a person's grant has no parent").Try("correct the grant")
 		}
-		granting := policy.Granting{Person: person.Name, Groups: person.Groups, Presence: s.signOff.Presence, Life: g.Life()}
-		return a.state.accept(b, g, granting, history, &ledger.Entry{SignOff: s.signOff})
-	})
+		by := policy.Granting{Person: person.Name, Groups: person.Groups, Presence: signed.signOff.Presence, Life: g.Life()}
+		return s.accept(b, g, by, history, &ledger.Entry{SignOff: signed.signOff})
+	}
 }
 
 // accept records a grant whose signature has been checked, and e with it, after
@@ -150,37 +155,39 @@ func (a *agent) gone(now time.Time) bool {
 // delegated from them. When it returns, no later entry allows what they allowed,
 // and their open requests are cancelled.
 func (a *Authority) Revoke(ctx context.Context, s *Signed[api.Revocation]) (*api.Result, error) {
-	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
-		st, r := a.state, s.body
-		if !plainReason(r.Reason) {
-			return nil, badReason()
-		}
-		e, concerned, grants, p := st.revocation(r)
-		if p == nil && !slices.Contains(concerned, person.Name) {
-			p = st.onlyOwners(person, "revoke what is someone else's")
-		}
-		if p != nil {
-			return nil, p
-		}
-		// Revoking again must not make the earlier revocation easier to undo.
-		if ag := st.agents[r.Agent]; ag != nil && ag.revoked != nil && !st.policy.IsOwner(person) {
-			return &api.Result{Entry: ag.revoked.index}, nil
-		}
-		standing := map[*held]bool{}
-		for _, g := range grants {
-			g.descend(func(g *held) bool {
-				if g.stands(b.Now) {
-					standing[g] = true
-				}
-				return standing[g]
-			})
-		}
-		e.By, e.Detail, e.SignOff = person.Name, r.Reason, s.signOff
-		if b.Add(e); r.Person != "" && st.policy.IdP != nil {
-			b.Add(&ledger.Entry{Type: ledger.PersonLoggedOut, Person: r.Person, By: person.Name})
-		}
-		return &api.Result{Entry: e.Index, Grants: len(standing)}, nil
-	})
+	return enact(ctx, a, s, (*state).revoke)
+}
+
+func (s *state) revoke(b *ledger.Batch, person *signoff.Person, signed *Signed[api.Revocation]) (*api.Result, *problem.Problem) {
+	r := signed.body
+	if !plainReason(r.Reason) {
+		return nil, badReason()
+	}
+	e, concerned, grants, p := s.revocation(r)
+	if p == nil && !slices.Contains(concerned, person.Name) {
+		p = s.onlyOwners(person, "revoke what is someone else's")
+	}
+	if p != nil {
+		return nil, p
+	}
+	// Revoking again must not make the earlier revocation easier to undo.
+	if ag := s.agents[r.Agent]; ag != nil && ag.revoked != nil && !s.policy.IsOwner(person) {
+		return &api.Result{Entry: ag.revoked.index}, nil
+	}
+	standing := map[*held]bool{}
+	for _, g := range grants {
+		g.descend(func(g *held) bool {
+			if g.stands(b.Now) {
+				standing[g] = true
+			}
+			return standing[g]
+		})
+	}
+	e.By, e.Detail, e.SignOff = person.Name, r.Reason, signed.signOff
+	if b.Add(e); r.Person != "" && s.policy.IdP != nil {
+		b.Add(&ledger.Entry{Type: ledger.PersonLoggedOut, Person: r.Person, By: person.Name})
+	}
+	return &api.Result{Entry: e.Index, Grants: len(standing)}, nil
 }
 
 func plainReason(s string) bool { return len(s) <= 500 && text.Plain(s) }
@@ -237,21 +244,23 @@ func noAgent(name string) *problem.Problem {
 // Reinstate lets a revoked agent be given grants again. Those that were revoked
 // with it stay revoked.
 func (a *Authority) Reinstate(ctx context.Context, s *Signed[api.Reinstatement]) (*api.Result, error) {
-	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
-		ag, p := a.state.agentNamed(s.body.Agent)
-		switch {
-		case p != nil:
-		case ag.revoked == nil:
-			p = problem.New(problem.Conflict, "agent %s is not revoked", ag.name).Try("there is nothing to undo")
-		case ag.revoked.by != person.Name:
-			p = a.state.onlyOwners(person, "undo a revocation that is not their own")
-		}
-		if p != nil {
-			return nil, p
-		}
-		e := ag.entry(ledger.AgentReinstated)
-		e.By, e.SignOff = person.Name, s.signOff
-		b.Add(e)
-		return &api.Result{Entry: e.Index}, nil
-	})
+	return enact(ctx, a, s, (*state).reinstate)
+}
+
+func (s *state) reinstate(b *ledger.Batch, person *signoff.Person, signed *Signed[api.Reinstatement]) (*api.Result, *problem.Problem) {
+	ag, p := s.agentNamed(signed.body.Agent)
+	switch {
+	case p != nil:
+	case ag.revoked == nil:
+		p = problem.New(problem.Conflict, "agent %s is not revoked", ag.name).Try("there is nothing to undo")
+	case ag.revoked.by != person.Name:
+		p = s.onlyOwners(person, "undo a revocation that is not their own")
+	}
+	if p != nil {
+		return nil, p
+	}
+	e := ag.entry(ledger.AgentReinstated)
+	e.By, e.SignOff = person.Name, signed.signOff
+	b.Add(e)
+	return &api.Result{Entry: e.Index}, nil
 }

@@ -32,61 +32,64 @@ func (s *state) mayEnrol(person *signoff.Person) bool {
 // Invite lets the holder of a secret enrol one agent, of which the person will be
 // the owner. It gives no authority.
 func (a *Authority) Invite(ctx context.Context, s *Signed[api.Invitation]) (*api.Result, error) {
-	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
-		i := s.body
-		switch left := i.Expires.Sub(b.Now); {
-		case !a.state.mayEnrol(person):
-			return nil, problem.New(problem.Forbidden, "%s is accountable for nothing, so cannot own an agent", person.Name).Try("ask %s", a.state.policy.OwnerNames())
-		case !text.IsName(i.Agent) || len(i.Secret) != 64 || a.state.invitations[i.Secret] != nil:
-			return nil, problem.New(problem.BadRequest, "an agent's name is %s, and each invitation has a secret of its own", text.NameRule).Try("choose another name")
-		case left <= 0 || left > MaxInvitation+signoff.MaxSkew:
-			return nil, problem.New(problem.BadRequest, "a ticket lasts from now to at most %s", text.Duration(MaxInvitation)).Try("change --for, or check the clock")
-		}
-		if p := a.state.nameFree(i.Agent, b.Now, true); p != nil {
-			return nil, p.Try("choose another name")
-		}
-		e := &ledger.Entry{Type: ledger.AgentInvited, Agent: i.Agent, Person: person.Name, Invitation: i.Secret, Expires: i.Expires, SignOff: s.signOff}
-		b.Add(e)
-		return &api.Result{Entry: e.Index}, nil
-	})
+	return enact(ctx, a, s, (*state).invite)
+}
+
+func (s *state) invite(b *ledger.Batch, person *signoff.Person, signed *Signed[api.Invitation]) (*api.Result, *problem.Problem) {
+	i := signed.body
+	switch left := i.Expires.Sub(b.Now); {
+	case !s.mayEnrol(person):
+		return nil, problem.New(problem.Forbidden, "%s is accountable for nothing, so cannot own an agent", person.Name).Try("ask %s", s.policy.OwnerNames())
+	case !text.IsName(i.Agent) || len(i.Secret) != 64 || s.invitations[i.Secret] != nil:
+		return nil, problem.New(problem.BadRequest, "an agent's name is %s, and each invitation has a secret of its own", text.NameRule).Try("choose another name")
+	case left <= 0 || left > MaxInvitation+signoff.MaxSkew:
+		return nil, problem.New(problem.BadRequest, "a ticket lasts from now to at most %s", text.Duration(MaxInvitation)).Try("change --for, or check the clock")
+	}
+	if p := s.nameFree(i.Agent, b.Now, true); p != nil {
+		return nil, p.Try("choose another name")
+	}
+	e := &ledger.Entry{Type: ledger.AgentInvited, Agent: i.Agent, Person: person.Name, Invitation: i.Secret, Expires: i.Expires, SignOff: signed.signOff}
+	b.Add(e)
+	return &api.Result{Entry: e.Index}, nil
 }
 
 // Join enrols the identity that a channel has proved, if it holds an open ticket.
 // Anyone can call it, so a refusal is not recorded.
 func (a *Authority) Join(ctx context.Context, history *ockam.History, j *api.Join) error {
-	hash := codec.Hash([]byte(j.Secret))
-	check := func(now time.Time) (*invitation, error) {
-		st := a.state
-		i, known := st.invitations[hash], st.byIdentifier[history.Identifier().String()]
-		switch {
-		case known != nil && known.retired:
-			return nil, known.revokedProblem()
-		case known != nil && known.name == j.Agent && !known.ephemeral():
-			return nil, nil // it is trying again, having missed the answer
-		case known != nil:
-			return nil, problem.New(problem.Conflict, "this identity is already enrolled as %s", known.name).Try("join from another home")
-		case i == nil || i.agent != j.Agent || !now.Before(i.expires) || !st.mayEnrol(st.personOf(i.signatory)):
-			return nil, problem.New(problem.Forbidden, "the ticket has been used, has expired, or was never valid").Try("ask for a new one: behalf agent invite")
+	join := func(b *ledger.Batch) error {
+		if refusal := a.state.join(b, history, j.Agent, codec.Hash([]byte(j.Secret))); refusal != nil {
+			return refusal
 		}
-		if p := st.nameFree(i.agent, now, true); p != nil {
-			return nil, p.Try("ask for a ticket with another name")
-		}
-		return i, nil
+		return nil
 	}
 	// Looking first keeps strangers out of the log's queue.
+	var err error
 	a.mu.RLock()
-	i, err := check(a.now())
+	due := ledger.Rehearse(a.now(), func(b *ledger.Batch) { err = join(b) })
 	a.mu.RUnlock()
-	if i == nil {
+	if len(due) == 0 {
 		return err
 	}
-	return a.ledger.Append(ctx, func(b *ledger.Batch) error {
-		i, err := check(b.Now)
-		if i != nil {
-			e := enrolment(i.agent, i.person, history)
-			e.Invitation = hash
-			b.Add(e)
-		}
-		return err
-	})
+	return a.ledger.Append(ctx, join)
+}
+
+func (s *state) join(b *ledger.Batch, history *ockam.History, name, hash string) *problem.Problem {
+	i, known := s.invitations[hash], s.byIdentifier[history.Identifier().String()]
+	switch {
+	case known != nil && known.retired:
+		return known.revokedProblem()
+	case known != nil && known.name == name && !known.ephemeral():
+		return nil // it is trying again, having missed the answer
+	case known != nil:
+		return problem.New(problem.Conflict, "this identity is already enrolled as %s", known.name).Try("join from another home")
+	case i == nil || i.agent != name || !b.Now.Before(i.expires) || !s.mayEnrol(s.personOf(i.signatory)):
+		return problem.New(problem.Forbidden, "the ticket has been used, has expired, or was never valid").Try("ask for a new one: behalf agent invite")
+	}
+	if p := s.nameFree(i.agent, b.Now, true); p != nil {
+		return p.Try("ask for a ticket with another name")
+	}
+	e := enrolment(i.agent, i.person, history)
+	e.Invitation = hash
+	b.Add(e)
+	return nil
 }

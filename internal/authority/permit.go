@@ -6,7 +6,9 @@ import (
 	"crypto/rand"
 	"encoding/json"
 	"errors"
+	"slices"
 	"sync"
+	"time"
 
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/ledger"
@@ -87,6 +89,9 @@ func (p *Permit) assess(c *caller) *assessment {
 	}
 }
 
+// maxJudgedAgo is how far the time that rules read may be from the entry's, as after a slow body.
+const maxJudgedAgo = time.Minute
+
 // errOvertaken says that the state moved between an assessment and its place in
 // the log, in a way that takes a new assessment.
 var errOvertaken = errors.New("the policy changed too often to decide the request")
@@ -141,7 +146,7 @@ func (p *Permit) record(b *ledger.Batch, c *caller, as *assessment) error {
 	e := c.entry(ledger.RequestAllowed)
 	p.entry, p.assessment, e.Detail = e, as, req.Note
 	e.Action, e.Resource, e.Host, e.Method, e.Body = req.Action, req.Resource, req.Host, req.Method, p.reader.BodyHash()
-	if e.Also = req.Also; a.state.policy.IdP != nil && a.state.policy.IdP.RiskEvery > 0 {
+	if e.Also, e.Housekeeping, e.Trace = req.Also, req.Housekeeping, req.Trace; a.state.policy.IdP != nil && a.state.policy.IdP.RiskEvery > 0 {
 		e.Risk = string(a.state.riskOf(c.person))
 	}
 	if req.Tool != nil {
@@ -150,7 +155,7 @@ func (p *Permit) record(b *ledger.Batch, c *caller, as *assessment) error {
 
 	input, denial := a.state.mandate(c, req, b.Now)
 	if denial == nil {
-		if as.input == nil || !as.input.SameStanding(input) {
+		if as.input == nil || !as.input.SameStanding(input) || as.ReadTime && b.Now.Sub(as.input.Time).Abs() > maxJudgedAgo {
 			return errOvertaken
 		}
 		if err := p.session.reissue(b, c); err != nil {
@@ -213,14 +218,24 @@ func (p *Permit) provide(g *held, req *protocol.Request, in *policy.Input) (mete
 // make larger than the body. It must fit a line of an export.
 const maxArgsRecord = 2 * protocol.MaxJudgedBody
 
+// An argsRecord is the side record of the arguments that the rules read.
+type argsRecord struct {
+	// Salt keeps the hash from giving away the arguments once they are erased.
+	Salt string         `json:"salt"`
+	Args map[string]any `json:"args"`
+	// Read names those that were looked for, unless All were.
+	Read []string `json:"read,omitempty"`
+	All  bool     `json:"all,omitempty"`
+}
+
 // encodeArgs prepares the record of the arguments that the rules read. What cannot
 // be recorded is denied.
 func (as *assessment) encodeArgs() {
 	var record bytes.Buffer
 	encoder := json.NewEncoder(&record)
 	encoder.SetEscapeHTML(false)
-	// The salt keeps the hash from giving away the arguments once they are erased.
-	if err := encoder.Encode(map[string]any{"salt": rand.Text(), "args": as.Args}); err != nil || record.Len() > maxArgsRecord {
+	read := slices.Compact(slices.Sorted(slices.Values(as.Reads.Top)))
+	if err := encoder.Encode(argsRecord{rand.Text(), as.Args, read, as.Reads.All}); err != nil || record.Len() > maxArgsRecord {
 		as.Denial = problem.New(problem.TooLarge, "the arguments that a rule reads take over %d bytes to record", maxArgsRecord).Try("send less")
 		return
 	}
@@ -231,6 +246,10 @@ func (as *assessment) encodeArgs() {
 func (as *assessment) recordFacts(e *ledger.Entry) {
 	if e.Verdicts, e.Relations = as.verdicts, as.Answers; as.ReadTime {
 		e.Judged = as.input.Time.UTC()
+	}
+	e.Assurance, e.Isolated = string(as.input.Assurance), &as.input.Isolated
+	for _, c := range as.Applied {
+		e.Constraints = append(e.Constraints, c.ID)
 	}
 	if as.argsRecord != nil {
 		e.Args = e.Attach(as.argsRecord)

@@ -2,14 +2,11 @@ package authority
 
 import (
 	"cmp"
-	"context"
-	"io"
 	"slices"
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/keys"
-	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
 )
@@ -44,7 +41,8 @@ func (a *Authority) IdP() *api.IdP {
 func (a *Authority) SignedPolicy(*Reader) *api.SignedPolicy {
 	a.mu.RLock()
 	defer a.mu.RUnlock()
-	return &api.SignedPolicy{Statement: a.state.policy.Statement, Signer: a.state.signer, Files: a.state.policy.Files}
+	e := a.state.policyEntry
+	return &api.SignedPolicy{Statement: e.SignOff.Statement, Signer: e.Person, Files: a.state.policy.Files, SignOff: e.SignOff, Bundles: e.PolicyBundles()}
 }
 
 // Agents describes the agents that r may see, or the one with that name and all
@@ -125,40 +123,6 @@ func describeGrants(grants map[string]*held, now time.Time, deep bool) (describe
 func (g *held) summary() api.Grant {
 	return api.Grant{ID: g.ID(), Hash: g.Hash, Agent: g.Agent, Person: g.person, Scope: g.Scope, Purpose: g.Purpose, Signed: g.Signed,
 		Expires: g.Expires, Limits: g.Limits, Used: g.meter.Used, Standing: g.Run == "", Pins: g.Workload, Through: g.agents()[:g.depth]}
-}
-
-// List writes the entries that r may see to w, one a line: the last n, or all if n is 0.
-func (a *Authority) List(ctx context.Context, r *Reader, n int, w io.Writer) (err error) {
-	if err := a.ledger.Sync(ctx); err != nil {
-		return err
-	}
-	all := seesAll(r)
-	visible := func(e *ledger.Entry) bool { return all || e.Person == r.person.Name || e.By == r.person.Name }
-	var from int64
-	if n > 0 {
-		if from, err = a.ledger.StartOfLast(ctx, n, visible); err != nil {
-			return err
-		}
-	}
-	var writeErr error
-	written := 0
-	err = a.ledger.Each(ctx, from, func(e *ledger.Entry, stored []byte) bool {
-		if visible(e) {
-			_, writeErr = w.Write(append(stored, '\n'))
-			written++
-		}
-		return writeErr == nil && (n == 0 || written < n)
-	})
-	return cmp.Or(err, writeErr)
-}
-
-// Export writes the whole log to w, for [ledger.SaveExport].
-func (a *Authority) Export(ctx context.Context, r *Reader, w io.Writer) error {
-	if !seesAll(r) {
-		return problem.New(problem.Forbidden, "only owners and auditors may export the log, and %s is neither", r.person.Name).
-			Try("ask %s", r.under.OwnerNames())
-	}
-	return a.ledger.Export(ctx, w)
 }
 
 // OnlyOwners refuses a reader who is not one.

@@ -56,21 +56,23 @@ func (s *state) rotationDue(a *agent, now time.Time) bool {
 
 // Retire revokes an identity for good, and frees its name for another.
 func (a *Authority) Retire(ctx context.Context, s *Signed[api.Retirement]) (*api.Result, error) {
-	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
-		ag, p := a.state.agentNamed(s.body.Agent)
-		// Or it would be a way round a revocation.
-		if p == nil && (ag.owner != person.Name || ag.revoked != nil && ag.revoked.by != person.Name) {
-			p = a.state.onlyOwners(person, "retire an agent that is someone else's, or that they did not revoke")
-		}
-		if p == nil && ag.identifier != s.body.Identifier {
-			p = problem.New(problem.Conflict, "the name %s belongs to another identity", ag.name).Try("see behalf agent show %s", ag.name)
-		}
-		if p != nil {
-			return nil, p
-		}
-		e := ag.entry(ledger.AgentRetired)
-		e.By, e.Detail, e.SignOff = person.Name, "it is retired", s.signOff
-		b.Add(e)
-		return &api.Result{Entry: e.Index}, nil
-	})
+	return enact(ctx, a, s, (*state).retire)
+}
+
+func (s *state) retire(b *ledger.Batch, person *signoff.Person, signed *Signed[api.Retirement]) (*api.Result, *problem.Problem) {
+	ag, p := s.agentNamed(signed.body.Agent)
+	// Or it would be a way round a revocation.
+	if p == nil && (ag.owner != person.Name || ag.revoked != nil && ag.revoked.by != person.Name) {
+		p = s.onlyOwners(person, "retire an agent that is someone else's, or that they did not revoke")
+	}
+	if p == nil && ag.identifier != signed.body.Identifier {
+		p = problem.New(problem.Conflict, "the name %s belongs to another identity", ag.name).Try("see behalf agent show %s", ag.name)
+	}
+	if p != nil {
+		return nil, p
+	}
+	e := ag.entry(ledger.AgentRetired)
+	e.By, e.Detail, e.SignOff = person.Name, "it is retired", signed.signOff
+	b.Add(e)
+	return &api.Result{Entry: e.Index}, nil
 }

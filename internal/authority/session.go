@@ -66,7 +66,6 @@ type Session struct {
 	endTenure    context.CancelFunc
 	tenurePolicy *policy.Version
 	nonce        []byte
-	challenged   time.Time
 	asked        []attest.Kind
 	refusal      string // the last one that was recorded
 	closedIdle   bool
@@ -119,7 +118,7 @@ func (a *Authority) Attach(ch Channel) (*Session, error) {
 	}
 	hash := ch.HandshakeHash()
 	c := &caller{agent: ag.name, identifier: ag.identifier, run: grant.RunID(ch.PeerKey()), channel: hex.EncodeToString(hash[:])}
-	s := &Session{authority: a, channel: ch, attached: a.now(), permits: map[*Permit]struct{}{}, activationKey: newNonce()}
+	s := &Session{authority: a, channel: ch, attached: a.now(), permits: map[*Permit]struct{}{}, activationKey: newNonce(a.now())}
 	s.caller.Store(c)
 
 	a.sessionsMu.Lock()
@@ -323,6 +322,7 @@ func (s *Session) takeTally() (t api.Tally) {
 
 // End ends the run, and with it a grant that was signed for it alone.
 func (s *Session) End(ctx context.Context) (api.Tally, error) {
+	defer s.authority.ledger.Urge()
 	return s.takeTally(), s.authority.ledger.Append(ctx, func(b *ledger.Batch) error {
 		c, st := s.caller.Load(), s.authority.state
 		if g := st.grants[c.grant]; g != nil {

@@ -148,7 +148,17 @@ func act[B signoff.Body](ctx context.Context, a *Authority, s *Signed[B],
 	if err != nil {
 		return nil, err
 	}
+	a.ledger.Urge() // the signer's command will ask for a checkpoint to keep
 	return result, nil
+}
+
+// A change is what a sign-off does to the state. An [Audit] rehearses the very same.
+type change[B signoff.Body] func(*state, *ledger.Batch, *signoff.Person, *Signed[B]) (*api.Result, *problem.Problem)
+
+func enact[B signoff.Body](ctx context.Context, a *Authority, s *Signed[B], c change[B]) (*api.Result, error) {
+	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
+		return c(a.state, b, person, s)
+	})
 }
 
 func (s *state) onlyOwners(person *signoff.Person, what string) *problem.Problem {

@@ -22,9 +22,14 @@ import (
 // changes only in apply, so the log alone determines it.
 type state struct {
 	policy  *policy.Version
-	signer  string    // of the policy
 	signed  time.Time // or last renewed
 	started time.Time
+
+	policyEntry *ledger.Entry
+	renewal     int64 // the index of its last, or 0
+	// For witnesses: the sign-offs that changed the owners' keys, and the last of a restoration.
+	ownerChanges []*signoff.SignOff
+	restored     *signoff.SignOff
 
 	agents       map[string]*agent
 	byIdentifier map[string]*agent // also has the sub-agents whose names have been reused
@@ -72,6 +77,7 @@ type agent struct {
 // expires, even if it has ended, so that its run can be told why it is denied.
 type held struct {
 	*grant.Grant
+	index       int64 // of its entry
 	agent       *agent
 	signatory   // of the chain
 	presence    bool
@@ -100,6 +106,7 @@ type ending struct {
 
 type run struct {
 	id      string
+	index   int64 // of its last admission
 	grant   *held
 	channel string    // the handshake hash of the channel that was admitted
 	expires time.Time // of the receipt
@@ -160,6 +167,10 @@ func (s *state) apply(e *ledger.Entry) (keep store.Retention, err error) {
 		keep = store.Retention{Topic: "server", Replace: true}
 	case ledger.PolicySigned, ledger.PolicyRenewed:
 		keep, err = store.Retention{Topic: e.Type, Replace: true}, s.applyPolicy(e)
+	case ledger.OwnersChanged:
+		s.ownerChanges, keep = append(s.ownerChanges, e.SignOff), store.Retention{Topic: e.Type}
+	case ledger.LogRestored:
+		s.restored, keep = e.SignOff, store.Retention{Topic: e.Type, Replace: true}
 	case ledger.SecretSet, ledger.SecretPinned:
 		keep = s.applySecret(e)
 	case ledger.AgentEnrolled, ledger.AgentRotated, ledger.AgentRevoked, ledger.AgentReinstated, ledger.AgentRetired, ledger.AgentVouched, ledger.AgentAttested:
@@ -215,15 +226,13 @@ func (s *state) applyPolicy(e *ledger.Entry) error {
 	}
 	if e.Type == ledger.PolicySigned {
 		if s.loaded == nil || s.loaded.Hash != e.Policy {
-			files := policy.Files{}
-			for name, hash := range e.Files {
-				files[name] = e.Record(hash)
-			}
-			if s.loaded, err = policy.NewVersion(e.SignOff.Statement, files, policy.Load); err != nil {
+			if s.loaded, err = policy.NewVersion(e.SignOff.Statement, e.PolicyFiles(), policy.Load); err != nil {
 				return err
 			}
 		}
-		s.policy, s.signer = s.loaded, e.Person
+		s.policy, s.policyEntry, s.renewal = s.loaded, e, 0
+	} else {
+		s.renewal = e.Index
 	}
 	// Neither a slow courier nor a fast clock may stretch the catalog's life.
 	s.signed, s.touchedAll = earliest(header.Time, e.Time), true
@@ -272,7 +281,7 @@ func (s *state) applyAgent(e *ledger.Entry) (keep store.Retention, err error) {
 }
 
 func (s *state) applyGrant(e *ledger.Entry) (keep store.Retention, err error) {
-	g := &held{agent: s.byIdentifier[e.Identifier], signatory: signatoryOf(e.Person, e.SignOff), parent: s.grants[e.Parent], accepted: e.Time,
+	g := &held{index: e.Index, agent: s.byIdentifier[e.Identifier], signatory: signatoryOf(e.Person, e.SignOff), parent: s.grants[e.Parent], accepted: e.Time,
 		runs: map[string]*run{}, children: map[string]*held{}, classMeters: map[string]ledger.Meter{}, link: api.Link{SignOff: e.SignOff, Delegation: e.Delegation}}
 	if g.agent == nil || (g.parent == nil) != (e.Delegation == nil) {
 		return keep, errors.New("its agent or its parent is unknown")
@@ -315,7 +324,7 @@ func (s *state) applyRun(e *ledger.Entry) store.Retention {
 		if s.weakened = s.weakened || weaker; weaker || r == nil || r.lapsed != "" || !e.Time.Before(r.expires) {
 			s.touched = append(s.touched, g) // those below it can come back too
 		}
-		r = &run{id: e.Run, serves: e.Serves, address: e.Address, grant: g, channel: e.Channel, expires: e.Expires, policy: e.Policy, evidence: e.Evidence, state: e.Measurements,
+		r = &run{id: e.Run, index: e.Index, serves: e.Serves, address: e.Address, grant: g, channel: e.Channel, expires: e.Expires, policy: e.Policy, evidence: e.Evidence, state: e.Measurements,
 			assurance: policy.Assurance(e.Assurance), isolated: e.Isolated != nil && *e.Isolated}
 		s.runs[r.id], g.runs[r.id], keep.Replace = r, r, true
 	case ledger.CredentialIssued:

@@ -29,7 +29,7 @@ func (a *app) agents(ctx context.Context, query string) (agents []api.Agent, err
 
 func (a *app) agentListCommand() *cobra.Command {
 	return a.command(spec{
-		use: "list", short: "List the agents", example: "behalf agent list", reports: true,
+		use: "list", short: "List the agents", example: "behalf agent list", wary: true, reports: true,
 		run: func(ctx context.Context, _ []string) error {
 			agents, err := a.agents(ctx, "")
 			switch {
@@ -54,7 +54,7 @@ func (a *app) agentListCommand() *cobra.Command {
 
 func (a *app) agentShowCommand() *cobra.Command {
 	return a.command(spec{
-		use: "show AGENT", short: "Show an agent with its grants, runs and sub-agents", example: "behalf agent show claude", args: 1, reports: true,
+		use: "show AGENT", short: "Show an agent with its grants, runs and sub-agents", example: "behalf agent show claude", wary: true, args: 1, reports: true,
 		run: func(ctx context.Context, args []string) error {
 			agents, err := a.agents(ctx, "?name="+url.QueryEscape(args[0]))
 			switch {
@@ -160,7 +160,7 @@ func (a *app) agentReinstateCommand() *cobra.Command {
 func (a *app) revokeCommand() *cobra.Command {
 	var r api.Revocation
 	cmd := a.command(spec{
-		use: "revoke {AGENT | --grant ID | --person NAME}", short: "Revoke an agent, a grant, or all of a person's grants",
+		use: "revoke {AGENT | --grant ID | --person NAME}", short: "Revoke an agent, a grant, or all of a person's grants", wary: true,
 		long: "When revoke returns, no further call is allowed and open streams are cut. The agent's command keeps running.\n" +
 			"It asks no question, because it can only take authority away.",
 		example: "behalf revoke claude --reason 'it is looping'", args: -1,

@@ -23,6 +23,10 @@ import (
 
 // An app is one invocation.
 type app struct {
+	wary    bool
+	caught  error    // what the witness has against the server, if the command is wary
+	bundles []string // files from cosign, for a policy that is signed
+
 	home home.Home
 
 	// The flags that every command takes.
@@ -66,20 +70,21 @@ func Main(args []string) int {
 func (a *app) commands() *cobra.Command {
 	root := group("behalf", "Identity and access control for AI agents",
 		a.demoCommand(), a.initCommand(), a.runCommand(), a.statusCommand(), a.grantCommand(), a.answerCommand(true), a.answerCommand(false),
-		a.revokeCommand(), a.mcpCommand(), a.serveCommand(), a.stopCommand(), a.loginCommand(), a.logoutCommand(),
+		a.revokeCommand(), a.mcpCommand(), a.serveCommand(), a.stopCommand(), a.loginCommand(), a.logoutCommand(), a.conformCommand(),
 		group("idp", "Connect the identity provider", a.idpSubscribeCommand()),
 		group("issuer", "Publish the keys that sign leases", a.issuerExportCommand()),
 		group("cloud", "Have AWS, GCP or Azure trust the server", a.cloudSetupCommand()),
 		group("tool", "Add tools that agents can call", a.toolAddCommand(), a.toolImportCommand(), a.toolPinCommand()),
 		group("secret", "Store the credentials that tools need", a.secretSetCommand()),
 		group("policy", "Check, sign and show the rules",
-			a.policyCheckCommand(), a.policyDiffCommand(), a.policySignCommand(), a.policyRenewCommand(), a.policyShowCommand()),
+			a.policyCheckCommand(), a.policyDiffCommand(), a.policySignCommand(), a.policyRenewCommand(), a.policyShowCommand(), a.policyExportCommand(), a.policySumsCommand()),
 		group("agent", "See and manage agents", a.agentListCommand(), a.agentShowCommand(), a.agentReinstateCommand(),
 			a.agentInviteCommand(), a.agentJoinCommand(), a.agentRotateCommand(), a.agentVouchCommand(), a.agentRetireCommand()),
 		group("attest", "Collect and check hardware evidence", a.attestMeasureCommand(), a.attestRefreshCommand(), a.attestVerifyCommand()),
 		group("key", "See and rotate the server's keys", a.keyListCommand(), a.keyRotateCommand()),
 		group("approval", "See the requests that wait for people", a.approvalListCommand(), a.approvalWatchCommand()),
-		group("log", "Read, export and verify the log", a.logListCommand(), a.logExportCommand(), a.logKeyCommand(), a.logVerifyCommand()),
+		group("log", "Read, export and verify the log", a.logListCommand(), a.logExplainCommand(), a.logExportCommand(), a.logProveCommand(),
+			a.logKeyCommand(), a.logVerifyCommand(), a.logArchiveCommand(), a.logAcknowledgeCommand()),
 		group("identity", "Work with Ockam identities", a.identityInspectCommand()),
 	)
 	root.Long = "behalf gives an AI agent an identity of its own, authority that a person signed, and no secrets.\n" +
@@ -118,9 +123,11 @@ type spec struct {
 	use, short, long, example string
 	// args is the number of arguments, or -1 if the command counts them itself.
 	args    int
-	reports bool   // it takes --json
-	holder  string // it takes --holder, for this
-	run     func(ctx context.Context, args []string) error
+	reports bool // it takes --json
+	// wary commands only look or take authority away, so they go on when the server's log is caught out.
+	wary   bool
+	holder string // it takes --holder, for this
+	run    func(ctx context.Context, args []string) error
 }
 
 func (a *app) command(s spec) *cobra.Command {
@@ -132,7 +139,7 @@ func (a *app) command(s spec) *cobra.Command {
 		if err := keys.CheckHolder(a.holder); a.holder != "" && err != nil {
 			return usageError{err}
 		}
-		a.started = true
+		a.started, a.wary = true, s.wary
 		// log verify needs no home, so the lack of one is an error only where it is used.
 		a.home, _ = home.Find(os.Getenv("BEHALF_HOME"))
 		return s.run(cmd.Context(), args)

@@ -62,9 +62,18 @@ func (a *app) onlyJoined() error {
 
 // dial returns a client that cannot sign.
 func (a *app) dial(ctx context.Context) (*client.Client, *home.Config, error) {
+	dial := a.dialLocal
 	if a.server != "" {
-		return a.dialRemote(ctx)
+		dial = a.dialRemote
 	}
+	c, config, err := dial(ctx)
+	if err == nil {
+		err = a.witness(ctx, c)
+	}
+	return c, config, err
+}
+
+func (a *app) dialLocal(ctx context.Context) (*client.Client, *home.Config, error) {
 	config, err := a.needHome()
 	if err != nil {
 		return nil, nil, err

@@ -6,121 +6,242 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"math"
 	"os"
+	"strconv"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/behalf-iam/behalf/internal/codec"
 	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/ocsf"
+	"github.com/behalf-iam/behalf/internal/story"
 	"github.com/behalf-iam/behalf/internal/text"
 )
 
 // screenful is how many entries log list shows on a terminal unless told otherwise.
 const screenful = 50
 
-func (a *app) stream(ctx context.Context, uri string) (io.ReadCloser, error) {
-	c, err := a.connect(ctx)
-	if err != nil {
-		return nil, err
-	}
-	return c.Stream(ctx, uri)
+const fromUsage = "read the export in `DIR`, which is not verified, and need no server"
+
+type listOptions struct {
+	ledger.Filter
+	last               uint
+	since, until, from string
+	follow, ocsf       bool
 }
 
 func (a *app) logListCommand() *cobra.Command {
-	var last uint
+	var o listOptions
 	var cmd *cobra.Command
 	cmd = a.command(spec{
 		use: "list", short: "List the log's entries, oldest first",
-		long:    "Owners and auditors see every entry; other people see those that concern them. With --json, each is one line.",
-		example: "behalf log list\nbehalf log list --json | jq 'select(.type == \"request.denied\")'", reports: true,
+		long: "Owners and auditors see every entry; other people see those that concern them. With --json or --ocsf, each is one line.\n" +
+			"A TIME is a date, a time as in 2027-01-31T09:00:00Z, or how long ago, as in 2h.",
+		example: "behalf log list --agent claude --outcome denied --since 1h\nbehalf log list --follow --ocsf", reports: true, wary: true,
 		run: func(ctx context.Context, _ []string) error {
-			if !cmd.Flags().Changed("last") && !a.json && isTerminal(os.Stdout) {
-				last = screenful
+			if !cmd.Flags().Changed("last") && !a.json && !o.ocsf && o.since == "" && isTerminal(os.Stdout) {
+				o.last = screenful
 			}
-			body, err := a.stream(ctx, fmt.Sprint("/v1/log?last=", last))
-			if err != nil {
-				return err
-			}
-			defer body.Close()
-			return a.printEntries(body)
+			return a.list(ctx, &o)
 		},
 	})
-	cmd.Flags().UintVarP(&last, "last", "n", 0, "only the last `N` entries; 0 is all (default 50 on a terminal, else all)")
+	f := cmd.Flags()
+	f.UintVarP(&o.last, "last", "n", 0, "only the last `N` entries; 0 is all (default 50 on a terminal, else all)")
+	f.StringVar(&o.Agent, "agent", "", "only those of the agent `NAME`")
+	f.StringVar(&o.Person, "person", "", "only those that the person `NAME` answers for or signed")
+	f.StringVar(&o.Tool, "tool", "", "only those about the tool `NAME`")
+	f.StringVar(&o.Outcome, "outcome", "", "only requests with this `OUTCOME`: "+strings.Join(ledger.Outcomes(), ", "))
+	f.StringVar(&o.since, "since", "", "only those from `TIME` on")
+	f.StringVar(&o.until, "until", "", "only those before `TIME`")
+	f.BoolVarP(&o.follow, "follow", "f", false, "go on printing new entries")
+	f.BoolVar(&o.ocsf, "ocsf", false, "print OCSF events, for a SIEM")
+	f.StringVar(&o.from, "from", "", fromUsage)
+	cmd.MarkFlagsMutuallyExclusive("follow", "from")
+	cmd.MarkFlagsMutuallyExclusive("follow", "until")
 	return cmd
 }
 
-func (a *app) printEntries(r io.Reader) error {
+// parseTime reads a flag's time. One without a zone is local, as those that are printed are.
+func parseTime(flag, value string) (time.Time, error) {
+	if value == "" {
+		return time.Time{}, nil
+	}
+	if ago, err := text.ParseDuration(value); err == nil && ago >= 0 {
+		return time.Now().Add(-ago), nil
+	}
+	for _, layout := range []string{time.RFC3339, time.DateOnly, time.DateTime, "2006-01-02 15:04", "2006-01-02T15:04:05", "2006-01-02T15:04", "2006-01-02 15:04:05Z07:00"} {
+		if t, err := time.ParseInLocation(layout, value, time.Local); err == nil {
+			return t, nil
+		}
+	}
+	return time.Time{}, usagef("--%s takes a date as in 2027-01-31, a time as in 2027-01-31T09:00:00Z, or how long ago, as in 2h", flag)
+}
+
+func (a *app) list(ctx context.Context, o *listOptions) (err error) {
+	if o.Since, err = parseTime("since", o.since); err != nil {
+		return err
+	}
+	if o.Until, err = parseTime("until", o.until); err != nil {
+		return err
+	}
+	query := o.Query()
+	if _, err := ledger.ParseFilter(query); err != nil {
+		return usageError{err}
+	}
+	if o.from != "" {
+		return a.listExport(ctx, o)
+	}
+	if query.Set("last", fmt.Sprint(o.last)); o.follow {
+		query.Set("follow", "1")
+		// Otherwise this command would have the home open, and no server could start.
+		if _, err := a.needHome(); a.server == "" {
+			if err = cmp.Or(err, a.ensureServer(ctx)); err != nil {
+				return err
+			}
+		}
+	}
+	c, err := a.connect(ctx)
+	if err != nil {
+		return err
+	}
+	body, err := c.Stream(ctx, "/v1/log?"+query.Encode())
+	if err != nil {
+		return err
+	}
+	defer body.Close()
+	if err = a.printEntries(body, o, ledger.OriginOf(c.Server.LogKey)); o.follow {
+		return failure("the list has ended: the server has stopped, or you may no longer read it", "start it again, with --since or --last for what you have missed")
+	}
+	return err
+}
+
+func (a *app) listExport(ctx context.Context, o *listOptions) error {
+	export := ledger.Folder{FS: os.DirFS(o.from)}
+	head, err := export.Head()
+	var from int64
+	if err == nil && o.last > 0 {
+		if from, err = export.Size(); err == nil {
+			from, err = ledger.StartOfLast(ctx, export, from, int(min(o.last, math.MaxInt32)), o.Match)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	r, w := io.Pipe()
+	defer r.Close()
+	go func() { w.CloseWithError(ledger.Copy(ctx, w, export, from, ledger.End, o.Match)) }()
+	origin, _, _ := strings.Cut(head.Checkpoint, "\n")
+	return a.printEntries(r, o, origin)
+}
+
+func (a *app) printEntries(r io.Reader, o *listOptions, origin string) error {
 	out := bufio.NewWriter(os.Stdout)
 	defer out.Flush()
-	lines := bufio.NewScanner(r)
-	lines.Buffer(nil, 1<<20)
+	lines := ledger.ScanLines(r)
 	for lines.Scan() {
-		var e ledger.Entry
-		if err := codec.UnmarshalLoose(lines.Bytes(), &e); err != nil {
-			return fmt.Errorf("the list broke off: %w", err)
+		line, e := lines.Bytes(), new(ledger.Entry)
+		err := codec.UnmarshalLoose(line, e)
+		if err == nil && o.ocsf {
+			line, err = ocsf.Event(e, line, origin)
 		}
-		if a.json {
-			fmt.Fprintln(out, text.EscapeJSON(lines.Text()))
-		} else {
-			fmt.Fprintln(out, text.Escape(fmt.Sprintf("%5d  %s  %-17s %s", e.Index, clock(e.Time), e.Type, summary(&e))))
+		switch {
+		case err != nil:
+			return fmt.Errorf("the list broke off: %w", err)
+		case a.json || o.ocsf:
+			fmt.Fprintln(out, text.EscapeJSON(string(line)))
+		default:
+			fmt.Fprintln(out, text.Escape(fmt.Sprintf("%5d  %s  %-17s %s", e.Index, clock(e.Time), e.Type, story.Summary(e))))
+		}
+		if o.follow {
+			out.Flush()
 		}
 	}
 	return lines.Err()
 }
 
-// summary says in a few words what an entry's type does not.
-func summary(e *ledger.Entry) string {
-	var words []string
-	add := func(format string, v any) {
-		if s := fmt.Sprint(v); s != "" && s != "0" {
-			words = append(words, fmt.Sprintf(format, v))
-		}
+func parseIndex(arg string) (int64, error) {
+	index, err := strconv.ParseInt(arg, 10, 64)
+	if err != nil || index < 0 {
+		return 0, usagef("%q is not an entry's index: behalf log list shows them, and a denial has its own", text.Clip(arg, 32))
 	}
-	add("%s", e.Agent)
-	switch e.Type {
-	case ledger.RequestAllowed, ledger.RequestDenied, ledger.RequestHeld,
-		ledger.ApprovalGiven, ledger.ApprovalDenied, ledger.ApprovalEscalated, ledger.ApprovalExpired:
-		add("for %s:", e.Person)
-		add("%s", cmp.Or(strings.Trim(e.Tool+":"+e.Action, ":"), e.Host))
-		add("%s", e.Resource)
-		add("and %d more", len(e.Also))
-		add("[%s]", e.Code)
-		add("approval %s", e.Approval)
-		add("by %s", e.By)
-	case ledger.RequestFinished:
-		add("entry %d", e.Request)
-		add("%s", e.Outcome)
-		add("with status %d", e.Status)
-		add("as request %s", e.RequestID)
-	case ledger.LeaseIssued, ledger.LeaseEnded:
-		add("for %s:", e.Person)
-		add("%s", e.Tool)
-		add("to %s", e.Audience)
-	case ledger.PersonRisk:
-		add("%s", e.Person+" "+e.Risk)
-	case ledger.PolicySigned, ledger.PolicyRenewed, ledger.SecretSet, ledger.SecretPinned, ledger.SignOffRefused:
-		add("version %d", e.Version)
-		add("%s", e.Secret)
-		add("for %s", strings.Join(e.Destinations, " and "))
-		add("by %s", e.Person)
-	default:
-		add("for %s", e.Person)
-		add("by %s", cmp.Or(e.By, e.Delegator))
-		add("grant %s", e.Grant)
-		add("on %s", e.Platform)
-		add("[%s]", e.Assurance)
+	return index, nil
+}
+
+// getOfEntry reads something about the entry that arg names.
+func (a *app) getOfEntry(ctx context.Context, arg, what string, out any) error {
+	index, err := parseIndex(arg)
+	if err != nil {
+		return err
 	}
-	add("(%s)", text.Clip(e.Detail, 400))
-	return strings.Join(words, " ")
+	c, err := a.connect(ctx)
+	if err != nil {
+		return err
+	}
+	return c.Get(ctx, fmt.Sprintf("/v1/log/%d/%s", index, what), out)
+}
+
+func (a *app) logExplainCommand() *cobra.Command {
+	var from string
+	cmd := a.command(spec{
+		use: "explain INDEX", short: "Tell who allowed a request, on what, and what came of it",
+		long:    "Each line starts with the entry that it is from. INDEX can also be that of a grant or an admission.",
+		example: "behalf log explain 42\nbehalf log explain 42 --from audit", args: 1, reports: true, wary: true,
+		run: func(ctx context.Context, args []string) error {
+			s := new(story.Story)
+			index, err := parseIndex(args[0])
+			if export := (ledger.Folder{FS: os.DirFS(from)}); from == "" {
+				err = a.getOfEntry(ctx, args[0], "story", s)
+			} else if _, missing := export.Head(); cmp.Or(err, missing) == nil {
+				s, err = story.Tell(ctx, export, index)
+			} else {
+				err = cmp.Or(err, missing)
+			}
+			if err != nil {
+				return err
+			} else if a.json {
+				return printJSON(s)
+			}
+			printLine("entry %d, %s", s.Index, s.Summary)
+			t := newTable(os.Stdout)
+			for _, step := range s.Steps {
+				t.row(fmt.Sprintf("%5d", step.Entry), step.Label, step.Text)
+			}
+			t.end()
+			return nil
+		},
+	})
+	cmd.Flags().StringVar(&from, "from", "", fromUsage)
+	return cmd
+}
+
+func (a *app) logProveCommand() *cobra.Command {
+	return a.command(spec{
+		use: "prove INDEX", short: "Print a proof that an entry is in the log, which shows nothing of the others",
+		long:    "The proof has the entry, its side records, its audit path and a signed checkpoint. behalf log verify checks it.",
+		example: "behalf log prove 42 > 42.json\nbehalf log verify 42.json --key log.key", args: 1, wary: true,
+		run: func(ctx context.Context, args []string) error {
+			var proof ledger.Proof
+			if err := a.getOfEntry(ctx, args[0], "proof", &proof); err != nil {
+				return err
+			}
+			return printJSON(proof)
+		},
+	})
 }
 
 func (a *app) logExportCommand() *cobra.Command {
 	return a.command(spec{
 		use: "export DIR", short: "Write the whole log, with a signed checkpoint, for an auditor",
-		example: "behalf log export audit", args: 1,
+		example: "behalf log export audit", args: 1, wary: true,
 		run: func(ctx context.Context, args []string) error {
-			body, err := a.stream(ctx, "/v1/log/export")
+			c, err := a.connect(ctx)
+			if err != nil {
+				return err
+			}
+			body, err := c.Stream(ctx, "/v1/log/export")
 			if err != nil {
 				return err
 			}
@@ -136,7 +257,7 @@ func (a *app) logExportCommand() *cobra.Command {
 
 func (a *app) logKeyCommand() *cobra.Command {
 	return a.command(spec{
-		use: "key", short: "Print the key that verifies the log", example: "behalf log key > log.key", reports: true,
+		use: "key", short: "Print the key that verifies the log", example: "behalf log key > log.key", reports: true, wary: true,
 		run: func(ctx context.Context, _ []string) error {
 			c, _, err := a.dial(ctx)
 			switch {
@@ -149,52 +270,4 @@ func (a *app) logKeyCommand() *cobra.Command {
 			return nil
 		},
 	})
-}
-
-func (a *app) logVerifyCommand() *cobra.Command {
-	var key string
-	cmd := a.command(spec{
-		use: "verify DIR --key KEY", short: "Verify an export, with no server and no home",
-		long:    "verify checks that DIR holds exactly the entries that its checkpoint commits to, and that KEY signed the checkpoint.",
-		example: "behalf log verify audit --key \"$(behalf log key)\"", args: 1, reports: true,
-		run: func(_ context.Context, args []string) error {
-			if key == "" {
-				return usagef("--key is needed: it is what behalf log key prints")
-			}
-			var err error
-			if _, notKey := ledger.NewVerifier(key); notKey != nil {
-				key, err = readInput(key, 4096)
-			}
-			if _, notKey := ledger.NewVerifier(key); err != nil || notKey != nil {
-				return usagef("--key is neither the line that behalf log key prints, nor a file that holds it")
-			}
-			verified, err := ledger.Verify(os.DirFS(args[0]), key)
-			if a.json {
-				return printVerification(verified, err)
-			}
-			if err != nil {
-				return fmt.Errorf("the log does not verify: %w", err)
-			}
-			printLine("verified %s under root %s", text.Count(verified.Entries, "entry", "entries"), verified.Root)
-			if verified.Erased > 0 {
-				printLine("the arguments of %s have been erased", text.Count(verified.Erased, "request", "requests"))
-			}
-			return nil
-		},
-	})
-	cmd.Flags().StringVar(&key, "key", "", "the verifier `KEY`, or a file that holds it")
-	return cmd
-}
-
-func printVerification(r *ledger.Report, failed error) error {
-	if failed == nil {
-		return printJSON(struct {
-			OK bool `json:"ok"`
-			*ledger.Report
-		}{true, r})
-	}
-	if err := printJSON(map[string]any{"ok": false, "error": failed.Error()}); err != nil {
-		return err
-	}
-	return exitCode(1)
 }

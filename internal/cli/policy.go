@@ -1,11 +1,14 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"time"
@@ -15,6 +18,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/client"
+	"github.com/behalf-iam/behalf/internal/durable"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/text"
 )
@@ -33,6 +37,14 @@ func (a *app) readDraft(dir string) (policy.Files, error) {
 	return files, err
 }
 
+// draftIn returns the policy in the folder that a command names, or else the home's draft.
+func (a *app) draftIn(args []string) (policy.Files, error) {
+	if len(args) > 1 {
+		return nil, usagef("name at most one folder")
+	}
+	return a.readDraft(strings.Join(args, ""))
+}
+
 func checkDraft(files policy.Files) (*policy.Policy, error) {
 	p, err := policy.Check(files)
 	if err == nil {
@@ -49,10 +61,7 @@ func (a *app) policyCheckCommand() *cobra.Command {
 		long:    "check reads the draft in the home, or the policy in DIR. It needs no server.",
 		example: "behalf policy check", args: -1, reports: true,
 		run: func(_ context.Context, args []string) error {
-			if len(args) > 1 {
-				return usagef("check takes at most one folder")
-			}
-			files, err := a.readDraft(strings.Join(args, ""))
+			files, err := a.draftIn(args)
 			if a.json {
 				return checkAsJSON(files, err)
 			}
@@ -125,8 +134,10 @@ func printChanges(to *os.File, changed []fileChange) {
 
 func (a *app) policyDiffCommand() *cobra.Command {
 	return a.command(spec{
-		use: "diff", short: "Show how the draft differs from the active version", example: "behalf policy diff", reports: true,
-		run: func(ctx context.Context, _ []string) error {
+		use: "diff [DIR]", short: "Show how the draft differs from the active version, and what that would change",
+		long:    "For an owner or an auditor, diff also decides the recent requests and the standing grants again, under the draft.",
+		example: "behalf policy diff", args: -1, reports: true,
+		run: func(ctx context.Context, args []string) error {
 			c, err := a.connect(ctx)
 			if err != nil {
 				return err
@@ -135,16 +146,25 @@ func (a *app) policyDiffCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			draft, err := a.readDraft("")
+			draft, err := a.draftIn(args)
 			if err != nil {
 				return err
 			}
 			changed := changes(active.Files, draft)
+			var effect *api.Preview
+			if len(changed) > 0 {
+				if effect, err = preview(ctx, c, draft); err != nil {
+					effect = nil
+					defer say("warning: what it would change is not known: %v", err)
+				}
+			}
 			if a.json {
-				return printJSON(map[string]any{"version": active.Number, "changes": changed})
+				return printJSON(map[string]any{"version": active.Number, "changes": changed, "effect": effect})
 			}
 			if printChanges(os.Stdout, changed); len(changed) == 0 {
 				say("the draft is the same as version %d", active.Number)
+			} else if effect != nil {
+				printPreview(os.Stdout, effect, math.MaxInt)
 			}
 			return nil
 		},
@@ -152,25 +172,52 @@ func (a *app) policyDiffCommand() *cobra.Command {
 }
 
 func (a *app) policySignCommand() *cobra.Command {
-	return a.command(spec{
-		use: "sign", short: "Check the draft, show the change, sign it and make it active",
-		long:    "sign makes the draft the next version. If nothing has changed, it renews the active one.",
+	cmd := a.command(spec{
+		use: "sign [DIR]", args: -1, short: "Check the draft, show the change, sign it and make it active",
+		long:    "sign makes the draft, or the policy in DIR, the next version. If nothing has changed, it renews the active one.",
 		example: "behalf policy sign",
-		run: func(ctx context.Context, _ []string) error {
+		run: func(ctx context.Context, args []string) error {
 			c, active, err := a.connectAsOwner(ctx)
 			if err != nil {
 				return err
 			}
-			draft, err := a.readDraft("")
+			draft, err := a.draftIn(args)
 			if err != nil {
 				return err
 			}
 			if len(changes(active.Files, draft)) == 0 {
 				return a.renew(ctx, c, active)
 			}
-			return a.signChange(ctx, c, active, draft)
+			if err := a.signChange(ctx, c, active, draft); err != nil || len(args) == 0 {
+				return err
+			}
+			return a.followDraft(active.Files, draft)
 		},
 	})
+	cmd.Flags().StringArrayVar(&a.bundles, "bundle", nil, "add the Sigstore bundle in `FILE`, if the matrix requires one")
+	return cmd
+}
+
+// followDraft brings the home's draft up to a version that was signed from elsewhere, unless it has changes of its own.
+func (a *app) followDraft(before, signed policy.Files) error {
+	draft, missing := a.readDraft("")
+	if missing != nil || len(changes(draft, signed)) == 0 {
+		return nil //nolint:nilerr // a home need not have one
+	}
+	if len(changes(before, draft)) > 0 {
+		say("warning: the home's draft has changes of its own, and lacks this version's")
+		return nil
+	}
+	var err error
+	for name := range draft {
+		if signed[name] == nil {
+			err = cmp.Or(err, os.Remove(filepath.Join(a.home.Draft(), name)))
+		}
+	}
+	for name, content := range signed {
+		err = cmp.Or(err, durable.Write(filepath.Join(a.home.Draft(), name), content))
+	}
+	return err
 }
 
 func (a *app) connectAsOwner(ctx context.Context) (*client.Client, *policy.Version, error) {
@@ -196,7 +243,19 @@ func (a *app) signChange(ctx context.Context, c *client.Client, active *policy.V
 	if err != nil {
 		return err
 	}
+	bundles, err := a.readBundles()
+	if err != nil {
+		return err
+	}
+	if err := policy.CheckBundles(active.Policy, next, draft, bundles); err != nil {
+		return failure(err.Error(), "have cosign sign what behalf policy sums prints, then use behalf policy sign --bundle FILE")
+	}
 	printChanges(os.Stderr, changes(active.Files, draft))
+	if effect, err := preview(ctx, c, draft); err != nil {
+		say("warning: what it would change is not known: %v", err)
+	} else {
+		printPreview(os.Stderr, effect, signRows)
+	}
 	if person, _ := whoAmI(c, next); !next.IsOwner(person) { // nobody is no owner either
 		say("warning: with this key you will no longer be an owner; only %s can sign the version after", next.OwnerNames())
 	}
@@ -208,7 +267,7 @@ func (a *app) signChange(ctx context.Context, c *client.Client, active *policy.V
 	if err != nil {
 		return err
 	}
-	result, err := c.Submit(ctx, manifest.Kind(), so, api.SignedPolicy{Files: draft})
+	result, err := c.Submit(ctx, manifest.Kind(), so, api.SignedPolicy{Files: draft, Bundles: bundles})
 	if err != nil {
 		return err
 	}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/grant"
 	"github.com/behalf-iam/behalf/internal/isolate"
 	"github.com/behalf-iam/behalf/internal/keys"
@@ -30,6 +31,7 @@ type runOptions struct {
 	requireServer    string
 	noIsolate        bool
 	expose           uint16
+	declared         api.Labels
 
 	// The command, with its program as it was typed and as it was found.
 	args    []string
@@ -63,6 +65,9 @@ func (a *app) runCommand() *cobra.Command {
 	f.StringArrayVar(&o.env, "env", nil, "pass the variable `NAME` although it looks like a secret, or set NAME=VALUE")
 	f.StringArrayVar(&o.measure, "measure", nil, "hash `PATH`, a file or a folder, at each admission, as CMD's executable is")
 	f.StringVar(&o.requireServer, "require-server", "", "use the server only if its evidence satisfies the attestation block in `FILE`")
+	f.StringVar(&o.declared.Model, "model", "", "say in the log that the agent uses the model `NAME`")
+	f.StringVar(&o.declared.Workflow, "workflow", "", "say in the log that the run is part of the workflow `NAME`")
+	f.StringVar(&o.declared.Workload, "workload", "", "say in the log that it runs as the workload `NAME`")
 	f.BoolVar(&o.noIsolate, "no-isolate", false, "do not isolate the agent")
 	return cmd
 }
@@ -76,7 +81,9 @@ func (a *app) run(ctx context.Context, o *runOptions) error {
 		return err
 	}
 	socket := os.Getenv(run.SocketVariable)
-	switch {
+	switch err := o.declared.Check(); {
+	case err != nil:
+		return usageError{err}
 	case len(o.allow) > 0 && o.grant != "":
 		return usagef("--allow signs a new grant and --grant names a standing one: use one of them")
 	case socket != "" && (len(o.allow) == 0 || o.expose != 0):
@@ -178,7 +185,7 @@ func (a *app) startSigned(ctx context.Context, p *proposal, newRun func(run.Conf
 	if err != nil {
 		return nil, err
 	}
-	r, err := newRun(run.Config{Identity: identity, Server: p.client.Identity, Dial: a.channelDialer(p.client),
+	r, err := newRun(run.Config{Identity: identity, Server: p.client.Identity, Dial: a.channelDialer(p.client), Witness: a.home.Witness(),
 		Machine: measure.Machine{Collateral: a.home.Collateral()}})
 	if err != nil {
 		return nil, err
@@ -262,7 +269,7 @@ func (a *app) runDelegated(ctx context.Context, o *runOptions, terms grant.Terms
 	}
 	defer b.Close()
 	d := delegation(terms, o.life)
-	d.Optional, d.Isolated = o.models(), b.why == ""
+	d.Optional, d.Isolated, d.Declared = o.models(), b.why == "", o.declared
 	d.Workload, _ = o.workload().Measure() // a program that can be run may not be readable
 	h, err := parent.Delegate(ctx, d)
 	if err != nil {

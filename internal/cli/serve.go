@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -22,6 +23,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/attest"
 	"github.com/behalf-iam/behalf/internal/channel"
+	"github.com/behalf-iam/behalf/internal/conform"
 	"github.com/behalf-iam/behalf/internal/gateway"
 	"github.com/behalf-iam/behalf/internal/home"
 	"github.com/behalf-iam/behalf/internal/measure"
@@ -38,6 +40,8 @@ const (
 type serveOptions struct {
 	http, channel, db, cert, key, attest string
 	vsock                                uint32
+	strict                               bool
+	profile                              string
 }
 
 func (a *app) serveCommand() *cobra.Command {
@@ -58,6 +62,8 @@ func (a *app) serveCommand() *cobra.Command {
 	f.StringVar(&o.key, "tls-key", "", "its private key, in `FILE`")
 	f.Uint32Var(&o.vsock, "vsock", 0, "also listen for sidecars on this vsock `PORT`")
 	f.StringVar(&o.attest, "attest", "", "show sidecars evidence of this `KIND` about the server's own machine")
+	f.BoolVar(&o.strict, "strict", false, "do not start, take a policy or admit an agent below the standard: see behalf conform")
+	f.StringVar(&o.profile, "profile", "", "with --strict, "+profileUsage)
 	cmd.MarkFlagsRequiredTogether("tls-cert", "tls-key")
 	return cmd
 }
@@ -74,6 +80,10 @@ func (a *app) serve(ctx context.Context, o serveOptions) (err error) {
 	// A plain TPM would have to be activated by each sidecar.
 	if kinds := attest.Kinds()[1:]; o.attest != "" && !slices.Contains(kinds, o.attest) {
 		return usagef("a server cannot show evidence of the kind %q: use one of %s", o.attest, strings.Join(kinds, ", "))
+	}
+	profile, err := conform.ParseProfile(o.profile)
+	if err != nil || profile != "" && !o.strict {
+		return usageError{cmp.Or(err, errors.New("--profile goes with --strict"))}
 	}
 	if _, err := a.needHome(); err != nil {
 		return err
@@ -92,7 +102,7 @@ func (a *app) serve(ctx context.Context, o serveOptions) (err error) {
 		}
 		l.Certificate = &certificate
 	}
-	s, err := server.Open(ctx, server.Config{Home: a.home, DB: o.db, Log: logger,
+	s, err := server.Open(ctx, server.Config{Home: a.home, DB: o.db, Log: logger, Strict: o.strict, Profile: profile,
 		Attest: attest.Kind(o.attest), Machine: measure.Machine{Collateral: a.home.Collateral()},
 		Network: gateway.Network{Proxy: httpproxy.FromEnvironment().ProxyFunc()}})
 	if errors.Is(err, server.ErrRunning) {

@@ -12,6 +12,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/isolate"
 	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/text"
 )
 
@@ -33,7 +34,7 @@ type status struct {
 func (a *app) statusCommand() *cobra.Command {
 	return a.command(spec{
 		use: "status", short: "Show the server, the policy, isolation and running agents, and what needs doing",
-		example: "behalf status", reports: true,
+		example: "behalf status", reports: true, wary: true,
 		run: func(ctx context.Context, _ []string) error {
 			s, err := a.status(ctx)
 			if err != nil {
@@ -67,6 +68,9 @@ func (a *app) status(ctx context.Context) (*status, error) {
 		s.Server = address.URL
 	}
 	advise := func(format string, args ...any) { s.Advice = append(s.Advice, fmt.Sprintf(format, args...)) }
+	if caught := problem.From(a.caught); a.caught != nil {
+		advise("%s: %s", caught.Detail, caught.Hint)
+	}
 	if warning := staleness(s.Policy); warning != "" {
 		advise("%s", warning)
 	}

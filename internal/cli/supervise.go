@@ -25,7 +25,7 @@ const maxSubAgents = 1024
 
 // newRun returns a run, not yet started, for the command in b.
 func (b *box) newRun(c run.Config) (*run.Run, error) {
-	c.Isolated = b.why == ""
+	c.Isolated, c.Declared = b.why == "", b.options.declared
 	c.Notice = func(why *problem.Problem) {
 		if why == nil {
 			say("the run is admitted again")

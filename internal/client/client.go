@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"sync/atomic"
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/api"
@@ -29,6 +30,8 @@ type Client struct {
 	// Login, if it is set, gives the sign-offs. Signer then has only the key of a login.
 	Login *Login
 	Now   func() time.Time
+	// Changed says that a sign-off has been submitted.
+	Changed atomic.Bool
 
 	base      string
 	transport http.RoundTripper
@@ -87,17 +90,29 @@ func (c *Client) Submit(ctx context.Context, kind string, so *signoff.SignOff, w
 	if kind == "policy" {
 		path = "/v1/policy"
 	}
+	c.Changed.Store(true)
 	result := new(api.Result)
 	return result, Call(ctx, c.transport, Request{http.MethodPost, c.base + path, so, with}, result)
 }
 
 // Get reads uri into out.
 func (c *Client) Get(ctx context.Context, uri string, out any) error {
+	return c.Ask(ctx, uri, nil, out)
+}
+
+// Ask is Get for a question that may have a body.
+func (c *Client) Ask(ctx context.Context, uri string, body, out any) error {
 	so, err := c.Sign(api.Call{URI: uri})
 	if err != nil {
 		return err
 	}
-	return Call(ctx, c.transport, Request{Method: http.MethodGet, URL: c.base + uri, SignOff: so}, out)
+	return Call(ctx, c.transport, Request{map[bool]string{true: http.MethodGet, false: http.MethodPost}[body == nil], c.base + uri, so, body}, out)
+}
+
+// LogState asks what a witness does.
+func (c *Client) LogState(ctx context.Context, seen api.Seen) (*api.LogState, error) {
+	s := new(api.LogState)
+	return s, c.GetPublic(ctx, "/v1/checkpoint?"+seen.Query(), s)
 }
 
 // GetPublic is Get for what anyone may read.

@@ -52,6 +52,9 @@ func (h Home) Draft() string { return h.Path("policy") }
 // Agent returns the folder of an agent's identity.
 func (h Home) Agent(name string) string { return h.Path("agents", name) }
 
+// Witness returns the folder of the last checkpoints that were seen here.
+func (h Home) Witness() string { return h.Path("witness") }
+
 // Collateral returns the folder of the vendors' files that go with this machine's evidence.
 func (h Home) Collateral() string { return h.Path("collateral") }
 

@@ -3,6 +3,7 @@ package ledger
 import (
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/codec"
 	"github.com/behalf-iam/behalf/internal/grant"
 	"github.com/behalf-iam/behalf/internal/policy"
@@ -18,6 +19,8 @@ const (
 	ServerRotated     = "server.rotated"
 	PolicySigned      = "policy.signed"
 	PolicyRenewed     = "policy.renewed"
+	OwnersChanged     = "owners.changed"
+	LogRestored       = "log.restored"
 	SecretSet         = "secret.set"
 	SecretPinned      = "secret.pinned"
 	AgentInvited      = "agent.invited"
@@ -94,6 +97,13 @@ type Entry struct {
 	Detail   string       `json:"detail,omitzero"`
 	Judged   time.Time    `json:"judged,omitzero"` // input.time, if a rule reads it
 
+	// Housekeeping marks what MCP needs besides calls, for which any scope on the tool is enough.
+	Housekeeping bool `json:"housekeeping,omitzero"`
+	// Constraints are those that applied to a request.
+	Constraints []string `json:"constraints,omitzero"`
+	Trace       string   `json:"trace,omitzero"` // its W3C traceparent
+	RestsOn     *Grounds `json:"rests_on,omitzero"`
+
 	// Also is what else a request does, and Relations what a remote store said of it.
 	Also      []scope.Part    `json:"also,omitzero"`
 	Relations []policy.Answer `json:"relations,omitzero"`
@@ -137,16 +147,17 @@ type Entry struct {
 	Client    string `json:"client,omitzero"`
 	Exchanged int64  `json:"exchanged,omitzero"` // the month's ID-JAGs, with this one
 
-	Channel    string    `json:"channel,omitzero"` // the handshake hash
-	Address    string    `json:"address,omitzero"` // from which it comes
-	Assurance  string    `json:"assurance,omitzero"`
-	Isolated   *bool     `json:"isolated,omitzero"`
-	Serves     bool      `json:"serves,omitzero"`
-	Invitation string    `json:"invitation,omitzero"`
-	Credential string    `json:"credential,omitzero"` // hashes
-	Receipt    string    `json:"receipt,omitzero"`
-	Expires    time.Time `json:"expires,omitzero"`
-	History    string    `json:"history,omitzero"` // an Ockam change history, in hexadecimal
+	Channel    string     `json:"channel,omitzero"` // the handshake hash
+	Address    string     `json:"address,omitzero"` // from which it comes
+	Assurance  string     `json:"assurance,omitzero"`
+	Isolated   *bool      `json:"isolated,omitzero"`
+	Serves     bool       `json:"serves,omitzero"`
+	Declared   api.Labels `json:"declared,omitzero"`
+	Invitation string     `json:"invitation,omitzero"`
+	Credential string     `json:"credential,omitzero"` // hashes
+	Receipt    string     `json:"receipt,omitzero"`
+	Expires    time.Time  `json:"expires,omitzero"`
+	History    string     `json:"history,omitzero"` // an Ockam change history, in hexadecimal
 
 	Basis        string            `json:"basis,omitzero"` // of the assurance: none, evidence or statement
 	Platform     string            `json:"platform,omitzero"`
@@ -165,6 +176,7 @@ type Entry struct {
 	Held     string            `json:"held,omitzero"`
 	Evidence string            `json:"evidence,omitzero"`
 	Files    map[string]string `json:"files,omitzero"`
+	Bundles  []string          `json:"bundles,omitzero"` // Sigstore's
 
 	Policy  string `json:"policy"`
 	Matrix  string `json:"matrix"`
@@ -173,6 +185,16 @@ type Entry struct {
 	// Records and Sealed are stored beside the entry, outside the tree.
 	Records []store.Record `json:"-"`
 	Sealed  []byte         `json:"-"`
+}
+
+// Grounds are the indexes of the entries that another rests on, so that its story takes no search.
+type Grounds struct {
+	Policy  int64 `json:"policy"`
+	Renewal int64 `json:"renewal,omitzero"`
+	// Grant is the parent, for a grant's own entry.
+	Grant     int64 `json:"grant,omitzero"`
+	Admission int64 `json:"admission,omitzero"`
+	Held      int64 `json:"held,omitzero"`
 }
 
 // A Verdict is what a checker said for a constraint.
@@ -209,4 +231,21 @@ func (e *Entry) Record(hash string) []byte {
 		}
 	}
 	return nil
+}
+
+// PolicyFiles returns those of a signed policy's entry, from its records.
+func (e *Entry) PolicyFiles() policy.Files {
+	files := policy.Files{}
+	for name, hash := range e.Files {
+		files[name] = e.Record(hash)
+	}
+	return files
+}
+
+// PolicyBundles returns its Sigstore bundles.
+func (e *Entry) PolicyBundles() (bundles [][]byte) {
+	for _, hash := range e.Bundles {
+		bundles = append(bundles, e.Record(hash))
+	}
+	return bundles
 }

@@ -2,16 +2,18 @@ package ledger
 
 import (
 	"bufio"
+	"cmp"
 	"context"
+	"encoding/base64"
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
 	"path/filepath"
-	"slices"
+	"strings"
 
 	"github.com/go-json-experiment/json/jsontext"
-	"golang.org/x/mod/sumdb/tlog"
 
 	"github.com/behalf-iam/behalf/internal/codec"
 	"github.com/behalf-iam/behalf/internal/store"
@@ -30,13 +32,14 @@ const (
 )
 
 const (
-	page = 1000
 	// maxLine bounds a line of an export: the longest is a policy file in base64.
 	maxLine = 4 << 20
+	// maxRecords is more than any entry has.
+	maxRecords = 128
 )
 
-// A part is one line of the stream in which an export travels. The checkpoint
-// comes last.
+// A part is one line of the stream in which an export travels. Records come before
+// their entry, and the checkpoint comes last.
 type part struct {
 	Entry       jsontext.Value `json:"entry,omitzero"`
 	Leaf        []byte         `json:"leaf,omitzero"`
@@ -50,27 +53,26 @@ func (l *Ledger) Export(ctx context.Context, w io.Writer) error {
 	if err := l.Sync(ctx); err != nil {
 		return err
 	}
-	checkpoint, size, err := l.Checkpoint(ctx)
+	head, size, err := l.Checkpoint(ctx)
 	if err != nil {
 		return err
 	}
 	out := bufio.NewWriterSize(w, 64<<10)
-	for from := int64(0); from < size; from += page {
-		rows, err := l.store.Committed().Range(ctx, from, min(from+page, size))
-		if err != nil {
-			return err
-		}
-		for _, row := range rows {
-			// Not through the encoder, which would be free to respell the entry.
-			leaf, _ := codec.Marshal(row.Hashes[:min(len(row.Hashes), tlog.HashSize)])
-			fmt.Fprintf(out, `{"entry":%s,"leaf":%s}`+"\n", row.Body, leaf)
-		}
-		write := func(r store.Record) error { return writeLine(out, part{Record: &r}) }
-		if err := errors.Join(l.store.Committed().EachRecord(ctx, from, min(from+page, size), write), out.Flush()); err != nil {
+	if err := l.Scan(ctx, 0, size, true, func(s *Stored) error { return s.write(out) }); err != nil {
+		return err
+	}
+	return errors.Join(writeLine(out, part{Checkpoint: head.Checkpoint, Successions: head.Successions}), out.Flush())
+}
+
+func (s *Stored) write(w io.Writer) error {
+	for _, r := range s.Records {
+		if err := writeLine(w, part{Record: &r}); err != nil {
 			return err
 		}
 	}
-	return errors.Join(writeLine(out, part{Checkpoint: string(checkpoint), Successions: l.Signer().Successions}), out.Flush())
+	// Not through the encoder, which would be free to respell the entry.
+	_, err := fmt.Fprintf(w, `{"entry":%s,"leaf":"%s"}`+"\n", s.Body, base64.StdEncoding.EncodeToString(s.leaf))
+	return err
 }
 
 func writeLine(w io.Writer, v any) error {
@@ -111,7 +113,7 @@ func SaveExport(r io.Reader, dir string) (int64, error) {
 
 // splitExport leaves write errors to the caller's Flush.
 func splitExport(r io.Reader, entries, records, leaves, successions, checkpoint *bufio.Writer) (count int64, err error) {
-	lines := scanLines(r)
+	lines := ScanLines(r)
 	for lines.Scan() {
 		var p part
 		if err := codec.UnmarshalLoose(lines.Bytes(), &p); err != nil {
@@ -135,48 +137,108 @@ func splitExport(r io.Reader, entries, records, leaves, successions, checkpoint 
 	return 0, errors.Join(errors.New("the export broke off before its checkpoint: try again"), lines.Err())
 }
 
-func scanLines(r io.Reader) *bufio.Scanner {
+// ScanLines returns a scanner with room for any entry or record.
+func ScanLines(r io.Reader) *bufio.Scanner {
 	s := bufio.NewScanner(r)
 	s.Buffer(make([]byte, 64<<10), maxLine)
 	return s
 }
 
-// Each calls yield with the durable entries from index from on, in order, both
-// decoded and as they are stored, until it returns false.
-func (l *Ledger) Each(ctx context.Context, from int64, yield func(e *Entry, stored []byte) bool) error {
-	for size := l.Size(); from < size; from += page {
-		rows, err := l.store.Committed().Range(ctx, from, min(from+page, size))
-		if err != nil {
+// A Folder is an export.
+type Folder struct{ fs.FS }
+
+// Head returns the checkpoint, which it does not verify.
+func (f Folder) Head() (*Head, error) {
+	file, err := f.Open(CheckpointFile)
+	if err != nil {
+		return nil, fmt.Errorf("this is not a folder that behalf log export wrote: %w", err)
+	}
+	defer file.Close()
+	b, err := io.ReadAll(io.LimitReader(file, 64<<10))
+	// Git and some editors turn line ends into CRLF, which changes no content.
+	h := &Head{Checkpoint: strings.ReplaceAll(string(b), "\r\n", "\n")}
+	// Whatever is missing or wrong there shows as a checkpoint that does not verify.
+	_ = f.eachLine(SuccessionsFile, func(line []byte) error {
+		if h.Successions = append(h.Successions, ""); len(line) > 4<<10 || len(h.Successions) > 4096 {
+			return ErrEnough
+		}
+		return codec.Unmarshal(line, &h.Successions[len(h.Successions)-1])
+	})
+	return h, err
+}
+
+func (f Folder) eachLine(name string, yield func([]byte) error) error {
+	file, err := f.Open(name)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	lines := ScanLines(file)
+	for lines.Scan() {
+		if err := yield(lines.Bytes()); err != nil {
 			return err
 		}
-		for _, row := range rows {
-			var e Entry
-			if err := codec.UnmarshalLoose(row.Body, &e); err != nil {
-				return fmt.Errorf("reading entry %d: %w", row.Index, err)
-			}
-			if !yield(&e, row.Body) {
-				return nil
-			}
-		}
+	}
+	if err := lines.Err(); err != nil {
+		return fmt.Errorf("reading %s: %w", name, err)
 	}
 	return nil
 }
 
-// StartOfLast returns the index from which n entries match, or 0 if fewer do.
-func (l *Ledger) StartOfLast(ctx context.Context, n int, match func(*Entry) bool) (int64, error) {
-	for to := l.Size(); to > 0; to -= page {
-		rows, err := l.store.Committed().Range(ctx, max(to-page, 0), to)
+// Size returns the number of its entries.
+func (f Folder) Size() (n int64, err error) {
+	err = f.eachLine(EntriesFile, func([]byte) error { n++; return nil })
+	return n, err
+}
+
+// Scan implements [Source]. It verifies nothing.
+func (f Folder) Scan(ctx context.Context, from, to int64, withRecords bool, yield func(*Stored) error) error {
+	var records recordReader
+	if withRecords {
+		file, err := f.Open(RecordsFile)
 		if err != nil {
-			return 0, err
+			return err
 		}
-		for _, row := range slices.Backward(rows) {
-			var e Entry
-			if codec.UnmarshalLoose(row.Body, &e) == nil && match(&e) {
-				if n--; n <= 0 {
-					return row.Index, nil
-				}
-			}
-		}
+		defer file.Close()
+		records.lines = ScanLines(file)
+		records.advance()
 	}
-	return 0, nil
+	s, passed := &Stored{Index: -1}, errors.New("the range has been read")
+	err := f.eachLine(EntriesFile, func(line []byte) error {
+		if s.Index++; s.Index >= to {
+			return passed
+		}
+		// They are in the order of their entries.
+		for s.Body, s.Records = line, nil; records.next != nil && records.next.Entry == s.Index && len(s.Records) < maxRecords; records.advance() {
+			s.Records = append(s.Records, *records.next)
+		}
+		if err := cmp.Or(records.err, ctx.Err()); err != nil || s.Index < from {
+			return err
+		}
+		return yield(s)
+	})
+	switch {
+	case errors.Is(err, passed):
+		return nil
+	case err == nil && records.next != nil:
+		return fmt.Errorf("%s holds a record that no entry names", RecordsFile)
+	}
+	return err
+}
+
+type recordReader struct {
+	lines *bufio.Scanner
+	next  *store.Record // nil at the end
+	err   error
+}
+
+func (r *recordReader) advance() {
+	r.next = nil
+	if !r.lines.Scan() {
+		r.err = r.lines.Err()
+	} else if record := new(store.Record); codec.Unmarshal(r.lines.Bytes(), record) == nil {
+		r.next = record
+	} else {
+		r.err = fmt.Errorf("%s has a line that is not a record", RecordsFile)
+	}
 }

@@ -57,6 +57,12 @@ type Ledger struct {
 	now     func() time.Time
 	log     *slog.Logger
 
+	getArchive func(context.Context, string) ([]byte, error)
+
+	signing sync.Mutex
+	head    atomic.Pointer[signedHead]
+	urged   atomic.Bool
+
 	queue chan *op
 	wake  chan struct{}
 	stop  chan struct{}
@@ -84,12 +90,14 @@ type Config struct {
 	Signer  *Signer
 	Now     func() time.Time
 	Log     *slog.Logger
+	// GetArchive reads a file of old entries.
+	GetArchive func(ctx context.Context, location string) ([]byte, error)
 }
 
 // Open restores the machine from the log, and starts the sequencer.
 func Open(ctx context.Context, c Config) (*Ledger, error) {
 	l := &Ledger{
-		store: c.Store, machine: c.Machine, now: c.Now, log: c.Log,
+		store: c.Store, machine: c.Machine, now: c.Now, log: c.Log, getArchive: c.GetArchive,
 		queue: make(chan *op, maxQueue), wake: make(chan struct{}, 1),
 		stop: make(chan struct{}), done: make(chan struct{}),
 	}
@@ -123,6 +131,7 @@ func (l *Ledger) checkStored(ctx context.Context) error {
 	if err == nil && stored.tree() != signed {
 		err = errors.New("the roots differ")
 	}
+	l.head.Store(&signedHead{Head: Head{string(checkpoint), l.Signer().Successions}, size: signed.N})
 	return err
 }
 
@@ -197,18 +206,6 @@ func (l *Ledger) Fault() error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.fault
-}
-
-// Checkpoint signs and keeps a checkpoint of the durable entries. Signing is
-// apart from committing, so that no request waits for the log's key.
-func (l *Ledger) Checkpoint(ctx context.Context) (checkpoint []byte, size int64, err error) {
-	l.mu.Lock()
-	tree := l.durable.tree()
-	l.mu.Unlock()
-	if checkpoint, err = l.Signer().checkpoint(tree); err != nil {
-		return nil, 0, err
-	}
-	return checkpoint, tree.N, l.store.SaveCheckpoint(ctx, tree.N, checkpoint)
 }
 
 // Close writes what is waiting and stops the sequencer.

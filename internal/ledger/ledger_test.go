@@ -176,7 +176,7 @@ func TestFailedCommits(t *testing.T) {
 		l.store.InterceptCommits(nil)
 		check(l.add(&Entry{Type: AgentEnrolled, Agent: "c"}))
 		export := l.export(t)
-		must(Verify(export, testSigner(1).VerifierKey()))
+		must(verify(export, testSigner(1).VerifierKey()))
 		if finished := bytes.Count(export[EntriesFile].Data, []byte(RequestFinished)); l.agents() != want || finished != 1 || l.Fault() != nil {
 			t.Errorf("the state is %q, want %q; the later entry is there %d times", l.agents(), want, finished)
 		}
@@ -230,12 +230,12 @@ func with(export fstest.MapFS, name string, content []byte) fstest.MapFS {
 
 func TestAnyChangeToAnExportIsCaught(t *testing.T) {
 	export, key := sampleExport(t), testSigner(1).VerifierKey()
-	if r := must(Verify(export, key)); r.Entries != 9 || r.Records != 2 {
+	if r := must(verify(export, key)); r.Entries != 9 || r.Records != 2 {
 		t.Errorf("got %+v", r)
 	}
 	fails := func(name string, lines []string, words string) {
 		t.Helper()
-		if _, err := Verify(with(export, name, []byte(strings.Join(lines, ""))), key); err == nil || !strings.Contains(err.Error(), words) {
+		if _, err := verify(with(export, name, []byte(strings.Join(lines, ""))), key); err == nil || !strings.Contains(err.Error(), words) {
 			t.Errorf("got %v, want %q", err, words)
 		}
 	}
@@ -252,7 +252,7 @@ func TestAnyChangeToAnExportIsCaught(t *testing.T) {
 	fails(EntriesFile, entries[:8], "commits to 9 entries, and entries.jsonl has 8")
 	fails(EntriesFile, append(entries, entries[8]), "has 10")
 	fails(CheckpointFile, []string{strings.Replace(string(export[CheckpointFile].Data), "\n9\n", "\n8\n", 1)}, "not signed by this key")
-	if _, err := Verify(export, testSigner(2).VerifierKey()); err == nil {
+	if _, err := verify(export, testSigner(2).VerifierKey()); err == nil {
 		t.Error("another key verified it")
 	}
 
@@ -260,26 +260,30 @@ func TestAnyChangeToAnExportIsCaught(t *testing.T) {
 	fails(RecordsFile, records[:1], "a record of entry 5 is missing")
 	fails(RecordsFile, []string{strings.Replace(records[0], `"data":"Y`, `"data":"Z`, 1), records[1]}, "a record of entry 3 was changed")
 	fails(RecordsFile, append(records, records[0]), "no entry names")
-	if r := must(Verify(with(export, RecordsFile, []byte(records[1])), key)); r.Erased != 1 {
+	if r := must(verify(with(export, RecordsFile, []byte(records[1])), key)); r.Erased != 1 {
 		t.Errorf("without the arguments, got %+v", r)
 	}
 	for name, f := range export {
 		if name != LeavesFile {
-			must(Verify(with(export, name, bytes.ReplaceAll(f.Data, []byte("\n"), []byte("\r\n"))), key))
+			must(verify(with(export, name, bytes.ReplaceAll(f.Data, []byte("\n"), []byte("\r\n"))), key))
 		}
 	}
 }
 
 func FuzzVerify(f *testing.F) {
 	export, key := sampleExport(f), testSigner(1).VerifierKey()
-	want := must(Verify(export, key))
+	want := must(verify(export, key))
 	names := slices.Sorted(maps.Keys(export))
 	for i, name := range names {
 		f.Add(uint8(i), export[name].Data)
 	}
 	f.Fuzz(func(t *testing.T, which uint8, content []byte) {
-		if got, err := Verify(with(export, names[int(which)%len(names)], content), key); err == nil && got.Root != want.Root {
+		if got, err := verify(with(export, names[int(which)%len(names)], content), key); err == nil && got.Root != want.Root {
 			t.Errorf("verified %+v", got)
 		}
 	})
+}
+
+func verify(export fs.FS, key string) (*Report, error) {
+	return Verify(context.Background(), Folder{export}, key, Checks{})
 }

@@ -34,6 +34,8 @@ type Batch struct {
 	// Now is the time of its entries.
 	Now time.Time
 
+	rehearsed *[]*Entry // where entries go instead, if this is no real batch
+
 	l       *Ledger
 	tx      *store.Tx
 	edge    edge
@@ -45,7 +47,10 @@ type Batch struct {
 // Add gives e its index, time and hashes, applies it, and appends it. If any of
 // that fails, so does the whole batch.
 func (b *Batch) Add(e *Entry) {
-	if b.err != nil {
+	if b.rehearsed != nil {
+		*b.rehearsed = append(*b.rehearsed, e)
+	}
+	if b.err != nil || b.rehearsed != nil {
 		return
 	}
 	e.Index, e.Time = b.edge.size, b.Now
@@ -66,6 +71,12 @@ func (b *Batch) Add(e *Entry) {
 	}
 	b.last = store.Row{Index: e.Index, Body: body, Hashes: b.edge.add(nil, tlog.RecordHash(body)), Sealed: e.Sealed}
 	b.err = b.tx.Append(b.last, e.Records, keep)
+}
+
+// Rehearse returns the entries that build would add at a time. None is applied or written.
+func Rehearse(now time.Time, build func(*Batch)) (entries []*Entry) {
+	build(&Batch{Now: now, rehearsed: &entries})
+	return entries
 }
 
 func (l *Ledger) run() {

@@ -51,14 +51,14 @@ func loadEdge(ctx context.Context, r store.Reader, size int64) (edge, error) {
 	e := edge{size: size}
 	for end := size; end > 0; end &= end - 1 {
 		level := bits.TrailingZeros64(uint64(end))
-		rows, err := r.Range(ctx, end-1, end)
+		hashes, err := r.Hashes(ctx, end-1)
 		if err != nil {
 			return e, err
 		}
-		if len(rows[0].Hashes) != (level+1)*tlog.HashSize {
+		if len(hashes) != (level+1)*tlog.HashSize {
 			return e, fmt.Errorf("the hashes of entry %d are damaged", end-1)
 		}
-		e.roots[level] = tlog.Hash(rows[0].Hashes[level*tlog.HashSize:])
+		e.roots[level] = tlog.Hash(hashes[level*tlog.HashSize:])
 	}
 	return e, nil
 }

@@ -2,10 +2,10 @@ package ledger
 
 import (
 	"bufio"
+	"context"
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"maps"
 	"slices"
 	"strings"
@@ -13,87 +13,157 @@ import (
 	"golang.org/x/mod/sumdb/tlog"
 
 	"github.com/behalf-iam/behalf/internal/codec"
-	"github.com/behalf-iam/behalf/internal/store"
 )
 
 // A Report says what was verified.
 type Report struct {
-	Origin  string `json:"origin"`
-	Entries int64  `json:"entries"`
+	Origin string `json:"origin"`
+	// Size and Root are the checkpoint's. First and Entries say which part of its log was there.
+	Size    int64  `json:"size"`
 	Root    string `json:"root"`
+	First   int64  `json:"first"`
+	Entries int64  `json:"entries"`
 	Records int64  `json:"records"`
 	Erased  int64  `json:"erased"` // records of arguments that are no longer there
 }
 
+func newReport(verifierKey string, tree tlog.Tree) *Report {
+	return &Report{Origin: OriginOf(verifierKey), Size: tree.N, Entries: tree.N, Root: tree.Hash.String()}
+}
+
+// OriginPrefix and a server's identifier are the name of its log.
+const OriginPrefix = "behalf/"
+
+// OriginOf returns the name of the log that a key is for.
+func OriginOf(verifierKey string) string {
+	origin, _, _ := strings.Cut(strings.TrimSpace(verifierKey), "+")
+	return origin
+}
+
+// Checks are what [Verify] is to do besides.
+type Checks struct {
+	// Earlier are checkpoints that the export must extend.
+	Earlier []string
+	// Replay is given each entry, with its records.
+	Replay   func(*Entry) error
+	Progress func(done, all int64)
+}
+
 // Verify checks that an export holds exactly the entries that its checkpoint
 // commits to, with the records that they name. It reads a line at a time.
-func Verify(export fs.FS, verifierKey string) (*Report, error) {
-	verifier, err := NewVerifier(verifierKey)
+func Verify(ctx context.Context, export Folder, verifierKey string, c Checks) (*Report, error) {
+	head, err := export.Head()
 	if err != nil {
 		return nil, err
 	}
-	var successions []string
-	// Whatever is missing or wrong there shows as a checkpoint that does not verify.
-	_ = eachLine(export, SuccessionsFile, func(line []byte) error {
-		if successions = append(successions, ""); len(line) > 4<<10 || len(successions) > 4096 {
-			return io.EOF
-		}
-		return codec.Unmarshal(line, &successions[len(successions)-1])
-	})
-	checkpoint, err := readCheckpoint(export)
+	tree, err := head.Open(verifierKey)
 	if err != nil {
 		return nil, err
 	}
-	tree, err := OpenCheckpoint(checkpoint, verifier, successions...)
+	earlier, err := openEarlier(c.Earlier, head, tree, verifierKey)
 	if err != nil {
 		return nil, err
 	}
 	var got edge
 	var scratch []byte
-	if err := eachLine(export, EntriesFile, func(line []byte) error {
+	add := func(line []byte) error {
 		scratch = got.add(scratch[:0], tlog.RecordHash(line))
 		return nil
-	}); err != nil {
-		return nil, err
 	}
-	if got.tree() != tree {
-		return nil, diagnose(export, tree, got.size)
-	}
-	report := &Report{Origin: verifier.Name(), Entries: tree.N, Root: tree.Hash.String()}
-	return report, verifyRecords(export, report)
-}
-
-func readCheckpoint(export fs.FS) ([]byte, error) {
-	f, err := export.Open(CheckpointFile)
-	if err != nil {
-		return nil, fmt.Errorf("this is not a folder that behalf log export wrote: %w", err)
-	}
-	defer f.Close()
-	b, err := io.ReadAll(io.LimitReader(f, 64<<10))
-	// Git and some editors turn line ends into CRLF, which changes no content.
-	return []byte(strings.ReplaceAll(string(b), "\r\n", "\n")), err
-}
-
-func eachLine(export fs.FS, name string, f func([]byte) error) error {
-	file, err := export.Open(name)
-	if err != nil {
-		return err
-	}
-	defer file.Close()
-	lines := scanLines(file)
-	for lines.Scan() {
-		if err := f(lines.Bytes()); err != nil {
-			return err
+	report := newReport(verifierKey, tree)
+	fault := export.Scan(ctx, 0, End, true, func(s *Stored) error {
+		if _ = add(s.Body); c.Progress != nil && got.size%1024 == 0 {
+			c.Progress(min(got.size, tree.N), tree.N)
+		}
+		for _, t := range earlier {
+			if t.N == got.size && t != got.tree() {
+				return fmt.Errorf("the log's key has signed two histories: an earlier checkpoint has other entries among the first %d", t.N)
+			}
+		}
+		return report.check(s, c.Replay)
+	})
+	// The server is to blame only for entries that it has signed.
+	if fault != nil && ctx.Err() == nil {
+		got = edge{}
+		if err := export.eachLine(EntriesFile, add); err != nil {
+			return nil, err
 		}
 	}
-	if err := lines.Err(); err != nil {
-		return fmt.Errorf("reading %s: %w", name, err)
+	if ctx.Err() == nil && got.tree() != tree {
+		return nil, diagnose(export, tree, got.size)
+	}
+	return report, fault
+}
+
+func openEarlier(checkpoints []string, head *Head, tree tlog.Tree, verifierKey string) (trees []tlog.Tree, _ error) {
+	for _, checkpoint := range checkpoints {
+		t, err := (&Head{checkpoint, head.Successions}).Open(verifierKey)
+		if err != nil {
+			return nil, fmt.Errorf("of the earlier checkpoint: %w", err)
+		}
+		if t.N > tree.N {
+			return nil, fmt.Errorf("the log had %d entries, and this has %d: it was rolled back, or the export is the older of the two", t.N, tree.N)
+		}
+		trees = append(trees, t)
+	}
+	return trees, nil
+}
+
+// links is the part of an entry that the tree and the records are checked against.
+type links struct {
+	Index    int64             `json:"index"`
+	Args     string            `json:"args"`
+	Held     string            `json:"held"`
+	Evidence string            `json:"evidence"`
+	Files    map[string]string `json:"files"`
+	Bundles  []string          `json:"bundles"`
+}
+
+func (e *Entry) links() links { return links{e.Index, e.Args, e.Held, e.Evidence, e.Files, e.Bundles} }
+
+func (r *Report) check(s *Stored, replay func(*Entry) error) error {
+	if replay == nil {
+		var n links
+		if codec.UnmarshalLoose(s.Body, &n) != nil {
+			n.Index = -1
+		}
+		return r.checkRecords(s, n)
+	}
+	e := &Entry{Records: s.Records}
+	if err := codec.Unmarshal(s.Body, e); err != nil {
+		return fmt.Errorf("entry %d is not one that this release can read, so use a newer behalf: %w", s.Index, err)
+	}
+	if err := r.checkRecords(s, e.links()); err != nil {
+		return err
+	}
+	return replay(e)
+}
+
+func (r *Report) checkRecords(s *Stored, n links) error {
+	if n.Index != s.Index {
+		return fmt.Errorf("what stands in the place of entry %d is not that entry", s.Index)
+	}
+	named := append(slices.AppendSeq(append(make([]string, 0, 4), n.Bundles...), maps.Values(n.Files)), n.Args, n.Held, n.Evidence)
+	for _, record := range s.Records {
+		hash := codec.Hash(record.Data)
+		if hash != record.Hash || !slices.Contains(named, hash) {
+			return fmt.Errorf("a record of entry %d was changed", s.Index)
+		}
+		named = slices.DeleteFunc(named, func(h string) bool { return h == hash })
+		r.Records++
+	}
+	for _, hash := range named {
+		if hash != "" && (hash == n.Args || hash == n.Held) {
+			r.Erased++
+		} else if hash != "" {
+			return fmt.Errorf("a record of entry %d is missing", s.Index)
+		}
 	}
 	return nil
 }
 
 // diagnose finds the first wrong entry, if the export's leaves are the signed ones.
-func diagnose(export fs.FS, tree tlog.Tree, count int64) error {
+func diagnose(export Folder, tree tlog.Tree, count int64) error {
 	verdict := errors.New("the entries are not those that the checkpoint commits to")
 	if count != tree.N {
 		verdict = fmt.Errorf("the checkpoint commits to %d entries, and %s has %d", tree.N, EntriesFile, count)
@@ -110,7 +180,7 @@ func diagnose(export fs.FS, tree tlog.Tree, count int64) error {
 		}
 		return leaf, err
 	}
-	_ = eachLine(export, EntriesFile, func(line []byte) error { // any error ends the search
+	_ = export.eachLine(EntriesFile, func(line []byte) error { // any error ends the search
 		leaf, err := next()
 		if err == nil && leaf != tlog.RecordHash(line) {
 			first, err = signed.size-1, io.EOF
@@ -124,67 +194,4 @@ func diagnose(export fs.FS, tree tlog.Tree, count int64) error {
 		return verdict
 	}
 	return fmt.Errorf("entry %d was changed, dropped or moved", first)
-}
-
-// verifyRecords walks the entries and the records, which are in the same order.
-func verifyRecords(export fs.FS, report *Report) error {
-	f, err := export.Open(RecordsFile)
-	if err != nil {
-		return err
-	}
-	defer f.Close()
-	records := recordReader{lines: scanLines(f)}
-	records.advance()
-	index := int64(0)
-	err = eachLine(export, EntriesFile, func(line []byte) error {
-		var e struct {
-			Index    int64             `json:"index"`
-			Args     string            `json:"args"`
-			Held     string            `json:"held"`
-			Evidence string            `json:"evidence"`
-			Files    map[string]string `json:"files"`
-		}
-		if err := codec.UnmarshalLoose(line, &e); err != nil || e.Index != index {
-			return fmt.Errorf("line %d of %s is signed, but is not entry %d", index+1, EntriesFile, index)
-		}
-		index++
-		named := append(slices.Collect(maps.Values(e.Files)), e.Args, e.Held, e.Evidence)
-		for ; records.next != nil && records.next.Entry == e.Index; records.advance() {
-			hash := codec.Hash(records.next.Data)
-			if hash != records.next.Hash || !slices.Contains(named, hash) {
-				return fmt.Errorf("a record of entry %d was changed", e.Index)
-			}
-			named = slices.DeleteFunc(named, func(h string) bool { return h == hash })
-			report.Records++
-		}
-		for _, hash := range named {
-			if hash != "" && (hash == e.Args || hash == e.Held) {
-				report.Erased++
-			} else if hash != "" && records.err == nil {
-				return fmt.Errorf("a record of entry %d is missing from %s", e.Index, RecordsFile)
-			}
-		}
-		return records.err
-	})
-	if err == nil && records.next != nil {
-		return fmt.Errorf("%s holds a record that no entry names", RecordsFile)
-	}
-	return err
-}
-
-type recordReader struct {
-	lines *bufio.Scanner
-	next  *store.Record // nil at the end
-	err   error
-}
-
-func (r *recordReader) advance() {
-	r.next = nil
-	if !r.lines.Scan() {
-		r.err = r.lines.Err()
-	} else if record := new(store.Record); codec.Unmarshal(r.lines.Bytes(), record) == nil {
-		r.next = record
-	} else {
-		r.err = fmt.Errorf("%s has a line that is not a record", RecordsFile)
-	}
 }

@@ -21,12 +21,13 @@ type Verdict struct {
 	Denial *problem.Problem
 	// Held are the classes that do not let the agent act alone.
 	Held []*Class
-	// Checked are the constraints whose checkers are yet to be asked.
-	Checked []*Constraint
+	// Applied are the constraints that bear on the request, and Checked those whose checkers are yet to be asked.
+	Applied, Checked []*Constraint
 
 	// Args are the arguments that rules read, and nil if they read none. With the Input
 	// and the Answers of a remote store, they are all that the verdict depends on.
 	Args     map[string]any
+	Reads    Reads
 	Answers  []Answer
 	ReadTime bool
 }
@@ -61,10 +62,11 @@ func (p *Policy) judge(in *Input, args ArgsFunc, ask AskFunc, v *Verdict) *probl
 	if denial == nil && reads.Any() {
 		var all map[string]any
 		if all, denial = args(reads.Names); denial == nil {
-			v.Args = reads.pick(all)
+			v.Args, v.Reads = reads.pick(all), reads
 		}
 	}
 	for i := 0; denial == nil && i < len(demands); i++ {
+		v.Applied = union(v.Applied, demands[i].Constraint)
 		if denial = demands[i].check(v.Args); len(demands[i].Checks) > 0 {
 			v.Checked = union(v.Checked, demands[i].Constraint)
 		}

@@ -12,6 +12,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/scope"
 	"github.com/behalf-iam/behalf/internal/signoff"
+	"github.com/behalf-iam/behalf/internal/sigstore"
 	"github.com/behalf-iam/behalf/internal/text"
 )
 
@@ -49,6 +50,7 @@ type Matrix struct {
 	Webhook         Webhook
 	RotateEvery     time.Duration // agents' keys; zero is never
 	Attestation     *attest.Policy
+	Sigstore        *sigstore.Signer // who must sign each version as well, or nil
 }
 
 // A Webhook is told of held requests. Its fields name secrets, because a URL such
@@ -65,6 +67,7 @@ const (
 // A Class is a set of actions and the terms on which agents may take them.
 type Class struct {
 	Name             string
+	Line             int // in the matrix
 	Actions          []scope.Scope
 	Accountable      []string
 	HumansDecide     string
@@ -107,7 +110,7 @@ func (a *Approval) RolesAfter(waited time.Duration) []string {
 }
 
 func (r *reader) matrix(p *Policy) Matrix {
-	f := r.document(MatrixFile, "owners", "auditors", "require_presence", "recheck_every", "rotate_every", "attestation", "webhook", "agents", "classes")
+	f := r.document(MatrixFile, "owners", "auditors", "require_presence", "recheck_every", "rotate_every", "attestation", "sigstore", "webhook", "agents", "classes")
 	owners := f.need("owners")
 	m := Matrix{
 		Owners:          owners.names(),
@@ -117,6 +120,7 @@ func (r *reader) matrix(p *Policy) Matrix {
 		RotateEvery:     f.filled("rotate_every").duration(0, 3660*24*time.Hour),
 		Agents:          readAgentLimits(f.filled("agents")),
 		Attestation:     readAttestation(f.filled("attestation"), true),
+		Sigstore:        readSigstore(f.filled("sigstore")),
 	}
 	if m.RotateEvery > 0 && m.RotateEvery < 7*24*time.Hour {
 		f.get("rotate_every").warn("an identity has room for about 200 rotations, after which it must be enrolled afresh")
@@ -151,6 +155,7 @@ func readClass(n node, p *Policy) *Class {
 		"require_presence", "require_isolation", "min_assurance", "max_grant", "max_depth", "max_risk", "rate", "uses")
 	c := &Class{
 		Name:             n.key,
+		Line:             n.line,
 		Accountable:      p.roles(f.need("accountable")),
 		HumansDecide:     f.need("humans_decide").words(),
 		RequirePresence:  f.filled("require_presence").bool(),

@@ -187,7 +187,7 @@ func (p *Policy) Destinations() map[string][]string {
 			slices.Sort(all[name])
 		}
 	}
-	for _, t := range p.Tools.variants() {
+	for _, t := range p.Tools.Variants() {
 		for _, name := range t.Needs() {
 			add(name, t.Destination)
 		}

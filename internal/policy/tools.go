@@ -42,6 +42,9 @@ type Tools struct {
 type Tool struct {
 	Name string
 	Kind string
+	Line int // in its file
+	// Inside says that it lies within the server's own trust boundary, on the word of the policy's signer.
+	Inside bool
 	// Agent is the one that answers, for a tool of that kind.
 	Agent string
 	// Env names the variables from which the tool's clients take a credential.
@@ -134,8 +137,8 @@ func (t *Tool) Target(host string) *url.URL {
 	return &url.URL{Scheme: "https", Host: host}
 }
 
-// variants returns the tools at each host and on each route.
-func (ts *Tools) variants() (all []*Tool) {
+// Variants returns the tools at each host and on each route.
+func (ts *Tools) Variants() (all []*Tool) {
 	for _, t := range ts.Hosts {
 		all = append(all, t.variants()...)
 	}
@@ -154,7 +157,7 @@ func (t *Tool) variants() []*Tool {
 
 // TokenBlind reports whether the named tool never takes an agent's own login.
 func (ts *Tools) TokenBlind(name string) bool {
-	return !slices.ContainsFunc(ts.variants(), func(t *Tool) bool { return t.Name == name && t.Credential.Form == Own })
+	return !slices.ContainsFunc(ts.Variants(), func(t *Tool) bool { return t.Name == name && t.Credential.Form == Own })
 }
 
 // Hints describes the tools of some scopes to the sidecar.
@@ -162,7 +165,7 @@ func (ts *Tools) Hints(scopes scope.Set) (hints []api.ToolHint) {
 	for _, t := range ts.All {
 		if scopes.Names(t.Name) {
 			hints = append(hints, api.ToolHint{Name: t.Name, Host: t.Host, Env: t.Env, Own: t.Credential.Form == Own, MCP: t.Kind == MCP, Region: t.Region})
-			for _, v := range ts.variants() {
+			for _, v := range ts.Variants() {
 				if v.Name == t.Name && v.Credential.Cloud() {
 					hints[len(hints)-1].Cloud = string(v.Credential.Form)
 				}
@@ -182,8 +185,9 @@ func (r *reader) tools(idp *IdP) Tools {
 	ts := Tools{Issuer: baseURL(top.filled("issuer")), byName: map[string]*Tool{}, byHost: map[string]*Tool{}}
 	perHost := []string{"host", "upstream", "ca", "routes", "openapi", "credential", "encoded_slashes", "cookies", "private_keys", "refuse_headers", "refuse_parameters"}
 	for _, n := range top.get("tools").named() {
-		f := n.fields(slices.Concat([]string{"kind", "agent", "env", "also"}, perHost, mcpKeys(), awsKeys())...)
+		f := n.fields(slices.Concat([]string{"kind", "agent", "boundary", "env", "also"}, perHost, mcpKeys(), awsKeys())...)
 		common := Tool{Name: n.key, Kind: f.filled("kind").oneOf(HTTP, MCP, Tunnel, Agent, AWS), Env: readEnv(f.get("env"))}
+		common.Line, common.Inside = n.line, f.filled("boundary").oneOf("across", "inside") == "inside"
 		if common.Kind == MCP {
 			common.MCPSettings = readMCP(f)
 		} else {
@@ -205,7 +209,7 @@ func (r *reader) tools(idp *IdP) Tools {
 			ts.addHost(more.fields(perHost...), common)
 		}
 	}
-	for _, t := range ts.variants() {
+	for _, t := range ts.Variants() {
 		switch c := t.Credential; {
 		case c.Leased() && ts.Issuer == "":
 			t.credential.fail("the form %s needs issuer at the top of this file: the URL at which the server's public keys are published", c.Form)
@@ -221,7 +225,7 @@ func (ts *Tools) Uses(form Form) bool { return len(ts.WithForm(form)) > 0 }
 
 // WithForm returns the tools whose credential has a form, each at the first host or route that has it.
 func (ts *Tools) WithForm(form Form) (tools []*Tool) {
-	for _, t := range ts.variants() {
+	for _, t := range ts.Variants() {
 		if t.Credential.Form == form && !slices.ContainsFunc(tools, func(other *Tool) bool {
 			return other.Name == t.Name && other.Credential.String() == t.Credential.String()
 		}) {

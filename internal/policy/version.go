@@ -4,7 +4,10 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"slices"
 	"time"
+
+	"golang.org/x/crypto/ssh"
 
 	"github.com/behalf-iam/behalf/internal/codec"
 	"github.com/behalf-iam/behalf/internal/signoff"
@@ -16,6 +19,9 @@ type Manifest struct {
 	Version  int               `json:"version"`
 	Previous string            `json:"previous,omitempty"`
 	Files    map[string]string `json:"files"` // hashes, by name
+	// Owners are the fingerprints of the SSH keys that may sign the next version. A witness, which
+	// does not get the files, follows them from one statement to the next.
+	Owners []string `json:"owners,omitempty"`
 }
 
 // Kind implements [signoff.Body].
@@ -57,6 +63,9 @@ func NewVersion(statement string, files Files, load func(Files) (*Policy, error)
 	if err != nil {
 		return nil, err
 	}
+	if !slices.Equal(m.Owners, p.OwnerKeys()) {
+		return nil, errors.New("the statement does not name the owners' keys that the files do")
+	}
 	return &Version{
 		Policy: p, Number: m.Version, Hash: codec.Hash([]byte(statement)), Previous: m.Previous,
 		Statement: statement, Signed: st.Time, Files: files,
@@ -66,10 +75,27 @@ func NewVersion(statement string, files Files, load func(Files) (*Policy, error)
 
 // Next returns the manifest that would put files after v, or first if v is nil.
 func (v *Version) Next(files Files) Manifest {
-	if v == nil {
-		return Manifest{Version: 1, Files: files.Hashes()}
+	m := Manifest{Version: 1, Files: files.Hashes()}
+	if v != nil {
+		m.Version, m.Previous = v.Number+1, v.Hash
 	}
-	return Manifest{v.Number + 1, v.Hash, files.Hashes()}
+	if p, err := Read(files); err == nil {
+		m.Owners = p.OwnerKeys()
+	}
+	return m
+}
+
+// OwnerKeys returns the fingerprints of the owners' SSH keys, in order.
+func (p *Policy) OwnerKeys() (fingerprints []string) {
+	for _, person := range p.People {
+		for _, key := range person.SSHKeys {
+			if p.IsOwner(person) {
+				fingerprints = append(fingerprints, ssh.FingerprintSHA256(key))
+			}
+		}
+	}
+	slices.Sort(fingerprints)
+	return fingerprints
 }
 
 // Follows reports whether v comes straight after previous, which is nil for the first.

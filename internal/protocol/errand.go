@@ -4,6 +4,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/text"
 )
 
 // An Errand is the [Reader] of housekeeping that no agent sent: what the gateway does at an
@@ -36,7 +37,7 @@ func (Errand) Content() (api.Content, *problem.Problem) { return api.Content{}, 
 // path is not recorded, because it may hold the tool's secret.
 func (h *HTTP) readOutbound(p *policy.Policy) *Request {
 	req := Errand{Tool: h.from, Action: "connect", Note: "by the tool's own process"}.Read(p)
-	if req.Host, req.Resource = h.host, h.host; req.Refusal != nil {
+	if req.Host, req.Resource, req.Method = h.host, h.host, text.Clip(h.method, 32); req.Refusal != nil {
 		return req
 	}
 	if way := req.Tool.Reaching(h.host, h.method == "CONNECT"); way != nil {

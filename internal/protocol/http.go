@@ -149,6 +149,7 @@ func (h *HTTP) Read(p *policy.Policy) *Request {
 		return h.readOutbound(p)
 	}
 	req := &Request{Tool: p.Tools.ForHost(h.host), Host: h.host, Method: text.Clip(h.method, 32), Resource: text.Clip(h.rawPath, 512), Args: h.args}
+	req.Trace = traceOf(h.header["Traceparent"]...)
 	switch connect := h.method == http.MethodConnect; {
 	case h.refusal != nil:
 		req.Refusal = h.refusal
@@ -176,7 +177,7 @@ func (h *HTTP) Read(p *policy.Policy) *Request {
 	h.Body.keysAllowed.Store(req.Tool != nil && req.Tool.PrivateKeys)
 	// It comes first, because another refusal may quote the request.
 	if leak := h.Body.leak(); leak != nil {
-		req.Refusal = leak
+		req.Refusal, req.Trace = leak, ""
 		h.withhold(req)
 	}
 	return req
@@ -206,18 +207,24 @@ func (h *HTTP) readTarget(req *Request) *problem.Problem {
 	if refusal != nil {
 		return refusal
 	}
+	refusal = req.route(h.method, path)
+	if req.Tool.Operations != nil {
+		req.Validate = func() *problem.Problem { return h.validateOperation(req) }
+	}
+	return refusal
+}
+
+// route gives the request its resource, its action and its route's settings.
+func (req *Request) route(method, path string) (refusal *problem.Problem) {
 	var route *policy.Route
 	req.Resource = path
-	if route, req.Action, refusal = routeOf(req.Tool, h.method, path); route != nil {
+	if route, req.Action, refusal = routeOf(req.Tool, method, path); route != nil {
 		if req.Tool = route.Tool; route.Refusal != "" {
 			return problem.New(problem.Constraint, "%s", route.Refusal).By("refused-route").Try("no grant or approval allows it")
 		}
 	}
 	if refusal == nil && !req.Tool.EncodedSlashes && strings.Contains(path, encodedSlash) {
 		return encodedSlashRefusal(req.Tool)
-	}
-	if req.Tool.Operations != nil {
-		req.Validate = func() *problem.Problem { return h.validateOperation(req) }
 	}
 	return refusal
 }

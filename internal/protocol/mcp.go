@@ -82,6 +82,7 @@ func (h *HTTP) readMCP(req *Request) *problem.Problem {
 	case m == nil:
 		return h.readBodiless(req)
 	}
+	req.Trace = traceOf(mcp.AsObject(m.Params["_meta"]).String("traceparent"), req.Trace)
 	req.Validate = func() *problem.Problem { return cmp.Or(h.objection, h.validateCall(req.Tool, m)) }
 	return cmp.Or(readMethod(req, m), h.checkMCPHeaders(m))
 }

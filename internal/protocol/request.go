@@ -27,6 +27,8 @@ type Request struct {
 	Validate func() *problem.Problem
 	// Housekeeping needs some scope on the tool, and nothing more.
 	Housekeeping bool
+	// Trace is the W3C traceparent that it came with, or empty.
+	Trace string
 	// Note is for the entry of a request that the agent did not send.
 	Note string
 

@@ -12,6 +12,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/internal/measure"
 	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/witness"
 	"github.com/behalf-iam/behalf/ockam"
 )
 
@@ -88,11 +89,15 @@ func (r *Run) warn(format string, a ...any) {
 // application answers a fresh challenge.
 func (r *Run) application(ctx context.Context, l *link, id *keys.Identity, workload map[string]string) (*api.Application, error) {
 	var challenge api.Challenge
-	if err := l.call(ctx, api.ChallengePath, nil, &challenge); err != nil {
+	w := witness.Witness{Dir: r.config.Witness, Server: r.config.Server.Identifier(), Now: r.config.Now}
+	if err := w.Observe(func(seen api.Seen) (*api.LogState, error) {
+		err := l.call(ctx, api.ChallengePath, seen, &challenge)
+		return challenge.Log, err
+	}); err != nil {
 		return nil, err
 	}
 	app := &api.Application{Claims: api.Claims{Grant: r.grant, Isolated: r.config.Isolated, Serves: r.config.Inbound != nil,
-		Holder: id.Key.Scheme(), Software: id.Key.Software, Workload: workload}}
+		Holder: id.Key.Scheme(), Software: id.Key.Software, Workload: workload, Declared: r.config.Declared}}
 	if id.History().Compare(l.history) != ockam.Equal {
 		app.History = keys.FormatHistory(id.History())
 	}

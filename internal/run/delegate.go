@@ -1,6 +1,7 @@
 package run
 
 import (
+	"cmp"
 	"context"
 	"crypto/ed25519"
 	"crypto/rand"
@@ -31,6 +32,8 @@ type Delegation struct {
 	Isolated bool `json:"isolated"`
 	// Workload is its word too, and is not measured again.
 	Workload map[string]string `json:"workload,omitempty"`
+	// Declared are its labels. The workflow is the delegator's unless it is given.
+	Declared api.Labels `json:"declared,omitzero"`
 }
 
 // A Delegator can hand over a part of a run's authority.
@@ -52,7 +55,9 @@ func (r *Run) Delegate(ctx context.Context, d *Delegation) (Handle, error) {
 		return nil, err
 	}
 	c := Config{Identity: keys.InMemory(identity), Server: r.server.Load(), RequireServer: r.config.RequireServer, TestRoot: r.config.TestRoot, Dial: r.config.Dial,
-		Isolated: d.Isolated, Workload: func() map[string]string { return d.Workload }, Held: r.config.Held, Now: r.config.Now}
+		Isolated: d.Isolated, Workload: func() map[string]string { return d.Workload }, Held: r.config.Held, Now: r.config.Now,
+		Witness: r.config.Witness, Declared: d.Declared}
+	c.Declared.Workflow = cmp.Or(d.Declared.Workflow, r.config.Declared.Workflow)
 	child, err := New(c)
 	if err != nil {
 		return nil, err

@@ -90,7 +90,7 @@ func Enrolled(h home.Home, agent string) (c Config, err error) {
 	if !text.IsName(agent) {
 		return c, errors.New("an agent's name is " + text.NameRule)
 	}
-	c.Machine.Collateral = h.Collateral()
+	c.Machine.Collateral, c.Witness = h.Collateral(), h.Witness()
 	if c.Identity, err = (keys.Ring{Dir: h.Agent(agent)}).Identity(); errors.Is(err, os.ErrNotExist) {
 		return c, problem.New(problem.NotFound, "%s has no agent %s", h, agent).
 			Try("say what it may do with --allow; or give it a standing grant with behalf grant; or name it with --agent")

@@ -24,6 +24,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/internal/measure"
 	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/witness"
 	"github.com/behalf-iam/behalf/ockam"
 )
 
@@ -44,6 +45,10 @@ type Config struct {
 	Server *ockam.History
 	// Remember, if set, is told of a newer one.
 	Remember func(*ockam.History)
+	// Witness is the folder in which the server's last checkpoint is kept.
+	Witness string
+	// Declared is what the run says of itself for the log.
+	Declared api.Labels
 	// RequireServer, if set, is what the server must show evidence of, on each channel.
 	RequireServer *attest.Policy
 	// TestRoot is as in [attest.Verifier].
@@ -117,6 +122,9 @@ type Run struct {
 func New(c Config) (*Run, error) {
 	if c.Now == nil {
 		c.Now = time.Now
+	}
+	if c.Witness == "" {
+		return nil, errors.New("a run needs a folder for its witness")
 	}
 	key, err := ecdh.X25519().GenerateKey(rand.Reader)
 	r := &Run{config: c, key: key, nudge: make(chan struct{}, 1), attempts: make(chan struct{})}
@@ -221,7 +229,7 @@ func (r *Run) attempt(ctx context.Context) (life time.Duration, err error) {
 	}
 	if err == nil {
 		life, err = r.apply(ctx, l)
-		if _, refused := errors.AsType[*problem.Problem](err); err != nil && !refused && ctx.Err() == nil {
+		if _, refused := errors.AsType[*problem.Problem](err); err != nil && !refused && ctx.Err() == nil || witness.Caught(err) {
 			l.Close()
 		}
 	}

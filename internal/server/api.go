@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"strconv"
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/api"
@@ -36,13 +35,15 @@ func (s *Server) Handler() http.Handler {
 		reply(w, api.Server{History: keys.FormatHistory(a.History()), Channel: s.channelAddress,
 			LogKey: a.LogSigner().VerifierKey(), Policy: a.PolicyStatus(), IdP: a.IdP()}, nil)
 	})
+	mux.HandleFunc("GET /v1/checkpoint", func(w http.ResponseWriter, r *http.Request) {
+		state, err := a.LogState(r.Context(), api.ParseSeen(r.URL.Query()))
+		reply(w, state, err)
+	})
+	s.addLogRoutes(mux)
 	s.addIdPRoutes(mux)
 
 	mux.Handle("POST /v1/policy", signed(a, func(w http.ResponseWriter, r *http.Request, so *authority.Signed[policy.Manifest]) (any, error) {
-		return a.SignPolicy(r.Context(), so, func() (policy.Files, error) {
-			body, err := readBody[api.SignedPolicy](w, r, maxPolicyBody)
-			return body.Files, err
-		})
+		return a.SignPolicy(r.Context(), so, func() (*api.SignedPolicy, error) { return readBody[api.SignedPolicy](w, r, maxPolicyBody) })
 	}))
 	mux.Handle("POST /v1/renewals", signed(a, func(_ http.ResponseWriter, r *http.Request, so *authority.Signed[policy.Renewal]) (any, error) {
 		return a.Renew(r.Context(), so)
@@ -112,16 +113,6 @@ func (s *Server) Handler() http.Handler {
 			return nil, refusal
 		}
 		return s.gateway.Definitions(r.URL.Query().Get("run"), r.URL.Query().Get("tool")), nil
-	}))
-	mux.Handle("GET /v1/log", reading(a, func(w http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
-		n, err := strconv.Atoi(r.URL.Query().Get("last"))
-		if r.URL.Query().Has("last") && (err != nil || n < 0) {
-			return nil, problem.New(problem.BadRequest, "last is not a count").Try("give a whole number, or 0 for all")
-		}
-		return nil, s.stream(w, func(w io.Writer) error { return a.List(r.Context(), who, n, w) })
-	}))
-	mux.Handle("GET /v1/log/export", reading(a, func(w http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
-		return nil, s.stream(w, func(w io.Writer) error { return a.Export(r.Context(), who, w) })
 	}))
 	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
 		problem.New(problem.NotFound, "this server has no such route").Try("check that it is not older than the client").Write(w)
@@ -241,7 +232,7 @@ func reply(w http.ResponseWriter, v any, err error) {
 
 // stream sends lines of JSON. It returns an error only if nothing has been sent;
 // after that, all it can do is break the connection.
-func (s *Server) stream(w http.ResponseWriter, write func(io.Writer) error) error {
+func (s *Server) stream(w http.ResponseWriter, write func(*bufio.Writer) error) error {
 	w.Header().Set("Content-Type", "application/jsonl")
 	_ = http.NewResponseController(w).SetReadDeadline(time.Time{}) // or ReadTimeout would end a long export
 	sent := &startedWriter{Writer: w}

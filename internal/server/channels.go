@@ -52,7 +52,12 @@ func newChannels(s *Server) *channels {
 	c.http.Protocols.SetHTTP1(true)
 	c.http.Protocols.SetUnencryptedHTTP2(true)
 
-	control(c, api.ChallengePath, func(_ context.Context, s *authority.Session, _ *struct{}) (any, error) { return s.Challenge(), nil })
+	control(c, api.ChallengePath, func(ctx context.Context, s *authority.Session, seen *api.Seen) (_ any, err error) {
+		log, err := c.authority.LogState(ctx, *seen)
+		challenge := s.Challenge()
+		challenge.Log = log
+		return challenge, err
+	})
 	control(c, api.AdmissionPath, func(ctx context.Context, s *authority.Session, app *api.Application) (any, error) {
 		return s.Admit(ctx, app)
 	})

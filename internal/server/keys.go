@@ -100,7 +100,7 @@ func (saved *settings) logSigner(h home.Home, server ockam.Identifier) (*ledger.
 	if err != nil {
 		return nil, err
 	}
-	signer, err := ledger.NewSigner("behalf/"+server.String(), key)
+	signer, err := ledger.NewSigner(ledger.OriginPrefix+server.String(), key)
 	if err == nil {
 		signer.Successions = saved.LogSuccessions
 	}

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/authority"
 	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
@@ -20,7 +21,7 @@ import (
 )
 
 func introduce(k *Kit, id *keys.Identity) error {
-	return run.Introduce(k.T.Context(), run.Config{Identity: id, Server: Must(keys.ReadHistory(k.Config.Home.Server())), Dial: k.Config.Home.DialChannel, Now: k.Now})
+	return run.Introduce(k.T.Context(), run.Config{Identity: id, Server: Must(keys.ReadHistory(k.Config.Home.Server())), Dial: k.Config.Home.DialChannel, Now: k.Now, Witness: k.Config.Home.Witness()})
 }
 
 func TestOnlyTwoSuccessorsAreAFork(t *testing.T) {
@@ -143,10 +144,10 @@ func TestTheServersKeysRotateAndMove(t *testing.T) {
 	}
 	export := k.Export()
 	for _, key := range logKeys {
-		Must(ledger.Verify(os.DirFS(export), key))
+		Must(Audit(export, authority.Audit{Key: key}))
 	}
-	Must(ledger.Verify(os.DirFS(oldExport), known.LogKey))
-	if _, err := ledger.Verify(os.DirFS(export), New(t).As("alice").Server.LogKey); err == nil {
+	Must(Audit(oldExport, authority.Audit{Key: known.LogKey}))
+	if _, err := Audit(export, authority.Audit{Key: New(t).As("alice").Server.LogKey}); err == nil {
 		t.Error("the log verifies under a stranger's key")
 	}
 

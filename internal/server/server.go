@@ -14,9 +14,11 @@ import (
 
 	"github.com/gofrs/flock"
 
+	"github.com/behalf-iam/behalf/internal/archive"
 	"github.com/behalf-iam/behalf/internal/attest"
 	"github.com/behalf-iam/behalf/internal/authority"
 	"github.com/behalf-iam/behalf/internal/checker"
+	"github.com/behalf-iam/behalf/internal/conform"
 	"github.com/behalf-iam/behalf/internal/gateway"
 	"github.com/behalf-iam/behalf/internal/home"
 	"github.com/behalf-iam/behalf/internal/measure"
@@ -43,6 +45,9 @@ type Config struct {
 	// Attest, if set, is the kind of evidence that the server shows of its Machine.
 	Attest  attest.Kind
 	Machine measure.Machine
+	// Strict has the server refuse to open, and to admit, below the standard's Profile.
+	Strict  bool
+	Profile conform.Profile
 	// TestRoot is as in [attest.Verifier].
 	TestRoot *x509.Certificate
 
@@ -76,6 +81,11 @@ func Open(ctx context.Context, c Config) (*Server, error) {
 	s, err := open(ctx, c, false)
 	if err == nil && s.authority.Policy() == nil {
 		return nil, errors.Join(errors.New("the database holds no log: name the one that this home was using, or restore it from a backup"), s.Close())
+	}
+	if err == nil && c.Strict {
+		if refusal := s.authority.BeStrict(c.Profile); refusal != nil {
+			return nil, errors.Join(refusal, s.Close())
+		}
 	}
 	return s, err
 }
@@ -170,7 +180,7 @@ func (s *Server) openState(ctx context.Context, create bool) error {
 	s.authority, err = authority.Open(ctx, authority.Config{
 		Identity: identity, Store: s.store, LogSigner: logSigner, Vault: secrets, Now: s.config.Now, Log: s.config.Log,
 		Notify: s.webhook.Send, TestRoot: s.config.TestRoot, Checkers: &checker.Client{Transport: s.config.Network.Transport},
-		Transport: s.config.Network.TransportUnder, OIDCKey: s.issuer.signer, Fetch: s.config.Fetch,
+		Transport: s.config.Network.TransportUnder, OIDCKey: s.issuer.signer, Fetch: s.config.Fetch, GetArchive: archive.Get,
 	})
 	if err != nil {
 		return err

@@ -94,6 +94,16 @@ func (s *Store) migrate(ctx context.Context) error {
 	return err
 }
 
+// View calls read with the database as it is at one moment.
+func (s *Store) View(ctx context.Context, read func(Reader) error) error {
+	tx, err := s.reader.BeginTx(ctx, &sql.TxOptions{ReadOnly: true})
+	if err != nil {
+		return err
+	}
+	defer tx.Rollback() //nolint:errcheck // it has changed nothing
+	return read(Reader{tx})
+}
+
 // Close closes the database.
 func (s *Store) Close() error { return errors.Join(s.reader.Close(), s.writer.Close()) }
 

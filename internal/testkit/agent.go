@@ -61,7 +61,7 @@ func (k *Kit) StartRun(agent, grantID string, options ...func(*run.Config)) (*Ag
 
 // NewRun returns a run that has not started.
 func (k *Kit) NewRun(id *ockam.Identity, options ...func(*run.Config)) *run.Run {
-	c := run.Config{Identity: keys.InMemory(id), Server: Must(keys.ReadHistory(k.Config.Home.Server())), Dial: k.Config.Home.DialChannel, Now: k.Now}
+	c := run.Config{Identity: keys.InMemory(id), Server: Must(keys.ReadHistory(k.Config.Home.Server())), Dial: k.Config.Home.DialChannel, Now: k.Now, Witness: k.Config.Home.Witness()}
 	for _, option := range options {
 		option(&c)
 	}

@@ -19,6 +19,7 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/authority"
 	"github.com/behalf-iam/behalf/internal/client"
 	"github.com/behalf-iam/behalf/internal/codec"
 	"github.com/behalf-iam/behalf/internal/home"
@@ -115,6 +116,7 @@ func New(t testing.TB, options ...func(*server.Config)) *Kit {
 	}))
 	k.Start()
 	t.Cleanup(k.Stop)
+	t.Cleanup(k.auditAtEnd)
 	Check(k.SetSecret("alice", "shop-token", Token))
 	return k
 }
@@ -253,8 +255,30 @@ func (k *Kit) Export() string {
 	body := Must(c.Stream(context.Background(), "/v1/log/export"))
 	defer body.Close()
 	Must(ledger.SaveExport(body, dir))
-	Must(ledger.Verify(os.DirFS(dir), c.Server.LogKey))
+	Must(Audit(dir, authority.Audit{Key: c.Server.LogKey, TestRoot: k.Config.TestRoot}))
 	return dir
+}
+
+// auditAtEnd makes each test one of the audit too, which must find nothing in what an honest server wrote.
+func (k *Kit) auditAtEnd() {
+	if _, bench := k.T.(*outside); bench || k.stop == nil || k.T.Failed() {
+		return
+	}
+	c, dir := k.As("alice"), k.T.TempDir()
+	// A test may have left the log unwritable, or alice without her role.
+	if body, err := c.Stream(context.Background(), "/v1/log/export"); err == nil {
+		defer body.Close()
+		Must(ledger.SaveExport(body, dir))
+		if _, err := Audit(dir, authority.Audit{Key: c.Server.LogKey, TestRoot: k.Config.TestRoot}); err != nil {
+			k.T.Errorf("auditing the log: %v", err)
+		}
+	}
+}
+
+// Audit verifies and replays an export.
+func Audit(export string, a authority.Audit) (*authority.Findings, error) {
+	_, findings, err := a.Run(context.Background(), ledger.Folder{FS: os.DirFS(export)})
+	return findings, err
 }
 
 // Entries returns the verified log's entries of the given types, or all.

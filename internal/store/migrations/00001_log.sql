@@ -45,3 +45,15 @@ CREATE TABLE spent (
     hash    TEXT PRIMARY KEY,
     expires BIGINT NOT NULL
 );
+
+-- The files to which old entries have moved, and the hashes that those left behind.
+CREATE TABLE archives (
+    next     INTEGER PRIMARY KEY,
+    first    BIGINT NOT NULL,
+    location TEXT NOT NULL,
+    hash     TEXT NOT NULL
+);
+CREATE TABLE archived (
+    idx    INTEGER PRIMARY KEY,
+    hashes BYTEA NOT NULL
+);

@@ -1,0 +1,254 @@
+package authority
+
+import (
+	"cmp"
+	"context"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+	"unique"
+
+	"github.com/behalf-iam/behalf/internal/jwt"
+	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/ockam"
+)
+
+// This file replays a log as someone who does not believe its server. It holds each entry to
+// the state that those before it made, by the very functions with which the server decides.
+
+const (
+	// signOffSlack is how long an accepted sign-off may wait for its entry, as for a push to a phone.
+	signOffSlack = 5 * time.Minute
+	// forgetEvery is the number of entries after which what has expired is dropped.
+	forgetEvery = 4096
+)
+
+// Findings say what an audit has checked, and what it had to take on trust.
+type Findings struct {
+	SignOffs   int64 `json:"signoffs"`
+	Policies   int64 `json:"policies"`
+	Grants     int64 `json:"grants"`
+	Admissions int64 `json:"admissions"`
+	Evidence   int64 `json:"evidence"` // admissions with that of hardware
+	Decisions  int64 `json:"decisions"`
+
+	// Founders are the fingerprints of the first owners' SSH keys, from which all else follows.
+	Founders []string `json:"founders"`
+	// IdPKeys are the thumbprints of the keys that signed logins, unless they were given.
+	IdPKeys []string `json:"unconfirmed_idp_keys"`
+	// Activations counts the admissions that rest on the server's word that it activated a TPM.
+	Activations int64 `json:"activations"`
+	// Unjudged counts the decisions whose rules read arguments that have been erased.
+	Unjudged int64 `json:"unjudged"`
+	// Restored are the entries at which an owner acknowledged a restore from a backup.
+	Restored []int64 `json:"restored"`
+	// Backdated counts the entries that are dated before an earlier one, and FirstBackdated names one.
+	Backdated      int64 `json:"backdated"`
+	FirstBackdated int64 `json:"first_backdated,omitzero"`
+}
+
+// A Breach is an entry that no honest server would have written.
+type Breach struct {
+	Entry int64  `json:"entry"`
+	Type  string `json:"type"`
+	// Check is signoff, policy, secret, identity, grant, admission, approval or decision.
+	Check string `json:"check"`
+	Cause string `json:"cause"`
+}
+
+func (b *Breach) Error() string {
+	return fmt.Sprintf("the server signed entry %d (%s), which fails the %s check: %s", b.Entry, b.Type, b.Check, b.Cause)
+}
+
+// breach returns nil if err is.
+func breach[E interface {
+	comparable
+	error
+}](check string, err E) *Breach {
+	var none E
+	if err == none {
+		return nil
+	}
+	return &Breach{Check: check, Cause: err.Error()}
+}
+
+func breachf(check, format string, a ...any) *Breach {
+	return &Breach{Check: check, Cause: fmt.Sprintf(format, a...)}
+}
+
+// Audit says what an audit is to go by.
+type Audit struct {
+	Key     string // the log's verifier key
+	Earlier []string
+	// IdPKeys, unless nil, are the only keys that may have signed a login.
+	IdPKeys  []jwt.Key
+	Progress func(done, all int64)
+	// TestRoot is as in [attest.Verifier].
+	TestRoot *x509.Certificate
+}
+
+type auditor struct {
+	Audit
+	Findings
+	state  *state
+	server ockam.Identifier
+	latest time.Time
+	spent  map[string]time.Time
+	// enrolling is an enrolment that only the next entry can justify.
+	enrolling *ledger.Entry
+	// shown has the files of each run's last evidence, which the next may leave out.
+	shown map[string]map[string]unique.Handle[string]
+}
+
+// Run verifies an export's tree and replays it. Its memory is that of a server with the same grants standing.
+// The error is a [Breach] if the log's own key has signed what is wrong.
+func (c Audit) Run(ctx context.Context, export ledger.Folder) (*ledger.Report, *Findings, error) {
+	server, err := ockam.ParseIdentifier(strings.TrimPrefix(ledger.OriginOf(c.Key), ledger.OriginPrefix))
+	if err != nil {
+		return nil, nil, errors.New("the key is not that of a behalf server's log")
+	}
+	a := &auditor{Audit: c, state: newState(), server: server, spent: map[string]time.Time{}, shown: map[string]map[string]unique.Handle[string]{}}
+	report, err := ledger.Verify(ctx, export, c.Key, ledger.Checks{Earlier: c.Earlier, Progress: c.Progress, Replay: func(e *ledger.Entry) error {
+		if b := a.replay(e); b != nil {
+			b.Entry, b.Type = e.Index, text.Clip(e.Type, 64)
+			return b
+		}
+		return nil
+	}})
+	if e := a.enrolling; err == nil && e != nil {
+		err = &Breach{e.Index, e.Type, "identity", "neither a ticket nor a grant enrols the agent"}
+	}
+	return report, &a.Findings, err
+}
+
+func (a *auditor) replay(e *ledger.Entry) *Breach {
+	s := a.state
+	if s.policy == nil && e.Type != ledger.PolicySigned {
+		return breachf("policy", "the log does not begin with a policy")
+	}
+	if e.Time.Before(a.latest) {
+		a.Backdated, a.FirstBackdated = a.Backdated+1, cmp.Or(a.FirstBackdated, e.Index)
+	}
+	if a.latest = latest(a.latest, e.Time); e.Index%forgetEvery == 0 {
+		a.forget(e.Time)
+	}
+	enrolling := a.enrolling
+	if a.enrolling = nil; enrolling != nil && e.Type != ledger.GrantIssued {
+		return breachf("identity", "neither a ticket nor a grant enrols the agent of the entry before")
+	}
+	if b := cmp.Or(a.check(e, enrolling), a.checkStamp(e)); b != nil || a.enrolling != nil {
+		return b
+	}
+	if enrolling != nil {
+		if _, err := s.apply(enrolling); err != nil {
+			return breach("identity", err)
+		}
+	}
+	if a.forgotten(e) {
+		return nil
+	}
+	if e.Type == ledger.SecretSet {
+		e.Sealed = []byte("no export has it")
+	}
+	_, err := s.apply(e)
+	s.touched = s.touched[:0]
+	return breach("identity", err)
+}
+
+func (a *auditor) check(e, enrolling *ledger.Entry) *Breach {
+	switch e.Type {
+	case ledger.PolicySigned:
+		return a.checkPolicy(e)
+	case ledger.PolicyRenewed:
+		return rehearse(a, "policy", e, (*state).renew)
+	case ledger.LogRestored:
+		a.Restored = append(a.Restored[:min(len(a.Restored), 99)], e.Index)
+		return rehearse(a, "policy", e, (*state).acknowledge)
+	case ledger.OwnersChanged:
+		if e.SignOff == nil || e.SignOff.Statement != a.state.policy.Statement {
+			return breachf("policy", "its sign-off is not that of the active version")
+		}
+	case ledger.SecretSet, ledger.SecretPinned:
+		return a.checkSecret(e)
+	case ledger.AgentInvited:
+		return rehearse(a, "identity", e, (*state).invite)
+	case ledger.AgentVouched:
+		return rehearse(a, "identity", e, (*state).vouch)
+	case ledger.AgentReinstated:
+		return rehearse(a, "identity", e, (*state).reinstate)
+	case ledger.AgentRetired:
+		return rehearse(a, "identity", e, (*state).retire)
+	case ledger.AgentEnrolled, ledger.AgentRotated, ledger.ServerStarted, ledger.ServerRotated:
+		return a.checkIdentity(e)
+	case ledger.AgentRevoked, ledger.GrantRevoked, ledger.PersonRevoked:
+		// The server may take authority away by itself, but not in someone's name.
+		if e.SignOff != nil || e.By != "" {
+			return rehearse(a, "grant", e, (*state).revoke)
+		}
+	case ledger.GrantIssued:
+		return a.checkGrant(e, enrolling)
+	case ledger.RunAdmitted:
+		return a.checkAdmission(e)
+	case ledger.ApprovalGiven, ledger.ApprovalDenied:
+		return rehearse(a, "approval", e, answerWith(confirmation{ways: e.Confirmed}, nil))
+	case ledger.RequestAllowed, ledger.RequestHeld:
+		return a.checkAllowed(e)
+	case ledger.RequestDenied:
+		return a.checkDenied(e)
+	case ledger.LeaseIssued:
+		_, b := a.runOf(e)
+		return b
+	case ledger.AgentMetered:
+		if ag := a.state.byIdentifier[e.Identifier]; ag == nil || !slices.EqualFunc(e.Meters, []ledger.Meter{ag.meter}, sameMeter) {
+			return breachf("decision", "it is not what the agent has used")
+		}
+	case ledger.PersonIdentified:
+		return a.checkAccount(e)
+	default:
+		if e.SignOff != nil {
+			_, _, b := a.signer(e)
+			return b
+		}
+	}
+	return nil
+}
+
+func (a *auditor) checkStamp(e *ledger.Entry) *Breach {
+	v := a.state.policy
+	if e.Type == ledger.PolicySigned {
+		v = a.state.loaded
+	}
+	if v == nil || e.Policy != v.Hash || e.Matrix != v.MatrixHash || e.Catalog != v.CatalogHash {
+		return breachf("policy", "it does not name the policy that was in force")
+	}
+	// A denial can name what expired too long ago to be remembered here.
+	if on := a.state.grounds(e); e.Type != ledger.RequestDenied && ((on == nil) != (e.RestsOn == nil) || on != nil && *on != *e.RestsOn) {
+		return breachf("decision", "it does not name the entries that it rests on")
+	}
+	return nil
+}
+
+// forget lags behind what any server does, and forgotten allows for a server that lags more.
+func (a *auditor) forget(now time.Time) {
+	a.state.forget(now.Add(-2 * remember))
+	maps.DeleteFunc(a.spent, func(_ string, made time.Time) bool { return now.Sub(made) > 2*remember })
+	maps.DeleteFunc(a.shown, func(run string, _ map[string]unique.Handle[string]) bool { return a.state.runs[run] == nil })
+}
+
+// forgotten reports whether e is about something that is no more, and can give it nothing.
+func (a *auditor) forgotten(e *ledger.Entry) bool {
+	switch e.Type {
+	case ledger.AgentRevoked, ledger.AgentRetired, ledger.AgentReinstated:
+		return a.state.byIdentifier[e.Identifier] == nil
+	case ledger.GrantRevoked:
+		return a.state.grants[e.Grant] == nil
+	case ledger.PersonRevoked:
+		return a.state.policy.People.Named(e.Person) == nil && a.state.accounts[e.Person] == nil
+	}
+	return false
+}

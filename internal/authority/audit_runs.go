@@ -1,0 +1,221 @@
+package authority
+
+import (
+	"cmp"
+	"encoding/hex"
+	"maps"
+	"slices"
+	"unique"
+
+	"github.com/behalf-iam/behalf/internal/attest"
+	"github.com/behalf-iam/behalf/internal/checker"
+	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/grant"
+	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/text"
+)
+
+// This file checks admissions and decisions.
+
+// callerOf returns who an entry says was asking, if its grant is theirs and stands.
+func (a *auditor) callerOf(e *ledger.Entry) (*caller, *held, *Breach) {
+	c := &caller{identifier: e.Identifier, run: e.Run, grant: e.Grant}
+	g, refusal := a.state.grantOf(c, e.Time)
+	if refusal != nil {
+		return nil, nil, breach("grant", refusal)
+	}
+	if e.Agent != g.Agent || e.Person != g.person || e.Depth != g.depth {
+		return nil, nil, breachf("grant", "grant %s is from %s to %s, and the entry says otherwise", g.ID(), g.person, g.Agent)
+	}
+	return c, g, nil
+}
+
+func (r *run) caller() *caller {
+	return &caller{identifier: r.grant.agent.identifier, run: r.id, channel: r.channel, grant: r.grant.ID()}
+}
+
+func (a *auditor) runOf(e *ledger.Entry) (*run, *Breach) {
+	c, _, b := a.callerOf(e)
+	if b != nil {
+		return nil, b
+	}
+	if r := a.state.runs[e.Run]; r != nil {
+		c.channel = r.channel
+	}
+	r, refusal := a.state.standing(c, e.Time)
+	return r, breach("admission", refusal)
+}
+
+func (a *auditor) checkAdmission(e *ledger.Entry) *Breach {
+	s := a.state
+	_, g, b := a.callerOf(e)
+	if b != nil {
+		return b
+	}
+	ev, r := &evidence{history: g.agent.history}, s.runs[e.Run]
+	handshake, _ := hex.DecodeString(e.Channel)
+	if codec.Unmarshal(e.Record(e.Evidence), ev) != nil || len(handshake) != 32 || !a.complete(e.Run, ev) {
+		return breachf("admission", "its evidence cannot be read, or lacks a file")
+	}
+	if refusal := cmp.Or(ev.late(e.Time), ev.bind([32]byte(handshake))); refusal != nil {
+		return breach("admission", refusal)
+	}
+	var f finding
+	var refusal *problem.Problem
+	ledger.Rehearse(e.Time, func(b *ledger.Batch) {
+		f, refusal = s.appraise(b, g, r, ev, ev.authenticate(s.policy, a.TestRoot, attest.Challenge{Activated: true}))
+	})
+	switch claims := ev.Claims; {
+	case refusal != nil:
+		return breach("admission", refusal)
+	case claims.Grant != e.Grant || grant.RunID(ev.ChannelKey) != e.Run || r != nil && r.grant != g:
+		return breachf("admission", "the agent applied for another grant or another run")
+	case e.Assurance != string(f.assurance) || e.Basis != f.basis || e.Platform != f.platform || !maps.Equal(e.Measurements, f.state):
+		return breachf("admission", "the evidence is worth the assurance %s, on the basis %s, and the entry says otherwise", f.assurance, f.basis)
+	case e.Isolated == nil || *e.Isolated != claims.Isolated || e.Serves != claims.Serves || e.Declared != claims.Declared:
+		return breachf("admission", "it is not what the run said of itself")
+	case e.Expires.After(earliest(e.Time.Add(s.policy.Matrix.RecheckEvery), g.Expires)):
+		return breachf("admission", "its receipt lasts longer than the matrix or the grant allows")
+	case f.basis == basisEvidence:
+		if a.Evidence++; ev.Evidence.Files[attest.Activated] != nil {
+			a.Activations++
+		}
+	}
+	a.Admissions++
+	return nil
+}
+
+// complete puts back the files that a record leaves out, and reports whether it could.
+func (a *auditor) complete(run string, ev *evidence) bool {
+	if ev.Evidence == nil {
+		return true
+	}
+	files, shown := map[string][]byte{}, map[string]unique.Handle[string]{}
+	for name, hash := range ev.Unchanged {
+		earlier, ok := a.shown[run][hash]
+		if !ok {
+			return false
+		}
+		files[name] = []byte(earlier.Value())
+	}
+	maps.Copy(files, ev.Evidence.Files)
+	for _, content := range files {
+		shown[codec.Hash(content)] = unique.Make(string(content)) // many runs show the same certificates
+	}
+	ev.Evidence.Files, a.shown[run] = files, shown
+	return true
+}
+
+// checkAllowed also serves a request that is held, which has passed all but its approval.
+func (a *auditor) checkAllowed(e *ledger.Entry) *Breach {
+	s := a.state
+	r, b := a.runOf(e)
+	if b != nil {
+		return b
+	}
+	d := s.redecide(r, e)
+	switch req := d.request; {
+	case req.Refusal == nil && (req.Tool.Name != e.Tool || req.Action != e.Action || len(e.Also) > 0 && req.Tool.Kind != policy.AWS):
+		return breachf("decision", "the policy reads the request as %s:%s", req.Tool.Name, req.Action)
+	case d.blind && (e.Args == "" || e.Record(e.Args) != nil):
+		return breachf("decision", "it does not record all that the rules read")
+	case d.blind:
+		a.Unjudged++
+	case d.Denial != nil:
+		return breachf("decision", "the policy denies it as %s: %v", d.outcome(), d.Denial)
+	case d.ReadTime && e.Time.Sub(e.Judged).Abs() > maxJudgedAgo:
+		return breachf("decision", "the rules were told another time than the entry's")
+	case !slices.EqualFunc(d.Applied, e.Constraints, func(c *policy.Constraint, id string) bool { return c.ID == id }):
+		return breachf("decision", "it does not name the constraints that apply")
+	}
+	if a.Decisions++; e.Assurance != string(d.input.Assurance) || e.Isolated == nil || *e.Isolated != d.input.Isolated {
+		return breachf("decision", "it misstates the run's assurance or isolation")
+	}
+	return cmp.Or(a.checkProvided(r.grant, e, d), a.checkApproval(e, d))
+}
+
+func (a *auditor) checkProvided(g *held, e *ledger.Entry, d *redecided) *Breach {
+	s, tool := a.state, d.request.Tool
+	for _, c := range d.Checked {
+		if k := c.Checks[policy.OnRequest]; tool.Kind == policy.Tunnel ||
+			k != nil && !slices.ContainsFunc(e.Verdicts, func(v ledger.Verdict) bool { return v.Constraint == c.ID && v.Result == checker.Passed }) {
+			return breachf("decision", "no checker passed it for the constraint %s", c.ID)
+		}
+	}
+	for _, name := range tool.Needs() {
+		if _, refusal := s.secretFor(name, tool.Destination); refusal != nil {
+			return breach("secret", refusal)
+		}
+	}
+	if e.Type == ledger.RequestHeld {
+		return nil
+	}
+	if r := s.runs[e.Callee]; tool.Kind == policy.Agent &&
+		(r == nil || !s.serves(r.caller(), tool, e.Time)) {
+		return breach("decision", notServed(tool))
+	}
+	var meters []ledger.Meter
+	var refusal *problem.Problem
+	if !e.Housekeeping {
+		meters, refusal = s.charge(g, s.policy.Matrix.ClassesOfAll(d.input), e.Time)
+	}
+	if refusal == nil && !slices.EqualFunc(meters, e.Meters, sameMeter) {
+		return breachf("decision", "it misstates what has been used of its limits")
+	}
+	return breach("decision", refusal)
+}
+
+func sameMeter(a, b ledger.Meter) bool {
+	return a.Grant == b.Grant && a.Class == b.Class && a.Identifier == b.Identifier && a.Used == b.Used && a.Rested.Equal(b.Rested)
+}
+
+func (a *auditor) checkApproval(e *ledger.Entry, d *redecided) *Breach {
+	same := func(held *ledger.Entry) bool {
+		return held.Grant == e.Grant && held.Tool == e.Tool && held.Action == e.Action && held.Resource == e.Resource &&
+			held.Host == e.Host && held.Method == e.Method && slices.Equal(held.Also, e.Also)
+	}
+	if e.Type == ledger.RequestHeld {
+		var record heldRecord
+		if data, r := e.Record(e.Held), &record.Request; data != nil && (codec.Unmarshal(data, &record) != nil || r.Fingerprint() != e.Fingerprint ||
+			!same(&ledger.Entry{Grant: r.Grant, Tool: r.Tool, Action: r.Action, Resource: r.Resource, Host: r.Host, Method: r.Method, Also: r.Also})) {
+			return breachf("approval", "the request that people were shown is another")
+		}
+		if e.Held == "" || slices.ContainsFunc(d.Held, func(c *policy.Class) bool { return e.Expires.Sub(e.Time) > c.Approval.Timeout }) {
+			return breachf("approval", "it has no record, or is open for longer than its class allows")
+		}
+		return nil
+	}
+	if len(d.Held) == 0 && e.Approval == "" {
+		return nil
+	}
+	ap := a.state.approvals[e.Fingerprint]
+	if ap == nil || ap.id != e.Approval || !ap.open(e.Time) || !same(ap.entry) || ap.entry.Body != e.Body {
+		return breachf("approval", "it needs one, and none that is open is for this request")
+	}
+	if c := ap.lacking(a.state.policy, slices.Concat(d.Held, ap.classes(a.state.policy))); c != nil {
+		return breachf("approval", "class %s needs %s", c.Name, text.Count(c.Approval.Quorum, "approver", "approvers"))
+	}
+	return nil
+}
+
+// checkDenied replays the denials that follow from the grant and the rules alone. Others
+// rest on what no log has: the request's bytes, or a fault.
+func (a *auditor) checkDenied(e *ledger.Entry) *Breach {
+	if !byRules(a.state.policy, e) {
+		return nil
+	}
+	r, b := a.runOf(e)
+	if b != nil {
+		return b
+	}
+	switch d := a.state.redecide(r, e); {
+	case d.blind:
+		a.Unjudged++
+	case d.Denial == nil || d.Denial.Code != e.Code:
+		return breachf("decision", "it was denied as %s, and under the policy it is %s", e.Code, d.outcome())
+	}
+	a.Decisions++
+	return nil
+}

@@ -1,0 +1,58 @@
+package authority
+
+import (
+	"cmp"
+
+	"github.com/behalf-iam/behalf/internal/conform"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/problem"
+)
+
+// Conformance holds the server, as it is now, to the standard. An empty profile is its own.
+func (a *Authority) Conformance(r *Reader, profile conform.Profile) (*conform.Report, error) {
+	if err := onlyAuditors(r, "check the server's conformance"); err != nil {
+		return nil, err
+	}
+	a.mu.RLock()
+	defer a.mu.RUnlock()
+	s, now := a.state, a.now()
+	live := &conform.Server{Strict: a.strict != "", Signed: s.signed, Now: now, Presence: s.policyEntry.SignOff.Presence, Entries: a.ledger.Size(), LogFault: a.Fault()}
+	for _, g := range s.grants {
+		if g.stands(now) {
+			live.Grants = append(live.Grants, conformanceOf(g, g.agent.found))
+		}
+	}
+	return conform.Check(s.policy.Policy, cmp.Or(profile, a.strict), live), nil
+}
+
+func conformanceOf(g *held, f finding) conform.Grant {
+	return conform.Grant{ID: g.ID(), Agent: g.Agent, Person: g.person, Presence: g.presence, Assurance: f.assurance, Evidence: f.basis == basisEvidence}
+}
+
+// BeStrict has no policy signed and no run admitted below a profile, and returns why the
+// active policy is, or nil. It is called before any other use.
+func (a *Authority) BeStrict(profile conform.Profile) *problem.Problem {
+	a.strict = profile.Or(a.Policy().Policy)
+	return a.belowStrict(a.Policy().Policy)
+}
+
+func (a *Authority) belowStrict(p *policy.Policy) *problem.Problem {
+	if a.strict == "" {
+		return nil
+	}
+	if failed := conform.Check(p, a.strict, nil).Failed(); failed != "" {
+		return problem.New(problem.Forbidden, "the server is strict, and the policy fails the standard for %s", failed).By("strict").
+			Try("behalf conform --profile %s DIR says how to mend the policy in DIR", a.strict)
+	}
+	return nil
+}
+
+func (a *Authority) runBelowStrict(g *held, f finding) *problem.Problem {
+	if a.strict == "" {
+		return nil
+	}
+	if lacks := conformanceOf(g, f).Lacks(); len(lacks) > 0 {
+		return inadmissible("the server is strict, and %s", lacks[0].Cause).By("strict").Try("%s", lacks[0].Fix)
+	}
+	return nil
+}

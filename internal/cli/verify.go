@@ -1,0 +1,206 @@
+package cli
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/behalf-iam/behalf/internal/authority"
+	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/jwt"
+	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/story"
+	"github.com/behalf-iam/behalf/internal/text"
+)
+
+// maxProof has room for a policy's entry, with all its files.
+const maxProof = 64 << 20
+
+type verifyOptions struct {
+	key, idpKeys string
+	since        []string
+	treeOnly     bool
+}
+
+// A verification is the report of log verify.
+type verification struct {
+	OK bool `json:"ok"`
+	*ledger.Report
+	Replayed *authority.Findings `json:"replayed,omitzero"`
+	Entry    *ledger.Entry       `json:"entry,omitzero"` // of a proof
+}
+
+func (a *app) logVerifyCommand() *cobra.Command {
+	var o verifyOptions
+	cmd := a.command(spec{
+		use: "verify PATH --key KEY", short: "Verify an export, a proof or an archive file, with no server and no home",
+		long: "For an export, verify checks that KEY signed exactly these entries. It then checks each sign-off, policy, grant and admission,\n" +
+			"and decides each request again. For a proof or an archive file, it checks that KEY signed those entries.",
+		example: "behalf log verify audit --key \"$(behalf log key)\"\nbehalf log verify audit --key log.key --since last-month/checkpoint", args: 1, reports: true,
+		run: func(ctx context.Context, args []string) error {
+			audit, err := o.audit()
+			if err != nil {
+				return err
+			}
+			v, err := o.verify(ctx, audit, args[0])
+			if _, usage := errors.AsType[usageError](err); usage {
+				return err
+			}
+			switch {
+			case err == nil && a.json:
+				return printJSON(v)
+			case err == nil:
+				v.print()
+				return nil
+			case !a.json:
+				return fmt.Errorf("the log does not verify: %s", err.Error())
+			}
+			failed := map[string]any{"ok": false, "error": err.Error()}
+			if breach, ok := errors.AsType[*authority.Breach](err); ok {
+				failed["breach"] = breach
+			}
+			return cmp.Or(printJSON(failed), error(exitCode(1)))
+		},
+	})
+	f := cmd.Flags()
+	f.StringVar(&o.key, "key", "", "the verifier `KEY`, or a file that holds it")
+	f.StringArrayVar(&o.since, "since", nil, "check that the export extends the checkpoint in `FILE`: an earlier export's, a proof, or a witness's")
+	f.StringVar(&o.idpKeys, "idp-keys", "", "accept only logins that a key of the JWKS in `FILE` signed")
+	f.BoolVar(&o.treeOnly, "tree-only", false, "check only that KEY signed these entries")
+	cmd.MarkFlagsMutuallyExclusive("tree-only", "idp-keys")
+	return cmd
+}
+
+func (o *verifyOptions) audit() (audit authority.Audit, err error) {
+	if audit.Key = o.key; o.key == "" {
+		return audit, usagef("--key is needed: it is what behalf log key prints")
+	}
+	if _, notKey := ledger.NewVerifier(o.key); notKey != nil {
+		audit.Key, err = readInput(o.key, 4096)
+	}
+	if _, notKey := ledger.NewVerifier(audit.Key); err != nil || notKey != nil {
+		return audit, usagef("--key is neither the line that behalf log key prints, nor a file that holds it")
+	}
+	for _, path := range o.since {
+		if info, err := os.Stat(path); err == nil && info.IsDir() {
+			path = filepath.Join(path, ledger.CheckpointFile)
+		}
+		content, err := readInput(path, maxProof)
+		if err != nil {
+			return audit, err
+		}
+		head := ledger.Head{Checkpoint: strings.TrimSpace(strings.ReplaceAll(content, "\r\n", "\n")) + "\n"}
+		_ = codec.UnmarshalLoose([]byte(content), &head) // if it is no JSON, it is the checkpoint itself
+		audit.Earlier = append(audit.Earlier, head.Checkpoint)
+	}
+	if o.idpKeys != "" {
+		var set jwt.KeySet
+		content, err := readInput(o.idpKeys, 1<<20)
+		if err != nil {
+			return audit, err
+		}
+		if json.Unmarshal([]byte(content), &set) != nil || len(set.Keys) == 0 {
+			return audit, usagef("--idp-keys takes a file of JSON with \"keys\", as the IdP's jwks_uri serves")
+		}
+		audit.IdPKeys = set.Keys
+	}
+	return audit, nil
+}
+
+func (o *verifyOptions) verify(ctx context.Context, audit authority.Audit, path string) (v *verification, err error) {
+	v = &verification{OK: true}
+	if info, err := os.Stat(path); err == nil && !info.IsDir() {
+		if len(o.since) > 0 || o.idpKeys != "" {
+			return nil, usagef("--since and --idp-keys are for an export's folder")
+		}
+		return v, v.verifyFile(path, audit.Key)
+	}
+	if isTerminal(os.Stderr) {
+		defer fmt.Fprint(os.Stderr, "\r\x1b[K")
+		audit.Progress = progressBar()
+	}
+	if export := (ledger.Folder{FS: os.DirFS(path)}); o.treeOnly {
+		v.Report, err = ledger.Verify(ctx, export, audit.Key, ledger.Checks{Earlier: audit.Earlier, Progress: audit.Progress})
+	} else {
+		v.Report, v.Replayed, err = audit.Run(ctx, export)
+	}
+	return v, err
+}
+
+func (v *verification) verifyFile(path, key string) error {
+	f, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	r := bufio.NewReader(f)
+	if start, _ := r.Peek(2); string(start) == "\x1f\x8b" {
+		v.Report, err = ledger.VerifyArchive(r, key)
+		return err
+	}
+	var proof ledger.Proof
+	content, err := readInput(path, maxProof)
+	if err != nil || codec.Unmarshal([]byte(content), &proof) != nil || proof.Entry == "" {
+		return errors.New("this is neither a proof from behalf log prove nor an archive file, unchanged; for an export, name its folder")
+	}
+	v.Entry, v.Report, err = proof.Verify(key)
+	return err
+}
+
+func progressBar() func(done, all int64) {
+	const width = 40
+	var drawn time.Time
+	return func(done, all int64) {
+		if time.Since(drawn) > 100*time.Millisecond {
+			drawn = time.Now()
+			fmt.Fprintf(os.Stderr, "\r[%-*s] %d of %d entries", width, strings.Repeat("#", int(done*width/max(all, 1))), done, all)
+		}
+	}
+}
+
+func (v *verification) print() {
+	switch {
+	case v.Entry != nil:
+		printLine("verified entry %d of %d under root %s", v.First, v.Size, v.Root)
+		printLine("%s  %s  %s", clock(v.Entry.Time), v.Entry.Type, story.Summary(v.Entry))
+	case v.Entries < v.Size:
+		printLine("verified entries %d to %d of %d under root %s", v.First, v.First+v.Entries-1, v.Size, v.Root)
+	default:
+		printLine("verified %s under root %s", text.Count(v.Entries, "entry", "entries"), v.Root)
+	}
+	if v.Erased > 0 {
+		printLine("the arguments of %s have been erased", text.Count(v.Erased, "request", "requests"))
+	}
+	f := v.Replayed
+	if f == nil {
+		return
+	}
+	printLine("checked %s, %s, %s and %s (%d with hardware evidence), and replayed %s", text.Count(f.SignOffs, "sign-off", "sign-offs"),
+		text.Count(f.Policies, "policy version", "policy versions"), text.Count(f.Grants, "grant", "grants"),
+		text.Count(f.Admissions, "admission", "admissions"), f.Evidence, text.Count(f.Decisions, "decision", "decisions"))
+	printLine("all authority descends from the first owners' keys, which you should know: %s", strings.Join(f.Founders, " "))
+	if len(f.IdPKeys) > 0 {
+		printLine("note: only the server says that these keys are the IdP's; check them with --idp-keys: %s", strings.Join(f.IdPKeys, " "))
+	}
+	if f.Unjudged > 0 {
+		printLine("note: without their arguments, the rules could not be replayed for %s", text.Count(f.Unjudged, "decision", "decisions"))
+	}
+	if f.Activations > 0 {
+		printLine("note: for %s, only the server saw that the TPM holds its endorsement key", text.Count(f.Activations, "admission", "admissions"))
+	}
+	if f.Backdated > 0 {
+		printLine("note: the server's clock went back at entry %d; %s dated before an earlier one", f.FirstBackdated, text.Count(f.Backdated, "entry is", "entries are"))
+	}
+	for _, index := range f.Restored {
+		printLine("note: in entry %d an owner acknowledged a restore from a backup, so entries before it may be lost", index)
+	}
+}

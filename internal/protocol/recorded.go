@@ -1,0 +1,56 @@
+package protocol
+
+import (
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/behalf-iam/behalf/internal/mcp"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/problem"
+)
+
+// Recorded is the [Request] of which a log has these fields, as a policy reads it. The tool is found by
+// its host, and the action by the policy's routes where those decide it. Args is for the caller to set.
+func Recorded(p *policy.Policy, tool string, logged Request) *Request {
+	req := &logged
+	outbound := req.Housekeeping && req.Action == "connect"
+	if req.Tool = p.Tools.ForHost(req.Host); outbound {
+		req.Tool = p.Tools.Named(tool)
+	}
+	switch t := req.Tool; {
+	case t == nil:
+		req.Refusal = problem.New(problem.UnknownTool, "no tool has the host %s", req.Host)
+	case req.Housekeeping && (t.Kind != policy.MCP || !isHousekeepingAction(req.Action)):
+		req.Refusal = bad("%s:%s is no housekeeping", t.Name, req.Action)
+	case outbound:
+		if req.Tool = t.Reaching(req.Host, req.Method == http.MethodConnect); req.Tool == nil {
+			req.Refusal = problem.New(problem.UnknownTool, "%s is not among the hosts of %s", req.Host, tool)
+		}
+	case t.Kind != policy.MCP && (req.Method == http.MethodConnect) != (t.Kind == policy.Tunnel):
+		req.Refusal = bad("a tool of the kind %s takes no %s", t.Kind, req.Method)
+	case t.Kind == policy.Tunnel:
+		req.Action, req.Resource = "connect", req.Host
+	case t.Kind == policy.HTTP || t.Kind == policy.Agent:
+		req.Refusal = req.route(req.Method, req.Resource)
+	}
+	return req
+}
+
+// isHousekeepingAction reports whether an action can be that of a message, or of an [Errand], that is no call.
+// No tool's name has a slash.
+func isHousekeepingAction(action string) bool {
+	return slices.Contains([]string{mcp.Initialize, "ping", "response", "connect"}, action) ||
+		strings.Contains(action, "/") && action != mcp.ReadResource && action != mcp.GetPrompt
+}
+
+// traceOf returns the first of some values that is a traceparent of the one version there is.
+func traceOf(values ...string) string {
+	for _, v := range values {
+		if f := strings.Split(v, "-"); len(v) == 55 && len(f) == 4 && f[0] == "00" && len(f[1]) == 32 && len(f[2]) == 16 &&
+			strings.Trim(v, "0123456789abcdef-") == "" && strings.Trim(f[1], "0") != "" && strings.Trim(f[2], "0") != "" {
+			return v
+		}
+	}
+	return ""
+}

@@ -1,0 +1,117 @@
+package server
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"errors"
+	"net/http"
+	"strconv"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/archive"
+	"github.com/behalf-iam/behalf/internal/authority"
+	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/conform"
+	"github.com/behalf-iam/behalf/internal/home"
+	"github.com/behalf-iam/behalf/internal/keys"
+	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/store"
+)
+
+func (s *Server) addLogRoutes(mux *http.ServeMux) {
+	a := s.authority
+	mux.Handle("GET /v1/log", reading(a, s.listLog))
+	mux.Handle("GET /v1/log/export", reading(a, func(w http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
+		return nil, s.stream(w, func(w *bufio.Writer) error { return a.Export(r.Context(), who, w) })
+	}))
+	mux.Handle("GET /v1/log/{index}/story", reading(a, ofEntry(a.Explain)))
+	mux.Handle("GET /v1/log/{index}/proof", reading(a, ofEntry(a.Prove)))
+	mux.Handle("POST /v1/restorations", signed(a, func(_ http.ResponseWriter, r *http.Request, so *authority.Signed[api.Restoration]) (any, error) {
+		return a.Acknowledge(r.Context(), so)
+	}))
+	mux.Handle("POST /v1/policy/preview", reading(a, func(w http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
+		return a.Preview(r.Context(), who, func() (policy.Files, error) {
+			body, err := readBody[api.SignedPolicy](w, r, maxPolicyBody)
+			if err == nil && codec.Hash(policy.Files(body.Files).Sums()) != r.URL.Query().Get("draft") {
+				err = problem.New(problem.Unauthenticated, "the sign-off is for another draft").Try("sign this one")
+			}
+			return body.Files, err
+		})
+	}))
+	mux.Handle("GET /v1/conformance", reading(a, func(_ http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
+		profile, err := conform.ParseProfile(r.URL.Query().Get("profile"))
+		if err != nil {
+			return nil, problem.New(problem.BadRequest, "%v", err).Try("or leave it out")
+		}
+		return a.Conformance(who, profile)
+	}))
+}
+
+func ofEntry[T any](read func(context.Context, *authority.Reader, int64) (T, error)) call[api.Call] {
+	return func(_ http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
+		index, err := strconv.ParseInt(r.PathValue("index"), 10, 64)
+		if err != nil {
+			return nil, problem.New(problem.BadRequest, "an entry's index is a whole number").Try("behalf log list shows them")
+		}
+		return read(r.Context(), who, index)
+	}
+}
+
+func (s *Server) listLog(w http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
+	q := r.URL.Query()
+	n, err := strconv.Atoi(q.Get("last"))
+	if q.Has("last") && (err != nil || n < 0) {
+		return nil, problem.New(problem.BadRequest, "last is not a count").Try("give a whole number, or 0 for all")
+	}
+	filter, err := ledger.ParseFilter(q)
+	if err != nil {
+		return nil, problem.New(problem.BadRequest, "%v", err).Try("correct it")
+	}
+	return nil, s.stream(w, func(out *bufio.Writer) error {
+		if !q.Has("follow") {
+			return s.authority.List(r.Context(), who, &filter, n, out, nil)
+		}
+		return s.authority.List(r.Context(), who, &filter, n, out, func() error {
+			select {
+			case <-s.stopping:
+				return problem.New(problem.Unavailable, "the server is stopping")
+			default:
+				return cmp.Or(out.Flush(), http.NewResponseController(w).Flush())
+			}
+		})
+	})
+}
+
+// Archive moves the entries from before a time to a shelf, and tells done of each file. The
+// home's server may be running.
+func Archive(ctx context.Context, h home.Home, shelf archive.Shelf, before time.Time, done func(*store.Archive)) (err error) {
+	saved, err := readSettings(h)
+	if err != nil {
+		return err
+	}
+	identity, err := keys.ReadHistory(h.Server())
+	if err != nil {
+		return err
+	}
+	signer, err := saved.logSigner(h, identity.Identifier())
+	if err != nil {
+		return err
+	}
+	db, err := store.Open(ctx, cmp.Or(saved.DB, "sqlite:"+h.Server("behalf.db")))
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, db.Close()) }()
+	archiver := ledger.Archiver{Store: db, Signer: signer, Put: shelf.Put, Get: archive.Get}
+	for {
+		file, err := archiver.Next(ctx, before)
+		if file == nil || err != nil {
+			return err
+		}
+		done(file)
+	}
+}
