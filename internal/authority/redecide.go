@@ -67,7 +67,9 @@ func (d *redecided) outcome() string {
 // byRules reports whether a denial says that it follows from the grant and the policy alone.
 func byRules(v *policy.Version, e *ledger.Entry) bool {
 	switch e.Code {
-	case problem.OutOfScope, problem.NoClass, problem.Assurance, problem.NoRelation:
+	case problem.OutOfScope:
+		return e.Assurance == "" // or the grant covered it, and not something that its body names
+	case problem.NoClass, problem.Assurance, problem.NoRelation:
 		return true
 	case problem.Constraint:
 		// One with more words is a checker's, or of a rule that ran out of time.

@@ -152,11 +152,14 @@ func (b *bench) run() {
 	// Memory comes first, while the high-water marks are still those of the start.
 	b.bulk(agent, server)
 	b.startUp()
+	b.verify(agent, 100_000)
 	b.compare([]path{
 		{"plain reverse proxy, HTTP", direct, order{Plain: plain}},
 		{"behalf, HTTP", agent, order{}},
 		{"behalf, HTTPS", agent, order{TLS: true}},
 	})
+	fmt.Println()
+	b.verify(agent, 1_000_000)
 
 	cuts := b.revokeFamilies()
 

@@ -58,7 +58,7 @@ func (c checker) failTool(id string, t *policy.Tool, cause, fix string) {
 func (c checker) identity() string {
 	return "each agent has its own Ockam identity; a key in hardware is required by " + c.failClasses(Identity,
 		func(class *policy.Class) bool { return !class.MinAssurance.AtLeast(policy.HardwareKey) },
-		"classes that take a software key", "give each min_assurance: hardware-key, and put agents' keys in hardware (docs/keys.md)")
+		"classes that take a software key", "give each min_assurance: hardware_key, and put agents' keys in hardware (docs/keys.md)")
 }
 
 func (c checker) delegation() string {

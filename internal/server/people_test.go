@@ -66,7 +66,7 @@ func TestPolicyVersionsChain(t *testing.T) {
 	}
 	second := k.As("alice").Server.Policy
 	for _, m := range []policy.Manifest{{Version: 1}, {Version: 2, Previous: first.Hash}, {Version: 3, Previous: first.Hash}, {Version: 4, Previous: second.Hash}} {
-		m.Files = original.Hashes()
+		m.Files, m.Owners = original.Hashes(), Must(policy.Read(original)).OwnerKeys()
 		WantProblem(t, submit(m, original), problem.Conflict, "not signed on top of the active version")
 	}
 	WantProblem(t, submit(policy.Manifest{Version: 3, Previous: second.Hash, Files: k.Files.Hashes()}, original), problem.BadRequest, "not those that were signed")

@@ -122,7 +122,7 @@ func TestWhatWasJudgedIsWhatIsSent(t *testing.T) {
 	e, records := allowed[len(allowed)-1], strings.Split(string(Must(os.ReadFile(filepath.Join(export, ledger.RecordsFile)))), "\n")
 	var record store.Record
 	Check(json.Unmarshal([]byte(records[len(records)-2]), &record))
-	if e.Body != codec.Hash([]byte(body)) || e.Args != record.Hash || !strings.HasPrefix(string(record.Data), `{"args":{"total":7.0},"salt":"`) {
+	if e.Body != codec.Hash([]byte(body)) || e.Args != record.Hash || !strings.HasSuffix(string(record.Data), `","args":{"total":7.0},"read":["skip_checks","total"]}`+"\n") {
 		t.Errorf("the request is recorded as %+v with %s", e, record.Data)
 	}
 }

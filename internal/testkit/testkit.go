@@ -234,10 +234,10 @@ func (k *Kit) Draft(file, old, replacement string) policy.Files {
 }
 
 // Sign has a person sign files as the next version.
-func (k *Kit) Sign(person string, files policy.Files) error {
+func (k *Kit) Sign(person string, files policy.Files, bundles ...[]byte) error {
 	c := k.As(person)
-	manifest := policy.Manifest{Version: c.Server.Policy.Version + 1, Previous: c.Server.Policy.Hash, Files: files.Hashes()}
-	_, err := c.Change(context.Background(), manifest, api.SignedPolicy{Files: files})
+	manifest := (&policy.Version{Number: c.Server.Policy.Version, Hash: c.Server.Policy.Hash}).Next(files)
+	_, err := c.Change(context.Background(), manifest, api.SignedPolicy{Files: files, Bundles: bundles})
 	if err == nil {
 		k.Files = files
 	}

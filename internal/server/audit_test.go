@@ -1,0 +1,338 @@
+package server_test
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"reflect"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"golang.org/x/mod/sumdb/note"
+	"golang.org/x/mod/sumdb/tlog"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/attest"
+	"github.com/behalf-iam/behalf/internal/authority"
+	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/jwt"
+	"github.com/behalf-iam/behalf/internal/keys"
+	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/measure"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/run"
+	"github.com/behalf-iam/behalf/internal/store"
+	"github.com/behalf-iam/behalf/internal/story"
+	. "github.com/behalf-iam/behalf/internal/testkit"
+	"github.com/behalf-iam/behalf/internal/testkit/hardware"
+)
+
+// A forger is a dishonest server: it has the log's key, and signs whatever entries it likes.
+type forger struct {
+	k       *Kit
+	signer  *ledger.Signer
+	entries []*ledger.Entry
+}
+
+func newForger(k *Kit) *forger {
+	var settings struct {
+		LogKey string `json:"log_key"`
+	}
+	Check(json.Unmarshal(Must(os.ReadFile(k.Config.Home.Server("server.json"))), &settings))
+	key := Must(keys.Ring{Dir: k.Config.Home.Server()}.Open(settings.LogKey))
+	f := &forger{k: k, signer: Must(ledger.NewSigner(ledger.OriginOf(k.As("alice").Server.LogKey), key))}
+	Check(ledger.Folder{FS: os.DirFS(k.Export())}.Scan(k.T.Context(), 0, ledger.End, true, func(s *ledger.Stored) error {
+		f.entries = append(f.entries, Must(s.Decode()))
+		return nil
+	}))
+	return f
+}
+
+func clone(e *ledger.Entry) *ledger.Entry {
+	return Must((&ledger.Stored{Body: Must(codec.Marshal(e)), Records: slices.Clone(e.Records)}).Decode())
+}
+
+// upTo returns a copy of the log that ends with the last entry of a type that match picks.
+func (f *forger) upTo(typ string, match ...func(*ledger.Entry) bool) (log []*ledger.Entry, last *ledger.Entry) {
+	for i, e := range slices.Backward(f.entries) {
+		if e.Type == typ && (len(match) == 0 || match[0](e)) {
+			last = clone(e)
+			return append(slices.Clone(f.entries[:i]), last), last
+		}
+	}
+	panic("the log has no such " + typ)
+}
+
+func (f *forger) sign(log []*ledger.Entry) string {
+	var entries, records bytes.Buffer
+	var hashes []tlog.Hash
+	reader := tlog.HashReaderFunc(func(indexes []int64) (found []tlog.Hash, _ error) {
+		for _, i := range indexes {
+			found = append(found, hashes[i])
+		}
+		return found, nil
+	})
+	for i, e := range log {
+		e := *e
+		e.Index = int64(i)
+		line := Must(codec.Marshal(e))
+		hashes = append(hashes, Must(tlog.StoredHashes(e.Index, line, reader))...)
+		fmt.Fprintf(&entries, "%s\n", line)
+		for _, r := range e.Records {
+			r.Entry = e.Index
+			fmt.Fprintf(&records, "%s\n", Must(codec.Marshal(r)))
+		}
+	}
+	root, dir := Must(tlog.TreeHash(int64(len(log)), reader)), f.k.T.TempDir()
+	checkpoint := Must(note.Sign(&note.Note{Text: fmt.Sprintf("%s\n%d\n%s\n", f.signer.Name(), len(log), root)}, f.signer))
+	for name, content := range map[string][]byte{ledger.EntriesFile: entries.Bytes(), ledger.RecordsFile: records.Bytes(), ledger.CheckpointFile: checkpoint} {
+		Check(os.WriteFile(filepath.Join(dir, name), content, 0o600))
+	}
+	return dir
+}
+
+func (f *forger) audit(log []*ledger.Entry) (*authority.Findings, error) {
+	return Audit(f.sign(log), authority.Audit{Key: f.signer.VerifierKey(), TestRoot: f.k.Config.TestRoot})
+}
+
+// caught checks that the tree is sound, and that the audit names the last entry.
+func (f *forger) caught(what string, log []*ledger.Entry, check, words string) {
+	f.k.T.Helper()
+	Must(ledger.Verify(f.k.T.Context(), ledger.Folder{FS: os.DirFS(f.sign(log))}, f.signer.VerifierKey(), ledger.Checks{}))
+	_, err := f.audit(log)
+	if b, ok := errors.AsType[*authority.Breach](err); !ok || b.Entry != int64(len(log)-1) || b.Check != check || !strings.Contains(b.Cause, words) {
+		f.k.T.Errorf("%s, as entry %d: got %v", what, len(log)-1, err)
+	}
+}
+
+func rerecord(e *ledger.Entry, hash *string, old, replacement string) {
+	data := bytes.Replace(e.Record(*hash), []byte(old), []byte(replacement), 1)
+	e.Records = slices.DeleteFunc(e.Records, func(r store.Record) bool { return r.Hash == *hash })
+	*hash = e.Attach(data)
+}
+
+// busyDay leaves a log with most kinds of entry.
+func busyDay(t *testing.T) *Kit {
+	k := New(t)
+	k.Edit(policy.MatrixFile, "Payments over 50.", "Payments over 50.\n    uses: 3")
+	Check(k.Do("alice", policy.Renewal{Policy: k.As("alice").Server.Policy.Hash}))
+	a := k.Run("bot", "shop:read /docs/**", "shop:read /staff/**", "shop:pay")
+	a.Get("/docs/a").WantOK()
+	a.Get("/staff/1").Want(problem.Constraint, "off limits")
+	a.Get("/other").Want(problem.OutOfScope, "")
+	(<-pay(t.Context(), a, 5)).WantOK()
+	held := pay(t.Context(), a, 100)
+	Check(k.Do("alice", yes(awaitApproval(k, 1))))
+	(<-held).WantOK()
+	a.Sub("helper", "shop:read /docs/**").Get("/docs/b").WantOK()
+	Check(k.Do("alice", api.Revocation{Agent: "bot"}))
+	return k
+}
+
+func on(resource string) func(*ledger.Entry) bool {
+	return func(e *ledger.Entry) bool { return e.Resource == resource }
+}
+
+func TestADishonestServerIsCaught(t *testing.T) {
+	t.Parallel()
+	k := busyDay(t)
+	f := newForger(k)
+	if got := Must(f.audit(f.entries)); got.Policies != 2 || got.Grants != 2 || got.Decisions != 7 || got.SignOffs != 7 || len(got.Founders) != 1 {
+		t.Errorf("of the honest log: %+v", got)
+	}
+	stranger := Must(k.Signer("mallory").Sign("")).SSH
+	byPerson := func(e *ledger.Entry) bool { return e.SignOff != nil }
+	small := func(e *ledger.Entry) bool { return e.Action == "pay" && e.Approval == "" }
+	approved := func(e *ledger.Entry) bool { return e.Approval != "" }
+	for _, c := range []struct {
+		what, typ    string
+		match        func(*ledger.Entry) bool
+		forge        func(*ledger.Entry)
+		check, words string
+	}{
+		{"a request without a grant", ledger.RequestAllowed, on("/docs/a"), func(e *ledger.Entry) { e.Grant = "000000000000" }, "grant", "no such grant"},
+		{"a request outside its grant", ledger.RequestAllowed, on("/docs/a"), func(e *ledger.Entry) { e.Resource = "/other" }, "decision", "out_of_scope"},
+		{"a request against the catalog", ledger.RequestAllowed, on("/docs/a"), func(e *ledger.Entry) { e.Resource = "/staff/1" }, "decision", "no-staff-files"},
+		{"a denial turned round", ledger.RequestDenied, on("/staff/1"), func(e *ledger.Entry) { e.Type, e.Code = ledger.RequestAllowed, "" }, "decision", "no-staff-files"},
+		{"a denial for no reason", ledger.RequestDenied, on("/other"), func(e *ledger.Entry) { e.Resource = "/docs/a" }, "decision", "it is allowed"},
+		{"a payment called a read", ledger.RequestAllowed, small, func(e *ledger.Entry) { e.Action = "read" }, "decision", "reads the request as shop:pay"},
+		{"a payment called housekeeping", ledger.RequestAllowed, small, func(e *ledger.Entry) { e.Housekeeping = true }, "decision", "no housekeeping"},
+		{"a payment over the cap", ledger.RequestAllowed, small, func(e *ledger.Entry) { rerecord(e, &e.Args, `"total":5`, `"total":900`) }, "decision", "spending-cap"},
+		{"a payment that nobody approved", ledger.RequestAllowed, small, func(e *ledger.Entry) { rerecord(e, &e.Args, `"total":5`, `"total":90`) }, "approval", "needs one"},
+		{"a payment with no arguments", ledger.RequestAllowed, small, func(e *ledger.Entry) { e.Args, e.Records = "", nil }, "decision", "does not record"},
+		{"a payment that is not counted", ledger.RequestAllowed, small, func(e *ledger.Entry) { e.Meters = nil }, "decision", "limits"},
+		{"another payment than was approved", ledger.RequestAllowed, approved, func(e *ledger.Entry) { e.Body = codec.Hash(nil) }, "approval", "for this request"},
+		{"a request after its receipt", ledger.RequestAllowed, on("/docs/a"), func(e *ledger.Entry) { e.Time = e.Time.Add(2 * time.Minute) }, "admission", "receipt expired"},
+		{"a request in another's name", ledger.RequestAllowed, on("/docs/a"), func(e *ledger.Entry) { e.Person = "bob" }, "grant", "from alice"},
+		{"a request under older rules", ledger.RequestAllowed, on("/docs/a"), func(e *ledger.Entry) { e.Matrix = f.entries[0].Matrix }, "policy", "in force"},
+		{"a misleading story", ledger.RequestAllowed, on("/docs/a"), func(e *ledger.Entry) { e.RestsOn.Grant-- }, "decision", "rests on"},
+
+		{"a sign-off by a stranger", ledger.GrantIssued, byPerson, func(e *ledger.Entry) { e.SignOff.SSH = stranger }, "signoff", "belongs to nobody"},
+		{"a widened statement", ledger.GrantIssued, byPerson, func(e *ledger.Entry) {
+			e.SignOff.Statement = strings.Replace(e.SignOff.Statement, "shop:pay", "shop:write", 1)
+		}, "signoff", "signature"},
+		{"no sign-off", ledger.GrantIssued, byPerson, func(e *ledger.Entry) { e.SignOff = nil }, "signoff", "none"},
+		{"a touch that never was", ledger.GrantIssued, byPerson, func(e *ledger.Entry) { e.SignOff.Presence = true }, "signoff", "presence"},
+		{"a sign-off kept for later", ledger.GrantIssued, byPerson, func(e *ledger.Entry) { e.Time = e.Time.Add(20 * time.Minute) }, "signoff", "old"},
+		{"a grant put in another's name", ledger.GrantIssued, byPerson, func(e *ledger.Entry) { e.Person = "bob" }, "signoff", "by alice"},
+		{"a widened delegation", ledger.GrantIssued, nil, func(e *ledger.Entry) {
+			e.Delegation.Statement = strings.Replace(e.Delegation.Statement, "/docs/**", "/staff/**", 1)
+		}, "grant", "sign"},
+		{"an approval by a developer", ledger.ApprovalGiven, nil, func(e *ledger.Entry) {
+			e.By, e.SignOff = "bob", Must(k.Signer("bob").Sign(e.SignOff.Statement))
+		}, "approval", "no request waits"},
+		{"a revocation in a person's name", ledger.AgentRevoked, nil, func(e *ledger.Entry) { e.SignOff = nil }, "signoff", "none"},
+
+		{"a policy with another catalog", ledger.PolicySigned, nil, func(e *ledger.Entry) {
+			hash := e.Files[policy.CatalogFile]
+			rerecord(e, &hash, "500", "900")
+			e.Files[policy.CatalogFile] = hash
+		}, "policy", "not those that were signed"},
+		{"a policy by a developer", ledger.PolicySigned, nil, func(e *ledger.Entry) {
+			e.Person, e.SignOff = "bob", Must(k.Signer("bob").Sign(e.SignOff.Statement))
+		}, "policy", "only an owner"},
+		{"a secret sent elsewhere", ledger.SecretSet, nil, func(e *ledger.Entry) { e.Destinations = []string{"https://evil.test"} }, "secret", "elsewhere"},
+
+		{"an overstated assurance", ledger.RunAdmitted, nil, func(e *ledger.Entry) { e.Assurance = "attested" }, "admission", "worth the assurance software"},
+		{"a long receipt", ledger.RunAdmitted, nil, func(e *ledger.Entry) { e.Expires = e.Expires.Add(time.Minute) }, "admission", "lasts longer"},
+		{"an old application", ledger.RunAdmitted, nil, func(e *ledger.Entry) { e.Time = e.Time.Add(45 * time.Second) }, "admission", "no open challenge"},
+		{"an isolation that was not claimed", ledger.RunAdmitted, nil, func(e *ledger.Entry) { rerecord(e, &e.Evidence, `"isolated":false`, `"isolated":true`) }, "admission", "did not sign"},
+	} {
+		match := c.match
+		if match == nil {
+			match = func(*ledger.Entry) bool { return true }
+		}
+		log, e := f.upTo(c.typ, match)
+		c.forge(e)
+		f.caught(c.what, log, c.check, c.words)
+	}
+
+	again := func(after string, typ string, match ...func(*ledger.Entry) bool) []*ledger.Entry {
+		log, last := f.upTo(after, match...)
+		_, e := f.upTo(typ, match...)
+		e.Time = last.Time
+		return append(log, e)
+	}
+	f.caught("a request after its revocation", again(ledger.AgentRevoked, ledger.RequestAllowed), "grant", "was revoked by alice")
+	f.caught("an approval used twice", again(ledger.RequestAllowed, ledger.RequestAllowed, approved), "decision", "limits")
+	f.caught("a renewal used twice", again(ledger.PolicyRenewed, ledger.PolicyRenewed), "signoff", "has used it")
+	log, _ := f.upTo(ledger.AgentEnrolled)
+	f.caught("an agent that nobody enrolled", log, "identity", "neither a ticket nor a grant")
+
+	// Erasing what a rule read hides a breach of it, and the report says how often.
+	log, e := f.upTo(ledger.RequestAllowed, small)
+	if e.Records = nil; Must(f.audit(log)).Unjudged != 1 {
+		t.Error("the erased arguments are not reported")
+	}
+	log, e = f.upTo(ledger.RequestAllowed, on("/docs/a"))
+	if e.Time = e.Time.Add(-time.Second); Must(f.audit(log)).FirstBackdated != e.Index {
+		t.Error("the backdated entry is not reported")
+	}
+
+	// A second history is sound by itself.
+	log, e = f.upTo(ledger.RequestAllowed, on("/docs/a"))
+	first := string(Must(os.ReadFile(filepath.Join(f.sign(log), ledger.CheckpointFile))))
+	Must(Audit(f.sign(f.entries), authority.Audit{Key: f.signer.VerifierKey(), Earlier: []string{first}}))
+	e.Resource = "/docs/z"
+	for words, second := range map[string][]*ledger.Entry{"two histories": log, "rolled back": log[:3]} {
+		Must(f.audit(second))
+		if _, err := Audit(f.sign(second), authority.Audit{Key: f.signer.VerifierKey(), Earlier: []string{first}}); err == nil || !strings.Contains(err.Error(), words) {
+			t.Errorf("want %q, got %v", words, err)
+		}
+	}
+}
+
+func TestNoEntryBreaksTheAuditor(t *testing.T) {
+	t.Parallel()
+	f := newForger(busyDay(t))
+	random, breaches := rand.New(rand.NewPCG(1, 2)), 0
+	for range 300 {
+		log := slices.Clone(f.entries)
+		i, other := random.IntN(len(log)), clone(log[random.IntN(len(log))])
+		log[i] = clone(log[i])
+		fields, from := reflect.ValueOf(log[i]).Elem(), reflect.ValueOf(other).Elem()
+		for changed, tries := 0, 0; changed < 2 && tries < 1000; tries++ {
+			if n := random.IntN(fields.NumField()); !reflect.DeepEqual(fields.Field(n).Interface(), from.Field(n).Interface()) {
+				fields.Field(n).Set(from.Field(n))
+				changed++
+			}
+		}
+		dir := f.sign(log)
+		if _, err := Audit(dir, authority.Audit{Key: f.signer.VerifierKey()}); err != nil {
+			breaches++
+		}
+		story.Tell(t.Context(), ledger.Folder{FS: os.DirFS(dir)}, int64(i))
+	}
+	if breaches < 150 {
+		t.Errorf("only %d changes were noticed", breaches)
+	}
+}
+
+func TestEvidenceAndLoginsAreCheckedOffline(t *testing.T) {
+	t.Parallel()
+	root := hardware.NewRoot()
+	k := New(t, trusting(root))
+	k.Edit(policy.MatrixFile, "", hardware.Block(root.PEM(), fmt.Sprintf("a: {kind: nitro, agents: [bot], allow: [{pcr0: %q}]}", image(1))))
+	o := k.Okta("")
+	k.Through("erin", o, o.Add("erin@acme.test", "Security"))
+	grantID := Must(k.Grant("erin", "bot", "", time.Hour, "shop:launch"))
+	launch(Must(k.StartRun("bot", grantID, onNitro(root)))).WantOK()
+
+	f := newForger(k)
+	if got := Must(f.audit(f.entries)); got.Evidence == 0 || len(got.IdPKeys) != 1 {
+		t.Errorf("got %+v", got)
+	}
+	log, e := f.upTo(ledger.RunAdmitted)
+	var record map[string]any
+	Check(json.Unmarshal(e.Record(e.Evidence), &record))
+	record["evidence"] = attest.Evidence{Kind: attest.Nitro, Files: map[string][]byte{attest.NitroDocument: Must(hardware.Nitro{Root: hardware.NewRoot(), Image: 1}.Attest(nil, nil, nil))}}
+	e.Records = nil
+	e.Evidence = e.Attach(Must(codec.Marshal(record)))
+	f.caught("evidence under the server's own root", log, "admission", "evidence is refused")
+	log, e = f.upTo(ledger.PersonIdentified)
+	e.Groups = append(e.Groups, "Engineering")
+	f.caught("a group that the login did not show", log, "signoff", "groups")
+
+	// The log alone cannot say whose key signed a login.
+	export, audit := f.sign(f.entries), authority.Audit{Key: f.signer.VerifierKey(), TestRoot: root.Certificate, IdPKeys: []jwt.Key{o.Keys[0].Public()}}
+	if got := Must(Audit(export, audit)); len(got.IdPKeys) != 0 {
+		t.Errorf("got %+v", got)
+	}
+	audit.IdPKeys = k.KeySet().Keys
+	if _, err := Audit(export, audit); err == nil || !strings.Contains(err.Error(), "not among the IdP's") {
+		t.Errorf("got %v", err)
+	}
+}
+
+func onNitro(root *hardware.Root) func(*run.Config) {
+	return func(c *run.Config) { c.Machine = measure.Machine{NSM: hardware.Nitro{Root: root, Image: 1}.Attest} }
+}
+
+func TestAPolicyCanRequireASigstoreBundle(t *testing.T) {
+	t.Parallel()
+	k, first, second := New(t), NewCosigner(), NewCosigner()
+	by := func(c Cosigner, files policy.Files) []byte { return c.Sign(files.Sums(), nil) }
+	files := k.Draft(policy.MatrixFile, "", first.Block())
+	WantProblem(t, k.Sign("alice", files), problem.Forbidden, "need a Sigstore bundle")
+	WantProblem(t, k.Sign("alice", files, by(first, k.Files)), problem.Forbidden, "does not verify")
+	Check(k.Sign("alice", files, by(first, files)))
+	Check(k.Do("alice", policy.Renewal{Policy: k.As("alice").Server.Policy.Hash}))
+
+	WantProblem(t, k.Sign("alice", k.Draft(policy.MatrixFile, first.Block(), "")), problem.Forbidden, "need a Sigstore bundle")
+	files = k.Draft(policy.MatrixFile, first.Block(), second.Block())
+	WantProblem(t, k.Sign("alice", files, by(second, files)), problem.Forbidden, "does not verify")
+	Check(k.Sign("alice", files, by(second, files), by(first, files)))
+
+	f := newForger(k)
+	log, e := f.upTo(ledger.PolicySigned)
+	e.Records = slices.DeleteFunc(e.Records, func(r store.Record) bool { return r.Hash == e.Bundles[1] })
+	e.Bundles = e.Bundles[:1]
+	f.caught("a policy without its bundle", log, "policy", "Sigstore")
+}
