@@ -20,13 +20,14 @@ linters:
         - G404 # math/rand serves only for jitter
     staticcheck:
       checks: [all, "-QF*"]
-      initialisms: [API, ARN, CA, DNS, HTTP, HTTPS, ID, IP, JSON, JWT, SQL, SSH, TCP, TLS, URI, URL, XML] # IdP is not one
       dot-import-whitelist: [github.com/behalf-iam/behalf/internal/testkit]
   exclusions:
     presets: [std-error-handling]
     rules:
       - path: _test\.go|internal/testkit/
         linters: [bodyclose, errcheck, gosec]
+      - text: "ST1003: .*IdP" # which it takes for Id and P
+        linters: [staticcheck]
 
 formatters:
   enable: [gofmt, goimports]

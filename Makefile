@@ -15,8 +15,8 @@ test:
 lint:
 	go run $(LINT) run ./...
 	.tools/bin/ruff check --no-cache cmd examples
-	.tools/bin/mypy --strict --cache-dir .tools/mypy examples
-	shellcheck .ci/run scripts/install-test-tools
+	.tools/bin/mypy --strict --explicit-package-bases --cache-dir .tools/mypy examples
+	shellcheck .ci/run scripts/*
 
 bench: build
 	go run ./internal/bench ./behalf

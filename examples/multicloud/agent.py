@@ -8,8 +8,8 @@ has it copy its last summary to a bucket.
 import json
 import sys
 
-import boto3
-from botocore.exceptions import ClientError
+import boto3  # type: ignore[import-untyped]
+from botocore.exceptions import ClientError  # type: ignore[import-untyped]
 from google.api_core.exceptions import GoogleAPICallError
 from google.cloud import bigquery
 

@@ -32,7 +32,7 @@ func ParseSeen(q url.Values) (s Seen) {
 
 // A LogState is a server's answer to a witness.
 type LogState struct {
-	Key         string   `json:"key"`
+	Key         string   `json:"key"` // the log's first
 	Checkpoint  string   `json:"checkpoint"`
 	Successions []string `json:"successions,omitempty"`
 	// Proof shows that the checkpoint extends what was seen.

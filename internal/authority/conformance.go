@@ -42,7 +42,7 @@ func (a *Authority) belowStrict(p *policy.Policy) *problem.Problem {
 	}
 	if failed := conform.Check(p, a.strict, nil).Failed(); failed != "" {
 		return problem.New(problem.Forbidden, "the server is strict, and the policy fails the standard for %s", failed).By("strict").
-			Try("behalf conform --profile %s DIR says how to mend the policy in DIR", a.strict)
+			Try("behalf conform --profile %s, with the folder of a draft or without, says how to mend it", a.strict)
 	}
 	return nil
 }

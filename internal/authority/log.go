@@ -110,7 +110,7 @@ func (a *Authority) LogState(ctx context.Context, seen api.Seen) (*api.LogState,
 	if err != nil {
 		return nil, err
 	}
-	s := &api.LogState{Key: a.LogSigner().VerifierKey(), Checkpoint: head.Checkpoint, Successions: head.Successions, Restored: restored}
+	s := &api.LogState{Key: a.LogSigner().FirstKey(), Checkpoint: head.Checkpoint, Successions: head.Successions, Restored: restored}
 	if seen.Size == 0 {
 		s.Owners = v.OwnerKeys()
 	}

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"context"
 	"encoding/json"
 	"fmt"
 	"net/http"
@@ -10,6 +11,7 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/api"
+	behalf "github.com/behalf-iam/behalf/internal/client"
 	"github.com/behalf-iam/behalf/internal/home"
 	"github.com/behalf-iam/behalf/internal/ledger"
 )
@@ -49,9 +51,7 @@ func (b *bench) verify(agent *process, size int64) {
 }
 
 func (b *bench) logSize() int64 {
-	var state api.LogState
-	resp := must(http.Get(home.Home(filepath.Join(b.dir, "home")).Listening().URL + "/v1/checkpoint"))
-	defer resp.Body.Close()
-	check(json.NewDecoder(resp.Body).Decode(&state))
-	return must((&ledger.Head{Checkpoint: state.Checkpoint}).Open(state.Key)).N
+	c := must(behalf.New(context.Background(), home.Home(filepath.Join(b.dir, "home")).Listening().URL, http.DefaultTransport))
+	state := must(c.LogState(context.Background(), api.Seen{}))
+	return must(ledger.TreeOf(state)).N
 }

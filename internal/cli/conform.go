@@ -30,6 +30,8 @@ func (a *app) conformCommand() *cobra.Command {
 				return usagef("conform takes at most one folder")
 			case !slices.Contains(conform.Formats(), format):
 				return usagef("there is no format %q: use one of %s", format, strings.Join(conform.Formats(), ", "))
+			case a.json && format != "text" && format != "json":
+				return usagef("--json and --format name two formats: use one")
 			case a.json:
 				format = "json"
 			}
@@ -50,7 +52,6 @@ func (a *app) conformCommand() *cobra.Command {
 	})
 	cmd.Flags().StringVar(&profileName, "profile", "", profileUsage)
 	cmd.Flags().StringVar(&format, "format", "text", "print `FORMAT`: "+strings.Join(conform.Formats(), ", "))
-	cmd.MarkFlagsMutuallyExclusive("json", "format")
 	return cmd
 }
 

@@ -59,8 +59,6 @@ func (a *app) logListCommand() *cobra.Command {
 	f.BoolVarP(&o.follow, "follow", "f", false, "go on printing new entries")
 	f.BoolVar(&o.ocsf, "ocsf", false, "print OCSF events, for a SIEM")
 	f.StringVar(&o.from, "from", "", fromUsage)
-	cmd.MarkFlagsMutuallyExclusive("follow", "from")
-	cmd.MarkFlagsMutuallyExclusive("follow", "until")
 	return cmd
 }
 
@@ -86,6 +84,14 @@ func (a *app) list(ctx context.Context, o *listOptions) (err error) {
 	}
 	if o.Until, err = parseTime("until", o.until); err != nil {
 		return err
+	}
+	switch {
+	case o.follow && o.from+o.until != "":
+		return usagef("--follow is for what is yet to come: leave out --from and --until")
+	case o.ocsf && a.json:
+		return usagef("--json and --ocsf are two formats: use one")
+	case o.until != "" && o.Until.Before(o.Since):
+		return usagef("--until is before --since, so nothing lies between them")
 	}
 	query := o.Query()
 	if _, err := ledger.ParseFilter(query); err != nil {

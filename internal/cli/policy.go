@@ -24,7 +24,9 @@ import (
 )
 
 func (a *app) readDraft(dir string) (policy.Files, error) {
+	hint := "check the folder's name"
 	if dir == "" {
+		hint = "behalf init makes a home with one"
 		if _, err := a.config(); err != nil {
 			return nil, err
 		}
@@ -32,7 +34,7 @@ func (a *app) readDraft(dir string) (policy.Files, error) {
 	}
 	files, err := policy.ReadDir(dir)
 	if errors.Is(err, os.ErrNotExist) {
-		return nil, failure("there is no policy in "+dir, "behalf init makes a home with one")
+		return nil, failure("there is no policy in "+dir, hint)
 	}
 	return files, err
 }
@@ -188,6 +190,10 @@ func (a *app) policySignCommand() *cobra.Command {
 			if len(changes(active.Files, draft)) == 0 {
 				return a.renew(ctx, c, active)
 			}
+			if _, err := os.Stat(a.home.Path(behindFile)); err == nil && len(args) == 0 {
+				return failure("the draft lacks what was signed from another folder, and would undo it",
+					"compare them with behalf policy diff; once the draft is right, name it: behalf policy sign "+text.Quote(a.home.Draft()))
+			}
 			if err := a.signChange(ctx, c, active, draft); err != nil || len(args) == 0 {
 				return err
 			}
@@ -198,15 +204,18 @@ func (a *app) policySignCommand() *cobra.Command {
 	return cmd
 }
 
+// behindFile marks a home whose draft was left behind.
+const behindFile = "draft-is-behind"
+
 // followDraft brings the home's draft up to a version that was signed from elsewhere, unless it has changes of its own.
 func (a *app) followDraft(before, signed policy.Files) error {
 	draft, missing := a.readDraft("")
-	if missing != nil || len(changes(draft, signed)) == 0 {
+	if _ = os.Remove(a.home.Path(behindFile)); missing != nil || len(changes(draft, signed)) == 0 {
 		return nil //nolint:nilerr // a home need not have one
 	}
 	if len(changes(before, draft)) > 0 {
 		say("warning: the home's draft has changes of its own, and lacks this version's")
-		return nil
+		return durable.Write(a.home.Path(behindFile), nil)
 	}
 	var err error
 	for name := range draft {
@@ -248,7 +257,7 @@ func (a *app) signChange(ctx context.Context, c *client.Client, active *policy.V
 		return err
 	}
 	if err := policy.CheckBundles(active.Policy, next, draft, bundles); err != nil {
-		return failure(err.Error(), "have cosign sign what behalf policy sums prints, then use behalf policy sign --bundle FILE")
+		return failure(err.Error(), "have cosign sign what behalf policy sums prints for these very files, then use behalf policy sign --bundle FILE")
 	}
 	printChanges(os.Stderr, changes(active.Files, draft))
 	if effect, err := preview(ctx, c, draft); err != nil {

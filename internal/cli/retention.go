@@ -90,12 +90,12 @@ func (a *app) logAcknowledgeCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			tree, err := (&ledger.Head{Checkpoint: state.Checkpoint}).Open(state.Key)
+			tree, err := ledger.TreeOf(state)
 			if err != nil {
 				return err
 			}
-			say("the log has %s now. Whatever came after them is undone, revocations too: make those again first", text.Count(tree.N, "entry", "entries"))
-			if err := a.confirm("Was it restored from a backup, with your knowledge?"); err != nil {
+			say("the log has %s now. Whatever came after them is undone, revocations too", text.Count(tree.N, "entry", "entries"))
+			if err := a.confirm("Was it restored with your knowledge, and is all that was revoked since revoked again?"); err != nil {
 				return err
 			}
 			result, err := c.Change(ctx, api.Restoration{Size: tree.N, Root: tree.Hash, Reason: reason}, nil)

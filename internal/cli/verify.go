@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"strings"
@@ -35,6 +36,7 @@ type verifyOptions struct {
 type verification struct {
 	OK bool `json:"ok"`
 	*ledger.Report
+	Extends  int                 `json:"extends,omitzero"` // so many earlier checkpoints
 	Replayed *authority.Findings `json:"replayed,omitzero"`
 	Entry    *ledger.Entry       `json:"entry,omitzero"` // of a proof
 }
@@ -117,12 +119,15 @@ func (o *verifyOptions) audit() (audit authority.Audit, err error) {
 }
 
 func (o *verifyOptions) verify(ctx context.Context, audit authority.Audit, path string) (v *verification, err error) {
-	v = &verification{OK: true}
+	v = &verification{OK: true, Extends: len(o.since)}
 	if info, err := os.Stat(path); err == nil && !info.IsDir() {
 		if len(o.since) > 0 || o.idpKeys != "" {
 			return nil, usagef("--since and --idp-keys are for an export's folder")
 		}
 		return v, v.verifyFile(path, audit.Key)
+	}
+	if files, _ := fs.Glob(os.DirFS(path), "*.jsonl.gz"); len(files) > 0 {
+		return nil, usagef("%s holds archive files: name one of them", path)
 	}
 	if isTerminal(os.Stderr) {
 		defer fmt.Fprint(os.Stderr, "\r\x1b[K")
@@ -176,6 +181,9 @@ func (v *verification) print() {
 		printLine("verified entries %d to %d of %d under root %s", v.First, v.First+v.Entries-1, v.Size, v.Root)
 	default:
 		printLine("verified %s under root %s", text.Count(v.Entries, "entry", "entries"), v.Root)
+	}
+	if v.Extends > 0 {
+		printLine("it extends %s", text.Count(v.Extends, "earlier checkpoint", "earlier checkpoints"))
 	}
 	if v.Erased > 0 {
 		printLine("the arguments of %s have been erased", text.Count(v.Erased, "request", "requests"))

@@ -199,12 +199,12 @@ func (c checker) provenance() string {
 }
 
 func (c checker) signOff() string {
-	const with = "have people sign with a security key (ssh-keygen -t ed25519-sk) or a login"
+	const with = "first list a security key (ssh-keygen -t ed25519-sk) or a login for each in people.yaml"
 	if !c.policy.Matrix.RequirePresence {
-		c.Fail(Finding{SignOff, "the policy can be signed without proof that a person is present", with + ", and set require_presence: true at the top", policy.MatrixFile, 1})
+		c.Fail(Finding{SignOff, "the policy can be signed without proof that a person is present", with + ", then set require_presence: true at the top", policy.MatrixFile, 1})
 	} else if c.Live && !c.server.Presence {
 		c.Fail(Finding{Requirement: SignOff, Cause: "the active version was signed without proof of presence", Fix: "sign a new version, with a security key or a login"})
 	}
 	return "each chain starts with a person's sign-off; proof of presence is required by " + c.failClasses(SignOff,
-		func(class *policy.Class) bool { return !class.RequirePresence }, "classes that can be granted without proof of presence", with+", and give each require_presence: true")
+		func(class *policy.Class) bool { return !class.RequirePresence }, "classes that can be granted without proof of presence", with+", then give each require_presence: true")
 }

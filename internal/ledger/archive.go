@@ -56,7 +56,7 @@ func (a *Archiver) Next(ctx context.Context, before time.Time) (*store.Archive, 
 	if err != nil || content == nil {
 		return nil, err
 	}
-	if _, err := VerifyArchive(bytes.NewReader(content), a.Signer.firstKey()); err != nil {
+	if _, err := VerifyArchive(bytes.NewReader(content), a.Signer.FirstKey()); err != nil {
 		return nil, fmt.Errorf("the database is damaged, so nothing more is archived: %w", err)
 	}
 	file := &store.Archive{From: header.From, To: header.To, Hash: codec.Hash(content)}
@@ -76,7 +76,7 @@ func (a *Archiver) pack(ctx context.Context, before time.Time) (_ *archiveHeader
 		return nil, nil, err
 	}
 	r, h := a.Store.Committed(), &archiveHeader{Format: 1, Head: Head{string(checkpoint), a.Signer.Successions}}
-	tree, err := h.Open(a.Signer.firstKey())
+	tree, err := h.Open(a.Signer.FirstKey())
 	if err != nil {
 		return nil, nil, err
 	}

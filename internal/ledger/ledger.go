@@ -119,7 +119,7 @@ func (l *Ledger) checkStored(ctx context.Context) error {
 	if err != nil || checkpoint == nil {
 		return err
 	}
-	first, err := NewVerifier(l.Signer().firstKey())
+	first, err := NewVerifier(l.Signer().FirstKey())
 	if err != nil {
 		return err
 	}

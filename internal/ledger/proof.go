@@ -7,6 +7,7 @@ import (
 
 	"golang.org/x/mod/sumdb/tlog"
 
+	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/store"
 )
 
@@ -26,6 +27,11 @@ func (h *Head) Open(verifierKey string) (tlog.Tree, error) {
 		return tlog.Tree{}, err
 	}
 	return OpenCheckpoint([]byte(h.Checkpoint), verifier, h.Successions...)
+}
+
+// TreeOf returns the tree that a server shows, by the key that it shows.
+func TreeOf(s *api.LogState) (tlog.Tree, error) {
+	return (&Head{s.Checkpoint, s.Successions}).Open(s.Key)
 }
 
 // signedHead is the last checkpoint that was signed and kept.

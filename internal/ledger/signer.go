@@ -111,8 +111,8 @@ func (s *Signer) Succession(next *Signer) (string, error) {
 	return string(signed), err
 }
 
-// firstKey returns the earliest verifier key of the log.
-func (s *Signer) firstKey() string {
+// FirstKey returns the earliest verifier key of the log.
+func (s *Signer) FirstKey() string {
 	if len(s.Successions) == 0 {
 		return s.verifierKey
 	}

@@ -77,7 +77,7 @@ func Verify(ctx context.Context, export Folder, verifierKey string, c Checks) (*
 		}
 		for _, t := range earlier {
 			if t.N == got.size && t != got.tree() {
-				return fmt.Errorf("the log's key has signed two histories: an earlier checkpoint has other entries among the first %d", t.N)
+				return fmt.Errorf("the log's key has signed two histories: an earlier checkpoint has other entries among the first %d%s", t.N, orRestored)
 			}
 		}
 		return report.check(s, c.Replay)
@@ -95,6 +95,8 @@ func Verify(ctx context.Context, export Folder, verifierKey string, c Checks) (*
 	return report, fault
 }
 
+const orRestored = " (verifying it alone shows whether an owner acknowledged a restore)"
+
 func openEarlier(checkpoints []string, head *Head, tree tlog.Tree, verifierKey string) (trees []tlog.Tree, _ error) {
 	for _, checkpoint := range checkpoints {
 		t, err := (&Head{checkpoint, head.Successions}).Open(verifierKey)
@@ -102,7 +104,7 @@ func openEarlier(checkpoints []string, head *Head, tree tlog.Tree, verifierKey s
 			return nil, fmt.Errorf("of the earlier checkpoint: %w", err)
 		}
 		if t.N > tree.N {
-			return nil, fmt.Errorf("the log had %d entries, and this has %d: it was rolled back, or the export is the older of the two", t.N, tree.N)
+			return nil, fmt.Errorf("the log had %d entries, and this has %d: it was rolled back, or the export is the older of the two%s", t.N, tree.N, orRestored)
 		}
 		trees = append(trees, t)
 	}

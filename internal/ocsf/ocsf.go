@@ -29,13 +29,15 @@ type object = map[string]any
 
 // Event returns an API Activity for what concerns a request, and else an Entity Management. All of the entry is under unmapped.
 func Event(e *ledger.Entry, stored []byte, origin string) ([]byte, error) {
-	class, activity, failed := entityManagement, other, e.Code != "" || e.Outcome == ledger.Failed
+	var activity int
+	class, failed := entityManagement, e.Code != "" || e.Outcome == ledger.Failed
+	metadata := object{"version": version, "product": object{"name": "behalf", "vendor_name": "behalf"}, "log_name": origin, "event_code": e.Type,
+		"uid": fmt.Sprint(origin, "/", e.Index), "sequence": e.Index, "correlation_uid": traceID(e.Trace)}
 	event := object{
 		"time": e.Time.UnixMilli(), "message": e.Type + " " + story.Summary(e), "unmapped": jsontext.Value(stored),
 		"severity_id": map[bool]int{false: 1, true: 2}[failed], "status_id": map[bool]int{false: 1, true: 2}[failed], "status_code": string(e.Code), "status_detail": e.Detail,
-		"metadata": object{"version": version, "product": object{"name": "behalf", "vendor_name": "behalf"}, "log_name": origin, "event_code": e.Type,
-			"uid": fmt.Sprint(origin, "/", e.Index), "sequence": e.Index, "correlation_uid": traceID(e.Trace)},
-		"actor": object{"user": object{"name": cmp.Or(e.By, e.Person)}, "app_name": e.Agent, "app_uid": e.Identifier, "session": object{"uid": e.Run}},
+		"metadata": metadata,
+		"actor":    object{"user": object{"name": cmp.Or(e.By, e.Person)}, "app_name": e.Agent, "app_uid": e.Identifier, "session": object{"uid": e.Run}},
 	}
 	if strings.HasPrefix(e.Type, "request.") {
 		class, activity = apiActivity, cmp.Or(map[string]int{"read": read, "write": update, "delete": remove}[e.Action], other)
@@ -53,6 +55,7 @@ func Event(e *ledger.Entry, stored []byte, origin string) ([]byte, error) {
 		activity = cmp.Or(map[string]int{"enrolled": create, "issued": create, "invited": create, "admitted": create, "signed": update, "renewed": update,
 			"rotated": update, "set": update, "revoked": remove, "retired": remove, "ended": remove}[verb], other)
 		name := map[string]string{"agent": e.Agent, "grant": e.Grant, "run": e.Run, "person": e.Person, "secret": e.Secret, "approval": e.Approval, "policy": e.Policy}[kind]
+		metadata["profiles"] = []string{"host"} // which gives this class an actor
 		event["entity"] = object{"type": kind, "name": cmp.Or(name, kind)}
 	}
 	if activity == other {

@@ -227,7 +227,7 @@ func reply(w http.ResponseWriter, v any, err error) {
 		return
 	}
 	w.Header().Set("Content-Type", "application/json")
-	_, _ = w.Write(append(b, '\n')) // the caller may be gone
+	_, _ = w.Write(append(b, '\n')) //nolint:gosec // it is JSON, and says so; the caller may be gone
 }
 
 // stream sends lines of JSON. It returns an error only if nothing has been sent;

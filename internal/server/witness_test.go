@@ -14,6 +14,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/server"
 	. "github.com/behalf-iam/behalf/internal/testkit"
 	"github.com/behalf-iam/behalf/internal/witness"
 )
@@ -40,7 +41,7 @@ func observe(k *Kit, dir string) error {
 
 func acknowledge(k *Kit, person string) error {
 	state := Must(k.As(person).LogState(k.T.Context(), api.Seen{}))
-	tree := Must((&ledger.Head{Checkpoint: state.Checkpoint}).Open(state.Key))
+	tree := Must(ledger.TreeOf(state))
 	return k.Do(person, api.Restoration{Size: tree.N, Root: tree.Hash, Reason: "the disk failed"})
 }
 
@@ -110,7 +111,7 @@ func TestAWitnessKnowsWhoTheOwnersAre(t *testing.T) {
 	for _, name := range []string{"mallory", "alice"} {
 		WantProblem(t, w.Observe(func(seen api.Seen) (*api.LogState, error) {
 			s, own := Must(c.LogState(t.Context(), seen)), k.As(name)
-			tree := Must((&ledger.Head{Checkpoint: s.Checkpoint}).Open(s.Key))
+			tree := Must(ledger.TreeOf(s))
 			s.Owners = []string{ssh.FingerprintSHA256(Must(own.Signer.PublicKey()))}
 			s.Changes = append(s.Changes, Must(own.Sign(policy.Manifest{Owners: s.Owners})))
 			s.Restored = Must(own.Sign(api.Restoration{Size: tree.N, Root: tree.Hash}))
@@ -125,4 +126,16 @@ func TestAWitnessKnowsWhoTheOwnersAre(t *testing.T) {
 	Check(observe(k, dir))
 	Check(os.WriteFile(w.Path(), []byte("{"), 0o600))
 	WantProblem(t, observe(k, dir), problem.Forbidden, "cannot be read")
+}
+
+func TestWitnessesFollowTheLogsKey(t *testing.T) {
+	t.Parallel()
+	k, dir := New(t), t.TempDir()
+	Check(observe(k, dir))
+	k.Stop()
+	Check(server.RotateKey(k.Config.Home, server.LogKey, "", k.Now()))
+	k.Start()
+	Check(observe(k, t.TempDir())) // perhaps of a checkpoint by the key before
+	fill(k, 1)
+	Check(observe(k, dir))
 }

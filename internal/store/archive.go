@@ -76,7 +76,6 @@ func (s *Store) Purge(ctx context.Context) error {
 			return err
 		}
 		for _, statement := range []string{`INSERT INTO archived SELECT idx, hashes FROM entries`, `DELETE FROM records`, `DELETE FROM entries`} {
-			//nolint:gosec // all of it is constant
 			if _, err := tx.ExecContext(ctx, statement+` WHERE idx >= $1 AND idx <= $2 AND `+unneeded, due[0], due[len(due)-1]); err != nil {
 				return errors.Join(err, tx.Rollback())
 			}
