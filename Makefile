@@ -16,7 +16,7 @@ lint:
 	go run $(LINT) run ./...
 	.tools/bin/ruff check --no-cache cmd examples
 	.tools/bin/mypy --strict --explicit-package-bases --cache-dir .tools/mypy examples
-	shellcheck .ci/run scripts/*
+	shellcheck .ci/run scripts/install-test-tools scripts/check-policy
 
 bench: build
 	go run ./internal/bench ./behalf

@@ -30,8 +30,22 @@ type HeldRequest struct {
 
 // Fingerprint returns the hash that an approver signs. It is empty if the request's
 // text is not UTF-8.
-func (r *HeldRequest) Fingerprint() string {
-	b, err := codec.Marshal(r)
+func (r *HeldRequest) Fingerprint() string { return r.FingerprintWith(r.Hash()) }
+
+// FingerprintWith takes the hash of the content instead, so that it can be checked when that is erased.
+func (r *HeldRequest) FingerprintWith(content string) string {
+	target := *r
+	target.Content = Content{}
+	b, err := codec.Marshal([]any{target, content})
+	if err != nil || content == "" {
+		return ""
+	}
+	return codec.Hash(b)
+}
+
+// Hash returns that of the content, or nothing if its text is not UTF-8.
+func (c *Content) Hash() string {
+	b, err := codec.Marshal(c)
 	if err != nil {
 		return ""
 	}

@@ -68,7 +68,7 @@ func (ev *evidence) challenged() time.Time {
 
 // late returns why the evidence answers no challenge that is open, or nil.
 func (ev *evidence) late(now time.Time) *problem.Problem {
-	if len(ev.Nonce) != nonceSize || now.Sub(ev.challenged()) > challengeLife {
+	if len(ev.Nonce) != nonceSize || now.Sub(ev.challenged()).Abs() > challengeLife {
 		return inadmissible("the application answers no open challenge").Try("ask for a new challenge")
 	}
 	return nil
@@ -158,6 +158,9 @@ func (s *Session) Admit(ctx context.Context, app *api.Application) (admission *a
 		}
 	}
 	if err != nil {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.recorded = nil // a commit that reports failure may have been saved
 		return nil, err
 	}
 	s.admitted.Store(true)

@@ -12,6 +12,7 @@ import (
 	"time"
 	"unique"
 
+	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/jwt"
 	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/text"
@@ -103,6 +104,8 @@ type auditor struct {
 	enrolling *ledger.Entry
 	// shown has the files of each run's last evidence, which the next may leave out.
 	shown map[string]map[string]unique.Handle[string]
+	// asked has what the approvers of each open approval were shown, by its fingerprint.
+	asked map[string]*api.Content
 }
 
 // Run verifies an export's tree and replays it. Its memory is that of a server with the same grants standing.
@@ -112,7 +115,7 @@ func (c Audit) Run(ctx context.Context, export ledger.Folder) (*ledger.Report, *
 	if err != nil {
 		return nil, nil, errors.New("the key is not that of a behalf server's log")
 	}
-	a := &auditor{Audit: c, state: newState(), server: server, spent: map[string]time.Time{}, shown: map[string]map[string]unique.Handle[string]{}}
+	a := &auditor{Audit: c, state: newState(), server: server, spent: map[string]time.Time{}, shown: map[string]map[string]unique.Handle[string]{}, asked: map[string]*api.Content{}}
 	report, err := ledger.Verify(ctx, export, c.Key, ledger.Checks{Earlier: c.Earlier, Progress: c.Progress, Replay: func(e *ledger.Entry) error {
 		if b := a.replay(e); b != nil {
 			b.Entry, b.Type = e.Index, text.Clip(e.Type, 64)
@@ -149,7 +152,7 @@ func (a *auditor) replay(e *ledger.Entry) *Breach {
 			return breach("identity", err)
 		}
 	}
-	if a.forgotten(e) {
+	if a.forgotten(e) && e.Type != ledger.PersonRevoked {
 		return nil
 	}
 	if e.Type == ledger.SecretSet {
@@ -201,6 +204,8 @@ func (a *auditor) check(e, enrolling *ledger.Entry) *Breach {
 	case ledger.RequestDenied:
 		return a.checkDenied(e)
 	case ledger.LeaseIssued:
+		return a.checkLease(e)
+	case ledger.CredentialIssued:
 		_, b := a.runOf(e)
 		return b
 	case ledger.AgentMetered:
@@ -238,6 +243,7 @@ func (a *auditor) forget(now time.Time) {
 	a.state.forget(now.Add(-2 * remember))
 	maps.DeleteFunc(a.spent, func(_ string, made time.Time) bool { return now.Sub(made) > 2*remember })
 	maps.DeleteFunc(a.shown, func(run string, _ map[string]unique.Handle[string]) bool { return a.state.runs[run] == nil })
+	maps.DeleteFunc(a.asked, func(fingerprint string, _ *api.Content) bool { return a.state.approvals[fingerprint] == nil })
 }
 
 // forgotten reports whether e is about something that is no more, and can give it nothing.

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"unique"
 
+	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/attest"
 	"github.com/behalf-iam/behalf/internal/checker"
 	"github.com/behalf-iam/behalf/internal/codec"
@@ -14,6 +15,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/protocol"
 	"github.com/behalf-iam/behalf/internal/text"
 )
 
@@ -121,14 +123,15 @@ func (a *auditor) checkAllowed(e *ledger.Entry) *Breach {
 		return breachf("decision", "the policy reads the request as %s:%s", req.Tool.Name, req.Action)
 	case d.blind && (e.Args == "" || e.Record(e.Args) != nil):
 		return breachf("decision", "it does not record all that the rules read")
-	case d.blind:
-		a.Unjudged++
 	case d.Denial != nil:
-		return breachf("decision", "the policy denies it as %s: %v", d.outcome(), d.Denial)
+		return breachf("decision", "it should have been denied as %s, by %s", d.Denial.Code, cmp.Or(d.Denial.Rule, "the grant")+": "+d.Denial.Detail)
 	case d.ReadTime && e.Time.Sub(e.Judged).Abs() > maxJudgedAgo:
 		return breachf("decision", "the rules were told another time than the entry's")
 	case !slices.EqualFunc(d.Applied, e.Constraints, func(c *policy.Constraint, id string) bool { return c.ID == id }):
 		return breachf("decision", "it does not name the constraints that apply")
+	}
+	if d.blind {
+		a.Unjudged++
 	}
 	if a.Decisions++; e.Assurance != string(d.input.Assurance) || e.Isolated == nil || *e.Isolated != d.input.Isolated {
 		return breachf("decision", "it misstates the run's assurance or isolation")
@@ -172,30 +175,57 @@ func sameMeter(a, b ledger.Meter) bool {
 }
 
 func (a *auditor) checkApproval(e *ledger.Entry, d *redecided) *Breach {
-	same := func(held *ledger.Entry) bool {
-		return held.Grant == e.Grant && held.Tool == e.Tool && held.Action == e.Action && held.Resource == e.Resource &&
-			held.Host == e.Host && held.Method == e.Method && slices.Equal(held.Also, e.Also)
+	if len(d.Held) == 0 && e.Approval == "" && e.Type != ledger.RequestHeld {
+		return nil
 	}
-	if e.Type == ledger.RequestHeld {
+	target := api.HeldRequest{Grant: e.Grant, Tool: e.Tool, Action: e.Action, Host: e.Host, Method: e.Method, Resource: e.Resource, Also: e.Also}
+	if e.Fingerprint == "" || target.FingerprintWith(e.Content) != e.Fingerprint {
+		return breachf("approval", "it needs one, and names none that is for this request")
+	}
+	if data := e.Record(e.Held); data != nil {
 		var record heldRecord
-		if data, r := e.Record(e.Held), &record.Request; data != nil && (codec.Unmarshal(data, &record) != nil || r.Fingerprint() != e.Fingerprint ||
-			!same(&ledger.Entry{Grant: r.Grant, Tool: r.Tool, Action: r.Action, Resource: r.Resource, Host: r.Host, Method: r.Method, Also: r.Also})) {
+		if codec.Unmarshal(data, &record) != nil || record.Request.Fingerprint() != e.Fingerprint {
 			return breachf("approval", "the request that people were shown is another")
 		}
+		a.asked[e.Fingerprint] = &record.Request.Content
+	}
+	// A client numbers each copy of an MCP call anew, so its body is not what people are shown.
+	if shown := a.asked[e.Fingerprint]; shown != nil && d.request.Tool.Kind != policy.MCP &&
+		(e.Body != "" && e.Body != codec.Hash(shown.Body) || !protocol.Shows(shown, d.Args)) {
+		return breachf("approval", "its body or its arguments are not those that people were shown")
+	}
+	if e.Type == ledger.RequestHeld {
 		if e.Held == "" || slices.ContainsFunc(d.Held, func(c *policy.Class) bool { return e.Expires.Sub(e.Time) > c.Approval.Timeout }) {
 			return breachf("approval", "it has no record, or is open for longer than its class allows")
 		}
 		return nil
 	}
-	if len(d.Held) == 0 && e.Approval == "" {
-		return nil
-	}
 	ap := a.state.approvals[e.Fingerprint]
-	if ap == nil || ap.id != e.Approval || !ap.open(e.Time) || !same(ap.entry) || ap.entry.Body != e.Body {
-		return breachf("approval", "it needs one, and none that is open is for this request")
+	if delete(a.asked, e.Fingerprint); ap == nil || ap.id != e.Approval || !ap.open(e.Time) {
+		return breachf("approval", "it needs one, and none is open for this request")
 	}
 	if c := ap.lacking(a.state.policy, slices.Concat(d.Held, ap.classes(a.state.policy))); c != nil {
 		return breachf("approval", "class %s needs %s", c.Name, text.Count(c.Approval.Quorum, "approver", "approvers"))
+	}
+	return nil
+}
+
+func (a *auditor) checkLease(e *ledger.Entry) *Breach {
+	r, b := a.runOf(e)
+	if b != nil {
+		return b
+	}
+	for link := range r.grant.chain {
+		if !link.allowed(a.state).scope.Names(e.Tool) {
+			return breachf("grant", "grant %s has nothing on the tool %s", link.ID(), e.Tool)
+		}
+	}
+	if !slices.ContainsFunc(a.state.policy.Tools.Variants(), func(t *policy.Tool) bool {
+		c := &t.Credential
+		return t.Name == e.Tool && string(c.Form) == e.Form && c.Audience == e.Audience &&
+			c.Federated() && (!c.Leased() || !e.Expires.After(earliest(e.Time.Add(c.Life), r.grant.Expires)))
+	}) {
+		return breachf("decision", "the policy gives the tool no lease of that form, audience and life")
 	}
 	return nil
 }

@@ -87,13 +87,15 @@ func rehearse[B signoff.Body](a *auditor, check string, e *ledger.Entry, c chang
 	if err != nil {
 		return breach("signoff", err)
 	}
-	if a.forgotten(e) {
-		return nil
-	}
-	return expect(check, append(before, e), func(b *ledger.Batch) *problem.Problem {
-		_, refusal := c(a.state, b, person, &Signed[B]{body: st.Body, signOff: e.SignOff})
+	var refusal *problem.Problem
+	b = expect(check, append(before, e), func(b *ledger.Batch) *problem.Problem {
+		_, refusal = c(a.state, b, person, &Signed[B]{body: st.Body, signOff: e.SignOff})
 		return refusal
 	})
+	if refusal != nil && refusal.Code == problem.NotFound && a.forgotten(e) {
+		return nil // what was signed for is gone too
+	}
+	return b
 }
 
 // expect checks that build would have begun with those entries.
@@ -185,9 +187,13 @@ func (a *auditor) checkIdentity(e *ledger.Entry) *Breach {
 			return breachf("identity", "its change history does not continue that of an enrolled agent")
 		}
 	case ledger.AgentEnrolled:
-		// The server may have forgotten a sub-agent that had the name.
-		if named := s.agents[e.Agent]; named != nil && named.ephemeral() && named.until.Before(e.Time.Add(-remember)) {
-			delete(s.agents, e.Agent)
+		// The server may have forgotten a sub-agent that had the name or the identity, at a time that no entry shows.
+		for _, old := range []*agent{s.agents[e.Agent], ag} {
+			if old != nil && old.gone(e.Time) {
+				for _, g := range old.grants {
+					s.forgetGrant(g)
+				}
+			}
 		}
 		if e.Invitation == "" {
 			a.enrolling = e

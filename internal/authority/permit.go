@@ -170,6 +170,7 @@ func (p *Permit) record(b *ledger.Batch, c *caller, as *assessment) error {
 	}
 	if denial == nil && as.held != nil {
 		var held bool
+		e.Content = as.held.Hash()
 		if held, denial = p.consultApprovers(b, as); held {
 			return errHeld
 		}

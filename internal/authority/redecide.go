@@ -32,18 +32,22 @@ func (s *state) redecide(r *run, e *ledger.Entry) *redecided {
 		return d
 	}
 	var record argsRecord
-	d.Verdict = s.policy.Judge(d.input, func([]string) (map[string]any, *problem.Problem) {
-		decoder := json.NewDecoder(bytes.NewReader(e.Record(e.Args)))
-		if decoder.UseNumber(); decoder.Decode(&record) != nil {
-			d.blind = true
-			return nil, problem.New(problem.NotFound, "the arguments are not recorded")
-		}
-		return record.Args, nil
-	}, func(edge policy.Edge, _ []policy.Edge) (bool, error) {
+	ask := func(edge policy.Edge, _ []policy.Edge) (bool, error) {
 		i := slices.IndexFunc(e.Relations, func(a policy.Answer) bool { return a.Edge == edge })
 		d.blind = d.blind || i < 0
 		return i >= 0 && e.Relations[i].Allowed, nil
-	})
+	}
+	missing := problem.New(problem.NotFound, "the arguments are not recorded")
+	d.Verdict = s.policy.Judge(d.input, func([]string) (map[string]any, *problem.Problem) {
+		decoder := json.NewDecoder(bytes.NewReader(e.Record(e.Args)))
+		if decoder.UseNumber(); decoder.Decode(&record) != nil {
+			return nil, missing
+		}
+		return record.Args, nil
+	}, ask)
+	if d.Denial == missing {
+		d.Verdict, d.blind = s.policy.JudgeWithoutArgs(d.input, ask), true
+	}
 	if !record.All && (d.Reads.All || slices.ContainsFunc(d.Reads.Top, func(key string) bool { return !slices.Contains(record.Read, key) })) {
 		d.blind = true
 	}

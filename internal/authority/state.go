@@ -345,24 +345,28 @@ func (s *state) applyRun(e *ledger.Entry) store.Retention {
 // forget drops the grants that expired before t, and their runs. No decision can
 // tell, because an unknown grant is denied as an expired one is.
 func (s *state) forget(t time.Time) {
-	for id, g := range s.grants {
+	for _, g := range s.grants {
 		if g.Expires.Before(t) {
-			for run := range g.runs {
-				delete(s.runs, run)
-			}
-			delete(s.grants, id)
-			delete(g.agent.grants, id)
-			if g.parent != nil {
-				delete(g.parent.children, id)
-				g.root().below--
-			}
-			if a := g.agent; a.ephemeral() {
-				if delete(s.byIdentifier, a.identifier); s.agents[a.name] == a {
-					delete(s.agents, a.name)
-				}
-			}
+			s.forgetGrant(g)
 		}
 	}
 	s.forgetLogins(t)
 	maps.DeleteFunc(s.invitations, func(_ string, i *invitation) bool { return i.expires.Before(t) })
+}
+
+func (s *state) forgetGrant(g *held) {
+	for run := range g.runs {
+		delete(s.runs, run)
+	}
+	delete(s.grants, g.ID())
+	delete(g.agent.grants, g.ID())
+	if g.parent != nil {
+		delete(g.parent.children, g.ID())
+		g.root().below--
+	}
+	if a := g.agent; a.ephemeral() {
+		if delete(s.byIdentifier, a.identifier); s.agents[a.name] == a {
+			delete(s.agents, a.name)
+		}
+	}
 }

@@ -68,7 +68,7 @@ func (t *talk) decideAsk(method string) error {
 	permit, denial := t.session.Decide(context.WithoutCancel(t.r.Context()), protocol.Errand{
 		Tool: t.tool.Name, Action: text.Clip(method, 64), Note: "the tool asks it of the agent",
 		Refuse: func(tool *policy.Tool) *problem.Problem {
-			if known := []string{"sampling/createMessage", "elicitation/create", "roots/list"}; slices.Contains(tool.Forbid, kind) || kind != "tasks" && !slices.Contains(known, method) {
+			if known := []string{"sampling/createMessage", "elicitation/create", "roots/list"}; slices.Contains(tool.Forbid, kind) || !strings.HasPrefix(method, "tasks/") && !slices.Contains(known, method) {
 				return problem.New(problem.Constraint, "%s may not ask the agent for %s", tool.Name, text.Clip(method, 64)).By("forbid").Try("do without it")
 			}
 			return nil

@@ -115,6 +115,7 @@ type Entry struct {
 
 	Approval    string   `json:"approval,omitzero"`
 	Fingerprint string   `json:"fingerprint,omitzero"` // of a held request
+	Content     string   `json:"content,omitzero"`     // the hash of what its approvers are shown
 	Classes     []string `json:"classes,omitzero"`     // that hold it
 	Confirmed   []string `json:"confirmed,omitzero"`   // how the IdP confirmed an approver
 

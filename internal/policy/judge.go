@@ -30,10 +30,21 @@ type Verdict struct {
 	Reads    Reads
 	Answers  []Answer
 	ReadTime bool
+
+	lenient bool // a rule that reads arguments is taken to hold
 }
 
 // Judge applies the relations, the catalog and the matrix, in that order, to each part of a request.
-func (p *Policy) Judge(in *Input, args ArgsFunc, ask AskFunc) (v Verdict) {
+func (p *Policy) Judge(in *Input, args ArgsFunc, ask AskFunc) Verdict {
+	return p.judgeParts(in, args, ask, Verdict{})
+}
+
+// JudgeWithoutArgs is for an auditor whose log has lost them. It returns the best verdict that any could have got.
+func (p *Policy) JudgeWithoutArgs(in *Input, ask AskFunc) Verdict {
+	return p.judgeParts(in, nil, ask, Verdict{lenient: true})
+}
+
+func (p *Policy) judgeParts(in *Input, args ArgsFunc, ask AskFunc, v Verdict) Verdict {
 	if p.rules == nil {
 		v.Denial = problem.New(problem.Unavailable, "the policy's rules are not loaded")
 		return v
@@ -59,7 +70,7 @@ func (p *Policy) judge(in *Input, args ArgsFunc, ask AskFunc, v *Verdict) *probl
 	}
 	classes := p.Matrix.ClassesOf(in.Tool, in.Action)
 	demands, reads, denial := p.demands(views, classes)
-	if denial == nil && reads.Any() {
+	if denial == nil && reads.Any() && !v.lenient {
 		var all map[string]any
 		if all, denial = args(reads.Names); denial == nil {
 			v.Args, v.Reads = reads.pick(all), reads
@@ -67,17 +78,22 @@ func (p *Policy) judge(in *Input, args ArgsFunc, ask AskFunc, v *Verdict) *probl
 	}
 	for i := 0; denial == nil && i < len(demands); i++ {
 		v.Applied = union(v.Applied, demands[i].Constraint)
-		if denial = demands[i].check(v.Args); len(demands[i].Checks) > 0 {
+		if !v.excuses(demands[i].Require) {
+			denial = demands[i].check(v.Args)
+		}
+		if len(demands[i].Checks) > 0 {
 			v.Checked = union(v.Checked, demands[i].Constraint)
 		}
 	}
 	if denial != nil {
 		return denial
 	}
-	held, denial := judgeClasses(classes, views, v.Args)
+	held, denial := judgeClasses(classes, views, v)
 	v.Held = union(v.Held, held...)
 	return denial
 }
+
+func (v *Verdict) excuses(r *Rule) bool { return v.lenient && r != nil && r.reads.Any() }
 
 func union[T comparable](set []T, more ...T) []T {
 	for _, v := range more {
@@ -98,7 +114,7 @@ func (m *Matrix) ClassesOfAll(in *Input) (classes []*Class) {
 
 // MayServe applies the matrix to an agent that would answer calls.
 func (p *Policy) MayServe(in *Input) *problem.Problem {
-	held, denial := judgeClasses(p.Matrix.ClassesOf(in.Tool, in.Action), in.views(), nil)
+	held, denial := judgeClasses(p.Matrix.ClassesOf(in.Tool, in.Action), in.views(), new(Verdict))
 	if len(held) > 0 {
 		return problem.New(problem.Forbidden, "class %q does not let it do so alone, and serving cannot be approved call by call", held[0].Name)
 	}
@@ -185,7 +201,7 @@ func (p *Policy) applicable(in *Input) ([]*Constraint, *problem.Problem) {
 	return constraints, nil
 }
 
-func judgeClasses(classes []*Class, views []*Input, args map[string]any) (held []*Class, denial *problem.Problem) {
+func judgeClasses(classes []*Class, views []*Input, v *Verdict) (held []*Class, denial *problem.Problem) {
 	in := views[0]
 	if len(classes) == 0 {
 		return nil, problem.New(problem.NoClass, "no class of the matrix holds %s:%s, so nobody answers for it", in.Tool, in.Action).
@@ -200,8 +216,8 @@ func judgeClasses(classes []*Class, views []*Input, args map[string]any) (held [
 			return nil, problem.New(problem.Assurance, "class %q needs an isolated agent, and this run is not isolated", c.Name).
 				By(c.Name).Try("run it on Linux without --no-isolate; behalf status says whether this machine can isolate")
 		}
-		if in.Risk.Above(c.MaxRisk) || !c.Always && (c.Autonomous == nil || slices.ContainsFunc(views, func(view *Input) bool {
-			alone, _ := c.Autonomous.holds(view.term(args)) // a rule that fails leaves the request to a person
+		if in.Risk.Above(c.MaxRisk) || !c.Always && (c.Autonomous == nil || !v.excuses(c.Autonomous) && slices.ContainsFunc(views, func(view *Input) bool {
+			alone, _ := c.Autonomous.holds(view.term(v.Args)) // a rule that fails leaves the request to a person
 			return !alone
 		})) {
 			held = append(held, c)

@@ -172,7 +172,7 @@ func (rel *relations) check(in *Input, ask AskFunc, v *Verdict) *problem.Problem
 		case err != nil && rel.embedded == nil:
 			return problem.New(problem.Unavailable, "the store of relations gave no answer: %v", err).Try("an owner should check it, and %s", RelationsFile)
 		case err != nil:
-			return problem.New(problem.NoRelation, "the relations could not be evaluated: %v", err).Try("ask an owner to check %s", RelationsFile)
+			return problem.New(problem.Unavailable, "the relations could not be evaluated: %v", err).Try("ask an owner to check %s", RelationsFile)
 		case !related:
 			return noRelation("%s lacks the relation %q to the %s", strings.Replace(e.User, ":", " ", 1), e.Relation, strings.Replace(e.Object, ":", " ", 1))
 		}

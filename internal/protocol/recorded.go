@@ -1,10 +1,15 @@
 package protocol
 
 import (
+	"bytes"
+	"encoding/json"
+	"mime"
 	"net/http"
+	"reflect"
 	"slices"
 	"strings"
 
+	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/mcp"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
@@ -35,6 +40,33 @@ func Recorded(p *policy.Policy, tool string, logged Request) *Request {
 		req.Refusal = req.route(req.Method, req.Resource)
 	}
 	return req
+}
+
+// Shows reports whether an HTTP request's content has the arguments that are recorded for it.
+func Shows(c *api.Content, recorded map[string]any) bool {
+	r, all := newArgsReader(nil), newObject()
+	// What cannot be read is missing below, if a rule read it.
+	_ = r.form(all, c.Query)
+	if mediaType, _, _ := mime.ParseMediaType(c.Type); isJSON(mediaType) && len(c.Body) > 0 {
+		_ = r.json(all, c.Body)
+	} else if mediaType == formType {
+		_ = r.form(all, string(c.Body))
+	}
+	for name, value := range recorded {
+		if !reflect.DeepEqual(value, roundTrip(all.values[name])) {
+			return false
+		}
+	}
+	return true
+}
+
+// roundTrip returns a value as it would be read back from a record.
+func roundTrip(v any) (again any) {
+	b, _ := json.Marshal(v) // it was read from JSON or a form
+	decoder := json.NewDecoder(bytes.NewReader(b))
+	decoder.UseNumber()
+	_ = decoder.Decode(&again)
+	return again
 }
 
 // isHousekeepingAction reports whether an action can be that of a message, or of an [Errand], that is no call.

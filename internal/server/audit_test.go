@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"net/http"
+	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"reflect"
@@ -21,6 +23,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/attest"
 	"github.com/behalf-iam/behalf/internal/authority"
 	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/grant"
 	"github.com/behalf-iam/behalf/internal/jwt"
 	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/internal/ledger"
@@ -168,7 +171,13 @@ func TestADishonestServerIsCaught(t *testing.T) {
 		{"a payment that nobody approved", ledger.RequestAllowed, small, func(e *ledger.Entry) { rerecord(e, &e.Args, `"total":5`, `"total":90`) }, "approval", "needs one"},
 		{"a payment with no arguments", ledger.RequestAllowed, small, func(e *ledger.Entry) { e.Args, e.Records = "", nil }, "decision", "does not record"},
 		{"a payment that is not counted", ledger.RequestAllowed, small, func(e *ledger.Entry) { e.Meters = nil }, "decision", "limits"},
-		{"another payment than was approved", ledger.RequestAllowed, approved, func(e *ledger.Entry) { e.Body = codec.Hash(nil) }, "approval", "for this request"},
+		{"another payment than was approved", ledger.RequestAllowed, approved, func(e *ledger.Entry) { e.Body = codec.Hash(nil) }, "approval", "were shown"},
+		{"another amount than was approved", ledger.RequestAllowed, approved, func(e *ledger.Entry) { rerecord(e, &e.Args, `"total":100`, `"total":499`) }, "approval", "were shown"},
+		{"other content than was approved, erased", ledger.RequestHeld, nil, func(e *ledger.Entry) { e.Records, e.Content = nil, codec.Hash(nil) }, "approval", "for this request"},
+		{"a lease for another tool", ledger.RequestAllowed, on("/docs/a"), func(e *ledger.Entry) { e.Type, e.Tool = ledger.LeaseIssued, "blog" }, "grant", "nothing on the tool"},
+		{"a lease that the policy lacks", ledger.RequestAllowed, on("/docs/a"), func(e *ledger.Entry) { e.Type, e.Form = ledger.LeaseIssued, "jwt" }, "decision", "no lease"},
+		{"a revocation that misses", ledger.AgentRevoked, nil, func(e *ledger.Entry) { e.Identifier += "0" }, "grant", "other than what was signed"},
+		{"a challenge from the future", ledger.RunAdmitted, nil, func(e *ledger.Entry) { e.Time = e.Time.Add(-45 * time.Second) }, "admission", "no open challenge"},
 		{"a request after its receipt", ledger.RequestAllowed, on("/docs/a"), func(e *ledger.Entry) { e.Time = e.Time.Add(2 * time.Minute) }, "admission", "receipt expired"},
 		{"a request in another's name", ledger.RequestAllowed, on("/docs/a"), func(e *ledger.Entry) { e.Person = "bob" }, "grant", "from alice"},
 		{"a request under older rules", ledger.RequestAllowed, on("/docs/a"), func(e *ledger.Entry) { e.Matrix = f.entries[0].Matrix }, "policy", "in force"},
@@ -335,4 +344,52 @@ func TestAPolicyCanRequireASigstoreBundle(t *testing.T) {
 	e.Records = slices.DeleteFunc(e.Records, func(r store.Record) bool { return r.Hash == e.Bundles[1] })
 	e.Bundles = e.Bundles[:1]
 	f.caught("a policy without its bundle", log, "policy", "Sigstore")
+}
+
+func TestErasingExcusesOnlyTheRulesThatReadArguments(t *testing.T) {
+	t.Parallel()
+	k := New(t)
+	k.Edit(policy.MatrixFile, "to_number(input.args.total) <= 50", "never")
+	held := pay(t.Context(), k.Run("bot", "shop:pay"), 5)
+	Check(k.Do("alice", yes(awaitApproval(k, 1))))
+	(<-held).WantOK()
+	f := newForger(k)
+	log, e := f.upTo(ledger.RequestAllowed)
+	e.Records = nil
+	Must(f.audit(log))
+	e.Approval, e.Fingerprint, e.RestsOn.Held = "", "", 0
+	f.caught("a payment that nobody approved", log, "approval", "needs one")
+}
+
+func TestTheAuditAllowsForWhatTheServerHasForgotten(t *testing.T) {
+	t.Parallel()
+	k := New(t)
+	Must(k.RunFor("alice", "bot", time.Minute, "shop:read").SubUnder(run.Delegation{Agent: "helper", Scope: Scopes("shop:read")}))
+	helper := Must(keys.ParseHistory(k.Entries(ledger.AgentEnrolled)[1].History))
+	Check(k.Do("alice", api.Revocation{Agent: "helper"}))
+	k.Stop()
+	k.Advance(70 * time.Minute)
+	k.Start()
+	k.Run("other", "shop:read").Sub("helper", "shop:read").Get("/docs/a").WantOK()
+	terms := grant.Terms{Agent: "again", Identifier: helper.Identifier(), Scope: Scopes("shop:read"), Expires: k.Now().Add(time.Minute).UTC()}
+	Must(k.As("bob").Change(t.Context(), terms, api.Enrolment{History: keys.FormatHistory(helper)}))
+	k.Export()
+}
+
+func TestAToolCannotSpoilTheAudit(t *testing.T) {
+	t.Parallel()
+	k := New(t)
+	tool := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Content-Type", "text/event-stream")
+		for _, method := range []string{"tasks", "tasks/" + strings.Repeat("é", 80), "connect", "resources/read"} {
+			fmt.Fprintf(w, `data: {"jsonrpc":"2.0","id":9,"method":%q}`+"\n\n", method)
+		}
+		fmt.Fprint(w, `data: {"jsonrpc":"2.0","id":1,"result":{}}`+"\n\n")
+	}))
+	defer tool.Close()
+	k.Edit(policy.ToolsFile, "", "  desk: {kind: mcp, host: desk.test, upstream: '"+tool.URL+"'}\n")
+	k.Run("bot", "desk:*").Post("https://desk.test/mcp", jsonType, `{"jsonrpc":"2.0","id":1,"method":"ping"}`, "Accept: application/json, text/event-stream").WantOK()
+	if denied := k.Entries(ledger.RequestDenied); len(denied) != 3 {
+		t.Errorf("got %+v", denied)
+	}
 }
