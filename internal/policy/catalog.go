@@ -9,6 +9,7 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/internal/watch"
 )
 
 // MaxResign is the standard's limit on the time between signings of the catalog.
@@ -19,6 +20,8 @@ type Catalog struct {
 	ResignEvery time.Duration
 	Constraints []*Constraint
 	Checkers    map[string]*Checker
+	Watch       watch.Rules
+	Conflicts   []*Conflict
 }
 
 // A Constraint says that where When holds, Require must hold too. Without
@@ -39,9 +42,10 @@ type example struct {
 	allowed bool
 }
 
-func (r *reader) catalog() Catalog {
-	f := r.document(CatalogFile, "resign_every", "checkers", "constraints")
+func (r *reader) catalog(tools *Tools) Catalog {
+	f := r.document(CatalogFile, "resign_every", "checkers", "watch", "conflicts", "constraints")
 	c := Catalog{ResignEvery: f.filled("resign_every").duration(MaxResign, MaxResign), Checkers: readCheckers(f.get("checkers"))}
+	c.Watch, c.Conflicts = readWatch(f.get("watch"), tools), readConflicts(f.get("conflicts"), tools)
 	lines := map[string]int{}
 	for _, n := range f.get("constraints").items() {
 		n.key = "a constraint"
@@ -96,6 +100,9 @@ func readExample(n node, allowed bool) example {
 		Assurance: Assurance(cmp.Or(f.get("assurance").string(), string(Software))),
 		Time:      time.Unix(0, 0),
 		Risk:      Risk(f.get("risk").oneOf(append([]string{string(UnknownRisk)}, Risks()...)...)),
+		Labels:    readLabels(f.get("labels")),
+		Touched:   readLabels(f.get("touched")),
+		AgentRisk: Risk(f.get("agent_risk").oneOf(string(NoRisk), string(Alerted), string(Restricted))),
 		Address:   cmp.Or(f.get("address").string(), "127.0.0.1"),
 	}}
 	if t := f.get("time"); t.present() {

@@ -26,6 +26,10 @@ type Input struct {
 	Time                   time.Time
 	Risk                   Risk   // of the person
 	Address                string // from which the run's channel comes, or empty
+	// AgentRisk is the highest of the chain's agents.
+	AgentRisk Risk
+	// Labels are the request's own, and Touched those that its run had before it.
+	Labels, Touched Labels
 
 	// Also is what else the request does. Each part is judged as a request of its own.
 	Also []scope.Part
@@ -34,6 +38,14 @@ type Input struct {
 	// each, or an agent could shed a rule about itself by handing the work down.
 	Above []Delegator
 }
+
+// An agent's risk follows from the most severe of its open findings.
+const (
+	NoRisk  Risk = "none"
+	Alerted Risk = "medium"
+	// Restricted leaves all its requests to people.
+	Restricted Risk = "high"
+)
 
 // A Delegator is an agent higher up in a chain, with the purpose of its own grant.
 type Delegator struct{ Agent, Purpose string }
@@ -65,7 +77,7 @@ func inputSchema() map[string]any {
 		"agent": of("string"), "person": of("string"), "purpose": of("string"), "assurance": of("string"),
 		"roles": map[string]any{"type": "array", "items": of("string")},
 		"depth": of("number"), "time": of("number"), "args": of("object"), "host": of("string"), "isolated": of("boolean"),
-		"risk": of("string"), "address": of("string"),
+		"risk": of("string"), "address": of("string"), "agent_risk": of("string"), "labels": labelsSchema(), "touched": labelsSchema(),
 	}}
 }
 
@@ -93,6 +105,9 @@ func (in *Input) term(args map[string]any) ast.Value {
 		field("assurance", ast.StringTerm(string(in.Assurance))),
 		field("risk", ast.StringTerm(string(cmp.Or(in.Risk, UnknownRisk)))),
 		field("address", ast.StringTerm(in.Address)),
+		field("agent_risk", ast.StringTerm(string(cmp.Or(in.AgentRisk, NoRisk)))),
+		field("labels", in.Labels.term()),
+		field("touched", in.Touched.term()),
 		field("roles", ast.ArrayTerm(roles...)),
 		field("depth", ast.InternedTerm(in.Depth)),
 		field("time", ast.NumberTerm(json.Number(strconv.FormatInt(in.Time.UnixNano(), 10)))),
@@ -151,5 +166,6 @@ func (r *Reads) explain(args map[string]any) (notes string) {
 
 // SameStanding reports whether two inputs for one request, at two times, say the same of its run and its person.
 func (in *Input) SameStanding(other *Input) bool {
-	return in.Isolated == other.Isolated && in.Assurance == other.Assurance && in.Risk == other.Risk && in.Address == other.Address && slices.Equal(in.Roles, other.Roles)
+	return in.Isolated == other.Isolated && in.Assurance == other.Assurance && in.Risk == other.Risk && in.Address == other.Address &&
+		in.AgentRisk == other.AgentRisk && in.Touched == other.Touched && slices.Equal(in.Roles, other.Roles)
 }

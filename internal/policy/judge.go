@@ -216,7 +216,7 @@ func judgeClasses(classes []*Class, views []*Input, v *Verdict) (held []*Class, 
 			return nil, problem.New(problem.Assurance, "class %q needs an isolated agent, and this run is not isolated", c.Name).
 				By(c.Name).Try("run it on Linux without --no-isolate; behalf status says whether this machine can isolate")
 		}
-		if in.Risk.Above(c.MaxRisk) || !c.Always && (c.Autonomous == nil || !v.excuses(c.Autonomous) && slices.ContainsFunc(views, func(view *Input) bool {
+		if in.Risk.Above(c.MaxRisk) || in.AgentRisk == Restricted || !c.Always && (c.Autonomous == nil || !v.excuses(c.Autonomous) && slices.ContainsFunc(views, func(view *Input) bool {
 			alone, _ := c.Autonomous.holds(view.term(v.Args)) // a rule that fails leaves the request to a person
 			return !alone
 		})) {

@@ -48,6 +48,7 @@ type Matrix struct {
 	Classes         []*Class
 	Agents          []AgentLimit
 	Webhook         Webhook
+	ReviewEvery     time.Duration // of each agent
 	RotateEvery     time.Duration // agents' keys; zero is never
 	Attestation     *attest.Policy
 	Sigstore        *sigstore.Signer // who must sign each version as well, or nil
@@ -110,13 +111,14 @@ func (a *Approval) RolesAfter(waited time.Duration) []string {
 }
 
 func (r *reader) matrix(p *Policy) Matrix {
-	f := r.document(MatrixFile, "owners", "auditors", "require_presence", "recheck_every", "rotate_every", "attestation", "sigstore", "webhook", "agents", "classes")
+	f := r.document(MatrixFile, "owners", "auditors", "require_presence", "recheck_every", "review_every", "rotate_every", "attestation", "sigstore", "webhook", "agents", "classes")
 	owners := f.need("owners")
 	m := Matrix{
 		Owners:          owners.names(),
 		Auditors:        p.roles(f.get("auditors")),
 		RequirePresence: f.filled("require_presence").bool(),
 		RecheckEvery:    f.filled("recheck_every").duration(time.Minute, MaxRecheck),
+		ReviewEvery:     f.filled("review_every").duration(90*24*time.Hour, 3660*24*time.Hour),
 		RotateEvery:     f.filled("rotate_every").duration(0, 3660*24*time.Hour),
 		Agents:          readAgentLimits(f.filled("agents")),
 		Attestation:     readAttestation(f.filled("attestation"), true),
@@ -165,18 +167,7 @@ func readClass(n node, p *Policy) *Class {
 		Limits:           readLimits(f),
 		MaxDepth:         f.filled("max_depth").int(0, 0, MaxDepth),
 	}
-	for _, a := range f.need("actions").items() {
-		s, err := scope.ParseClass(a.string())
-		switch {
-		case err != nil:
-			a.fail("%v", err)
-		case s.Resource().String() != "**":
-			a.fail("a class holds actions, not resources: give those requests an action of their own with a route in %s", ToolsFile)
-		case s.Tool() != "*" && p.Tools.Named(s.Tool()) == nil:
-			a.warn("%s has no tool %q", ToolsFile, s.Tool())
-		}
-		c.Actions = append(c.Actions, s)
-	}
+	c.Actions = readActions(f.need("actions"), &p.Tools)
 	// A lone word is no rule, so it was meant to be one of these two.
 	if autonomous := f.need("autonomous"); text.IsName(autonomous.string()) && !strings.HasPrefix(autonomous.string(), "input.") {
 		c.Always = autonomous.oneOf("never", "always") == "always"

@@ -156,7 +156,8 @@ func (r *reader) read() *Policy {
 	}
 	p := new(Policy)
 	p.People, p.IdP = r.people()
-	p.Tools, p.Catalog = r.tools(p.IdP), r.catalog()
+	p.Tools = r.tools(p.IdP)
+	p.Catalog = r.catalog(&p.Tools)
 	p.Matrix = r.matrix(p)
 	p.Catalog.warnOfUnknownTools(&p.Tools)
 	p.relations = r.relations(p)

@@ -24,13 +24,14 @@ const evalTimeout = 2 * time.Second
 type Rule struct {
 	Source string
 
-	node      node
-	index     int
-	selects   bool // it is a when
-	reads     Reads
-	readsTime bool
-	readsWho  bool                    // what differs from one agent of a chain to the next
-	query     *rego.PreparedEvalQuery // nil until compiled
+	node         node
+	index        int
+	selects      bool // it is a when
+	reads        Reads
+	readsTime    bool
+	readsTouched bool
+	readsWho     bool                    // what differs from one agent of a chain to the next
+	query        *rego.PreparedEvalQuery // nil until compiled
 }
 
 // rules are the compiled rules of a policy.
@@ -176,6 +177,8 @@ func (r *Rule) noteInput(ref ast.Ref) (cause string) {
 		return fmt.Sprintf("input has no field %q: %s", field, text.Suggest(field, inputFields()))
 	case field == "agent" || field == "purpose":
 		r.readsWho = true
+	case field == "touched":
+		r.readsTouched = true
 	case field == "time":
 		r.readsTime = true
 	case field == "args" && r.selects:

@@ -80,6 +80,7 @@ type Tool struct {
 	// includes the path, because one host may serve many tenants.
 	Destination string
 	credential  node
+	labellings  []labelling
 }
 
 // A Route gives some requests an action or settings of their own.
@@ -183,10 +184,11 @@ func (ts *Tools) ServedBy(agent string) []*Tool {
 func (r *reader) tools(idp *IdP) Tools {
 	top := r.document(ToolsFile, "issuer", "tools")
 	ts := Tools{Issuer: baseURL(top.filled("issuer")), byName: map[string]*Tool{}, byHost: map[string]*Tool{}}
-	perHost := []string{"host", "upstream", "ca", "routes", "openapi", "credential", "encoded_slashes", "cookies", "private_keys", "refuse_headers", "refuse_parameters"}
+	perHost := []string{"host", "upstream", "ca", "routes", "openapi", "labels", "credential", "encoded_slashes", "cookies", "private_keys", "refuse_headers", "refuse_parameters"}
 	for _, n := range top.get("tools").named() {
 		f := n.fields(slices.Concat([]string{"kind", "agent", "boundary", "env", "also"}, perHost, mcpKeys(), awsKeys())...)
 		common := Tool{Name: n.key, Kind: f.filled("kind").oneOf(HTTP, MCP, Tunnel, Agent, AWS), Env: readEnv(f.get("env"))}
+		common.labellings = readLabellings(f.get("labels")) // for its other hosts too
 		common.Line, common.Inside = n.line, f.filled("boundary").oneOf("across", "inside") == "inside"
 		if common.Kind == MCP {
 			common.MCPSettings = readMCP(f)
@@ -292,6 +294,7 @@ func (ts *Tools) addHost(f fields, t Tool) *Tool {
 
 // readSettings reads what a route can set as well as a host.
 func (t *Tool) readSettings(f fields) {
+	t.labellings = slices.Concat(t.labellings, readLabellings(f.filled("labels")))
 	if n := f.filled("encoded_slashes"); n.present() {
 		t.EncodedSlashes = n.bool()
 	}
@@ -387,7 +390,7 @@ func readEnv(n node) []string {
 
 func readRoute(n node, tool *Tool) Route {
 	n.key = "a route"
-	f := n.fields("match", "action", "refuse", "credential", "encoded_slashes", "cookies", "private_keys")
+	f := n.fields("match", "action", "refuse", "labels", "credential", "encoded_slashes", "cookies", "private_keys")
 	match, action := f.need("match"), f.filled("action")
 	method, path, _ := strings.Cut(strings.TrimSpace(match.string()), " ")
 	path = strings.TrimSpace(path)
@@ -411,7 +414,7 @@ func readRoute(n node, tool *Tool) Route {
 		route.Action = "refused" // so that no other spelling of its path passes
 		return route
 	}
-	if cmp.Or(f.get("credential").yaml, f.get("encoded_slashes").yaml, f.get("cookies").yaml, f.get("private_keys").yaml) != nil {
+	if cmp.Or(f.get("labels").yaml, f.get("credential").yaml, f.get("encoded_slashes").yaml, f.get("cookies").yaml, f.get("private_keys").yaml) != nil {
 		own := *tool
 		own.readSettings(f)
 		route.Tool = &own

@@ -3,6 +3,18 @@
 schema: 1
 resign_every: 24h
 
+# What is unusual for an agent, and whether that is only noted (alert), has people
+# approve its calls (approval), or revokes it. behalf finding list shows what was found.
+watch:
+  denials: {over: 50, within: 1m, response: alert}
+  rate: {over: 1000, within: 1m, times: 5, response: alert}
+  spread: {over: 1000, within: 10m, times: 5, response: alert}
+  volume: {over: 100 MB, within: 10m, times: 10, response: approval}
+  first_use: {actions: ["*:delete", "*:credentials"], response: alert}
+  delegation: {over: 200, within: 1m, response: approval}
+  machines: {response: alert}
+  canary: {variable: BACKUP_ADMIN_TOKEN, response: revoke}
+
 constraints:
 #  - id: keep-out-of-billing
 #    kind: mission

@@ -1,0 +1,91 @@
+package watch
+
+import (
+	"math"
+	"math/bits"
+	"time"
+
+	"github.com/cespare/xxhash/v2"
+)
+
+const (
+	// minWindows is how many with some activity a baseline takes.
+	minWindows = 3
+	// halfLife is that of a baseline's peak.
+	halfLife = 30 * 24 * time.Hour
+	// MaxDistinct is about the most different things that a window can tell apart.
+	MaxDistinct = 10_000
+
+	seenBits = 1 << 13
+)
+
+// A Counter counts in windows, each of which starts with its first event. Only what it has learned is kept.
+type Counter struct {
+	Since   time.Time `json:"since"`
+	Windows int64     `json:"windows"`
+	// Peak is the most in a window that had no finding, as it stood at PeakAt.
+	Peak   int64     `json:"peak"`
+	PeakAt time.Time `json:"peak_at"`
+	// Unaccepted is the most in a window that had one.
+	Unaccepted int64 `json:"unaccepted,omitzero"`
+
+	start time.Time
+	value int64
+	limit int64 // in this window; 0 while it is learning
+	found bool
+	// seen has a bit for the hash of each thing, from which their number is estimated.
+	seen *[seenBits / 64]uint64
+	set  int
+}
+
+func (c *Counter) peak(now time.Time) int64 {
+	return int64(math.Ceil(float64(c.Peak) * math.Exp2(-max(now.Sub(c.PeakAt), 0).Hours()/halfLife.Hours())))
+}
+
+// turn starts a new window if this one is over.
+func (c *Counter) turn(r *Rule, now time.Time) {
+	if age := now.Sub(c.start); age >= 0 && age < r.Within {
+		return
+	}
+	if c.Since.IsZero() {
+		c.Since = now
+	}
+	if c.value > 0 && !c.found {
+		if c.Windows++; c.value >= c.peak(c.start) {
+			c.Peak, c.PeakAt = c.value, c.start
+		}
+	}
+	if c.start, c.value, c.found, c.set, c.limit = now, 0, false, 0, r.Over; c.seen != nil {
+		clear(c.seen[:])
+	}
+	if r.Times > 0 && (now.Sub(c.Since) < r.Learn || c.Windows < minWindows) {
+		c.limit = 0
+	} else if r.Times > 0 {
+		c.limit = max(r.Over, r.Times*c.peak(now))
+	}
+}
+
+// see counts a thing, unless the window has had it.
+func (c *Counter) see(parts ...string) {
+	if c.seen == nil {
+		c.seen = new([seenBits / 64]uint64)
+	}
+	hash := uint64(0)
+	for _, part := range parts {
+		hash = bits.RotateLeft64(hash, 21) ^ xxhash.Sum64String(part)
+	}
+	if word, bit := &c.seen[hash%seenBits/64], uint64(1)<<(hash%64); *word&bit == 0 {
+		*word, c.set = *word|bit, min(c.set+1, seenBits-1)
+		c.value = int64(math.Round(-seenBits * math.Log1p(-float64(c.set)/seenBits)))
+	}
+}
+
+// exceeded is true once in a window.
+func (c *Counter) exceeded() bool {
+	over := c.limit > 0 && c.value > c.limit
+	first := over && !c.found
+	if over {
+		c.found, c.Unaccepted = true, max(c.Unaccepted, c.value)
+	}
+	return first
+}

@@ -1,0 +1,90 @@
+package watch
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/scope"
+	"github.com/behalf-iam/behalf/internal/text"
+)
+
+// A Profile is what is known of one agent's habits. Its size is bounded, and its JSON is what outlasts a restart.
+type Profile struct {
+	Counters map[string]*Counter `json:"counters,omitempty"`
+	// Used is by TOOL:ACTION.
+	Used map[string]*Use `json:"used,omitempty"`
+	// Granted is the scope of its last grant.
+	Granted scope.Set `json:"granted,omitempty"`
+}
+
+// Clone returns what is to be kept of p, with the windows that are open counted as closed.
+func (p *Profile) Clone() *Profile {
+	clone := &Profile{Counters: map[string]*Counter{}, Used: map[string]*Use{}, Granted: p.Granted}
+	for name, c := range p.Counters {
+		kept := &Counter{Since: c.Since, Windows: c.Windows, Peak: c.Peak, PeakAt: c.PeakAt, Unaccepted: c.Unaccepted, start: c.start, value: c.value, found: c.found}
+		kept.turn(&Rule{}, c.start)
+		kept.start, clone.Counters[name] = time.Time{}, kept
+	}
+	for name, u := range p.Used {
+		clone.Used[name] = new(*u)
+	}
+	return clone
+}
+
+func (p *Profile) count(rules Rules, detector, unit string, now time.Time, add func(*Counter)) []Finding {
+	r, c := rules[detector], p.Counters[detector]
+	if r == nil {
+		return nil
+	}
+	if c == nil {
+		if c = new(Counter); p.Counters == nil {
+			p.Counters = map[string]*Counter{}
+		}
+		p.Counters[detector] = c
+	}
+	c.turn(r, now)
+	if add(c); !c.exceeded() {
+		return nil
+	}
+	usual := ""
+	if r.Times > 0 {
+		usual = fmt.Sprintf(", since its most in that time was %d", c.peak(now))
+	}
+	return rules.Found(detector, c.value, c.limit, "%d %s within %s, where up to %d were expected%s", c.value, unit, text.Duration(r.Within), c.limit, usual)
+}
+
+// Request takes in one that the grants and the rules allow, perhaps only with approval.
+func (p *Profile) Request(rules Rules, now time.Time, tool, action, resource string) []Finding {
+	var found []Finding
+	if r := rules[FirstUse]; p.Use(now, tool, action, resource) && r != nil && slices.ContainsFunc(r.Actions, func(s scope.Scope) bool { return s.MatchAction(tool, action) }) {
+		found = rules.Found(FirstUse, 1, 0, "its first use of %s:%s", tool, action)
+	}
+	found = append(found, p.count(rules, Rate, "calls", now, func(c *Counter) { c.value++ })...)
+	return append(found, p.count(rules, Spread, "different resources", now, func(c *Counter) { c.see(tool, action, resource) })...)
+}
+
+// Denial takes in a request that was denied. A client that retries one thing is not probing.
+func (p *Profile) Denial(rules Rules, now time.Time, host, action, resource string) []Finding {
+	return p.count(rules, Denials, "different requests denied", now, func(c *Counter) { c.see(host, action, resource) })
+}
+
+// Sent takes in the bytes of requests' bodies.
+func (p *Profile) Sent(rules Rules, now time.Time, n int64) []Finding {
+	if n == 0 {
+		return nil
+	}
+	return p.count(rules, Volume, "bytes sent", now, func(c *Counter) { c.value += n })
+}
+
+// Delegated takes in a grant that the agent, or a sub-agent of it, has handed down.
+func (p *Profile) Delegated(rules Rules, now time.Time) []Finding {
+	return p.count(rules, Delegation, "delegations", now, func(c *Counter) { c.value++ })
+}
+
+// Accept has what led to a detector's finding count as usual, and starts a new window.
+func (p *Profile) Accept(detector string, now time.Time) {
+	if c := p.Counters[detector]; c != nil {
+		c.Peak, c.PeakAt, c.Unaccepted, c.start, c.value = max(c.peak(now), c.Unaccepted), now, 0, time.Time{}, 0
+	}
+}

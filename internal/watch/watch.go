@@ -1,0 +1,82 @@
+// Package watch compares what an agent does with limits, and with what it has done before.
+//
+// Each detector counts one thing, so that a finding can say what was seen and what was
+// expected. Nothing here reads a clock or takes a lock.
+package watch
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/scope"
+	"github.com/behalf-iam/behalf/internal/text"
+)
+
+// The detectors.
+const (
+	Denials    = "denials"    // different things that were denied
+	Rate       = "rate"       // calls, against a baseline
+	Volume     = "volume"     // bytes sent, against a baseline
+	Spread     = "spread"     // different resources, against a baseline
+	FirstUse   = "first_use"  // of a sensitive action
+	Delegation = "delegation" // grants handed down
+	Machines   = "machines"   // one identity at two addresses
+	Canary     = "canary"     // a planted credential is presented
+)
+
+// Detectors lists them.
+func Detectors() []string {
+	return []string{Denials, Rate, Volume, Spread, FirstUse, Delegation, Machines, Canary}
+}
+
+// A Response is what a finding leads to.
+type Response string
+
+// The responses, mildest first.
+const (
+	Alert    Response = "alert"
+	Approval Response = "approval"
+	Revoke   Response = "revoke"
+)
+
+// Above reports whether r is more severe than other. The empty Response is the mildest.
+func (r Response) Above(other Response) bool {
+	order := []Response{Alert, Approval, Revoke}
+	return slices.Index(order, r) > slices.Index(order, other)
+}
+
+// A Rule sets a detector up.
+type Rule struct {
+	Response Response
+	// Over is the most that is never a finding Within a window.
+	Over   int64
+	Within time.Duration
+	// Times is how far above its baseline an agent must be as well, once that has had Learn to form.
+	Times int64
+	Learn time.Duration
+
+	Actions  scope.Set // for FirstUse
+	Variable string    // for Canary
+}
+
+// Rules are by detector. One that has none is off.
+type Rules map[string]*Rule
+
+// A Finding is something unusual that an agent did.
+type Finding struct {
+	Detector string   `json:"detector"`
+	Response Response `json:"response"`
+	Observed int64    `json:"observed"`
+	// Expected is the most that would have been none.
+	Expected int64  `json:"expected"`
+	Detail   string `json:"detail"`
+}
+
+// Found returns the finding of a detector for which one event is enough, or none if it is off.
+func (rs Rules) Found(detector string, observed, expected int64, format string, a ...any) []Finding {
+	if rs[detector] == nil {
+		return nil
+	}
+	return []Finding{{detector, rs[detector].Response, observed, expected, text.Clip(fmt.Sprintf(format, a...), 400)}}
+}
