@@ -123,6 +123,8 @@ type Admission struct {
 	Grant       Grant            `json:"grant"`
 	Tools       []ToolHint       `json:"tools"`
 	Warnings    []string         `json:"warnings,omitzero"`
+	// Plant are variables for the agent's environment.
+	Plant map[string]string `json:"plant,omitempty"`
 	// LifeMillis is relative, so that the sidecar's clock does not matter.
 	LifeMillis int64 `json:"life_ms"`
 	Tally      Tally `json:"tally"`

@@ -20,6 +20,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/grant"
 	"github.com/behalf-iam/behalf/internal/scope"
 	"github.com/behalf-iam/behalf/internal/signoff"
+	"github.com/behalf-iam/behalf/internal/watch"
 )
 
 const authScheme = "Behalf "
@@ -186,6 +187,15 @@ type Agent struct {
 	State     string  `json:"state"` // idle, running, lapsed or revoked
 	Reason    string  `json:"reason,omitzero"`
 	Grants    []Grant `json:"grants"` // those that stand
+
+	ReviewDue time.Time `json:"review_due,omitzero"`
+	OwnerLeft bool      `json:"owner_left,omitzero"`
+	LastUsed  time.Time `json:"last_used,omitzero"`
+	Findings  []Finding `json:"findings,omitempty"`
+	// SubAgents counts those that stand below it, which a list leaves out.
+	SubAgents int `json:"sub_agents,omitzero"`
+	// Fit is there for an agent that is asked for by name.
+	Fit []watch.Fit `json:"fit,omitempty"`
 }
 
 // A Grant is one that stands.
@@ -226,8 +236,11 @@ type Run struct {
 
 // Status is what behalf status asks the server.
 type Status struct {
-	Agents []Agent `json:"agents"` // those with a run
-	Held   int     `json:"held"`   // requests that wait for approval
+	// Findings counts the open ones, and Reviews the agents that have lapsed or soon will.
+	Findings int     `json:"findings"`
+	Reviews  int     `json:"reviews"`
+	Agents   []Agent `json:"agents"` // those with a run
+	Held     int     `json:"held"`   // requests that wait for approval
 	// Secrets says what is wrong with those that the policy names.
 	Secrets []string `json:"secrets"`
 }

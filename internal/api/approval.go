@@ -67,6 +67,9 @@ type Approval struct {
 	Needs []Need  `json:"needs"`
 	// Risk is that of the chain's person when the request was held, if the policy has it read.
 	Risk string `json:"risk,omitzero"`
+	// Touched are the labels that its run had, and Findings those that are open for its chain.
+	Touched  []string  `json:"touched,omitempty"`
+	Findings []Finding `json:"findings,omitempty"`
 	// Yours says that the reader's approval would count now.
 	Yours bool `json:"yours"`
 }

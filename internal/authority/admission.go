@@ -17,6 +17,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/internal/watch"
 	"github.com/behalf-iam/behalf/ockam"
 )
 
@@ -206,7 +207,7 @@ func (s *Session) consider(b *ledger.Batch, c *caller, ev *evidence, sh *showing
 func (s *Session) name(grant string) *caller {
 	c := *s.caller.Load()
 	if g := s.authority.state.grants[grant]; c.grant == "" && g != nil && g.agent.identifier == c.identifier {
-		c.grant, c.person, c.depth = grant, g.person, g.depth
+		c.grant, c.person, c.depth, c.canary = grant, g.person, g.depth, s.authority.canaryOf(g)
 		s.caller.Store(&c)
 	}
 	return &c
@@ -252,7 +253,16 @@ func (s *Session) admit(b *ledger.Batch, c *caller, g *held, ev *evidence, issue
 		return nil, err
 	}
 	e.Credential, e.Receipt = codec.Hash(admission.Credential), codec.Hash(admission.Receipt)
-	b.Add(e)
+	before := a.state.runs[c.run]
+	if before != nil {
+		e.Touched, e.Peers = before.touched, before.peers // since this entry replaces those that say so
+	}
+	if b.Add(e); a.state.runs[c.run] != nil {
+		a.state.observeAdmission(b, before, a.state.runs[c.run])
+	}
+	if rule := a.state.policy.Catalog.Watch[watch.Canary]; rule != nil {
+		admission.Plant = map[string]string{rule.Variable: c.canary}
+	}
 	admission.Warnings = a.state.warnings(c, b.Now)
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -62,10 +62,10 @@ func (s *state) openFor(r *Reader, now time.Time) (found []*approval) {
 // describe leaves out the request's content, which is in the store.
 func (ap *approval) describe(p *policy.Version, now time.Time) api.Approval {
 	e := ap.entry
-	d := api.Approval{ID: ap.id, Entry: e.Index, Held: e.Time, Expires: ap.expires, Fingerprint: ap.fingerprint, Risk: e.Risk,
+	d := api.Approval{ID: ap.id, Entry: e.Index, Held: e.Time, Expires: ap.expires, Fingerprint: ap.fingerprint, Risk: e.Risk, Touched: e.Touched.Names(),
 		Request: api.HeldRequest{Grant: e.Grant, Tool: e.Tool, Action: e.Action, Host: e.Host, Method: e.Method, Resource: e.Resource}}
 	for link := range ap.grant.chain {
-		d.Chain = slices.Insert(d.Chain, 0, link.summary())
+		d.Chain, d.Findings = slices.Insert(d.Chain, 0, link.summary()), append(d.Findings, link.agent.describeFindings()...)
 	}
 	for _, c := range ap.classes(p) {
 		d.Needs = append(d.Needs, api.Need{Class: c.Name, HumansDecide: c.HumansDecide, Roles: c.Approval.RolesAfter(now.Sub(e.Time)),

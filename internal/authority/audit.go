@@ -102,6 +102,8 @@ type auditor struct {
 	spent  map[string]time.Time
 	// enrolling is an enrolment that only the next entry can justify.
 	enrolling *ledger.Entry
+	// labelled are the entries that must follow the last request's.
+	labelled []*ledger.Entry
 	// shown has the files of each run's last evidence, which the next may leave out.
 	shown map[string]map[string]unique.Handle[string]
 	// asked has what the approvers of each open approval were shown, by its fingerprint.
@@ -144,6 +146,9 @@ func (a *auditor) replay(e *ledger.Entry) *Breach {
 	if a.enrolling = nil; enrolling != nil && e.Type != ledger.GrantIssued {
 		return breachf("identity", "neither a ticket nor a grant enrols the agent of the entry before")
 	}
+	if b := a.checkLabelled(e); b != nil {
+		return b
+	}
 	if b := cmp.Or(a.check(e, enrolling), a.checkStamp(e)); b != nil || a.enrolling != nil {
 		return b
 	}
@@ -184,6 +189,10 @@ func (a *auditor) check(e, enrolling *ledger.Entry) *Breach {
 		return rehearse(a, "identity", e, (*state).vouch)
 	case ledger.AgentReinstated:
 		return rehearse(a, "identity", e, (*state).reinstate)
+	case ledger.AgentReviewed:
+		return rehearse(a, "identity", e, (*state).review)
+	case ledger.FindingCleared:
+		return rehearse(a, "identity", e, (*state).clear)
 	case ledger.AgentRetired:
 		return rehearse(a, "identity", e, (*state).retire)
 	case ledger.AgentEnrolled, ledger.AgentRotated, ledger.ServerStarted, ledger.ServerRotated:

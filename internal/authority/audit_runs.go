@@ -78,6 +78,8 @@ func (a *auditor) checkAdmission(e *ledger.Entry) *Breach {
 		return breachf("admission", "the evidence is worth the assurance %s, on the basis %s, and the entry says otherwise", f.assurance, f.basis)
 	case e.Isolated == nil || *e.Isolated != claims.Isolated || e.Serves != claims.Serves || e.Declared != claims.Declared:
 		return breachf("admission", "it is not what the run said of itself")
+	case r != nil && (e.Touched != r.touched || !slices.Equal(e.Peers, r.peers)):
+		return breachf("admission", "it does not keep the labels that the run has touched")
 	case e.Expires.After(earliest(e.Time.Add(s.policy.Matrix.RecheckEvery), g.Expires)):
 		return breachf("admission", "its receipt lasts longer than the matrix or the grant allows")
 	case f.basis == basisEvidence:
@@ -136,7 +138,27 @@ func (a *auditor) checkAllowed(e *ledger.Entry) *Breach {
 	if a.Decisions++; e.Assurance != string(d.input.Assurance) || e.Isolated == nil || *e.Isolated != d.input.Isolated {
 		return breachf("decision", "it misstates the run's assurance or isolation")
 	}
-	return cmp.Or(a.checkProvided(r.grant, e, d), a.checkApproval(e, d))
+	if e.Labels != d.input.Labels || e.Touched != d.input.Touched || cmp.Or(e.AgentRisk, policy.NoRisk) != d.input.AgentRisk {
+		return breachf("decision", "it misstates its labels, or its agent's risk")
+	}
+	if b := cmp.Or(a.checkProvided(r.grant, e, d), a.checkApproval(e, d)); b != nil || e.Type == ledger.RequestHeld {
+		return b
+	}
+	if s.policy.Tools.Labelled {
+		a.labelled = ledger.Rehearse(e.Time, func(b *ledger.Batch) { s.spread(b, e) })
+	}
+	return nil
+}
+
+func (a *auditor) checkLabelled(e *ledger.Entry) *Breach {
+	if len(a.labelled) == 0 && e.Type != ledger.RunLabelled {
+		return nil
+	}
+	if due := a.labelled; len(due) == 0 || e.Type != ledger.RunLabelled || e.Run != due[0].Run || e.Grant != due[0].Grant || e.Touched != due[0].Touched || !slices.Equal(e.Peers, due[0].Peers) {
+		return breachf("decision", "the labels of the last request are not passed on as they must be")
+	}
+	a.labelled = a.labelled[1:]
+	return nil
 }
 
 func (a *auditor) checkProvided(g *held, e *ledger.Entry, d *redecided) *Breach {
@@ -155,7 +177,7 @@ func (a *auditor) checkProvided(g *held, e *ledger.Entry, d *redecided) *Breach 
 	if e.Type == ledger.RequestHeld {
 		return nil
 	}
-	if r := s.runs[e.Callee]; tool.Kind == policy.Agent &&
+	if r := s.runs[e.Callee]; (tool.Kind == policy.Agent || e.Callee != "") &&
 		(r == nil || !s.serves(r.caller(), tool, e.Time)) {
 		return breach("decision", notServed(tool))
 	}

@@ -113,7 +113,11 @@ func expect(check string, logged []*ledger.Entry, build func(*ledger.Batch) *pro
 
 // substance is what a signed act's entry says, without the words, which a later release may change.
 func substance(e *ledger.Entry) string {
-	return fmt.Sprintf("%q %d %d %d", []any{e.Type, e.Agent, e.Identifier, e.Person, e.By, e.Grant, e.Parent, e.Delegator, e.Invitation, e.History,
+	finding := ""
+	if e.Finding != nil {
+		finding = findingKey(e.Finding)
+	}
+	return fmt.Sprintf("%q %d %d %d", []any{finding, e.Type, e.Agent, e.Identifier, e.Person, e.By, e.Grant, e.Parent, e.Delegator, e.Invitation, e.History,
 		e.Approval, e.Fingerprint, e.Groups, e.Tool, e.Action, e.Resource}, e.Depth, e.Version, e.Expires.UnixMicro())
 }
 

@@ -104,7 +104,14 @@ func Open(ctx context.Context, c Config) (*Authority, error) {
 func (a *Authority) Drain() { close(a.draining) }
 
 // Close writes what is waiting to be logged.
-func (a *Authority) Close() error { return a.ledger.Close() }
+func (a *Authority) Close() error {
+	// If this fails, the ledger says why, and a few minutes' learning is lost.
+	_ = a.ledger.Append(context.Background(), func(b *ledger.Batch) error {
+		a.state.keepProfiles(b, b.Now)
+		return nil
+	})
+	return a.ledger.Close()
+}
 
 // Fault returns why the log cannot be written, or nil.
 func (a *Authority) Fault() error { return a.ledger.Fault() }
@@ -205,8 +212,8 @@ func (m *machine) Committed() {
 		a.notify(s.notification(ap, a.now()))
 	}
 	s.announce = nil
-	now, reconsider := a.now(), a.reviewed != s.policy || s.weakened
-	s.touched, s.touchedAll, s.weakened, a.reviewed = nil, false, false, s.policy
+	now, reconsider := a.now(), a.reviewed != s.policy || s.weakened || s.relabelled && s.policy.ReadsTouched()
+	s.touched, s.touchedAll, s.weakened, s.relabelled, a.reviewed = nil, false, false, false, s.policy
 	for _, session := range sessions {
 		if session != nil {
 			session.review(s, now, reconsider)

@@ -39,6 +39,12 @@ func (s *state) warnings(c *caller, now time.Time) (warnings []string) {
 	if r == nil {
 		return nil
 	}
+	if a := r.grant.agent; s.dueSoon(a, now) {
+		warnings = append(warnings, "this agent lapses on "+s.reviewDue(a).Format(time.DateOnly)+", unless "+a.owner+" runs: behalf agent review "+a.name)
+	}
+	if r.grant.agentRisk() == policy.Restricted {
+		warnings = append(warnings, "each call needs approval while a finding is open: behalf finding list")
+	}
 	tools := s.policy.Tools.ServedBy(c.agent)
 	if r.serves && len(tools) == 0 {
 		warnings = append(warnings, "nobody can call this agent, since no tool of the policy names it")

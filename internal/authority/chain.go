@@ -72,6 +72,9 @@ func (g *held) stands(now time.Time) bool { return g.over() == nil && now.Before
 // applyAllowed takes in what an allowed request has used up.
 func (s *state) applyAllowed(e *ledger.Entry) store.Retention {
 	keep := s.applyMeters(e)
+	if g := s.grants[e.Grant]; g != nil {
+		g.watched().lastUsed = e.Time
+	}
 	if ap := s.approvals[e.Fingerprint]; ap != nil && ap.id == e.Approval {
 		s.closeApproval(ap)
 		keep.Forget = ap.topic()
@@ -94,6 +97,7 @@ func (s *Session) Delegate(ctx context.Context, h *api.HandOver) (result *api.Re
 		}
 		switch {
 		case refusal == nil:
+			r.grant.raise(b, r.id, r.grant.watched().profile.Delegated(a.state.policy.Catalog.Watch, b.Now))
 			return nil
 		case refusal.Code == problem.Conflict: // the sidecar tries another name
 			return refusal

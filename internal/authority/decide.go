@@ -23,6 +23,7 @@ type caller struct {
 	agent, identifier string
 	run, channel      string
 	depth             int
+	canary            string
 	grant, person     string // empty until it has named a grant of its own
 }
 
@@ -51,6 +52,8 @@ func (a *agent) revokedProblem() *problem.Problem {
 		hint = "remove agents/%s from its home, and enrol it again"
 	case a.cause == causeFork:
 		hint = "if a stranger may have its key, or its home has the second successor, enrol it afresh after: behalf agent retire %s"
+	case a.cause == causeFinding:
+		hint = "if that was no harm, clear it with behalf finding clear; an owner can then run behalf agent reinstate %s, and it needs a new grant"
 	case a.cause == causeDrift:
 		hint = "find out why; once that is mended or allowed, an owner can run behalf agent reinstate %s, and then it needs a new grant"
 	}
@@ -95,6 +98,9 @@ func (s *state) grantOf(c *caller, now time.Time) (*held, *problem.Problem) {
 	for link := range g.chain {
 		if allowed := link.allowed(s); len(allowed.scope) == 0 {
 			return nil, allowed.refusals[0]
+		}
+		if p := s.unanswered(link.agent, now); p != nil {
+			return nil, p
 		}
 		if above := link.parent; above != nil && !above.runs[link.ParentRun].admitted(now) {
 			return nil, inadmissible("the run of %s, which delegated to this agent, has lapsed", above.Agent).Try("this run is readmitted when that one is")
@@ -184,6 +190,12 @@ func (s *state) mandateOf(r *run, req *protocol.Request, now time.Time) (*policy
 		Tool: req.Tool.Name, Action: req.Action, Resource: req.Resource, Host: req.Host, Method: req.Method,
 		Agent: g.Agent, Person: g.person, Roles: g.allowed(s).roles, Purpose: g.Purpose, Depth: g.depth,
 		Assurance: r.assurance, Isolated: r.isolated, Time: now, Risk: s.riskOf(g.person), Address: r.address, Also: req.Also,
+		AgentRisk: g.agentRisk(), Touched: r.top().touched,
+	}
+	if !req.Housekeeping {
+		for part := range in.Parts {
+			in.Labels |= req.Tool.LabelsOf(part.Action)
+		}
 	}
 	for link := range g.chain {
 		for part := range in.Parts {

@@ -91,7 +91,7 @@ func (s *state) mayGrant(b *ledger.Batch, g *grant.Grant, granting policy.Granti
 			return p
 		}
 	}
-	if p := s.policy.Sayable(g.Scope); p != nil {
+	if p := cmp.Or(s.policy.Sayable(g.Scope), conflictOf(s.policy.Policy, g, granting.Person, s.standingGrants(b.Now))); p != nil {
 		return p
 	}
 	switch holder := s.byIdentifier[g.Identifier.String()]; {
@@ -107,8 +107,9 @@ func (s *state) mayGrant(b *ledger.Batch, g *grant.Grant, granting policy.Granti
 		return problem.New(problem.Forbidden, "%s is a sub-agent, which has one grant only", holder.name).Try("choose another name")
 	case holder.revoked != nil:
 		return holder.revokedProblem()
+	default:
+		return s.unanswered(holder, b.Now)
 	}
-	return nil
 }
 
 // nameFree returns why a new agent cannot have a name, or nil. That of a sub-agent

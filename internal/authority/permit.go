@@ -17,6 +17,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/protocol"
 	"github.com/behalf-iam/behalf/internal/text"
 	"github.com/behalf-iam/behalf/internal/vault"
+	"github.com/behalf-iam/behalf/internal/watch"
 )
 
 // A Permit is leave to forward one request. Only [Session.Decide] makes one, and
@@ -38,8 +39,10 @@ type Permit struct {
 	waiting *waiting // while it is held
 	onHold  func(approval string)
 
-	assessment *assessment // under which it was allowed
-	passed     sync.Map    // the constraints whose checkers have passed the request
+	assessment *assessment   // under which it was allowed
+	observed   bool          // by the detectors, which a held request meets once
+	introduced policy.Labels // that its run had not touched before it
+	passed     sync.Map      // the constraints whose checkers have passed the request
 }
 
 // An assessment is the part of a decision that is made before the log is held.
@@ -52,6 +55,7 @@ type assessment struct {
 	argsRecord  []byte
 	held        *api.HeldRequest // if it needs approval
 	fingerprint string
+	canary      bool // the request presents it
 }
 
 func (p *Permit) assess(c *caller) *assessment {
@@ -65,6 +69,9 @@ func (p *Permit) assess(c *caller) *assessment {
 			as.input, as.Denial = a.state.mandate(c, as.request, a.now())
 		}
 		a.mu.RUnlock()
+		if as.canary = as.policy.Catalog.Watch[watch.Canary] != nil && c.canary != "" && reader.Presents(c.canary); as.input != nil {
+			as.input.Touched &^= p.introduced // or an open request would be cut for being what it is
+		}
 		if as.input != nil && as.request.Validate != nil {
 			as.Denial = as.request.Validate()
 		}
@@ -154,6 +161,11 @@ func (p *Permit) record(b *ledger.Batch, c *caller, as *assessment) error {
 	}
 
 	input, denial := a.state.mandate(c, req, b.Now)
+	g := a.state.grants[c.grant]
+	if rules := a.state.policy.Catalog.Watch; as.canary && g != nil {
+		g.raise(b, c.run, rules.Found(watch.Canary, 1, 0, "it presented the credential that was planted in %s to %s", rules[watch.Canary].Variable, req.Host))
+		denial = problem.New(problem.Constraint, "the request carries a credential that the agent was not given to use").By(watch.Canary).Try("stop, and tell your person")
+	}
 	if denial == nil {
 		if as.input == nil || !as.input.SameStanding(input) || as.ReadTime && b.Now.Sub(as.input.Time).Abs() > maxJudgedAgo {
 			return errOvertaken
@@ -164,9 +176,14 @@ func (p *Permit) record(b *ledger.Batch, c *caller, as *assessment) error {
 		as.recordFacts(e)
 		denial = as.Denial
 	}
+	if denial == nil && !p.observed && !req.Housekeeping {
+		if p.observed = true; p.session.observe(b, g, input) {
+			return errOvertaken
+		}
+	}
 	var meters []ledger.Meter
 	if denial == nil {
-		meters, denial = p.provide(a.state.grants[c.grant], req, input)
+		meters, denial = p.provide(g, req, input)
 	}
 	if denial == nil && as.held != nil {
 		var held bool
@@ -178,16 +195,19 @@ func (p *Permit) record(b *ledger.Batch, c *caller, as *assessment) error {
 	if denial != nil {
 		e.Type, e.Code, e.Rule, e.Detail = ledger.RequestDenied, denial.Code, denial.Rule, denial.Detail
 		b.Add(e)
+		a.state.observeDenial(b, e)
 		return denial.At(e.Index)
 	}
 	e.Meters, e.OwnCredential = meters, req.Tool.Credential.Form == policy.Own && req.Note == ""
 	// From here on, any later entry that takes the permit away will find it.
 	p.session.hold(p)
 	if p.Callee != nil {
-		e.Callee, p.chain = p.Callee.caller.Load().run, a.state.grants[c.grant].agents()
+		e.Callee, p.chain = p.Callee.caller.Load().run, g.agents()
 		p.Callee.hold(p)
 	}
 	b.Add(e)
+	a.state.spread(b, e)
+	p.introduced = a.state.runs[c.run].top().touched &^ input.Touched
 	return nil
 }
 
@@ -249,6 +269,9 @@ func (as *assessment) recordFacts(e *ledger.Entry) {
 		e.Judged = as.input.Time.UTC()
 	}
 	e.Assurance, e.Isolated = string(as.input.Assurance), &as.input.Isolated
+	if e.Labels, e.Touched = as.input.Labels, as.input.Touched; as.input.AgentRisk != policy.NoRisk {
+		e.AgentRisk = as.input.AgentRisk
+	}
 	for _, c := range as.Applied {
 		e.Constraints = append(e.Constraints, c.ID)
 	}
@@ -334,4 +357,7 @@ func (p *Permit) Finish(o Outcome) {
 	}
 	p.Release()
 	p.session.authority.ledger.AppendLater(e)
+	if p.assessment.policy.Catalog.Watch[watch.Volume] != nil && p.session.sent.Add(o.Sent) >= weighedAtOnce {
+		_ = p.session.authority.ledger.Append(context.Background(), p.session.weigh) // the ledger reports its own faults
+	}
 }

@@ -3,6 +3,7 @@ package authority
 import (
 	"cmp"
 	"context"
+	"maps"
 	"slices"
 	"strings"
 
@@ -12,6 +13,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/scope"
+	"github.com/behalf-iam/behalf/internal/watch"
 )
 
 const (
@@ -67,10 +69,13 @@ func changedGrants(standing []*held, active, next *trial) (changed []api.Changed
 			return slices.ContainsFunc(some, func(other scope.Scope) bool { return other.String() == s.String() })
 		})
 	}
+	ended := maps.Collect(conflicting(next.policy.Policy, slices.Values(standing)))
 	for _, g := range standing {
 		before, after := g.allowed(active.state), g.allowed(next.state)
 		c := api.ChangedGrant{ID: g.ID(), Agent: g.Agent, Person: g.person, Loses: without(before.scope, after.scope), Gains: without(after.scope, before.scope)}
-		if len(c.Loses) > 0 {
+		if why := ended[g]; why != nil {
+			c.Loses, c.Gains, c.Why = g.Scope, nil, why.Detail
+		} else if len(c.Loses) > 0 {
 			i := slices.IndexFunc(after.refused, func(s scope.Scope) bool { return s.String() == c.Loses[0].String() })
 			_, c.Why, _ = strings.Cut(after.refusals[i].Detail, ": ")
 		}
@@ -150,7 +155,11 @@ func (t *trial) outcome(e *ledger.Entry, get func(int64) (*ledger.Entry, error))
 		t.runs[e.RestsOn.Grant] = r
 	}
 	r.assurance, r.isolated, r.address = policy.Assurance(cmp.Or(e.Assurance, admission.Assurance)), *cmp.Or(e.Isolated, admission.Isolated), admission.Address
-	t.account(e.Person).risk = policy.Risk(e.Risk)
+	r.touched, t.account(e.Person).risk = e.Touched, policy.Risk(e.Risk)
+	clear(r.grant.agent.findings)
+	if response := map[policy.Risk]watch.Response{policy.Alerted: watch.Alert, policy.Restricted: watch.Approval}[e.AgentRisk]; response != "" {
+		r.grant.agent.findings[""] = &ledger.Entry{Finding: &watch.Finding{Response: response}}
+	}
 	return t.redecide(r, e).outcome(), nil
 }
 
@@ -161,7 +170,7 @@ func chainAt(index int64, r *run, get func(int64) (*ledger.Entry, error)) (*held
 	if err != nil {
 		return nil, err
 	}
-	g := &held{signatory: signatoryOf(e.Person, e.SignOff), presence: e.SignOff != nil && e.SignOff.Presence, depth: e.Depth}
+	g := &held{agent: &agent{findings: map[string]*ledger.Entry{}}, signatory: signatoryOf(e.Person, e.SignOff), presence: e.SignOff != nil && e.SignOff.Presence, depth: e.Depth}
 	if g.Grant, err = grant.Parse((&api.Link{SignOff: e.SignOff, Delegation: e.Delegation}).Statement()); err != nil || e.Delegation == nil {
 		return g, err
 	}

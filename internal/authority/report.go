@@ -2,7 +2,9 @@ package authority
 
 import (
 	"cmp"
+	"context"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/api"
@@ -47,15 +49,30 @@ func (a *Authority) SignedPolicy(*Reader) *api.SignedPolicy {
 
 // Agents describes the agents that r may see, or the one with that name and all
 // that it has delegated.
-func (a *Authority) Agents(r *Reader, name string) ([]api.Agent, error) {
+func (a *Authority) Agents(ctx context.Context, r *Reader, name string) ([]api.Agent, error) {
+	agents, err := a.agents(r, name, false)
+	if name != "" && err == nil && a.addFit(ctx, &agents[0]) != nil {
+		agents[0].Fit = nil // the log is failing, and the rest is worth showing
+	}
+	return agents, err
+}
+
+func (a *Authority) agents(r *Reader, name string, subAgents bool) ([]api.Agent, error) {
 	a.mu.RLock()
 	defer a.mu.RUnlock()
 	now, agents := a.now(), []api.Agent{}
 	for _, ag := range a.state.agents {
-		if name != "" && ag.name != name || name == "" && ag.gone(now) {
+		if name != "" && ag.name != name || name == "" && (ag.gone(now) || ag.ephemeral() && !subAgents) {
 			continue
 		}
 		d := ag.describe(now, name != "")
+		if !ag.ephemeral() {
+			d.ReviewDue, d.OwnerLeft = a.state.reviewDue(ag), a.state.ownerLeft(ag)
+		}
+		if why := a.state.unanswered(ag, now); why != nil && ag.revoked == nil {
+			_, d.Reason, _ = strings.Cut(why.Detail, ": ")
+			d.State = "lapsed"
+		}
 		if seesAll(r) || ag.owner == r.person.Name || slices.ContainsFunc(d.Grants, func(g api.Grant) bool { return g.Person == r.person.Name }) {
 			agents = append(agents, d)
 		}
@@ -70,10 +87,17 @@ func (a *Authority) Agents(r *Reader, name string) ([]api.Agent, error) {
 // Status describes the agents that have a run, of those that r may see, and the
 // state of the secrets.
 func (a *Authority) Status(r *Reader) (*api.Status, error) {
-	agents, err := a.Agents(r, "")
+	agents, err := a.agents(r, "", true)
 	a.mu.RLock()
 	defer a.mu.RUnlock()
-	return &api.Status{Held: len(a.state.pendingFor(r, a.now())), Secrets: a.state.secretFaults(), Agents: slices.DeleteFunc(agents, func(ag api.Agent) bool {
+	var findings, reviews int
+	for _, d := range agents {
+		findings += len(d.Findings)
+		if ag := a.state.byIdentifier[d.Identifier]; ag != nil && (a.state.dueSoon(ag, a.now()) || d.OwnerLeft && ag.revoked == nil) {
+			reviews++
+		}
+	}
+	return &api.Status{Findings: findings, Reviews: reviews, Held: len(a.state.pendingFor(r, a.now())), Secrets: a.state.secretFaults(), Agents: slices.DeleteFunc(agents, func(ag api.Agent) bool {
 		return !slices.ContainsFunc(ag.Grants, func(g api.Grant) bool { return len(g.Runs) > 0 })
 	})}, err
 }
@@ -82,6 +106,15 @@ func (a *agent) describe(now time.Time, deep bool) api.Agent {
 	d := api.Agent{Name: a.name, Identifier: a.identifier, Owner: a.owner, Assurance: string(a.found.assurance), Enrolled: a.enrolled,
 		Key: keys.Fingerprint(a.history), Keyed: a.keyed, Basis: a.found.basis, Meaning: a.found.meaning, Platform: a.found.platform, Measurements: a.found.state,
 		Ephemeral: a.ephemeral(), State: "idle", Grants: describeGrants(a.grants, now, deep)}
+	d.LastUsed, d.Findings = a.lastUsed, a.describeFindings()
+	for _, g := range a.grants {
+		g.descend(func(below *held) bool {
+			if below != g && below.agent.ephemeral() && below.stands(now) {
+				d.SubAgents++
+			}
+			return !a.ephemeral() && below.stands(now)
+		})
+	}
 	if a.revoked != nil {
 		d.State, d.Reason = "revoked", "it "+a.revoked.String()
 	}

@@ -54,6 +54,7 @@ type Session struct {
 	caller    atomic.Pointer[caller]
 	admitted  atomic.Bool // ever
 	open      atomic.Int64
+	sent      atomic.Int64 // bytes that the detectors are yet to hear of
 	// activationKey makes the secrets with which its TPM is challenged.
 	activationKey []byte
 	// issuer signed its receipt. Only the sequencer uses it.
@@ -326,6 +327,7 @@ func (s *Session) End(ctx context.Context) (api.Tally, error) {
 	return s.takeTally(), s.authority.ledger.Append(ctx, func(b *ledger.Batch) error {
 		c, st := s.caller.Load(), s.authority.state
 		if g := st.grants[c.grant]; g != nil {
+			_ = s.weigh(b) // it cannot fail
 			g.endRun(b, c.run, "its command finished")
 		}
 		return nil

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -15,6 +16,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/signoff"
 	"github.com/behalf-iam/behalf/internal/store"
 	"github.com/behalf-iam/behalf/internal/vault"
+	"github.com/behalf-iam/behalf/internal/watch"
 	"github.com/behalf-iam/behalf/ockam"
 )
 
@@ -50,6 +52,7 @@ type state struct {
 	// What may have lost or regained its standing since this was last cleared.
 	touched    []*held
 	touchedAll bool
+	relabelled bool
 	weakened   bool // the rules might say otherwise of their open requests
 	// announce are the approvals that people are yet to hear of.
 	announce []*approval
@@ -71,6 +74,13 @@ type agent struct {
 	grants  map[string]*held
 	// abandoned says when the approvals that its ended sub-agents left would have timed out.
 	abandoned []time.Time
+
+	reviewed, lastUsed time.Time
+	findings           map[string]*ledger.Entry // that are open
+	profile            watch.Profile
+	// profileKept says that the entry of profileAt has all of it, and keeping that one is being added.
+	profileKept, keeping bool
+	profileAt            time.Time
 }
 
 // held is a grant that the server has accepted. It is remembered until after it
@@ -116,6 +126,8 @@ type run struct {
 	state     map[string]string // the allowed one that its machine is in
 	address   string
 	serves    bool
+	touched   policy.Labels
+	peers     []string
 	isolated  bool      // on its sidecar's word
 	evidence  string    // the hash of what was admitted
 	lapsed    string    // why, or empty
@@ -143,6 +155,10 @@ func (s *state) apply(e *ledger.Entry) (keep store.Retention, err error) {
 	switch e.Type {
 	case ledger.RequestAllowed:
 		keep = s.applyAllowed(e)
+	case ledger.FindingRaised, ledger.FindingCleared:
+		keep = s.applyFinding(e)
+	case ledger.AgentProfiled:
+		keep = s.applyProfile(e)
 	case ledger.AgentMetered:
 		keep = s.applyMeters(e)
 	case ledger.RequestHeld, ledger.ApprovalGiven, ledger.ApprovalDenied, ledger.ApprovalEscalated, ledger.ApprovalExpired:
@@ -173,7 +189,7 @@ func (s *state) apply(e *ledger.Entry) (keep store.Retention, err error) {
 		s.restored, keep = e.SignOff, store.Retention{Topic: e.Type, Replace: true}
 	case ledger.SecretSet, ledger.SecretPinned:
 		keep = s.applySecret(e)
-	case ledger.AgentEnrolled, ledger.AgentRotated, ledger.AgentRevoked, ledger.AgentReinstated, ledger.AgentRetired, ledger.AgentVouched, ledger.AgentAttested:
+	case ledger.AgentEnrolled, ledger.AgentRotated, ledger.AgentRevoked, ledger.AgentReinstated, ledger.AgentRetired, ledger.AgentVouched, ledger.AgentAttested, ledger.AgentReviewed:
 		keep, err = s.applyAgent(e)
 	case ledger.PersonRevoked:
 		keep = store.Retention{Topic: "person/" + e.Person, Until: e.Time}
@@ -194,7 +210,7 @@ func (s *state) apply(e *ledger.Entry) (keep store.Retention, err error) {
 		if g := s.grants[e.Grant]; g != nil {
 			g.measured, keep = true, g.retention()
 		}
-	case ledger.RunAdmitted, ledger.CredentialIssued, ledger.RunLapsed, ledger.RunEnded:
+	case ledger.RunAdmitted, ledger.CredentialIssued, ledger.RunLapsed, ledger.RunEnded, ledger.RunLabelled:
 		keep = s.applyRun(e)
 	default:
 		err = errors.New("this release does not know its type: use a newer behalf")
@@ -243,7 +259,7 @@ func (s *state) applyAgent(e *ledger.Entry) (keep store.Retention, err error) {
 	a := s.byIdentifier[e.Identifier]
 	if e.Type == ledger.AgentEnrolled {
 		a = &agent{name: e.Agent, owner: e.Person, identifier: e.Identifier, found: unproved(nobodyVouches),
-			enrolled: e.Time, until: e.Expires, grants: map[string]*held{}}
+			enrolled: e.Time, reviewed: e.Time, findings: map[string]*ledger.Entry{}, until: e.Expires, grants: map[string]*held{}}
 		s.agents[a.name], s.byIdentifier[a.identifier] = a, a
 		delete(s.invitations, e.Invitation)
 	} else if a == nil {
@@ -262,6 +278,10 @@ func (s *state) applyAgent(e *ledger.Entry) (keep store.Retention, err error) {
 	case ledger.AgentReinstated:
 		// Whatever the machine is now, it is no longer a change.
 		a.revoked, a.found.state = nil, nil
+	case ledger.AgentReviewed:
+		a.owner, a.reviewed = e.Person, e.Time
+		s.touched = slices.AppendSeq(s.touched, maps.Values(a.grants))
+		keep.Topic, keep.Replace = "reviewed/"+a.identifier, true
 	case ledger.AgentAttested:
 		a.found = finding{policy.Assurance(e.Assurance), e.Basis, e.Detail, e.Platform, e.Measurements}
 		keep.Topic, keep.Replace = "attested/"+a.identifier, true
@@ -297,7 +317,7 @@ func (s *state) applyGrant(e *ledger.Entry) (keep store.Retention, err error) {
 		g.parent.children[g.ID()], g.signatory = g, g.parent.signatory
 		g.root().below++
 	}
-	s.grants[g.ID()], g.agent.grants[g.ID()] = g, g
+	s.grants[g.ID()], g.agent.grants[g.ID()], g.agent.profile.Granted = g, g, g.Scope
 	return g.retention(), nil
 }
 
@@ -324,9 +344,14 @@ func (s *state) applyRun(e *ledger.Entry) store.Retention {
 		if s.weakened = s.weakened || weaker; weaker || r == nil || r.lapsed != "" || !e.Time.Before(r.expires) {
 			s.touched = append(s.touched, g) // those below it can come back too
 		}
-		r = &run{id: e.Run, index: e.Index, serves: e.Serves, address: e.Address, grant: g, channel: e.Channel, expires: e.Expires, policy: e.Policy, evidence: e.Evidence, state: e.Measurements,
+		r = &run{id: e.Run, index: e.Index, touched: e.Touched, peers: e.Peers, serves: e.Serves, address: e.Address, grant: g, channel: e.Channel, expires: e.Expires, policy: e.Policy, evidence: e.Evidence, state: e.Measurements,
 			assurance: policy.Assurance(e.Assurance), isolated: e.Isolated != nil && *e.Isolated}
 		s.runs[r.id], g.runs[r.id], keep.Replace = r, r, true
+	case ledger.RunLabelled:
+		if e.Touched != r.touched {
+			s.touched, s.relabelled = append(s.touched, g), true
+		}
+		r.touched, r.peers = e.Touched, e.Peers
 	case ledger.CredentialIssued:
 		r.policy = e.Policy
 	case ledger.RunLapsed:

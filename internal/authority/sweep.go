@@ -134,6 +134,7 @@ func (a *Authority) prune(ctx context.Context) error {
 	horizon := a.now().Add(-remember)
 	if err := a.ledger.Append(ctx, func(b *ledger.Batch) error {
 		a.state.keepMeters(b)
+		a.state.keepProfiles(b, b.Now.Add(-keepProfileEvery))
 		a.mu.Lock()
 		defer a.mu.Unlock()
 		a.state.forget(horizon)

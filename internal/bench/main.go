@@ -128,7 +128,7 @@ func (b *bench) setUp(upstream string) *process {
 		content := strings.ReplaceAll(string(must(policyFiles.ReadFile("policy/"+f.Name()))), "UPSTREAM", upstream)
 		check(os.WriteFile(filepath.Join(h.Draft(), f.Name()), []byte(content), 0o600))
 	}
-	b.do("", "policy", "sign", "--yes")
+	b.watch(true)
 	b.do(token, "secret", "set", "api-token")
 	server := b.start(b.behalf, "serve", "--http", "127.0.0.1:0", "--channel", "127.0.0.1:0")
 	for deadline := time.Now().Add(time.Minute); h.Listening() == nil; time.Sleep(10 * time.Millisecond) {
@@ -158,6 +158,7 @@ func (b *bench) run() {
 		{"behalf, HTTP", agent, order{}},
 		{"behalf, HTTPS", agent, order{TLS: true}},
 	})
+	b.detectors(agent)
 	fmt.Println()
 	b.verify(agent, 1_000_000)
 

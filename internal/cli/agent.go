@@ -29,7 +29,7 @@ func (a *app) agents(ctx context.Context, query string) (agents []api.Agent, err
 
 func (a *app) agentListCommand() *cobra.Command {
 	return a.command(spec{
-		use: "list", short: "List the agents", example: "behalf agent list", wary: true, reports: true,
+		use: "list", short: "List the agents, without their sub-agents", example: "behalf agent list", wary: true, reports: true,
 		run: func(ctx context.Context, _ []string) error {
 			agents, err := a.agents(ctx, "")
 			switch {
@@ -43,9 +43,9 @@ func (a *app) agentListCommand() *cobra.Command {
 			}
 			t := newTable(os.Stdout)
 			defer t.end()
-			t.row("AGENT", "OWNER", "STATE", "ASSURANCE", "GRANTS", "IDENTIFIER")
+			t.row("AGENT", "OWNER", "STATE", "ASSURANCE", "GRANTS", "SUB-AGENTS", "REVIEW", "IDENTIFIER")
 			for _, ag := range agents {
-				t.row(ag.Name, ag.Owner, ag.State, ag.Assurance, fmt.Sprint(len(ag.Grants)), text.Short(ag.Identifier))
+				t.row(ag.Name, ag.Owner, ag.State, ag.Assurance, fmt.Sprint(len(ag.Grants)), fmt.Sprint(ag.SubAgents), day(ag.ReviewDue), text.Short(ag.Identifier))
 			}
 			return nil
 		},
@@ -56,19 +56,25 @@ func (a *app) agentShowCommand() *cobra.Command {
 	return a.command(spec{
 		use: "show AGENT", short: "Show an agent with its grants, runs and sub-agents", example: "behalf agent show claude", wary: true, args: 1, reports: true,
 		run: func(ctx context.Context, args []string) error {
-			agents, err := a.agents(ctx, "?name="+url.QueryEscape(args[0]))
+			ag, err := a.agent(ctx, args[0])
 			switch {
 			case err != nil:
 				return err
-			case len(agents) != 1 || agents[0].Name != args[0]:
-				return usagef("%q is not an agent's name", args[0])
 			case a.json:
-				return printJSON(agents[0])
+				return printJSON(ag)
 			}
-			showAgent(agents[0])
+			showAgent(ag)
 			return nil
 		},
 	})
+}
+
+func (a *app) agent(ctx context.Context, name string) (api.Agent, error) {
+	agents, err := a.agents(ctx, "?name="+url.QueryEscape(name))
+	if err != nil || len(agents) != 1 || agents[0].Name != name {
+		return api.Agent{}, cmp.Or(err, usagef("%q is not an agent's name", name))
+	}
+	return agents[0], nil
 }
 
 func showAgent(ag api.Agent) {
@@ -83,7 +89,14 @@ func showAgent(ag api.Agent) {
 		t.row("  "+name, ag.Measurements[name])
 	}
 	t.row("state", strings.TrimSuffix(ag.State+": "+ag.Reason, ": "))
+	if !ag.Ephemeral {
+		t.row("review", "due on "+day(ag.ReviewDue)+"; last used: "+day(ag.LastUsed))
+	}
+	for _, f := range ag.Findings {
+		t.row("finding", fmt.Sprintf("%d (%s): %s", f.ID, f.Response, f.Detail))
+	}
 	t.end()
+	defer showFit(os.Stdout, ag)
 	for _, g := range ag.Grants {
 		printLine("")
 		printLine("%s", strings.Join(append([]string{g.Person}, g.Through...), " -> "))

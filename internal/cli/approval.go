@@ -110,6 +110,10 @@ func showApproval(ap *api.Approval) {
 		t.row("  and", r.Tool+":"+part.Action+" "+part.Resource)
 	}
 	t.rowIf("  risk", ap.Risk)
+	t.rowIf("  has touched", strings.Join(ap.Touched, ", "))
+	for _, f := range ap.Findings {
+		t.row("  finding", fmt.Sprintf("%d about %s: %s", f.ID, f.Agent, f.Detail))
+	}
 	t.rowIf("  query", r.Query)
 	if len(r.Body) > 0 {
 		t.row("  body", fmt.Sprintf("%s, %s", text.Count(len(r.Body), "byte", "bytes"), cmp.Or(strings.TrimSpace(r.Type+" "+r.Encoding), "of no type")))

@@ -192,23 +192,27 @@ func (a *app) agentRetireCommand() *cobra.Command {
 		long:    "retire is for an agent that is done, or whose key is lost. Its grants end, and the name can be enrolled afresh.",
 		example: "behalf agent retire nightly", args: 1,
 		run: func(ctx context.Context, args []string) error {
-			var identifier string
-			result, err := a.signAbout(ctx, args[0], func(ag api.Agent) signoff.Body {
-				identifier = ag.Identifier
-				say("retiring agent %s (%s) ends %s, and cannot be undone", ag.Name, text.Short(identifier), text.Count(len(ag.Grants), "grant", "grants"))
-				return api.Retirement{Agent: ag.Name, Identifier: identifier}
-			})
-			if err != nil {
-				return err
-			}
-			say("retired agent %s (entry %d)", args[0], result.Entry)
-			switch own, err := keys.ReadHistory(a.home.Agent(args[0])); {
-			case errors.Is(err, os.ErrNotExist):
-				say("before it joins again, remove agents/%s from the home on its machine", args[0])
-			case err == nil && own.Identifier().String() == identifier:
-				return os.RemoveAll(a.home.Agent(args[0]))
-			}
-			return nil
+			return a.retire(ctx, args[0])
 		},
 	})
+}
+
+func (a *app) retire(ctx context.Context, name string) error {
+	var identifier string
+	result, err := a.signAbout(ctx, name, func(ag api.Agent) signoff.Body {
+		identifier = ag.Identifier
+		say("retiring agent %s (%s) ends %s, and cannot be undone", ag.Name, text.Short(identifier), text.Count(len(ag.Grants), "grant", "grants"))
+		return api.Retirement{Agent: ag.Name, Identifier: identifier}
+	})
+	if err != nil {
+		return err
+	}
+	say("retired agent %s (entry %d)", name, result.Entry)
+	switch own, err := keys.ReadHistory(a.home.Agent(name)); {
+	case errors.Is(err, os.ErrNotExist):
+		say("before it joins again, remove agents/%s from the home on its machine", name)
+	case err == nil && own.Identifier().String() == identifier:
+		return os.RemoveAll(a.home.Agent(name))
+	}
+	return nil
 }

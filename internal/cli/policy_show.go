@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -15,6 +16,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/scope"
 	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/internal/watch"
 )
 
 func (a *app) policyShowCommand() *cobra.Command {
@@ -83,6 +85,7 @@ func showPolicy(v *policy.Version, signer string, stale time.Time) {
 		}
 		t.row(c.Name, scope.Set(c.Actions).String(), strings.Join(c.Accountable, ", "), alone, text.Duration(c.MaxGrant), string(c.MinAssurance))
 	}
+	showWatch(&v.Catalog)
 	if len(v.Catalog.Constraints) > 0 {
 		t.row()
 		t.row("CONSTRAINT", "KIND", "TEXT")
@@ -96,5 +99,33 @@ func showPolicy(v *policy.Version, signer string, stale time.Time) {
 	}
 	for _, tool := range v.Tools.Hosts {
 		t.row(tool.Name, tool.Kind, tool.Host, tool.Target(tool.Host).String(), tool.Credential.String())
+	}
+}
+
+func showWatch(c *policy.Catalog) {
+	t := newTable(os.Stdout)
+	defer t.end()
+	if len(c.Watch) > 0 {
+		printLine("")
+		t.row("DETECTOR", "RESPONSE", "FINDS")
+	}
+	for _, detector := range watch.Detectors() {
+		if r := c.Watch[detector]; r != nil {
+			what := cmp.Or(r.Variable, r.Actions.String(), "one key at two addresses")
+			if r.Over > 0 {
+				what = fmt.Sprintf("over %d within %s", r.Over, text.Duration(r.Within))
+			}
+			if r.Times > 0 {
+				what += fmt.Sprintf(", and %d times its baseline", r.Times)
+			}
+			t.row(detector, string(r.Response), what)
+		}
+	}
+	if len(c.Conflicts) > 0 {
+		t.row("")
+		t.row("CONFLICT", "PER", "ACTIONS")
+	}
+	for _, k := range c.Conflicts {
+		t.row(k.ID, map[bool]string{true: "person", false: "agent"}[k.PerPerson], k.Actions.String())
 	}
 }

@@ -74,6 +74,12 @@ func (a *app) status(ctx context.Context) (*status, error) {
 	if warning := staleness(s.Policy); warning != "" {
 		advise("%s", warning)
 	}
+	if server.Findings > 0 {
+		advise("%s open: behalf finding list", text.Count(server.Findings, "finding is", "findings are"))
+	}
+	if server.Reviews > 0 {
+		advise("%s a review, or will lapse: behalf agent review", text.Count(server.Reviews, "agent needs", "agents need"))
+	}
 	if server.Held > 0 {
 		advise("%s for approval: behalf approval list", text.Count(server.Held, "request waits", "requests wait"))
 	}

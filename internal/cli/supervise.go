@@ -103,6 +103,7 @@ func (b *box) supervise(ctx context.Context, h run.Handle, env *environment, sig
 	standIns, more := sidecar.StandIns(h.Admission().Tools, set["SSL_CERT_FILE"], b.Listener().Addr().String(), b.Dir())
 	maps.Copy(files, more)
 	env.standIn(standIns, b.options.env)
+	env.standIn(h.Admission().Plant, b.options.env)
 	if files[mcpWayFile], err = codec.Marshal(mcpWay{set["HTTP_PROXY"], mcpHosts(h.Admission().Tools)}); err != nil {
 		return err
 	}

@@ -11,6 +11,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/scope"
 	"github.com/behalf-iam/behalf/internal/signoff"
 	"github.com/behalf-iam/behalf/internal/store"
+	"github.com/behalf-iam/behalf/internal/watch"
 )
 
 // The types of entry.
@@ -28,6 +29,11 @@ const (
 	AgentRotated      = "agent.rotated"
 	AgentAttested     = "agent.attested"
 	AgentMetered      = "agent.metered"
+	AgentProfiled     = "agent.profiled"
+	AgentReviewed     = "agent.reviewed"
+	FindingRaised     = "finding.raised"
+	FindingCleared    = "finding.cleared"
+	RunLabelled       = "run.labelled"
 	AgentVouched      = "agent.vouched"
 	AgentRetired      = "agent.retired"
 	AgentRevoked      = "agent.revoked"
@@ -108,6 +114,14 @@ type Entry struct {
 	Also      []scope.Part    `json:"also,omitzero"`
 	Relations []policy.Answer `json:"relations,omitzero"`
 	Risk      string          `json:"risk,omitzero"`
+
+	// Labels are a request's own. Touched are those that its run had before, or that a run has now.
+	Labels    policy.Labels  `json:"labels,omitzero"`
+	Touched   policy.Labels  `json:"touched,omitzero"`
+	Peers     []string       `json:"peers,omitzero"` // the runs that a run has called
+	AgentRisk policy.Risk    `json:"agent_risk,omitzero"`
+	Finding   *watch.Finding `json:"finding,omitzero"`
+	Profile   *watch.Profile `json:"profile,omitzero"`
 
 	Callee   string    `json:"callee,omitzero"` // the run of the agent that is called
 	Meters   []Meter   `json:"meters,omitzero"`

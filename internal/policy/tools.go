@@ -28,6 +28,8 @@ const ServeAction = "serve"
 
 // Tools are all that agents can reach.
 type Tools struct {
+	// Labelled says that some tool has labels.
+	Labelled bool
 	// Issuer is the URL under which the server issues leases, or is empty.
 	Issuer string
 
@@ -212,6 +214,7 @@ func (r *reader) tools(idp *IdP) Tools {
 		}
 	}
 	for _, t := range ts.Variants() {
+		ts.Labelled = ts.Labelled || len(t.labellings) > 0
 		switch c := t.Credential; {
 		case c.Leased() && ts.Issuer == "":
 			t.credential.fail("the form %s needs issuer at the top of this file: the URL at which the server's public keys are published", c.Form)

@@ -30,6 +30,9 @@ func (e Errand) Read(p *policy.Policy) *Request {
 // BodyHash implements [Reader].
 func (Errand) BodyHash() string { return "" }
 
+// Presents implements [Reader].
+func (Errand) Presents(string) bool { return false }
+
 // Content implements [Reader].
 func (Errand) Content() (api.Content, *problem.Problem) { return api.Content{}, nil }
 

@@ -43,6 +43,8 @@ type Reader interface {
 	Read(*policy.Policy) *Request
 	// BodyHash returns the hash of the body if all of it is known, or else "".
 	BodyHash() string
+	// Presents reports whether a token is where credentials go: in a header or the query.
+	Presents(token string) bool
 	// Content returns all of the request that a person must see to approve it,
 	// beyond what Read returns.
 	Content() (api.Content, *problem.Problem)

@@ -2,6 +2,7 @@ package protocol
 
 import (
 	"bytes"
+	"encoding/base64"
 	"io"
 	"mime"
 	"net/url"
@@ -51,6 +52,22 @@ func (h *HTTP) screenHead(host, uri string) {
 		}
 	}
 	b.publish()
+}
+
+// Presents implements [Reader]. A body does not count: an agent that prints its environment sends that to its model.
+func (h *HTTP) Presents(token string) bool {
+	for name, values := range h.header {
+		for _, value := range values {
+			if name == "Authorization" && len(value) > 6 && strings.EqualFold(value[:6], "basic ") {
+				pair, _ := base64.StdEncoding.DecodeString(strings.TrimSpace(value[6:]))
+				value += string(pair)
+			}
+			if strings.Contains(value, token) {
+				return true
+			}
+		}
+	}
+	return strings.Contains(h.rawQuery, token)
 }
 
 // withhold keeps out of a request's entry any field that has a secret in it.

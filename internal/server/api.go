@@ -2,6 +2,7 @@ package server
 
 import (
 	"bufio"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -45,9 +46,7 @@ func (s *Server) Handler() http.Handler {
 	mux.Handle("POST /v1/policy", signed(a, func(w http.ResponseWriter, r *http.Request, so *authority.Signed[policy.Manifest]) (any, error) {
 		return a.SignPolicy(r.Context(), so, func() (*api.SignedPolicy, error) { return readBody[api.SignedPolicy](w, r, maxPolicyBody) })
 	}))
-	mux.Handle("POST /v1/renewals", signed(a, func(_ http.ResponseWriter, r *http.Request, so *authority.Signed[policy.Renewal]) (any, error) {
-		return a.Renew(r.Context(), so)
-	}))
+	mux.Handle("POST /v1/renewals", plain(a, a.Renew))
 	mux.Handle("POST /v1/secrets", signed(a, func(w http.ResponseWriter, r *http.Request, so *authority.Signed[api.Secret]) (any, error) {
 		value, err := readBody[api.SecretValue](w, r, maxBody)
 		if err != nil {
@@ -62,25 +61,17 @@ func (s *Server) Handler() http.Handler {
 		}
 		return a.Grant(r.Context(), so, enrolment)
 	}))
-	mux.Handle("POST /v1/revocations", signed(a, func(_ http.ResponseWriter, r *http.Request, so *authority.Signed[api.Revocation]) (any, error) {
-		return a.Revoke(r.Context(), so)
-	}))
-	mux.Handle("POST /v1/invitations", signed(a, func(_ http.ResponseWriter, r *http.Request, so *authority.Signed[api.Invitation]) (any, error) {
-		return a.Invite(r.Context(), so)
-	}))
+	mux.Handle("POST /v1/revocations", plain(a, a.Revoke))
+	mux.Handle("POST /v1/invitations", plain(a, a.Invite))
 	mux.Handle("POST /v1/answers", signed(a, func(w http.ResponseWriter, r *http.Request, so *authority.Signed[api.Answer]) (any, error) {
 		_ = http.NewResponseController(w).SetReadDeadline(time.Time{}) // or ReadTimeout would end the wait for a push
 		return a.Answer(r.Context(), so)
 	}))
-	mux.Handle("POST /v1/reinstatements", signed(a, func(_ http.ResponseWriter, r *http.Request, so *authority.Signed[api.Reinstatement]) (any, error) {
-		return a.Reinstate(r.Context(), so)
-	}))
-	mux.Handle("POST /v1/retirements", signed(a, func(_ http.ResponseWriter, r *http.Request, so *authority.Signed[api.Retirement]) (any, error) {
-		return a.Retire(r.Context(), so)
-	}))
-	mux.Handle("POST /v1/vouchings", signed(a, func(_ http.ResponseWriter, r *http.Request, so *authority.Signed[api.Vouching]) (any, error) {
-		return a.Vouch(r.Context(), so)
-	}))
+	mux.Handle("POST /v1/reinstatements", plain(a, a.Reinstate))
+	mux.Handle("POST /v1/retirements", plain(a, a.Retire))
+	mux.Handle("POST /v1/reviews", plain(a, a.Review))
+	mux.Handle("POST /v1/clearances", plain(a, a.Clear))
+	mux.Handle("POST /v1/vouchings", plain(a, a.Vouch))
 	mux.Handle("POST /v1/logins", signed(a, func(w http.ResponseWriter, r *http.Request, so *authority.Signed[api.Login]) (any, error) {
 		offline, err := readBody[api.Offline](w, r, maxBody)
 		if err != nil {
@@ -88,12 +79,8 @@ func (s *Server) Handler() http.Handler {
 		}
 		return a.Login(r.Context(), so, offline)
 	}))
-	mux.Handle("POST /v1/logouts", signed(a, func(_ http.ResponseWriter, r *http.Request, so *authority.Signed[api.Logout]) (any, error) {
-		return a.Logout(r.Context(), so)
-	}))
-	mux.Handle("POST /v1/subscriptions", signed(a, func(_ http.ResponseWriter, r *http.Request, so *authority.Signed[api.Subscription]) (any, error) {
-		return a.Subscribe(r.Context(), so)
-	}))
+	mux.Handle("POST /v1/logouts", plain(a, a.Logout))
+	mux.Handle("POST /v1/subscriptions", plain(a, a.Subscribe))
 
 	mux.Handle("GET /v1/policy", reading(a, func(_ http.ResponseWriter, _ *http.Request, who *authority.Reader) (any, error) {
 		return a.SignedPolicy(who), nil
@@ -106,7 +93,7 @@ func (s *Server) Handler() http.Handler {
 	}))
 	mux.Handle("GET /v1/approvals/watch", reading(a, s.watchApprovals))
 	mux.Handle("GET /v1/agents", reading(a, func(_ http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
-		return a.Agents(who, r.URL.Query().Get("name"))
+		return a.Agents(r.Context(), who, r.URL.Query().Get("name"))
 	}))
 	mux.Handle("GET /v1/definitions", reading(a, func(_ http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
 		if refusal := a.OnlyOwners(who, "read the definitions that pins hide"); refusal != nil {
@@ -172,6 +159,13 @@ func signed[B signoff.Body](a *authority.Authority, handle call[B]) http.Handler
 		authenticated, err := authority.Authenticate[B](r.Context(), a, so)
 		handle.answer(w, r, authenticated, err)
 	}
+}
+
+// plain is signed for a statement that comes with nothing else.
+func plain[B signoff.Body](a *authority.Authority, act func(context.Context, *authority.Signed[B]) (*api.Result, error)) http.HandlerFunc {
+	return signed(a, func(_ http.ResponseWriter, r *http.Request, so *authority.Signed[B]) (any, error) {
+		return act(r.Context(), so)
+	})
 }
 
 func (handle call[B]) answer(w http.ResponseWriter, r *http.Request, who *authority.Signed[B], err error) {

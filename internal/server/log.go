@@ -30,9 +30,7 @@ func (s *Server) addLogRoutes(mux *http.ServeMux) {
 	}))
 	mux.Handle("GET /v1/log/{index}/story", reading(a, ofEntry(a.Explain)))
 	mux.Handle("GET /v1/log/{index}/proof", reading(a, ofEntry(a.Prove)))
-	mux.Handle("POST /v1/restorations", signed(a, func(_ http.ResponseWriter, r *http.Request, so *authority.Signed[api.Restoration]) (any, error) {
-		return a.Acknowledge(r.Context(), so)
-	}))
+	mux.Handle("POST /v1/restorations", plain(a, a.Acknowledge))
 	mux.Handle("POST /v1/policy/preview", reading(a, func(w http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
 		return a.Preview(r.Context(), who, func() (policy.Files, error) {
 			body, err := readBody[api.SignedPolicy](w, r, maxPolicyBody)

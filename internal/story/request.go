@@ -19,7 +19,8 @@ import (
 
 // request tells the checks in the order in which they are made, as far as the request got.
 func (t *teller) request(e *ledger.Entry, p *policy.Policy) {
-	t.add("request", e, strings.Join(strings.Fields(e.Method+" "+e.Host+" "+e.Resource), " "), with("body %s", text.Short(e.Body)), with("trace %s", e.Trace), with("risk %s", e.Risk))
+	t.add("request", e, strings.Join(strings.Fields(e.Method+" "+e.Host+" "+e.Resource), " "), with("body %s", text.Short(e.Body)), with("trace %s", e.Trace), with("risk %s", e.Risk),
+		with("labels: %s", e.Labels), with("the run had touched: %s", e.Touched), with("the agent's risk was %s", e.AgentRisk))
 	for _, part := range e.Also[:min(len(e.Also), 10)] {
 		t.add("also", e, part.Action+" "+part.Resource)
 	}

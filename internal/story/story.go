@@ -49,7 +49,7 @@ type teller struct {
 func Tell(ctx context.Context, log ledger.Source, index int64) (*Story, error) {
 	t := &teller{ctx: ctx, log: log}
 	e := t.get(index)
-	if e.Request > 0 && e.Request < e.Index {
+	if e.Request > 0 && e.Request < e.Index && e.Finding == nil {
 		e = t.get(e.Request)
 	}
 	if t.err == nil && e.RestsOn == nil {

@@ -37,6 +37,14 @@ func Summary(e *ledger.Entry) string {
 		add("for %s:", e.Person)
 		add("%s", e.Tool)
 		add("to %s", e.Audience)
+	case ledger.FindingRaised, ledger.FindingCleared:
+		if f := e.Finding; f != nil {
+			add("%s", fmt.Sprintf("[%s, %s] %s", f.Detector, f.Response, f.Detail))
+		}
+		add("by %s", e.By)
+	case ledger.RunLabelled:
+		add("has touched %s", e.Touched)
+		add("with %d peers", len(e.Peers))
 	case ledger.PersonRisk:
 		add("%s", e.Person+" "+e.Risk)
 	case ledger.PolicySigned, ledger.PolicyRenewed, ledger.SecretSet, ledger.SecretPinned, ledger.SignOffRefused, ledger.OwnersChanged, ledger.LogRestored:

@@ -76,7 +76,7 @@ func (p *Profile) Fit(granted scope.Set) (fits []Fit) {
 			}
 			// Its use under other scopes may have been wider.
 			used, err := scope.Parse(spell(name, pattern))
-			if err != nil || !g.Covers(used) {
+			if err != nil || !g.Covers(used) || !used.Match(tool, action, u.Prefix) {
 				used, err = scope.Parse(spell(name, g.Resource().String()))
 			}
 			if err != nil {

@@ -1,0 +1,61 @@
+package authority
+
+import (
+	"cmp"
+	"fmt"
+	"iter"
+	"slices"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/grant"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/problem"
+)
+
+// conflictOf returns why a grant cannot be held beside those before it, or nil.
+func conflictOf(p *policy.Policy, g *grant.Grant, person string, before iter.Seq[*held]) *problem.Problem {
+	for _, c := range p.Catalog.Conflicts {
+		if c.Held(g.Scope) == 0 {
+			continue
+		}
+		together, hint := slices.Clone(g.Scope), "grant only some of "+c.Actions.String()
+		for other := range before {
+			if (other.Identifier == g.Identifier || c.PerPerson && other.person == person) && c.Held(other.Scope) > 0 {
+				if had := c.Held(together); c.Held(slices.Concat(together, other.Scope)) > had {
+					together, hint = append(together, other.Scope...), fmt.Sprintf("grant %s of %s has a part of that: revoke it first, or have it go to another %s",
+						other.ID(), other.Agent, map[bool]string{true: "person's agent", false: "agent"}[c.PerPerson])
+				}
+			}
+		}
+		if c.Held(together) == len(c.Actions) {
+			return problem.New(problem.Constraint, "%s (%s would be held together)", c.Text, c.Actions).By(c.ID).Try("%s", hint)
+		}
+	}
+	return nil
+}
+
+func (s *state) standingGrants(now time.Time) iter.Seq[*held] {
+	return func(yield func(*held) bool) {
+		for _, g := range s.grants {
+			if g.stands(now) && !yield(g) {
+				return
+			}
+		}
+	}
+}
+
+// conflicting yields the grants that a policy would have refused, had they come in the same order under it.
+func conflicting(p *policy.Policy, standing iter.Seq[*held]) iter.Seq2[*held, *problem.Problem] {
+	return func(yield func(*held, *problem.Problem) bool) {
+		var kept []*held
+		for _, g := range slices.SortedFunc(standing, func(x, y *held) int { return cmp.Compare(x.index, y.index) }) {
+			if why := conflictOf(p, g.Grant, g.person, slices.Values(kept)); why != nil {
+				if !yield(g, why) {
+					return
+				}
+			} else if slices.ContainsFunc(p.Catalog.Conflicts, func(c *policy.Conflict) bool { return c.Held(g.Scope) > 0 }) {
+				kept = append(kept, g)
+			}
+		}
+	}
+}

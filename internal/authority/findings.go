@@ -1,0 +1,225 @@
+package authority
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/signoff"
+	"github.com/behalf-iam/behalf/internal/store"
+	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/internal/watch"
+)
+
+// This file feeds the detectors, and keeps what they find. An agent's profile is the one part of the
+// state that changes outside apply, on the sequencer. No decision reads it: only findings count, and they are entries.
+
+const (
+	// keepProfileEvery bounds both the entries that profiles take, and the learning that a crash loses.
+	keepProfileEvery = 10 * time.Minute
+	// maxFirstUses is how many findings of that detector an agent may have open. It has one of each other.
+	maxFirstUses = 32
+	// weighedAtOnce is the size of a body that does not wait for the run's next request to be counted.
+	weighedAtOnce = 256 << 10
+
+	causeFinding = "finding"
+)
+
+// watched returns the agent whose behaviour a grant's counts as. A sub-agent has no past, and could be made afresh for each step.
+func (g *held) watched() *agent {
+	for g.agent.ephemeral() && g.parent != nil {
+		g = g.parent
+	}
+	return g.agent
+}
+
+func findingKey(f *watch.Finding) string {
+	if f.Detector == watch.FirstUse {
+		return f.Detector + "/" + text.Short(codec.Hash([]byte(f.Detail)))
+	}
+	return f.Detector
+}
+
+// raise records the findings that are news, with their response, and reports whether there were any.
+func (g *held) raise(b *ledger.Batch, run string, found []watch.Finding) (news bool) {
+	a := g.watched()
+	a.profileKept = false
+	for _, f := range found {
+		open := a.findings[findingKey(&f)]
+		if a.revoked != nil || open != nil && !f.Response.Above(open.Finding.Response) || f.Detector == watch.FirstUse && len(a.findings) >= maxFirstUses && f.Response == watch.Alert {
+			continue
+		}
+		e := a.entry(ledger.FindingRaised)
+		e.Grant, e.Run, e.Rule, e.Finding = g.ID(), run, f.Detector, &f
+		if b.Add(e); f.Response == watch.Revoke {
+			revoked := a.entry(ledger.AgentRevoked)
+			revoked.Rule, revoked.Detail = causeFinding, fmt.Sprintf("finding %d, %s", e.Index, f.Detail)
+			b.Add(revoked)
+		}
+		news = true
+	}
+	return news
+}
+
+func (s *state) applyFinding(e *ledger.Entry) (keep store.Retention) {
+	a := s.byIdentifier[e.Identifier]
+	if a == nil || e.Finding == nil {
+		return keep
+	}
+	key := findingKey(e.Finding)
+	switch open, topic := a.findings[key], "finding/"+a.identifier+"/"+key; {
+	case e.Type == ledger.FindingCleared:
+		delete(a.findings, key)
+		a.profile.Accept(e.Finding.Detector, e.Time)
+		a.profileKept, keep = false, store.Retention{Forget: topic}
+	case open == nil || e.Finding.Response.Above(open.Finding.Response):
+		a.findings[key], keep = e, store.Retention{Topic: topic, Replace: true}
+	}
+	for _, g := range a.grants {
+		s.touched, s.weakened = append(s.touched, g), true
+	}
+	return keep
+}
+
+// agentRisk follows from the most severe finding that is open for any agent of the chain.
+func (g *held) agentRisk() policy.Risk {
+	risk := policy.NoRisk
+	for link := range g.chain {
+		for _, e := range link.agent.findings {
+			if risk = policy.Alerted; e.Finding.Response.Above(watch.Alert) {
+				return policy.Restricted
+			}
+		}
+	}
+	return risk
+}
+
+// observe takes in a request that has passed the rules, and reports whether that has changed its agent's standing.
+func (s *Session) observe(b *ledger.Batch, g *held, in *policy.Input) bool {
+	a, rules := g.watched(), s.authority.state.policy.Catalog.Watch
+	found := append(a.profile.Sent(rules, b.Now, s.sent.Swap(0)), a.profile.Request(rules, b.Now, in.Tool, in.Action, in.Resource)...)
+	for _, part := range in.Also {
+		found = append(found, a.profile.Request(rules, b.Now, in.Tool, part.Action, part.Resource)...)
+	}
+	// Those who delegated need the scope too.
+	for link := range g.chain {
+		if other := link.agent; other != a && !other.ephemeral() {
+			for part := range in.Parts {
+				other.profile.Use(b.Now, part.Tool, part.Action, part.Resource)
+			}
+			other.profileKept = false
+		}
+	}
+	return g.raise(b, s.caller.Load().run, found)
+}
+
+// observeDenial leaves out what the agent could not have known to avoid.
+func (s *state) observeDenial(b *ledger.Batch, e *ledger.Entry) {
+	if g := s.grants[e.Grant]; g != nil && slices.Contains([]problem.Code{problem.UnknownTool, problem.OutOfScope, problem.NoRelation, problem.Constraint, problem.NoClass}, e.Code) {
+		g.raise(b, e.Run, g.watched().profile.Denial(s.policy.Catalog.Watch, b.Now, e.Host, e.Action, e.Resource))
+	}
+}
+
+// weigh counts the bytes that the run's finished requests have sent.
+func (s *Session) weigh(b *ledger.Batch) error {
+	c, st := s.caller.Load(), s.authority.state
+	if g, n := st.grants[c.grant], s.sent.Swap(0); g != nil && n > 0 {
+		g.raise(b, c.run, g.watched().profile.Sent(st.policy.Catalog.Watch, b.Now, n))
+	}
+	return nil
+}
+
+// observeAdmission looks for a run at another address that was admitted between this run's last two admissions.
+// A laptop that has moved leaves one behind too, but that one does not come back.
+func (s *state) observeAdmission(b *ledger.Batch, before, r *run) {
+	rules, a := s.policy.Catalog.Watch, r.grant.agent
+	if rules[watch.Machines] == nil || before == nil || before.address != r.address || r.address == "" {
+		return
+	}
+	for _, g := range a.grants {
+		for _, other := range g.runs {
+			if other.index > before.index && other.address != r.address && other.address != "" && other.admitted(b.Now) {
+				r.grant.raise(b, r.id, rules.Found(watch.Machines, 2, 1, "its key is in use at %s and at %s at once", r.address, other.address))
+				return
+			}
+		}
+	}
+}
+
+// canaryOf returns a credential that opens nothing. Only the agent that it was planted on can have it.
+func (a *Authority) canaryOf(g *held) string {
+	return "bkp_" + a.vault.Tag("canary", g.watched().identifier)
+}
+
+// keepProfiles records those that have changed, and were last recorded before a time.
+func (s *state) keepProfiles(b *ledger.Batch, before time.Time) {
+	for _, a := range s.agents {
+		if !a.profileKept && !a.ephemeral() && !a.profileAt.After(before) && len(a.profile.Used)+len(a.profile.Counters) > 0 {
+			e := a.entry(ledger.AgentProfiled)
+			e.Profile = a.profile.Clone()
+			a.keeping = true
+			b.Add(e)
+		}
+	}
+}
+
+func (s *state) applyProfile(e *ledger.Entry) store.Retention {
+	a := s.byIdentifier[e.Identifier]
+	if a == nil || e.Profile == nil {
+		return store.Retention{}
+	}
+	// The one that it was made from has the open windows too.
+	if !a.keeping {
+		a.profile = *e.Profile
+		maps.DeleteFunc(a.profile.Counters, func(_ string, c *watch.Counter) bool { return c == nil })
+		maps.DeleteFunc(a.profile.Used, func(_ string, u *watch.Use) bool { return u == nil })
+	}
+	for _, u := range a.profile.Used {
+		a.lastUsed = latest(a.lastUsed, u.Last)
+	}
+	a.keeping, a.profileKept, a.profileAt = false, true, e.Time
+	return store.Retention{Topic: "profile/" + a.identifier, Replace: true}
+}
+
+func (a *agent) describeFindings() (findings []api.Finding) {
+	for _, e := range a.findings {
+		findings = append(findings, api.Finding{ID: e.Index, Agent: a.name, Time: e.Time, Finding: *e.Finding})
+	}
+	slices.SortFunc(findings, func(x, y api.Finding) int { return cmp.Compare(x.ID, y.ID) })
+	return findings
+}
+
+// Clear closes a finding, and has what led to it count as usual.
+func (a *Authority) Clear(ctx context.Context, s *Signed[api.Clearance]) (*api.Result, error) {
+	return enact(ctx, a, s, (*state).clear)
+}
+
+func (s *state) clear(b *ledger.Batch, person *signoff.Person, signed *Signed[api.Clearance]) (*api.Result, *problem.Problem) {
+	a, p := s.agentNamed(signed.body.Agent)
+	if p == nil && a.owner != person.Name {
+		p = s.onlyOwners(person, "clear a finding about someone else's agent")
+	}
+	if p == nil && !plainReason(signed.body.Reason) {
+		p = badReason()
+	}
+	if p != nil {
+		return nil, p
+	}
+	for _, open := range a.findings {
+		if open.Index == signed.body.Finding {
+			e := a.entry(ledger.FindingCleared)
+			e.By, e.Detail, e.SignOff, e.Request, e.Rule, e.Finding = person.Name, signed.body.Reason, signed.signOff, open.Index, open.Rule, open.Finding
+			b.Add(e)
+			return &api.Result{Entry: e.Index}, nil
+		}
+	}
+	return nil, problem.New(problem.NotFound, "agent %s has no open finding %d", a.name, signed.body.Finding).Try("behalf finding list shows those that are")
+}

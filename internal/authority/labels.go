@@ -1,0 +1,66 @@
+package authority
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+
+	"github.com/behalf-iam/behalf/internal/ledger"
+)
+
+// This file keeps the labels that runs have touched. A run and all its sub-agents have one set, which
+// the topmost keeps. Runs that have called each other are peers, and have the same set from then on.
+
+// top returns the run from which an admitted one descends.
+func (r *run) top() *run {
+	for link := range r.grant.chain {
+		if link.parent != nil {
+			r = link.parent.runs[link.ParentRun]
+		}
+	}
+	return r
+}
+
+// spread records what an allowed request adds to the labels of its run, and of all that this one can hear from or tell.
+func (s *state) spread(b *ledger.Batch, e *ledger.Entry) {
+	if !s.policy.Tools.Labelled {
+		return
+	}
+	top := s.runs[e.Run].top()
+	all, peers, reached := top.touched|e.Labels, top.peers, []*run{top}
+	if callee := s.runs[e.Callee]; callee != nil && callee.top() != top && !slices.Contains(peers, callee.top().id) {
+		callee = callee.top()
+		peers = append(slices.DeleteFunc(slices.Clone(peers), func(id string) bool { return s.runs[id] == nil }), callee.id)
+		all, reached = all|callee.touched, append(reached, callee)
+	}
+	if slices.ContainsFunc(reached, func(r *run) bool { return r.touched != all }) {
+		reached = s.connected(reached)
+	}
+	for _, r := range reached {
+		labelled := r.grant.entry(ledger.RunLabelled, r.id, "")
+		if labelled.Touched, labelled.Peers, labelled.Request = all|r.touched, r.peers, e.Index; r == top {
+			labelled.Peers = peers
+		}
+		if labelled.Touched != r.touched || !slices.Equal(labelled.Peers, r.peers) {
+			b.Add(labelled)
+		}
+	}
+}
+
+// connected returns some runs with their peers, at any remove, in order.
+func (s *state) connected(runs []*run) []*run {
+	next, seen := map[*run][]*run{}, map[*run]bool{}
+	for _, r := range s.runs {
+		for _, id := range r.peers {
+			if peer := s.runs[id]; peer != nil {
+				next[r], next[peer] = append(next[r], peer), append(next[peer], r)
+			}
+		}
+	}
+	for ; len(runs) > 0; runs = runs[1:] {
+		if !seen[runs[0]] {
+			seen[runs[0]], runs = true, append(runs, next[runs[0]]...)
+		}
+	}
+	return slices.SortedFunc(maps.Keys(seen), func(x, y *run) int { return cmp.Compare(x.id, y.id) })
+}

@@ -1,0 +1,115 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/scope"
+	"github.com/behalf-iam/behalf/internal/signoff"
+	"github.com/behalf-iam/behalf/internal/text"
+)
+
+func (a *app) agentReviewCommand() *cobra.Command {
+	var keep, retire bool
+	var owner string
+	cmd := a.command(spec{
+		use: "review [AGENT [--keep | --retire]]", short: "See which agents are due, and sign that one is kept or retired",
+		long: "Without an agent, review lists them by the date on which they lapse.\n" +
+			"With one, it shows what that was granted and what it has used; --keep or --retire signs your decision.",
+		example: "behalf agent review\nbehalf agent review nightly --keep\nbehalf agent review nightly --keep --owner grace", args: -1,
+		run: func(ctx context.Context, args []string) error {
+			switch {
+			case len(args) > 1 || keep && retire || owner != "" && !keep || len(args) == 0 && (keep || retire):
+				return usagef("name one agent, and either --keep, perhaps with --owner, or --retire")
+			case len(args) == 0:
+				return a.listReviews(ctx)
+			case retire:
+				return a.retire(ctx, args[0])
+			case keep:
+				return a.keep(ctx, args[0], owner)
+			}
+			ag, err := a.agent(ctx, args[0])
+			if err == nil {
+				showAgent(ag)
+				say("to decide: behalf agent review %s --keep, or --retire", ag.Name)
+			}
+			return err
+		},
+	})
+	cmd.Flags().BoolVar(&keep, "keep", false, "keep it until its next review")
+	cmd.Flags().BoolVar(&retire, "retire", false, "end its identity for good")
+	cmd.Flags().StringVar(&owner, "owner", "", "hand it on to the person `NAME`")
+	return cmd
+}
+
+func (a *app) listReviews(ctx context.Context) error {
+	agents, err := a.agents(ctx, "")
+	if err != nil {
+		return err
+	}
+	slices.SortStableFunc(agents, func(x, y api.Agent) int { return x.ReviewDue.Compare(y.ReviewDue) })
+	t := newTable(os.Stdout)
+	defer t.end()
+	t.row("AGENT", "OWNER", "DUE", "LAST USED", "STATE")
+	for _, ag := range agents {
+		t.row(ag.Name, ag.Owner+map[bool]string{true: " (has left)"}[ag.OwnerLeft], day(ag.ReviewDue), day(ag.LastUsed), ag.State)
+	}
+	return nil
+}
+
+func day(t time.Time) string {
+	if t.IsZero() {
+		return "never"
+	}
+	return t.Local().Format(time.DateOnly)
+}
+
+func (a *app) keep(ctx context.Context, name, owner string) error {
+	result, err := a.signAbout(ctx, name, func(ag api.Agent) signoff.Body {
+		owner = cmp.Or(owner, ag.Owner)
+		showFit(os.Stderr, ag)
+		say("keeping agent %s (%s), for which %s answers", ag.Name, text.Short(ag.Identifier), owner)
+		return api.Review{Agent: ag.Name, Identifier: ag.Identifier, Owner: owner}
+	})
+	if err == nil {
+		say("kept agent %s (entry %d)", name, result.Entry)
+	}
+	return err
+}
+
+// showFit sets what an agent was granted against what it has used.
+func showFit(to *os.File, ag api.Agent) {
+	if len(ag.Fit) == 0 {
+		return
+	}
+	fmt.Fprintln(to)
+	var flags []string
+	narrower := false
+	t := newTable(to)
+	t.row(map[bool]string{true: "GRANTED", false: "LAST GRANTED"}[len(ag.Grants) > 0], "CALLS", "LAST USED", "USED")
+	for _, fit := range ag.Fit {
+		t.row(fit.Granted.String(), fmt.Sprint(fit.Calls), day(fit.Last), fit.Narrower.String())
+		// Serving is never a call of its own.
+		if fit.Granted.Action().String() == policy.ServeAction {
+			fit.Narrower = scope.Set{fit.Granted}
+		}
+		for _, s := range fit.Narrower {
+			if flag := "--allow " + text.Quote(s.String()); !slices.Contains(flags, flag) {
+				flags = append(flags, flag)
+			}
+		}
+		narrower = narrower || fit.Narrower.String() != fit.Granted.String()
+	}
+	if t.end(); narrower && len(flags) > 0 {
+		fmt.Fprintln(to, text.Escape("this would have been enough: "+strings.Join(flags, " ")))
+	}
+}
