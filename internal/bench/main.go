@@ -128,7 +128,7 @@ func (b *bench) setUp(upstream string) *process {
 		content := strings.ReplaceAll(string(must(policyFiles.ReadFile("policy/"+f.Name()))), "UPSTREAM", upstream)
 		check(os.WriteFile(filepath.Join(h.Draft(), f.Name()), []byte(content), 0o600))
 	}
-	b.watch(true)
+	b.watch(false)
 	b.do(token, "secret", "set", "api-token")
 	server := b.start(b.behalf, "serve", "--http", "127.0.0.1:0", "--channel", "127.0.0.1:0")
 	for deadline := time.Now().Add(time.Minute); h.Listening() == nil; time.Sleep(10 * time.Millisecond) {
@@ -151,6 +151,7 @@ func (b *bench) run() {
 
 	// Memory comes first, while the high-water marks are still those of the start.
 	b.bulk(agent, server)
+	b.watch(true) // they would have held what follows an upload of that size
 	b.startUp()
 	b.verify(agent, 100_000)
 	b.compare([]path{
@@ -162,6 +163,7 @@ func (b *bench) run() {
 	fmt.Println()
 	b.verify(agent, 1_000_000)
 
+	b.watch(false) // and a thousand sub-agents at once
 	cuts := b.revokeFamilies()
 
 	export := filepath.Join(b.dir, "export")

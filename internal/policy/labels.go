@@ -62,7 +62,7 @@ func readLabellings(n node) (all []labelling) {
 		return nil
 	}
 	byAction := []node{n}
-	if byAction[0].key = "**"; n.yaml.Kind == yaml.MappingNode {
+	if byAction[0].key = "*"; n.yaml.Kind == yaml.MappingNode {
 		byAction = n.entries()
 	}
 	for _, n := range byAction {

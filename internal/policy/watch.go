@@ -12,7 +12,7 @@ import (
 )
 
 func readWatch(n node, tools *Tools) watch.Rules {
-	counted, learned := []string{"over", "within"}, []string{"over", "within", "times", "learn"}
+	counted, learned := []string{"over", "within"}, []string{"over", "within", "times", "learn", "max"}
 	keys := map[string][]string{watch.Denials: counted, watch.Delegation: counted, watch.Rate: learned, watch.Volume: learned, watch.Spread: learned,
 		watch.FirstUse: {"actions"}, watch.Canary: {"variable"}}
 	rules, all := watch.Rules{}, n.fields(watch.Detectors()...)
@@ -31,6 +31,7 @@ func readWatch(n node, tools *Tools) watch.Rules {
 			r.Variable = f.need("variable").like(`[A-Z][A-Z0-9_]*_(TOKEN|KEY|SECRET|PASSWORD)`, "BACKUP_ADMIN_TOKEN")
 		case watch.Rate, watch.Volume, watch.Spread:
 			r.Times, r.Learn = int64(f.filled("times").int(5, 2, 1000)), f.filled("learn").duration(24*time.Hour, 90*24*time.Hour)
+			r.Max = readAmount(f.filled("max"), detector)
 			fallthrough
 		default:
 			r.Over, r.Within = readAmount(f.need("over"), detector), f.need("within").duration(0, 24*time.Hour)

@@ -1,6 +1,7 @@
 package watch
 
 import (
+	"cmp"
 	"math"
 	"math/bits"
 	"time"
@@ -31,7 +32,7 @@ type Counter struct {
 
 	start time.Time
 	value int64
-	limit int64 // in this window; 0 while it is learning
+	limit int64 // in this window; 0 is none
 	found bool
 	// seen has a bit for the hash of each thing, from which their number is estimated.
 	seen *[seenBits / 64]uint64
@@ -50,7 +51,7 @@ func (c *Counter) turn(r *Rule, now time.Time) {
 	if c.Since.IsZero() {
 		c.Since = now
 	}
-	if c.value > 0 && !c.found {
+	if !c.start.IsZero() && !c.found {
 		if c.Windows++; c.value >= c.peak(c.start) {
 			c.Peak, c.PeakAt = c.value, c.start
 		}
@@ -59,9 +60,9 @@ func (c *Counter) turn(r *Rule, now time.Time) {
 		clear(c.seen[:])
 	}
 	if r.Times > 0 && (now.Sub(c.Since) < r.Learn || c.Windows < minWindows) {
-		c.limit = 0
+		c.limit = r.Max
 	} else if r.Times > 0 {
-		c.limit = max(r.Over, r.Times*c.peak(now))
+		c.limit = min(max(r.Over, r.Times*c.peak(now)), cmp.Or(r.Max, math.MaxInt64))
 	}
 }
 

@@ -60,6 +60,8 @@ func (p *Profile) Request(rules Rules, now time.Time, tool, action, resource str
 	if r := rules[FirstUse]; p.Use(now, tool, action, resource) && r != nil && slices.ContainsFunc(r.Actions, func(s scope.Scope) bool { return s.MatchAction(tool, action) }) {
 		found = rules.Found(FirstUse, 1, 0, "its first use of %s:%s", tool, action)
 	}
+	// To have sent nothing is a habit too.
+	found = append(found, p.count(rules, Volume, "bytes sent", now, func(*Counter) {})...)
 	found = append(found, p.count(rules, Rate, "calls", now, func(c *Counter) { c.value++ })...)
 	return append(found, p.count(rules, Spread, "different resources", now, func(c *Counter) { c.see(tool, action, resource) })...)
 }

@@ -55,6 +55,8 @@ type Rule struct {
 	// Times is how far above its baseline an agent must be as well, once that has had Learn to form.
 	Times int64
 	Learn time.Duration
+	// Max, unless it is 0, is a finding whatever the baseline, and before there is one.
+	Max int64
 
 	Actions  scope.Set // for FirstUse
 	Variable string    // for Canary
