@@ -71,6 +71,7 @@ func (a *app) commands() *cobra.Command {
 	root := group("behalf", "Identity and access control for AI agents",
 		a.demoCommand(), a.initCommand(), a.runCommand(), a.statusCommand(), a.grantCommand(), a.answerCommand(true), a.answerCommand(false),
 		a.revokeCommand(), a.mcpCommand(), a.serveCommand(), a.stopCommand(), a.loginCommand(), a.logoutCommand(), a.conformCommand(),
+		a.inventoryCommand(),
 		group("idp", "Connect the identity provider", a.idpSubscribeCommand()),
 		group("issuer", "Publish the keys that sign leases", a.issuerExportCommand()),
 		group("cloud", "Have AWS, GCP or Azure trust the server", a.cloudSetupCommand()),
