@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/grant"
+	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
 )
@@ -28,7 +29,7 @@ func conflictOf(p *policy.Policy, g *grant.Grant, person string, before iter.Seq
 			}
 		}
 		if c.Held(together) == len(c.Actions) {
-			return problem.New(problem.Constraint, "%s (%s would be held together)", c.Text, c.Actions).By(c.ID).Try("%s", hint)
+			return problem.New(problem.Constraint, "the conflict %s keeps %s apart: %s", c.ID, c.Actions, c.Text).By(c.ID).Try("%s", hint)
 		}
 	}
 	return nil
@@ -44,12 +45,37 @@ func (s *state) standingGrants(now time.Time) iter.Seq[*held] {
 	}
 }
 
-// conflicting yields the grants that a policy would have refused, had they come in the same order under it.
+// rivals yields the standing grants that could keep one from being made. A person's does not yield to
+// a delegation, which any agent could have sent.
+func (s *state) rivals(g *grant.Grant, now time.Time) iter.Seq[*held] {
+	return func(yield func(*held) bool) {
+		for other := range s.standingGrants(now) {
+			if (g.Parent != "" || other.depth == 0) && !yield(other) {
+				return
+			}
+		}
+	}
+}
+
+func (s *state) endConflicting(b *ledger.Batch) {
+	if len(s.policy.Catalog.Conflicts) > 0 {
+		for g, why := range conflicting(s.policy.Policy, s.standingGrants(b.Now)) {
+			b.Add(g.entry(ledger.GrantEnded, "", why.Detail))
+		}
+	}
+}
+
+// conflicting yields the grants that must end: people's are kept before delegations, and then the earlier.
 func conflicting(p *policy.Policy, standing iter.Seq[*held]) iter.Seq2[*held, *problem.Problem] {
 	return func(yield func(*held, *problem.Problem) bool) {
 		var kept []*held
-		for _, g := range slices.SortedFunc(standing, func(x, y *held) int { return cmp.Compare(x.index, y.index) }) {
+		ended := map[string]bool{}
+		for _, g := range slices.SortedFunc(standing, func(x, y *held) int { return cmp.Or(cmp.Compare(x.depth, y.depth), cmp.Compare(x.index, y.index)) }) {
+			if ended[g.Hash] = ended[g.Parent]; ended[g.Hash] {
+				continue
+			}
 			if why := conflictOf(p, g.Grant, g.person, slices.Values(kept)); why != nil {
+				ended[g.Hash] = true
 				if !yield(g, why) {
 					return
 				}

@@ -96,11 +96,13 @@ func (s *state) grantOf(c *caller, now time.Time) (*held, *problem.Problem) {
 		return nil, p
 	}
 	for link := range g.chain {
-		if allowed := link.allowed(s); len(allowed.scope) == 0 {
-			return nil, allowed.refusals[0]
-		}
 		if p := s.unanswered(link.agent, now); p != nil {
 			return nil, p
+		}
+	}
+	for link := range g.chain {
+		if allowed := link.allowed(s); len(allowed.scope) == 0 {
+			return nil, allowed.refusals[0]
 		}
 		if above := link.parent; above != nil && !above.runs[link.ParentRun].admitted(now) {
 			return nil, inadmissible("the run of %s, which delegated to this agent, has lapsed", above.Agent).Try("this run is readmitted when that one is")

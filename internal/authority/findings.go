@@ -27,7 +27,7 @@ const (
 	keepProfileEvery = 10 * time.Minute
 	// maxFirstUses is how many findings of that detector an agent may have open. It has one of each other.
 	maxFirstUses = 32
-	// weighedAtOnce is the size of a body that does not wait for the run's next request to be counted.
+	// weighedAtOnce is the size of a body that does not wait for the agent's next request to be counted.
 	weighedAtOnce = 256 << 10
 
 	causeFinding = "finding"
@@ -48,13 +48,25 @@ func findingKey(f *watch.Finding) string {
 	return f.Detector
 }
 
+func (a *agent) isNews(f *watch.Finding) bool {
+	if a.revoked != nil || f.Response == watch.Revoke {
+		return a.revoked == nil
+	}
+	full := f.Detector == watch.FirstUse && len(a.findings) >= maxFirstUses
+	for key, open := range a.findings {
+		if (full || key == findingKey(f)) && !f.Response.Above(open.Finding.Response) {
+			return false
+		}
+	}
+	return true
+}
+
 // raise records the findings that are news, with their response, and reports whether there were any.
 func (g *held) raise(b *ledger.Batch, run string, found []watch.Finding) (news bool) {
 	a := g.watched()
 	a.profileKept = false
 	for _, f := range found {
-		open := a.findings[findingKey(&f)]
-		if a.revoked != nil || open != nil && !f.Response.Above(open.Finding.Response) || f.Detector == watch.FirstUse && len(a.findings) >= maxFirstUses && f.Response == watch.Alert {
+		if !a.isNews(&f) {
 			continue
 		}
 		e := a.entry(ledger.FindingRaised)
@@ -105,7 +117,7 @@ func (g *held) agentRisk() policy.Risk {
 // observe takes in a request that has passed the rules, and reports whether that has changed its agent's standing.
 func (s *Session) observe(b *ledger.Batch, g *held, in *policy.Input) bool {
 	a, rules := g.watched(), s.authority.state.policy.Catalog.Watch
-	found := append(a.profile.Sent(rules, b.Now, s.sent.Swap(0)), a.profile.Request(rules, b.Now, in.Tool, in.Action, in.Resource)...)
+	found := append(a.profile.Sent(rules, b.Now, a.unweighed.Swap(0)), a.profile.Request(rules, b.Now, in.Tool, in.Action, in.Resource)...)
 	for _, part := range in.Also {
 		found = append(found, a.profile.Request(rules, b.Now, in.Tool, part.Action, part.Resource)...)
 	}
@@ -128,11 +140,11 @@ func (s *state) observeDenial(b *ledger.Batch, e *ledger.Entry) {
 	}
 }
 
-// weigh counts the bytes that the run's finished requests have sent.
+// weigh counts the bytes that the finished requests of the run's agent have sent.
 func (s *Session) weigh(b *ledger.Batch) error {
 	c, st := s.caller.Load(), s.authority.state
-	if g, n := st.grants[c.grant], s.sent.Swap(0); g != nil && n > 0 {
-		g.raise(b, c.run, g.watched().profile.Sent(st.policy.Catalog.Watch, b.Now, n))
+	if g := st.grants[c.grant]; g != nil && g.watched().unweighed.Load() > 0 {
+		g.raise(b, c.run, g.watched().profile.Sent(st.policy.Catalog.Watch, b.Now, g.watched().unweighed.Swap(0)))
 	}
 	return nil
 }
@@ -154,9 +166,9 @@ func (s *state) observeAdmission(b *ledger.Batch, before, r *run) {
 	}
 }
 
-// canaryOf returns a credential that opens nothing. Only the agent that it was planted on can have it.
+// canaryOf returns a credential that opens nothing. It is new for each grant that a person signs, so one that has leaked is soon of no use for framing its agent.
 func (a *Authority) canaryOf(g *held) string {
-	return "bkp_" + a.vault.Tag("canary", g.watched().identifier)
+	return watch.CanaryPrefix + a.vault.Tag("canary", g.watched().identifier, g.root().Hash)
 }
 
 // keepProfiles records those that have changed, and were last recorded before a time.

@@ -107,9 +107,7 @@ func (a *Authority) activate(b *ledger.Batch, v *policy.Version, so *signoff.Sig
 		}
 	}
 	a.state.endUnanswered(b)
-	for g, why := range conflicting(v.Policy, a.state.standingGrants(b.Now)) {
-		b.Add(g.entry(ledger.GrantEnded, "", "the new policy has a conflict: "+why.Detail))
-	}
+	a.state.endConflicting(b)
 	return &api.Result{Entry: e.Index, Warnings: a.state.secretFaults()}
 }
 

@@ -72,6 +72,9 @@ func (s *state) accept(b *ledger.Batch, g *grant.Grant, granting policy.Granting
 	e.Type, e.Agent, e.Identifier, e.Person = ledger.GrantIssued, g.Agent, identifier, granting.Person
 	e.Grant, e.Depth, e.Detail, e.Expires = g.ID(), granting.Depth, g.Scope.String(), g.Expires
 	b.Add(e)
+	if g.Parent == "" && slices.ContainsFunc(s.policy.Catalog.Conflicts, func(c *policy.Conflict) bool { return c.Held(g.Scope) > 0 }) {
+		s.endConflicting(b)
+	}
 	result.Entry = e.Index
 	return result, nil
 }
@@ -91,7 +94,7 @@ func (s *state) mayGrant(b *ledger.Batch, g *grant.Grant, granting policy.Granti
 			return p
 		}
 	}
-	if p := cmp.Or(s.policy.Sayable(g.Scope), conflictOf(s.policy.Policy, g, granting.Person, s.standingGrants(b.Now))); p != nil {
+	if p := cmp.Or(s.policy.Sayable(g.Scope), conflictOf(s.policy.Policy, g, granting.Person, s.rivals(g, b.Now))); p != nil {
 		return p
 	}
 	switch holder := s.byIdentifier[g.Identifier.String()]; {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/behalf-iam/behalf/internal/ledger"
 )
@@ -30,11 +31,11 @@ func (s *state) spread(b *ledger.Batch, e *ledger.Entry) {
 	all, peers, reached := top.touched|e.Labels, top.peers, []*run{top}
 	if callee := s.runs[e.Callee]; callee != nil && callee.top() != top && !slices.Contains(peers, callee.top().id) {
 		callee = callee.top()
-		peers = append(slices.DeleteFunc(slices.Clone(peers), func(id string) bool { return s.runs[id] == nil }), callee.id)
+		peers = append(slices.DeleteFunc(slices.Clone(peers), func(id string) bool { return !s.runs[id].lasts(b.Now) }), callee.id)
 		all, reached = all|callee.touched, append(reached, callee)
 	}
 	if slices.ContainsFunc(reached, func(r *run) bool { return r.touched != all }) {
-		reached = s.connected(reached)
+		reached = s.connected(reached, b.Now)
 	}
 	for _, r := range reached {
 		labelled := r.grant.entry(ledger.RunLabelled, r.id, "")
@@ -47,12 +48,15 @@ func (s *state) spread(b *ledger.Batch, e *ledger.Entry) {
 	}
 }
 
+// lasts does not depend on when a server, or an auditor, gets round to forgetting a run.
+func (r *run) lasts(now time.Time) bool { return r != nil && now.Before(r.grant.Expires) }
+
 // connected returns some runs with their peers, at any remove, in order.
-func (s *state) connected(runs []*run) []*run {
+func (s *state) connected(runs []*run, now time.Time) []*run {
 	next, seen := map[*run][]*run{}, map[*run]bool{}
 	for _, r := range s.runs {
 		for _, id := range r.peers {
-			if peer := s.runs[id]; peer != nil {
+			if peer := s.runs[id]; peer.lasts(now) && r.lasts(now) {
 				next[r], next[peer] = append(next[r], peer), append(next[peer], r)
 			}
 		}

@@ -39,10 +39,12 @@ type Permit struct {
 	waiting *waiting // while it is held
 	onHold  func(approval string)
 
-	assessment *assessment   // under which it was allowed
-	observed   bool          // by the detectors, which a held request meets once
-	introduced policy.Labels // that its run had not touched before it
-	passed     sync.Map      // the constraints whose checkers have passed the request
+	assessment *assessment // under which it was allowed
+	observed   bool        // by the detectors, which a held request meets once
+	watched    *agent
+	// before and after are the labels of its run, as it found and as it left them.
+	before, after policy.Labels
+	passed        sync.Map // the constraints whose checkers have passed the request
 }
 
 // An assessment is the part of a decision that is made before the log is held.
@@ -69,8 +71,8 @@ func (p *Permit) assess(c *caller) *assessment {
 			as.input, as.Denial = a.state.mandate(c, as.request, a.now())
 		}
 		a.mu.RUnlock()
-		if as.canary = as.policy.Catalog.Watch[watch.Canary] != nil && c.canary != "" && reader.Presents(c.canary); as.input != nil {
-			as.input.Touched &^= p.introduced // or an open request would be cut for being what it is
+		if as.canary = as.policy.Catalog.Watch[watch.Canary] != nil && c.canary != "" && reader.Presents(c.canary); as.input != nil && as.input.Touched == p.after {
+			as.input.Touched = p.before // or an open request would be cut for being what it is
 		}
 		if as.input != nil && as.request.Validate != nil {
 			as.Denial = as.request.Validate()
@@ -207,7 +209,7 @@ func (p *Permit) record(b *ledger.Batch, c *caller, as *assessment) error {
 	}
 	b.Add(e)
 	a.state.spread(b, e)
-	p.introduced = a.state.runs[c.run].top().touched &^ input.Touched
+	p.watched, p.before, p.after = g.watched(), input.Touched, input.Touched|input.Labels
 	return nil
 }
 
@@ -357,7 +359,7 @@ func (p *Permit) Finish(o Outcome) {
 	}
 	p.Release()
 	p.session.authority.ledger.AppendLater(e)
-	if p.assessment.policy.Catalog.Watch[watch.Volume] != nil && p.session.sent.Add(o.Sent) >= weighedAtOnce {
+	if p.assessment.policy.Catalog.Watch[watch.Volume] != nil && p.watched.unweighed.Add(o.Sent) >= weighedAtOnce {
 		_ = p.session.authority.ledger.Append(context.Background(), p.session.weigh) // the ledger reports its own faults
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/grant"
@@ -52,17 +53,18 @@ func (a *Authority) Preview(ctx context.Context, r *Reader, files func() (policy
 	}
 	for _, g := range a.state.grants {
 		if g.stands(a.now()) {
-			standing = append(standing, &held{Grant: g.Grant, index: g.index, signatory: g.signatory, presence: g.presence, depth: g.depth})
+			standing = append(standing, &held{Grant: g.Grant, index: g.index, signatory: g.signatory, presence: g.presence, depth: g.depth,
+				agent: &agent{name: g.Agent, owner: g.agent.owner, reviewed: g.agent.reviewed, until: g.agent.until}})
 		}
 	}
 	a.mu.RUnlock()
 	next.accounts = active.accounts
 
-	p := &api.Preview{Grants: changedGrants(standing, active, next)}
+	p := &api.Preview{Grants: changedGrants(standing, active, next, a.now())}
 	return p, a.tryRequests(ctx, p, active, next)
 }
 
-func changedGrants(standing []*held, active, next *trial) (changed []api.ChangedGrant) {
+func changedGrants(standing []*held, active, next *trial, now time.Time) (changed []api.ChangedGrant) {
 	slices.SortFunc(standing, func(x, y *held) int { return cmp.Compare(x.index, y.index) })
 	without := func(all, some scope.Set) scope.Set {
 		return slices.DeleteFunc(slices.Clone(all), func(s scope.Scope) bool {
@@ -73,7 +75,11 @@ func changedGrants(standing []*held, active, next *trial) (changed []api.Changed
 	for _, g := range standing {
 		before, after := g.allowed(active.state), g.allowed(next.state)
 		c := api.ChangedGrant{ID: g.ID(), Agent: g.Agent, Person: g.person, Loses: without(before.scope, after.scope), Gains: without(after.scope, before.scope)}
-		if why := ended[g]; why != nil {
+		why := ended[g]
+		if why == nil && active.unanswered(g.agent, now) == nil {
+			why = next.unanswered(g.agent, now)
+		}
+		if why != nil {
 			c.Loses, c.Gains, c.Why = g.Scope, nil, why.Detail
 		} else if len(c.Loses) > 0 {
 			i := slices.IndexFunc(after.refused, func(s scope.Scope) bool { return s.String() == c.Loses[0].String() })

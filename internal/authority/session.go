@@ -54,7 +54,6 @@ type Session struct {
 	caller    atomic.Pointer[caller]
 	admitted  atomic.Bool // ever
 	open      atomic.Int64
-	sent      atomic.Int64 // bytes that the detectors are yet to hear of
 	// activationKey makes the secrets with which its TPM is challenged.
 	activationKey []byte
 	// issuer signed its receipt. Only the sequencer uses it.

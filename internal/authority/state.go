@@ -80,6 +80,7 @@ type agent struct {
 	profile            watch.Profile
 	// profileKept says that the entry of profileAt has all of it, and keeping that one is being added.
 	profileKept, keeping bool
+	unweighed            atomic.Int64 // bytes that the detectors are yet to hear of
 	profileAt            time.Time
 }
 

@@ -10,6 +10,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/isolate"
 	"github.com/behalf-iam/behalf/internal/preset"
 	"github.com/behalf-iam/behalf/internal/sidecar"
+	"github.com/behalf-iam/behalf/internal/watch"
 )
 
 // An environment is the variables of an agent's command.
@@ -60,7 +61,7 @@ func newEnvironment(o *runOptions, tools []api.ToolHint) *environment {
 	}
 	maps.Copy(env.values, placeholders)
 	env.withheld = slices.DeleteFunc(withheld, func(name string) bool {
-		return placeholders[name] != "" || os.Getenv(name) == sidecar.Placeholder || strings.HasSuffix(strings.ToUpper(name), "_PROXY")
+		return placeholders[name] != "" || os.Getenv(name) == sidecar.Placeholder || strings.HasPrefix(os.Getenv(name), watch.CanaryPrefix) || strings.HasSuffix(strings.ToUpper(name), "_PROXY")
 	})
 	return env
 }

@@ -114,7 +114,7 @@ func (a *app) managedItems(ctx context.Context) (items []inventory.Item, err err
 func managedItem(ag api.Agent) inventory.Item {
 	it := inventory.Item{
 		Source: "behalf", Kind: "agent", Name: ag.Name, ID: ag.Identifier, State: inventory.Active,
-		Owner: ag.Owner, Ownerless: ag.Owner == "", Created: ag.Enrolled, Rotated: ag.Keyed,
+		Owner: ag.Owner, Ownerless: ag.OwnerLeft, Created: ag.Enrolled, Rotated: ag.Keyed, LastUsed: ag.LastUsed, NeverUsed: ag.LastUsed.IsZero(),
 	}
 	if ag.State == "revoked" {
 		it.State = inventory.Disabled

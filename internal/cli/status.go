@@ -78,7 +78,7 @@ func (a *app) status(ctx context.Context) (*status, error) {
 		advise("%s open: behalf finding list", text.Count(server.Findings, "finding is", "findings are"))
 	}
 	if server.Reviews > 0 {
-		advise("%s a review, or will lapse: behalf agent review", text.Count(server.Reviews, "agent needs", "agents need"))
+		advise("%s lapsed for want of a review, or soon will: behalf agent review", text.Count(server.Reviews, "agent has", "agents have"))
 	}
 	if server.Held > 0 {
 		advise("%s for approval: behalf approval list", text.Count(server.Held, "request waits", "requests wait"))

@@ -54,6 +54,7 @@ func readLabels(n node) (l Labels) {
 type labelling struct {
 	actions scope.Scope
 	labels  Labels
+	node    node
 }
 
 // readLabellings reads a list for all of a tool's actions, or lists by action.
@@ -70,9 +71,18 @@ func readLabellings(n node) (all []labelling) {
 		if err != nil || actions.Resource().String() != "**" {
 			n.fail("labels are by action, in which * stands for anything")
 		}
-		all = append(all, labelling{actions, readLabels(n)})
+		all = append(all, labelling{actions, readLabels(n), n})
 	}
 	return all
+}
+
+// mayHave reports whether a tool may have an action that s matches. Only some kinds have a fixed list.
+func (ts *Tools) mayHave(tool string, s scope.Scope) bool {
+	return slices.ContainsFunc(ts.Hosts, func(t *Tool) bool {
+		matches := func(action string) bool { return action != "" && s.MatchAction(tool, action) }
+		return t.Name == tool && (t.Kind == MCP || t.Kind == AWS || slices.ContainsFunc([]string{"read", "write", "delete", "connect", ServeAction}, matches) ||
+			slices.ContainsFunc(t.Routes, func(r Route) bool { return matches(r.Action) }))
+	})
 }
 
 // LabelsOf returns those of an action, at the tool's host and on its route.

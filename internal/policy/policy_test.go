@@ -68,7 +68,7 @@ func TestEveryMistakeHasItsLine(t *testing.T) {
 		{m, "  write:", "  read:", `13: "read" appears twice; the first is at line 6`},
 		{m, `["*:read"]`, `[*:read]`, `7: invalid YAML`},
 		{m, `["*:read"]`, `"*:read"`, "7: actions must be a list"},
-		{m, `"*:read"`, `"*:read /a"`, "7: a class holds actions, not resources"},
+		{m, `"*:read"`, `"*:read /a"`, "7: this holds actions, not resources"},
 		{m, "    max_grant: 48h\n", "", `6: read needs "max_grant"`},
 		{m, "    max_grant: 48h", "\tmax_grant: 48h", "11: invalid YAML: indent with spaces"},
 		{m, "autonomous: never", "autonomous: nevr", `37: autonomous cannot be "nevr": did you mean "never"?`},

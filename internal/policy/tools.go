@@ -214,7 +214,11 @@ func (r *reader) tools(idp *IdP) Tools {
 		}
 	}
 	for _, t := range ts.Variants() {
-		ts.Labelled = ts.Labelled || len(t.labellings) > 0
+		for _, by := range t.labellings {
+			if ts.Labelled = true; !ts.mayHave(t.Name, by.actions) {
+				by.node.warn("%s has no action %s, so these labels are never given", t.Name, by.node.key)
+			}
+		}
 		switch c := t.Credential; {
 		case c.Leased() && ts.Issuer == "":
 			t.credential.fail("the form %s needs issuer at the top of this file: the URL at which the server's public keys are published", c.Form)

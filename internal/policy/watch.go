@@ -28,13 +28,16 @@ func readWatch(n node, tools *Tools) watch.Rules {
 		case watch.FirstUse:
 			r.Actions = readActions(f.need("actions"), tools)
 		case watch.Canary:
-			r.Variable = f.need("variable").like(`[A-Z][A-Z0-9_]*_(TOKEN|KEY|SECRET|PASSWORD)`, "BACKUP_ADMIN_TOKEN")
+			r.Variable = f.need("variable").like(`[A-Z][A-Z0-9_]*_(TOKEN|KEY|SECRET|PASSWORD)`, "BACKUP_ADMIN_TOKEN, ending in _TOKEN, _KEY, _SECRET or _PASSWORD")
 		case watch.Rate, watch.Volume, watch.Spread:
 			r.Times, r.Learn = int64(f.filled("times").int(5, 2, 1000)), f.filled("learn").duration(24*time.Hour, 90*24*time.Hour)
 			r.Max = readAmount(f.filled("max"), detector)
 			fallthrough
 		default:
 			r.Over, r.Within = readAmount(f.need("over"), detector), f.need("within").duration(0, 24*time.Hour)
+		}
+		if r.Max > 0 && r.Max < r.Over {
+			n.fail("max is below over, which is the most that is never a finding")
 		}
 	}
 	return rules
@@ -85,6 +88,11 @@ func readConflicts(n node, tools *Tools) (conflicts []*Conflict) {
 		c := &Conflict{f.need("id").name(), f.need("text").words(), readActions(f.need("actions"), tools), f.filled("per").oneOf("agent", "person") == "person"}
 		if len(c.Actions) == 1 {
 			n.fail("a conflict takes two or more actions; a constraint forbids one")
+		}
+		for _, s := range c.Actions {
+			if tools.Named(s.Tool()) != nil && !tools.mayHave(s.Tool(), s) {
+				n.warn("conflict %q may never apply: %s has no such action as %s", c.ID, ToolsFile, s)
+			}
 		}
 		conflicts = append(conflicts, c)
 	}

@@ -88,7 +88,7 @@ func routeOf(tool *policy.Tool, method, path string) (match *policy.Route, actio
 	match, action, refusal = firstRoute(tool, method, path)
 	// A server that decodes before it splits takes the rest for a query.
 	if i := strings.IndexAny(path, "?#"); i >= 0 && refusal == nil {
-		if _, other, unclear := firstRoute(tool, method, path[:i]); other != action || unclear != nil {
+		if route, other, unclear := firstRoute(tool, method, path[:i]); other != action || dropsLabels(tool, match, route, action) || unclear != nil {
 			refusal = bad("the path is nearly another route's, up to its encoded %c", path[i]).Try("leave that character out")
 		}
 	}
@@ -116,12 +116,20 @@ func firstRoute(tool *policy.Tool, method, path string) (match *policy.Route, ac
 		}
 	}
 	for _, route := range near {
-		if cmp.Or(route.Action, plain) != action && (match == nil || !match.Path.Literal()) {
+		if (cmp.Or(route.Action, plain) != action || dropsLabels(tool, match, route, action)) && (match == nil || !match.Path.Literal()) {
 			return nil, action, bad("the path is nearly, but not exactly, the route %s %s", route.Method, route.Path).
 				Try("write the path as the route does, or have an owner declare this spelling as a route too")
 		}
 	}
 	return match, action, nil
+}
+
+// dropsLabels reports whether a request that has one route, or none, lacks a label that another would give it.
+func dropsLabels(tool *policy.Tool, match, other *policy.Route, action string) bool {
+	if match != nil {
+		tool = match.Tool
+	}
+	return other != nil && other.Tool.LabelsOf(action)&^tool.LabelsOf(action) != 0
 }
 
 // nearly reports whether path is the route's but for letter case, a final slash

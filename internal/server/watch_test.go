@@ -215,6 +215,9 @@ func TestReadingPrivateDataAndSendingIsStopped(t *testing.T) {
 		}
 	}
 	alone := k.Run("alone", all...)
+	for _, path := range []string{"/Customers", "/customers/", "/customers.json", "/customers%3Fx"} {
+		alone.Get(path).Want(problem.BadRequest, "nearly")
+	}
 	readPrivate(alone)
 	send(alone).WantOK()
 	readUntrusted(alone)
@@ -275,6 +278,16 @@ func TestPeersCannotSplitTheJob(t *testing.T) {
 	readPrivate(callee)
 	Must(callee.End(t.Context()))
 	wantHeld(k, func() Reply { return send(caller) })
+
+	// A peer that the server has forgotten, and an auditor has not, makes no difference.
+	serve()
+	caller = k.RunFor("alice", "patient", 5*time.Hour, "shop:read", "translator:read")
+	caller.Get("https://translator.agent/x").WantOK()
+	k.Stop()
+	k.Advance(130 * time.Minute)
+	k.Start()
+	Eventually(t, "the run is back", func() bool { return caller.Get("/docs/a").OK() })
+	readPrivate(caller)
 }
 
 func TestConflictingActionsAreNotHeldTogether(t *testing.T) {
@@ -300,6 +313,23 @@ func TestConflictingActionsAreNotHeldTogether(t *testing.T) {
 	Check(grant("bob", "bobs", "shop:write"))
 	Check(k.Do("alice", api.Revocation{Agent: "first"}))
 	Check(grant("alice", "third", "shop:write"))
+
+	// An agent cannot block a person's grant by delegating first.
+	Check(grant("bob", "victim", "blog:read"))
+	Check(k.Do("bob", api.Revocation{Agent: "bobs"}))
+	parked := Must(k.Run("pushy", "shop:write").Run.Grant(t.Context(), &run.Delegation{Agent: "victim", Scope: Scopes("shop:write")}))
+	Check(grant("bob", "victim", "shop:pay"))
+	WantProblem(t, errOf(k.StartRun("victim", parked)), problem.Inadmissible, "Nobody both")
+}
+
+func TestSmallUploadsOfManySubAgentsAddUp(t *testing.T) {
+	t.Parallel()
+	k := watching(t, "volume: {over: 1 kB, within: 1h, max: 300 kB, response: alert}")
+	a := k.Run("bot", "shop:write")
+	for range 3 {
+		a.Sub("helper", "shop:write").Post("/notes", "text/plain", strings.Repeat("x", 200_000)).WantOK()
+	}
+	k.Await(ledger.FindingRaised)
 }
 
 func TestAnAgentThatNobodyAnswersForLapses(t *testing.T) {

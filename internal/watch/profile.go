@@ -48,7 +48,9 @@ func (p *Profile) count(rules Rules, detector, unit string, now time.Time, add f
 		return nil
 	}
 	usual := ""
-	if r.Times > 0 {
+	if c.limit == r.Max {
+		usual = ", which is the most for any agent"
+	} else if r.Times > 0 {
 		usual = fmt.Sprintf(", since its most in that time was %d", c.peak(now))
 	}
 	return rules.Found(detector, c.value, c.limit, "%d %s within %s, where up to %d were expected%s", c.value, unit, text.Duration(r.Within), c.limit, usual)
@@ -57,9 +59,11 @@ func (p *Profile) count(rules Rules, detector, unit string, now time.Time, add f
 // Request takes in one that the grants and the rules allow, perhaps only with approval.
 func (p *Profile) Request(rules Rules, now time.Time, tool, action, resource string) []Finding {
 	var found []Finding
-	if r := rules[FirstUse]; p.Use(now, tool, action, resource) && r != nil && slices.ContainsFunc(r.Actions, func(s scope.Scope) bool { return s.MatchAction(tool, action) }) {
+	u := p.Use(now, tool, action, resource)
+	if r := rules[FirstUse]; !u.Own && r != nil && slices.ContainsFunc(r.Actions, func(s scope.Scope) bool { return s.MatchAction(tool, action) }) {
 		found = rules.Found(FirstUse, 1, 0, "its first use of %s:%s", tool, action)
 	}
+	u.Own = true
 	// To have sent nothing is a habit too.
 	found = append(found, p.count(rules, Volume, "bytes sent", now, func(*Counter) {})...)
 	found = append(found, p.count(rules, Rate, "calls", now, func(c *Counter) { c.value++ })...)

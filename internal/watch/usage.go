@@ -22,12 +22,14 @@ type Use struct {
 	// Prefix is the one resource that it was used on, or if Many, the folder that holds them all.
 	Prefix string `json:"prefix,omitzero"`
 	Many   bool   `json:"many,omitzero"`
+	// Own says that the agent has asked for it, and not only an enrolled one to which it delegated.
+	Own bool `json:"own,omitzero"`
 }
 
-// Use notes a request, and reports whether it is the first of its action.
-func (p *Profile) Use(now time.Time, tool, action, resource string) (first bool) {
+// Use notes a request.
+func (p *Profile) Use(now time.Time, tool, action, resource string) *Use {
 	u := p.Used[tool+":"+action]
-	if first = u == nil; first {
+	if u == nil {
 		if p.Used == nil {
 			p.Used = map[string]*Use{}
 		} else if len(p.Used) >= maxUsed {
@@ -44,7 +46,7 @@ func (p *Profile) Use(now time.Time, tool, action, resource string) (first bool)
 		u.Prefix, u.Many = strings.Clone(resource[:strings.LastIndexByte(resource[:n], '/')+1]), true
 	}
 	u.Count, u.Last = u.Count+1, now
-	return first
+	return u
 }
 
 // A Fit compares one granted scope with its use.

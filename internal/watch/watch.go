@@ -25,6 +25,9 @@ const (
 	Canary     = "canary"     // a planted credential is presented
 )
 
+// CanaryPrefix starts each planted credential.
+const CanaryPrefix = "bkp_"
+
 // Detectors lists them.
 func Detectors() []string {
 	return []string{Denials, Rate, Volume, Spread, FirstUse, Delegation, Machines, Canary}
