@@ -27,7 +27,7 @@ func (inv *Inventory) envSettings(path, s string) (settings []setting) {
 		found := setting{label: m[1], name: m[1], line: i + 1}
 		value, commented := strings.TrimSpace(m[2]), strings.HasPrefix(strings.TrimSpace(line), "#")
 		switch {
-		case value != "" && strings.Contains("\"'`", value[:1]):
+		case value != "" && strings.ContainsAny(value[:1], "\"'`"):
 			quote, parts := value[:1], []string{value[1:]}
 			end := closing(parts[0], quote)
 			for end < 0 && !commented && !unclosed[quote] && i+len(parts) < len(lines) {

@@ -146,7 +146,7 @@ func TestRefusalsNameTheCause(t *testing.T) {
 
 func TestCellsAreNeverFormulas(t *testing.T) {
 	for name, want := range map[string]string{
-		"=1+1": "'=1+1", "+1": "'+1", "-1": "'-1", "@a": "'@a", " =1": " '=1", "＝1": "'＝1",
+		"=1+1": "'=1+1", "+1": "'+1", "-1": "'-1", "@a": "'@a", " =1": " '=1", "＝1": "'＝1", //nolint:gocritic // the space is the point
 		"\t=1": `\t=1`, "a\r\n=1": `a\r\n=1`, "a;=1": "a;'=1", `a;"=1`: `a;"'=1`, "a-b@c": "a-b@c",
 	} {
 		var out strings.Builder
