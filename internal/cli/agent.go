@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/client"
 	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/internal/text"
 	"github.com/behalf-iam/behalf/ockam"
@@ -70,11 +71,22 @@ func (a *app) agentShowCommand() *cobra.Command {
 }
 
 func (a *app) agent(ctx context.Context, name string) (api.Agent, error) {
-	agents, err := a.agents(ctx, "?name="+url.QueryEscape(name))
-	if err != nil || len(agents) != 1 || agents[0].Name != name {
-		return api.Agent{}, cmp.Or(err, usagef("%q is not an agent's name", name))
+	c, err := a.connect(ctx)
+	if err != nil {
+		return api.Agent{}, err
 	}
-	return agents[0], nil
+	return fetchAgent(ctx, c, name)
+}
+
+func fetchAgent(ctx context.Context, c *client.Client, name string) (api.Agent, error) {
+	var found []api.Agent
+	if err := c.Get(ctx, "/v1/agents?name="+url.QueryEscape(name), &found); err != nil {
+		return api.Agent{}, err
+	}
+	if len(found) != 1 || found[0].Name != name {
+		return api.Agent{}, usagef("%q is not an agent's name", name)
+	}
+	return found[0], nil
 }
 
 func showAgent(ag api.Agent) {

@@ -283,12 +283,21 @@ func (a *app) active(ctx context.Context, c *client.Client) (*policy.Version, er
 			return v, nil
 		}
 	}
-	signed = api.SignedPolicy{}
-	if err := c.Get(ctx, "/v1/policy", &signed); err != nil {
-		return nil, err
+	v, fetched, err := fetchPolicy(ctx, c)
+	if err == nil {
+		a.keepActive(fetched.Statement, fetched.Files)
 	}
-	a.keepActive(signed.Statement, signed.Files)
-	return policy.NewVersion(signed.Statement, signed.Files, policy.Read)
+	return v, err
+}
+
+// fetchPolicy asks the server for the active version, and returns it with what was sent.
+func fetchPolicy(ctx context.Context, c *client.Client) (*policy.Version, *api.SignedPolicy, error) {
+	signed := new(api.SignedPolicy)
+	if err := c.Get(ctx, "/v1/policy", signed); err != nil {
+		return nil, nil, err
+	}
+	v, err := policy.NewVersion(signed.Statement, signed.Files, policy.Read)
+	return v, signed, err
 }
 
 const activeFile = "active.json"

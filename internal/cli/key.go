@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"maps"
-	"net/url"
 	"os"
 	"slices"
 	"strings"
@@ -172,14 +171,11 @@ func (a *app) signAbout(ctx context.Context, name string, show func(api.Agent) s
 	if err != nil {
 		return nil, err
 	}
-	var found []api.Agent
-	if err := c.Get(ctx, "/v1/agents?name="+url.QueryEscape(name), &found); err != nil {
+	ag, err := fetchAgent(ctx, c, name)
+	if err != nil {
 		return nil, err
 	}
-	if len(found) != 1 || found[0].Name != name {
-		return nil, usagef("%q is not an agent's name", name)
-	}
-	statement := show(found[0])
+	statement := show(ag)
 	if err := a.confirm("Sign that?"); err != nil {
 		return nil, err
 	}

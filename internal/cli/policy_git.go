@@ -30,15 +30,11 @@ func (a *app) policyExportCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			var signed api.SignedPolicy
-			if err := c.Get(ctx, "/v1/policy", &signed); err != nil {
-				return err
-			}
-			v, err := policy.NewVersion(signed.Statement, signed.Files, policy.Read)
+			v, signed, err := fetchPolicy(ctx, c)
 			if err != nil || signed.SignOff == nil {
 				return cmp.Or(err, errors.New("the server sent no sign-off"))
 			}
-			if err := a.exportPolicy(args[0], v, &signed); err != nil {
+			if err := a.exportPolicy(args[0], v, signed); err != nil {
 				return err
 			}
 			if say("exported version %d, signed by %s, to %s", v.Number, signed.Signer, args[0]); signed.SignOff.SSH == "" {

@@ -27,11 +27,7 @@ func (a *app) policyShowCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			var signed api.SignedPolicy
-			if err := c.Get(ctx, "/v1/policy", &signed); err != nil {
-				return err
-			}
-			v, err := policy.NewVersion(signed.Statement, signed.Files, policy.Read)
+			v, signed, err := fetchPolicy(ctx, c)
 			if err != nil {
 				return err
 			}
