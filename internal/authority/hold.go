@@ -159,7 +159,8 @@ func (as *assessment) describeForApproval(c *caller, reader protocol.Reader) {
 	req := as.request
 	content, refusal := reader.Content()
 	as.held = &api.HeldRequest{Grant: c.grant, Tool: req.Tool.Name, Action: req.Action, Host: req.Host, Method: req.Method, Resource: req.Resource, Also: req.Also, Content: content}
-	if as.Denial, as.fingerprint = refusal, as.held.Fingerprint(); refusal == nil && as.fingerprint == "" {
+	as.content = content.Hash()
+	if as.Denial, as.fingerprint = refusal, as.held.FingerprintWith(as.content); refusal == nil && as.fingerprint == "" {
 		as.Denial = problem.New(problem.BadRequest, "the request needs approval, and its query or type cannot be shown").Try("percent-encode what is not UTF-8")
 	}
 }

@@ -56,6 +56,7 @@ type assessment struct {
 	verdicts    []ledger.Verdict
 	argsRecord  []byte
 	held        *api.HeldRequest // if it needs approval
+	content     string           // its hash
 	fingerprint string
 	canary      bool // the request presents it
 }
@@ -189,7 +190,7 @@ func (p *Permit) record(b *ledger.Batch, c *caller, as *assessment) error {
 	}
 	if denial == nil && as.held != nil {
 		var held bool
-		e.Content = as.held.Hash()
+		e.Content = as.content
 		if held, denial = p.consultApprovers(b, as); held {
 			return errHeld
 		}
