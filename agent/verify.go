@@ -9,8 +9,6 @@ import (
 	"strings"
 	"time"
 
-	"golang.org/x/crypto/ssh"
-
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/codec"
 	"github.com/behalf-iam/behalf/internal/grant"
@@ -37,7 +35,7 @@ func (a *Agent) Proof(ctx context.Context) ([]byte, error) {
 // An Authority is what a proof shows that an agent may do.
 type Authority struct {
 	// Person is the name that the server gives to the holder of PersonKey, the SSH
-	// key, in the form of authorized_keys, that signed the first grant.
+	// key or passkey, written as in people.yaml, that signed the first grant.
 	// PersonKey is empty if they signed it by logging in: that it was their IdP's key
 	// which signed the login is then the server's word.
 	Person, PersonKey string
@@ -154,10 +152,10 @@ func (a *Authority) add(link api.Link, above *grant.Grant, server ockam.Identifi
 	case above == nil && link.SignOff != nil && g.Parent == "" && link.SignOff.IDToken != "":
 		err = link.SignOff.Binds()
 	case above == nil && link.SignOff != nil && g.Parent == "":
-		var key ssh.PublicKey
-		if key, err = link.SignOff.Key(); err == nil {
+		if _, err = link.SignOff.VerifyKey(); link.SignOff.Passkey != nil {
+			a.PersonKey = link.SignOff.Passkey.Key.String()
+		} else if key, unreadable := link.SignOff.Key(); unreadable == nil {
 			a.PersonKey = signoff.FormatSSHKey(key)
-			_, err = link.SignOff.Verify(signoff.People{{SSHKeys: []ssh.PublicKey{key}}})
 		}
 	case above != nil && link.SignOff == nil && g.Parent == above.Hash:
 		var signer *ockam.History

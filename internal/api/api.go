@@ -39,13 +39,18 @@ func ParseAuthorization(header string) (*signoff.SignOff, error) {
 	if !ok || err != nil || codec.Unmarshal(b, so) != nil {
 		return nil, errors.New("the call carries no sign-off")
 	}
+	// Any page on the console's host can ask for one, and only the console knows which is its own.
+	if so.Passkey != nil {
+		return nil, errors.New("a passkey signs in the console only")
+	}
 	return so, nil
 }
 
 // Server is what anyone may know about a server.
 type Server struct {
-	History string `json:"history"` // of its identity, in hexadecimal
-	Channel string `json:"channel"` // where sidecars connect
+	History string `json:"history"`          // of its identity, in hexadecimal
+	Channel string `json:"channel"`          // where sidecars connect
+	Console string `json:"console,omitzero"` // its URL
 	LogKey  string `json:"log_key"`
 	Policy  Policy `json:"policy"`
 	IdP     *IdP   `json:"idp,omitzero"`
@@ -80,6 +85,14 @@ type Call struct {
 
 // Kind implements [signoff.Body].
 func (Call) Kind() string { return "call" }
+
+// A SignIn lets one browser, which has the secret, read the console as the person who signs.
+type SignIn struct {
+	Secret string `json:"secret_hash"`
+}
+
+// Kind implements [signoff.Body].
+func (SignIn) Kind() string { return "signin" }
 
 // A Revocation names one agent, grant or person.
 type Revocation struct {

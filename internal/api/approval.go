@@ -1,6 +1,8 @@
 package api
 
 import (
+	"fmt"
+	"strings"
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/codec"
@@ -72,6 +74,8 @@ type Approval struct {
 	Findings []Finding `json:"findings,omitempty"`
 	// Yours says that the reader's approval would count now.
 	Yours bool `json:"yours"`
+	// MayDeny is false for an auditor, who only looks.
+	MayDeny bool `json:"may_deny"`
 }
 
 // A Need is what one class asks before a request is released.
@@ -83,6 +87,20 @@ type Need struct {
 	NotGrantor   bool     `json:"exclude_grantor,omitzero"`
 	Confirm      string   `json:"confirm,omitzero"` // push or ciba
 	ApprovedBy   []string `json:"approved_by"`
+}
+
+func (n Need) String() string {
+	s := fmt.Sprintf("%d %s", n.Quorum, strings.Join(n.Roles, " or "))
+	if n.NotGrantor {
+		s += ", not the grantor"
+	}
+	if n.Confirm != "" {
+		s += ", each confirming by " + n.Confirm
+	}
+	if len(n.ApprovedBy) > 0 {
+		s += " (so far " + strings.Join(n.ApprovedBy, ", ") + ")"
+	}
+	return s
 }
 
 // An Answer is what a person signs about a held request.

@@ -38,7 +38,7 @@ type LogState struct {
 	// Proof shows that the checkpoint extends what was seen.
 	Proof tlog.TreeProof `json:"proof,omitempty"`
 
-	// Owners are the fingerprints of their SSH keys, for a witness that knows none.
+	// Owners are the fingerprints of their keys, for a witness that knows none.
 	Owners []string `json:"owners,omitempty"`
 	// OwnersTime is when they last changed, and Changes are the policies' sign-offs that changed them since what was seen.
 	OwnersTime time.Time          `json:"owners_time,omitzero"`

@@ -45,6 +45,9 @@ type login struct {
 	made, expires           time.Time
 	idToken                 string
 	refresh                 vault.Sealed
+	console                 bool
+	// proof is set if a key, and not the IdP, began it. It lasts while the policy lists that key.
+	proof *signoff.SignOff
 }
 
 func (s *state) account(name string) *account {
@@ -111,13 +114,20 @@ func (s *state) applyAccount(e *ledger.Entry) store.Retention {
 		ac.risk = policy.Risk(e.Risk)
 		s.reconsider(e.Person)
 	case ledger.PersonLoggedIn:
-		l := &login{person: e.Person, issuer: e.Issuer, subject: e.Subject, made: e.Time, expires: e.Expires}
-		if e.SignOff != nil {
+		l := &login{person: e.Person, issuer: e.Issuer, subject: e.Subject, made: e.Time, expires: e.Expires, console: e.Form == consoleForm}
+		if e.SignOff != nil && e.SignOff.IDToken == "" {
+			l.proof = e.SignOff
+		} else if e.SignOff != nil {
 			l.idToken, l.refresh = e.SignOff.IDToken, vault.Sealed{Name: "refresh token", ID: e.SignOff.Hash(), Box: e.Sealed}
 		}
 		s.logins[e.Login], ac.logins[e.Login] = l, l
 		return store.Retention{Topic: "login/" + e.Person, Until: e.Expires}
 	case ledger.PersonLoggedOut:
+		if e.Login != "" {
+			delete(s.logins, e.Login)
+			delete(ac.logins, e.Login)
+			return store.Retention{Topic: "login/" + e.Person, Until: e.Expires}
+		}
 		for key := range ac.logins {
 			delete(s.logins, key)
 		}
@@ -170,7 +180,7 @@ func (s *state) loggedIn(key string, now time.Time) *signoff.Person {
 	if l == nil || !s.lasts(l, now) {
 		return nil
 	}
-	// An ID-JAG shows neither MFA nor groups, so it gets no role from one.
+	// Neither an ID-JAG nor a key shows groups, so they get no role from one.
 	person := s.personOf(signatory{l.person, true})
 	if person != nil && l.idToken == "" {
 		return cmp.Or(s.policy.People.Named(l.person), &signoff.Person{Name: l.person})
@@ -179,6 +189,10 @@ func (s *state) loggedIn(key string, now time.Time) *signoff.Person {
 }
 
 func (s *state) lasts(l *login, now time.Time) bool {
+	if l.proof != nil {
+		holder, _ := l.proof.Holder(s.policy.People) // or else nobody
+		return now.Before(l.expires) && holder != nil && holder.Name == l.person
+	}
 	return now.Before(l.expires) && s.policy.IdP != nil && l.issuer == s.policy.IdP.Issuer && l.subject == s.subjectOf(l.person)
 }
 
@@ -221,7 +235,7 @@ func loginKey(key ssh.PublicKey) string { return codec.Hash(key.Marshal()) }
 
 func (s *state) roomForLogin(person string, now time.Time) *problem.Problem {
 	if open := len(s.loginsOf(person, now)); open >= maxLogins {
-		return problem.New(problem.RateLimited, "%s has %d logins", person, open).Try("end them with behalf logout")
+		return problem.New(problem.RateLimited, "%s has %d logins", person, open).Try("wait for one to expire, or end them with behalf logout")
 	}
 	return nil
 }

@@ -74,6 +74,26 @@ func (ap *approval) describe(p *policy.Version, now time.Time) api.Approval {
 	return d
 }
 
+func (ap *approval) describeTo(r *Reader, p *policy.Version, now time.Time) api.Approval {
+	d, v := ap.describe(p, now), newVote(r.person, now, true)
+	v.confirmed = ap.wanted(p, v)
+	d.Yours, d.MayDeny = ap.helps(p, v), ap.concerns(p, r.person, now)
+	return d
+}
+
+// Waiting is the list of Approvals without any request's content.
+func (a *Authority) Waiting(r *Reader) (described []api.Approval) {
+	a.mu.RLock()
+	defer a.mu.RUnlock()
+	now := a.now()
+	for _, ap := range a.state.pendingFor(r, now) {
+		if ap.entry.Index < a.ledger.Size() {
+			described = append(described, ap.describeTo(r, a.state.policy, now))
+		}
+	}
+	return described
+}
+
 func noApproval(id string) *problem.Problem {
 	return problem.New(problem.NotFound, "no request waits for you under %q: it may have been answered, or have timed out", text.Clip(id, 64)).
 		Try("behalf approval list shows those that do")
@@ -87,10 +107,7 @@ func (a *Authority) Approvals(ctx context.Context, r *Reader, id string) ([]api.
 	now, p := a.now(), a.state.policy
 	for _, ap := range a.state.openFor(r, now) {
 		if (id == "" && ap.pending(p, now) || id == ap.id) && ap.entry.Index < a.ledger.Size() {
-			d, v := ap.describe(p, now), newVote(r.person, now, true)
-			v.confirmed = ap.wanted(p, v)
-			d.Yours, records[d.Entry] = ap.helps(p, v), ap.entry.Held
-			described = append(described, d)
+			described, records[ap.entry.Index] = append(described, ap.describeTo(r, p, now)), ap.entry.Held
 		}
 	}
 	a.mu.RUnlock()
@@ -176,7 +193,7 @@ func (ap *approval) whyNot(p *policy.Version, v vote) string {
 		case c.Approval.ExcludeGrantor && v.person == ap.grant.person:
 			return "they signed its grant, and class " + c.Name + " needs someone else"
 		case c.RequirePresence && !v.presence:
-			return "class " + c.Name + " needs a touch of a security key, or a login"
+			return "class " + c.Name + " needs a touch of a security key, a passkey or a login"
 		}
 	}
 	return "they have none of the roles"

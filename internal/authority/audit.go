@@ -224,6 +224,9 @@ func (a *auditor) check(e, enrolling *ledger.Entry) *Breach {
 	case ledger.PersonIdentified:
 		return a.checkAccount(e)
 	default:
+		if e.Type == ledger.PersonLoggedIn && e.Form == consoleForm {
+			return rehearse(a, "signoff", e, (*state).signIn)
+		}
 		if e.SignOff != nil {
 			_, _, b := a.signer(e)
 			return b

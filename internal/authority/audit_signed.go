@@ -118,7 +118,7 @@ func substance(e *ledger.Entry) string {
 		finding = findingKey(e.Finding)
 	}
 	return fmt.Sprintf("%q %d %d %d", []any{finding, e.Type, e.Agent, e.Identifier, e.Person, e.By, e.Grant, e.Parent, e.Delegator, e.Invitation, e.History,
-		e.Approval, e.Fingerprint, e.Groups, e.Tool, e.Action, e.Resource}, e.Depth, e.Version, e.Expires.UnixMicro())
+		e.Approval, e.Fingerprint, e.Groups, e.Tool, e.Action, e.Resource, e.Login}, e.Depth, e.Version, e.Expires.UnixMicro())
 }
 
 func (a *auditor) checkPolicy(e *ledger.Entry) *Breach {
@@ -143,6 +143,9 @@ func (a *auditor) checkPolicy(e *ledger.Entry) *Breach {
 		a.Founders = v.OwnerKeys()
 	}
 	a.Policies++
+	if before != nil && e.Follows != s.policyEntry.Index {
+		return breachf("policy", "it does not name the entry of the version before")
+	}
 	if e.Version != v.Number {
 		return breachf("policy", "it is version %d, and the entry says %d", v.Number, e.Version)
 	}

@@ -14,15 +14,15 @@ func (a *Authority) Conformance(r *Reader, profile conform.Profile) (*conform.Re
 		return nil, err
 	}
 	a.mu.RLock()
-	defer a.mu.RUnlock()
-	s, now := a.state, a.now()
+	s, v, now := a.state, a.state.policy, a.now()
 	live := &conform.Server{Strict: a.strict != "", Signed: s.signed, Now: now, Presence: s.policyEntry.SignOff.Presence, Entries: a.ledger.Size(), LogFault: a.Fault()}
 	for _, g := range s.grants {
 		if g.stands(now) {
 			live.Grants = append(live.Grants, conformanceOf(g, g.agent.found))
 		}
 	}
-	return conform.Check(s.policy.Policy, cmp.Or(profile, a.strict), live), nil
+	a.mu.RUnlock()
+	return conform.Check(v.Policy, cmp.Or(profile, a.strict), live), nil
 }
 
 func conformanceOf(g *held, f finding) conform.Grant {

@@ -95,7 +95,9 @@ func (a *Authority) activate(b *ledger.Batch, v *policy.Version, so *signoff.Sig
 	}
 	stamp(e, v)
 	before := a.state.policy
-	a.state.loaded = v
+	if a.state.loaded = v; before != nil {
+		e.Follows = a.state.policyEntry.Index
+	}
 	if b.Add(e); before != nil && !slices.Equal(before.OwnerKeys(), v.OwnerKeys()) {
 		b.Add(&ledger.Entry{Type: ledger.OwnersChanged, Person: person.Name, Version: v.Number, SignOff: so})
 	}

@@ -17,9 +17,9 @@ import (
 // followEvery is how often a list that follows the log looks for more.
 const followEvery = 250 * time.Millisecond
 
-func visibleTo(r *Reader) func(*ledger.Entry) bool {
-	all := seesAll(r)
-	return func(e *ledger.Entry) bool { return all || e.Person == r.person.Name || e.By == r.person.Name }
+func visibleTo(r *Reader) func(*ledger.Brief) bool {
+	all := SeesAll(r)
+	return func(e *ledger.Brief) bool { return all || e.Person == r.person.Name || e.By == r.person.Name }
 }
 
 // List writes the entries that r may see and f picks to w, one a line: the last n, or all if n is 0.
@@ -29,7 +29,7 @@ func (a *Authority) List(ctx context.Context, r *Reader, f *ledger.Filter, n int
 		return err
 	}
 	visible := visibleTo(r)
-	match := func(e *ledger.Entry) bool { return visible(e) && f.Match(e) }
+	match := func(e *ledger.Brief) bool { return visible(e) && f.Match(e) }
 	from, to := int64(0), a.ledger.Size()
 	if n > 0 {
 		if from, err = ledger.StartOfLast(ctx, a.ledger, to, n, match); err != nil {
@@ -60,7 +60,7 @@ func (a *Authority) List(ctx context.Context, r *Reader, f *ledger.Filter, n int
 }
 
 func onlyAuditors(r *Reader, to string) error {
-	if seesAll(r) {
+	if SeesAll(r) {
 		return nil
 	}
 	return problem.New(problem.Forbidden, "only owners and auditors may %s, and %s is neither", to, r.person.Name).Try("ask %s", r.under.OwnerNames())
@@ -74,20 +74,21 @@ func (a *Authority) Export(ctx context.Context, r *Reader, w io.Writer) error {
 	return a.ledger.Export(ctx, w)
 }
 
-func (a *Authority) mayRead(ctx context.Context, r *Reader, index int64) error {
+// Entry returns one that r may see.
+func (a *Authority) Entry(ctx context.Context, r *Reader, index int64) (*ledger.Entry, error) {
 	if err := a.ledger.Sync(ctx); err != nil {
-		return err
+		return nil, err
 	}
 	e, err := ledger.Get(ctx, a.ledger, index)
-	if err == nil && !visibleTo(r)(e) {
-		err = ledger.NoEntry(index)
+	if err == nil && !visibleTo(r)(e.Brief()) {
+		return nil, ledger.NoEntry(index)
 	}
-	return err
+	return e, err
 }
 
 // Explain tells the story of an entry that r may see.
 func (a *Authority) Explain(ctx context.Context, r *Reader, index int64) (*story.Story, error) {
-	if err := a.mayRead(ctx, r, index); err != nil {
+	if _, err := a.Entry(ctx, r, index); err != nil {
 		return nil, err
 	}
 	return story.Tell(ctx, a.ledger, index)
@@ -95,7 +96,7 @@ func (a *Authority) Explain(ctx context.Context, r *Reader, index int64) (*story
 
 // Prove returns the proof of an entry that r may see.
 func (a *Authority) Prove(ctx context.Context, r *Reader, index int64) (*ledger.Proof, error) {
-	if err := a.mayRead(ctx, r, index); err != nil {
+	if _, err := a.Entry(ctx, r, index); err != nil {
 		return nil, err
 	}
 	return a.ledger.Prove(ctx, index)
@@ -116,13 +117,13 @@ func (a *Authority) LogState(ctx context.Context, seen api.Seen) (*api.LogState,
 	}
 	for _, so := range changes {
 		header, _ := signoff.ParseHeader(so.Statement) // it was read when it was accepted
-		if s.OwnersTime = header.Time; seen.Size > 0 && header.Time.After(seen.Owners) && so.SSH != "" {
+		if s.OwnersTime = header.Time; seen.Size > 0 && header.Time.After(seen.Owners) && so.IDToken == "" {
 			s.Changes = append(s.Changes, so)
 		}
 	}
 	if s.Proof, err = a.ledger.Consistency(ctx, seen.Size, size); err == nil && restored != nil {
 		st, _ := signoff.Parse[api.Restoration](restored.Statement) // as above
-		if s.RestoredProof, err = a.ledger.Consistency(ctx, st.Body.Size, size); restored.SSH == "" {
+		if s.RestoredProof, err = a.ledger.Consistency(ctx, st.Body.Size, size); restored.IDToken != "" {
 			s.Restored = nil // a witness could not check a login, whose token is not for it to see
 		}
 	}

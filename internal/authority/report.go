@@ -16,8 +16,8 @@ import (
 // A Reader is a person who has authenticated a call that only reads.
 type Reader = Signed[api.Call]
 
-// seesAll reports whether r may see what concerns other people.
-func seesAll(r *Reader) bool {
+// SeesAll reports whether r may see what concerns other people.
+func SeesAll(r *Reader) bool {
 	return r.under.IsOwner(r.person) || r.person.HasRole(r.under.Matrix.Auditors)
 }
 
@@ -65,16 +65,8 @@ func (a *Authority) agents(r *Reader, name string, subAgents bool) ([]api.Agent,
 		if name != "" && ag.name != name || name == "" && (ag.gone(now) || ag.ephemeral() && !subAgents) {
 			continue
 		}
-		d := ag.describe(now, name != "")
-		if !ag.ephemeral() {
-			d.ReviewDue, d.OwnerLeft = a.state.reviewDue(ag), a.state.ownerLeft(ag)
-		}
-		if why := a.state.unanswered(ag, now); why != nil && ag.revoked == nil {
-			_, d.Reason, _ = strings.Cut(why.Detail, ": ")
-			d.State = "lapsed"
-		}
-		if seesAll(r) || ag.owner == r.person.Name || slices.ContainsFunc(d.Grants, func(g api.Grant) bool { return g.Person == r.person.Name }) {
-			agents = append(agents, d)
+		if ag.shownTo(r, now) {
+			agents = append(agents, a.state.describe(ag, now, name != ""))
 		}
 	}
 	if name != "" && len(agents) == 0 {
@@ -93,7 +85,7 @@ func (a *Authority) Status(r *Reader) (*api.Status, error) {
 	var findings, reviews int
 	for _, d := range agents {
 		findings += len(d.Findings)
-		if ag := a.state.byIdentifier[d.Identifier]; ag != nil && (a.state.dueSoon(ag, a.now()) || d.OwnerLeft && ag.revoked == nil) {
+		if ag := a.state.byIdentifier[d.Identifier]; ag != nil && a.state.needsReview(ag, a.now()) {
 			reviews++
 		}
 	}
@@ -102,10 +94,43 @@ func (a *Authority) Status(r *Reader) (*api.Status, error) {
 	})}, err
 }
 
-func (a *agent) describe(now time.Time, deep bool) api.Agent {
+func (a *agent) shownTo(r *Reader, now time.Time) bool {
+	for _, g := range a.grants {
+		if g.person == r.person.Name && g.stands(now) {
+			return true
+		}
+	}
+	return a.owner == r.person.Name || SeesAll(r)
+}
+
+// stateOf returns one of [States], and why.
+func (s *state) stateOf(a *agent, now time.Time) (state, reason string) {
+	if a.revoked != nil {
+		return "revoked", "it " + a.revoked.String()
+	}
+	if why := s.unanswered(a, now); why != nil {
+		_, reason, _ = strings.Cut(why.Detail, ": ")
+		return "lapsed", reason
+	}
+	state = "idle"
+	for _, g := range a.grants {
+		for _, r := range g.runs {
+			if stands := g.stands(now); stands && r.admitted(now) {
+				return "running", ""
+			} else if stands {
+				state, reason = "lapsed", cmp.Or(r.lapsed, receiptExpired)
+			}
+		}
+	}
+	return state, reason
+}
+
+const receiptExpired = "its receipt expired"
+
+func (s *state) describe(a *agent, now time.Time, deep bool) api.Agent {
 	d := api.Agent{Name: a.name, Identifier: a.identifier, Owner: a.owner, Assurance: string(a.found.assurance), Enrolled: a.enrolled,
 		Key: keys.Fingerprint(a.history), Keyed: a.keyed, Basis: a.found.basis, Meaning: a.found.meaning, Platform: a.found.platform, Measurements: a.found.state,
-		Ephemeral: a.ephemeral(), State: "idle", Grants: describeGrants(a.grants, now, deep)}
+		Ephemeral: a.ephemeral(), Grants: describeGrants(a.grants, now, deep)}
 	d.LastUsed, d.Findings = a.lastUsed, a.describeFindings()
 	for _, g := range a.grants {
 		g.descend(func(below *held) bool {
@@ -115,17 +140,8 @@ func (a *agent) describe(now time.Time, deep bool) api.Agent {
 			return !a.ephemeral() && below.stands(now)
 		})
 	}
-	if a.revoked != nil {
-		d.State, d.Reason = "revoked", "it "+a.revoked.String()
-	}
-	for _, g := range d.Grants {
-		for _, r := range g.Runs {
-			if r.Lapsed == "" {
-				d.State, d.Reason = "running", ""
-			} else if d.State == "idle" {
-				d.State, d.Reason = "lapsed", r.Lapsed
-			}
-		}
+	if d.State, d.Reason = s.stateOf(a, now); !a.ephemeral() {
+		d.ReviewDue, d.OwnerLeft = s.reviewDue(a), s.ownerLeft(a)
 	}
 	return d
 }
@@ -139,7 +155,7 @@ func describeGrants(grants map[string]*held, now time.Time, deep bool) (describe
 		for _, r := range g.runs {
 			run := api.Run{ID: r.id, Receipt: r.expires, Isolated: r.isolated, Assurance: string(r.assurance), Serves: r.serves, Lapsed: r.lapsed}
 			if run.Lapsed == "" && !now.Before(r.expires) {
-				run.Lapsed = "its receipt expired"
+				run.Lapsed = receiptExpired
 			}
 			d.Runs = append(d.Runs, run)
 		}
@@ -163,4 +179,11 @@ func (a *Authority) OnlyOwners(r *Reader, to string) *problem.Problem {
 	a.mu.RLock()
 	defer a.mu.RUnlock()
 	return a.state.onlyOwners(r.person, to)
+}
+
+// SecretFaults says which secrets cannot go where the policy sends them.
+func (a *Authority) SecretFaults(*Reader) []string {
+	a.mu.RLock()
+	defer a.mu.RUnlock()
+	return a.state.secretFaults()
 }

@@ -23,6 +23,10 @@ func (s *state) dueSoon(a *agent, now time.Time) bool {
 	return !a.ephemeral() && a.revoked == nil && s.reviewDue(a).Sub(now) < min(reviewNotice, s.policy.Matrix.ReviewEvery/4)
 }
 
+func (s *state) needsReview(a *agent, now time.Time) bool {
+	return s.dueSoon(a, now) || !a.ephemeral() && a.revoked == nil && s.ownerLeft(a)
+}
+
 func (s *state) ownerLeft(a *agent) bool {
 	if listed := s.policy.People.Named(a.owner); listed != nil && len(listed.Roles) > 0 {
 		return false

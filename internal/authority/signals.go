@@ -211,7 +211,7 @@ func (a *Authority) Bearer(token string) (*Reader, error) {
 	defer a.mu.RUnlock()
 	r := &Reader{login: codec.Hash([]byte(token)), under: a.state.policy}
 	// A login's key is public, and must not pass for a token.
-	if r.person = a.state.loggedIn(r.login, a.now()); r.person == nil || a.state.logins[r.login].idToken != "" {
+	if r.person = a.state.loggedIn(r.login, a.now()); r.person == nil || a.state.logins[r.login].idToken != "" || a.state.logins[r.login].console {
 		return nil, unauthenticated(errors.New("the token is unknown, or has ended")).Try("redeem a new ID-JAG")
 	}
 	return r, nil

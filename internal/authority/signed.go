@@ -5,8 +5,6 @@ import (
 	"errors"
 	"time"
 
-	"golang.org/x/crypto/ssh"
-
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/idp"
 	"github.com/behalf-iam/behalf/internal/ledger"
@@ -16,7 +14,7 @@ import (
 )
 
 // Signed is a statement that a person in the active policy has just signed, and
-// that was never seen before. Only [Authenticate] makes one, and for reading, [Authority.Bearer].
+// that was never seen before. Only [Authenticate] makes one, and for reading, [Authority.Bearer] and [Authority.Visitor].
 type Signed[B signoff.Body] struct {
 	body    B
 	signOff *signoff.SignOff
@@ -29,6 +27,9 @@ type Signed[B signoff.Body] struct {
 
 // Body returns what was signed.
 func (s *Signed[B]) Body() B { return s.body }
+
+// Person returns who signed, or is reading.
+func (s *Signed[B]) Person() *signoff.Person { return s.person }
 
 func unauthenticated(err error) *problem.Problem {
 	return problem.New(problem.Unauthenticated, "%v", err)
@@ -79,15 +80,19 @@ func (s *Signed[B]) identify(ctx context.Context, a *Authority) (err error) {
 		return nil
 	case so.IDToken != "":
 		return loginRefused(err)
+	case so.Passkey != nil:
+		return unauthenticated(err).Try("try again, with a passkey that the active policy lists")
 	}
 	// Being logged in is enough to read and to log out, and for nothing else.
 	switch any(s.body).(type) {
 	case api.Call, api.Logout:
 		if key, unreadable := so.Key(); unreadable == nil {
 			a.mu.RLock()
-			s.person = a.state.loggedIn(loginKey(key), a.now())
+			if l := a.state.logins[loginKey(key)]; l != nil && !l.console {
+				s.person = a.state.loggedIn(loginKey(key), a.now())
+			}
 			a.mu.RUnlock()
-			if _, forged := so.Verify(signoff.People{{SSHKeys: []ssh.PublicKey{key}}}); s.person != nil && forged == nil {
+			if _, forged := so.VerifyKey(); s.person != nil && forged == nil {
 				s.login = loginKey(key)
 				return nil
 			}

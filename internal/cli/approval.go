@@ -53,7 +53,7 @@ func (a *app) approvalListCommand() *cobra.Command {
 func listRow(ap api.Approval) []string {
 	var needs []string
 	for _, n := range ap.Needs {
-		needs = append(needs, describeNeed(n))
+		needs = append(needs, n.String())
 	}
 	return []string{ap.ID, text.Duration(time.Until(ap.Expires)), chainOf(ap), strings.Join(needs, "; "),
 		ap.Request.Tool + ":" + ap.Request.Action + " " + text.Clip(ap.Request.Resource, 80)}
@@ -64,20 +64,6 @@ func chainOf(ap api.Approval) (chain string) {
 		chain = g.Chain()
 	}
 	return chain
-}
-
-func describeNeed(n api.Need) string {
-	s := fmt.Sprintf("%d %s", n.Quorum, strings.Join(n.Roles, " or "))
-	if n.NotGrantor {
-		s += ", not the grantor"
-	}
-	if n.Confirm != "" {
-		s += ", each confirming by " + n.Confirm
-	}
-	if len(n.ApprovedBy) > 0 {
-		s += " (so far " + strings.Join(n.ApprovedBy, ", ") + ")"
-	}
-	return s
 }
 
 // fetchApproval returns one request in full, having checked that what will be shown
@@ -126,7 +112,7 @@ func showApproval(ap *api.Approval) {
 	}
 	for _, n := range ap.Needs {
 		t.row("  rule", fmt.Sprintf("class %s: %s", n.Class, n.HumansDecide))
-		t.row("  needs", describeNeed(n))
+		t.row("  needs", n.String())
 	}
 	t.end()
 }

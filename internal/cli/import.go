@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/behalf-iam/behalf/internal/drafts"
 	"github.com/behalf-iam/behalf/internal/preset"
 	"github.com/behalf-iam/behalf/internal/text"
 )
@@ -63,7 +64,7 @@ func (a *app) importTools(ctx context.Context, im *preset.Import, file string) e
 			return err
 		}
 	}
-	if len(changes(active.Files, next)) > 0 {
+	if len(drafts.Changes(active.Files, next)) > 0 {
 		if err := a.signChange(ctx, c, active, next, names...); err != nil {
 			return err
 		}

@@ -54,6 +54,7 @@ func (a *app) logListCommand() *cobra.Command {
 	f.StringVar(&o.Person, "person", "", "only those that the person `NAME` answers for or signed")
 	f.StringVar(&o.Tool, "tool", "", "only those about the tool `NAME`")
 	f.StringVar(&o.Outcome, "outcome", "", "only requests with this `OUTCOME`: "+strings.Join(ledger.Outcomes(), ", "))
+	f.StringVar(&o.Type, "type", "", "only those of this `TYPE`, as in agent.revoked, or of this family, as in agent")
 	f.StringVar(&o.since, "since", "", "only those from `TIME` on")
 	f.StringVar(&o.until, "until", "", "only those before `TIME`")
 	f.BoolVarP(&o.follow, "follow", "f", false, "go on printing new entries")

@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/drafts"
 	"github.com/behalf-iam/behalf/internal/grant"
 	"github.com/behalf-iam/behalf/internal/mcp"
 	"github.com/behalf-iam/behalf/internal/policy"
@@ -61,7 +62,7 @@ func (a *app) pin(ctx context.Context, name, agent string) error {
 		return err
 	}
 	next, err := preset.SetPins(draft, name, pins)
-	if err == nil && len(changes(active.Files, next)) == 0 {
+	if err == nil && len(drafts.Changes(active.Files, next)) == 0 {
 		say("the %s of %s are as they were signed", text.Count(len(pins), "definition", "definitions"), name)
 		return nil
 	}

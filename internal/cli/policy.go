@@ -1,24 +1,20 @@
 package cli
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"math"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"time"
 
-	"github.com/rogpeppe/go-internal/diff"
 	"github.com/spf13/cobra"
 
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/client"
-	"github.com/behalf-iam/behalf/internal/durable"
+	"github.com/behalf-iam/behalf/internal/drafts"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/text"
 )
@@ -101,32 +97,7 @@ func checkAsJSON(files policy.Files, err error) error {
 	return exitCode(1)
 }
 
-type fileChange struct {
-	File string `json:"file"`
-	Diff string `json:"diff"`
-}
-
-func changes(active, draft policy.Files) []fileChange {
-	changed := []fileChange{}
-	for _, name := range slices.Compact(slices.Sorted(slices.Values(slices.AppendSeq(slices.Collect(maps.Keys(active)), maps.Keys(draft))))) {
-		before, had := active[name]
-		after, has := draft[name]
-		if had == has && string(before) == string(after) {
-			continue
-		}
-		// A draft that does not decode shows as removed here, and check says why.
-		oldText, _ := text.Decode(before)
-		newText, _ := text.Decode(after)
-		d := string(diff.Diff("active/"+name, []byte(oldText), "draft/"+name, []byte(newText)))
-		if _, d, _ = strings.Cut(d, "\n"); d == "" {
-			d = name + ": only its encoding or line ends changed\n"
-		}
-		changed = append(changed, fileChange{name, d})
-	}
-	return changed
-}
-
-func printChanges(to *os.File, changed []fileChange) {
+func printChanges(to *os.File, changed []drafts.Change) {
 	for _, c := range changed {
 		for line := range strings.Lines(c.Diff) {
 			fmt.Fprintln(to, text.Escape(strings.TrimSuffix(line, "\n")))
@@ -152,7 +123,7 @@ func (a *app) policyDiffCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			changed := changes(active.Files, draft)
+			changed := drafts.Changes(active.Files, draft)
 			var effect *api.Preview
 			if len(changed) > 0 {
 				if effect, err = preview(ctx, c, draft); err != nil {
@@ -187,10 +158,10 @@ func (a *app) policySignCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if len(changes(active.Files, draft)) == 0 {
+			if len(drafts.Changes(active.Files, draft)) == 0 {
 				return a.renew(ctx, c, active)
 			}
-			if _, err := os.Stat(a.home.Path(behindFile)); err == nil && len(args) == 0 {
+			if drafts.IsBehind(a.home) && len(args) == 0 {
 				return failure("the draft lacks what was signed from another folder, and would undo it",
 					"compare them with behalf policy diff; once the draft is right, name it: behalf policy sign "+text.Quote(a.home.Draft()))
 			}
@@ -204,27 +175,11 @@ func (a *app) policySignCommand() *cobra.Command {
 	return cmd
 }
 
-// behindFile marks a home whose draft was left behind.
-const behindFile = "draft-is-behind"
-
-// followDraft brings the home's draft up to a version that was signed from elsewhere, unless it has changes of its own.
 func (a *app) followDraft(before, signed policy.Files) error {
-	draft, missing := a.readDraft("")
-	if _ = os.Remove(a.home.Path(behindFile)); missing != nil || len(changes(draft, signed)) == 0 {
-		return nil //nolint:nilerr // a home need not have one
-	}
-	if len(changes(before, draft)) > 0 {
-		say("warning: the home's draft has changes of its own, and lacks this version's")
-		return durable.Write(a.home.Path(behindFile), nil)
-	}
-	var err error
-	for name := range draft {
-		if signed[name] == nil {
-			err = cmp.Or(err, os.Remove(filepath.Join(a.home.Draft(), name)))
-		}
-	}
-	for name, content := range signed {
-		err = cmp.Or(err, durable.Write(filepath.Join(a.home.Draft(), name), content))
+	err := drafts.Follow(a.home, before, signed)
+	if errors.Is(err, drafts.ErrBehind) {
+		say("warning: %v", err)
+		return nil
 	}
 	return err
 }
@@ -259,7 +214,7 @@ func (a *app) signChange(ctx context.Context, c *client.Client, active *policy.V
 	if err := policy.CheckBundles(active.Policy, next, draft, bundles); err != nil {
 		return failure(err.Error(), "have cosign sign what behalf policy sums prints for these very files, then use behalf policy sign --bundle FILE")
 	}
-	printChanges(os.Stderr, changes(active.Files, draft))
+	printChanges(os.Stderr, drafts.Changes(active.Files, draft))
 	if effect, err := preview(ctx, c, draft); err != nil {
 		say("warning: what it would change is not known: %v", err)
 	} else {

@@ -15,6 +15,8 @@ import (
 	"golang.org/x/crypto/ssh"
 
 	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/drafts"
 	"github.com/behalf-iam/behalf/internal/durable"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/sigstore"
@@ -37,7 +39,9 @@ func (a *app) policyExportCommand() *cobra.Command {
 			if err := a.exportPolicy(args[0], v, signed); err != nil {
 				return err
 			}
-			if say("exported version %d, signed by %s, to %s", v.Number, signed.Signer, args[0]); signed.SignOff.SSH == "" {
+			if say("exported version %d, signed by %s, to %s", v.Number, signed.Signer, args[0]); signed.SignOff.Passkey != nil {
+				say("warning: it was signed with a passkey, which ssh-keygen cannot check: statement.passkey.json is the assertion")
+			} else if signed.SignOff.SSH == "" {
 				say("warning: it was signed by a login, which ssh-keygen cannot check: statement.jwt is the ID token")
 			}
 			return nil
@@ -52,7 +56,7 @@ func (a *app) exportPolicy(dir string, v *policy.Version, signed *api.SignedPoli
 	}
 	// What an earlier export wrote is in its history. Anything else may be someone's only copy.
 	sums, _ := os.ReadFile(filepath.Join(dir, "SHA256SUMS"))
-	if changed := changes(before, v.Files); len(before) > 0 && len(changed) > 0 && !bytes.Equal(sums, before.Sums()) {
+	if changed := drafts.Changes(before, v.Files); len(before) > 0 && len(changed) > 0 && !bytes.Equal(sums, before.Sums()) {
 		return failure(dir+" has a policy that was never exported and is not the active one: its "+changed[0].File+" differs", "sign that first, or export to another folder")
 	}
 	var signers strings.Builder
@@ -66,6 +70,9 @@ func (a *app) exportPolicy(dir string, v *policy.Version, signed *api.SignedPoli
 	// An empty one is removed.
 	out := map[string][]byte{"statement": []byte(v.Statement), "statement.sig": []byte(signed.SignOff.SSH), "statement.jwt": []byte(signed.SignOff.IDToken),
 		"allowed_signers": []byte(signers.String()), "SHA256SUMS": v.Files.Sums()}
+	if out["statement.passkey.json"] = nil; signed.SignOff.Passkey != nil {
+		out["statement.passkey.json"], _ = codec.Marshal(signed.SignOff.Passkey) // it was just decoded
+	}
 	for i, name := range []string{"SHA256SUMS.sigstore.json", "SHA256SUMS.2.sigstore.json"} {
 		if out[name] = nil; i < len(signed.Bundles) {
 			out[name] = signed.Bundles[i]

@@ -11,6 +11,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/client"
+	"github.com/behalf-iam/behalf/internal/drafts"
 	"github.com/behalf-iam/behalf/internal/grant"
 	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/internal/policy"
@@ -99,7 +100,7 @@ func (p *proposal) check(life time.Duration) error {
 	}
 	for _, s := range p.terms.Scope {
 		if why := p.refusal(s, p.life); why != nil {
-			if draft, err := p.app.readDraft(""); err == nil && why.Code != problem.Forbidden && len(changes(v.Files, draft)) > 0 {
+			if draft, err := p.app.readDraft(""); err == nil && why.Code != problem.Forbidden && len(drafts.Changes(v.Files, draft)) > 0 {
 				why = why.Try("the draft has changes that are not active: behalf policy sign; if they do not help, %s", why.Hint)
 			}
 			return why

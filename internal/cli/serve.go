@@ -24,6 +24,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/attest"
 	"github.com/behalf-iam/behalf/internal/channel"
 	"github.com/behalf-iam/behalf/internal/conform"
+	"github.com/behalf-iam/behalf/internal/console"
 	"github.com/behalf-iam/behalf/internal/gateway"
 	"github.com/behalf-iam/behalf/internal/home"
 	"github.com/behalf-iam/behalf/internal/measure"
@@ -41,7 +42,7 @@ type serveOptions struct {
 	http, channel, db, cert, key, attest string
 	vsock                                uint32
 	strict                               bool
-	profile                              string
+	profile, console                     string
 }
 
 func (a *app) serveCommand() *cobra.Command {
@@ -49,7 +50,7 @@ func (a *app) serveCommand() *cobra.Command {
 	cmd := a.command(spec{
 		use: "serve", short: "Run this home's server",
 		long: "serve runs the authority, the gateway and the log until it is interrupted.\n" +
-			"People's commands, /healthz, /readyz and /metrics are on --http, which needs TLS unless it is on loopback.\n" +
+			"The console, people's commands, /healthz, /readyz and /metrics are on --http, which needs TLS unless it is on loopback.\n" +
 			"Sidecars connect to --channel, which is always encrypted. If a default port is taken, a free one is used.",
 		example: "behalf serve\nbehalf serve --http :443 --tls-cert cert.pem --tls-key key.pem --channel :7471",
 		run:     func(ctx context.Context, _ []string) error { return a.serve(ctx, o) },
@@ -60,6 +61,7 @@ func (a *app) serveCommand() *cobra.Command {
 	f.StringVar(&o.db, "db", "", "use the database at `URL`, which is sqlite:PATH, from now on (default: in the home)")
 	f.StringVar(&o.cert, "tls-cert", "", "the certificate chain for --http, in PEM, in `FILE`")
 	f.StringVar(&o.key, "tls-key", "", "its private key, in `FILE`")
+	f.StringVar(&o.console, "console-url", "", "the `URL` at which browsers reach --http (default: localhost, or the certificate's first name)")
 	f.Uint32Var(&o.vsock, "vsock", 0, "also listen for sidecars on this vsock `PORT`")
 	f.StringVar(&o.attest, "attest", "", "show sidecars evidence of this `KIND` about the server's own machine")
 	f.BoolVar(&o.strict, "strict", false, "do not start, take a policy or admit an agent below the standard: see behalf conform")
@@ -85,6 +87,10 @@ func (a *app) serve(ctx context.Context, o serveOptions) (err error) {
 	if err != nil || profile != "" && !o.strict {
 		return usageError{cmp.Or(err, errors.New("--profile goes with --strict"))}
 	}
+	origin, err := console.ParseOrigin(o.console)
+	if o.console != "" && err != nil {
+		return usageError{err}
+	}
 	if _, err := a.needHome(); err != nil {
 		return err
 	}
@@ -94,7 +100,7 @@ func (a *app) serve(ctx context.Context, o serveOptions) (err error) {
 	// could hold a secret.
 	log.SetOutput(io.Discard)
 	logger := slog.New(slog.NewTextHandler(os.Stderr, nil))
-	l := server.Listeners{Ready: func(address home.Address) { logger.Info("serving", "http", address.URL, "channel", address.Channel) }}
+	l := server.Listeners{Console: origin, Ready: func(address home.Address) { logger.Info("serving", "http", address.URL, "channel", address.Channel) }}
 	if o.cert != "" {
 		certificate, err := tls.LoadX509KeyPair(o.cert, o.key)
 		if err != nil {

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/drafts"
 	"github.com/behalf-iam/behalf/internal/isolate"
 	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/internal/policy"
@@ -83,7 +84,7 @@ func (a *app) status(ctx context.Context) (*status, error) {
 	if server.Held > 0 {
 		advise("%s for approval: behalf approval list", text.Count(server.Held, "request waits", "requests wait"))
 	}
-	if draft, err := a.readDraft(""); err == nil && len(changes(active.Files, draft)) > 0 {
+	if draft, err := a.readDraft(""); err == nil && len(drafts.Changes(active.Files, draft)) > 0 {
 		advise("the draft has changes that are not signed: behalf policy diff, then behalf policy sign")
 	}
 	for _, warning := range active.Warnings {

@@ -14,6 +14,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/client"
+	"github.com/behalf-iam/behalf/internal/drafts"
 	"github.com/behalf-iam/behalf/internal/durable"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/preset"
@@ -112,7 +113,7 @@ func (a *app) addTool(ctx context.Context, tool *preset.Tool, noSecret bool) err
 	}
 	// The secret is stored after the signing, so that it is pinned to this tool.
 	var unsigned error
-	if len(changes(active.Files, next)) > 0 {
+	if len(drafts.Changes(active.Files, next)) > 0 {
 		unsigned = a.signChange(ctx, c, active, next, tool.Secret())
 	}
 	if secret != "" {

@@ -16,6 +16,7 @@ import (
 	"golang.org/x/oauth2"
 
 	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/codec"
 	"github.com/behalf-iam/behalf/internal/oauth"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
@@ -23,86 +24,119 @@ import (
 	"github.com/behalf-iam/behalf/internal/text"
 )
 
-// A Login is the command line's way to have a person log in.
+// A Login is the way to have a person log in.
 type Login struct {
 	api.IdP
 	Transport http.RoundTripper
-	// Visit sends the person to a page. If Paste is set, their browser is on another machine, and
+	// For Sign, Visit sends the person to a page. If Paste is set, their browser is on another machine, and
 	// Paste returns the address that it was sent back to. The device flow would be neater, but
 	// it has no nonce, and so could not sign a statement.
 	Visit func(address string)
 	Paste func() (string, error)
 }
 
-// Sign has the person log in afresh for a statement. With offline, it also asks for a refresh token.
-func (l *Login) Sign(ctx context.Context, statement string, offline bool) (so *signoff.SignOff, refresh string, err error) {
-	ctx, cancel := context.WithTimeout(ctx, signoff.MaxAge)
-	defer cancel()
+// An Attempt is one login, for one statement. Only whoever began it may know its Verifier.
+type Attempt struct {
+	Statement, Redirect, State, Verifier string
+	// Offline asks for a refresh token too.
+	Offline bool
+}
+
+func (l *Login) discover(ctx context.Context) (*oauth.Service, *oauth.Metadata, error) {
 	service := &oauth.Service{Transport: l.Transport}
 	m, err := service.Discover(ctx, l.Issuer, oauth.OpenID)
 	if err != nil {
-		return nil, "", problem.New(problem.Unavailable, "the IdP at %s was asked for its endpoints, and %v", l.Issuer, err).
+		return nil, nil, problem.New(problem.Unavailable, "the IdP at %s was asked for its endpoints, and %v", l.Issuer, err).
 			Try("check idp.issuer in people.yaml; meanwhile, --ssh-key signs with a key that it lists")
 	}
-	so = &signoff.SignOff{Statement: statement}
-	// Okta's Classic Engine takes a max_age of 0 for none, so prompt says it again.
-	ask := url.Values{"scope": {"openid " + strings.Join(l.Scopes, " ")}, "nonce": {so.Hash()}, "max_age": {"0"}, "prompt": {"login"}, "acr_values": {l.WantedACR()}}
-	if offline {
-		ask.Set("scope", ask.Get("scope")+" offline_access")
-		ask.Set("prompt", "login consent")
-	}
-	t, err := l.code(ctx, service, m, ask)
-	if err == nil && t.ID == "" {
-		err = errors.New("it issued no ID token")
-	}
-	if err != nil {
-		return nil, "", fmt.Errorf("logging in at %s: %w", l.Issuer, err)
-	}
-	so.IDToken = t.ID
-	return so, t.Refresh, nil
+	return service, m, nil
 }
 
-func (l *Login) code(ctx context.Context, service *oauth.Service, m *oauth.Metadata, ask url.Values) (*oauth.Token, error) {
-	redirect, err := url.Parse(l.Redirect)
-	page, badPage := url.Parse(m.Authorization)
-	if err != nil || badPage != nil || page.Host == "" || !policy.IsLoopback(redirect.Hostname()) {
-		return nil, errors.New("it has no page to log in at, or the redirect is not on loopback")
+// Begin returns the address of the page at which the person is to log in afresh.
+func (l *Login) Begin(ctx context.Context, a *Attempt) (string, error) {
+	_, m, err := l.discover(ctx)
+	if err != nil {
+		return "", err
 	}
-	state, verifier, answers := rand.Text(), oauth2.GenerateVerifier(), make(chan url.Values, 1)
+	page, err := url.Parse(m.Authorization)
+	if err != nil || page.Host == "" || page.Scheme != "https" && page.Scheme != "http" {
+		return "", l.failed(errors.New("it has no page to log in at"))
+	}
+	query := page.Query()
+	// Okta's Classic Engine takes a max_age of 0 for none, so prompt says it again.
+	maps.Copy(query, url.Values{"scope": {"openid " + strings.Join(l.Scopes, " ")}, "nonce": {codec.Hash([]byte(a.Statement))}, "max_age": {"0"}, "prompt": {"login"},
+		"acr_values": {l.WantedACR()}, "response_type": {"code"}, "client_id": {l.ClientID}, "redirect_uri": {a.Redirect}, "state": {a.State},
+		"code_challenge": {oauth2.S256ChallengeFromVerifier(a.Verifier)}, "code_challenge_method": {"S256"}})
+	if a.Offline {
+		query.Set("scope", query.Get("scope")+" offline_access")
+		query.Set("prompt", "login consent")
+	}
+	page.RawQuery = query.Encode()
+	return page.String(), nil
+}
+
+func (l *Login) failed(err error) error {
+	return problem.New(problem.Unauthenticated, "logging in at %s: %v", l.Issuer, err)
+}
+
+// Finish takes the query with which the browser came back.
+func (l *Login) Finish(ctx context.Context, a *Attempt, answer url.Values) (so *signoff.SignOff, refresh string, err error) {
+	switch {
+	case answer.Get("state") != a.State:
+		return nil, "", l.failed(errors.New("that is not the whole address at which this login ended"))
+	case answer.Has("error"):
+		return nil, "", l.failed(fmt.Errorf("it refused: %s", text.Clip(answer.Get("error")+" "+answer.Get("error_description"), 300)))
+	case answer.Has("iss") && answer.Get("iss") != l.Issuer:
+		return nil, "", l.failed(errors.New("another issuer answered"))
+	}
+	service, m, err := l.discover(ctx)
+	if err != nil {
+		return nil, "", err
+	}
+	t, err := service.Token(ctx, oauth.Client{ID: l.ClientID}, oauth.Call{URL: m.Token, Form: url.Values{"grant_type": {"authorization_code"},
+		"code": {answer.Get("code")}, "redirect_uri": {a.Redirect}, "code_verifier": {a.Verifier}}})
+	if err != nil || t.ID == "" {
+		return nil, "", l.failed(cmp.Or(err, errors.New("it issued no ID token")))
+	}
+	return &signoff.SignOff{Statement: a.Statement, IDToken: t.ID}, t.Refresh, nil
+}
+
+// Sign is Begin and Finish for the command line.
+func (l *Login) Sign(ctx context.Context, statement string, offline bool) (so *signoff.SignOff, refresh string, err error) {
+	ctx, cancel := context.WithTimeout(ctx, signoff.MaxAge)
+	defer cancel()
+	redirect, err := url.Parse(l.Redirect)
+	if err != nil || !policy.IsLoopback(redirect.Hostname()) {
+		return nil, "", l.failed(errors.New("the redirect is not on loopback"))
+	}
+	a, answers := &Attempt{Statement: statement, State: rand.Text(), Verifier: oauth2.GenerateVerifier(), Offline: offline}, make(chan url.Values, 1)
 	if l.Paste == nil {
-		stop, err := listen(redirect, state, answers)
+		stop, err := listen(redirect, a.State, answers)
 		if err != nil {
-			return nil, fmt.Errorf("the browser cannot come back (%w): finish any other login, or use behalf login --no-browser", err)
+			return nil, "", l.failed(fmt.Errorf("the browser cannot come back (%w): finish any other login, or use behalf login --no-browser", err))
 		}
 		defer stop()
 	} else if redirect.Port() == "0" {
 		redirect.Host = net.JoinHostPort(redirect.Hostname(), "7472") // browsers refuse the port 0
 	}
-	query := page.Query()
-	maps.Copy(query, ask)
-	maps.Copy(query, url.Values{"response_type": {"code"}, "client_id": {l.ClientID}, "redirect_uri": {redirect.String()}, "state": {state},
-		"code_challenge": {oauth2.S256ChallengeFromVerifier(verifier)}, "code_challenge_method": {"S256"}})
-	page.RawQuery = query.Encode()
-	if l.Visit(page.String()); l.Paste != nil {
-		pasted, err := l.Paste()
-		back, malformed := url.Parse(pasted)
-		if err != nil || malformed != nil || back.Query().Get("state") != state {
-			return nil, cmp.Or(err, errors.New("that is not the whole address at which this login ended"))
-		}
-		answers <- back.Query()
+	a.Redirect = redirect.String()
+	page, err := l.Begin(ctx, a)
+	if err != nil {
+		return nil, "", err
 	}
-
+	if l.Visit(page); l.Paste != nil {
+		pasted, err := l.Paste()
+		if err != nil {
+			return nil, "", l.failed(err)
+		}
+		back, _ := url.Parse(pasted) // Finish refuses what has no state
+		answers <- cmp.Or(back, new(url.URL)).Query()
+	}
 	select {
 	case <-ctx.Done():
-		return nil, errUnanswered
+		return nil, "", l.failed(errUnanswered)
 	case answer := <-answers:
-		if answer.Has("error") {
-			return nil, fmt.Errorf("it refused: %s", text.Clip(answer.Get("error")+" "+answer.Get("error_description"), 300))
-		} else if answer.Has("iss") && answer.Get("iss") != l.Issuer {
-			return nil, errors.New("another issuer answered")
-		}
-		return service.Token(ctx, oauth.Client{ID: l.ClientID}, oauth.Call{URL: m.Token, Form: url.Values{"grant_type": {"authorization_code"},
-			"code": {answer.Get("code")}, "redirect_uri": {redirect.String()}, "code_verifier": {verifier}}})
+		return l.Finish(ctx, a, answer)
 	}
 }
 

@@ -184,6 +184,7 @@ type Entry struct {
 	Destinations []string `json:"destinations,omitzero"`
 
 	Version int              `json:"version,omitzero"`
+	Follows int64            `json:"follows,omitzero"` // the entry of the version before
 	SignOff *signoff.SignOff `json:"signoff,omitzero"`
 
 	// These name side records.

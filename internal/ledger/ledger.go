@@ -71,7 +71,8 @@ type Ledger struct {
 	mu      sync.Mutex
 	later   []*Entry
 	durable edge
-	fault   error // of the last commit
+	open    []Brief // of the durable entries that are in no block of the index
+	fault   error   // of the last commit
 
 	sequencer
 }

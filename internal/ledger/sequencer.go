@@ -39,6 +39,7 @@ type Batch struct {
 	l       *Ledger
 	tx      *store.Tx
 	edge    edge
+	open    []Brief
 	last    store.Row
 	changes bool
 	err     error
@@ -70,7 +71,9 @@ func (b *Batch) Add(e *Entry) {
 		return
 	}
 	b.last = store.Row{Index: e.Index, Body: body, Hashes: b.edge.add(nil, tlog.RecordHash(body)), Sealed: e.Sealed}
-	b.err = b.tx.Append(b.last, e.Records, keep)
+	if b.err = b.tx.Append(b.last, e.Records, keep); b.err == nil {
+		b.err = b.index(e)
+	}
 }
 
 // Rehearse returns the entries that build would add at a time. None is applied or written.
@@ -142,7 +145,7 @@ func (l *Ledger) commit(ops []*op) error {
 		return err
 	}
 
-	b := &Batch{Now: l.now().UTC().Truncate(time.Microsecond), l: l, tx: tx, edge: l.durable}
+	b := &Batch{Now: l.now().UTC().Truncate(time.Microsecond), l: l, tx: tx, edge: l.durable, open: l.open}
 	for _, e := range later {
 		b.Add(e)
 	}
@@ -158,17 +161,17 @@ func (l *Ledger) commit(ops []*op) error {
 		return b.err
 	}
 	l.restored, l.doubtful = true, nil
-	l.setDurable(b.edge)
+	l.setDurable(b.edge, b.open)
 	if b.changes {
 		l.machine.Committed()
 	}
 	return nil
 }
 
-func (l *Ledger) setDurable(e edge) {
+func (l *Ledger) setDurable(e edge, open []Brief) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.durable = e
+	l.durable, l.open = e, open
 }
 
 // takeLater returns the entries of AppendLater that are not yet in the log.
@@ -231,7 +234,11 @@ func (l *Ledger) catchUp(ctx context.Context, tx *store.Tx) error {
 	if err != nil {
 		return err
 	}
-	l.setDurable(head)
+	open, err := l.loadOpenBlock(ctx, tx.Reader, tx.Size)
+	if err != nil {
+		return err
+	}
+	l.setDurable(head, open)
 	l.restored = true
 	l.machine.Committed()
 	return nil

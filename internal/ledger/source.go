@@ -129,12 +129,12 @@ func readPage(ctx context.Context, r store.Reader, from, to int64, records bool)
 }
 
 // StartOfLast returns the index from which n of the first size entries match, or 0 if fewer do.
-func StartOfLast(ctx context.Context, src Source, size int64, n int, match func(*Entry) bool) (int64, error) {
+func StartOfLast(ctx context.Context, src Source, size int64, n int, match func(*Brief) bool) (int64, error) {
 	for to, window := size, int64(page); to > 0; to, window = to-window, min(2*window, 256*page) {
 		var found []int64
 		if err := src.Scan(ctx, max(to-window, 0), to, false, func(s *Stored) error {
 			e, err := s.Decode()
-			if err == nil && match(e) {
+			if err == nil && match(e.Brief()) {
 				found = append(found, s.Index)
 			}
 			return err
@@ -150,10 +150,10 @@ func StartOfLast(ctx context.Context, src Source, size int64, n int, match func(
 }
 
 // Copy writes the entries of a range that match, one a line.
-func Copy(ctx context.Context, w io.Writer, src Source, from, to int64, match func(*Entry) bool) error {
+func Copy(ctx context.Context, w io.Writer, src Source, from, to int64, match func(*Brief) bool) error {
 	return src.Scan(ctx, from, to, false, func(s *Stored) error {
 		e, err := s.Decode()
-		if err == nil && match(e) {
+		if err == nil && match(e.Brief()) {
 			_, err = fmt.Fprintf(w, "%s\n", s.Body)
 		}
 		return err

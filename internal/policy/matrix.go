@@ -134,7 +134,7 @@ func (r *reader) matrix(p *Policy) Matrix {
 		return person.HasRole(m.Owners) && person.CanSign(m.RequirePresence)
 	}) {
 		if m.RequirePresence {
-			owners.fail("require_presence is set, and no owner in %s has a security key", PeopleFile)
+			owners.fail("require_presence is set, and no owner in %s has a security key or a passkey", PeopleFile)
 		} else {
 			owners.fail("nobody in %s has one of these roles and a key, so nobody could sign the next version", PeopleFile)
 		}

@@ -15,7 +15,7 @@ func (r *reader) people() (people signoff.People, idp *IdP) {
 	idp = readIdP(top.filled("idp"))
 	holders := map[string]string{}
 	for _, n := range top.need("people").named() {
-		f := n.fields("roles", "ssh_keys", "email", "subject")
+		f := n.fields("roles", "ssh_keys", "passkeys", "email", "subject")
 		p := &signoff.Person{Name: n.key, Roles: f.get("roles").names(), Email: strings.ToLower(f.filled("email").words()), Subject: f.filled("subject").words()}
 		claim := func(n node, what, value string) {
 			if other, taken := holders[what+value]; taken && value != "" {
@@ -29,7 +29,17 @@ func (r *reader) people() (people signoff.People, idp *IdP) {
 		if idp == nil {
 			f.without("the file has no idp", "email", "subject")
 		}
-		if p.Email == "" && p.Subject == "" {
+		for _, k := range f.get("passkeys").items() {
+			var key signoff.Passkey
+			if err := key.UnmarshalText([]byte(k.string())); err != nil {
+				k.fail("%v", err)
+				continue
+			}
+			claim(k, "passkey", key.ID)
+			claim(k, "passkey", key.Fingerprint())
+			p.Passkeys = append(p.Passkeys, key)
+		}
+		if p.Email == "" && p.Subject == "" && !f.get("passkeys").present() {
 			keys = f.need("ssh_keys")
 		}
 		for _, k := range keys.items() {
@@ -84,7 +94,7 @@ func (p *Policy) Listed(subject, email string) *signoff.Person {
 	return byEmail
 }
 
-// Verify checks a proof of either kind, and returns who gave it. The account is nil unless it is a login.
+// Verify checks a proof of any kind, and returns who gave it. The account is nil unless it is a login.
 func (p *Policy) Verify(so *signoff.SignOff) (*signoff.Person, *signoff.Account, error) {
 	if so.IDToken == "" {
 		person, err := so.Verify(p.People)

@@ -19,7 +19,7 @@ type Manifest struct {
 	Version  int               `json:"version"`
 	Previous string            `json:"previous,omitempty"`
 	Files    map[string]string `json:"files"` // hashes, by name
-	// Owners are the fingerprints of the SSH keys that may sign the next version. A witness, which
+	// Owners are the fingerprints of the keys that may sign the next version. A witness, which
 	// does not get the files, follows them from one statement to the next.
 	Owners []string `json:"owners,omitempty"`
 }
@@ -85,13 +85,17 @@ func (v *Version) Next(files Files) Manifest {
 	return m
 }
 
-// OwnerKeys returns the fingerprints of the owners' SSH keys, in order.
+// OwnerKeys returns the fingerprints of the owners' SSH keys and passkeys, in order.
 func (p *Policy) OwnerKeys() (fingerprints []string) {
 	for _, person := range p.People {
+		if !p.IsOwner(person) {
+			continue
+		}
 		for _, key := range person.SSHKeys {
-			if p.IsOwner(person) {
-				fingerprints = append(fingerprints, ssh.FingerprintSHA256(key))
-			}
+			fingerprints = append(fingerprints, ssh.FingerprintSHA256(key))
+		}
+		for _, key := range person.Passkeys {
+			fingerprints = append(fingerprints, key.Fingerprint())
 		}
 	}
 	slices.Sort(fingerprints)
@@ -112,7 +116,7 @@ func (p *Policy) MaySign(person *signoff.Person, so *signoff.SignOff) error {
 	case !p.IsOwner(person):
 		return fmt.Errorf("only an owner may sign the policy: ask %s", p.OwnerNames())
 	case p.Matrix.RequirePresence && !so.Presence:
-		return errors.New("the matrix requires proof of presence to sign the policy: use a security key that asks for a touch")
+		return errors.New("the matrix requires proof of presence to sign the policy: use a security key that asks for a touch, or a passkey in the console")
 	}
 	return nil
 }

@@ -33,7 +33,7 @@ func (s *Server) Handler() http.Handler {
 	mux.HandleFunc("GET /readyz", s.ready)
 	mux.Handle("GET /metrics", s.metrics.handler)
 	mux.HandleFunc("GET /v1/server", func(w http.ResponseWriter, _ *http.Request) {
-		reply(w, api.Server{History: keys.FormatHistory(a.History()), Channel: s.channelAddress,
+		reply(w, api.Server{History: keys.FormatHistory(a.History()), Channel: s.channelAddress, Console: s.consoleURL,
 			LogKey: a.LogSigner().VerifierKey(), Policy: a.PolicyStatus(), IdP: a.IdP()}, nil)
 	})
 	mux.HandleFunc("GET /v1/checkpoint", func(w http.ResponseWriter, r *http.Request) {
@@ -42,6 +42,7 @@ func (s *Server) Handler() http.Handler {
 	})
 	s.addLogRoutes(mux)
 	s.addIdPRoutes(mux)
+	s.addConsoleRoutes(mux)
 
 	mux.Handle("POST /v1/policy", signed(a, func(w http.ResponseWriter, r *http.Request, so *authority.Signed[policy.Manifest]) (any, error) {
 		return a.SignPolicy(r.Context(), so, func() (*api.SignedPolicy, error) { return readBody[api.SignedPolicy](w, r, maxPolicyBody) })

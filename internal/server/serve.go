@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"net/url"
 	"os"
 	"sync"
 	"time"
@@ -31,6 +32,8 @@ type Listeners struct {
 	Vsock net.Listener
 	// Certificate is required unless HTTP is on loopback.
 	Certificate *tls.Certificate
+	// Console is the origin at which browsers reach HTTP. The default is localhost, or the certificate's first name.
+	Console *url.URL
 	// Ready, if set, is called once the server is announced to its home.
 	Ready func(home.Address)
 }
@@ -56,7 +59,7 @@ func (s *Server) Serve(ctx context.Context, l Listeners) error {
 	s.stopping = ctx.Done()
 
 	api := &http.Server{
-		Handler: s.Handler(), MaxHeaderBytes: 128 << 10, ErrorLog: slog.NewLogLogger(s.config.Log.Handler(), slog.LevelDebug),
+		Handler: s.site(l), MaxHeaderBytes: 128 << 10, ErrorLog: slog.NewLogLogger(s.config.Log.Handler(), slog.LevelDebug),
 		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: time.Minute, IdleTimeout: 30 * time.Second,
 	}
 	channels := newChannels(s)

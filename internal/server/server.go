@@ -69,6 +69,7 @@ type Server struct {
 	attesting sync.Mutex
 
 	channelAddress string
+	consoleURL     string
 	stopping       <-chan struct{} // nil unless it is listening
 }
 

@@ -105,7 +105,7 @@ func (s *SignOff) verifyLogin(p *Provider) (*Account, error) {
 	}
 	mfa := slices.Contains(p.ACR, claims.ACR) || len(p.ACR) == 0 && (slices.Contains(oktaMFA(), claims.ACR) || slices.Contains(claims.AMR, "mfa"))
 	switch {
-	case s.SSH != "":
+	case s.SSH != "" || s.Passkey != nil:
 		return nil, errors.New("it comes with a second proof")
 	case token.Type != "" && token.Type != "jwt" || claims.Party != "" && claims.Party != p.ClientID:
 		return nil, errors.New("it is another kind of token, or was issued to another client")

@@ -3,7 +3,7 @@
 // A statement is one line of JSON with one possible encoding. An SSH proof is in
 // the format of ssh-keygen -Y sign, under the namespace "behalf", so it can be
 // checked without this program. A login's proof is an ID token whose nonce is the
-// statement's hash.
+// statement's hash, and a passkey's is a WebAuthn assertion whose challenge is.
 package signoff
 
 import (
@@ -106,13 +106,14 @@ func (h *Header) Fresh(server ockam.Identifier, now time.Time) error {
 
 // A SignOff is a statement and a person's proof over its hash.
 type SignOff struct {
-	Statement string `json:"statement"`
-	SSH       string `json:"ssh,omitempty"` // an armored SSH signature
-	IDToken   string `json:"id_token,omitempty"`
+	Statement string     `json:"statement"`
+	SSH       string     `json:"ssh,omitempty"` // an armored SSH signature
+	Passkey   *Assertion `json:"passkey,omitzero"`
+	IDToken   string     `json:"id_token,omitempty"`
 	// IDPKey signed the ID token. The server sets it from the IdP's own keys.
 	IDPKey *jwt.Key `json:"idp_key,omitzero"`
 
-	// Presence says that the proof shows a touch of a security key, or a fresh login with
+	// Presence says that the proof shows a touch of a security key or a passkey, or a fresh login with
 	// MFA. Verifying sets it from the proof, whatever the sender claimed.
 	Presence bool `json:"presence"`
 }
@@ -122,9 +123,10 @@ func (s *SignOff) Hash() string { return codec.Hash([]byte(s.Statement)) }
 
 // A Person is a human whom the policy names.
 type Person struct {
-	Name    string
-	Roles   []string
-	SSHKeys []ssh.PublicKey
+	Name     string
+	Roles    []string
+	SSHKeys  []ssh.PublicKey
+	Passkeys []Passkey
 	// Subject, or else Email, names their account at the IdP, if the policy lists one.
 	Subject, Email string
 	// Groups are those of a login that gave them roles.
@@ -138,7 +140,7 @@ func (p *Person) HasRole(roles []string) bool {
 
 // CanSign reports whether p has a way to give a sign-off, with presence if that is asked.
 func (p *Person) CanSign(presence bool) bool {
-	return p.Subject != "" || p.Email != "" || slices.ContainsFunc(p.SSHKeys, func(k ssh.PublicKey) bool { return !presence || isSecurityKey(k) })
+	return p.Subject != "" || p.Email != "" || len(p.Passkeys) > 0 || slices.ContainsFunc(p.SSHKeys, func(k ssh.PublicKey) bool { return !presence || isSecurityKey(k) })
 }
 
 // People are all whom a policy names. No two share a name or a key.
@@ -164,6 +166,16 @@ func (people People) WithKey(key ssh.PublicKey) *Person {
 	return nil
 }
 
+// WithPasskey returns the person who holds key, or nil.
+func (people People) WithPasskey(key Passkey) *Person {
+	for _, p := range people {
+		if slices.Contains(p.Passkeys, key) {
+			return p
+		}
+	}
+	return nil
+}
+
 // WithRole returns the names of those who have any of roles.
 func (people People) WithRole(roles []string) (names []string) {
 	for _, p := range people {
@@ -176,6 +188,12 @@ func (people People) WithRole(roles []string) (names []string) {
 
 // Holder returns which of people has the key of the proof, without checking the proof.
 func (s *SignOff) Holder(people People) (*Person, error) {
+	if s.Passkey != nil {
+		if person := people.WithPasskey(s.Passkey.Key); person != nil {
+			return person, nil
+		}
+		return nil, errors.New("the passkey belongs to nobody in people.yaml")
+	}
 	key, err := s.Key()
 	if err != nil {
 		return nil, err
@@ -186,7 +204,7 @@ func (s *SignOff) Holder(people People) (*Person, error) {
 	return nil, fmt.Errorf("the key %s belongs to nobody in people.yaml", ssh.FingerprintSHA256(key))
 }
 
-// Key returns the key that the proof names.
+// Key returns the SSH key that the proof names.
 func (s *SignOff) Key() (ssh.PublicKey, error) {
 	sig, err := parseSSH(s.SSH)
 	if err != nil {
@@ -195,16 +213,45 @@ func (s *SignOff) Key() (ssh.PublicKey, error) {
 	return sig.PublicKey, nil
 }
 
-// Verify checks an SSH proof and returns which of people gave it.
+// Verify checks the proof of an SSH key or a passkey, and returns which of people gave it.
 func (s *SignOff) Verify(people People) (*Person, error) {
 	s.Presence = false
 	person, err := s.Holder(people)
+	if err == nil {
+		_, err = s.VerifyKey()
+	}
 	if err != nil {
 		return nil, err
 	}
-	sig, _ := parseSSH(s.SSH) // Holder has parsed it
-	if s.Presence, err = verifySSH(s.Statement, sig); err != nil {
-		return nil, err
-	}
 	return person, nil
+}
+
+// VerifyKey checks that proof under the key that it names, whoever's that is, and returns the key's fingerprint.
+func (s *SignOff) VerifyKey() (fingerprint string, err error) {
+	s.Presence = false
+	if s.IDToken != "" || s.Passkey != nil && s.SSH != "" {
+		return "", errors.New("the sign-off has another proof than that of one key")
+	}
+	if s.Passkey != nil {
+		err = s.Passkey.verify(s.Statement)
+		s.Presence = err == nil
+		return s.Passkey.Key.Fingerprint(), err
+	}
+	sig, err := parseSSH(s.SSH)
+	if err != nil {
+		return "", err
+	}
+	s.Presence, err = verifySSH(s.Statement, sig)
+	return ssh.FingerprintSHA256(sig.PublicKey), err
+}
+
+// How says in words which proof it is.
+func (s *SignOff) How() string {
+	if s.Passkey != nil {
+		return "with a passkey for " + s.Passkey.Key.Site
+	}
+	if key, err := s.Key(); err == nil {
+		return "with the key " + ssh.FingerprintSHA256(key) + map[bool]string{true: ", touched", false: ", presence not proved"}[s.Presence]
+	}
+	return "by a login with MFA"
 }

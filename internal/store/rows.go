@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"strconv"
 	"time"
 )
 
@@ -73,6 +74,27 @@ func (r Reader) Range(ctx context.Context, from, to int64) ([]Row, error) {
 		err = fmt.Errorf("the database lacks entries between %d and %d", from, to-1)
 	}
 	return rows, err
+}
+
+// Some returns those of a few entries that the database has, in order.
+func (r Reader) Some(ctx context.Context, indexes []int64) ([]Row, error) {
+	list := "-1"
+	for _, index := range indexes {
+		list += "," + strconv.FormatInt(index, 10)
+	}
+	return query(ctx, r, func(r *Row) []any { return []any{&r.Index, &r.Body} }, `SELECT idx, body FROM entries WHERE idx IN (`+list+`) ORDER BY idx`)
+}
+
+// EachBlock calls yield with the blocks of the index from last down to first.
+func (r Reader) EachBlock(ctx context.Context, first, last int64, yield func(number int64, block []byte) error) error {
+	// Most searches end in the first few.
+	for step := int64(4); last >= max(first, 0); last, step = last-step, min(4*step, 256) {
+		if err := each(ctx, r, func(r *Row) []any { return []any{&r.Index, &r.Body} }, func(r Row) error { return yield(r.Index, r.Body) },
+			`SELECT number, body FROM blocks WHERE number >= $1 AND number <= $2 ORDER BY number DESC`, max(first, last-step+1), last); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // State returns the entries that the state depends on, in order.
@@ -159,6 +181,12 @@ func (t *Tx) Append(row Row, records []Record, keep Retention) error {
 	}
 	expires := sql.NullInt64{Int64: keep.Until.Unix(), Valid: !keep.Until.IsZero()}
 	_, err := t.tx.Stmt(t.store.prepared.keep).Exec(row.Index, keep.Topic, expires, row.Sealed)
+	return err
+}
+
+// AddBlock adds one to the index.
+func (t *Tx) AddBlock(number int64, block []byte) error {
+	_, err := t.tx.Exec(`INSERT INTO blocks (number, body) VALUES ($1, $2)`, number, block)
 	return err
 }
 

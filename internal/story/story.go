@@ -10,8 +10,6 @@ import (
 	"strings"
 	"time"
 
-	"golang.org/x/crypto/ssh"
-
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/codec"
 	"github.com/behalf-iam/behalf/internal/grant"
@@ -104,14 +102,10 @@ func with[T comparable](format string, v T) string {
 func stamp(t time.Time) string { return t.UTC().Format("2006-01-02 15:04:05Z") }
 
 func proof(e *ledger.Entry) string {
-	so, how := e.SignOff, "by a login with MFA"
-	if so == nil {
+	if e.SignOff == nil {
 		return "no sign-off"
 	}
-	if key, err := so.Key(); err == nil {
-		how = "with the key " + ssh.FingerprintSHA256(key) + map[bool]string{true: ", touched", false: ", presence not proved"}[so.Presence]
-	}
-	return fmt.Sprintf("%s at %s, %s", cmp.Or(e.By, e.Person), stamp(e.Time), how)
+	return fmt.Sprintf("%s at %s, %s", cmp.Or(e.By, e.Person), stamp(e.Time), e.SignOff.How())
 }
 
 func (t *teller) policy(e *ledger.Entry) *policy.Policy {

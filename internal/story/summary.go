@@ -45,6 +45,13 @@ func Summary(e *ledger.Entry) string {
 	case ledger.RunLabelled:
 		add("has touched %s", e.Touched)
 		add("with %d peers", len(e.Peers))
+	case ledger.PersonLoggedIn, ledger.PersonLoggedOut:
+		add("%s", e.Person)
+		add("at the %s", e.Form)
+		add("through %s", e.Client)
+		if e.By != e.Person {
+			add("by %s", e.By)
+		}
 	case ledger.PersonRisk:
 		add("%s", e.Person+" "+e.Risk)
 	case ledger.PolicySigned, ledger.PolicyRenewed, ledger.SecretSet, ledger.SecretPinned, ledger.SignOffRefused, ledger.OwnersChanged, ledger.LogRestored:

@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"github.com/gofrs/flock"
-	"golang.org/x/crypto/ssh"
 	"golang.org/x/mod/sumdb/tlog"
 
 	"github.com/behalf-iam/behalf/internal/api"
@@ -112,12 +111,9 @@ func signedBy[B signoff.Body](w *Witness, owners []string, so *signoff.SignOff) 
 	if so == nil {
 		return nil
 	}
-	key, err := so.Key()
-	if err != nil || !slices.Contains(owners, ssh.FingerprintSHA256(key)) {
-		return nil
-	}
+	key, forged := so.VerifyKey()
 	st, err := signoff.Parse[B](so.Statement)
-	if _, forged := so.Verify(signoff.People{{SSHKeys: []ssh.PublicKey{key}}}); err != nil || forged != nil || st.Server != w.Server {
+	if err != nil || forged != nil || !slices.Contains(owners, key) || st.Server != w.Server {
 		return nil
 	}
 	return st

@@ -57,3 +57,9 @@ CREATE TABLE archived (
     idx    INTEGER PRIMARY KEY,
     hashes BYTEA NOT NULL
 );
+
+-- What filters read of the entries, a block of them in each row.
+CREATE TABLE blocks (
+    number INTEGER PRIMARY KEY,
+    body   BYTEA NOT NULL
+);

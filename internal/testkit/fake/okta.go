@@ -136,7 +136,7 @@ func (u *User) LoginClaims(nonce string) map[string]any {
 
 func (o *Okta) authorize(w http.ResponseWriter, r *http.Request) any {
 	q := r.URL.Query()
-	require(q.Get("client_id") == LoginClient && strings.HasPrefix(q.Get("redirect_uri"), "http://127.0.0.1:"), oauthError("invalid_request", "unknown client or redirect"))
+	require(q.Get("client_id") == LoginClient && regexp.MustCompile(`^http://(127\.0\.0\.1:|localhost:\d+/console/callback$)`).MatchString(q.Get("redirect_uri")), oauthError("invalid_request", "unknown client or redirect"))
 	require(q.Get("response_type") == "code" && q.Get("code_challenge_method") == "S256" && q.Get("state") != "" && q.Get("max_age") == "0" &&
 		slices.Contains(strings.Fields(q.Get("scope")), "openid"), oauthError("invalid_request", "not a fresh login by code with PKCE"))
 	back := url.Values{"state": {q.Get("state")}, "error": {"unmet_authentication_requirements"}}

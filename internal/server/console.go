@@ -1,0 +1,72 @@
+package server
+
+import (
+	"crypto/x509"
+	"net"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/behalf-iam/behalf/internal/console"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/problem"
+)
+
+func (s *Server) addConsoleRoutes(mux *http.ServeMux) {
+	mux.Handle("POST /v1/signins", plain(s.authority, s.authority.SignIn))
+}
+
+// consoleOrigin returns where browsers reach a listener, or nil if its certificate does not say.
+func consoleOrigin(l Listeners) *url.URL {
+	if l.Console != nil {
+		return l.Console
+	}
+	scheme, names := "http", []string{"localhost"}
+	if l.Certificate != nil {
+		scheme, names = "https", nil
+		if leaf, err := x509.ParseCertificate(l.Certificate.Certificate[0]); err == nil {
+			names = leaf.DNSNames
+		}
+	}
+	_, port, _ := net.SplitHostPort(l.HTTP.Addr().String())
+	for _, name := range names {
+		if origin, err := console.ParseOrigin(scheme + "://" + name + ":" + port); err == nil {
+			return origin
+		}
+	}
+	return nil
+}
+
+// site returns all that is served on the HTTP port.
+func (s *Server) site(l Listeners) http.Handler {
+	mux, origin := http.NewServeMux(), consoleOrigin(l)
+	if mux.Handle("/", s.Handler()); origin != nil {
+		s.consoleURL = origin.String() + console.Path
+		mux.Handle("GET /{$}", http.RedirectHandler(s.consoleURL, http.StatusFound))
+		mux.Handle(console.Path, console.New(console.Config{Authority: s.authority, Origin: origin, Home: s.config.Home, Now: s.config.Now, Log: s.config.Log}))
+	}
+	if l.Certificate != nil {
+		return mux
+	}
+	// Without TLS, any page could have its own name resolve to loopback, and then read the answers.
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if !s.goesBy((&url.URL{Host: r.Host}).Hostname()) {
+			problem.New(problem.Forbidden, "this server does not go by that host name").Try("use localhost, or behind a proxy give its URL with serve --console-url").Write(w)
+			return
+		}
+		mux.ServeHTTP(w, r)
+	})
+}
+
+func (s *Server) goesBy(host string) bool {
+	p := s.authority.Policy()
+	own := []string{s.consoleURL, p.Tools.Issuer}
+	if p.IdP != nil {
+		own = append(own, p.IdP.PublicURL)
+	}
+	return policy.IsLoopback(host) || slices.ContainsFunc(own, func(address string) bool {
+		u, err := url.Parse(address)
+		return err == nil && address != "" && strings.EqualFold(u.Hostname(), host)
+	})
+}
