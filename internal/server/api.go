@@ -26,12 +26,13 @@ const (
 	maxPolicyBody  = 8 * policy.MaxFileSize
 )
 
-// Handler returns the HTTP API.
+// Handler returns the HTTP API, which openapi.yaml describes.
 func (s *Server) Handler() http.Handler {
-	a, mux := s.authority, http.NewServeMux()
+	a, mux := s.authority, new(routes)
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	mux.HandleFunc("GET /readyz", s.ready)
 	mux.Handle("GET /metrics", s.metrics.handler)
+	mux.HandleFunc("GET /v1/openapi.yaml", serveOpenAPI)
 	mux.HandleFunc("GET /v1/server", func(w http.ResponseWriter, _ *http.Request) {
 		reply(w, api.Server{History: keys.FormatHistory(a.History()), Channel: s.channelAddress,
 			LogKey: a.LogSigner().VerifierKey(), Policy: a.PolicyStatus(), IdP: a.IdP()}, nil)

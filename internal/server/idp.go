@@ -23,7 +23,7 @@ import (
 
 const maxSignal = 2 * jwt.MaxSize
 
-func (s *Server) addIdPRoutes(mux *http.ServeMux) {
+func (s *Server) addIdPRoutes(mux *routes) {
 	mux.HandleFunc("GET "+oauth.OpenID, s.serveDiscovery)
 	mux.HandleFunc("GET "+api.KeySetPath, s.serveKeySet)
 	mux.HandleFunc("GET "+oauth.RFC8414, s.serveOAuthMetadata)

@@ -22,7 +22,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/store"
 )
 
-func (s *Server) addLogRoutes(mux *http.ServeMux) {
+func (s *Server) addLogRoutes(mux *routes) {
 	a := s.authority
 	mux.Handle("GET /v1/log", reading(a, s.listLog))
 	mux.Handle("GET /v1/log/export", reading(a, func(w http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
