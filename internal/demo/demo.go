@@ -1,5 +1,6 @@
 // Package demo tells behalf's story by running its real commands, and checks that
-// each step went as it is told.
+// each step went as it is told. That is [Run]; [Console] keeps a small company at
+// work instead, for a person to explore in the browser.
 package demo
 
 import (

@@ -13,6 +13,7 @@ import (
 	"net/http"
 	"os"
 	"os/exec"
+	"path"
 	"path/filepath"
 	"strings"
 	"sync/atomic"
@@ -23,7 +24,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/signoff"
 )
 
-//go:embed policy/*.yaml
+//go:embed policy/*.yaml company/*.yaml
 var policyFiles embed.FS
 
 // A stage is a temporary home, an API to call, and this program to run against them.
@@ -34,6 +35,7 @@ type stage struct {
 	home     home.Home
 	token    string
 	api      *http.Server
+	apiURL   string
 	apiCalls atomic.Int64 // those that came with the token
 	started  []*exec.Cmd
 }
@@ -75,12 +77,13 @@ func (s *stage) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-func (s *stage) setUp() error {
+// open starts the API, and the server of a new home with the starter policy.
+func (s *stage) open() error {
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		return err
 	}
-	s.api = &http.Server{Handler: s, ReadHeaderTimeout: time.Minute}
+	s.api, s.apiURL = &http.Server{Handler: s, ReadHeaderTimeout: time.Minute}, "http://"+l.Addr().String()
 	go s.api.Serve(l) //nolint:errcheck // it ends only by close
 
 	key := filepath.Join(s.dir, "key")
@@ -89,16 +92,6 @@ func (s *stage) setUp() error {
 	}
 	if _, err := s.behalf("", "init", "--yes", "--name", person, "--ssh-key", key); err != nil {
 		return err
-	}
-	for _, name := range []string{"catalog.yaml", "tools.yaml"} {
-		content, err := policyFiles.ReadFile("policy/" + name)
-		if err != nil {
-			return err
-		}
-		content = bytes.ReplaceAll(content, []byte("UPSTREAM"), []byte("http://"+l.Addr().String()))
-		if err := os.WriteFile(filepath.Join(s.home.Draft(), name), content, 0o600); err != nil {
-			return err
-		}
 	}
 	if err := s.start(s.command("serve", "--http", "127.0.0.1:0", "--channel", "127.0.0.1:0")); err != nil {
 		return err
@@ -110,10 +103,34 @@ func (s *stage) setUp() error {
 		case <-time.After(10 * time.Millisecond):
 		}
 	}
-	if _, err := s.behalf("", "policy", "sign", "--yes"); err != nil {
+	return nil
+}
+
+// sign activates the draft with the embedded files at paths in place of their namesakes.
+func (s *stage) sign(paths ...string) error {
+	for _, from := range paths {
+		content, err := policyFiles.ReadFile(from)
+		if err != nil {
+			return err
+		}
+		content = bytes.ReplaceAll(content, []byte("UPSTREAM"), []byte(s.apiURL))
+		if err := os.WriteFile(filepath.Join(s.home.Draft(), path.Base(from)), content, 0o600); err != nil {
+			return err
+		}
+	}
+	_, err := s.behalf("", "policy", "sign", "--yes")
+	return err
+}
+
+// setUp readies the stage for the story.
+func (s *stage) setUp() error {
+	if err := s.open(); err != nil {
 		return err
 	}
-	_, err = s.behalf(s.token, "secret", "set", "wiki-token")
+	if err := s.sign("policy/catalog.yaml", "policy/tools.yaml"); err != nil {
+		return err
+	}
+	_, err := s.behalf(s.token, "secret", "set", "wiki-token")
 	return err
 }
 
