@@ -82,6 +82,13 @@ func call(a *agent.Agent) bool {
 	return err == nil && resp.StatusCode == http.StatusOK
 }
 
+// revocation measures how soon a revocation reaches every descendant. The detectors
+// stay off, since they would hold a thousand sub-agents that start at once.
+func (b *bench) revocation() {
+	cuts := b.revokeFamilies()
+	reportRevocations(b.export(), cuts)
+}
+
 // revokeFamilies returns, for each root, the times at which its descendants' streams ended.
 func (b *bench) revokeFamilies() map[string][]time.Time {
 	cuts := map[string][]time.Time{}
@@ -124,7 +131,7 @@ func reportRevocations(export string, cuts map[string][]time.Time) {
 		p50, p99 = append(p50, ended[len(ended)/2].Sub(revoked[root])), append(p99, ended[len(ended)*99/100].Sub(revoked[root]))
 	}
 	round := func(d time.Duration) time.Duration { return d.Round(time.Millisecond) }
-	fmt.Printf("\nrevoking the root of %d descendants, %d of them calling: %d calls allowed afterwards\n", descendants, callers, late)
+	fmt.Printf("revoking the root of %d descendants, %d of them calling: %d calls allowed afterwards\n", descendants, callers, late)
 	fmt.Printf("their streams end after %v at p50, and %v at p99 (%v-%v in %d rounds)\n",
 		round(median(p50)), round(median(p99)), round(slices.Min(p99)), round(slices.Max(p99)), families)
 }

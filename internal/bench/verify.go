@@ -6,23 +6,33 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
-	"path/filepath"
-	"strings"
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/api"
 	behalf "github.com/behalf-iam/behalf/internal/client"
-	"github.com/behalf-iam/behalf/internal/home"
 	"github.com/behalf-iam/behalf/internal/ledger"
 )
 
-// verify has the agent fill the log to a size, and measures both kinds of verification on its export.
-func (b *bench) verify(agent *process, size int64) {
+// verification measures log verify at two sizes, to show whether its memory grows with the log.
+func (b *bench) verification() {
+	agent := b.startLoad()
+	b.watch(true)
+	for _, size := range []int64{100_000, 1_000_000} {
+		b.fill(agent, size)
+		b.verify()
+	}
+}
+
+// fill has the agent make calls until the log has at least size entries.
+func (b *bench) fill(agent *process, size int64) {
 	for b.logSize() < size {
 		agent.order(order{Connections: 64, For: time.Second / 4})
 	}
-	export, key := filepath.Join(b.dir, "export"), strings.TrimSpace(b.do("", "log", "key"))
-	b.do("", "log", "export", export)
+}
+
+// verify measures both kinds of verification on an export.
+func (b *bench) verify() {
+	export, key := b.export(), b.logKey()
 	for _, kind := range [][]string{{"tree", "--tree-only"}, {"deep", "--tree-only=false"}} {
 		var rates, peaks []float64
 		var report struct{ Entries float64 }
@@ -51,7 +61,7 @@ func (b *bench) verify(agent *process, size int64) {
 }
 
 func (b *bench) logSize() int64 {
-	c := must(behalf.New(context.Background(), home.Home(filepath.Join(b.dir, "home")).Listening().URL, http.DefaultTransport))
+	c := must(behalf.New(context.Background(), b.home().Listening().URL, http.DefaultTransport))
 	state := must(c.LogState(context.Background(), api.Seen{}))
 	return must(ledger.TreeOf(state)).N
 }

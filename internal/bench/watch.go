@@ -17,7 +17,7 @@ func (b *bench) watch(on bool) {
 	if on {
 		catalog += regexp.MustCompile(`(?m)^watch:\n(  .*\n)+`).FindString(string(must(policy.Starter("nobody"))[policy.CatalogFile]))
 	}
-	check(os.WriteFile(filepath.Join(b.dir, "home", "policy", policy.CatalogFile), []byte(catalog), 0o600))
+	check(os.WriteFile(filepath.Join(b.home().Draft(), policy.CatalogFile), []byte(catalog), 0o600))
 	b.do("", "policy", "sign", "--yes")
 }
 
