@@ -43,7 +43,7 @@ func (b *bench) console() {
 		p.report(browsers)
 	}
 	fmt.Println("\nthe draft's replay, which its page loads separately:")
-	page{path: "/console/policy/replay"}.report(browsers)
+	page{path: "/console/policy/replay", refusal: http.StatusForbidden}.report(browsers)
 }
 
 // A page is an address in the console.
@@ -67,7 +67,6 @@ func pages(held api.Approval, oldest *api.Result, size int64) (all []page) {
 		"agents/" + agentName(0),
 		"agents/" + heldAgent,
 		"policy",
-		"policy/change",
 		"log",
 		"log?agent=" + loadAgent,
 		"log?agent=" + agentName(0), // its only entries are among the first
@@ -85,7 +84,7 @@ func pages(held api.Approval, oldest *api.Result, size int64) (all []page) {
 	} {
 		all = append(all, page{path: "/console/" + path})
 	}
-	return all
+	return append(all, page{path: "/console/policy/change", refusal: http.StatusForbidden})
 }
 
 func (p page) report(browsers []*browser) {
