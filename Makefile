@@ -16,6 +16,8 @@ lint:
 	go run $(LINT) run ./...
 	.tools/bin/ruff check --no-cache cmd examples
 	.tools/bin/mypy --strict --explicit-package-bases --cache-dir .tools/mypy examples
+	PATH="$$PWD/.tools/bin:$$PATH" biome lint --error-on-warnings --skip=style/noDescendingSpecificity internal/console/static/console.js internal/console/static/console.css
+	PATH="$$PWD/.tools/bin:$$PATH" tsc --noEmit --allowJs --checkJs --strict --target es2023 --module esnext --moduleDetection force internal/console/static/console.js
 	shellcheck .ci/run scripts/install-test-tools scripts/check-policy
 
 bench: build

@@ -48,12 +48,13 @@ func ParseAuthorization(header string) (*signoff.SignOff, error) {
 
 // Server is what anyone may know about a server.
 type Server struct {
-	History string `json:"history"`          // of its identity, in hexadecimal
-	Channel string `json:"channel"`          // where sidecars connect
-	Console string `json:"console,omitzero"` // its URL
-	LogKey  string `json:"log_key"`
-	Policy  Policy `json:"policy"`
-	IdP     *IdP   `json:"idp,omitzero"`
+	Identifier string `json:"identifier"`
+	History    string `json:"history"`          // of its identity, in hexadecimal
+	Channel    string `json:"channel"`          // where sidecars connect
+	Console    string `json:"console,omitzero"` // its URL
+	LogKey     string `json:"log_key"`
+	Policy     Policy `json:"policy"`
+	IdP        *IdP   `json:"idp,omitzero"`
 }
 
 // Policy identifies the active version.

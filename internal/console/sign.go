@@ -92,14 +92,15 @@ func (c *console) proofOf(v *visit, secret, statement string) (*signoff.SignOff,
 		return so, err
 	}
 	proof := &signoff.Assertion{ClientData: v.bytes("client_data"), AuthenticatorData: v.bytes("authenticator_data"), Signature: v.bytes("signature")}
-	if proof.Origin() != c.Origin.String() {
-		return nil, problem.New(problem.Unauthenticated, "the passkey did not sign for this console").Try("start again")
-	}
 	for _, person := range c.Authority.Policy().People {
 		for _, key := range person.Passkeys {
-			if proof.Key = key; key.ID == v.PostFormValue("credential") {
-				return &signoff.SignOff{Statement: statement, Passkey: proof}, nil
+			if proof.Key = key; key.ID != v.PostFormValue("credential") {
+				continue
 			}
+			if proof.Origin() != c.Origin.String() {
+				return nil, problem.New(problem.Unauthenticated, "the passkey did not sign for this console").Try("start again")
+			}
+			return &signoff.SignOff{Statement: statement, Passkey: proof}, nil
 		}
 	}
 	return nil, problem.New(problem.Unauthenticated, "that passkey is not in the active policy").Try("an owner must add it first: run behalf console, and see Keys")

@@ -34,7 +34,7 @@ func (s *Server) Handler() http.Handler {
 	mux.Handle("GET /metrics", s.metrics.handler)
 	mux.HandleFunc("GET /v1/openapi.yaml", serveOpenAPI)
 	mux.HandleFunc("GET /v1/server", func(w http.ResponseWriter, _ *http.Request) {
-		reply(w, api.Server{History: keys.FormatHistory(a.History()), Channel: s.channelAddress, Console: s.consoleURL,
+		reply(w, api.Server{Identifier: a.Identity().Identifier().String(), History: keys.FormatHistory(a.History()), Channel: s.channelAddress, Console: s.consoleURL,
 			LogKey: a.LogSigner().VerifierKey(), Policy: a.PolicyStatus(), IdP: a.IdP()}, nil)
 	})
 	mux.HandleFunc("GET /v1/checkpoint", func(w http.ResponseWriter, r *http.Request) {
@@ -43,7 +43,6 @@ func (s *Server) Handler() http.Handler {
 	})
 	s.addLogRoutes(mux)
 	s.addIdPRoutes(mux)
-	s.addConsoleRoutes(mux)
 
 	mux.Handle("POST /v1/policy", signed(a, func(w http.ResponseWriter, r *http.Request, so *authority.Signed[policy.Manifest]) (any, error) {
 		return a.SignPolicy(r.Context(), so, func() (*api.SignedPolicy, error) { return readBody[api.SignedPolicy](w, r, maxPolicyBody) })
@@ -81,6 +80,7 @@ func (s *Server) Handler() http.Handler {
 		}
 		return a.Login(r.Context(), so, offline)
 	}))
+	mux.Handle("POST /v1/signins", plain(a, a.SignIn))
 	mux.Handle("POST /v1/logouts", plain(a, a.Logout))
 	mux.Handle("POST /v1/subscriptions", plain(a, a.Subscribe))
 
@@ -104,7 +104,7 @@ func (s *Server) Handler() http.Handler {
 		return s.gateway.Definitions(r.URL.Query().Get("run"), r.URL.Query().Get("tool")), nil
 	}))
 	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
-		problem.New(problem.NotFound, "this server has no such route").Try("check that it is not older than the client").Write(w)
+		problem.New(problem.NotFound, "this server has no such route").Try("check the method, and that it is not older than the client").Write(w)
 	})
 	return mux
 }
@@ -155,6 +155,7 @@ func signed[B signoff.Body](a *authority.Authority, handle call[B]) http.Handler
 	return func(w http.ResponseWriter, r *http.Request) {
 		so, err := api.ParseAuthorization(r.Header.Get("Authorization"))
 		if err != nil {
+			w.Header().Set("WWW-Authenticate", "Behalf")
 			problem.New(problem.Unauthenticated, "%v", err).Try("use the behalf command").Write(w)
 			return
 		}

@@ -13,10 +13,6 @@ import (
 	"github.com/behalf-iam/behalf/internal/problem"
 )
 
-func (s *Server) addConsoleRoutes(mux *http.ServeMux) {
-	mux.Handle("POST /v1/signins", plain(s.authority, s.authority.SignIn))
-}
-
 // consoleOrigin returns where browsers reach a listener, or nil if its certificate does not say.
 func consoleOrigin(l Listeners) *url.URL {
 	if l.Console != nil {

@@ -70,7 +70,7 @@ func (s *Server) listLog(w http.ResponseWriter, r *http.Request, who *authority.
 		return nil, problem.New(problem.BadRequest, "%v", err).Try("correct it")
 	}
 	return nil, s.stream(w, func(out *bufio.Writer) error {
-		if !q.Has("follow") {
+		if !q.Has("follow") || q.Get("follow") == "false" {
 			return s.authority.List(r.Context(), who, &filter, n, out, nil)
 		}
 		return s.authority.List(r.Context(), who, &filter, n, out, func() error {

@@ -175,6 +175,13 @@ paths:
       x-statement: {kind: login, body: {$ref: "#/components/schemas/Login"}}
       requestBody: {content: {application/json: {schema: {$ref: "#/components/schemas/Offline"}}}}
       responses: {"200": {$ref: "#/components/responses/Result"}, default: {$ref: "#/components/responses/Problem"}}
+  /v1/signins:
+    post:
+      operationId: signIn
+      summary: Let one browser, which has the secret, read the console as the signer
+      security: [{SignOff: []}]
+      x-statement: {kind: signin, body: {$ref: "#/components/schemas/SignIn"}}
+      responses: {"200": {$ref: "#/components/responses/Result"}, default: {$ref: "#/components/responses/Problem"}}
   /v1/logouts:
     post:
       operationId: logOut
@@ -270,6 +277,7 @@ paths:
         - {name: agent, in: query, description: The agent or the delegator, schema: {type: string}}
         - {name: person, in: query, description: Whom it concerns or who signed, schema: {type: string}}
         - {name: tool, in: query, schema: {type: string}}
+        - {name: type, in: query, description: "An entry's type, or the part before its dot", schema: {type: string}}
         - {name: outcome, in: query, schema: {type: string, enum: [allowed, denied, held, completed, failed, cut]}}
         - {name: since, in: query, description: Inclusive, schema: {type: string, format: date-time}}
         - {name: until, in: query, description: Exclusive, schema: {type: string, format: date-time}}
@@ -414,9 +422,19 @@ components:
       properties:
         statement: {type: string, description: The JSON of a Statement}
         ssh: {type: string, description: "An armored signature of the statement, as from ssh-keygen -Y sign -n behalf"}
+        passkey: {$ref: "#/components/schemas/Assertion"}
         id_token: {type: string, description: An ID token whose nonce is the statement's SHA-256 in hexadecimal}
         idp_key: {$ref: "#/components/schemas/JWK"}
         presence: {type: boolean, description: "The proof shows a touch or a fresh login with MFA. The server sets this and idp_key, whatever was sent"}
+    Assertion:
+      type: object
+      description: WebAuthn's, whose challenge is the statement's SHA-256. The log has these, and only the console takes them.
+      required: [key, client_data, authenticator_data, signature]
+      properties:
+        key: {type: string, description: "The passkey, as in people.yaml"}
+        client_data: {type: string, format: byte}
+        authenticator_data: {type: string, format: byte}
+        signature: {type: string, format: byte}
     Statement:
       type: object
       description: >-
@@ -496,6 +514,7 @@ components:
         key: {$ref: "#/components/schemas/Hash"}
         holder: {type: string, description: "pkcs11, awskms, gcpkms or azurekv"}
     Login: {type: object, required: [key], properties: {key: {type: string, description: As in authorized_keys}}}
+    SignIn: {type: object, required: [secret_hash], properties: {secret_hash: {type: string, description: "Its SHA-256, in hexadecimal"}}}
     Logout: {type: object}
     Subscription: {type: object}
     Restoration:
@@ -536,8 +555,10 @@ components:
     # The server and its policy.
     Server:
       type: object
-      required: [history, channel, log_key, policy]
+      required: [identifier, history, channel, log_key, policy]
       properties:
+        identifier: {type: string, description: As statements name it}
+        console: {type: string, description: "Its URL, if it has one"}
         history: {type: string, description: "The Ockam change history of its identity, in hexadecimal"}
         channel: {type: string, description: Where sidecars connect}
         log_key: {type: string, description: The verifier key of its checkpoints}
@@ -707,7 +728,7 @@ components:
         narrower: {$ref: "#/components/schemas/Scopes"}
     Approval:
       type: object
-      required: [id, entry, held, expires, fingerprint, request, chain, needs, yours]
+      required: [id, entry, held, expires, fingerprint, request, chain, needs, yours, may_deny]
       properties:
         id: {type: string}
         entry: {type: integer, format: int64}
@@ -721,6 +742,7 @@ components:
         risk: {type: string}
         touched: {type: array, items: {type: string}}
         findings: {type: array, items: {$ref: "#/components/schemas/Finding"}}
+        may_deny: {type: boolean}
         yours: {type: boolean, description: The reader's approval would count now}
     HeldRequest:
       type: object

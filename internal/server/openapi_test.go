@@ -341,6 +341,7 @@ func (c *contract) callAboutIdP() {
 	Check(json.Unmarshal(c.send(http.StatusOK, "POST /oauth/token", form.Encode(), formType), &token))
 	c.send(http.StatusOK, "GET /v1/agents", "", "Authorization: Bearer "+token.Text("access_token"))
 	c.send(http.StatusUnauthorized, "POST /oauth/token", "", formType)
+	c.signed(http.StatusOK, "alice", "POST /v1/signins", api.SignIn{Secret: codec.Hash(nil)}, nil)
 	c.signed(http.StatusOK, "dana", "POST /v1/logouts", api.Logout{}, nil)
 
 	const eventType = "Content-Type: application/secevent+jwt"
