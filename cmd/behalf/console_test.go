@@ -44,7 +44,7 @@ func TestConsoleInABrowser(t *testing.T) {
 	b.Await("Exactly this request")
 	b.Inspect("approval")
 
-	for _, page := range [][3]string{{"overview", "?period=10m"}, {"approvals", "approvals"}, {"agents", "agents"}, {"agent", "agents/researcher"}, {"finding", "agents/crawler"},
+	for _, page := range [][3]string{{"overview", ""}, {"approvals", "approvals"}, {"agents", "agents"}, {"agent", "agents/researcher"}, {"finding", "agents/crawler"},
 		{"policy", "policy"}, {"change", "policy/change", "would change."}, {"log", "log"}, {"keys", "keys"}} {
 		b.Open("/console/" + page[1])
 		b.Await(page[2])

@@ -153,3 +153,11 @@ func (a *Authority) Versions(ctx context.Context, _ *Reader, n int) (signed []*l
 	}
 	return signed, renewal, err
 }
+
+// Founded returns when the log began, or zero if that is archived or cannot be read.
+func (a *Authority) Founded(ctx context.Context) time.Time {
+	if first, _ := a.ledger.Fetch(ctx, 0); len(first) > 0 {
+		return first[0].Time
+	}
+	return time.Time{}
+}

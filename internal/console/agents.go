@@ -51,6 +51,6 @@ func (c *console) agent(v *visit) error {
 			}
 		}
 	}
-	return c.show(v, "agent", ag.Name, map[string]any{"Agent": ag, "Tree": newTree(ag.Grants), "Grants": ag.Grants[:min(len(ag.Grants), pageRows)], "History": history,
+	return c.show(v, "agent", ag.Name, map[string]any{"Agent": ag, "Trees": []*tree{newTree(ag.Grants, false), newTree(ag.Grants, true)}, "Grants": ag.Grants[:min(len(ag.Grants), pageRows)], "History": history,
 		"Grantable": grantable, "Keeps": ag.Owner == person.Name || active.IsOwner(person)})
 }

@@ -50,7 +50,7 @@ func newChart(t *authority.Traffic, p period) *chart {
 		c.Allowed, c.Denied, highest = c.Allowed+t.Allowed[i], c.Denied+t.Denied[i], max(highest, t.Allowed[i]+t.Denied[i])
 	}
 	for unit := int64(1); c.Top < max(highest, 1); unit *= 10 {
-		for _, top := range []int64{10 * unit, 4 * unit, 2 * unit} {
+		for _, top := range []int64{10 * unit, 6 * unit, 4 * unit, 2 * unit} {
 			if top >= highest {
 				c.Top = top
 			}

@@ -2,6 +2,7 @@ package console
 
 import (
 	"slices"
+	"time"
 
 	"github.com/behalf-iam/behalf/internal/authority"
 	"github.com/behalf-iam/behalf/internal/conform"
@@ -13,6 +14,9 @@ const overviewRows = 6
 func (c *console) overview(v *visit) error {
 	a, status := c.Authority, c.Authority.PolicyStatus()
 	period := periodNamed(v.URL.Query().Get("period"))
+	if !v.URL.Query().Has("period") && v.now.Sub(a.Founded(v.Context())) < 10*time.Minute {
+		period = periodNamed("10m")
+	}
 	traffic, err := a.Traffic(v.Context(), v.who, period.step, period.steps)
 	if err != nil {
 		return err
