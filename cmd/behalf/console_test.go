@@ -19,6 +19,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/signoff"
 	. "github.com/behalf-iam/behalf/internal/testkit"
 	"github.com/behalf-iam/behalf/internal/testkit/browser"
+	"github.com/behalf-iam/behalf/internal/testkit/fake"
 )
 
 func TestConsoleInABrowser(t *testing.T) {
@@ -28,8 +29,11 @@ func TestConsoleInABrowser(t *testing.T) {
 	b.Open(d.link.String())
 	b.Await("Register a passkey")
 
-	b.Open("/console/keys")
+	if b.Open("/console/keys?made=" + fake.NewPasskey("localhost").String()); strings.Contains(b.Text("main"), "passkey add") {
+		t.Error("a link has passed a passkey off as one that was made here")
+	}
 	b.Press("#register button")
+	b.Await("One step is left")
 	command := strings.Fields(b.Text("section[aria-labelledby=made] code"))
 	b.Inspect("keys-made")
 	d.behalf(append(command[1:], "--yes")...)

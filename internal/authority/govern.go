@@ -108,6 +108,7 @@ func (a *Authority) activate(b *ledger.Batch, v *policy.Version, so *signoff.Sig
 			b.Add(&ledger.Entry{Type: ledger.SecretPinned, Secret: name, Destinations: destinations[name]})
 		}
 	}
+	a.state.endOrphanedSessions(b)
 	a.state.endUnanswered(b)
 	a.state.endConflicting(b)
 	return &api.Result{Entry: e.Index, Warnings: a.state.secretFaults()}

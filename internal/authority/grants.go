@@ -188,7 +188,7 @@ func (s *state) revoke(b *ledger.Batch, person *signoff.Person, signed *Signed[a
 		})
 	}
 	e.By, e.Detail, e.SignOff = person.Name, r.Reason, signed.signOff
-	if b.Add(e); r.Person != "" && (s.policy.IdP != nil || len(s.loginsOf(r.Person, b.Now)) > 0) {
+	if b.Add(e); r.Person != "" && (s.policy.IdP != nil || s.accounts[r.Person] != nil) {
 		b.Add(&ledger.Entry{Type: ledger.PersonLoggedOut, Person: r.Person, By: person.Name})
 	}
 	return &api.Result{Entry: e.Index, Grants: len(standing)}, nil

@@ -181,7 +181,7 @@ func (p *Permit) SubjectToken() (best idp.SubjectToken, _ error) {
 	if g := a.state.grants[p.entry.Grant]; g != nil {
 		idTokens = append(idTokens, g.root().link.SignOff.IDToken)
 	}
-	logins := a.state.loginsOf(person, now)
+	logins := slices.DeleteFunc(a.state.loginsOf(person, now), func(l *login) bool { return l.console })
 	for _, l := range logins {
 		idTokens = append(idTokens, l.idToken)
 	}

@@ -66,7 +66,7 @@ func (s *state) review(b *ledger.Batch, person *signoff.Person, signed *Signed[a
 	case a.ephemeral() || a.identifier != r.Identifier:
 		return nil, problem.New(problem.Conflict, "%s is a sub-agent, or the name belongs to another identity", a.name).Try("see behalf agent show %s", a.name)
 	case s.ownerLeft(&agent{owner: r.Owner}):
-		return nil, problem.New(problem.BadRequest, "%q has no role, so cannot own an agent", text.Clip(r.Owner, 64)).Try("name someone who has, with --owner")
+		return nil, problem.New(problem.BadRequest, "the person %q has no role, so cannot own an agent", text.Clip(r.Owner, 64)).Try("name someone who has one")
 	}
 	e := a.entry(ledger.AgentReviewed)
 	e.Person, e.By, e.SignOff = r.Owner, person.Name, signed.signOff

@@ -90,10 +90,23 @@ func (a *Authority) Visitor(token string) (*Reader, error) {
 func (a *Authority) SignOut(ctx context.Context, r *Reader) error {
 	return a.ledger.Append(ctx, func(b *ledger.Batch) error {
 		if l := a.state.logins[r.login]; l != nil {
-			b.Add(&ledger.Entry{Type: ledger.PersonLoggedOut, Form: consoleForm, Person: l.person, By: l.person, Login: r.login, Expires: l.expires})
+			b.Add(l.ending(r.login, l.person))
 		}
 		return nil
 	})
+}
+
+func (l *login) ending(hash, by string) *ledger.Entry {
+	return &ledger.Entry{Type: ledger.PersonLoggedOut, Form: consoleForm, Person: l.person, By: by, Login: hash, Expires: l.expires}
+}
+
+// endOrphanedSessions ends for good those whose key or account the policy no longer has.
+func (s *state) endOrphanedSessions(b *ledger.Batch) {
+	for hash, l := range s.logins {
+		if l.console && b.Now.Before(l.expires) && !s.lasts(l, b.Now) {
+			b.Add(l.ending(hash, ""))
+		}
+	}
 }
 
 // Provider returns the IdP, or nil if the policy has none.

@@ -91,7 +91,7 @@ func showApproval(ap *api.Approval) {
 		}
 	}
 	t.row("  action", r.Tool+":"+r.Action)
-	t.row("  request", r.Method+" "+r.Host+"/"+strings.TrimPrefix(r.Resource, "/"))
+	t.row("  request", text.Reveal(r.Method+" "+r.Host+"/"+strings.TrimPrefix(r.Resource, "/")))
 	for _, part := range r.Also {
 		t.row("  and", r.Tool+":"+part.Action+" "+part.Resource)
 	}
@@ -100,12 +100,12 @@ func showApproval(ap *api.Approval) {
 	for _, f := range ap.Findings {
 		t.row("  finding", fmt.Sprintf("%d about %s: %s", f.ID, f.Agent, f.Detail))
 	}
-	t.rowIf("  query", r.Query)
+	t.rowIf("  query", text.Reveal(r.Query))
 	if len(r.Body) > 0 {
 		t.row("  body", fmt.Sprintf("%s, %s", text.Count(len(r.Body), "byte", "bytes"), cmp.Or(strings.TrimSpace(r.Type+" "+r.Encoding), "of no type")))
 		// The bar keeps a line of the agent's from passing for one of ours.
 		for line := range strings.Lines(string(r.Body)) {
-			for piece := range chunks(text.Escape(strings.TrimSuffix(line, "\n")), 64) {
+			for piece := range chunks(text.Reveal(strings.TrimSuffix(line, "\n")), 64) {
 				t.row("", "| "+piece)
 			}
 		}

@@ -168,7 +168,7 @@ func (a *app) findKey() (signoff.KeyRef, error) {
 }
 
 func (a *app) dialRemote(ctx context.Context) (*client.Client, *home.Config, error) {
-	base := strings.TrimRight(a.server, "/")
+	base := strings.TrimSuffix(strings.TrimRight(a.server, "/"), "/console")
 	u, err := url.Parse(base)
 	if err != nil || u.Host == "" || u.User != nil || u.Scheme != "https" && (u.Scheme != "http" || !policy.IsLoopback(u.Hostname())) {
 		return nil, nil, usagef("--server takes an https URL, or an http one on loopback")

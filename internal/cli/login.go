@@ -147,7 +147,7 @@ func (a *app) signByLogin(ctx context.Context, c *client.Client, config *home.Co
 
 func (a *app) logoutCommand() *cobra.Command {
 	return a.command(spec{
-		use: "logout", short: "End your logins to the server",
+		use: "logout", short: "End your logins to the server, and your sessions of its console",
 		long:    "logout ends them on every machine, and drops any refresh token. Your grants stand: behalf revoke --person ends those.",
 		example: "behalf logout",
 		run: func(ctx context.Context, _ []string) error {
@@ -158,8 +158,7 @@ func (a *app) logoutCommand() *cobra.Command {
 			server := c.Identity.Identifier().String()
 			l := config.Logins[server]
 			if l == nil {
-				say("you are not logged in")
-				return nil
+				return a.endSessions(ctx)
 			}
 			c.Signer = a.signer(l.Key)
 			if _, err := c.Change(ctx, api.Logout{}, nil); err != nil && !problem.Is(err, problem.Unauthenticated) {
@@ -170,6 +169,18 @@ func (a *app) logoutCommand() *cobra.Command {
 			return errors.Join(a.home.SaveConfig(config), os.Remove(a.home.Path(loginKeyFile(server))))
 		},
 	})
+}
+
+// endSessions is logout for someone who signs with a key.
+func (a *app) endSessions(ctx context.Context) error {
+	c, err := a.connectQuietly(ctx)
+	if err == nil {
+		_, err = c.Change(ctx, api.Logout{}, nil)
+	}
+	if err == nil {
+		say("you are not logged in here; any logins elsewhere, and sessions of the console, have ended")
+	}
+	return err
 }
 
 func (a *app) idpSubscribeCommand() *cobra.Command {

@@ -100,7 +100,9 @@ func (a *app) serve(ctx context.Context, o serveOptions) (err error) {
 	// could hold a secret.
 	log.SetOutput(io.Discard)
 	logger := slog.New(slog.NewTextHandler(os.Stderr, nil))
-	l := server.Listeners{Console: origin, Ready: func(address home.Address) { logger.Info("serving", "http", address.URL, "channel", address.Channel) }}
+	l := server.Listeners{Console: origin, Ready: func(address home.Address) {
+		logger.Info("serving", "http", address.URL, "channel", address.Channel, "console", address.Console)
+	}}
 	if o.cert != "" {
 		certificate, err := tls.LoadX509KeyPair(o.cert, o.key)
 		if err != nil {
@@ -147,6 +149,14 @@ func (a *app) ensureServer(ctx context.Context) error {
 	if a.home.Listening() != nil {
 		return nil
 	}
+	// The same port keeps the console's tabs and bookmarks working.
+	if last, ok := strings.CutPrefix(a.home.LastAddress().URL, "http://"); ok && a.startServer(ctx, last) == nil {
+		return nil
+	}
+	return a.startServer(ctx, anyPort)
+}
+
+func (a *app) startServer(ctx context.Context, address string) error {
 	self, err := os.Executable()
 	if err != nil {
 		return err
@@ -157,7 +167,7 @@ func (a *app) ensureServer(ctx context.Context) error {
 		return err
 	}
 	defer output.Close()
-	cmd := exec.Command(self, "serve", "--http", anyPort, "--channel", anyPort)
+	cmd := exec.Command(self, "serve", "--http", address, "--channel", anyPort)
 	cmd.Env, cmd.Dir = append(os.Environ(), "BEHALF_HOME="+string(a.home)), string(a.home)
 	cmd.Stdout, cmd.Stderr = output, output
 	detach(cmd)

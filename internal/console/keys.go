@@ -8,8 +8,6 @@ import (
 	"github.com/go-webauthn/webauthn/protocol"
 	"github.com/go-webauthn/webauthn/protocol/webauthncose"
 
-	"github.com/behalf-iam/behalf/internal/authority"
-	"github.com/behalf-iam/behalf/internal/codec"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/signoff"
 	"github.com/behalf-iam/behalf/internal/text"
@@ -20,9 +18,7 @@ import (
 func (c *console) keys(v *visit) error {
 	var made *signoff.Passkey
 	if word := v.URL.Query().Get("made"); word != "" {
-		// Or a link could have someone take a stranger's passkey for the one that they have just made.
-		if made = new(signoff.Passkey); made.UnmarshalText([]byte(word)) != nil || c.cookie(v, attemptCookie) != codec.Hash([]byte(word)) ||
-			c.Authority.Policy().People.WithPasskey(*made) != nil {
+		if made = new(signoff.Passkey); made.UnmarshalText([]byte(word)) != nil || c.Authority.Policy().People.WithPasskey(*made) != nil {
 			made = nil
 		}
 	}
@@ -55,8 +51,8 @@ func (c *console) beginPasskey(v *visit) (any, error) {
 	secret, name, server := rand.Text(), v.who.Person().Name, c.Authority.Identity().Identifier().String()
 	c.setCookie(v, attemptCookie, secret, signoff.MaxAge)
 	return step{Passkey: map[string]any{"challenge": signoff.Challenge(secret), "rp": map[string]string{"id": c.Origin.Hostname(), "name": "behalf"},
-		// An authenticator keeps one passkey for each site and user, and many servers can be localhost.
-		"user":             map[string]string{"id": signoff.Challenge(server + name), "name": name + " at behalf " + text.Short(server), "displayName": name},
+		// An authenticator overwrites a passkey with the same user ID, which an owner may be about to add.
+		"user":             map[string]string{"id": signoff.Challenge(rand.Text()), "name": name + " at behalf " + text.Short(server), "displayName": name},
 		"pubKeyCredParams": algorithms(), "excludeCredentials": c.descriptors(v), "attestation": "none",
 		"authenticatorSelection": map[string]string{"residentKey": "required", "userVerification": "required"}}}, nil
 }
@@ -81,6 +77,5 @@ func (c *console) finishPasskey(v *visit) (any, error) {
 	if err != nil {
 		return nil, problem.New(problem.BadRequest, "the authenticator's answer is refused: %s", text.Clip(err.Error(), 200)).Try("try again, or with another authenticator")
 	}
-	c.setCookie(v, attemptCookie, codec.Hash([]byte(key.String())), authority.SessionLife)
-	return step{Go: Path + "keys?made=" + url.QueryEscape(key.String())}, nil
+	return step{Made: key.String(), Go: Path + "keys?made=" + url.QueryEscape(key.String())}, nil
 }

@@ -28,6 +28,9 @@ func (c *console) log(v *visit) error {
 	if err != nil {
 		return invalid(err)
 	}
+	if !filter.Until.IsZero() && filter.Until.Before(filter.Since) {
+		return invalid(errors.New("the period ends before it begins"))
+	}
 	before, err := strconv.ParseInt(q.Get("before"), 10, 64)
 	if !q.Has("before") {
 		before = ledger.End

@@ -1,6 +1,7 @@
 package console
 
 import (
+	"net/http"
 	"slices"
 	"time"
 
@@ -39,7 +40,10 @@ func (c *console) approvals(v *visit) error { return c.show(v, "approvals", "App
 
 func (c *console) approval(v *visit) error {
 	found, err := c.Authority.Approvals(v.Context(), v.who, v.PathValue("id"))
-	if err != nil {
+	if problem.Is(err, problem.NotFound) {
+		c.render(v, http.StatusNotFound, "approvals", "Approvals", "That request no longer waits for you: it has been answered, or has timed out.")
+		return nil
+	} else if err != nil {
 		return err
 	}
 	ap := &found[0]

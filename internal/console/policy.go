@@ -61,6 +61,12 @@ type proposal struct {
 // proposal returns the active version with the passkey that is asked for, or else the home's draft.
 func (c *console) proposal(v *visit, ask url.Values) (p *proposal, err error) {
 	p = &proposal{Active: c.Authority.Policy(), Person: ask.Get("person"), Passkey: ask.Get("passkey")}
+	if command, ok := strings.CutPrefix(strings.TrimSpace(p.Passkey), "behalf passkey add "); ok {
+		p.Person, p.Passkey, _ = strings.Cut(command, " ")
+	}
+	if p.Passkey != "" && p.Person == "" {
+		return nil, invalid(errors.New("a passkey needs the person whose it is"))
+	}
 	if !authority.SeesAll(v.who) {
 		return nil, problem.New(problem.Forbidden, "only owners and auditors may see a proposed change").Try("ask %s", p.Active.OwnerNames())
 	}

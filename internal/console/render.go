@@ -127,8 +127,9 @@ func (c *console) render(v *visit, status int, page, title string, data any) {
 	// The template has made agents' words harmless to the browser. This keeps them from deceiving the reader, with
 	// characters that are invisible or that reorder a line. Doing it here leaves no field to forget.
 	var safe bytes.Buffer
+	escape := map[bool]func(string) string{true: text.Reveal, false: text.Escape}[section == "approvals"]
 	for line := range strings.SplitSeq(out.String(), "\n") {
-		safe.WriteString(text.Escape(line) + "\n")
+		safe.WriteString(escape(line) + "\n")
 	}
 	_, _ = safe.WriteTo(v.w) // the browser may be gone
 }

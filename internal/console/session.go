@@ -39,6 +39,7 @@ type step struct {
 	// Go is a page of the console, or the IdP's.
 	Go        string `json:"go,omitzero"`
 	Statement string `json:"statement,omitzero"`
+	Made      string `json:"made,omitzero"` // a new passkey
 	// Passkey has WebAuthn's options.
 	Passkey any `json:"passkey,omitzero"`
 }

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"net/http"
 	"net/url"
-	"path"
 	"strconv"
 	"strings"
 	"time"
@@ -76,7 +75,7 @@ func (c *console) finish(v *visit) (any, error) {
 		return nil, err
 	}
 	back, err := url.Parse(v.PostFormValue("back"))
-	if err != nil || back.Scheme != "" || back.Host != "" || !strings.HasPrefix(path.Clean(back.Path)+"/", Path) {
+	if err != nil || back.Scheme != "" || back.Host != "" || !strings.HasPrefix(back.EscapedPath(), Path) {
 		back = &url.URL{Path: Path}
 	}
 	if header.Kind == signInKind {

@@ -153,6 +153,7 @@ func WriteJSON(path string, v any) error {
 type Address struct {
 	URL     string `json:"url"`
 	Channel string `json:"channel"`
+	Console string `json:"console,omitzero"`
 	PID     int    `json:"pid"`
 	// Certificate is the server's TLS certificate, which its own home trusts
 	// under whatever name it dials.
@@ -202,5 +203,11 @@ func (h Home) Listening() *Address {
 	if ReadJSON(h.Server(addressFile), a) != nil {
 		return nil
 	}
+	return a
+}
+
+// LastAddress returns where the home's server last listened, which a stranger may have taken since.
+func (h Home) LastAddress() (a Address) {
+	_ = ReadJSON(h.Server(addressFile), &a) // it may never have run
 	return a
 }

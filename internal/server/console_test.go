@@ -138,7 +138,7 @@ func TestConsoleTakesOnlyASoundAssertion(t *testing.T) {
 	WantProblem(t, v.sign(bobs, "kind", "revocation", "agent", "bot"), problem.Forbidden, "bob is not one") // it is the key that counts, not the session
 	a.Get("/docs").WantOK()
 
-	if done := Must(v.finish(s, key.Assert(v.origin, s, ""), "back", "//elsewhere.test/console/")); !strings.HasPrefix(done.Go, "/console/?done=") {
+	if done := Must(v.finish(s, key.Assert(v.origin, s, ""), "back", "///elsewhere.test/../console/")); !strings.HasPrefix(done.Go, "/console/?done=") {
 		t.Errorf("it goes on to %s", done.Go)
 	}
 	a.Get("/docs").Want(problem.Inadmissible, "revoked by alice")
@@ -210,6 +210,8 @@ func TestConsoleSessionsEnd(t *testing.T) {
 	v = signedIn(k, "bob")
 	k.Edit(policy.PeopleFile, k.Signer("bob").Key.Public, k.Signer("spare").Key.Public)
 	v.sees(401, "")
+	k.Edit(policy.PeopleFile, k.Signer("spare").Key.Public, k.Signer("bob").Key.Public)
+	v.sees(401, "")
 
 	v, late := signedIn(k, "carol"), linkFor(k, "carol")
 	k.Advance(authority.LinkLife + time.Second)
@@ -278,7 +280,7 @@ func TestConsoleGuards(t *testing.T) {
 	for _, path := range []string{"log?outcome=fine", "log?before=x", "log?since=x", "log/x", "policy/change?person=alice&passkey=x"} {
 		v.sees(400, path, "Next:")
 	}
-	for _, path := range []string{"log?before=-5", "agents?page=99999999999999999999", "agents?page=9&state=x", "?period=x&done=-1", "keys?made=" + fake.NewPasskey("localhost").String()} {
+	for _, path := range []string{"log?before=-5", "agents?page=99999999999999999999", "agents?page=9&state=x", "?period=x&done=-1", "keys?made=x"} {
 		v.sees(200, path, "!passkey add")
 	}
 }
@@ -290,9 +292,9 @@ func TestConsoleKeepsAgentsWordsAsText(t *testing.T) {
 	a := k.Run("bot", "shop:read", "shop:delete")
 	sub := Must(a.SubUnder(run.Delegation{Agent: "sub", Scope: Scopes("shop:read /<img>/**"), Purpose: markup}))
 	sub.Get("/" + url.PathEscape("<img src=x>\u202e"))
-	go a.Do(NewRequest("DELETE", "/docs/1?q=%3Cimg%3E", strings.NewReader(markup+"\u202e\x1b\xff\r"), "Content-Type: text/<img>").WithContext(t.Context()))
+	go a.Do(NewRequest("DELETE", "/docs/1?q=%3Cimg%3E", strings.NewReader(markup+"\u202e\x1b\xff\r\ufe0f\u3164"), "Content-Type: text/<img>").WithContext(t.Context()))
 	held, v := awaitApproval(k, 1), signedIn(k, "alice")
-	v.sees(200, "approvals/"+held.ID, `&lt;img src=x onerror=alert(1)&gt;\u202e\x1b\xff\r`)
+	v.sees(200, "approvals/"+held.ID, `&lt;img src=x onerror=alert(1)&gt;\u202e\x1b\xff\r\ufe0f\u3164`)
 	v.sees(200, "agents/sub", "&lt;img src=x onerror")
 	for _, path := range []string{"", "approvals", "approvals/" + held.ID, "agents", "agents/bot", "agents/sub", "agents?q=" + url.QueryEscape(markup), "log",
 		"log?agent=" + url.QueryEscape(`">`+markup), fmt.Sprint("log/", k.Await(ledger.RequestDenied).Index)} {

@@ -62,6 +62,7 @@ func (s *Server) Serve(ctx context.Context, l Listeners) error {
 		Handler: s.site(l), MaxHeaderBytes: 128 << 10, ErrorLog: slog.NewLogLogger(s.config.Log.Handler(), slog.LevelDebug),
 		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: time.Minute, IdleTimeout: 30 * time.Second,
 	}
+	address.Console = s.consoleURL
 	channels := newChannels(s)
 	failed := make(chan error, 1)
 	var wg sync.WaitGroup

@@ -66,8 +66,17 @@ func harmless(r rune) bool { return unicode.IsGraphic(r) || r == '\u200c' || r =
 
 // Escape spells out whatever in s could move a cursor, change a colour or
 // reorder a line.
-func Escape(s string) string {
-	if Plain(s) {
+func Escape(s string) string { return escape(s, harmless) }
+
+// Reveal is Escape for what someone is to approve. It also spells out what has no shape, and could hide data.
+func Reveal(s string) string {
+	return escape(s, func(r rune) bool {
+		return unicode.IsGraphic(r) && (r < utf8.RuneSelf || !unicode.In(r, unicode.Variation_Selector, unicode.Other_Default_Ignorable_Code_Point))
+	})
+}
+
+func escape(s string, harmless func(rune) bool) string {
+	if utf8.ValidString(s) && !strings.ContainsFunc(s, func(r rune) bool { return !harmless(r) }) {
 		return s
 	}
 	var b strings.Builder
@@ -78,7 +87,7 @@ func Escape(s string) string {
 		case harmless(r):
 			b.WriteRune(r)
 		default:
-			b.WriteString(strings.Trim(strconv.QuoteRune(r), "'"))
+			b.WriteString(strings.Trim(strconv.QuoteRuneToASCII(r), "'"))
 		}
 	}
 	return b.String()

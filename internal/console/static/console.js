@@ -1,7 +1,7 @@
 // The server draws every page. This script does what it cannot: it asks for passkeys, and keeps parts of a page fresh.
 // @ts-check
 
-/** @typedef {{go?: string, statement?: string, passkey?: any}} Step What the server says to do next. */
+/** @typedef {{go?: string, statement?: string, made?: string, passkey?: any}} Step What the server says to do next. */
 
 /** @param {string} text */
 const decode = (text) => Uint8Array.from(atob(text.replaceAll("-", "+").replaceAll("_", "/")), (c) => c.charCodeAt(0));
@@ -37,7 +37,7 @@ async function askPasskey(options, fields) {
   const asked = options.user ? navigator.credentials.create({ publicKey: options }) : navigator.credentials.get({ publicKey: options });
   const made = /** @type {PublicKeyCredential} */ (
     await asked.catch((error) => {
-      throw new Error(error.name === "InvalidStateError" ? "this authenticator has your passkey already" : "no passkey answered, so nothing was signed");
+      throw new Error(error.name === "InvalidStateError" ? "this authenticator has your passkey already" : "no passkey answered, so nothing was signed. Next: try again, or register one on this device under Keys");
     })
   );
   fields.set("credential", made.id);
@@ -69,11 +69,13 @@ async function send(form, path, fields) {
     } else if (step.statement) {
       sessionStorage.setItem("signing", fields.toString()); // until the IdP sends the browser back
     }
+    if (step.made) sessionStorage.setItem("made", step.made);
     if ("landing" in form.dataset) location.replace(step.go ?? "/console/");
     else location.assign(step.go ?? "/console/");
   } catch (error) {
     const alert = Object.assign(document.createElement("p"), { className: "notice bad sentence", role: "alert" });
-    alert.textContent = `${error instanceof Error ? error.message : error}.`;
+    alert.textContent = `${error instanceof Error ? error.message : error}.`.replace(/([.?])\./g, "$1");
+    document.getElementById("done")?.remove();
     form.append(alert);
   }
   form.ariaBusy = "false";
@@ -148,6 +150,10 @@ if (landing instanceof HTMLFormElement) {
   land(landing);
   addEventListener("hashchange", () => land(landing));
 }
+
+// A link, or a cookie from another port, must not pass a stranger's passkey off as the one that was just made here.
+const made = document.querySelector("[data-made]");
+made?.toggleAttribute("hidden", made.getAttribute("data-made") !== sessionStorage.getItem("made"));
 
 const every = Number(document.querySelector("[data-every]")?.getAttribute("data-every"));
 if (every) setTimeout(refresh, every * 1000, every);
