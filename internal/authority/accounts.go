@@ -35,6 +35,7 @@ type account struct {
 	loggedOut              time.Time
 	logins                 map[string]*login
 	risk                   policy.Risk
+	riskAt                 time.Time
 	// exchanged counts the ID-JAGs of a month, by audience.
 	exchanged map[string]ledger.Entry
 }
@@ -111,7 +112,7 @@ func (s *state) applyAccount(e *ledger.Entry) store.Retention {
 		})
 		s.reconsider(e.Person)
 	case ledger.PersonRisk:
-		ac.risk = policy.Risk(e.Risk)
+		ac.risk, ac.riskAt = policy.Risk(e.Risk), e.Time
 		s.reconsider(e.Person)
 	case ledger.PersonLoggedIn:
 		l := &login{person: e.Person, issuer: e.Issuer, subject: e.Subject, made: e.Time, expires: e.Expires, console: e.Form == consoleForm}

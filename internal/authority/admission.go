@@ -228,7 +228,7 @@ func (s *Session) refuse(b *ledger.Batch, c *caller, why *problem.Problem) error
 		return why
 	}
 	e := c.entry(ledger.RunRefused)
-	e.Code, e.Rule, e.Detail = why.Code, why.Rule, why.Detail
+	e.Node, e.Code, e.Rule, e.Detail = s.authority.node, why.Code, why.Rule, why.Detail
 	b.Add(e)
 	return why.At(e.Index)
 }
@@ -240,7 +240,7 @@ func (s *Session) admit(b *ledger.Batch, c *caller, g *held, ev *evidence, issue
 	s.mu.Unlock()
 	e := c.entry(ledger.RunAdmitted)
 	e.Channel, e.Assurance, e.Basis, e.Platform, e.Evidence = c.channel, string(f.assurance), f.basis, f.platform, e.Attach(record)
-	e.Address, e.Expires = s.channel.Address(), earliest(b.Now.Add(a.state.policy.Matrix.RecheckEvery), g.Expires)
+	e.Node, e.Address, e.Expires = a.node, s.channel.Address(), earliest(b.Now.Add(a.state.policy.Matrix.RecheckEvery), g.Expires)
 
 	r := &run{id: c.run, grant: g, channel: c.channel, expires: e.Expires, evidence: e.Evidence, isolated: ev.Claims.Isolated, assurance: f.assurance}
 	e.Isolated, e.Serves, e.Measurements, e.Declared = &r.isolated, ev.Claims.Serves, f.state, ev.Claims.Declared

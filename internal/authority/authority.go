@@ -7,11 +7,17 @@
 package authority
 
 import (
+	"cmp"
 	"context"
+	"crypto/rand"
 	"crypto/x509"
 	"log/slog"
+	"maps"
+	"net"
 	"net/http"
 	"net/url"
+	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -45,6 +51,8 @@ type Config struct {
 	Fetch   func(ctx context.Context, uri string) (string, error)
 	// GetArchive reads a file of old entries.
 	GetArchive func(ctx context.Context, location string) ([]byte, error)
+	// DialRun connects to the own server of a run, on a channel that the node at an address has.
+	DialRun func(address, run, channel string) (net.Conn, error)
 	// TestRoot is as in [attest.Verifier].
 	TestRoot *x509.Certificate
 }
@@ -52,20 +60,23 @@ type Config struct {
 // An Authority is the server's half of every grant, admission and request.
 type Authority struct {
 	identity atomic.Pointer[keys.Identity]
-	testRoot *x509.Certificate
-	strict   conform.Profile // or empty
-	checkers *checker.Client
-	store    *store.Store
-	ledger   *ledger.Ledger
-	vault    *vault.Vault
-	now      func() time.Time
-	log      *slog.Logger
-	notify   func(Notification)
-	draining chan struct{}
+	// node names this process among those that share the log, and address is where they reach it.
+	node, address string
+	testRoot      *x509.Certificate
+	strict        conform.Profile // or empty
+	checkers      *checker.Client
+	store         *store.Store
+	ledger        *ledger.Ledger
+	vault         *vault.Vault
+	now           func() time.Time
+	log           *slog.Logger
+	notify        func(Notification)
+	draining      chan struct{}
 
 	transport func(*url.URL, policy.CA) *http.Transport
 	oidcKey   func() (*jwt.Signer, error)
 	fetch     func(context.Context, string) (string, error)
+	dialRun   func(address, run, channel string) (net.Conn, error)
 	remotes   remotes
 	risks     riskReadings
 
@@ -81,6 +92,9 @@ type Authority struct {
 	// lastSeen says when runs lost their channels, within the grace period. The log
 	// does not, for one that came back and was refused.
 	lastSeen map[string]time.Time
+	outage   time.Time // when this node last could not admit anyone
+	// elsewhere has a stand-in for each run on another node that has been called from this one.
+	elsewhere map[string]*Session
 
 	keysMu sync.Mutex
 	keys   atomic.Pointer[purposeKeys]
@@ -88,7 +102,7 @@ type Authority struct {
 
 // Open restores an Authority from its log.
 func Open(ctx context.Context, c Config) (*Authority, error) {
-	a := &Authority{testRoot: c.TestRoot, checkers: c.Checkers, store: c.Store, vault: c.Vault, now: c.Now, log: c.Log, notify: c.Notify, draining: make(chan struct{}),
+	a := &Authority{node: strings.ToLower(rand.Text()[:12]), dialRun: c.DialRun, elsewhere: map[string]*Session{}, testRoot: c.TestRoot, checkers: c.Checkers, store: c.Store, vault: c.Vault, now: c.Now, log: c.Log, notify: c.Notify, draining: make(chan struct{}),
 		transport: c.Transport, oidcKey: c.OIDCKey, fetch: c.Fetch, risks: riskReadings{asked: map[string]time.Time{}, read: map[string]time.Time{}},
 		state: newState(), sessions: map[string]*Session{}, byAgent: map[string][]*Session{}, lastSeen: map[string]time.Time{}}
 	a.identity.Store(c.Identity)
@@ -113,8 +127,8 @@ func (a *Authority) Close() error {
 	return a.ledger.Close()
 }
 
-// Fault returns why the log cannot be written, or nil.
-func (a *Authority) Fault() error { return a.ledger.Fault() }
+// Fault returns why this node can allow nothing, or nil.
+func (a *Authority) Fault() error { return cmp.Or(a.ledger.Fault(), a.Current()) }
 
 // Policy returns the active version, which is nil only before the first.
 func (a *Authority) Policy() *policy.Version {
@@ -144,6 +158,14 @@ func (m *machine) Apply(e *ledger.Entry) (store.Retention, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return m.state.apply(e)
+}
+
+func (m *machine) Follow(e *ledger.Entry) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.state.overhear(e)
+	_, err := m.state.apply(e)
+	return err
 }
 
 func (m *machine) Stamp(e *ledger.Entry) {
@@ -185,9 +207,7 @@ func (m *machine) Committed() {
 	var sessions []*Session
 	a.sessionsMu.Lock()
 	if s.touchedAll {
-		for _, session := range a.sessions {
-			sessions = append(sessions, session)
-		}
+		sessions = slices.AppendSeq(slices.Collect(maps.Values(a.sessions)), maps.Values(a.elsewhere))
 	} else {
 		seen := map[*held]bool{}
 		for _, g := range s.touched {
@@ -197,10 +217,10 @@ func (m *machine) Committed() {
 				}
 				seen[g] = true
 				if g.runs[g.Run] == nil {
-					sessions = append(sessions, a.sessions[g.Run])
+					sessions = append(sessions, a.sessions[g.Run], a.elsewhere[g.Run])
 				}
 				for id := range g.runs {
-					sessions = append(sessions, a.sessions[id])
+					sessions = append(sessions, a.sessions[id], a.elsewhere[id])
 				}
 				return true
 			})

@@ -68,22 +68,69 @@ func (s *state) warnings(c *caller, now time.Time) (warnings []string) {
 	return warnings
 }
 
-// callee picks one of the runs that answer for a tool.
+// callee picks one of the runs that answer for a tool, on this node if there is any.
 func (a *Authority) callee(tool *policy.Tool, now time.Time) (*Session, *problem.Problem) {
-	var serving []*Session
-	if ag := a.state.agents[tool.Agent]; ag != nil {
-		a.sessionsMu.Lock()
-		defer a.sessionsMu.Unlock()
-		for _, s := range a.byAgent[ag.identifier] {
-			if c := s.caller.Load(); a.sessions[c.run] == s && a.state.serves(c, tool, now) {
-				serving = append(serving, s)
+	ag := a.state.agents[tool.Agent]
+	if ag == nil {
+		return nil, notServed(tool)
+	}
+	a.sessionsMu.Lock()
+	defer a.sessionsMu.Unlock()
+	var here []*Session
+	var elsewhere []*run
+	for _, g := range ag.grants {
+		for _, r := range g.runs {
+			_, served := a.state.nodes[r.node]
+			if s := a.sessions[r.id]; s != nil && a.state.serves(s.caller.Load(), tool, now) {
+				here = append(here, s)
+			} else if served && r.node != a.node && a.state.serves(r.caller(), tool, now) {
+				elsewhere = append(elsewhere, r)
 			}
 		}
 	}
-	if len(serving) == 0 {
-		return nil, notServed(tool)
+	switch {
+	case len(here) > 0:
+		return here[rand.N(len(here))], nil
+	case len(elsewhere) > 0:
+		return a.standIn(elsewhere[rand.N(len(elsewhere))]), nil
 	}
-	return serving[rand.N(len(serving))], nil
+	return nil, notServed(tool)
+}
+
+// standIn returns a session that holds this node's calls to a run on another, so that they are cut as any others are.
+func (a *Authority) standIn(r *run) *Session {
+	s := a.elsewhere[r.id]
+	if s != nil && s.caller.Load().channel == r.channel {
+		return s
+	} else if s != nil {
+		s.cut(inadmissible("the run has moved to a new channel"))
+	}
+	address, id, channel := a.state.nodes[r.node].address, r.id, r.channel
+	s = &Session{authority: a, permits: map[*Permit]struct{}{}, channel: relay{dial: func() (net.Conn, error) { return a.dialRun(address, id, channel) }}}
+	s.caller.Store(r.caller())
+	a.elsewhere[id] = s
+	return s
+}
+
+// A relay is the channel of a stand-in. The run's own node tells it what it must know.
+type relay struct {
+	Channel
+	dial func() (net.Conn, error)
+}
+
+func (r relay) Dial() (net.Conn, error) { return r.dial() }
+func (relay) Nudge(time.Duration)       {}
+func (relay) CloseIdle()                {}
+
+// DialRun is Dial for another node, which has decided the calls.
+func (a *Authority) DialRun(run, channel string) (net.Conn, error) {
+	a.sessionsMu.Lock()
+	s := a.sessions[run]
+	a.sessionsMu.Unlock()
+	if s == nil || s.caller.Load().channel != channel {
+		return nil, inadmissible("the run has lapsed: %s", channelLost)
+	}
+	return s.Dial()
 }
 
 // Dial opens a connection to the server of the session's agent.

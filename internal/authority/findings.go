@@ -116,26 +116,53 @@ func (g *held) agentRisk() policy.Risk {
 
 // observe takes in a request that has passed the rules, and reports whether that has changed its agent's standing.
 func (s *Session) observe(b *ledger.Batch, g *held, in *policy.Input) bool {
-	a, rules := g.watched(), s.authority.state.policy.Catalog.Watch
-	found := append(a.profile.Sent(rules, b.Now, a.unweighed.Swap(0)), a.profile.Request(rules, b.Now, in.Tool, in.Action, in.Resource)...)
+	return g.raise(b, s.caller.Load().run, g.learn(s.authority.state.policy.Catalog.Watch, b.Now, in))
+}
+
+func (g *held) learn(rules watch.Rules, now time.Time, in *policy.Input) []watch.Finding {
+	a := g.watched()
+	found := append(a.profile.Sent(rules, now, a.unweighed.Swap(0)), a.profile.Request(rules, now, in.Tool, in.Action, in.Resource)...)
 	for _, part := range in.Also {
-		found = append(found, a.profile.Request(rules, b.Now, in.Tool, part.Action, part.Resource)...)
+		found = append(found, a.profile.Request(rules, now, in.Tool, part.Action, part.Resource)...)
 	}
 	// Those who delegated need the scope too.
 	for link := range g.chain {
 		if other := link.agent; other != a && !other.ephemeral() {
 			for part := range in.Parts {
-				other.profile.Use(b.Now, part.Tool, part.Action, part.Resource)
+				other.profile.Use(now, part.Tool, part.Action, part.Resource)
 			}
 			other.profileKept = false
 		}
 	}
-	return g.raise(b, s.caller.Load().run, found)
+	return found
 }
 
-// observeDenial leaves out what the agent could not have known to avoid.
+// overhear has the profiles count what agents do on another node, which raises the findings.
+func (s *state) overhear(e *ledger.Entry) {
+	if a := s.byIdentifier[e.Identifier]; a != nil && e.Type == ledger.AgentProfiled {
+		a.keeping = true
+	}
+	g := s.grants[e.Grant]
+	if g == nil {
+		return
+	}
+	switch rules, profile := s.policy.Catalog.Watch, &g.watched().profile; {
+	case e.Type == ledger.RequestHeld, e.Type == ledger.RequestAllowed && e.Approval == "" && !e.Housekeeping:
+		g.learn(rules, e.Time, &policy.Input{Tool: e.Tool, Action: e.Action, Resource: e.Resource, Also: e.Also})
+	case e.Type == ledger.RequestDenied && isAvoidable(e.Code):
+		profile.Denial(rules, e.Time, e.Host, e.Action, e.Resource)
+	case e.Type == ledger.RequestFinished && e.Sent > 0:
+		profile.Sent(rules, e.Time, e.Sent)
+	}
+}
+
+// isAvoidable leaves out the denials that an agent could not have known to avoid.
+func isAvoidable(code problem.Code) bool {
+	return slices.Contains([]problem.Code{problem.UnknownTool, problem.OutOfScope, problem.NoRelation, problem.Constraint, problem.NoClass}, code)
+}
+
 func (s *state) observeDenial(b *ledger.Batch, e *ledger.Entry) {
-	if g := s.grants[e.Grant]; g != nil && slices.Contains([]problem.Code{problem.UnknownTool, problem.OutOfScope, problem.NoRelation, problem.Constraint, problem.NoClass}, e.Code) {
+	if g := s.grants[e.Grant]; g != nil && isAvoidable(e.Code) {
 		g.raise(b, e.Run, g.watched().profile.Denial(s.policy.Catalog.Watch, b.Now, e.Host, e.Action, e.Resource))
 	}
 }

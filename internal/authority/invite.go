@@ -62,8 +62,11 @@ func (a *Authority) Join(ctx context.Context, history *ockam.History, j *api.Joi
 		}
 		return nil
 	}
-	// Looking first keeps strangers out of the log's queue.
-	var err error
+	// Looking first keeps strangers out of the log's batches.
+	err := a.Sync(ctx)
+	if err != nil {
+		return err
+	}
 	a.mu.RLock()
 	due := ledger.Rehearse(a.now(), func(b *ledger.Batch) { err = join(b) })
 	a.mu.RUnlock()

@@ -107,7 +107,7 @@ func (a *Authority) LogState(ctx context.Context, seen api.Seen) (*api.LogState,
 	a.mu.RLock()
 	v, changes, restored := a.state.policy, a.state.ownerChanges, a.state.restored
 	a.mu.RUnlock()
-	head, size, err := a.ledger.Recent(ctx)
+	head, size, err := a.ledger.Recent(ctx, seen.Size)
 	if err != nil {
 		return nil, err
 	}

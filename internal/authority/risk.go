@@ -84,8 +84,12 @@ func (a *Authority) tendRisks(ctx context.Context) {
 	subjects := map[string]string{}
 	a.mu.RLock()
 	c, now := a.state.policy.IdP, a.now()
+	if c == nil || c.RiskEvery == 0 || !a.isSteward() {
+		a.mu.RUnlock()
+		return
+	}
 	for _, g := range a.state.grants {
-		if c != nil && c.RiskEvery > 0 && g.parent == nil && g.stands(now) {
+		if g.parent == nil && g.stands(now) {
 			subjects[g.person] = a.state.subjectOf(g.person)
 		}
 	}
@@ -108,8 +112,9 @@ func (a *Authority) tendRisks(ctx context.Context) {
 func (a *Authority) risksDue(now time.Time) (due []func(*ledger.Batch)) {
 	a.risks.mu.Lock()
 	defer a.risks.mu.Unlock()
-	for person := range a.state.accounts {
-		if a.state.riskOf(person) != policy.UnknownRisk && now.Sub(a.risks.read[person]) > staleAfter*a.state.policy.IdP.RiskEvery {
+	steward := a.isSteward()
+	for person, ac := range a.state.accounts {
+		if steward && a.state.riskOf(person) != policy.UnknownRisk && now.Sub(latest(a.risks.read[person], ac.riskAt)) > staleAfter*a.state.policy.IdP.RiskEvery {
 			due = append(due, func(b *ledger.Batch) { b.Add(riskEntry(person, policy.UnknownRisk, "it has not been read lately")) })
 		}
 	}

@@ -96,7 +96,12 @@ func (a *Authority) LogSigner() *ledger.Signer { return a.ledger.Signer() }
 // when that is due. Open channels go on as they were.
 func (a *Authority) TendKeys(ctx context.Context, identity *keys.Identity, logSigner *ledger.Signer) error {
 	if identity != a.Identity() || logSigner != a.LogSigner() {
-		if err := a.recordKeys(ctx, ledger.ServerRotated, identity, logSigner); err != nil {
+		if err := a.ledger.Append(ctx, func(b *ledger.Batch) error {
+			if e, last := keysEntry(ledger.ServerRotated, identity, logSigner), a.state.rotated; last == nil || last.History != e.History || last.LogKey != e.LogKey {
+				b.Add(e)
+			}
+			return nil
+		}); err != nil {
 			return err
 		}
 		a.identity.Store(identity)
@@ -106,9 +111,6 @@ func (a *Authority) TendKeys(ctx context.Context, identity *keys.Identity, logSi
 	return err
 }
 
-func (a *Authority) recordKeys(ctx context.Context, typ string, identity *keys.Identity, logSigner *ledger.Signer) error {
-	return a.ledger.Append(ctx, func(b *ledger.Batch) error {
-		b.Add(&ledger.Entry{Type: typ, Identifier: identity.Identifier().String(), History: keys.FormatHistory(identity.History()), LogKey: logSigner.VerifierKey()})
-		return nil
-	})
+func keysEntry(typ string, identity *keys.Identity, logSigner *ledger.Signer) *ledger.Entry {
+	return &ledger.Entry{Type: typ, Identifier: identity.Identifier().String(), History: keys.FormatHistory(identity.History()), LogKey: logSigner.VerifierKey()}
 }

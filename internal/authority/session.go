@@ -111,8 +111,11 @@ func (a *Authority) agentWith(id ockam.Identifier) *agent {
 }
 
 // Attach starts a session, for an enrolled agent only. The caller must Detach it when the channel closes.
-func (a *Authority) Attach(ch Channel) (*Session, error) {
+func (a *Authority) Attach(ctx context.Context, ch Channel) (*Session, error) {
 	ag := a.agentWith(ch.Peer().Identifier())
+	if ag == nil && a.Sync(ctx) == nil { // another node may just have enrolled it
+		ag = a.agentWith(ch.Peer().Identifier())
+	}
 	if ag == nil {
 		return nil, errNotEnrolled
 	}
@@ -175,7 +178,7 @@ func (s *Session) hold(p *Permit) {
 	a, id := s.authority, s.caller.Load().run
 	a.sessionsMu.Lock()
 	defer a.sessionsMu.Unlock()
-	if a.sessions[id] != s {
+	if a.sessions[id] != s && a.elsewhere[id] != s {
 		p.cancel(inadmissible("the run has lapsed: %s", channelLost))
 		p.tenure = p.ctx
 		return

@@ -25,7 +25,8 @@ import (
 type state struct {
 	policy  *policy.Version
 	signed  time.Time // or last renewed
-	started time.Time
+	nodes   map[string]node
+	rotated *ledger.Entry // the last that changed the server's keys
 
 	policyEntry *ledger.Entry
 	renewal     int64 // the index of its last, or 0
@@ -119,6 +120,7 @@ type run struct {
 	id      string
 	index   int64 // of its last admission
 	grant   *held
+	node    string    // that last had its channel
 	channel string    // the handshake hash of the channel that was admitted
 	expires time.Time // of the receipt
 	policy  string    // the version that its credential names
@@ -142,7 +144,7 @@ func newState() *state {
 	return &state{
 		agents: map[string]*agent{}, byIdentifier: map[string]*agent{}, invitations: map[string]*invitation{}, approvals: map[string]*approval{},
 		grants: map[string]*held{}, runs: map[string]*run{}, secrets: map[string]*secret{},
-		accounts: map[string]*account{}, logins: map[string]*login{}, signals: map[string]*ledger.Entry{},
+		nodes: map[string]node{}, accounts: map[string]*account{}, logins: map[string]*login{}, signals: map[string]*ledger.Entry{},
 	}
 }
 
@@ -167,21 +169,16 @@ func (s *state) apply(e *ledger.Entry) (keep store.Retention, err error) {
 	case ledger.AgentInvited:
 		s.invitations[e.Invitation] = &invitation{e.Agent, signatoryOf(e.Person, e.SignOff), e.Expires}
 		keep = store.Retention{Topic: "invitation/" + e.Invitation, Until: e.Expires}
-	case ledger.RequestDenied, ledger.RequestFinished, ledger.ReplyChecked, ledger.RunRefused, ledger.SignOffRefused, ledger.ServerRotated,
+	case ledger.RequestDenied, ledger.RequestFinished, ledger.ReplyChecked, ledger.SignOffRefused,
 		ledger.LeaseEnded, ledger.IdPSubscribed:
 	case ledger.LeaseIssued:
 		keep = s.applyLease(e)
 	case ledger.PersonIdentified, ledger.PersonLoggedIn, ledger.PersonLoggedOut, ledger.PersonRisk:
 		keep = s.applyAccount(e)
-	case ledger.ServerStarted:
-		s.started = e.Time
-		for _, r := range s.runs {
-			r.lapsed, r.detached = channelLost, e.Time
-		}
-		for _, ac := range s.accounts {
-			ac.risk = "" // nobody has been watching it
-		}
-		keep = store.Retention{Topic: "server", Replace: true}
+	case ledger.ServerStarted, ledger.ServerStopped:
+		keep = s.applyNode(e)
+	case ledger.ServerRotated:
+		s.rotated, keep = e, store.Retention{Topic: e.Type, Replace: true}
 	case ledger.PolicySigned, ledger.PolicyRenewed:
 		keep, err = store.Retention{Topic: e.Type, Replace: true}, s.applyPolicy(e)
 	case ledger.OwnersChanged:
@@ -211,7 +208,7 @@ func (s *state) apply(e *ledger.Entry) (keep store.Retention, err error) {
 		if g := s.grants[e.Grant]; g != nil {
 			g.measured, keep = true, g.retention()
 		}
-	case ledger.RunAdmitted, ledger.CredentialIssued, ledger.RunLapsed, ledger.RunEnded, ledger.RunLabelled:
+	case ledger.RunAdmitted, ledger.RunRefused, ledger.CredentialIssued, ledger.RunLapsed, ledger.RunEnded, ledger.RunLabelled:
 		keep = s.applyRun(e)
 	default:
 		err = errors.New("this release does not know its type: use a newer behalf")
@@ -342,12 +339,17 @@ func (s *state) applyRun(e *ledger.Entry) store.Retention {
 	switch e.Type {
 	case ledger.RunAdmitted:
 		weaker := r != nil && !policy.Assurance(e.Assurance).AtLeast(r.assurance)
-		if s.weakened = s.weakened || weaker; weaker || r == nil || r.lapsed != "" || !e.Time.Before(r.expires) {
+		if s.weakened = s.weakened || weaker; weaker || r == nil || r.lapsed != "" || r.channel != e.Channel || !e.Time.Before(r.expires) {
 			s.touched = append(s.touched, g) // those below it can come back too
 		}
-		r = &run{id: e.Run, index: e.Index, touched: e.Touched, peers: e.Peers, serves: e.Serves, address: e.Address, grant: g, channel: e.Channel, expires: e.Expires, policy: e.Policy, evidence: e.Evidence, state: e.Measurements,
+		r = &run{id: e.Run, node: e.Node, index: e.Index, touched: e.Touched, peers: e.Peers, serves: e.Serves, address: e.Address, grant: g, channel: e.Channel, expires: e.Expires, policy: e.Policy, evidence: e.Evidence, state: e.Measurements,
 			assurance: policy.Assurance(e.Assurance), isolated: e.Isolated != nil && *e.Isolated}
 		s.runs[r.id], g.runs[r.id], keep.Replace = r, r, true
+	case ledger.RunRefused:
+		if r.node == e.Node {
+			return store.Retention{}
+		}
+		r.node = e.Node // which now has its channel
 	case ledger.RunLabelled:
 		if e.Touched != r.touched {
 			s.touched, s.relabelled = append(s.touched, g), true

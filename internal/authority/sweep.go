@@ -17,22 +17,12 @@ const (
 	Grace = 90 * time.Second
 
 	sweepEvery = 500 * time.Millisecond
+	guardEvery = 250 * time.Millisecond
 	tidyEvery  = time.Minute
 	// remember is how long expired grants and spent statements are kept, which
 	// is also how far the clock may step back without reviving a statement.
 	remember = time.Hour
 )
-
-// Start records that the server is accepting channels. Grace periods count from
-// here, so that the time it was down does not.
-func (a *Authority) Start(ctx context.Context) error {
-	// A server that is only ever up for moments would otherwise never do it.
-	if err := a.prune(ctx); err != nil {
-		return err
-	}
-	a.ReadSecrets(ctx)
-	return a.recordKeys(ctx, ledger.ServerStarted, a.Identity(), a.LogSigner())
-}
 
 // Sweep records what time and lost channels have ended, and cuts its streams,
 // until ctx ends. No denial waits for it: decisions read the clock themselves.
@@ -49,6 +39,10 @@ func (a *Authority) Sweep(ctx context.Context) {
 	})
 	wg.Go(func() { every(ctx, sweepEvery, func() { a.tendRisks(ctx) }) })
 	wg.Go(func() { every(ctx, sweepEvery, func() { a.ReadSecrets(ctx) }) })
+	wg.Go(func() { every(ctx, guardEvery, a.guard) })
+	if a.store.Shared() {
+		wg.Go(func() { a.beat(ctx) })
+	}
 	every(ctx, sweepEvery, func() { a.sweep(ctx) })
 }
 
@@ -75,18 +69,26 @@ func (a *Authority) sweep(ctx context.Context) {
 			s.channel.Hangup()
 		}
 	}
+	for run, s := range a.elsewhere {
+		if _, why := a.state.standing(s.caller.Load(), now); why != nil {
+			s.cut(why)
+			delete(a.elsewhere, run)
+		}
+	}
 	a.sessionsMu.Unlock()
 	due := len(a.due(now)) > 0
 	a.mu.RUnlock()
 	if due {
 		// The ledger reports its own faults, and the next sweep tries again.
-		_ = a.ledger.Append(ctx, func(b *ledger.Batch) error {
-			for _, add := range a.due(b.Now) {
-				add(b)
-			}
-			return nil
-		})
+		_ = a.ledger.Append(ctx, a.recordDue)
 	}
+}
+
+func (a *Authority) recordDue(b *ledger.Batch) error {
+	for _, add := range a.due(b.Now) {
+		add(b)
+	}
+	return nil
 }
 
 // due returns what must be recorded by now.
@@ -95,7 +97,7 @@ func (a *Authority) due(now time.Time) (due []func(*ledger.Batch)) {
 	defer a.sessionsMu.Unlock()
 	record := func(e *ledger.Entry) { due = append(due, func(b *ledger.Batch) { b.Add(e) }) }
 	abandoned := func(run string, since time.Time) bool {
-		return a.sessions[run] == nil && now.Sub(latest(since, a.state.started)) > Grace && a.lastSeen[run].IsZero()
+		return a.sessions[run] == nil && now.Sub(latest(since, a.outage)) > Grace && a.lastSeen[run].IsZero()
 	}
 	maps.DeleteFunc(a.lastSeen, func(_ string, seen time.Time) bool { return now.Sub(seen) > Grace })
 	for _, g := range a.state.grants {
@@ -108,7 +110,9 @@ func (a *Authority) due(now time.Time) (due []func(*ledger.Batch)) {
 			record(g.entry(ledger.GrantEnded, "", "its run never started"))
 		}
 		for _, r := range g.runs {
+			_, served := a.state.nodes[r.node]
 			switch s := a.sessions[r.id]; {
+			case served && r.node != a.node: // only that node can tell
 			case s == nil && r.detached.IsZero():
 				record(g.entry(ledger.RunLapsed, r.id, channelLost))
 			case s == nil && abandoned(r.id, r.detached):

@@ -39,6 +39,8 @@ const (
 )
 
 type serveOptions struct {
+	advertise                            string
+	drain                                time.Duration
 	http, channel, db, cert, key, attest string
 	vsock                                uint32
 	strict                               bool
@@ -58,10 +60,13 @@ func (a *app) serveCommand() *cobra.Command {
 	f := cmd.Flags()
 	f.StringVar(&o.http, "http", "", "listen for people's calls at `ADDR` (default "+defaultHTTP+")")
 	f.StringVar(&o.channel, "channel", "", "listen for sidecars at `ADDR` (default "+defaultChannel+")")
-	f.StringVar(&o.db, "db", "", "use the database at `URL`, which is sqlite:PATH, from now on (default: in the home)")
+	f.StringVar(&o.db, "db", "", "use the database at `URL`, sqlite:PATH or postgres://USER@HOST/NAME, from now on (default: in the home)")
 	f.StringVar(&o.cert, "tls-cert", "", "the certificate chain for --http, in PEM, in `FILE`")
 	f.StringVar(&o.key, "tls-key", "", "its private key, in `FILE`")
 	f.StringVar(&o.console, "console-url", "", "the `URL` at which browsers reach --http (default: localhost, or the certificate's first name)")
+	f.StringVar(&o.advertise, "advertise", "", "the `ADDR` at which other nodes reach --channel (default: its address, or this machine's name)")
+	o.drain = 10 * time.Second
+	durationFlag(f, &o.drain, "drain", "the longest `TIME` for which a node that is stopping serves the runs that are busy (default 10s)")
 	f.Uint32Var(&o.vsock, "vsock", 0, "also listen for sidecars on this vsock `PORT`")
 	f.StringVar(&o.attest, "attest", "", "show sidecars evidence of this `KIND` about the server's own machine")
 	f.BoolVar(&o.strict, "strict", false, "do not start, take a policy or admit an agent below the standard: see behalf conform")
@@ -71,12 +76,12 @@ func (a *app) serveCommand() *cobra.Command {
 }
 
 func (a *app) serve(ctx context.Context, o serveOptions) (err error) {
-	for _, address := range []string{o.http, o.channel} {
+	for _, address := range []string{o.http, o.channel, o.advertise} {
 		if _, _, err := net.SplitHostPort(address); address != "" && err != nil {
 			return usagef("%q is not an address: write HOST:PORT, as in %s", address, defaultHTTP)
 		}
 	}
-	if _, err := store.Path(o.db); o.db != "" && err != nil {
+	if _, err := store.Canonical(o.db); o.db != "" && err != nil {
 		return usageError{err}
 	}
 	// A plain TPM would have to be activated by each sidecar.
@@ -100,7 +105,7 @@ func (a *app) serve(ctx context.Context, o serveOptions) (err error) {
 	// could hold a secret.
 	log.SetOutput(io.Discard)
 	logger := slog.New(slog.NewTextHandler(os.Stderr, nil))
-	l := server.Listeners{Console: origin, Ready: func(address home.Address) {
+	l := server.Listeners{Console: origin, Advertise: o.advertise, Drain: o.drain, Ready: func(address home.Address) {
 		logger.Info("serving", "http", address.URL, "channel", address.Channel, "console", address.Console)
 	}}
 	if o.cert != "" {
@@ -226,7 +231,7 @@ func (a *app) stopCommand() *cobra.Command {
 				if now := a.home.Listening(); now != nil {
 					return now.PID != address.PID
 				}
-				lock, _ := a.home.TryLock() // an error is as good as "not yet"
+				lock, _ := a.home.TryLock(false) // an error is as good as "not yet"
 				return lock != nil && lock.Unlock() == nil
 			}) {
 				return fmt.Errorf("process %d has not stopped after a minute", address.PID)

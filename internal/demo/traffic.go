@@ -31,6 +31,7 @@ func (c *company) work(a *agent.Agent, j job) error {
 		if err != nil {
 			return fmt.Errorf("starting %s: %w", sub.agent, err)
 		}
+		c.running = append(c.running, child)
 		if err := c.work(child, sub); err != nil {
 			return err
 		}

@@ -168,28 +168,33 @@ const addressFile = "address.json"
 // after a crash, a stranger could be on that port.
 
 // TryLock takes the server's folder for this process, or returns nil if another has it.
-func (h Home) TryLock() (*flock.Flock, error) {
+// Those whose database has locks of its own can share it.
+func (h Home) TryLock(shared bool) (*flock.Flock, error) {
 	if err := os.MkdirAll(h.Server(), 0o700); err != nil {
 		return nil, err
 	}
 	lock := flock.New(h.Server("open.lock"))
-	if ok, err := lock.TryLock(); !ok {
+	if ok, err := map[bool]func() (bool, error){true: lock.TryRLock, false: lock.TryLock}[shared](); !ok {
 		return nil, err
 	}
 	return lock, nil
 }
 
 // Announce publishes the address of this process, which holds the lock, until
-// withdraw is called.
-func (h Home) Announce(a Address) (withdraw func(), err error) {
-	if err := WriteJSON(h.Server(addressFile), a); err != nil {
+// withdraw is called. It waits for any other that has done so.
+func (h Home) Announce(ctx context.Context, a Address) (withdraw func(), err error) {
+	// The address must be there before it is believable, so a third lock says who may write it.
+	turn, lock := flock.New(h.Server("announce.lock")), flock.New(h.Server("listening.lock"))
+	if _, err := turn.TryLockContext(ctx, 50*time.Millisecond); err != nil {
 		return nil, err
 	}
-	lock := flock.New(h.Server("listening.lock"))
-	if err := lock.Lock(); err != nil {
-		return nil, err
+	if err = WriteJSON(h.Server(addressFile), a); err == nil {
+		err = lock.Lock()
 	}
-	return func() { _ = lock.Unlock() }, nil // exiting would release it too
+	if err != nil {
+		return nil, errors.Join(err, turn.Unlock())
+	}
+	return func() { _, _ = lock.Unlock(), turn.Unlock() }, nil // exiting would release them too
 }
 
 // Listening returns the address of the home's server, or nil if none is running.

@@ -110,7 +110,7 @@ func (a *Archiver) pack(ctx context.Context, before time.Time) (_ *archiveHeader
 			h.Edge = append(h.Edge, left.roots[level])
 		}
 	}
-	if h.Proof, err = tlog.ProveTree(tree.N, h.To, hashReader(ctx, r)); err != nil {
+	if h.Proof, err = tlog.ProveTree(tree.N, h.To, new(hashCache).reader(ctx, r)); err != nil {
 		return nil, nil, err
 	}
 	var packed bytes.Buffer

@@ -17,6 +17,7 @@ import (
 // The types of entry.
 const (
 	ServerStarted     = "server.started"
+	ServerStopped     = "server.stopped"
 	ServerRotated     = "server.rotated"
 	PolicySigned      = "policy.signed"
 	PolicyRenewed     = "policy.renewed"
@@ -162,6 +163,7 @@ type Entry struct {
 	Client    string `json:"client,omitzero"`
 	Exchanged int64  `json:"exchanged,omitzero"` // the month's ID-JAGs, with this one
 
+	Node       string     `json:"node,omitzero"`    // of the server, which has the channel
 	Channel    string     `json:"channel,omitzero"` // the handshake hash
 	Address    string     `json:"address,omitzero"` // from which it comes
 	Assurance  string     `json:"assurance,omitzero"`

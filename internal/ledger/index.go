@@ -87,13 +87,11 @@ func decodeBlock(block []byte, first int64, briefs []Brief) bool {
 }
 
 // index adds an entry to the batch's open block, and stores that once it is full.
-func (b *Batch) index(e *Entry) error {
-	if b.open = append(b.open, *e.Brief()); len(b.open) < blockSize {
-		return nil
+func (b *Batch) index(e *Entry) {
+	if b.open = append(b.open, *e.Brief()); len(b.open) == blockSize {
+		b.tx.AddBlock(e.Index/blockSize, encodeBlock(b.open))
+		b.open = make([]Brief, 0, blockSize) // readers may still have the old one
 	}
-	block := encodeBlock(b.open)
-	b.open = make([]Brief, 0, blockSize) // readers may still have the old one
-	return b.tx.AddBlock(e.Index/blockSize, block)
 }
 
 // loadOpenBlock reads the briefs of the entries that are in no stored block.

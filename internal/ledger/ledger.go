@@ -9,6 +9,7 @@
 package ledger
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -27,6 +28,8 @@ type Machine interface {
 	// Apply takes in the next entry, which may yet fail to commit. If it does
 	// fail, and Apply had asked to retain it, Restore is called before anything else.
 	Apply(*Entry) (store.Retention, error)
+	// Follow is Apply for a durable entry that another process has written.
+	Follow(*Entry) error
 	// Stamp writes the hashes of the active policy into a new entry.
 	Stamp(*Entry)
 	// Committed says that all that was applied is durable. It must not block.
@@ -61,6 +64,7 @@ type Ledger struct {
 
 	signing sync.Mutex
 	head    atomic.Pointer[signedHead]
+	hashes  hashCache
 	urged   atomic.Bool
 
 	queue chan *op
@@ -68,18 +72,20 @@ type Ledger struct {
 	stop  chan struct{}
 	done  chan struct{}
 
-	mu      sync.Mutex
-	later   []*Entry
-	durable edge
-	open    []Brief // of the durable entries that are in no block of the index
-	fault   error   // of the last commit
+	mu        sync.Mutex
+	later     []*Entry
+	durable   edge
+	leaf      []byte    // of its last entry
+	confirmed time.Time // when it was last known to be the whole log
+	open      []Brief   // of the durable entries that are in no block of the index
+	fault     error     // of the last commit
 
 	sequencer
 }
 
 type op struct {
-	build func(*Batch) error
-	taken atomic.Bool // by the sequencer, or by a caller that gave up
+	build func(*Batch) error // nil if the caller only wants the ledger caught up
+	taken atomic.Bool        // by the sequencer, or by a caller that gave up
 	err   error
 	done  chan struct{}
 }
@@ -104,12 +110,15 @@ func Open(ctx context.Context, c Config) (*Ledger, error) {
 	}
 	l.SetSigner(c.Signer)
 	if err := l.checkStored(ctx); err != nil {
-		return nil, fmt.Errorf("the log does not match the last checkpoint that this server signed (%w): restore the database from a backup", err)
+		return nil, fmt.Errorf("the log does not match the last checkpoint that this server signed (%w): restore the database from a backup, or if the log's key was rotated on another node, copy its keys", err)
 	}
-	if err := l.commit(nil); err != nil {
+	if err := l.follow(ctx); err != nil {
 		return nil, err
 	}
 	go l.run()
+	if c.Store.Shared() {
+		go l.poll()
+	}
 	return l, nil
 }
 
@@ -129,17 +138,24 @@ func (l *Ledger) checkStored(ctx context.Context) error {
 		return err
 	}
 	stored, err := loadEdge(ctx, l.store.Committed(), signed.N)
-	if err == nil && stored.tree() != signed {
-		err = errors.New("the roots differ")
+	if err != nil || stored.tree() != signed {
+		return cmp.Or(err, errors.New("the roots differ"))
 	}
-	l.head.Store(&signedHead{Head: Head{string(checkpoint), l.Signer().Successions}, size: signed.N})
-	return err
+	l.keepHead(&signedHead{Head: Head{string(checkpoint), l.Signer().Successions}, size: signed.N})
+	return nil
 }
 
 // Append runs build on the sequencer, and returns once the entries that it added
 // are durable. Those are committed even if build returns an error, which is then
 // Append's. Any other error means that they may or may not be in the log.
 func (l *Ledger) Append(ctx context.Context, build func(*Batch) error) error {
+	if l.Unconfirmed() > StaleAfter {
+		return errStale // the sequencer is likely stuck, and nobody should wait for it
+	}
+	return l.await(ctx, build)
+}
+
+func (l *Ledger) await(ctx context.Context, build func(*Batch) error) error {
 	o := &op{build: build, done: make(chan struct{})}
 	select {
 	case l.queue <- o:
@@ -186,7 +202,7 @@ func (l *Ledger) AppendLater(e *Entry) {
 // Sync returns once every entry given to l, and every one that others wrote, is
 // durable and applied.
 func (l *Ledger) Sync(ctx context.Context) error {
-	return l.Append(ctx, func(*Batch) error { return nil })
+	return l.Append(ctx, nil)
 }
 
 // Signer returns that of the log's present key.

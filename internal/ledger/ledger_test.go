@@ -54,6 +54,11 @@ func (m *names) Apply(e *Entry) (store.Retention, error) {
 	return store.Retention{Topic: e.Agent}, nil
 }
 
+func (m *names) Follow(e *Entry) error {
+	_, err := m.Apply(e)
+	return err
+}
+
 func (*names) Stamp(e *Entry) { e.Policy = "p" }
 func (*names) Committed()     {}
 

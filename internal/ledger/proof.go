@@ -3,6 +3,9 @@ package ledger
 import (
 	"context"
 	"fmt"
+	"maps"
+	"slices"
+	"sync"
 	"time"
 
 	"golang.org/x/mod/sumdb/tlog"
@@ -63,45 +66,84 @@ func (l *Ledger) sign(ctx context.Context) (Head, int64, error) {
 		return Head{}, 0, err
 	}
 	h := &signedHead{Head{string(checkpoint), signer.Successions}, tree.N, time.Now()}
-	l.head.Store(h)
+	l.keepHead(h)
 	return h.Head, h.size, nil
+}
+
+// keepHead never goes back to a smaller tree.
+func (l *Ledger) keepHead(h *signedHead) {
+	for old := l.head.Load(); (old == nil || old.size <= h.size) && !l.head.CompareAndSwap(old, h); {
+		old = l.head.Load()
+	}
 }
 
 // Urge has the next [Ledger.Recent] cover all that is durable now.
 func (l *Ledger) Urge() { l.urged.Store(true) }
 
-// Recent returns a checkpoint that is no older than any that was handed out. It is about a second
+// Recent returns a checkpoint for a witness that has seen one of some size, perhaps from another node. It is about a second
 // old at most, unless the log's key or the disk is failing, which must not stop an admission.
-func (l *Ledger) Recent(ctx context.Context) (Head, int64, error) {
+func (l *Ledger) Recent(ctx context.Context, seen int64) (Head, int64, error) {
 	h := l.head.Load()
+	if l.store.Shared() && (h == nil || h.size < seen) {
+		// Each checkpoint is kept before it is handed out. Without the last, this node would seem to have rolled back.
+		if err := l.checkStored(ctx); err != nil {
+			return Head{}, 0, err
+		}
+		h = l.head.Load()
+	}
 	if h == nil {
 		return l.Checkpoint(ctx)
 	}
 	if h.size < l.Size() && (l.urged.Load() || time.Since(h.made) > checkpointEvery) && l.signing.TryLock() {
 		defer l.signing.Unlock()
 		if _, _, err := l.sign(ctx); err != nil {
-			l.head.Store(&signedHead{h.Head, h.size, time.Now()})
+			l.keepHead(&signedHead{h.Head, h.size, time.Now()})
 		}
 		h = l.head.Load()
 	}
 	return h.Head, h.size, nil
 }
 
-// hashReader serves tlog from the hashes that are stored with each entry.
-func hashReader(ctx context.Context, r store.Reader) tlog.HashReaderFunc {
+// A hashCache has hashes of the tree that were asked for lately. Each admission needs a proof, and
+// those of the same minute share most of theirs.
+type hashCache struct {
+	mu     sync.Mutex
+	hashes map[int64]tlog.Hash
+}
+
+const maxCachedHashes = 1 << 15
+
+// reader serves tlog from the hashes that are stored with each entry.
+func (c *hashCache) reader(ctx context.Context, r store.Reader) tlog.HashReaderFunc {
 	return func(indexes []int64) ([]tlog.Hash, error) {
-		hashes := make([]tlog.Hash, len(indexes))
+		hashes, missing := make([]tlog.Hash, len(indexes)), map[int]int64{}
+		c.mu.Lock()
 		for i, index := range indexes {
-			level, n := tlog.SplitStoredHashIndex(index)
-			last := (n+1)<<level - 1
-			stored, err := r.Hashes(ctx, last)
-			if err != nil {
-				return nil, err
+			var known bool
+			if hashes[i], known = c.hashes[index]; !known {
+				level, n := tlog.SplitStoredHashIndex(index)
+				missing[i] = (n+1)<<level - 1
 			}
-			if len(stored) < (level+1)*tlog.HashSize {
+		}
+		if c.mu.Unlock(); len(missing) == 0 {
+			return hashes, nil
+		}
+		stored, err := r.Hashes(ctx, slices.Collect(maps.Values(missing))...)
+		if err != nil {
+			return nil, err
+		}
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		if c.hashes == nil || len(c.hashes) > maxCachedHashes {
+			c.hashes = map[int64]tlog.Hash{}
+		}
+		for i, last := range missing {
+			level, _ := tlog.SplitStoredHashIndex(indexes[i])
+			if len(stored[last]) < (level+1)*tlog.HashSize {
 				return nil, fmt.Errorf("the hashes of entry %d are damaged", last)
 			}
-			hashes[i] = tlog.Hash(stored[level*tlog.HashSize:])
+			hashes[i] = tlog.Hash(stored[last][level*tlog.HashSize:])
+			c.hashes[indexes[i]] = hashes[i]
 		}
 		return hashes, nil
 	}
@@ -118,7 +160,7 @@ func (l *Ledger) Consistency(ctx context.Context, old, size int64) (tlog.TreePro
 	if old <= 0 || old >= size {
 		return nil, nil
 	}
-	return tlog.ProveTree(size, old, hashReader(ctx, l.store.Committed()))
+	return tlog.ProveTree(size, old, l.hashes.reader(ctx, l.store.Committed()))
 }
 
 // A Proof shows that an entry is in a log, by RFC 6962's audit path.
@@ -140,7 +182,7 @@ func (l *Ledger) Prove(ctx context.Context, index int64) (*Proof, error) {
 		return nil, NoEntry(index)
 	}
 	p := &Proof{Index: index, Head: head}
-	if p.Path, err = tlog.ProveRecord(size, index, hashReader(ctx, l.store.Committed())); err != nil {
+	if p.Path, err = tlog.ProveRecord(size, index, l.hashes.reader(ctx, l.store.Committed())); err != nil {
 		return nil, err
 	}
 	return p, l.Scan(ctx, index, index+1, true, func(s *Stored) error {

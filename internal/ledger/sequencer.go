@@ -3,6 +3,7 @@ package ledger
 import (
 	"bytes"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -13,15 +14,12 @@ import (
 	"github.com/behalf-iam/behalf/internal/store"
 )
 
-// maxCatchUp is the most entries that are applied one by one. Further behind
-// than that, it is quicker to restore.
-const maxCatchUp = 10_000
-
 // sequencer is the part of a Ledger that only its goroutine touches.
 type sequencer struct {
 	// restored says that the machine holds exactly the durable entries. It is
 	// false from the moment a state change is applied until it has committed.
 	restored bool
+	latest   time.Time // of the last entry
 
 	// After a failed commit, these are the entries of AppendLater that were in it,
 	// and the last of them as it would have been stored.
@@ -71,9 +69,8 @@ func (b *Batch) Add(e *Entry) {
 		return
 	}
 	b.last = store.Row{Index: e.Index, Body: body, Hashes: b.edge.add(nil, tlog.RecordHash(body)), Sealed: e.Sealed}
-	if b.err = b.tx.Append(b.last, e.Records, keep); b.err == nil {
-		b.err = b.index(e)
-	}
+	b.tx.Append(b.last, e.Records, keep)
+	b.index(e)
 }
 
 // Rehearse returns the entries that build would add at a time. None is applied or written.
@@ -104,7 +101,7 @@ func (l *Ledger) run() {
 			ops = append(ops, <-l.queue)
 		}
 		ops = slices.DeleteFunc(ops, func(o *op) bool { return o.taken.Swap(true) })
-		err := l.commit(ops)
+		err := l.turn(ops)
 		l.noteFault(err)
 		if err != nil {
 			timer.Reset(10 * laterDelay) // to notice recovery without a caller
@@ -130,28 +127,57 @@ func (l *Ledger) noteFault(err error) {
 	l.fault = err
 }
 
-func (l *Ledger) commit(ops []*op) error {
+// maxSkew is how far a node's clock may be behind the last entry's for it to use that time instead.
+const maxSkew = 2 * time.Second
+
+// turn serves the callers that have gathered. Those that only read need not wait for the head.
+func (l *Ledger) turn(ops []*op) error {
 	ctx := context.Background()
+	l.mu.Lock()
+	writes := len(l.later) > 0 || l.fault != nil || slices.ContainsFunc(ops, func(o *op) bool { return o.build != nil })
+	l.mu.Unlock()
+	err := errBehind
+	if writes && l.restored {
+		err = l.commit(ctx, ops)
+	}
+	for try := 0; errors.Is(err, errBehind) && try < 8; try++ {
+		if err = l.follow(ctx); err == nil && writes {
+			err = l.commit(ctx, ops)
+		}
+	}
+	return err
+}
+
+func (l *Ledger) commit(ctx context.Context, ops []*op) error {
 	tx, err := l.store.Begin(ctx)
 	if err != nil {
 		return err
 	}
 	defer tx.Close()
-	if err := l.catchUp(ctx, tx); err != nil {
+	locked := time.Now()
+	if tx.Size-l.durable.size > maxUnderLock {
+		return errBehind
+	}
+	if err := l.catchUp(ctx, tx.Reader, tx.Head); err != nil {
 		return err
 	}
+	l.confirm(locked)
 	later, err := l.takeLater(ctx, tx)
 	if err != nil {
 		return err
 	}
-
 	b := &Batch{Now: l.now().UTC().Truncate(time.Microsecond), l: l, tx: tx, edge: l.durable, open: l.open}
+	if behind := l.latest.Sub(b.Now); behind > 0 && behind < maxSkew {
+		b.Now = l.latest
+	}
 	for _, e := range later {
 		b.Add(e)
 	}
 	l.doubtful, l.doubtfulRow = later, b.last
 	for _, o := range ops {
-		o.err = o.build(b)
+		if o.build != nil {
+			o.err = o.build(b)
+		}
 	}
 	// Only a write can show that a fault is over.
 	if b.err == nil && (b.edge.size > l.durable.size || l.Fault() != nil) {
@@ -160,18 +186,18 @@ func (l *Ledger) commit(ops []*op) error {
 	if b.err != nil {
 		return b.err
 	}
-	l.restored, l.doubtful = true, nil
-	l.setDurable(b.edge, b.open)
+	l.restored, l.doubtful, l.latest = true, nil, b.Now
+	l.setDurable(b.edge, tx.Leaf, b.open)
 	if b.changes {
 		l.machine.Committed()
 	}
 	return nil
 }
 
-func (l *Ledger) setDurable(e edge, open []Brief) {
+func (l *Ledger) setDurable(e edge, leaf []byte, open []Brief) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.durable, l.open = e, open
+	l.durable, l.leaf, l.open = e, leaf, open
 }
 
 // takeLater returns the entries of AppendLater that are not yet in the log.
@@ -194,72 +220,4 @@ func (l *Ledger) takeLater(ctx context.Context, tx *store.Tx) ([]*Entry, error) 
 		later, l.later = append(later, l.later...), nil
 	}
 	return later, nil
-}
-
-// catchUp brings the machine and the edge up to the head that tx holds.
-func (l *Ledger) catchUp(ctx context.Context, tx *store.Tx) error {
-	behind := tx.Size - l.durable.size
-	switch {
-	case behind < 0:
-		return fmt.Errorf("the database has %d entries where it had %d: it was rolled back", tx.Size, l.durable.size)
-	case behind == 0 && l.restored:
-		return nil
-	}
-	incremental := l.restored && behind <= maxCatchUp
-	l.restored = false
-	var rows []store.Row
-	var err error
-	if incremental {
-		rows, err = tx.Range(ctx, l.durable.size, tx.Size)
-	} else {
-		rows, err = tx.State(ctx)
-	}
-	if err != nil {
-		return err
-	}
-	entries, err := decodeRows(ctx, tx.Reader, rows)
-	if err != nil {
-		return err
-	}
-	if !incremental {
-		err = l.machine.Restore(entries)
-	}
-	for i := 0; incremental && err == nil && i < len(entries); i++ {
-		_, err = l.machine.Apply(entries[i])
-	}
-	if err != nil {
-		return err
-	}
-	head, err := loadEdge(ctx, tx.Reader, tx.Size)
-	if err != nil {
-		return err
-	}
-	open, err := l.loadOpenBlock(ctx, tx.Reader, tx.Size)
-	if err != nil {
-		return err
-	}
-	l.setDurable(head, open)
-	l.restored = true
-	l.machine.Committed()
-	return nil
-}
-
-// decodeRows reads stored entries for a Machine, with the files that they name.
-func decodeRows(ctx context.Context, r store.Reader, rows []store.Row) ([]*Entry, error) {
-	entries := make([]*Entry, len(rows))
-	for i, row := range rows {
-		if leaf := tlog.RecordHash(row.Body); !bytes.HasPrefix(row.Hashes, leaf[:]) {
-			return nil, fmt.Errorf("entry %d is damaged: restore the database from a backup", row.Index)
-		}
-		e := &Entry{Sealed: row.Sealed}
-		err := codec.Unmarshal(row.Body, e)
-		if err == nil && e.Files != nil {
-			err = r.EachRecord(ctx, row.Index, row.Index+1, func(r store.Record) error { e.Records = append(e.Records, r); return nil })
-		}
-		if err != nil {
-			return nil, fmt.Errorf("reading entry %d: %w", row.Index, err)
-		}
-		entries[i] = e
-	}
-	return entries, nil
 }

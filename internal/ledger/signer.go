@@ -12,6 +12,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -147,4 +148,9 @@ func OpenCheckpoint(checkpoint []byte, verifier note.Verifier, successions ...st
 		}
 	}
 	return tlog.Tree{}, errors.New("the signed note is not a checkpoint of this log")
+}
+
+// Succeeds reports whether s has that verifier key, or one that has replaced it.
+func (s *Signer) Succeeds(verifierKey string) bool {
+	return s.VerifierKey() == verifierKey || slices.ContainsFunc(s.Successions, func(note string) bool { return strings.Contains(note, verifierKey+"\n") })
 }

@@ -49,12 +49,16 @@ func (e *edge) tree() tlog.Tree {
 // loadEdge reads the edge of the tree of the first size entries.
 func loadEdge(ctx context.Context, r store.Reader, size int64) (edge, error) {
 	e := edge{size: size}
+	var lasts []int64
 	for end := size; end > 0; end &= end - 1 {
-		level := bits.TrailingZeros64(uint64(end))
-		hashes, err := r.Hashes(ctx, end-1)
-		if err != nil {
-			return e, err
-		}
+		lasts = append(lasts, end-1)
+	}
+	stored, err := r.Hashes(ctx, lasts...)
+	if err != nil {
+		return e, err
+	}
+	for end := size; end > 0; end &= end - 1 {
+		level, hashes := bits.TrailingZeros64(uint64(end)), stored[end-1]
 		if len(hashes) != (level+1)*tlog.HashSize {
 			return e, fmt.Errorf("the hashes of entry %d are damaged", end-1)
 		}

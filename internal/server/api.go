@@ -112,7 +112,13 @@ func (s *Server) Handler() http.Handler {
 func (s *Server) ready(w http.ResponseWriter, _ *http.Request) {
 	// A stale catalog does not count: taking the server out of service would keep
 	// owners from renewing it.
-	if err := s.authority.Fault(); err != nil {
+	err := s.authority.Fault()
+	select {
+	case <-s.stopping:
+		err = problem.New(problem.Unavailable, "the server is stopping").Try("use another node")
+	default:
+	}
+	if err != nil {
 		problem.From(err).Write(w)
 		return
 	}

@@ -30,10 +30,13 @@ type channels struct {
 	control    *http.ServeMux
 	handshakes chan struct{}
 
-	closing  context.Context
-	hangup   context.CancelFunc
-	requests atomic.Int64
-	draining atomic.Bool
+	closing context.Context
+	hangup  context.CancelFunc
+	// leaving ends when sidecars should go to another node.
+	leaving         context.Context
+	leave           context.CancelFunc
+	links, requests atomic.Int64
+	draining        atomic.Bool
 }
 
 type streamKey struct{}
@@ -41,6 +44,7 @@ type streamKey struct{}
 func newChannels(s *Server) *channels {
 	c := &channels{Server: s, streams: channel.NewListener(), control: http.NewServeMux(), handshakes: make(chan struct{}, maxHandshakes)}
 	c.closing, c.hangup = context.WithCancel(context.Background())
+	c.leaving, c.leave = context.WithCancel(context.Background())
 	c.http = &http.Server{
 		Handler: c, Protocols: new(http.Protocols), DisableGeneralOptionsHandler: true,
 		MaxHeaderBytes: 64 << 10, ReadHeaderTimeout: time.Minute, IdleTimeout: 5 * time.Minute,
@@ -86,6 +90,9 @@ func control[T any](c *channels, path string, handle func(context.Context, *auth
 	c.control.HandleFunc("POST "+path, func(w http.ResponseWriter, r *http.Request) {
 		var result any
 		body, err := readBody[T](w, r, maxControlBody)
+		if err == nil && (path == api.StandingPath || path == api.LookupPath) { // the others take their turn in the log
+			err = c.authority.Sync(r.Context())
+		}
 		if err == nil {
 			result, err = handle(r.Context(), streamOf(r).link.session, body)
 		}
@@ -96,6 +103,9 @@ func control[T any](c *channels, path string, handle func(context.Context, *auth
 func (c *channels) serve(ctx context.Context, l net.Listener) {
 	channel.Accept(l, func(conn net.Conn) {
 		defer conn.Close()
+		if c.authority.Current() != nil {
+			return // the sidecar tries again, and may meet another node
+		}
 		select {
 		case c.handshakes <- struct{}{}:
 			c.accept(ctx, conn)
@@ -104,64 +114,74 @@ func (c *channels) serve(ctx context.Context, l net.Listener) {
 	})
 }
 
+// handOver goes on serving each channel until it is idle, and then hangs it up, so that its run moves to another node and loses nothing.
+func (c *channels) handOver(ctx context.Context) {
+	c.leave()
+	awaitZero(ctx, &c.links)
+}
+
 func (c *channels) shutdown(drain context.Context) {
 	// Until the open requests are done, new ones must still get an answer.
 	c.draining.Store(true)
-	c.authority.Drain()
-	c.awaitRequests(drain)
+	awaitZero(drain, &c.requests)
 	_ = c.http.Shutdown(drain) // what has not finished by then is cut
 	c.hangup()
 	c.http.Close()
 	// Let the cut requests record their ends.
 	cut, cancel := context.WithTimeout(context.WithoutCancel(drain), drainTime)
 	defer cancel()
-	c.awaitRequests(cut)
+	awaitZero(cut, &c.requests)
+	awaitZero(cut, &c.links)
 }
 
-// awaitRequests polls, because a WaitGroup could be raced by a new request.
-func (c *channels) awaitRequests(ctx context.Context) {
-	for c.requests.Load() > 0 && ctx.Err() == nil {
+// awaitZero polls, because a WaitGroup could be raced by a new request.
+func awaitZero(ctx context.Context, count *atomic.Int64) {
+	for count.Load() > 0 && ctx.Err() == nil {
 		time.Sleep(time.Millisecond)
 	}
 }
 
-// handshake returns the channel of a run, or nil once it has answered a join. Anyone
+// handshake returns a channel with its purpose, or nil once it has answered a join. Anyone
 // can get this far, so all of it counts against the limit and the time of a handshake.
-func (c *channels) handshake(ctx context.Context, conn net.Conn) (_ *ockam.Conn, err error) {
+func (c *channels) handshake(ctx context.Context, conn net.Conn) (_ *ockam.Conn, purpose byte, err error) {
 	defer func() { <-c.handshakes }()
 	ctx, cancel := context.WithTimeout(ctx, ockam.HandshakeTimeout)
 	defer cancel()
 	defer context.AfterFunc(ctx, func() { conn.Close() })()
 	key, err := c.authority.ChannelKey()
 	if err != nil {
-		return nil, err
+		return nil, 0, err
 	}
 	secure, err := ockam.Server(ctx, conn, ockam.Config{
 		Key: key, Service: channel.Service, MaxFrame: channel.MaxFrame, Now: c.config.Now,
 		VerifyPeer: func(*ockam.History) error { return nil }, // Attach and Join decide
 	})
 	if err != nil {
-		return nil, err
+		return nil, 0, err
 	}
-	purpose := make([]byte, 1)
-	if _, err := io.ReadFull(secure, purpose); err != nil || purpose[0] == channel.ForRun {
-		return secure, err
+	first := make([]byte, 1)
+	if _, err := io.ReadFull(secure, first); err != nil || first[0] == channel.ForRun || first[0] == channel.ForRelay && c.isNode(secure.Peer()) == nil {
+		return secure, first[0], err
 	}
 	defer secure.Close()
 	var join api.Join
-	if err := channel.Receive(secure, 1<<10, &join); err != nil || purpose[0] != channel.ForJoin {
-		return nil, errors.New("the channel is neither for a run nor for a join")
+	if err := channel.Receive(secure, 1<<10, &join); err != nil || first[0] != channel.ForJoin {
+		return nil, 0, errors.New("the channel is neither for a run nor for a join")
 	}
-	return nil, channel.Send(secure, struct{}{}, c.authority.Join(ctx, secure.Peer(), &join))
+	return nil, 0, channel.Send(secure, struct{}{}, c.authority.Join(ctx, secure.Peer(), &join))
 }
 
 func (c *channels) accept(ctx context.Context, conn net.Conn) {
-	secure, err := c.handshake(ctx, conn)
+	secure, purpose, err := c.handshake(ctx, conn)
 	if err != nil {
 		c.metrics.refusedHandshakes.Inc()
 		c.config.Log.Debug("refused a channel", "from", conn.RemoteAddr(), "error", err)
 	}
 	if err != nil || secure == nil {
+		return
+	}
+	if purpose == channel.ForRelay {
+		c.relay(secure)
 		return
 	}
 	l := &link{Conn: secure, streams: map[*stream]struct{}{}}
@@ -170,11 +190,14 @@ func (c *channels) accept(ctx context.Context, conn net.Conn) {
 		return
 	}
 	defer l.mux.Close()
-	if l.session, err = c.authority.Attach(l); err != nil {
+	if l.session, err = c.authority.Attach(ctx, l); err != nil {
 		return
 	}
 	defer l.session.Detach()
 	defer context.AfterFunc(c.closing, l.Hangup)()
+	defer context.AfterFunc(c.leaving, func() { l.hangUpWhenIdle(c.closing) })()
+	c.links.Add(1)
+	defer c.links.Add(-1)
 	c.metrics.channels.Inc()
 	defer c.metrics.channels.Dec()
 
@@ -213,6 +236,11 @@ func streamOf(r *http.Request) *stream {
 
 func (c *channels) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	s := streamOf(r)
+	s.link.busy.Add(1)
+	defer func() {
+		s.link.served.Add(1)
+		s.link.busy.Add(-1)
+	}()
 	if s.kind == channel.Control {
 		c.control.ServeHTTP(w, r)
 		return

@@ -42,14 +42,18 @@ func (s *Server) site(l Listeners) http.Handler {
 		mux.Handle("GET /{$}", http.RedirectHandler(s.consoleURL, http.StatusFound))
 		mux.Handle(console.Path, console.New(console.Config{Authority: s.authority, Origin: origin, Home: s.config.Home, Now: s.config.Now, Log: s.config.Log}))
 	}
-	if l.Certificate != nil {
-		return mux
-	}
-	// Without TLS, any page could have its own name resolve to loopback, and then read the answers.
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if !s.goesBy((&url.URL{Host: r.Host}).Hostname()) {
+		// Without TLS, any page could have its own name resolve to loopback, and then read the answers.
+		if l.Certificate == nil && !s.goesBy((&url.URL{Host: r.Host}).Hostname()) {
 			problem.New(problem.Forbidden, "this server does not go by that host name").Try("use localhost, or behind a proxy give its URL with serve --console-url").Write(w)
 			return
+		}
+		// What someone has just done on another node must be known here.
+		if !slices.Contains([]string{"/healthz", "/readyz", "/metrics"}, r.URL.Path) {
+			if err := s.authority.Sync(r.Context()); err != nil {
+				problem.From(err).Write(w)
+				return
+			}
 		}
 		mux.ServeHTTP(w, r)
 	})

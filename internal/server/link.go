@@ -1,6 +1,7 @@
 package server
 
 import (
+	"context"
 	"net"
 	"sync"
 	"sync/atomic"
@@ -19,6 +20,8 @@ type link struct {
 	mux     *yamux.Session
 	session *authority.Session
 	nudging atomic.Bool
+	// busy counts the requests and control calls that are open, and served those that are done.
+	busy, served atomic.Int64
 
 	mu      sync.Mutex
 	streams map[*stream]struct{}
@@ -32,6 +35,16 @@ func (l *link) Address() string {
 }
 
 func (l *link) Hangup() { go l.mux.Close() }
+
+// quiet is how long a channel must have been idle to be hung up unnoticed. The last reply has left by then.
+const quiet = 100 * time.Millisecond
+
+func (l *link) hangUpWhenIdle(closing context.Context) {
+	for served := int64(-1); closing.Err() == nil && (l.busy.Load() > 0 || l.served.Load() != served); time.Sleep(quiet) {
+		served = l.served.Load()
+	}
+	l.Hangup()
+}
 
 func (l *link) Nudge(after time.Duration) {
 	if !l.nudging.Swap(true) {

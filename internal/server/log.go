@@ -99,7 +99,7 @@ func Archive(ctx context.Context, h home.Home, shelf archive.Shelf, before time.
 	if err != nil {
 		return err
 	}
-	db, err := store.Open(ctx, cmp.Or(saved.DB, "sqlite:"+h.Server("behalf.db")))
+	db, err := store.Open(ctx, saved.database(h))
 	if err != nil {
 		return err
 	}

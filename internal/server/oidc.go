@@ -2,6 +2,7 @@ package server
 
 import (
 	"cmp"
+	"errors"
 	"net/http"
 	"strings"
 	"sync"
@@ -13,6 +14,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/store"
 )
 
 // previousFor is how long a replaced OIDC key is still published: past what it has signed.
@@ -80,6 +82,9 @@ type issuer struct {
 
 func (i *issuer) keys() (*oidcKeys, error) {
 	saved, err := readSettings(i.home)
+	if err == nil && saved.OIDC == nil && store.IsShared(saved.DB) { // or each node would make its own
+		return nil, errors.New("this node has none: run behalf key rotate oidc in one home, and copy its folder server to the others")
+	}
 	if err == nil && saved.OIDC == nil {
 		err = changeSettings(i.home, func(s *settings) error {
 			saved = s

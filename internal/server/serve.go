@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -10,6 +11,7 @@ import (
 	"net/http"
 	"net/url"
 	"os"
+	"strconv"
 	"sync"
 	"time"
 
@@ -32,6 +34,10 @@ type Listeners struct {
 	Vsock net.Listener
 	// Certificate is required unless HTTP is on loopback.
 	Certificate *tls.Certificate
+	// Advertise is where other nodes reach Channel. The default is its own address, or else the machine's name.
+	Advertise string
+	// Drain is how long a node that is told to stop goes on serving the channels that are busy, if there are other nodes.
+	Drain time.Duration
 	// Console is the origin at which browsers reach HTTP. The default is localhost, or the certificate's first name.
 	Console *url.URL
 	// Ready, if set, is called once the server is announced to its home.
@@ -51,12 +57,15 @@ func (s *Server) Serve(ctx context.Context, l Listeners) error {
 		return fmt.Errorf("%v is not on loopback, so it needs TLS: give --tls-cert and --tls-key", l.HTTP.Addr())
 	}
 	s.channelAddress = l.Channel.Addr().String()
-	if err := s.authority.Start(ctx); err != nil {
+	if err := s.authority.Start(ctx, s.advertised(l)); err != nil {
 		return err
 	}
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
 	s.stopping = ctx.Done()
+	// What watches over runs must outlast the drain.
+	tending, stopTending := context.WithCancel(context.WithoutCancel(ctx))
+	defer stopTending()
 
 	api := &http.Server{
 		Handler: s.site(l), MaxHeaderBytes: 128 << 10, ErrorLog: slog.NewLogLogger(s.config.Log.Handler(), slog.LevelDebug),
@@ -72,12 +81,12 @@ func (s *Server) Serve(ctx context.Context, l Listeners) error {
 		context.AfterFunc(ctx, func() { l.Vsock.Close() })
 		wg.Go(func() { channels.serve(ctx, l.Vsock) })
 	}
-	wg.Go(func() { s.tendKeys(ctx) })
-	wg.Go(func() { s.authority.Sweep(ctx) })
+	wg.Go(func() { s.tendKeys(tending) })
+	wg.Go(func() { s.authority.Sweep(tending) })
 	wg.Go(func() { s.webhook.Run(ctx) })
 	wg.Go(func() { s.warnOfStaleness(ctx) })
 
-	withdraw, err := s.config.Home.Announce(address)
+	withdraw, err := s.announce(ctx, address)
 	if err == nil {
 		if l.Ready != nil {
 			l.Ready(address)
@@ -86,18 +95,56 @@ func (s *Server) Serve(ctx context.Context, l Listeners) error {
 		case <-ctx.Done():
 		case err = <-failed:
 		}
+		stop()
 		withdraw()
 	}
+
 	stop()
 	l.Channel.Close()
-	drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTime)
+	if s.authority.Drain(); s.authority.Nodes() > 1 {
+		moving, cancel := context.WithTimeout(tending, l.Drain)
+		defer cancel()
+		channels.handOver(moving)
+	}
+	drain, cancel := context.WithTimeout(tending, drainTime)
 	defer cancel()
 	if api.Shutdown(drain) != nil {
 		err = errors.Join(err, api.Close())
 	}
 	channels.shutdown(drain)
+	stopTending()
 	wg.Wait()
+	_ = s.authority.Stop(context.WithoutCancel(ctx)) // or else the next node says so
 	return err
+}
+
+func (s *Server) advertised(l Listeners) string {
+	addr, ok := l.Channel.Addr().(*net.TCPAddr)
+	if name, err := os.Hostname(); s.store.Shared() && l.Advertise == "" && ok && addr.IP.IsUnspecified() && err == nil {
+		return net.JoinHostPort(name, strconv.Itoa(addr.Port))
+	}
+	return cmp.Or(l.Advertise, dialable(l.Channel))
+}
+
+// announce makes this the node that the home's commands call. If another of the same home is that, it waits its turn, until ctx ends.
+func (s *Server) announce(ctx context.Context, address home.Address) (withdraw func(), err error) {
+	if !s.store.Shared() || s.config.Home.Listening() == nil {
+		soon, cancel := context.WithTimeout(ctx, time.Second)
+		defer cancel()
+		if withdraw, err = s.config.Home.Announce(soon, address); !s.store.Shared() || soon.Err() == nil || err == nil {
+			return withdraw, err
+		}
+	}
+	announced := make(chan func(), 1)
+	go func() {
+		withdraw, _ := s.config.Home.Announce(ctx, address) // commands can open the home by themselves
+		announced <- withdraw
+	}()
+	return func() {
+		if withdraw := <-announced; withdraw != nil {
+			withdraw()
+		}
+	}, nil
 }
 
 // dialable returns an address at which this machine can reach l.

@@ -8,7 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"os"
 	"sync"
 	"time"
 
@@ -134,7 +133,7 @@ func (s *Server) takeLock(ctx context.Context) (err error) {
 	ctx, cancel := context.WithTimeout(ctx, time.Minute)
 	defer cancel()
 	for {
-		if s.lock, err = s.config.Home.TryLock(); s.lock != nil || err != nil {
+		if s.lock, err = s.config.Home.TryLock(s.config.isShared()); s.lock != nil || err != nil {
 			return err
 		}
 		if s.config.Home.Listening() != nil {
@@ -166,14 +165,8 @@ func (s *Server) openState(ctx context.Context, create bool) error {
 	if err != nil {
 		return err
 	}
-	path, err := store.Path(cmp.Or(s.config.DB, saved.DB, "sqlite:"+h.Server("behalf.db")))
+	dbURL, err := s.openStore(ctx, saved, create)
 	if err != nil {
-		return err
-	}
-	if _, err := os.Stat(path); err != nil && !create {
-		return fmt.Errorf("the database is not there: move this home's to it while the server is stopped, or restore it from a backup: %w", err)
-	}
-	if s.store, err = store.Open(ctx, "sqlite:"+path); err != nil {
 		return err
 	}
 	s.webhook = webhook.New(secrets, s.config.Network, s.config.Log)
@@ -181,7 +174,7 @@ func (s *Server) openState(ctx context.Context, create bool) error {
 	s.authority, err = authority.Open(ctx, authority.Config{
 		Identity: identity, Store: s.store, LogSigner: logSigner, Vault: secrets, Now: s.config.Now, Log: s.config.Log,
 		Notify: s.webhook.Send, TestRoot: s.config.TestRoot, Checkers: &checker.Client{Transport: s.config.Network.Transport},
-		Transport: s.config.Network.TransportUnder, OIDCKey: s.issuer.signer, Fetch: s.config.Fetch, GetArchive: archive.Get,
+		Transport: s.config.Network.TransportUnder, OIDCKey: s.issuer.signer, Fetch: s.config.Fetch, GetArchive: archive.Get, DialRun: s.dialRun,
 	})
 	if err != nil {
 		return err
@@ -189,11 +182,11 @@ func (s *Server) openState(ctx context.Context, create bool) error {
 	s.metrics = newMetrics(s.authority)
 	s.gateway = gateway.New(gateway.Config{Vault: secrets, Network: s.config.Network, Hidden: func() []string { return SecretPaths(h) },
 		Decided: func(code string) { s.metrics.decisions.WithLabelValues(code).Inc() }})
-	if s.config.DB == "" || s.authority.Policy() == nil {
+	if s.config.DB == "" || saved.DB == dbURL || s.authority.Policy() == nil {
 		return nil
 	}
 	return changeSettings(h, func(saved *settings) error {
-		saved.DB = "sqlite:" + path
+		saved.DB = dbURL
 		return nil
 	})
 }

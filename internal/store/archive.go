@@ -40,23 +40,23 @@ func (r Reader) Archived(ctx context.Context) (int64, error) {
 	return found[0], nil
 }
 
-// Hashes returns those that are stored with an entry, even if it is archived.
-func (r Reader) Hashes(ctx context.Context, index int64) ([]byte, error) {
-	found, err := query(ctx, r, one[[]byte], `SELECT hashes FROM entries WHERE idx = $1 UNION ALL SELECT hashes FROM archived WHERE idx = $1`, index)
-	if len(found) == 0 {
-		return nil, cmp.Or(err, fmt.Errorf("the database lacks entry %d", index))
+// Hashes returns those that are stored with each of a few entries, even if it is archived.
+func (r Reader) Hashes(ctx context.Context, indexes ...int64) (map[int64][]byte, error) {
+	found, which := map[int64][]byte{}, ` WHERE idx IN (`+list(indexes)+`)`
+	err := each(ctx, r, func(r *Row) []any { return []any{&r.Index, &r.Hashes} }, func(r Row) error { found[r.Index] = r.Hashes; return nil },
+		`SELECT idx, hashes FROM entries`+which+` UNION ALL SELECT idx, hashes FROM archived`+which)
+	for _, index := range indexes {
+		if found[index] == nil {
+			return nil, cmp.Or(err, fmt.Errorf("the database lacks entry %d", index))
+		}
 	}
-	return found[0], err
+	return found, err
 }
 
 // AddArchive records a file, which must follow the last.
 func (s *Store) AddArchive(ctx context.Context, a *Archive) error {
-	result, err := s.writer.ExecContext(ctx, `INSERT INTO archives (first, next, location, hash)
-		SELECT $1, $2, $3, $4 WHERE $1 = (SELECT COALESCE(MAX(next), 0) FROM archives)`, a.From, a.To, a.Location, a.Hash)
-	if err != nil {
-		return err
-	}
-	if n, err := result.RowsAffected(); n != 1 {
+	if n, err := exec(ctx, s.writer, `INSERT INTO archives (first, next, location, hash) SELECT CAST($1 AS BIGINT), CAST($2 AS BIGINT), $3, $4
+		WHERE $1 = (SELECT COALESCE(MAX(next), 0) FROM archives) ON CONFLICT DO NOTHING`, a.From, a.To, a.Location, a.Hash); n != 1 {
 		return cmp.Or(err, errors.New("another command is archiving: let it finish"))
 	}
 	return nil

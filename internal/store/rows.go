@@ -3,7 +3,6 @@ package store
 import (
 	"context"
 	"database/sql"
-	"errors"
 	"fmt"
 	"strconv"
 	"time"
@@ -41,7 +40,12 @@ type Reader struct {
 	}
 }
 
+// maxQuery bounds the longest, which reads the whole state.
+const maxQuery = time.Minute
+
 func each[T any](ctx context.Context, r Reader, fields func(*T) []any, yield func(T) error, text string, args ...any) error {
+	ctx, cancel := context.WithTimeout(ctx, maxQuery)
+	defer cancel()
 	rows, err := r.db.QueryContext(ctx, text, args...)
 	if err != nil {
 		return err
@@ -66,23 +70,22 @@ func query[T any](ctx context.Context, r Reader, fields func(*T) []any, text str
 
 func rowFields(r *Row) []any { return []any{&r.Index, &r.Body, &r.Hashes, &r.Sealed} }
 
+// Missing is the error for entries that are archived, or lost.
+type Missing struct{ error }
+
 // Range returns the entries from index from up to, but not including, to.
 func (r Reader) Range(ctx context.Context, from, to int64) ([]Row, error) {
 	rows, err := query(ctx, r, rowFields, `SELECT e.idx, e.body, e.hashes, s.sealed FROM entries e
-		LEFT JOIN state s ON s.idx = e.idx WHERE e.idx >= $1 AND e.idx < $2 ORDER BY e.idx`, from, to)
+		LEFT JOIN state s ON s.idx = e.idx AND s.idx >= $1 AND s.idx < $2 WHERE e.idx >= $1 AND e.idx < $2 ORDER BY e.idx`, from, to)
 	if err == nil && int64(len(rows)) != to-from {
-		err = fmt.Errorf("the database lacks entries between %d and %d", from, to-1)
+		err = Missing{fmt.Errorf("the database lacks entries between %d and %d", from, to-1)}
 	}
 	return rows, err
 }
 
 // Some returns those of a few entries that the database has, in order.
 func (r Reader) Some(ctx context.Context, indexes []int64) ([]Row, error) {
-	list := "-1"
-	for _, index := range indexes {
-		list += "," + strconv.FormatInt(index, 10)
-	}
-	return query(ctx, r, func(r *Row) []any { return []any{&r.Index, &r.Body} }, `SELECT idx, body FROM entries WHERE idx IN (`+list+`) ORDER BY idx`)
+	return query(ctx, r, func(r *Row) []any { return []any{&r.Index, &r.Body} }, `SELECT idx, body FROM entries WHERE idx IN (`+list(indexes)+`) ORDER BY idx`)
 }
 
 // EachBlock calls yield with the blocks of the index from last down to first.
@@ -109,97 +112,10 @@ func (r Reader) EachRecord(ctx context.Context, from, to int64, yield func(Recor
 		`SELECT idx, hash, body FROM records WHERE idx >= $1 AND idx < $2 ORDER BY idx, hash`, from, to)
 }
 
-// statements are those that run for every batch.
-type statements struct{ lockHead, setHead, addEntry, addRecord, keep, forget *sql.Stmt }
-
-func (s *statements) prepare(ctx context.Context, db *sql.DB) (err error) {
-	for stmt, text := range map[**sql.Stmt]string{
-		&s.lockHead:  `UPDATE head SET size = size RETURNING size`,
-		&s.setHead:   `UPDATE head SET size = $1, commits = commits + 1`,
-		&s.addEntry:  `INSERT INTO entries (idx, hashes, body) VALUES ($1, $2, $3)`,
-		&s.addRecord: `INSERT INTO records (idx, hash, body) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING`,
-		&s.keep:      `INSERT INTO state (idx, topic, expires, sealed) VALUES ($1, $2, $3, $4)`,
-		&s.forget:    `DELETE FROM state WHERE topic = $1`,
-	} {
-		if *stmt, err = db.PrepareContext(ctx, text); err != nil {
-			return err
-		}
+func list(indexes []int64) string {
+	text := []byte("-1")
+	for _, index := range indexes {
+		text = strconv.AppendInt(append(text, ','), index, 10)
 	}
-	return nil
+	return string(text)
 }
-
-// A Tx is the right to extend the log. Only one exists at a time, among all the
-// processes that share a database.
-type Tx struct {
-	Reader
-	// Size is the number of entries, with those appended in this transaction.
-	Size int64
-
-	store    *Store
-	tx       *sql.Tx
-	addEntry *sql.Stmt
-}
-
-// Begin takes the log's head.
-func (s *Store) Begin(ctx context.Context) (*Tx, error) {
-	tx, err := s.writer.BeginTx(ctx, nil)
-	if err != nil {
-		return nil, err
-	}
-	t := &Tx{Reader: Reader{tx}, store: s, tx: tx, addEntry: tx.Stmt(s.prepared.addEntry)}
-	if err := tx.Stmt(s.prepared.lockHead).QueryRow().Scan(&t.Size); err != nil {
-		return nil, errors.Join(err, tx.Rollback())
-	}
-	return t, nil
-}
-
-// Append adds the next entry.
-func (t *Tx) Append(row Row, records []Record, keep Retention) error {
-	if _, err := t.addEntry.Exec(row.Index, row.Hashes, row.Body); err != nil {
-		return err
-	}
-	t.Size = row.Index + 1
-	for _, r := range records {
-		if _, err := t.tx.Stmt(t.store.prepared.addRecord).Exec(row.Index, r.Hash, r.Data); err != nil {
-			return err
-		}
-	}
-	obsolete := []string{keep.Forget}
-	if keep.Replace {
-		obsolete = append(obsolete, keep.Topic)
-	}
-	for _, topic := range obsolete {
-		if topic == "" {
-			continue
-		}
-		if _, err := t.tx.Stmt(t.store.prepared.forget).Exec(topic); err != nil {
-			return err
-		}
-	}
-	if keep.Topic == "" {
-		return nil
-	}
-	expires := sql.NullInt64{Int64: keep.Until.Unix(), Valid: !keep.Until.IsZero()}
-	_, err := t.tx.Stmt(t.store.prepared.keep).Exec(row.Index, keep.Topic, expires, row.Sealed)
-	return err
-}
-
-// AddBlock adds one to the index.
-func (t *Tx) AddBlock(number int64, block []byte) error {
-	_, err := t.tx.Exec(`INSERT INTO blocks (number, body) VALUES ($1, $2)`, number, block)
-	return err
-}
-
-// Commit makes the appended entries durable.
-func (t *Tx) Commit() error {
-	if _, err := t.tx.Stmt(t.store.prepared.setHead).Exec(t.Size); err != nil {
-		return err
-	}
-	if f := t.store.intercept.Load(); f != nil && *f != nil {
-		return (*f)(t.tx.Commit)
-	}
-	return t.tx.Commit()
-}
-
-// Close gives up the head, and whatever was not committed.
-func (t *Tx) Close() { _ = t.tx.Rollback() } // fails only if it has already ended

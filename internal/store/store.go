@@ -1,102 +1,78 @@
-// Package store keeps the log in a database. It knows rows, not what they mean.
+// Package store keeps the log in a database, SQLite or PostgreSQL. It knows rows, not what they mean.
 //
 // A commit that returns nil is on disk. One that returns an error may have been
 // saved all the same: the caller must look before it assumes either.
+//
+// Each statement is written once, for both databases, but for the two that every batch runs.
 package store
 
 import (
 	"context"
 	"database/sql"
-	"embed"
 	"errors"
 	"fmt"
-	"io/fs"
-	"net/url"
-	"os"
-	"path/filepath"
-	"strings"
 	"sync/atomic"
 	"time"
-
-	"github.com/pressly/goose/v3"
-	_ "modernc.org/sqlite" // the driver
 )
 
-//go:embed migrations/*.sql
-var migrations embed.FS
+// patience bounds a write, so that a connection which has gone silent is given up.
+const patience = 5 * time.Second
 
 // A Store is an open database. It is safe for concurrent use.
 type Store struct {
-	// SQLite has one writer at a time. A pool of its own for readers keeps an
-	// export from holding up requests.
-	writer, reader *sql.DB
-	prepared       statements
-	intercept      atomic.Pointer[func(commit func() error) error]
+	// log has the one connection that extends the log. In SQLite, which has one writer at a time, it is writer too.
+	// reader keeps an export from holding up requests, and pulse keeps readers from holding up a node's sign of life.
+	log, writer, reader, pulse *sql.DB
+
+	dialect   dialect
+	shared    bool
+	intercept atomic.Pointer[func(commit func() error) error]
 }
 
-// Path returns the file of a database URL, which is sqlite:PATH.
-func Path(dbURL string) (string, error) {
-	path, ok := strings.CutPrefix(dbURL, "sqlite:")
-	if path = strings.TrimPrefix(path, "//"); !ok || path == "" {
-		// The URL is not repeated, because it may hold a password.
-		return "", errors.New("the database must be given as sqlite:PATH")
+// A dialect runs a batch in as few steps as its database can.
+type dialect interface {
+	// lock begins a transaction that no other process can be in at once.
+	lock(ctx context.Context, driverConn any) (Head, error)
+	// commit writes what t has gathered, and ends the transaction.
+	commit(ctx context.Context, driverConn any, t *Tx) error
+	rollback(ctx context.Context, driverConn any) error
+}
+
+// Canonical returns a database's URL in a form that means the same in any folder.
+func Canonical(dbURL string) (string, error) {
+	if IsShared(dbURL) {
+		_, err := postgresConfig(dbURL)
+		return dbURL, err
 	}
-	return filepath.Abs(path)
+	path, err := Path(dbURL)
+	return "sqlite:" + path, err
 }
 
 // Open opens a database, making or migrating it as needed.
-func Open(ctx context.Context, dbURL string) (*Store, error) {
-	path, err := Path(dbURL)
-	if err != nil {
+func Open(ctx context.Context, dbURL string) (s *Store, err error) {
+	open := openSQLite
+	if IsShared(dbURL) {
+		open = openPostgres
+	}
+	if s, err = open(dbURL); err != nil {
 		return nil, err
 	}
-	// SQLite would make the file readable by all. Opening it only if it is new
-	// matters: closing any descriptor drops the locks that this process holds.
-	if f, err := os.OpenFile(path, os.O_CREATE|os.O_EXCL, 0o600); err == nil {
-		f.Close()
-	}
-	dsn := "file:" + (&url.URL{Path: filepath.ToSlash(path)}).EscapedPath() + "?_pragma=busy_timeout(1000)"
-	s := new(Store)
-	if s.writer, err = sql.Open("sqlite", dsn+"&_txlock=immediate&_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)&_pragma=fullfsync(1)"); err != nil {
-		return nil, err
-	}
-	if s.reader, err = sql.Open("sqlite", dsn+"&_pragma=query_only(1)"); err != nil {
-		return nil, errors.Join(err, s.writer.Close())
-	}
-	s.writer.SetMaxOpenConns(1)
-	s.reader.SetMaxOpenConns(4)
-	if err = s.migrate(ctx); err == nil {
-		err = s.prepared.prepare(ctx, s.writer)
-	}
-	if err != nil {
-		return nil, errors.Join(fmt.Errorf("opening %s: %w", path, err), s.Close())
+	if err := s.migrate(ctx); err != nil {
+		return nil, errors.Join(fmt.Errorf("opening %s: %w", Describe(dbURL), err), s.Close())
 	}
 	return s, nil
 }
 
-func (s *Store) migrate(ctx context.Context) error {
-	files, err := fs.Sub(migrations, "migrations")
-	if err != nil {
-		return err
-	}
-	provider, err := goose.NewProvider(goose.DialectSQLite3, s.writer, files, goose.WithDisableGlobalRegistry(true))
-	if err != nil {
-		return err
-	}
-	current, known, err := provider.GetVersions(ctx)
-	if err != nil {
-		return err
-	}
-	if current > known {
-		return fmt.Errorf("it has format %d, and this release knows up to %d: use a newer behalf", current, known)
-	}
-	_, err = provider.Up(ctx)
-	return err
-}
+// Shared reports whether several nodes can serve from the database.
+func (s *Store) Shared() bool { return s.shared }
 
 // View calls read with the database as it is at one moment.
 func (s *Store) View(ctx context.Context, read func(Reader) error) error {
-	tx, err := s.reader.BeginTx(ctx, &sql.TxOptions{ReadOnly: true})
+	options := &sql.TxOptions{ReadOnly: true}
+	if s.shared {
+		options.Isolation = sql.LevelRepeatableRead
+	}
+	tx, err := s.reader.BeginTx(ctx, options)
 	if err != nil {
 		return err
 	}
@@ -104,48 +80,57 @@ func (s *Store) View(ctx context.Context, read func(Reader) error) error {
 	return read(Reader{tx})
 }
 
+// Committed reads what has been committed, outside any transaction.
+func (s *Store) Committed() Reader { return Reader{s.reader} }
+
 // Close closes the database.
-func (s *Store) Close() error { return errors.Join(s.reader.Close(), s.writer.Close()) }
+func (s *Store) Close() error {
+	return errors.Join(s.pulse.Close(), s.reader.Close(), s.writer.Close(), s.log.Close())
+}
 
 // InterceptCommits puts f in charge of every commit of the log, so that a test
 // can delay it, lose it, or save it and report failure. A nil f undoes that.
 func (s *Store) InterceptCommits(f func(commit func() error) error) { s.intercept.Store(&f) }
 
+// exec returns the number of rows that a statement has changed.
+func exec(ctx context.Context, db *sql.DB, statement string, args ...any) (int64, error) {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	result, err := db.ExecContext(ctx, statement, args...)
+	if err != nil {
+		return 0, err
+	}
+	return result.RowsAffected()
+}
+
 // Spend records a statement's hash until expires, and reports whether it is new.
 func (s *Store) Spend(ctx context.Context, hash string, expires time.Time) (bool, error) {
-	result, err := s.writer.ExecContext(ctx, `INSERT INTO spent (hash, expires) VALUES ($1, $2) ON CONFLICT DO NOTHING`, hash, expires.Unix())
-	if err != nil {
-		return false, err
-	}
-	n, err := result.RowsAffected()
+	n, err := exec(ctx, s.writer, `INSERT INTO spent (hash, expires) VALUES ($1, $2) ON CONFLICT DO NOTHING`, hash, expires.Unix())
 	return n == 1, err
 }
 
 // Prune forgets the spent statements and the state that expired before t. It
 // never touches an entry.
 func (s *Store) Prune(ctx context.Context, t time.Time) error {
-	_, err := s.writer.ExecContext(ctx, `DELETE FROM spent WHERE expires < $1`, t.Unix())
+	_, err := exec(ctx, s.writer, `DELETE FROM spent WHERE expires < $1`, t.Unix())
 	if err == nil {
-		_, err = s.writer.ExecContext(ctx, `DELETE FROM state WHERE expires < $1`, t.Unix())
+		_, err = exec(ctx, s.log, `DELETE FROM state WHERE expires < $1`, t.Unix())
 	}
 	return err
 }
 
 // SaveCheckpoint keeps a signed checkpoint, unless one of a larger tree is kept.
 func (s *Store) SaveCheckpoint(ctx context.Context, size int64, note []byte) error {
-	_, err := s.writer.ExecContext(ctx, `INSERT INTO checkpoints (id, size, note) VALUES (1, $1, $2)
+	_, err := exec(ctx, s.writer, `INSERT INTO checkpoints (id, size, note) VALUES (1, $1, $2)
 		ON CONFLICT (id) DO UPDATE SET size = excluded.size, note = excluded.note WHERE checkpoints.size < excluded.size`, size, note)
 	return err
 }
 
 // Checkpoint returns the kept checkpoint, or nil.
 func (s *Store) Checkpoint(ctx context.Context) (note []byte, err error) {
-	err = s.reader.QueryRowContext(ctx, `SELECT note FROM checkpoints`).Scan(&note)
-	if errors.Is(err, sql.ErrNoRows) {
-		return nil, nil
+	found, err := query(ctx, s.Committed(), one[[]byte], `SELECT note FROM checkpoints`)
+	if len(found) == 0 {
+		return nil, err
 	}
-	return note, err
+	return found[0], err
 }
-
-// Committed reads what has been committed, outside any transaction.
-func (s *Store) Committed() Reader { return Reader{s.reader} }

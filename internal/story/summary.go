@@ -52,6 +52,9 @@ func Summary(e *ledger.Entry) string {
 		if e.By != e.Person {
 			add("by %s", e.By)
 		}
+	case ledger.ServerStarted, ledger.ServerStopped:
+		add("node %s", e.Node)
+		add("at %s", e.Address)
 	case ledger.PersonRisk:
 		add("%s", e.Person+" "+e.Risk)
 	case ledger.PolicySigned, ledger.PolicyRenewed, ledger.SecretSet, ledger.SecretPinned, ledger.SignOffRefused, ledger.OwnersChanged, ledger.LogRestored:

@@ -47,7 +47,7 @@ func (k *Kit) Stored(agent string) *keys.Identity {
 	if k.TPM != "" {
 		holder = keys.TPM
 	}
-	return Must(keys.Ring{Dir: k.Config.Home.Agent(agent), TPM: k.TPM}.EnsureIdentity(holder, k.Now().Add(-time.Hour)))
+	return Must(keys.Ring{Dir: k.people.Agent(agent), TPM: k.TPM}.EnsureIdentity(holder, k.Now().Add(-time.Hour)))
 }
 
 // StartRun starts a run of a stored agent under a grant.
@@ -61,7 +61,7 @@ func (k *Kit) StartRun(agent, grantID string, options ...func(*run.Config)) (*Ag
 
 // NewRun returns a run that has not started.
 func (k *Kit) NewRun(id *ockam.Identity, options ...func(*run.Config)) *run.Run {
-	c := run.Config{Identity: keys.InMemory(id), Server: Must(keys.ReadHistory(k.Config.Home.Server())), Dial: k.Config.Home.DialChannel, Now: k.Now, Witness: k.Config.Home.Witness()}
+	c := run.Config{Identity: keys.InMemory(id), Server: Must(keys.ReadHistory(k.Config.Home.Server())), Dial: k.Config.Home.DialChannel, Now: k.Now, Witness: k.people.Witness()}
 	for _, option := range options {
 		option(&c)
 	}

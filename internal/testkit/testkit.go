@@ -94,18 +94,20 @@ type Kit struct {
 	signers   map[string]*signoff.Signer
 	logins    map[string]*client.Login
 	published atomic.Pointer[jwt.KeySet]
-	skew      atomic.Int64
-	stop      func()
+	skew      *atomic.Int64
+	// people has the keys of people and agents, and their witness.
+	people home.Home
+	stop   func()
 }
 
 // New starts a Kit, after letting options change its server's configuration.
 func New(t testing.TB, options ...func(*server.Config)) *Kit {
-	k := &Kit{T: t, Upstream: NewUpstream(t), signers: map[string]*signoff.Signer{}, logins: map[string]*client.Login{}}
+	k := &Kit{T: t, skew: new(atomic.Int64), Upstream: NewUpstream(t), signers: map[string]*signoff.Signer{}, logins: map[string]*client.Login{}}
 	k.Config = server.Config{Home: home.Home(t.TempDir()), Now: k.Now}
 	for _, option := range options {
 		option(&k.Config)
 	}
-	k.Files = Policy(k.Upstream.URL)
+	k.Files, k.people = Policy(k.Upstream.URL), k.Config.Home
 	people := "schema: 1\npeople:\n"
 	for _, p := range [][2]string{{"alice", "owner"}, {"bob", "developer"}, {"carol", "auditor"}} {
 		people += fmt.Sprintf("  %s: {roles: [%s], ssh_keys: [%s]}\n", p[0], p[1], k.Signer(p[0]).Key.Public)
@@ -161,7 +163,7 @@ func (k *Kit) Start() {
 	ctx, cancel := context.WithCancel(context.Background())
 	ready, done := make(chan struct{}), make(chan error, 1)
 	go func() {
-		done <- k.Server.Serve(ctx, server.Listeners{HTTP: Listen(), Channel: Listen(), Ready: func(home.Address) { close(ready) }})
+		done <- k.Server.Serve(ctx, server.Listeners{HTTP: Listen(), Channel: Listen(), Drain: time.Minute, Ready: func(home.Address) { close(ready) }})
 	}()
 	select {
 	case <-ready:
@@ -190,7 +192,7 @@ func Listen() net.Listener { return Must(net.Listen("tcp", "127.0.0.1:0")) }
 // Signer returns the key of a person, making one for a stranger.
 func (k *Kit) Signer(name string) *signoff.Signer {
 	if k.signers[name] == nil {
-		k.signers[name] = &signoff.Signer{Key: Must(signoff.GenerateKey(k.Config.Home.Path("keys", name)))}
+		k.signers[name] = &signoff.Signer{Key: Must(signoff.GenerateKey(k.people.Path("keys", name)))}
 	}
 	return &signoff.Signer{Key: k.signers[name].Key}
 }

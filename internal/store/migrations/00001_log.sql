@@ -1,10 +1,9 @@
--- +goose Up
-
 -- One row. A writer locks it for the length of its transaction. Counting
 -- commits makes even an empty one write, and so test the disk.
 CREATE TABLE head (
     id      INTEGER PRIMARY KEY,
     size    BIGINT NOT NULL,
+    leaf    BYTEA,
     commits BIGINT NOT NULL DEFAULT 0
 );
 INSERT INTO head (id, size) VALUES (1, 0);
@@ -49,7 +48,7 @@ CREATE TABLE spent (
 -- The files to which old entries have moved, and the hashes that those left behind.
 CREATE TABLE archives (
     next     INTEGER PRIMARY KEY,
-    first    BIGINT NOT NULL,
+    first    BIGINT NOT NULL UNIQUE,
     location TEXT NOT NULL,
     hash     TEXT NOT NULL
 );
@@ -62,4 +61,10 @@ CREATE TABLE archived (
 CREATE TABLE blocks (
     number INTEGER PRIMARY KEY,
     body   BYTEA NOT NULL
+);
+
+-- Each node that is serving counts up its own row.
+CREATE TABLE nodes (
+    id    TEXT PRIMARY KEY,
+    beats BIGINT NOT NULL
 );

@@ -1,0 +1,51 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"time"
+)
+
+// This file has what nodes ask of the database many times a second.
+
+// pulseWithin bounds those questions, since a late answer confirms nothing.
+const pulseWithin = 1500 * time.Millisecond
+
+// Head returns that of the log, without taking it.
+func (r Reader) Head(ctx context.Context) (Head, error) {
+	found, err := query(ctx, r, func(h *Head) []any { return []any{&h.Size, &h.Leaf} }, `SELECT size, leaf FROM head`)
+	if len(found) == 0 {
+		return Head{}, cmp.Or(err, errors.New("the database has lost the log's head"))
+	}
+	return found[0], err
+}
+
+// Poll is Head, promptly or not at all.
+func (s *Store) Poll(ctx context.Context) (Head, error) {
+	ctx, cancel := context.WithTimeout(ctx, pulseWithin)
+	defer cancel()
+	return Reader{s.pulse}.Head(ctx)
+}
+
+// Beat adds one to a node's count, and returns that of each node. One whose count stands still is dead: no clocks are compared.
+func (s *Store) Beat(ctx context.Context, node string) (map[string]int64, error) {
+	ctx, cancel := context.WithTimeout(ctx, pulseWithin)
+	defer cancel()
+	if _, err := exec(ctx, s.pulse, `INSERT INTO nodes (id, beats) VALUES ($1, 1) ON CONFLICT (id) DO UPDATE SET beats = nodes.beats + 1`, node); err != nil {
+		return nil, err
+	}
+	type row struct {
+		id    string
+		beats int64
+	}
+	beats := map[string]int64{}
+	return beats, each(ctx, Reader{s.pulse}, func(r *row) []any { return []any{&r.id, &r.beats} },
+		func(r row) error { beats[r.id] = r.beats; return nil }, `SELECT id, beats FROM nodes`)
+}
+
+// Bury forgets a node's count.
+func (s *Store) Bury(ctx context.Context, node string) error {
+	_, err := exec(ctx, s.writer, `DELETE FROM nodes WHERE id = $1`, node)
+	return err
+}
