@@ -13,6 +13,7 @@ import (
 	"os"
 	"os/exec"
 	"os/signal"
+	"runtime"
 	"slices"
 	"strings"
 	"syscall"
@@ -104,6 +105,10 @@ func (a *app) serve(ctx context.Context, o serveOptions) (err error) {
 	// net/http prints to the standard logger what a tool sends out of turn, which
 	// could hold a secret.
 	log.SetOutput(io.Discard)
+	// With so small a heap, the collector would run many times a second. These pages are never touched, so they take no memory.
+	if os.Getenv("GOGC")+os.Getenv("GOMEMLIMIT") == "" {
+		defer runtime.KeepAlive(make([]byte, 32<<20))
+	}
 	logger := slog.New(slog.NewTextHandler(os.Stderr, nil))
 	l := server.Listeners{Console: origin, Advertise: o.advertise, Drain: o.drain, Ready: func(address home.Address) {
 		logger.Info("serving", "http", address.URL, "channel", address.Channel, "console", address.Console)

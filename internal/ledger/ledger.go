@@ -67,6 +67,9 @@ type Ledger struct {
 	hashes  hashCache
 	urged   atomic.Bool
 
+	// tooLong is closed a little over maxWait from now. A timer for each caller would cost more.
+	tooLong atomic.Pointer[chan struct{}]
+
 	queue chan *op
 	wake  chan struct{}
 	stop  chan struct{}
@@ -115,6 +118,7 @@ func Open(ctx context.Context, c Config) (*Ledger, error) {
 	if err := l.follow(ctx); err != nil {
 		return nil, err
 	}
+	l.setDeadline()
 	go l.run()
 	if c.Store.Shared() {
 		go l.poll()
@@ -162,15 +166,13 @@ func (l *Ledger) await(ctx context.Context, build func(*Batch) error) error {
 	default:
 		return errBusy
 	}
-	timer := time.NewTimer(maxWait)
-	defer timer.Stop()
 	var err error
 	select {
 	case <-o.done:
 		return o.err
 	case <-ctx.Done():
 		err = context.Cause(ctx)
-	case <-timer.C:
+	case <-*l.tooLong.Load():
 		err = errBusy
 	case <-l.done:
 		err = errClosed
@@ -180,6 +182,17 @@ func (l *Ledger) await(ctx context.Context, build func(*Batch) error) error {
 	}
 	<-o.done
 	return o.err
+}
+
+func (l *Ledger) setDeadline() {
+	deadline := make(chan struct{})
+	l.tooLong.Store(&deadline)
+	time.AfterFunc(maxWait+maxWait/10, func() { close(deadline) })
+	select {
+	case <-l.done:
+	default:
+		time.AfterFunc(maxWait/10, l.setDeadline)
+	}
 }
 
 // AppendLater adds an entry that changes no state and that nothing waits for. It

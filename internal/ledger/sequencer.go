@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"runtime"
 	"slices"
 	"time"
 
@@ -85,6 +86,7 @@ func (l *Ledger) run() {
 	timer.Stop()
 	var ops []*op
 	for stopping := false; !stopping; {
+		gathered := len(ops)
 		ops = ops[:0]
 		select {
 		case o := <-l.queue:
@@ -96,7 +98,9 @@ func (l *Ledger) run() {
 		case <-l.stop:
 			stopping = true
 		}
-		timer.Stop()
+		if timer.Stop(); gathered > 1 {
+			runtime.Gosched() // under load, others are about to come, and a commit costs as much as ten entries
+		}
 		for len(ops) < maxBatch && len(l.queue) > 0 {
 			ops = append(ops, <-l.queue)
 		}

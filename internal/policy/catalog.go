@@ -170,11 +170,10 @@ func (r *reader) runExamples(p *Policy) {
 			continue // its mistake has been reported
 		}
 		for _, e := range c.examples {
-			input := e.input.term(nil)
-			applies, err := c.When.holds(input)
+			applies, err := c.When.holds(&e.input, nil)
 			allowed := err == nil && !applies
 			if applies && c.Require != nil {
-				allowed, err = c.Require.holds(e.input.term(c.Require.reads.pick(e.args)))
+				allowed, err = c.Require.holds(&e.input, c.Require.reads.pick(e.args))
 			}
 			// No checker is asked here: each is taken to say what the example expects.
 			if applies && len(c.Checks) > 0 {

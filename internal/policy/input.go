@@ -86,38 +86,66 @@ func inputFields() []string {
 	return slices.Sorted(maps.Keys(properties))
 }
 
-func (in *Input) term(args map[string]any) ast.Value {
-	roles := make([]*ast.Term, len(in.Roles))
-	for i, r := range in.Roles {
-		roles[i] = ast.StringTerm(r)
+// term returns the named fields, with the arguments. Building those that no rule reads took as long as the rules.
+func (in *Input) term(fields []string, args map[string]any) ast.Value {
+	items := make([][2]*ast.Term, 0, len(fields))
+	for _, name := range fields {
+		if v := in.field(name, args); v != nil {
+			items = append(items, ast.Item(ast.InternedTerm(name), v))
+		}
 	}
-	field := func(name string, v *ast.Term) [2]*ast.Term { return ast.Item(ast.InternedTerm(name), v) }
-	object := ast.NewObject(
-		field("tool", ast.StringTerm(in.Tool)),
-		field("action", ast.StringTerm(in.Action)),
-		field("resource", ast.StringTerm(in.Resource)),
-		field("host", ast.StringTerm(in.Host)),
-		field("isolated", ast.InternedTerm(in.Isolated)),
-		field("method", ast.StringTerm(in.Method)),
-		field("agent", ast.StringTerm(in.Agent)),
-		field("person", ast.StringTerm(in.Person)),
-		field("purpose", ast.StringTerm(in.Purpose)),
-		field("assurance", ast.StringTerm(string(in.Assurance))),
-		field("risk", ast.StringTerm(string(cmp.Or(in.Risk, UnknownRisk)))),
-		field("address", ast.StringTerm(in.Address)),
-		field("agent_risk", ast.StringTerm(string(cmp.Or(in.AgentRisk, NoRisk)))),
-		field("labels", in.Labels.term()),
-		field("touched", in.Touched.term()),
-		field("roles", ast.ArrayTerm(roles...)),
-		field("depth", ast.InternedTerm(in.Depth)),
-		field("time", ast.NumberTerm(json.Number(strconv.FormatInt(in.Time.UnixNano(), 10)))),
-	)
+	return ast.NewObject(items...)
+}
+
+func (in *Input) field(name string, args map[string]any) *ast.Term {
+	switch name {
+	case "tool":
+		return ast.StringTerm(in.Tool)
+	case "action":
+		return ast.StringTerm(in.Action)
+	case "resource":
+		return ast.StringTerm(in.Resource)
+	case "host":
+		return ast.StringTerm(in.Host)
+	case "isolated":
+		return ast.InternedTerm(in.Isolated)
+	case "method":
+		return ast.StringTerm(in.Method)
+	case "agent":
+		return ast.StringTerm(in.Agent)
+	case "person":
+		return ast.StringTerm(in.Person)
+	case "purpose":
+		return ast.StringTerm(in.Purpose)
+	case "assurance":
+		return ast.StringTerm(string(in.Assurance))
+	case "risk":
+		return ast.StringTerm(string(cmp.Or(in.Risk, UnknownRisk)))
+	case "address":
+		return ast.StringTerm(in.Address)
+	case "agent_risk":
+		return ast.StringTerm(string(cmp.Or(in.AgentRisk, NoRisk)))
+	case "labels":
+		return in.Labels.term()
+	case "touched":
+		return in.Touched.term()
+	case "roles":
+		roles := make([]*ast.Term, len(in.Roles))
+		for i, r := range in.Roles {
+			roles[i] = ast.StringTerm(r)
+		}
+		return ast.ArrayTerm(roles...)
+	case "depth":
+		return ast.InternedTerm(in.Depth)
+	case "time":
+		return ast.NumberTerm(json.Number(strconv.FormatInt(in.Time.UnixNano(), 10)))
+	}
 	// Arguments hold only JSON's types, so they convert. If they did not, they
 	// would be undefined, which denies.
-	if v, err := ast.InterfaceToValue(args); err == nil && args != nil {
-		object.Insert(ast.InternedTerm("args"), ast.NewTerm(v))
+	if v, err := ast.InterfaceToValue(args); name == "args" && err == nil && args != nil {
+		return ast.NewTerm(v)
 	}
-	return object
+	return nil
 }
 
 // Reads says which arguments some rules look at.

@@ -156,7 +156,7 @@ func (d demand) check(args map[string]any) *problem.Problem {
 	if d.Require == nil {
 		return nil
 	}
-	switch ok, err := d.Require.holds(d.view.term(args)); {
+	switch ok, err := d.Require.holds(d.view, args); {
 	case err != nil:
 		return d.Denial(unevaluated)
 	case !ok:
@@ -180,7 +180,7 @@ func (p *Policy) applicable(in *Input) ([]*Constraint, *problem.Problem) {
 	if len(p.Catalog.Constraints) == 0 {
 		return nil, nil
 	}
-	v, err := eval(p.rules.selected, in.term(nil))
+	v, err := eval(p.rules.selected, in.term(p.rules.selectBy, nil))
 	indexes, ok := v.([]any)
 	if err != nil || !ok {
 		if e, ok := errors.AsType[*topdown.Error](err); ok {
@@ -217,7 +217,7 @@ func judgeClasses(classes []*Class, views []*Input, v *Verdict) (held []*Class, 
 				By(c.Name).Try("run it on Linux without --no-isolate; behalf status says whether this machine can isolate")
 		}
 		if in.Risk.Above(c.MaxRisk) || in.AgentRisk == Restricted || !c.Always && (c.Autonomous == nil || !v.excuses(c.Autonomous) && slices.ContainsFunc(views, func(view *Input) bool {
-			alone, _ := c.Autonomous.holds(view.term(v.Args)) // a rule that fails leaves the request to a person
+			alone, _ := c.Autonomous.holds(view, v.Args) // a rule that fails leaves the request to a person
 			return !alone
 		})) {
 			held = append(held, c)

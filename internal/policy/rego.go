@@ -26,7 +26,8 @@ type Rule struct {
 
 	node         node
 	index        int
-	selects      bool // it is a when
+	selects      bool     // it is a when
+	fields       []string // of the input, that it may read
 	reads        Reads
 	readsTime    bool
 	readsTouched bool
@@ -39,6 +40,7 @@ type rules struct {
 	// selected gives the indexes of the whens that hold. Asking for all at once
 	// lets OPA's index skip those about other tools and actions.
 	selected *rego.PreparedEvalQuery
+	selectBy []string // the fields that any of them may read
 	all      []*Rule
 }
 
@@ -49,6 +51,8 @@ func (n node) rule(selects bool) *Rule {
 		return nil
 	}
 	rule := &Rule{Source: source, node: n, index: len(n.r.rules), selects: selects}
+	// A field that was left out would switch a when off, so the text has a say as well as the syntax.
+	rule.fields = slices.DeleteFunc(inputFields(), func(name string) bool { return !strings.Contains(source, name) })
 	n.r.rules = append(n.r.rules, rule)
 	return rule
 }
@@ -170,7 +174,8 @@ func (r *Rule) noteInput(ref ast.Ref) (cause string) {
 		s, ok := ref[i].Value.(ast.String)
 		return string(s), ok
 	}
-	switch field, ok := key(1); {
+	field, ok := key(1)
+	switch r.fields = union(r.fields, field); {
 	case !ok:
 		return "name the field of input that you mean, as in input.tool"
 	case !slices.Contains(inputFields(), field):
@@ -238,7 +243,7 @@ func (r *reader) compile() *rules {
 		query := "data.behalf." + rule.moduleName()
 		if rule.selects {
 			query = fmt.Sprintf("data.behalf.selected[%d]", rule.index)
-			if compiled.selected == nil {
+			if compiled.selectBy = union(compiled.selectBy, rule.fields...); compiled.selected == nil {
 				compiled.selected = rule.prepare(compiler, "data.behalf.selected")
 			}
 		}
@@ -302,8 +307,8 @@ func (r *Rule) prepare(compiler *ast.Compiler, query string) *rego.PreparedEvalQ
 }
 
 // holds reports whether the rule is true. Undefined is false.
-func (r *Rule) holds(input ast.Value) (bool, error) {
-	v, err := eval(r.query, input)
+func (r *Rule) holds(in *Input, args map[string]any) (bool, error) {
+	v, err := eval(r.query, in.term(r.fields, args))
 	return v != nil, err
 }
 
