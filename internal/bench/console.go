@@ -15,19 +15,10 @@ import (
 	"github.com/behalf-iam/behalf/internal/ledger"
 )
 
-const (
-	consoleAgents  = 10_000
-	consoleEntries = 1_000_000
-	pageLoads      = 11
-)
+const pageLoads = 11
 
-// console times each page of the console, for the owner and for a member. The agents
-// come first and the owner's load after them, so nearly all that the member may
-// see lies at the far end of the log.
-func (b *bench) console() {
-	b.addMember()
-	oldest := b.enrol(consoleAgents)
-	b.fill(b.startLoad(), consoleEntries)
+// console times each page of the console, for the owner and for a member, whose first grant is oldest.
+func (b *bench) console(oldest *api.Result) {
 	held, withdraw := b.hold()
 	defer withdraw()
 	b.changeDraft()

@@ -70,6 +70,7 @@ func plainProxy(address string) {
 // An order tells the client what load to make.
 type order struct {
 	Plain       string // the plain proxy's address; empty for the sidecar's
+	Token       bool   // Plain is the tool itself, so the client brings the token
 	TLS         bool
 	Connections int
 	For         time.Duration
@@ -77,6 +78,7 @@ type order struct {
 }
 
 type result struct {
+	Requests  int
 	PerSecond float64
 	P50, P99  time.Duration
 }
@@ -133,24 +135,34 @@ func (o *order) load() result {
 		conns[i] = o.dial()
 		defer conns[i].Close()
 	}
+	tail := "\r\n"
+	if o.Token {
+		tail = "Authorization: Bearer " + token + "\r\n\r\n"
+	}
 	times := make([][]time.Duration, len(conns))
 	start := time.Now()
 	var wg sync.WaitGroup
 	for i, conn := range conns {
 		wg.Go(func() {
 			replies := bufio.NewReader(conn)
-			for sent := time.Now(); sent.Sub(start) < o.For; sent = time.Now() {
+			// At least one, since on a busy machine a short round can be over before it starts.
+			for sent := time.Now(); times[i] == nil || sent.Sub(start) < o.For; sent = time.Now() {
 				// No two paths are alike, so that no cache could answer for the rules.
-				must(fmt.Fprintf(conn, "GET /docs/%d-%d HTTP/1.1\r\nHost: api.test\r\nUser-Agent: bench\r\nAccept: */*\r\n\r\n", i, sent.UnixNano()))
+				must(fmt.Fprintf(conn, "GET /docs/%d-%d HTTP/1.1\r\nHost: api.test\r\nUser-Agent: bench\r\nAccept: */*\r\n%s", i, sent.UnixNano(), tail))
 				readReply(replies, replySize)
 				times[i] = append(times[i], time.Since(sent))
 			}
 		})
 	}
 	wg.Wait()
-	elapsed, all := time.Since(start), slices.Concat(times...)
+	return summarise(times, time.Since(start))
+}
+
+// summarise takes the times of each connection's requests.
+func summarise(times [][]time.Duration, elapsed time.Duration) result {
+	all := slices.Concat(times...)
 	slices.Sort(all)
-	return result{float64(len(all)) / elapsed.Seconds(), all[len(all)/2], all[len(all)*99/100]}
+	return result{len(all), float64(len(all)) / elapsed.Seconds(), percentile(all, 50), percentile(all, 99)}
 }
 
 func (o *order) bulk() result {

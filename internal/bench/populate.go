@@ -8,7 +8,6 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
-	"sync"
 	"time"
 
 	"github.com/behalf-iam/behalf/agent"
@@ -22,11 +21,12 @@ import (
 	"github.com/behalf-iam/behalf/ockam"
 )
 
-// This file gives a home what the console has to show.
+// This file gives a home its agents, and what the console has to show.
 
 const (
 	member    = "member" // neither an owner nor an auditor
 	heldAgent = "cleaner"
+	enrollers = 16 // at once, so that they share commits
 )
 
 func agentName(i int) string { return fmt.Sprintf("agent-%05d", i) }
@@ -65,34 +65,43 @@ func (b *bench) changeDraft() {
 }
 
 // connect returns a client of the API that signs as a person.
-func (b *bench) connect(person string) *behalf.Client {
-	c := must(behalf.New(context.Background(), b.home().Listening().URL, &http.Transport{}))
-	c.Signer = &signoff.Signer{Key: must(signoff.FindKey(b.key(person)))}
+func (b *bench) connect(person string) *behalf.Client { return connect(b.server.url, b.key(person)) }
+
+func connect(url, keyFile string) *behalf.Client {
+	c := must(behalf.New(context.Background(), url, &http.Transport{MaxIdleConnsPerHost: enrollers}))
+	c.Signer = &signoff.Signer{Key: must(signoff.FindKey(keyFile))}
 	return c
 }
 
-// enrol gives n new agents a standing grant each, from the member and the owner by
-// turns. It returns the result for the first, which is the member's.
-func (b *bench) enrol(n int) *api.Result {
-	const workers = 16 // so that they share commits
-	people, results := []string{member, owner}, make([]*api.Result, n)
-	allow := scope.Set{must(scope.Parse("api:read /docs/**"))}
-	var wg sync.WaitGroup
-	for w := range workers {
-		c := b.connect(people[w%len(people)])
-		wg.Go(func() {
-			for i := w; i < n; i += workers {
-				_, key, err := ed25519.GenerateKey(nil)
-				check(err)
-				now := time.Now().UTC().Truncate(time.Second)
-				id := must(ockam.NewIdentity(key, now))
-				terms := grant.Terms{Agent: agentName(i), Identifier: id.Identifier(), Scope: allow, Expires: now.Add(8 * time.Hour)}
-				results[i] = must(c.Change(context.Background(), terms, api.Enrolment{History: keys.FormatHistory(id.History())}))
-			}
-		})
+// A recruit is an enrolled agent, with all that another process needs to run it.
+type recruit struct {
+	Name     string
+	Key      ed25519.PrivateKey
+	Created  time.Time
+	Enrolled *api.Result
+	Channel  string // the address of its node
+}
+
+// identity is the same each time, since an Ed25519 signature is.
+func (r *recruit) identity() *ockam.Identity { return must(ockam.NewIdentity(r.Key, r.Created)) }
+
+// enrol gives n new agents a standing grant each, from the people by turns.
+func (b *bench) enrol(n int, people ...string) []recruit {
+	var clients []*behalf.Client
+	for _, person := range people {
+		clients = append(clients, b.connect(person))
 	}
-	wg.Wait()
-	return results[0]
+	recruits, allow := make([]recruit, n), scope.Set{must(scope.Parse("api:read /docs/**"))}
+	parallel(enrollers, n, func(i int) {
+		_, key, err := ed25519.GenerateKey(nil)
+		check(err)
+		r := recruit{Name: agentName(i), Key: key, Created: time.Now().UTC().Truncate(time.Second), Channel: b.server.channel}
+		id := r.identity()
+		terms := grant.Terms{Agent: r.Name, Identifier: id.Identifier(), Scope: allow, Expires: r.Created.Add(8 * time.Hour)}
+		r.Enrolled = must(clients[i%len(clients)].Change(context.Background(), terms, api.Enrolment{History: keys.FormatHistory(id.History())}))
+		recruits[i] = r
+	})
+	return recruits
 }
 
 // hold has an agent of the member's make a request that waits for approval until it is withdrawn.

@@ -1,14 +1,12 @@
 package main
 
 import (
-	"bufio"
 	"context"
 	"encoding/json"
 	"fmt"
 	"io"
 	"net/http"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
@@ -92,7 +90,7 @@ func (b *bench) revocation() {
 // revokeFamilies returns, for each root, the times at which its descendants' streams ended.
 func (b *bench) revokeFamilies() map[string][]time.Time {
 	cuts := map[string][]time.Time{}
-	for i := range families {
+	for i := range max(scaled(b, families), 1) {
 		root := fmt.Sprint("root", i)
 		b.do("", "grant", root, "--allow", "api:read /docs/**", "--yes")
 		p := b.start(b.self, "family", root)
@@ -107,15 +105,8 @@ func (b *bench) revokeFamilies() map[string][]time.Time {
 
 // reportRevocations counts from each revocation's entry, whose time is taken before it is written.
 func reportRevocations(export string, cuts map[string][]time.Time) {
-	f := must(os.Open(filepath.Join(export, ledger.EntriesFile)))
-	defer f.Close()
 	revoked, late := map[string]time.Time{}, 0
-	for lines := bufio.NewScanner(f); lines.Scan(); {
-		var e struct {
-			Type, Agent string
-			Time        time.Time
-		}
-		check(json.Unmarshal(lines.Bytes(), &e))
+	for e := range entries(export) {
 		if root, _, _ := strings.Cut(e.Agent, "-"); e.Type == ledger.AgentRevoked {
 			revoked[root] = e.Time
 		} else if e.Type == ledger.RequestAllowed && !revoked[root].IsZero() {
@@ -133,5 +124,5 @@ func reportRevocations(export string, cuts map[string][]time.Time) {
 	round := func(d time.Duration) time.Duration { return d.Round(time.Millisecond) }
 	fmt.Printf("revoking the root of %d descendants, %d of them calling: %d calls allowed afterwards\n", descendants, callers, late)
 	fmt.Printf("their streams end after %v at p50, and %v at p99 (%v-%v in %d rounds)\n",
-		round(median(p50)), round(median(p99)), round(slices.Min(p99)), round(slices.Max(p99)), families)
+		round(median(p50)), round(median(p99)), round(slices.Min(p99)), round(slices.Max(p99)), len(cuts))
 }

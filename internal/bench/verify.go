@@ -2,33 +2,10 @@ package main
 
 import (
 	"bytes"
-	"context"
 	"encoding/json"
 	"fmt"
-	"net/http"
 	"time"
-
-	"github.com/behalf-iam/behalf/internal/api"
-	behalf "github.com/behalf-iam/behalf/internal/client"
-	"github.com/behalf-iam/behalf/internal/ledger"
 )
-
-// verification measures log verify at two sizes, to show whether its memory grows with the log.
-func (b *bench) verification() {
-	agent := b.startLoad()
-	b.watch(true)
-	for _, size := range []int64{100_000, 1_000_000} {
-		b.fill(agent, size)
-		b.verify()
-	}
-}
-
-// fill has the agent make calls until the log has at least size entries.
-func (b *bench) fill(agent *process, size int64) {
-	for b.logSize() < size {
-		agent.order(order{Connections: 64, For: time.Second / 4})
-	}
-}
 
 // verify measures both kinds of verification on an export.
 func (b *bench) verify() {
@@ -58,10 +35,4 @@ func (b *bench) verify() {
 		}
 		fmt.Printf("%s verification of %.0f entries: %.0f a second, in %.0f MB\n", kind[0], report.Entries, median(rates), median(peaks))
 	}
-}
-
-func (b *bench) logSize() int64 {
-	c := must(behalf.New(context.Background(), b.home().Listening().URL, http.DefaultTransport))
-	state := must(c.LogState(context.Background(), api.Seen{}))
-	return must(ledger.TreeOf(state)).N
 }

@@ -27,9 +27,9 @@ func (b *bench) detectors(agent *process) {
 	for range 7 {
 		rates := map[bool]float64{}
 		for _, on := range []bool{true, false} {
-			rates[on] += agent.order(order{Connections: 64, For: time.Second}).PerSecond
+			rates[on] += agent.order(order{Connections: 64, For: scaled(b, time.Second)}).PerSecond
 			b.watch(!on)
-			rates[!on] += agent.order(order{Connections: 64, For: time.Second}).PerSecond
+			rates[!on] += agent.order(order{Connections: 64, For: scaled(b, time.Second)}).PerSecond
 		}
 		ratios = append(ratios, rates[true]/rates[false])
 	}
