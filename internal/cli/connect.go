@@ -167,8 +167,13 @@ func (a *app) findKey() (signoff.KeyRef, error) {
 	return signoff.KeyRef{}, nil
 }
 
+// serverURL returns that of --server, which may have been copied from the console.
+func (a *app) serverURL() string {
+	return strings.TrimSuffix(strings.TrimRight(a.server, "/"), "/console")
+}
+
 func (a *app) dialRemote(ctx context.Context) (*client.Client, *home.Config, error) {
-	base := strings.TrimSuffix(strings.TrimRight(a.server, "/"), "/console")
+	base := a.serverURL()
 	u, err := url.Parse(base)
 	if err != nil || u.Host == "" || u.User != nil || u.Scheme != "https" && (u.Scheme != "http" || !policy.IsLoopback(u.Hostname())) {
 		return nil, nil, usagef("--server takes an https URL, or an http one on loopback")
@@ -201,12 +206,12 @@ func (a *app) dialRemote(ctx context.Context) (*client.Client, *home.Config, err
 	return c, config, err
 }
 
-// channelDialer returns the way to c's channel port.
+// channelDialer returns the way to c's channel port, or failing that to its WebSocket.
 func (a *app) channelDialer(c *client.Client) func(context.Context) (net.Conn, error) {
 	if a.server == "" {
 		return a.home.DialChannel
 	}
-	return run.DialTo(a.channelAddress(c, ""))
+	return run.DialTo(channel.Ways(a.serverURL(), a.channelAddress(c, "")))
 }
 
 // channelAddress returns where c's channel port is. If that listens on every

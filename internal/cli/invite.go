@@ -3,7 +3,6 @@ package cli
 import (
 	"context"
 	"crypto/rand"
-	"net"
 	"os"
 	"strings"
 	"time"
@@ -14,7 +13,6 @@ import (
 	"github.com/behalf-iam/behalf/internal/authority"
 	"github.com/behalf-iam/behalf/internal/channel"
 	"github.com/behalf-iam/behalf/internal/codec"
-	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/run"
 	"github.com/behalf-iam/behalf/internal/text"
 )
@@ -40,7 +38,7 @@ func (a *app) agentInviteCommand() *cobra.Command {
 		},
 	})
 	durationFlag(cmd.Flags(), &life, "for", "the `TIME` for which the ticket is good (default 15m)")
-	cmd.Flags().StringVar(&address, "address", "", "the `HOST:PORT`, or vsock:CID:PORT, at which the agent reaches the server's --channel (default: where that listens)")
+	cmd.Flags().StringVar(&address, "address", "", "the `ADDRESS` at which the agent reaches the server: HOST:PORT, wss://HOST/v1/channel, vsock:CID:PORT, or several with commas (default: where its --channel listens)")
 	return cmd
 }
 
@@ -57,7 +55,7 @@ func (a *app) invite(ctx context.Context, name string, life time.Duration, addre
 		address = a.channelAddress(c, own)
 	}
 	say("a ticket lets one machine enrol as the agent %s within %s, at %s; you will be its owner", name, text.Duration(life), address)
-	if host, _, _ := net.SplitHostPort(address); policy.IsLoopback(host) {
+	if channel.IsLoopback(address) {
 		say("warning: that address works only on the server's own machine: for another, start behalf serve with --channel :7471, and give its name in --address")
 	}
 	if err := a.confirm("Sign that?"); err != nil {

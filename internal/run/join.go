@@ -20,9 +20,9 @@ import (
 	"github.com/behalf-iam/behalf/ockam"
 )
 
-// DialTo returns a Config's Dial for a fixed address.
+// DialTo returns a Config's Dial for a fixed address, or a list of them.
 func DialTo(address string) func(context.Context) (net.Conn, error) {
-	return func(ctx context.Context) (net.Conn, error) { return channel.Dial(ctx, address) }
+	return (&channel.Dialer{Address: address}).Dial
 }
 
 // EnsureIdentity returns that of an agent in h. If it is new, its key is made in holder
