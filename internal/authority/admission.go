@@ -144,7 +144,7 @@ func (s *Session) Admit(ctx context.Context, app *api.Application) (admission *a
 		if unproved == nil {
 			sh = ev.authenticate(a.Policy(), a.testRoot, attest.Challenge{ActivationKey: s.activationKey})
 		}
-		if err = a.ledger.Append(ctx, func(b *ledger.Batch) error {
+		if err = s.append(ctx, func(b *ledger.Batch) error {
 			c := s.name(app.Claims.Grant)
 			if unproved != nil {
 				return s.refuse(b, c, unproved)

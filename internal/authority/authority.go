@@ -55,6 +55,7 @@ type Config struct {
 	DialRun func(address, run, channel string) (net.Conn, error)
 	// TestRoot is as in [attest.Verifier].
 	TestRoot *x509.Certificate
+	Capacity Capacity
 }
 
 // An Authority is the server's half of every grant, admission and request.
@@ -80,6 +81,10 @@ type Authority struct {
 	remotes   remotes
 	risks     riskReadings
 
+	pools pools
+	// strangers is the lane of callers who are not known yet.
+	strangers *lane
+
 	// Only the ledger's sequencer changes the state. So the functions given to
 	// Append read it freely, and all others hold mu.
 	mu       sync.RWMutex
@@ -89,6 +94,7 @@ type Authority struct {
 	sessionsMu sync.Mutex
 	sessions   map[string]*Session   // by run
 	byAgent    map[string][]*Session // by identifier
+	shares     map[string]*Shares    // by the identifier of their sponsor
 	// lastSeen says when runs lost their channels, within the grace period. The log
 	// does not, for one that came back and was refused.
 	lastSeen map[string]time.Time
@@ -104,6 +110,7 @@ type Authority struct {
 func Open(ctx context.Context, c Config) (*Authority, error) {
 	a := &Authority{node: strings.ToLower(rand.Text()[:12]), dialRun: c.DialRun, elsewhere: map[string]*Session{}, testRoot: c.TestRoot, checkers: c.Checkers, store: c.Store, vault: c.Vault, now: c.Now, log: c.Log, notify: c.Notify, draining: make(chan struct{}),
 		transport: c.Transport, oidcKey: c.OIDCKey, fetch: c.Fetch, risks: riskReadings{asked: map[string]time.Time{}, read: map[string]time.Time{}},
+		pools: newPools(c.Capacity), shares: map[string]*Shares{},
 		state: newState(), sessions: map[string]*Session{}, byAgent: map[string][]*Session{}, lastSeen: map[string]time.Time{}}
 	a.identity.Store(c.Identity)
 	var err error
@@ -111,6 +118,7 @@ func Open(ctx context.Context, c Config) (*Authority, error) {
 	if err != nil {
 		return nil, err
 	}
+	a.strangers = newLane(a.ledger, a.pools.turns)
 	return a, nil
 }
 

@@ -86,7 +86,7 @@ func (s *state) applyAllowed(e *ledger.Entry) store.Retention {
 func (s *Session) Delegate(ctx context.Context, h *api.HandOver) (result *api.Result, err error) {
 	a := s.authority
 	history, _ := keys.ParseHistory(h.History) // needed only for a new agent
-	err = a.ledger.Append(ctx, func(b *ledger.Batch) error {
+	err = s.append(ctx, func(b *ledger.Batch) error {
 		c := s.caller.Load()
 		r, refusal := a.state.standing(c, b.Now)
 		if refusal == nil {

@@ -83,7 +83,7 @@ func (s *Session) reissue(b *ledger.Batch, c *caller) error {
 func (s *Session) Proof(ctx context.Context) (*api.Proof, error) {
 	a := s.authority
 	proof := new(api.Proof)
-	return proof, a.ledger.Append(ctx, func(b *ledger.Batch) error {
+	return proof, s.append(ctx, func(b *ledger.Batch) error {
 		c := s.caller.Load()
 		r, refusal := a.state.standing(c, b.Now)
 		if refusal != nil {

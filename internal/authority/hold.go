@@ -96,7 +96,7 @@ func (s *state) applyApproval(e *ledger.Entry) store.Retention {
 		entry := *e
 		entry.Records = nil // the request is read back from the store when someone looks
 		ap = &approval{id: e.Approval, fingerprint: e.Fingerprint, grant: g, entry: &entry, expires: e.Expires}
-		s.approvals[ap.fingerprint] = ap
+		s.approvals[ap.fingerprint], g.root().agent.approvals[ap.fingerprint] = ap, ap
 	}
 	if ap == nil || ap.id != e.Approval {
 		return store.Retention{}
@@ -121,6 +121,7 @@ func (s *state) applyApproval(e *ledger.Entry) store.Retention {
 
 func (s *state) closeApproval(ap *approval) {
 	delete(s.approvals, ap.fingerprint)
+	delete(ap.grant.root().agent.approvals, ap.fingerprint)
 	s.touched = append(s.touched, ap.grant)
 }
 
@@ -193,6 +194,11 @@ func (p *Permit) consultApprovers(b *ledger.Batch, as *assessment) (held bool, d
 		b.Add(ap.newEntry(ledger.ApprovalExpired, ""))
 		ap = nil
 	}
+	if ap == nil {
+		if denial = p.session.authority.tooManyApprovals(); denial != nil {
+			return false, denial
+		}
+	}
 	// Under other classes it is another question, which people must be asked afresh.
 	if ap == nil || ap.denied == nil && !slices.EqualFunc(as.Held, ap.entry.Classes, func(c *policy.Class, name string) bool { return c.Name == name }) {
 		if ap, denial = st.hold(b, *e, as, ap); denial != nil {
@@ -218,8 +224,8 @@ func (p *Permit) consultApprovers(b *ledger.Batch, as *assessment) (held bool, d
 func (s *state) crowded(g *held, now time.Time) *problem.Problem {
 	top := g.root().agent
 	pending := len(slices.DeleteFunc(slices.Clone(top.abandoned), func(t time.Time) bool { return !now.Before(t) }))
-	for _, ap := range s.approvals {
-		if ap.grant.root().agent == top && (ap.open(now) || ap.abandoned(now)) {
+	for _, ap := range top.approvals {
+		if ap.open(now) || ap.abandoned(now) {
 			pending++
 		}
 	}

@@ -40,7 +40,7 @@ func (p *Permit) Holder() string {
 // issuing runs issue at its place in the log, if the run still stands there, and adds the entry that it completes.
 func (p *Permit) issuing(issue func(*ledger.Batch, *run, *ledger.Entry) *problem.Problem) error {
 	a, c := p.session.authority, p.session.caller.Load()
-	return a.ledger.Append(p.tenure, func(b *ledger.Batch) error {
+	return p.session.append(p.tenure, func(b *ledger.Batch) error {
 		r, refusal := a.state.standing(c, b.Now)
 		if refusal == nil && a.state.policy != p.assessment.policy {
 			refusal = problem.New(problem.Unavailable, "a new policy has come into force").Try("send the request again")

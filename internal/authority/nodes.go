@@ -176,5 +176,5 @@ func (a *Authority) Sync(ctx context.Context) error {
 	if !a.store.Shared() {
 		return nil
 	}
-	return a.ledger.Sync(ctx)
+	return a.strangers.append(ctx, nil)
 }

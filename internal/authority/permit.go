@@ -119,7 +119,7 @@ func (s *Session) Decide(ctx context.Context, reader protocol.Reader, onHold fun
 		c := s.caller.Load()
 		as := permit.assess(c)
 		// A denial is recorded even if the agent does not wait to hear it.
-		err = s.authority.ledger.Append(context.WithoutCancel(ctx), func(b *ledger.Batch) error { return permit.record(b, c, as) })
+		err = s.append(context.WithoutCancel(ctx), func(b *ledger.Batch) error { return permit.record(b, c, as) })
 		if errors.Is(err, errHeld) {
 			if err = permit.wait(); err == nil {
 				continue
@@ -361,6 +361,6 @@ func (p *Permit) Finish(o Outcome) {
 	p.Release()
 	p.session.authority.ledger.AppendLater(e)
 	if p.assessment.policy.Catalog.Watch[watch.Volume] != nil && p.watched.unweighed.Add(o.Sent) >= weighedAtOnce {
-		_ = p.session.authority.ledger.Append(context.Background(), p.session.weigh) // the ledger reports its own faults
+		_ = p.session.append(context.Background(), p.session.weigh) // the ledger reports its own faults
 	}
 }

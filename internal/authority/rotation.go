@@ -40,7 +40,7 @@ func (a *agent) checkHistory(b *ledger.Batch, presented *ockam.History) *problem
 // Introduce takes note of the history with which the channel was opened, so that a
 // rotation need not wait for a run. Doing it twice changes nothing.
 func (s *Session) Introduce(ctx context.Context) error {
-	return s.authority.ledger.Append(ctx, func(b *ledger.Batch) error {
+	return s.append(ctx, func(b *ledger.Batch) error {
 		if p := s.authority.state.byIdentifier[s.caller.Load().identifier].checkHistory(b, s.channel.Peer()); p != nil {
 			return p
 		}

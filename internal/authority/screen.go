@@ -117,7 +117,7 @@ func (p *Permit) CheckReply(reply api.Content) error {
 	if e.Verdicts = verdicts; denial != nil {
 		e.Code, e.Rule, e.Detail = denial.Code, denial.Rule, denial.Detail
 	}
-	err := p.session.authority.ledger.Append(context.WithoutCancel(p.ctx), func(b *ledger.Batch) error {
+	err := p.session.append(context.WithoutCancel(p.ctx), func(b *ledger.Batch) error {
 		b.Add(e)
 		return nil
 	})

@@ -48,6 +48,7 @@ type Channel interface {
 type Session struct {
 	authority *Authority
 	channel   Channel
+	shares    *Shares
 	attached  time.Time
 	ctx       context.Context
 	detach    context.CancelFunc
@@ -110,12 +111,17 @@ func (a *Authority) agentWith(id ockam.Identifier) *agent {
 	return a.state.byIdentifier[id.String()]
 }
 
-// Attach starts a session, for an enrolled agent only. The caller must Detach it when the channel closes.
-func (a *Authority) Attach(ctx context.Context, ch Channel) (*Session, error) {
-	ag := a.agentWith(ch.Peer().Identifier())
-	if ag == nil && a.Sync(ctx) == nil { // another node may just have enrolled it
-		ag = a.agentWith(ch.Peer().Identifier())
+// Enrolled returns an error unless an identity is that of an agent.
+func (a *Authority) Enrolled(ctx context.Context, id ockam.Identifier) error {
+	if a.agentWith(id) == nil && (a.Sync(ctx) != nil || a.agentWith(id) == nil) { // another node may just have enrolled it
+		return errNotEnrolled
 	}
+	return nil
+}
+
+// Attach starts a session, for an agent that is [Authority.Enrolled]. The caller must Detach it when the channel closes.
+func (a *Authority) Attach(ch Channel) (*Session, error) {
+	ag := a.agentWith(ch.Peer().Identifier())
 	if ag == nil {
 		return nil, errNotEnrolled
 	}
@@ -123,6 +129,7 @@ func (a *Authority) Attach(ctx context.Context, ch Channel) (*Session, error) {
 	c := &caller{agent: ag.name, identifier: ag.identifier, run: grant.RunID(ch.PeerKey()), channel: hex.EncodeToString(hash[:])}
 	s := &Session{authority: a, channel: ch, attached: a.now(), permits: map[*Permit]struct{}{}, activationKey: newNonce(a.now())}
 	s.caller.Store(c)
+	sponsor := a.sponsor(ag)
 
 	a.sessionsMu.Lock()
 	defer a.sessionsMu.Unlock()
@@ -134,6 +141,10 @@ func (a *Authority) Attach(ctx context.Context, ch Channel) (*Session, error) {
 	}
 	if len(own) >= maxChannels || unadmitted >= maxUnadmitted {
 		return nil, errTooMany
+	}
+	s.shares = a.sharesLocked(sponsor)
+	if refusal := s.shares.channels.Take(1); refusal != nil {
+		return nil, refusal
 	}
 	a.byAgent[ag.identifier] = append(own, s)
 	s.ctx, s.detach = context.WithCancel(context.Background())
@@ -163,6 +174,7 @@ func (s *Session) Detach() {
 	a.sessionsMu.Unlock()
 	s.cut(inadmissible("the run has lapsed: %s", channelLost))
 	s.detach()
+	s.shares.channels.Give(1)
 }
 
 // Context ends with Detach.
@@ -326,7 +338,7 @@ func (s *Session) takeTally() (t api.Tally) {
 // End ends the run, and with it a grant that was signed for it alone.
 func (s *Session) End(ctx context.Context) (api.Tally, error) {
 	defer s.authority.ledger.Urge()
-	return s.takeTally(), s.authority.ledger.Append(ctx, func(b *ledger.Batch) error {
+	return s.takeTally(), s.append(ctx, func(b *ledger.Batch) error {
 		c, st := s.caller.Load(), s.authority.state
 		if g := st.grants[c.grant]; g != nil {
 			_ = s.weigh(b) // it cannot fail

@@ -75,6 +75,8 @@ type agent struct {
 	grants  map[string]*held
 	// abandoned says when the approvals that its ended sub-agents left would have timed out.
 	abandoned []time.Time
+	// approvals are those of the chains that start with it, by fingerprint.
+	approvals map[string]*approval
 
 	reviewed, lastUsed time.Time
 	findings           map[string]*ledger.Entry // that are open
@@ -257,7 +259,7 @@ func (s *state) applyAgent(e *ledger.Entry) (keep store.Retention, err error) {
 	a := s.byIdentifier[e.Identifier]
 	if e.Type == ledger.AgentEnrolled {
 		a = &agent{name: e.Agent, owner: e.Person, identifier: e.Identifier, found: unproved(nobodyVouches),
-			enrolled: e.Time, reviewed: e.Time, findings: map[string]*ledger.Entry{}, until: e.Expires, grants: map[string]*held{}}
+			enrolled: e.Time, reviewed: e.Time, findings: map[string]*ledger.Entry{}, until: e.Expires, grants: map[string]*held{}, approvals: map[string]*approval{}}
 		s.agents[a.name], s.byIdentifier[a.identifier] = a, a
 		delete(s.invitations, e.Invitation)
 	} else if a == nil {

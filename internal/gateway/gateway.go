@@ -25,8 +25,8 @@ type Gateway struct {
 	decided func(code string)
 	hidden  func() []string
 	buffers sync.Pool
-	// processes holds a token for each local tool that is running.
-	processes chan struct{}
+	// processes counts the local tools that are running.
+	processes atomic.Int64
 	// unfinished counts the runs for which something has been obtained, and not yet given back.
 	unfinished atomic.Int64
 
@@ -49,14 +49,14 @@ type Config struct {
 
 // New returns a Gateway.
 func New(c Config) *Gateway {
-	return &Gateway{vault: c.Vault, network: c.Network.orSystem(), decided: c.Decided, hidden: c.Hidden, processes: make(chan struct{}, maxProcesses),
+	return &Gateway{vault: c.Vault, network: c.Network.orSystem(), decided: c.Decided, hidden: c.Hidden,
 		upstreams: map[*policy.Tool]*upstream{}, conversations: map[*authority.Session]map[string]*conversation{},
 		buffers: sync.Pool{New: func() any { return new([32 << 10]byte) }}}
 }
 
 // Close waits for local tools and obtained tokens, which end with their runs' channels, and closes the idle connections to tools.
 func (g *Gateway) Close() {
-	for patience := time.Now().Add(5 * time.Second); (len(g.processes) > 0 || g.unfinished.Load() > 0) && time.Now().Before(patience); {
+	for patience := time.Now().Add(5 * time.Second); (g.processes.Load() > 0 || g.unfinished.Load() > 0) && time.Now().Before(patience); {
 		time.Sleep(5 * time.Millisecond)
 	}
 	g.mu.Lock()
@@ -73,9 +73,10 @@ func (g *Gateway) Serve(w http.ResponseWriter, r *http.Request, session *authori
 }
 
 func (g *Gateway) serve(w http.ResponseWriter, r *http.Request, session *authority.Session, conn io.Closer, arrival protocol.Arrival) {
-	arrival.Refusal = session.Enter()
+	arrival.Refusal, arrival.Memory = session.Enter(), session.Shares().Bodies
 	defer session.Leave()
 	x := &exchange{gateway: g, w: w, r: r, in: protocol.NewHTTP(w, r, arrival), conn: conn}
+	defer x.in.Body.Release()
 	forward, refuse, onHold := x.forward, x.refuse, (func(string))(nil)
 	var t *talk
 	ctx := r.Context()

@@ -26,9 +26,6 @@ import (
 	"github.com/behalf-iam/behalf/internal/vault"
 )
 
-// maxProcesses is the most local tools that a server runs at once.
-const maxProcesses = 256
-
 // A process is a local MCP tool that is running for one run. It has a permit of its own,
 // so whatever would cut a stream of that run ends it.
 type process struct {
@@ -71,10 +68,13 @@ func (g *Gateway) process(c *conversation, call *authority.Permit) (*process, er
 
 func (g *Gateway) start(p *process, session *authority.Session) *problem.Problem {
 	tool := p.permit.Tool
-	select {
-	case g.processes <- struct{}{}:
-	default:
-		return problem.New(problem.Unavailable, "the server is running %d local tools, which is its limit", maxProcesses).Try("let some runs end")
+	if refusal := session.Shares().Processes.Take(1); refusal != nil {
+		return refusal.Try("let some runs end")
+	}
+	g.processes.Add(1)
+	release := func() {
+		session.Shares().Processes.Give(1)
+		g.processes.Add(-1)
 	}
 	command, scrubber, err := g.command(p.permit)
 	var box isolate.Box
@@ -83,7 +83,7 @@ func (g *Gateway) start(p *process, session *authority.Session) *problem.Problem
 		box, files, err = g.launch(tool.Command, command)
 	}
 	if err != nil {
-		<-g.processes
+		release()
 		why := problem.New(problem.Unavailable, "the tool %s could not be started: %s", tool.Name, scrubber.String(err.Error()))
 		if _, ok := errors.AsType[isolate.Unavailable](err); ok {
 			return why.Try("it must be isolated: run the server where it can be, or an owner can sign isolate: false for this tool")
@@ -102,7 +102,7 @@ func (g *Gateway) start(p *process, session *authority.Session) *problem.Problem
 		return <-ended
 	})
 	go func() {
-		defer func() { <-g.processes }()
+		defer release()
 		kill := context.AfterFunc(p.permit.Context(), func() { box.Signal(os.Kill) })
 		event := box.Next()
 		for event.Stopped {

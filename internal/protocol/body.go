@@ -7,6 +7,7 @@ import (
 	"encoding/hex"
 	"hash"
 	"io"
+	"math"
 	"net/http"
 	"slices"
 	"sync"
@@ -16,6 +17,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/vault"
 
 	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/quota"
 )
 
 const (
@@ -34,6 +36,9 @@ type Body struct {
 	deadline func(time.Time) error
 	length   int64       // -1 if unknown
 	done     atomic.Bool // all of it has been read
+
+	memory  *quota.Share
+	charged atomic.Int64 // to memory; negative once it is released
 
 	detector *vault.Detector
 	// What has been found so far, and whether the tool takes private keys.
@@ -125,20 +130,57 @@ func (b *Body) readAll() ([]byte, *problem.Problem) {
 		return nil, problem.New(problem.Unavailable, "a new rule reads the arguments of this request, whose body had already been passed on").Try("send it again")
 	}
 	_ = b.deadline(time.Now().Add(bodyTimeout)) // every real connection has deadlines
-	buf := bytes.NewBuffer(make([]byte, 0, min(max(b.length, 0), smallBody)+bytes.MinRead))
-	_, err := buf.ReadFrom(io.LimitReader(b, MaxJudgedBody+1))
+	buf, err := b.fill()
 	switch {
-	case problem.Is(err, problem.BadRequest):
+	case problem.Is(err, problem.BadRequest), problem.Is(err, problem.RateLimited), problem.Is(err, problem.Unavailable):
 		b.refusal = problem.From(err)
 	case err != nil:
 		b.refusal = bad("the body was malformed, broke off, or took over %v", bodyTimeout).Try("send it again")
-	case buf.Len() > MaxJudgedBody:
+	case len(buf) > MaxJudgedBody:
 		b.refusal = tooLarge()
 	default:
 		_ = b.deadline(time.Time{})
-		b.whole, b.hash = buf.Bytes(), hex.EncodeToString(b.sum.Sum(nil))
+		b.whole, b.hash = buf, hex.EncodeToString(b.sum.Sum(nil))
 	}
 	return b.whole, b.refusal
+}
+
+// fill reads until the body ends or is over the limit. It pays for its buffer before it makes it.
+func (b *Body) fill() (buf []byte, err error) {
+	for err == nil && len(buf) <= MaxJudgedBody {
+		if len(buf) == cap(buf) {
+			size := min(max(2*len(buf), 4<<10), MaxJudgedBody+1)
+			if b.length > int64(len(buf)) {
+				size = int(b.length) + 1 // with room to meet the end
+			}
+			if refusal := b.charge(int64(size - len(buf))); refusal != nil {
+				return nil, refusal
+			}
+			buf = append(make([]byte, 0, size), buf...)
+		}
+		var n int
+		n, err = b.Read(buf[len(buf):cap(buf)])
+		buf = buf[:len(buf)+n]
+	}
+	if err == io.EOF {
+		err = nil
+	}
+	return buf, err
+}
+
+func (b *Body) charge(n int64) *problem.Problem {
+	refusal := b.memory.Take(n)
+	if refusal == nil && b.charged.Add(n) < 0 { // a request that was being decided again has ended meanwhile
+		b.memory.Give(n)
+	}
+	return refusal
+}
+
+// Release gives back the memory that the body was charged. Call it when the request is over.
+func (b *Body) Release() {
+	if n := b.charged.Swap(math.MinInt64); n > 0 {
+		b.memory.Give(n)
+	}
 }
 
 // Open returns what to forward and its length, which is -1 if unknown. The

@@ -16,6 +16,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/mcp"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/quota"
 	"github.com/behalf-iam/behalf/internal/text"
 	"github.com/behalf-iam/behalf/internal/vault"
 )
@@ -53,6 +54,8 @@ type Arrival struct {
 	Refusal *problem.Problem
 	// Detector finds what it must not carry.
 	Detector *vault.Detector
+	// Memory, if set, is charged for a body that is read whole, until [Body.Release].
+	Memory *quota.Share
 }
 
 // NewHTTP starts to read r.
@@ -76,7 +79,7 @@ func NewHTTP(w http.ResponseWriter, r *http.Request, a Arrival) *HTTP {
 	h.rawPath, h.rawQuery, _ = strings.Cut(uri, "?")
 	h.host, _ = policy.CanonicalHost(r.Host)
 	h.Body = newBody(w, r, h.finders())
-	h.Body.detector, h.message = a.Detector, sync.OnceValues(h.parseMessage)
+	h.Body.detector, h.Body.memory, h.message = a.Detector, a.Memory, sync.OnceValues(h.parseMessage)
 	h.screenHead(r.Host, uri)
 	if h.refusal = cmp.Or(a.Refusal, h.check(r, a.Target)); h.refusal == nil && r.ContentLength > 0 && r.ContentLength <= smallBody {
 		_, h.refusal = h.Body.readAll()

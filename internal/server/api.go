@@ -12,6 +12,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/attest"
 	"github.com/behalf-iam/behalf/internal/authority"
+	"github.com/behalf-iam/behalf/internal/channel"
 	"github.com/behalf-iam/behalf/internal/codec"
 	"github.com/behalf-iam/behalf/internal/grant"
 	"github.com/behalf-iam/behalf/internal/keys"
@@ -41,6 +42,7 @@ func (s *Server) Handler() http.Handler {
 		state, err := a.LogState(r.Context(), api.ParseSeen(r.URL.Query()))
 		reply(w, state, err)
 	})
+	mux.HandleFunc("GET "+channel.Path, s.serveChannel)
 	s.addLogRoutes(mux)
 	s.addIdPRoutes(mux)
 
@@ -113,10 +115,8 @@ func (s *Server) ready(w http.ResponseWriter, _ *http.Request) {
 	// A stale catalog does not count: taking the server out of service would keep
 	// owners from renewing it.
 	err := s.authority.Fault()
-	select {
-	case <-s.stopping:
+	if s.isStopping() {
 		err = problem.New(problem.Unavailable, "the server is stopping").Try("use another node")
-	default:
 	}
 	if err != nil {
 		problem.From(err).Write(w)

@@ -19,16 +19,15 @@ import (
 	"github.com/behalf-iam/behalf/ockam"
 )
 
-// maxHandshakes bounds what strangers can make the server hold.
-const maxHandshakes = 512
+// minCallBytes is what a control call is taken to hold, however short its body.
+const minCallBytes = 16 << 10
 
 // channels accepts sidecars' channels, and serves the HTTP on their streams.
 type channels struct {
 	*Server
-	streams    *channel.Listener
-	http       *http.Server
-	control    *http.ServeMux
-	handshakes chan struct{}
+	streams *channel.Listener
+	http    *http.Server
+	control *http.ServeMux
 
 	closing context.Context
 	hangup  context.CancelFunc
@@ -42,12 +41,13 @@ type channels struct {
 type streamKey struct{}
 
 func newChannels(s *Server) *channels {
-	c := &channels{Server: s, streams: channel.NewListener(), control: http.NewServeMux(), handshakes: make(chan struct{}, maxHandshakes)}
+	c := &channels{Server: s, streams: channel.NewListener(), control: http.NewServeMux()}
 	c.closing, c.hangup = context.WithCancel(context.Background())
 	c.leaving, c.leave = context.WithCancel(context.Background())
 	c.http = &http.Server{
 		Handler: c, Protocols: new(http.Protocols), DisableGeneralOptionsHandler: true,
 		MaxHeaderBytes: 64 << 10, ReadHeaderTimeout: time.Minute, IdleTimeout: 5 * time.Minute,
+		HTTP2:    &http.HTTP2Config{MaxConcurrentStreams: 250, MaxReadFrameSize: 64 << 10, MaxReceiveBufferPerConnection: 1 << 20},
 		ErrorLog: slog.NewLogLogger(s.config.Log.Handler(), slog.LevelWarn),
 		ConnContext: func(ctx context.Context, conn net.Conn) context.Context {
 			return context.WithValue(ctx, streamKey{}, conn)
@@ -91,7 +91,7 @@ func control[T any](c *channels, path string, handle func(context.Context, *auth
 		var result any
 		body, err := readBody[T](w, r, maxControlBody)
 		if err == nil && (path == api.StandingPath || path == api.LookupPath) { // the others take their turn in the log
-			err = c.authority.Sync(r.Context())
+			err = streamOf(r).link.session.Sync(r.Context())
 		}
 		if err == nil {
 			result, err = handle(r.Context(), streamOf(r).link.session, body)
@@ -100,18 +100,20 @@ func control[T any](c *channels, path string, handle func(context.Context, *auth
 	})
 }
 
-func (c *channels) serve(ctx context.Context, l net.Listener) {
-	channel.Accept(l, func(conn net.Conn) {
-		defer conn.Close()
-		if c.authority.Current() != nil {
-			return // the sidecar tries again, and may meet another node
-		}
-		select {
-		case c.handshakes <- struct{}{}:
-			c.accept(ctx, conn)
-		default:
-		}
-	})
+// take serves a connection until its channel ends. It refuses by closing it without
+// a byte, which sends the sidecar to its next address.
+func (c *channels) take(ctx context.Context, conn net.Conn) {
+	defer conn.Close()
+	secure, purpose, err := c.handshake(ctx, conn)
+	switch {
+	case err != nil:
+		c.metrics.refusedHandshakes.Inc()
+		c.config.Log.Debug("refused a channel", "from", conn.RemoteAddr(), "error", err)
+	case purpose == channel.ForRelay:
+		c.relay(secure)
+	case purpose == channel.ForRun:
+		c.serve(secure)
+	}
 }
 
 // handOver goes on serving each channel until it is idle, and then hangs it up, so that its run moves to another node and loses nothing.
@@ -144,24 +146,36 @@ func awaitZero(ctx context.Context, count *atomic.Int64) {
 // handshake returns a channel with its purpose, or nil once it has answered a join. Anyone
 // can get this far, so all of it counts against the limit and the time of a handshake.
 func (c *channels) handshake(ctx context.Context, conn net.Conn) (_ *ockam.Conn, purpose byte, err error) {
-	defer func() { <-c.handshakes }()
+	if err := c.authority.Vacancy(); err != nil {
+		return nil, 0, err
+	}
 	ctx, cancel := context.WithTimeout(ctx, ockam.HandshakeTimeout)
 	defer cancel()
+	slot := c.handshakes.enter(conn.RemoteAddr(), 0, cancel)
+	if slot == nil {
+		return nil, 0, errors.New("too many handshakes are under way")
+	}
+	defer slot.leave()
 	defer context.AfterFunc(ctx, func() { conn.Close() })()
 	key, err := c.authority.ChannelKey()
 	if err != nil {
 		return nil, 0, err
 	}
-	secure, err := ockam.Server(ctx, conn, ockam.Config{
+	secure, err := ockam.Server(ctx, &heardConn{conn, slot}, ockam.Config{
 		Key: key, Service: channel.Service, MaxFrame: channel.MaxFrame, Now: c.config.Now,
-		VerifyPeer: func(*ockam.History) error { return nil }, // Attach and Join decide
+		VerifyPeer: func(*ockam.History) error { return nil }, // Enrolled and Join decide
 	})
 	if err != nil {
 		return nil, 0, err
 	}
 	first := make([]byte, 1)
-	if _, err := io.ReadFull(secure, first); err != nil || first[0] == channel.ForRun || first[0] == channel.ForRelay && c.isNode(secure.Peer()) == nil {
-		return secure, first[0], err
+	switch _, err := io.ReadFull(secure, first); {
+	case err != nil:
+		return nil, 0, err
+	case first[0] == channel.ForRun:
+		return secure, first[0], c.authority.Enrolled(ctx, secure.Peer().Identifier())
+	case first[0] == channel.ForRelay && c.isNode(secure.Peer()) == nil:
+		return secure, first[0], nil
 	}
 	defer secure.Close()
 	var join api.Join
@@ -171,26 +185,17 @@ func (c *channels) handshake(ctx context.Context, conn net.Conn) (_ *ockam.Conn,
 	return nil, 0, channel.Send(secure, struct{}{}, c.authority.Join(ctx, secure.Peer(), &join))
 }
 
-func (c *channels) accept(ctx context.Context, conn net.Conn) {
-	secure, purpose, err := c.handshake(ctx, conn)
-	if err != nil {
-		c.metrics.refusedHandshakes.Inc()
-		c.config.Log.Debug("refused a channel", "from", conn.RemoteAddr(), "error", err)
-	}
-	if err != nil || secure == nil {
-		return
-	}
-	if purpose == channel.ForRelay {
-		c.relay(secure)
-		return
-	}
+// serve serves the channel of a run.
+func (c *channels) serve(secure *ockam.Conn) {
+	var err error
 	l := &link{Conn: secure, streams: map[*stream]struct{}{}}
 	if l.mux, err = channel.Server(secure); err != nil {
 		secure.Close()
 		return
 	}
 	defer l.mux.Close()
-	if l.session, err = c.authority.Attach(ctx, l); err != nil {
+	if l.session, err = c.authority.Attach(l); err != nil {
+		c.config.Log.Debug("refused a channel", "from", secure.RemoteAddr(), "error", err)
 		return
 	}
 	defer l.session.Detach()
@@ -207,7 +212,9 @@ func (c *channels) accept(ctx context.Context, conn net.Conn) {
 		if err != nil || l.mux.NumStreams() > 2*channel.MaxStreams {
 			return
 		}
-		go c.start(&stream{Conn: conn, link: l, opened: time.Now()})
+		if s := l.admit(conn); s != nil {
+			go c.start(s)
+		}
 	}
 }
 
@@ -221,8 +228,9 @@ func (c *channels) start(s *stream) {
 		}
 		_, err = s.Write(want)
 	}
-	if err != nil || s.kind != channel.Control && s.kind != channel.Proxy && s.kind != channel.Connect {
-		s.Conn.Close()
+	crowded := s.refusal != nil && s.link.spares.Load() > maxSpares/2
+	if err != nil || s.kind != channel.Control && (crowded || s.kind != channel.Proxy && s.kind != channel.Connect) {
+		s.Close()
 		return
 	}
 	s.link.track(s, true)
@@ -242,16 +250,50 @@ func (c *channels) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		s.link.busy.Add(-1)
 	}()
 	if s.kind == channel.Control {
-		c.control.ServeHTTP(w, r)
+		c.serveControl(w, r, s.link.session)
 		return
 	}
 	if c.draining.Load() {
 		problem.New(problem.Unavailable, "the server is stopping").Try("send the request again in a moment").After(time.Second).Write(w)
 		return
 	}
+	// These refusals are not recorded: waiting for the log would hold what the limits are there to bound.
+	requests, refusal := s.link.session.Shares().Requests, s.refusal
+	if refusal == nil {
+		refusal = requests.Take(1)
+	}
+	if refusal != nil {
+		c.metrics.decisions.WithLabelValues(string(refusal.Code)).Inc()
+		turnAway(w, r, refusal, s.refusal != nil || r.Method == http.MethodConnect)
+		return
+	}
+	defer requests.Give(1)
 	for _, count := range []*atomic.Int64{&c.requests, &s.requests} {
 		count.Add(1)
 		defer count.Add(-1)
 	}
 	c.gateway.Serve(w, r, s.link.session, s, s.target)
+}
+
+// serveControl draws on a share of its own, so that a run is readmitted however many requests are open.
+func (c *channels) serveControl(w http.ResponseWriter, r *http.Request, session *authority.Session) {
+	size := int64(maxControlBody)
+	if r.ContentLength >= 0 {
+		size = min(max(r.ContentLength, minCallBytes), size)
+	}
+	if refusal := session.Shares().Calls.Take(size); refusal != nil {
+		// With any other code, the sidecar would take its run to be refused.
+		turnAway(w, r, problem.New(problem.Unavailable, "%s", refusal.Detail).Try("try again in a moment").After(time.Second), true)
+		return
+	}
+	defer session.Shares().Calls.Give(size)
+	c.control.ServeHTTP(w, r)
+}
+
+// turnAway answers without waiting for a body, as net/http would to keep the connection.
+func turnAway(w http.ResponseWriter, r *http.Request, why *problem.Problem, hangUp bool) {
+	if hangUp || r.ProtoMajor == 1 && r.ContentLength != 0 {
+		w.Header().Set("Connection", "close")
+	}
+	why.Write(w)
 }

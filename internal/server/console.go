@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/behalf-iam/behalf/internal/channel"
 	"github.com/behalf-iam/behalf/internal/console"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
@@ -49,7 +50,7 @@ func (s *Server) site(l Listeners) http.Handler {
 			return
 		}
 		// What someone has just done on another node must be known here.
-		if !slices.Contains([]string{"/healthz", "/readyz", "/metrics"}, r.URL.Path) {
+		if !slices.Contains([]string{"/healthz", "/readyz", "/metrics", channel.Path}, r.URL.Path) {
 			if err := s.authority.Sync(r.Context()); err != nil {
 				problem.From(err).Write(w)
 				return

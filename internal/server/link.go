@@ -11,6 +11,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/authority"
 	"github.com/behalf-iam/behalf/internal/channel"
+	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/ockam"
 )
 
@@ -22,6 +23,8 @@ type link struct {
 	nudging atomic.Bool
 	// busy counts the requests and control calls that are open, and served those that are done.
 	busy, served atomic.Int64
+	// spares counts its streams that the share of its agent had no room for.
+	spares atomic.Int64
 
 	mu      sync.Mutex
 	streams map[*stream]struct{}
@@ -102,9 +105,33 @@ type stream struct {
 	target   string
 	opened   time.Time
 	requests atomic.Int64
+	// refusal is set if it is a spare. It can then carry a control call, or that refusal.
+	refusal *problem.Problem
+	closed  atomic.Bool
+}
+
+// maxSpares is how many streams a channel may have beyond its agent's share, so that a run
+// which is at the limit is still readmitted, and told why it is refused. Half are kept for control calls.
+const maxSpares = 16
+
+// admit counts a new stream. It returns nil if there is no room even to refuse it.
+func (l *link) admit(conn net.Conn) *stream {
+	s := &stream{Conn: conn, link: l, opened: time.Now(), refusal: l.session.Shares().Streams.Take(1)}
+	if s.refusal != nil && l.spares.Add(1) > maxSpares {
+		s.Close()
+		return nil
+	}
+	return s
 }
 
 func (s *stream) Close() error {
 	s.link.track(s, false)
+	switch {
+	case s.closed.Swap(true):
+	case s.refusal == nil:
+		s.link.session.Shares().Streams.Give(1)
+	default:
+		s.link.spares.Add(-1)
+	}
 	return channel.Closable{Conn: s.Conn}.Close()
 }

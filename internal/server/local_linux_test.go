@@ -22,6 +22,7 @@ import (
 	sdk "github.com/modelcontextprotocol/go-sdk/mcp"
 
 	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/authority"
 	"github.com/behalf-iam/behalf/internal/isolate"
 	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/mcp"
@@ -260,4 +261,18 @@ api.app.rails_config_path = sys.argv[2]; host, port = sys.argv[1].split(":"); uv
 	}
 	k.Edit(policy.CatalogFile, "nemo: plain", "nemo: missing")
 	c.want("look", `{}`, "failed: behalf: constraint", "gave no verdict")
+}
+
+func TestOverloadOfLocalTools(t *testing.T) {
+	t.Parallel()
+	k := withCapacity(t, authority.Capacity{Processes: 8})
+	addLocal(t, k, ", isolate: false", Must(os.Executable()), "local-tool")
+	first, second, quiet := k.Run("noisy", "local:count"), k.Run("noisy", "local:count"), k.Run("quiet", "local:count")
+	connectMCP(t, first, localURL, mcp.Stateless, nil).want("count", `{}`, "1")
+	if r := second.Post(localURL, jsonType, callOf("count")); !strings.Contains(r.Text, "may have 1 local tools") {
+		t.Errorf("got %s", r.Text)
+	}
+	connectMCP(t, quiet, localURL, mcp.Stateless, nil).want("count", `{}`, "1")
+	Must(first.End(t.Context()))
+	awaitUse(k, "processes", 1)
 }

@@ -55,6 +55,16 @@ paths:
       responses:
         "200": {description: The state of the log, content: {application/json: {schema: {$ref: "#/components/schemas/LogState"}}}}
         default: {$ref: "#/components/responses/Problem"}
+  /v1/channel:
+    get:
+      operationId: openChannel
+      summary: Open a sidecar's channel as a WebSocket of binary messages. The handshake inside authenticates both ends. A request with an Origin is refused
+      security: []
+      responses:
+        "101": {description: The connection now carries the channel}
+        default:
+          description: A refusal. One of a malformed upgrade is plain text
+          content: {application/problem+json: {schema: {$ref: "#/components/schemas/Problem"}}, text/plain: {schema: {type: string}}}
 
   /v1/policy:
     get:

@@ -159,7 +159,9 @@ func (c *contract) send(want int, call, body string, headers ...string) []byte {
 	reply := Must(http.DefaultClient.Do(req))
 	defer reply.Body.Close()
 	var got []byte
-	if endless := req.URL.Query().Has("follow") || strings.HasSuffix(uri, "/watch"); endless {
+	if reply.StatusCode == http.StatusSwitchingProtocols {
+		got = nil // what follows is no body
+	} else if endless := req.URL.Query().Has("follow") || strings.HasSuffix(uri, "/watch"); endless {
 		got = Must(bufio.NewReader(reply.Body).ReadBytes('\n'))
 	} else {
 		got = Must(io.ReadAll(reply.Body))
@@ -240,6 +242,10 @@ func TestOpenAPIDescribesRealCalls(t *testing.T) {
 	for _, path := range []string{"/healthz", "/readyz", "/metrics", "/v1/openapi.yaml", "/v1/checkpoint"} {
 		c.send(http.StatusOK, "GET "+path, "")
 	}
+	upgrade := []string{"Connection: Upgrade", "Upgrade: websocket", "Sec-WebSocket-Version: 13", "Sec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA=="}
+	c.send(http.StatusSwitchingProtocols, "GET /v1/channel", "", upgrade...)
+	c.send(http.StatusForbidden, "GET /v1/channel", "", append(upgrade, "Origin: "+c.URL())...)
+	c.send(http.StatusBadRequest, "GET /v1/channel", "")
 	c.callAboutPolicy()
 	c.callAboutRuns()
 	c.callAboutAgents()

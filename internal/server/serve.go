@@ -15,17 +15,13 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/net/netutil"
-
+	"github.com/behalf-iam/behalf/internal/channel"
 	"github.com/behalf-iam/behalf/internal/home"
 	"github.com/behalf-iam/behalf/internal/text"
 )
 
-const (
-	maxHTTPConns = 1024
-	// drainTime is how long open requests may go on once the server is told to stop.
-	drainTime = 2 * time.Second
-)
+// drainTime is how long open requests may go on once the server is told to stop.
+const drainTime = 2 * time.Second
 
 // Listeners are where a server serves.
 type Listeners struct {
@@ -49,7 +45,7 @@ func (s *Server) Serve(ctx context.Context, l Listeners) error {
 	defer l.HTTP.Close()
 	defer l.Channel.Close()
 	address := home.Address{URL: "http://" + dialable(l.HTTP), Channel: dialable(l.Channel), PID: os.Getpid()}
-	listener := netutil.LimitListener(l.HTTP, maxHTTPConns)
+	var listener net.Listener = gatedListener{l.HTTP, s.httpConns}
 	if l.Certificate != nil {
 		address.URL, address.Certificate = "https://"+dialable(l.HTTP), l.Certificate.Certificate[0]
 		listener = tls.NewListener(listener, &tls.Config{Certificates: []tls.Certificate{*l.Certificate}, MinVersion: tls.VersionTLS12})
@@ -69,17 +65,18 @@ func (s *Server) Serve(ctx context.Context, l Listeners) error {
 
 	api := &http.Server{
 		Handler: s.site(l), MaxHeaderBytes: 128 << 10, ErrorLog: slog.NewLogLogger(s.config.Log.Handler(), slog.LevelDebug),
-		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: time.Minute, IdleTimeout: 30 * time.Second,
+		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: time.Minute, IdleTimeout: 30 * time.Second, ConnState: followHTTP,
 	}
 	address.Console = s.consoleURL
 	channels := newChannels(s)
+	s.takeChannel = func(conn net.Conn) { channels.take(ctx, conn) }
 	failed := make(chan error, 1)
 	var wg sync.WaitGroup
 	wg.Go(func() { failed <- api.Serve(listener) })
-	wg.Go(func() { channels.serve(ctx, l.Channel) })
+	wg.Go(func() { channel.Accept(l.Channel, s.takeChannel) })
 	if l.Vsock != nil {
 		context.AfterFunc(ctx, func() { l.Vsock.Close() })
-		wg.Go(func() { channels.serve(ctx, l.Vsock) })
+		wg.Go(func() { channel.Accept(l.Vsock, s.takeChannel) })
 	}
 	wg.Go(func() { s.tendKeys(tending) })
 	wg.Go(func() { s.authority.Sweep(tending) })
@@ -116,6 +113,15 @@ func (s *Server) Serve(ctx context.Context, l Listeners) error {
 	wg.Wait()
 	_ = s.authority.Stop(context.WithoutCancel(ctx)) // or else the next node says so
 	return err
+}
+
+func (s *Server) isStopping() bool {
+	select {
+	case <-s.stopping:
+		return true
+	default:
+		return false
+	}
 }
 
 func (s *Server) advertised(l Listeners) string {

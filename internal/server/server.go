@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net"
 	"sync"
 	"time"
 
@@ -49,6 +50,7 @@ type Config struct {
 	Profile conform.Profile
 	// TestRoot is as in [attest.Verifier].
 	TestRoot *x509.Certificate
+	Limits   Limits
 
 	Now func() time.Time // the default is time.Now
 	Log *slog.Logger     // the default discards
@@ -67,9 +69,12 @@ type Server struct {
 	webhook   *webhook.Sender
 	attesting sync.Mutex
 
+	handshakes, httpConns *gate
+
 	channelAddress string
 	consoleURL     string
 	stopping       <-chan struct{} // nil unless it is listening
+	takeChannel    func(net.Conn)  // the same
 }
 
 // ErrRunning says that the home's server is already listening.
@@ -115,7 +120,7 @@ func open(ctx context.Context, c Config, create bool) (*Server, error) {
 		c.Fetch = new(outside.Stores).Fetch
 	}
 	c.Log = cmp.Or(c.Log, slog.New(slog.DiscardHandler))
-	s := &Server{config: c}
+	s := &Server{config: c, handshakes: newGate(cmp.Or(c.Limits.Handshakes, 512), c.Now), httpConns: newGate(cmp.Or(c.Limits.HTTPConns, 1024), c.Now)}
 	err := s.takeLock(ctx)
 	if err == nil && create {
 		err = s.createKeys()
@@ -175,11 +180,12 @@ func (s *Server) openState(ctx context.Context, create bool) error {
 		Identity: identity, Store: s.store, LogSigner: logSigner, Vault: secrets, Now: s.config.Now, Log: s.config.Log,
 		Notify: s.webhook.Send, TestRoot: s.config.TestRoot, Checkers: &checker.Client{Transport: s.config.Network.Transport},
 		Transport: s.config.Network.TransportUnder, OIDCKey: s.issuer.signer, Fetch: s.config.Fetch, GetArchive: archive.Get, DialRun: s.dialRun,
+		Capacity: s.config.Limits.Capacity,
 	})
 	if err != nil {
 		return err
 	}
-	s.metrics = newMetrics(s.authority)
+	s.metrics = newMetrics(s.authority, s.inUse)
 	s.gateway = gateway.New(gateway.Config{Vault: secrets, Network: s.config.Network, Hidden: func() []string { return SecretPaths(h) },
 		Decided: func(code string) { s.metrics.decisions.WithLabelValues(code).Inc() }})
 	if s.config.DB == "" || saved.DB == dbURL || s.authority.Policy() == nil {

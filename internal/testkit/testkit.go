@@ -4,6 +4,7 @@ package testkit
 
 import (
 	"context"
+	"crypto/tls"
 	"embed"
 	"errors"
 	"fmt"
@@ -90,6 +91,8 @@ type Kit struct {
 	Files policy.Files
 	// TPM, if set, holds agents' keys.
 	TPM tpm.Device
+	// Certificate, if set, has the next Start serve HTTP over TLS. People's calls then fail.
+	Certificate *tls.Certificate
 
 	signers   map[string]*signoff.Signer
 	logins    map[string]*client.Login
@@ -163,7 +166,7 @@ func (k *Kit) Start() {
 	ctx, cancel := context.WithCancel(context.Background())
 	ready, done := make(chan struct{}), make(chan error, 1)
 	go func() {
-		done <- k.Server.Serve(ctx, server.Listeners{HTTP: Listen(), Channel: Listen(), Drain: time.Minute, Ready: func(home.Address) { close(ready) }})
+		done <- k.Server.Serve(ctx, server.Listeners{HTTP: Listen(), Channel: Listen(), Certificate: k.Certificate, Drain: time.Minute, Ready: func(home.Address) { close(ready) }})
 	}()
 	select {
 	case <-ready:
