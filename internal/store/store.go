@@ -128,9 +128,5 @@ func (s *Store) SaveCheckpoint(ctx context.Context, size int64, note []byte) err
 
 // Checkpoint returns the kept checkpoint, or nil.
 func (s *Store) Checkpoint(ctx context.Context) (note []byte, err error) {
-	found, err := query(ctx, s.Committed(), one[[]byte], `SELECT note FROM checkpoints`)
-	if len(found) == 0 {
-		return nil, err
-	}
-	return found[0], err
+	return s.Committed().KeptCheckpoint(ctx)
 }

@@ -1,0 +1,4 @@
+package store
+
+// Copied returns the tables that Copy copies row by row.
+func Copied() []string { return copied() }
