@@ -53,6 +53,8 @@ type Config struct {
 	GetArchive func(ctx context.Context, location string) ([]byte, error)
 	// DialRun connects to the own server of a run, on a channel that the node at an address has.
 	DialRun func(address, run, channel string) (net.Conn, error)
+	// Observer is as in [ledger.Config].
+	Observer ledger.Observer
 	// TestRoot is as in [attest.Verifier].
 	TestRoot *x509.Certificate
 }
@@ -107,7 +109,7 @@ func Open(ctx context.Context, c Config) (*Authority, error) {
 		state: newState(), sessions: map[string]*Session{}, byAgent: map[string][]*Session{}, lastSeen: map[string]time.Time{}}
 	a.identity.Store(c.Identity)
 	var err error
-	a.ledger, err = ledger.Open(ctx, ledger.Config{Store: c.Store, Machine: (*machine)(a), Signer: c.LogSigner, Now: c.Now, Log: c.Log, GetArchive: c.GetArchive})
+	a.ledger, err = ledger.Open(ctx, ledger.Config{Store: c.Store, Machine: (*machine)(a), Signer: c.LogSigner, Now: c.Now, Log: c.Log, GetArchive: c.GetArchive, Observer: c.Observer})
 	if err != nil {
 		return nil, err
 	}

@@ -93,7 +93,7 @@ func (a *app) keyRotateCommand() *cobra.Command {
 			if !keys.Local(after[which]) {
 				say("the server cannot start unless its own account can use that holder")
 			}
-			say("back up %s again: earlier backups lack this key", a.home.Server())
+			say("back up again, with behalf backup: earlier backups lack this key")
 			return err
 		},
 	})

@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"io"
 	"log"
-	"log/slog"
 	"net"
 	"os"
 	"os/exec"
@@ -30,6 +29,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/measure"
 	"github.com/behalf-iam/behalf/internal/server"
 	"github.com/behalf-iam/behalf/internal/store"
+	"github.com/behalf-iam/behalf/internal/traces"
 )
 
 const (
@@ -44,6 +44,7 @@ type serveOptions struct {
 	http, channel, db, cert, key, attest string
 	vsock                                uint32
 	strict                               bool
+	logFormat, logLevel                  string
 	profile, console                     string
 }
 
@@ -60,7 +61,7 @@ func (a *app) serveCommand() *cobra.Command {
 	f := cmd.Flags()
 	f.StringVar(&o.http, "http", "", "listen for people's calls at `ADDR` (default "+defaultHTTP+")")
 	f.StringVar(&o.channel, "channel", "", "listen for sidecars at `ADDR` (default "+defaultChannel+")")
-	f.StringVar(&o.db, "db", "", "use the database at `URL`, sqlite:PATH or postgres://USER@HOST/NAME, from now on (default: in the home)")
+	f.StringVar(&o.db, "db", "", "use the database at `URL`, sqlite:PATH or postgres://USER@HOST/NAME, from now on; a log in SQLite is moved to PostgreSQL (default: in the home)")
 	f.StringVar(&o.cert, "tls-cert", "", "the certificate chain for --http, in PEM, in `FILE`")
 	f.StringVar(&o.key, "tls-key", "", "its private key, in `FILE`")
 	f.StringVar(&o.console, "console-url", "", "the `URL` at which browsers reach --http (default: localhost, or the certificate's first name)")
@@ -71,6 +72,8 @@ func (a *app) serveCommand() *cobra.Command {
 	f.StringVar(&o.attest, "attest", "", "show sidecars evidence of this `KIND` about the server's own machine")
 	f.BoolVar(&o.strict, "strict", false, "do not start, take a policy or admit an agent below the standard: see behalf conform")
 	f.StringVar(&o.profile, "profile", "", "with --strict, "+profileUsage)
+	f.StringVar(&o.logFormat, "log-format", "text", "write messages in this `FORMAT`: text or json")
+	f.StringVar(&o.logLevel, "log-level", "info", "write messages of this `LEVEL` and above: debug, info, warn or error")
 	cmd.MarkFlagsRequiredTogether("tls-cert", "tls-key")
 	return cmd
 }
@@ -96,6 +99,10 @@ func (a *app) serve(ctx context.Context, o serveOptions) (err error) {
 	if o.console != "" && err != nil {
 		return usageError{err}
 	}
+	logger, err := newLogger(o.logFormat, o.logLevel)
+	if err != nil {
+		return err
+	}
 	if _, err := a.needHome(); err != nil {
 		return err
 	}
@@ -104,7 +111,11 @@ func (a *app) serve(ctx context.Context, o serveOptions) (err error) {
 	// net/http prints to the standard logger what a tool sends out of turn, which
 	// could hold a secret.
 	log.SetOutput(io.Discard)
-	logger := slog.New(slog.NewTextHandler(os.Stderr, nil))
+	tracer, flush, err := traces.Start(ctx, os.Getenv, logger)
+	if err != nil { // a server that run starts has the person's environment, which may be meant for another program
+		logger.Error("traces are off", "error", err)
+	}
+	defer flush()
 	l := server.Listeners{Console: origin, Advertise: o.advertise, Drain: o.drain, Ready: func(address home.Address) {
 		logger.Info("serving", "http", address.URL, "channel", address.Channel, "console", address.Console)
 	}}
@@ -115,7 +126,7 @@ func (a *app) serve(ctx context.Context, o serveOptions) (err error) {
 		}
 		l.Certificate = &certificate
 	}
-	s, err := server.Open(ctx, server.Config{Home: a.home, DB: o.db, Log: logger, Strict: o.strict, Profile: profile,
+	s, err := server.Open(ctx, server.Config{Home: a.home, DB: o.db, Log: logger, Tracer: tracer, Strict: o.strict, Profile: profile,
 		Attest: attest.Kind(o.attest), Machine: measure.Machine{Collateral: a.home.Collateral()},
 		Network: gateway.Network{Proxy: httpproxy.FromEnvironment().ProxyFunc()}})
 	if errors.Is(err, server.ErrRunning) {

@@ -42,6 +42,7 @@ type exchange struct {
 	hijacked bool // and the connection is no longer HTTP
 	sum      hash.Hash
 	outcome  authority.Outcome
+	observed observation
 }
 
 // linger is how long the tool's end of a cut stream stays open, with nothing passing.

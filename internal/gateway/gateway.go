@@ -11,6 +11,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"go.opentelemetry.io/otel/trace"
+
 	"github.com/behalf-iam/behalf/internal/authority"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
@@ -22,7 +24,8 @@ import (
 type Gateway struct {
 	vault   *vault.Vault
 	network Network
-	decided func(code string)
+	meter   Meter
+	tracer  trace.Tracer
 	hidden  func() []string
 	buffers sync.Pool
 	// processes holds a token for each local tool that is running.
@@ -41,15 +44,16 @@ type Gateway struct {
 type Config struct {
 	Vault   *vault.Vault
 	Network Network
-	// Decided is told of each denial's code, or "allowed".
-	Decided func(code string)
+	Meter   Meter
+	// Tracer is nil unless requests are traced.
+	Tracer trace.Tracer
 	// Hidden returns the paths that no local tool may see.
 	Hidden func() []string
 }
 
 // New returns a Gateway.
 func New(c Config) *Gateway {
-	return &Gateway{vault: c.Vault, network: c.Network.orSystem(), decided: c.Decided, hidden: c.Hidden, processes: make(chan struct{}, maxProcesses),
+	return &Gateway{vault: c.Vault, network: c.Network.orSystem(), meter: c.Meter, tracer: c.Tracer, hidden: c.Hidden, processes: make(chan struct{}, maxProcesses),
 		upstreams: map[*policy.Tool]*upstream{}, conversations: map[*authority.Session]map[string]*conversation{},
 		buffers: sync.Pool{New: func() any { return new([32 << 10]byte) }}}
 }
@@ -87,18 +91,18 @@ func (g *Gateway) serve(w http.ResponseWriter, r *http.Request, session *authori
 		defer done()
 		forward, refuse, onHold = t.forward, t.refuse, t.held
 	}
-	permit, denial := session.Decide(ctx, x.in, onHold)
+	defer x.end()
+	permit, denial := session.Decide(ctx, x.in, x.begin(onHold))
 	if t != nil && t.stopProgress != nil {
 		t.stopProgress()
 	}
-	if denial != nil {
-		g.decided(string(denial.Code))
+	x.permit = permit
+	if x.decided(denial); denial != nil {
 		refuse(denial)
 		return
 	}
-	g.decided("allowed")
 	var err error
-	if x.permit = permit; (permit.Tool.Kind == policy.MCP) != (t != nil) || t != nil && permit.Tool.Name != t.tool.Name {
+	if (permit.Tool.Kind == policy.MCP) != (t != nil) || t != nil && permit.Tool.Name != t.tool.Name {
 		err = policyMoved()
 	} else {
 		err = forward()
@@ -111,6 +115,7 @@ func (g *Gateway) serve(w http.ResponseWriter, r *http.Request, session *authori
 		return
 	}
 	why := x.explain(err)
+	x.observed.failure = why.Code
 	if x.outcome.Failure = why.Detail; x.outcome.Status == 0 && permit.Context().Err() == nil {
 		permit.Failed(why)
 	}

@@ -62,6 +62,8 @@ type Ledger struct {
 
 	getArchive func(context.Context, string) ([]byte, error)
 
+	observer Observer // or nil
+
 	signing sync.Mutex
 	head    atomic.Pointer[signedHead]
 	hashes  hashCache
@@ -99,6 +101,8 @@ type Config struct {
 	Log     *slog.Logger
 	// GetArchive reads a file of old entries.
 	GetArchive func(ctx context.Context, location string) ([]byte, error)
+	// Observer may be nil.
+	Observer Observer
 }
 
 // Open restores the machine from the log, and starts the sequencer.
@@ -108,6 +112,7 @@ func Open(ctx context.Context, c Config) (*Ledger, error) {
 		queue: make(chan *op, maxQueue), wake: make(chan struct{}, 1),
 		stop: make(chan struct{}), done: make(chan struct{}),
 	}
+	l.observer = c.Observer
 	l.SetSigner(c.Signer)
 	if err := l.checkStored(ctx); err != nil {
 		return nil, fmt.Errorf("the log does not match the last checkpoint that this server signed (%w): restore the database from a backup, or if the log's key was rotated on another node, copy its keys", err)

@@ -63,6 +63,9 @@ func (l *Ledger) sign(ctx context.Context) (Head, int64, error) {
 		err = l.store.SaveCheckpoint(ctx, tree.N, checkpoint)
 	}
 	if err != nil {
+		if l.observer != nil && ctx.Err() == nil {
+			l.observer.CheckpointFailed()
+		}
 		return Head{}, 0, err
 	}
 	h := &signedHead{Head{string(checkpoint), signer.Successions}, tree.N, time.Now()}

@@ -181,7 +181,7 @@ func (l *Ledger) commit(ctx context.Context, ops []*op) error {
 	}
 	// Only a write can show that a fault is over.
 	if b.err == nil && (b.edge.size > l.durable.size || l.Fault() != nil) {
-		b.err = tx.Commit()
+		b.err = l.commitObserved(tx, b.edge.size-l.durable.size)
 	}
 	if b.err != nil {
 		return b.err

@@ -63,7 +63,7 @@ func newChannels(s *Server) *channels {
 		return challenge, err
 	})
 	control(c, api.AdmissionPath, func(ctx context.Context, s *authority.Session, app *api.Application) (any, error) {
-		return s.Admit(ctx, app)
+		return c.metrics.admission(s.Admit(ctx, app))
 	})
 	control(c, api.StandingPath, func(_ context.Context, s *authority.Session, _ *struct{}) (any, error) { return s.Standing() })
 	control(c, api.DelegatePath, func(ctx context.Context, s *authority.Session, h *api.HandOver) (any, error) {

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/gofrs/flock"
+	"go.opentelemetry.io/otel/trace"
 
 	"github.com/behalf-iam/behalf/internal/archive"
 	"github.com/behalf-iam/behalf/internal/attest"
@@ -33,7 +34,7 @@ import (
 type Config struct {
 	Home home.Home
 	// DB is the database's URL, which the home then remembers. The default is
-	// the one it remembers, at first a SQLite file in the home.
+	// the one it remembers, at first a SQLite file in the home, from which [Open] moves the log to PostgreSQL.
 	DB string
 	// Network is the way to tools. The default is this machine's, with no proxy.
 	Network gateway.Network
@@ -47,6 +48,8 @@ type Config struct {
 	// Strict has the server refuse to open, and to admit, below the standard's Profile.
 	Strict  bool
 	Profile conform.Profile
+	// Tracer, if set, traces agents' requests.
+	Tracer trace.Tracer
 	// TestRoot is as in [attest.Verifier].
 	TestRoot *x509.Certificate
 
@@ -115,7 +118,12 @@ func open(ctx context.Context, c Config, create bool) (*Server, error) {
 		c.Fetch = new(outside.Stores).Fetch
 	}
 	c.Log = cmp.Or(c.Log, slog.New(slog.DiscardHandler))
-	s := &Server{config: c}
+	s := &Server{config: c, metrics: newMetrics()}
+	if !create {
+		if err := s.moveIfDue(ctx); err != nil {
+			return nil, err
+		}
+	}
 	err := s.takeLock(ctx)
 	if err == nil && create {
 		err = s.createKeys()
@@ -175,20 +183,18 @@ func (s *Server) openState(ctx context.Context, create bool) error {
 		Identity: identity, Store: s.store, LogSigner: logSigner, Vault: secrets, Now: s.config.Now, Log: s.config.Log,
 		Notify: s.webhook.Send, TestRoot: s.config.TestRoot, Checkers: &checker.Client{Transport: s.config.Network.Transport},
 		Transport: s.config.Network.TransportUnder, OIDCKey: s.issuer.signer, Fetch: s.config.Fetch, GetArchive: archive.Get, DialRun: s.dialRun,
+		Observer: s.metrics,
 	})
 	if err != nil {
 		return err
 	}
-	s.metrics = newMetrics(s.authority)
+	s.metrics.watch(s.authority)
 	s.gateway = gateway.New(gateway.Config{Vault: secrets, Network: s.config.Network, Hidden: func() []string { return SecretPaths(h) },
-		Decided: func(code string) { s.metrics.decisions.WithLabelValues(code).Inc() }})
+		Meter: s.metrics, Tracer: s.config.Tracer})
 	if s.config.DB == "" || saved.DB == dbURL || s.authority.Policy() == nil {
 		return nil
 	}
-	return changeSettings(h, func(saved *settings) error {
-		saved.DB = dbURL
-		return nil
-	})
+	return useDatabase(h, dbURL)
 }
 
 // Store returns the database, for tests that make it fail.
