@@ -102,7 +102,15 @@ type Kit struct {
 
 // New starts a Kit, after letting options change its server's configuration.
 func New(t testing.TB, options ...func(*server.Config)) *Kit {
+	return NewAt(t, time.Time{}, options...)
+}
+
+// NewAt is New with the clock set to a time, unless that is zero.
+func NewAt(t testing.TB, at time.Time, options ...func(*server.Config)) *Kit {
 	k := &Kit{T: t, skew: new(atomic.Int64), Upstream: NewUpstream(t), signers: map[string]*signoff.Signer{}, logins: map[string]*client.Login{}}
+	if !at.IsZero() {
+		k.Advance(time.Until(at))
+	}
 	k.Config = server.Config{Home: home.Home(t.TempDir()), Now: k.Now}
 	for _, option := range options {
 		option(&k.Config)
