@@ -141,10 +141,14 @@ func (s *sqlite) rollback(_ context.Context, conn any) error {
 	s.exec(conn, `ROLLBACK`)
 	err := s.done()
 	if err != nil { // the connection is about to be closed
-		for _, stmt := range s.statements {
-			stmt.Close()
-		}
-		s.conn = nil
+		s.forget()
 	}
 	return err
+}
+
+func (s *sqlite) forget() {
+	for _, stmt := range s.statements {
+		stmt.Close()
+	}
+	s.conn, s.statements = nil, nil
 }

@@ -85,6 +85,9 @@ func (s *Store) Committed() Reader { return Reader{s.reader} }
 
 // Close closes the database.
 func (s *Store) Close() error {
+	if lite, ok := s.dialect.(*sqlite); ok {
+		lite.forget() // or SQLite would stay open, and leave its write-ahead log behind
+	}
 	return errors.Join(s.pulse.Close(), s.reader.Close(), s.writer.Close(), s.log.Close())
 }
 
@@ -128,9 +131,5 @@ func (s *Store) SaveCheckpoint(ctx context.Context, size int64, note []byte) err
 
 // Checkpoint returns the kept checkpoint, or nil.
 func (s *Store) Checkpoint(ctx context.Context) (note []byte, err error) {
-	found, err := query(ctx, s.Committed(), one[[]byte], `SELECT note FROM checkpoints`)
-	if len(found) == 0 {
-		return nil, err
-	}
-	return found[0], err
+	return s.Committed().KeptCheckpoint(ctx)
 }
