@@ -1,9 +1,11 @@
 # TESTFLAGS=-race adds the race detector, which needs a C compiler.
 TESTFLAGS ?=
 FUZZTIME ?= 10s
+SOAK ?= 10m
+SEED ?= 0
 LINT = github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 
-.PHONY: build test lint bench fuzz
+.PHONY: build test lint bench fuzz soak
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o behalf ./cmd/behalf
@@ -22,6 +24,10 @@ lint:
 
 bench: build
 	go run ./internal/bench ./behalf
+
+# make test runs each fault once. With SEED=0 this picks a seed, and prints it.
+soak:
+	go test $(TESTFLAGS) -v -count=1 -timeout 0 ./internal/faults -soak $(SOAK) -seed $(SEED)
 
 # make test runs only each target's seeds.
 fuzz:
