@@ -17,6 +17,9 @@ import (
 // checkpointEvery bounds how often those who only ask can have the log's key sign.
 const checkpointEvery = time.Second
 
+// maxSigningWait is far less than a sidecar waits for its challenge. A key service that hangs is given longer than that.
+const maxSigningWait = 2 * time.Second
+
 // A Head is a checkpoint, with all that it takes to open it by an earlier key of the log.
 type Head struct {
 	Checkpoint  string   `json:"checkpoint"`
@@ -95,9 +98,17 @@ func (l *Ledger) Recent(ctx context.Context, seen int64) (Head, int64, error) {
 		return l.Checkpoint(ctx)
 	}
 	if h.size < l.Size() && (l.urged.Load() || time.Since(h.made) > checkpointEvery) && l.signing.TryLock() {
-		defer l.signing.Unlock()
-		if _, _, err := l.sign(ctx); err != nil {
-			l.keepHead(&signedHead{h.Head, h.size, time.Now()})
+		done := make(chan struct{})
+		go func(last *signedHead) {
+			defer close(done)
+			defer l.signing.Unlock()
+			if _, _, err := l.sign(context.WithoutCancel(ctx)); err != nil {
+				l.keepHead(&signedHead{last.Head, last.size, time.Now()})
+			}
+		}(h)
+		select {
+		case <-done:
+		case <-time.After(maxSigningWait):
 		}
 		h = l.head.Load()
 	}
