@@ -26,6 +26,8 @@ const (
 	maxCatchUp = 100_000
 	// maxUnderLock is the most that are applied while other nodes wait for the head.
 	maxUnderLock = 4096
+	// readWithin bounds the reading of that many, because the node serves nobody meanwhile.
+	readWithin = 10 * time.Second
 )
 
 var (
@@ -105,7 +107,9 @@ func (l *Ledger) catchUp(ctx context.Context, r store.Reader, head store.Head) e
 	for l.durable.size < head.Size {
 		// Reading the last one again shows that this is the same history.
 		from, next, open := max(l.durable.size-1, 0), l.durable, l.open
-		rows, err := r.Range(ctx, from, min(head.Size, from+maxUnderLock))
+		soon, cancel := context.WithTimeout(ctx, readWithin)
+		rows, err := r.Range(soon, from, min(head.Size, from+maxUnderLock))
+		cancel()
 		if _, archived := errors.AsType[store.Missing](err); archived {
 			l.restored = false
 		}

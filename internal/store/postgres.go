@@ -8,6 +8,7 @@ import (
 	"net"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -54,7 +55,7 @@ func openPostgres(dbURL string) (*Store, error) {
 			_, err := conn.Exec(ctx, settings+`SET default_transaction_isolation = 'read committed';
 				SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'`)
 			return err
-		}))
+		}), stdlib.OptionShouldPing(failsPing))
 		db.SetMaxOpenConns(conns)
 		db.SetMaxIdleConns(conns)
 		return db
@@ -62,6 +63,17 @@ func openPostgres(dbURL string) (*Store, error) {
 	// A node that freezes while it holds the head must not stop the others for long.
 	s := &Store{dialect: postgres{}, shared: true, log: pool(1, `SET idle_in_transaction_session_timeout = '1500ms'; `), writer: pool(3, ""), reader: pool(4, ""), pulse: pool(2, "")}
 	return s, nil
+}
+
+// failsPing finds an idle connection that has gone silent, so that another is taken. The driver's
+// own ping would wait as long as the query may, for each connection of the pool in turn.
+func failsPing(ctx context.Context, p stdlib.ShouldPingParams) bool {
+	if p.IdleDuration <= time.Second {
+		return false
+	}
+	ctx, cancel := context.WithTimeout(ctx, pulseWithin)
+	defer cancel()
+	return p.Conn.Ping(ctx) != nil // which closes it, so the driver's fails at once
 }
 
 // postgres takes one round trip to lock, and one to commit.

@@ -72,11 +72,18 @@ func (s *Store) View(ctx context.Context, read func(Reader) error) error {
 	if s.shared {
 		options.Isolation = sql.LevelRepeatableRead
 	}
+	// Each query has a limit. Beginning and ending need one too, but a deadline would be for the whole transaction.
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	limit := time.AfterFunc(2*patience, cancel)
+	defer limit.Stop()
 	tx, err := s.reader.BeginTx(ctx, options)
 	if err != nil {
 		return err
 	}
+	limit.Stop()
 	defer tx.Rollback() //nolint:errcheck // it has changed nothing
+	defer limit.Reset(patience)
 	return read(Reader{tx})
 }
 
