@@ -20,6 +20,7 @@ func (w *world) check() []ledger.Entry {
 	for _, r := range w.upstream.Seen() {
 		seen[r.URI]++
 	}
+	w.auditing.Wait()
 	w.export = filepath.Join(w.dir, "export")
 	w.await("the log is exported", func() bool {
 		return w.asOwner(func(c *client.Client) error {
@@ -32,9 +33,6 @@ func (w *world) check() []ledger.Entry {
 			return err
 		})
 	})
-	if _, err := Audit(w.export, authority.Audit{Key: w.logKey}); err != nil {
-		w.t.Errorf("the audit: %v", err)
-	}
 
 	victims := map[string]bool{}
 	for _, a := range w.agents {
@@ -70,6 +68,15 @@ func (w *world) check() []ledger.Entry {
 		}
 	}
 	return entries
+}
+
+// audit replays the last export, while the next fault begins.
+func (w *world) audit(after string) {
+	w.auditing.Go(func() {
+		if _, err := Audit(w.export, authority.Audit{Key: w.logKey}); err != nil {
+			w.t.Errorf("the audit after %s: %v", after, err)
+		}
+	})
 }
 
 // finish has the command line audit the log, and reports the counts.

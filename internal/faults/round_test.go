@@ -129,6 +129,7 @@ func (w *world) play(hold time.Duration, faults ...fault) {
 	victim.sidecar.signal(syscall.SIGKILL)
 
 	entries := w.check()
+	w.audit(strings.Join(names, " + "))
 	for what, match := range first.traces {
 		if !slices.ContainsFunc(entries, match) {
 			w.t.Errorf("the log does not show %s", what)

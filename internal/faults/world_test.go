@@ -28,12 +28,12 @@ import (
 
 // A world is one set-up, running.
 type world struct {
-	t       *testing.T
-	ctx     context.Context
-	dir     string
-	rand    *rand.Rand // for the test's own goroutine only, or the seed would not fix its choices
-	journal journal
-	running sync.WaitGroup
+	t                 *testing.T
+	ctx               context.Context
+	dir               string
+	rand              *rand.Rand // for the test's own goroutine only, or the seed would not fix its choices
+	journal           journal
+	running, auditing sync.WaitGroup
 
 	owner    signoff.KeyRef
 	logKey   string
@@ -75,6 +75,7 @@ func newWorld(t *testing.T, keys *mount, nodes int, random *rand.Rand) *world {
 		}
 	})
 	t.Cleanup(w.running.Wait)
+	t.Cleanup(w.auditing.Wait)
 
 	for i := range nodes {
 		n := &node{name: fmt.Sprint("node-", i), home: string(k.Config.Home), database: database}
