@@ -196,6 +196,7 @@ func stall(slow manner, hung ...manner) func(*blow) func() {
 				if !done(path) && !b.worker.isCalling(path) {
 					path = b.worker.call(m)
 					paths = append(paths, path)
+					time.Sleep(callEvery)
 				}
 				return done(path)
 			}

@@ -3,6 +3,8 @@
 package faults
 
 import (
+	"bytes"
+	"encoding/json"
 	"os"
 	"path/filepath"
 	"time"
@@ -20,7 +22,6 @@ func (w *world) check() []ledger.Entry {
 	for _, r := range w.upstream.Seen() {
 		seen[r.URI]++
 	}
-	w.auditing.Wait()
 	w.export = filepath.Join(w.dir, "export")
 	w.await("the log is exported", func() bool {
 		return w.asOwner(func(c *client.Client) error {
@@ -44,7 +45,7 @@ func (w *world) check() []ledger.Entry {
 			}
 		}
 	}
-	entries, allowed, revoked := ReadEntries(w.export), map[string]int{}, map[string]bool{}
+	entries, allowed, revoked := w.readExport(), map[string]int{}, map[string]bool{}
 	for _, e := range entries {
 		switch e.Type {
 		case ledger.RequestAllowed:
@@ -70,10 +71,34 @@ func (w *world) check() []ledger.Entry {
 	return entries
 }
 
-// audit replays the last export, while the next fault begins.
+// readExport decodes only the entries that are new, having checked that the others are as they were.
+func (w *world) readExport() []ledger.Entry {
+	all := Must(os.ReadFile(filepath.Join(w.export, ledger.EntriesFile)))
+	added, continues := bytes.CutPrefix(all, w.exported)
+	if !continues {
+		w.t.Fatal("the log does not continue its last export")
+	}
+	for line := range bytes.Lines(added) {
+		var e ledger.Entry
+		Check(json.Unmarshal(line, &e))
+		w.entries = append(w.entries, e)
+	}
+	w.exported = all
+	return w.entries
+}
+
+// audit replays the last export, while the next fault begins. If the audit before is still
+// running, a later one covers these entries too: waiting would let the log grow faster than it is read.
 func (w *world) audit(after string) {
-	w.auditing.Go(func() {
-		if _, err := Audit(w.export, authority.Audit{Key: w.logKey}); err != nil {
+	if w.auditing.Swap(true) {
+		return
+	}
+	dir := filepath.Join(w.dir, "audit")
+	Check(os.RemoveAll(dir))
+	Check(os.Rename(w.export, dir))
+	w.running.Go(func() {
+		defer w.auditing.Store(false)
+		if _, err := Audit(dir, authority.Audit{Key: w.logKey}); err != nil {
 			w.t.Errorf("the audit after %s: %v", after, err)
 		}
 	})

@@ -74,8 +74,11 @@ func (w *world) startSidecar(a *agent) {
 	a.sidecar, a.started = p, false
 	clear(a.open)
 	w.running.Go(func() {
-		for ; !p.hasEnded() && w.ctx.Err() == nil; time.Sleep(callEvery) {
-			a.call(plain)
+		for turn := 0; !p.hasEnded() && w.ctx.Err() == nil; turn++ {
+			if turn%8 == 0 || !w.resting.Load() {
+				a.call(plain)
+			}
+			time.Sleep(callEvery)
 		}
 	})
 }

@@ -76,15 +76,16 @@ func (b *blow) expectOutage(agents ...*agent) {
 // random order. A victim is revoked meanwhile. Then it checks the invariants.
 func (w *world) play(hold time.Duration, faults ...fault) {
 	victim, begun := w.victim, time.Now()
-	w.await(victim.name+" is served", victim.has(1, time.Time{}, call.ok))
 	var held string
 	w.await(victim.name+" has a stream open", func() bool {
 		if !victim.isCalling(held) {
 			held = victim.call(stream)
+			time.Sleep(callEvery) // or else refusals would flood the log
 		}
 		return w.tool.isAnswering(held)
 	})
 
+	w.resting.Store(false)
 	revoked, delay := make(chan struct{}), w.within(hold*time.Duration(len(faults)))
 	var first *blow
 	var names []string
@@ -127,6 +128,7 @@ func (w *world) play(hold time.Duration, faults ...fault) {
 	w.await(victim.name+" is refused", victim.has(1, victim.revoked, func(c call) bool { return c.Code == problem.Inadmissible && strings.Contains(c.Detail, "revoked") }))
 	w.await("the stream of "+victim.name+" is cut", func() bool { return !w.tool.isAnswering(held) })
 	victim.sidecar.signal(syscall.SIGKILL)
+	w.resting.Store(true)
 
 	entries := w.check()
 	w.audit(strings.Join(names, " + "))

@@ -19,6 +19,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/client"
 	"github.com/behalf-iam/behalf/internal/home"
+	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/server"
 	"github.com/behalf-iam/behalf/internal/signoff"
@@ -28,12 +29,12 @@ import (
 
 // A world is one set-up, running.
 type world struct {
-	t                 *testing.T
-	ctx               context.Context
-	dir               string
-	rand              *rand.Rand // for the test's own goroutine only, or the seed would not fix its choices
-	journal           journal
-	running, auditing sync.WaitGroup
+	t       *testing.T
+	ctx     context.Context
+	dir     string
+	rand    *rand.Rand // for the test's own goroutine only, or the seed would not fix its choices
+	journal journal
+	running sync.WaitGroup
 
 	owner    signoff.KeyRef
 	logKey   string
@@ -51,7 +52,12 @@ type world struct {
 	roamer, victim *agent
 	agents         []*agent
 
-	export                     string // the last
+	// resting lightens the load between faults, when it would only lengthen the log.
+	resting, auditing atomic.Bool
+	export            string // the folder of the last
+	exported          []byte
+	entries           []ledger.Entry
+
 	rounds, injected, overlaid int
 }
 
@@ -75,7 +81,6 @@ func newWorld(t *testing.T, keys *mount, nodes int, random *rand.Rand) *world {
 		}
 	})
 	t.Cleanup(w.running.Wait)
-	t.Cleanup(w.auditing.Wait)
 
 	for i := range nodes {
 		n := &node{name: fmt.Sprint("node-", i), home: string(k.Config.Home), database: database}
@@ -101,6 +106,7 @@ func newWorld(t *testing.T, keys *mount, nodes int, random *rand.Rand) *world {
 	w.roamer = w.enrol("roamer", w.balancer)
 	w.victim = w.enrol("victim-0", w.balancer)
 	w.awaitService()
+	w.resting.Store(true)
 	return w
 }
 
