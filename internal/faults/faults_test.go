@@ -63,7 +63,7 @@ func endNode(s syscall.Signal) func(*blow) func() {
 
 // expectSilence waits until calls of the worker go unanswered.
 func (b *blow) expectSilence() {
-	b.expect("the worker's calls hang", b.worker.has(4, time.Now(), func(c call) bool { return !c.ok() }))
+	b.expect("the worker's calls hang", b.worker.has(maxOpen, time.Time{}, call.isOpen))
 }
 
 func freezeNode(b *blow) func() {

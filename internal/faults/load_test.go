@@ -19,8 +19,8 @@ import (
 
 const (
 	callEvery = 125 * time.Millisecond
-	// maxOpen keeps calls that a fault holds up below the gateway's limits.
-	maxOpen = 64
+	// maxOpen has the load yield on a starved machine, where more calls would only make each one slower.
+	maxOpen = 6
 )
 
 // An agent is the harness's end of one, with its sidecar and a home of its own.
@@ -97,7 +97,13 @@ func (a *agent) hear(got answer) {
 func (a *agent) call(m manner) string {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if !a.started || m == plain && len(a.open) >= maxOpen {
+	waiting := 0
+	for _, c := range a.open {
+		if c.manner == plain {
+			waiting++
+		}
+	}
+	if !a.started || m == plain && waiting >= maxOpen {
 		return ""
 	}
 	c := &call{answer: answer{Path: fmt.Sprintf("/%s/%s/%d", m, a.name, len(a.calls))}, manner: m, begun: time.Now()}
