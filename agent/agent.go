@@ -90,8 +90,8 @@ func Open(ctx context.Context, c Config) (*Agent, error) {
 func newAgent(h run.Handle) *Agent {
 	a := &Agent{handle: h}
 	// The channel is already encrypted, so what would be TLS is plain HTTP within it.
-	dial := func(ctx context.Context, _, _ string) (net.Conn, error) {
-		stream, refusal := h.Open(ctx, channel.Proxy, "")
+	dial := func(ctx context.Context, _, address string) (net.Conn, error) {
+		stream, refusal := h.Open(ctx, channel.Proxy, address)
 		if refusal != nil {
 			return nil, export(refusal)
 		}

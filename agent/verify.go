@@ -1,35 +1,30 @@
 package agent
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/codec"
-	"github.com/behalf-iam/behalf/internal/grant"
+	"github.com/behalf-iam/behalf/internal/proof"
 	"github.com/behalf-iam/behalf/internal/scope"
 	"github.com/behalf-iam/behalf/internal/signoff"
 	"github.com/behalf-iam/behalf/ockam"
 )
 
-const (
-	maxProof = 4 << 20
-	maxLinks = 17
-)
+const maxProof = 4 << 20
 
 // Proof returns the run's credential and receipt, with each grant of its chain, for
 // [Verify]. It holds nothing secret, and lasts as long as the receipt.
 func (a *Agent) Proof(ctx context.Context) ([]byte, error) {
-	proof, err := a.handle.Proof(ctx)
+	p, err := a.handle.Proof(ctx)
 	if err != nil {
 		return nil, export(err)
 	}
-	return codec.Marshal(proof)
+	return codec.Marshal(p)
 }
 
 // An Authority is what a proof shows that an agent may do.
@@ -74,8 +69,8 @@ func (a *Authority) Allows(tool, action, resource string) bool {
 // A proof is no bearer token, since anyone can copy it. subject must be someone whom
 // the caller has authenticated, as the peer of an [ockam.Conn] or by [CallerOf].
 // A revocation shows only when the proof expires, within five minutes.
-func Verify(proof []byte, server, subject ockam.Identifier, now time.Time) (*Authority, error) {
-	a, err := verify(proof, server, subject, now)
+func Verify(encoded []byte, server, subject ockam.Identifier, now time.Time) (*Authority, error) {
+	a, err := verify(encoded, server, subject, now)
 	if err != nil {
 		return nil, fmt.Errorf("agent: the proof does not hold: %w", err)
 	}
@@ -84,93 +79,30 @@ func Verify(proof []byte, server, subject ockam.Identifier, now time.Time) (*Aut
 
 func verify(encoded []byte, server, subject ockam.Identifier, now time.Time) (*Authority, error) {
 	var p api.Proof
-	if len(encoded) > maxProof || codec.UnmarshalLoose(encoded, &p) != nil || len(p.Chain) == 0 || len(p.Chain) > maxLinks {
+	if len(encoded) > maxProof || codec.UnmarshalLoose(encoded, &p) != nil || len(p.Chain) == 0 {
 		return nil, errors.New("it is not what Agent.Proof returns")
 	}
-	issuer, err := ockam.ParseHistory(p.Server)
-	if err != nil || issuer.Identifier() != server {
+	if issuer, err := ockam.ParseHistory(p.Server); err != nil || issuer.Identifier() != server {
 		return nil, errors.New("it is from another server")
 	}
-	credential, err1 := open(p.Credential, api.CredentialSchema, issuer, subject, now)
-	receipt, err2 := open(p.Receipt, api.ReceiptSchema, issuer, subject, now)
-	if err1 != nil || err2 != nil {
-		return nil, cmp.Or(err1, err2)
+	v, err := proof.Verify(&p, subject, now)
+	if err != nil {
+		return nil, err
 	}
-	said := credential.Attributes
-	if receipt.Attributes["run"] != said["run"] || receipt.Attributes["chain"] != said["chain"] {
-		return nil, errors.New("its credential and its receipt are of different runs")
-	}
+	said := v.Credential
 	a := &Authority{Person: said["person"], Policy: said["policy"], Matrix: said["matrix"], Catalog: said["catalog"],
-		Assurance: receipt.Attributes["assurance"], Expires: credential.Expires, scopes: make([]scope.Set, 1)}
-	if receipt.Expires.Before(a.Expires) {
-		a.Expires = receipt.Expires
+		Assurance: v.Receipt["assurance"], Expires: v.Expires, scopes: []scope.Set{v.Scope}}
+	if first := p.Chain[0].SignOff; first.IDToken == "" && first.Passkey != nil {
+		a.PersonKey = first.Passkey.Key.String()
+	} else if key, err := first.Key(); first.IDToken == "" && err == nil {
+		a.PersonKey = signoff.FormatSSHKey(key)
 	}
-	for line := range strings.Lines(said["scope"]) {
-		s, err := scope.Parse(strings.TrimSuffix(line, "\n"))
-		if err != nil {
-			return nil, err
+	for _, g := range v.Chain {
+		described := Grant{Agent: g.Agent, Identifier: g.Identifier, Purpose: g.Purpose, Expires: g.Expires}
+		for _, s := range g.Scope {
+			described.Scopes = append(described.Scopes, s.String())
 		}
-		a.scopes[0] = append(a.scopes[0], s)
-	}
-
-	var hashes []string
-	var above *grant.Grant
-	for i, link := range p.Chain {
-		if above, err = a.add(link, above, server, now); err != nil {
-			return nil, fmt.Errorf("grant %d: %w", i+1, err)
-		}
-		hashes = append(hashes, above.Hash)
-	}
-	if strings.Join(hashes, " ") != said["chain"] || above.Identifier != subject {
-		return nil, errors.New("its grants are not those that the credential names")
+		a.Chain, a.scopes = append(a.Chain, described), append(a.scopes, g.Scope)
 	}
 	return a, nil
-}
-
-func open(encoded []byte, schema uint64, issuer *ockam.History, subject ockam.Identifier, now time.Time) (*ockam.Claims, error) {
-	c, err := ockam.ParseCredential(encoded)
-	if err != nil {
-		return nil, err
-	}
-	claims, err := c.Verify(issuer, subject, now)
-	if err == nil && claims.Schema != schema {
-		return nil, errors.New("a credential is of the wrong kind")
-	}
-	return claims, err
-}
-
-// add verifies the link that follows above, which is nil for the first.
-func (a *Authority) add(link api.Link, above *grant.Grant, server ockam.Identifier, now time.Time) (*grant.Grant, error) {
-	g, err := grant.Parse(link.Statement())
-	if err != nil {
-		return nil, err
-	}
-	header, _ := signoff.ParseHeader(link.Statement()) // Parse has read it
-	switch {
-	case header.Server != server || !now.Before(g.Expires):
-		err = errors.New("it is for another server, or has expired")
-	case above == nil && link.SignOff != nil && g.Parent == "" && link.SignOff.IDToken != "":
-		err = link.SignOff.Binds()
-	case above == nil && link.SignOff != nil && g.Parent == "":
-		if _, err = link.SignOff.VerifyKey(); link.SignOff.Passkey != nil {
-			a.PersonKey = link.SignOff.Passkey.Key.String()
-		} else if key, unreadable := link.SignOff.Key(); unreadable == nil {
-			a.PersonKey = signoff.FormatSSHKey(key)
-		}
-	case above != nil && link.SignOff == nil && g.Parent == above.Hash:
-		var signer *ockam.History
-		if signer, err = ockam.ParseHistory(link.Signer); err == nil && signer.Identifier() != above.Identifier {
-			err = errors.New("it was not signed by the agent above it")
-		} else if err == nil {
-			err = link.Delegation.Verify(signer)
-		}
-	default:
-		err = errors.New("it does not follow from the one before it")
-	}
-	described := Grant{Agent: g.Agent, Identifier: g.Identifier, Purpose: g.Purpose, Expires: g.Expires}
-	for _, s := range g.Scope {
-		described.Scopes = append(described.Scopes, s.String())
-	}
-	a.Chain, a.scopes = append(a.Chain, described), append(a.scopes, g.Scope)
-	return g, err
 }

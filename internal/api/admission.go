@@ -78,6 +78,8 @@ type Application struct {
 	Evidence *attest.Evidence `json:"evidence,omitzero"`
 	// NoEvidence says why there is none, although some was asked for.
 	NoEvidence string `json:"no_evidence,omitzero"`
+	// Proof is from the agent's own server, if this is a partner's.
+	Proof *Proof `json:"proof,omitzero"`
 }
 
 // AdmissionLabel keeps an admission's signature from serving anything else.
@@ -140,6 +142,14 @@ type ToolHint struct {
 	// Cloud is aws, gcp or azure if that cloud's libraries need a login to stand in.
 	Cloud  string `json:"cloud,omitzero"`
 	Region string `json:"region,omitzero"`
+	// Visit is set if it is a partner's.
+	Visit *Visit `json:"visit,omitzero"`
+}
+
+// A Visit says which server has a partner's tool, and at which channel address.
+type Visit struct {
+	Server  ockam.Identifier `json:"server"`
+	Channel string           `json:"channel"`
 }
 
 // Life returns the time within which the run must be admitted again.

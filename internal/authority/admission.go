@@ -120,6 +120,9 @@ func (s *Session) prove(app *api.Application) (*evidence, *problem.Problem) {
 		return nil, p
 	}
 	// What was not asked for is neither read nor kept.
+	if ag := s.authority.agentWith(ev.history.Identifier()); ag == nil || ag.partner == "" {
+		ev.Proof = nil
+	}
 	if ev.NoEvidence = text.Clip(ev.NoEvidence, 500); len(ev.asked) == 0 {
 		ev.Evidence, ev.NoEvidence = nil, ""
 	} else if ev.Evidence != nil {
@@ -142,7 +145,7 @@ func (s *Session) Admit(ctx context.Context, app *api.Application) (admission *a
 	for range 10 {
 		var sh *showing
 		if unproved == nil {
-			sh = ev.authenticate(a.Policy(), a.testRoot, attest.Challenge{ActivationKey: s.activationKey})
+			sh = ev.authenticate(a.Policy(), a.Identity().Identifier(), a.testRoot, attest.Challenge{ActivationKey: s.activationKey})
 		}
 		if err = s.append(ctx, func(b *ledger.Batch) error {
 			c := s.name(app.Claims.Grant)
@@ -187,7 +190,11 @@ func (s *Session) consider(b *ledger.Batch, c *caller, ev *evidence, sh *showing
 	if refusal != nil {
 		return nil, s.refuse(b, c, refusal)
 	}
-	f, refusal := st.appraise(b, g, r, ev, sh)
+	var f finding
+	until, refusal := st.vouchedUntil(b, g, ev, sh)
+	if refusal == nil {
+		f, refusal = st.appraise(b, g, r, ev, sh)
+	}
 	if refusal == nil {
 		refusal = s.authority.runBelowStrict(g, f)
 	}
@@ -199,7 +206,7 @@ func (s *Session) consider(b *ledger.Batch, c *caller, ev *evidence, sh *showing
 		return nil, s.refuse(b, c, refusal)
 	}
 	g.agent.note(b, f)
-	return s.admit(b, c, g, ev, issuer)
+	return s.admit(b, c, g, ev, issuer, until)
 }
 
 // name ties the session to the first grant of its agent's that it names, so that
@@ -233,14 +240,14 @@ func (s *Session) refuse(b *ledger.Batch, c *caller, why *problem.Problem) error
 	return why.At(e.Index)
 }
 
-func (s *Session) admit(b *ledger.Batch, c *caller, g *held, ev *evidence, issuer *purposeKeys) (_ *api.Admission, err error) {
+func (s *Session) admit(b *ledger.Batch, c *caller, g *held, ev *evidence, issuer *purposeKeys, until time.Time) (_ *api.Admission, err error) {
 	a, f := s.authority, g.agent.found
 	s.mu.Lock()
 	record := ev.record(s.recorded)
 	s.mu.Unlock()
 	e := c.entry(ledger.RunAdmitted)
 	e.Channel, e.Assurance, e.Basis, e.Platform, e.Evidence = c.channel, string(f.assurance), f.basis, f.platform, e.Attach(record)
-	e.Node, e.Address, e.Expires = a.node, s.channel.Address(), earliest(b.Now.Add(a.state.policy.Matrix.RecheckEvery), g.Expires)
+	e.Node, e.Address, e.Expires = a.node, s.channel.Address(), earliest(b.Now.Add(a.state.policy.Matrix.RecheckEvery), until)
 
 	r := &run{id: c.run, grant: g, channel: c.channel, expires: e.Expires, evidence: e.Evidence, isolated: ev.Claims.Isolated, assurance: f.assurance}
 	e.Isolated, e.Serves, e.Measurements, e.Declared = &r.isolated, ev.Claims.Serves, f.state, ev.Claims.Declared

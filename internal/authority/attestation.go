@@ -12,8 +12,10 @@ import (
 	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/proof"
 	"github.com/behalf-iam/behalf/internal/signoff"
 	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/ockam"
 )
 
 // This file decides an admission's assurance, and tells drift from a mere refusal.
@@ -67,11 +69,18 @@ type showing struct {
 	policy    *policy.Version
 	claims    *attest.Claims // nil unless they are authentic and answer the challenge
 	objection *attest.Objection
+	// Of a partner's agent: what its proof shows, or why it shows nothing, and the server that it is shown to.
+	proof    *proof.Verified
+	unproved error
+	server   ockam.Identifier
 }
 
 // authenticate checks certificates, which is too slow to do while the log is held.
-func (ev *evidence) authenticate(v *policy.Version, testRoot *x509.Certificate, activation attest.Challenge) *showing {
-	sh, challenge := &showing{policy: v}, activation
+func (ev *evidence) authenticate(v *policy.Version, server ockam.Identifier, testRoot *x509.Certificate, activation attest.Challenge) *showing {
+	sh, challenge := &showing{policy: v, server: server}, activation
+	if ev.Proof != nil {
+		sh.proof, sh.unproved = proof.Verify(ev.Proof, ev.history.Identifier(), ev.challenged())
+	}
 	if ev.Evidence != nil {
 		challenge.Nonce, challenge.Binding, challenge.Key = ev.Nonce, ev.binding, ev.history.PublicKey()
 		sh.claims, sh.objection = attest.Verifier{Roots: &v.Matrix.Attestation.Roots, Now: ev.challenged(), TestRoot: testRoot}.Verify(ev.Evidence, challenge)

@@ -214,7 +214,9 @@ func (a *auditor) check(e, enrolling *ledger.Entry) *Breach {
 		return a.checkDenied(e)
 	case ledger.LeaseIssued:
 		return a.checkLease(e)
-	case ledger.CredentialIssued:
+	case ledger.PartnerIdentified:
+		return a.checkPartner(e)
+	case ledger.CredentialIssued, ledger.CredentialExported:
 		_, b := a.runOf(e)
 		return b
 	case ledger.AgentMetered:

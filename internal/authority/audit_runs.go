@@ -5,6 +5,7 @@ import (
 	"encoding/hex"
 	"maps"
 	"slices"
+	"time"
 	"unique"
 
 	"github.com/behalf-iam/behalf/internal/api"
@@ -35,7 +36,8 @@ func (a *auditor) callerOf(e *ledger.Entry) (*caller, *held, *Breach) {
 }
 
 func (r *run) caller() *caller {
-	return &caller{identifier: r.grant.agent.identifier, run: r.id, channel: r.channel, grant: r.grant.ID()}
+	g := r.grant
+	return &caller{agent: g.Agent, identifier: g.agent.identifier, run: r.id, channel: r.channel, grant: g.ID(), person: g.person, depth: g.depth}
 }
 
 func (a *auditor) runOf(e *ledger.Entry) (*run, *Breach) {
@@ -66,8 +68,12 @@ func (a *auditor) checkAdmission(e *ledger.Entry) *Breach {
 	}
 	var f finding
 	var refusal *problem.Problem
+	var until time.Time
 	ledger.Rehearse(e.Time, func(b *ledger.Batch) {
-		f, refusal = s.appraise(b, g, r, ev, ev.authenticate(s.policy, a.TestRoot, attest.Challenge{Activated: true}))
+		sh := ev.authenticate(s.policy, a.server, a.TestRoot, attest.Challenge{Activated: true})
+		if until, refusal = s.vouchedUntil(b, g, ev, sh); refusal == nil {
+			f, refusal = s.appraise(b, g, r, ev, sh)
+		}
 	})
 	switch claims := ev.Claims; {
 	case refusal != nil:
@@ -80,8 +86,8 @@ func (a *auditor) checkAdmission(e *ledger.Entry) *Breach {
 		return breachf("admission", "it is not what the run said of itself")
 	case r != nil && (e.Touched != r.touched || !slices.Equal(e.Peers, r.peers)):
 		return breachf("admission", "it does not keep the labels that the run has touched")
-	case e.Expires.After(earliest(e.Time.Add(s.policy.Matrix.RecheckEvery), g.Expires)):
-		return breachf("admission", "its receipt lasts longer than the matrix or the grant allows")
+	case e.Expires.After(earliest(e.Time.Add(s.policy.Matrix.RecheckEvery), until)):
+		return breachf("admission", "its receipt lasts longer than the matrix, the grant or a partner's receipt allows")
 	case f.basis == basisEvidence:
 		if a.Evidence++; ev.Evidence.Files[attest.Activated] != nil {
 			a.Activations++
@@ -163,6 +169,9 @@ func (a *auditor) checkLabelled(e *ledger.Entry) *Breach {
 
 func (a *auditor) checkProvided(g *held, e *ledger.Entry, d *redecided) *Breach {
 	s, tool := a.state, d.request.Tool
+	if e.Enforcer != "" && (s.policy.Tools.Enforced(tool.Name) == nil || replyChecked(d.Checked) != nil) {
+		return breachf("decision", "the policy leaves this request to no enforcer")
+	}
 	for _, c := range d.Checked {
 		if k := c.Checks[policy.OnRequest]; tool.Kind == policy.Tunnel ||
 			k != nil && !slices.ContainsFunc(e.Verdicts, func(v ledger.Verdict) bool { return v.Constraint == c.ID && v.Result == checker.Passed }) {
@@ -236,6 +245,14 @@ func (a *auditor) checkLease(e *ledger.Entry) *Breach {
 	r, b := a.runOf(e)
 	if b != nil {
 		return b
+	}
+	if e.Form == boundForm {
+		if refusal := a.state.mayHold(r, e.Tool); refusal != nil {
+			return breach("grant", refusal)
+		} else if e.Bound == "" || e.Audience != a.state.policy.Tools.Named(e.Tool).Audience() || e.Expires.After(earliest(e.Time.Add(policy.MaxLease), r.grant.Expires)) {
+			return breachf("decision", "the lease is bound to no key, or has another audience or a longer life than it may")
+		}
+		return nil
 	}
 	for link := range r.grant.chain {
 		if !link.allowed(a.state).scope.Names(e.Tool) {

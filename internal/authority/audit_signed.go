@@ -118,7 +118,7 @@ func substance(e *ledger.Entry) string {
 		finding = findingKey(e.Finding)
 	}
 	return fmt.Sprintf("%q %d %d %d", []any{finding, e.Type, e.Agent, e.Identifier, e.Person, e.By, e.Grant, e.Parent, e.Delegator, e.Invitation, e.History,
-		e.Approval, e.Fingerprint, e.Groups, e.Tool, e.Action, e.Resource, e.Login}, e.Depth, e.Version, e.Expires.UnixMicro())
+		e.Approval, e.Fingerprint, e.Groups, e.Tool, e.Action, e.Resource, e.Login, e.Partner}, e.Depth, e.Version, e.Expires.UnixMicro())
 }
 
 func (a *auditor) checkPolicy(e *ledger.Entry) *Breach {
@@ -222,7 +222,9 @@ func (a *auditor) checkGrant(e, enrolling *ledger.Entry) *Breach {
 		history, _ = keys.ParseHistory(enrolling.History) // checkIdentity has read it
 		before = append(before, enrolling)
 	}
-	if e.Delegation == nil {
+	if e.Partner != "" || e.Link != nil {
+		return a.checkHosted(e, history, before)
+	} else if e.Delegation == nil {
 		return rehearse(a, "grant", e, grantTo(history), before...)
 	}
 	g, err := grant.Parse(e.Delegation.Statement)

@@ -80,10 +80,9 @@ func (a *Authority) callee(tool *policy.Tool, now time.Time) (*Session, *problem
 	var elsewhere []*run
 	for _, g := range ag.grants {
 		for _, r := range g.runs {
-			_, served := a.state.nodes[r.node]
 			if s := a.sessions[r.id]; s != nil && a.state.serves(s.caller.Load(), tool, now) {
 				here = append(here, s)
-			} else if served && r.node != a.node && a.state.serves(r.caller(), tool, now) {
+			} else if a.isElsewhere(r) && a.state.serves(r.caller(), tool, now) {
 				elsewhere = append(elsewhere, r)
 			}
 		}
@@ -97,7 +96,7 @@ func (a *Authority) callee(tool *policy.Tool, now time.Time) (*Session, *problem
 	return nil, notServed(tool)
 }
 
-// standIn returns a session that holds this node's calls to a run on another, so that they are cut as any others are.
+// standIn returns a session for a run on another node. It holds this node's calls to that run, so that they are cut as any others are.
 func (a *Authority) standIn(r *run) *Session {
 	s := a.elsewhere[r.id]
 	if s != nil && s.caller.Load().channel == r.channel {
@@ -106,10 +105,23 @@ func (a *Authority) standIn(r *run) *Session {
 		s.cut(inadmissible("the run has moved to a new channel"))
 	}
 	address, id, channel := a.state.nodes[r.node].address, r.id, r.channel
-	s = &Session{authority: a, permits: map[*Permit]struct{}{}, channel: relay{dial: func() (net.Conn, error) { return a.dialRun(address, id, channel) }}}
-	s.caller.Store(r.caller())
-	a.elsewhere[id] = s
+	c := r.caller()
+	c.canary = a.canaryOf(r.grant)
+	a.elsewhere[id] = a.detached(c, relay{dial: func() (net.Conn, error) { return a.dialRun(address, id, channel) }})
+	return a.elsewhere[id]
+}
+
+// detached returns a session with no channel on this node. It needs sessionsMu, and to read the state.
+func (a *Authority) detached(c *caller, channel relay) *Session {
+	s := &Session{authority: a, permits: map[*Permit]struct{}{}, channel: channel, shares: a.sharesLocked(a.state.byIdentifier[c.identifier].sponsor())}
+	s.caller.Store(c)
 	return s
+}
+
+// isElsewhere reports whether another node that is serving has a run's channel.
+func (a *Authority) isElsewhere(r *run) bool {
+	_, served := a.state.nodes[r.node]
+	return served && r.node != a.node
 }
 
 // A relay is the channel of a stand-in. The run's own node tells it what it must know.
@@ -120,6 +132,7 @@ type relay struct {
 
 func (r relay) Dial() (net.Conn, error) { return r.dial() }
 func (relay) Nudge(time.Duration)       {}
+func (relay) Held(string)               {}
 func (relay) CloseIdle()                {}
 
 // DialRun is Dial for another node, which has decided the calls.

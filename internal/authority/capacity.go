@@ -68,10 +68,10 @@ func (a *Authority) sharesLocked(identifier string) *Shares {
 
 // sponsor returns the identifier of the agent whose shares ag uses: its own, or for a sub-agent that
 // of the nearest above it that a person enrolled. Sub-agents whose grants are unknown share the empty one.
-func (a *Authority) sponsor(ag *agent) string {
-	a.mu.RLock()
-	defer a.mu.RUnlock()
-	if !ag.ephemeral() {
+func (ag *agent) sponsor() string {
+	if ag == nil {
+		return ""
+	} else if !ag.ephemeral() {
 		return ag.identifier
 	}
 	for _, g := range ag.grants {

@@ -113,6 +113,9 @@ func (s *Session) Delegate(ctx context.Context, h *api.HandOver) (result *api.Re
 // delegate accepts what an admitted run has signed for a server.
 func (s *state) delegate(b *ledger.Batch, server ockam.Identifier, r *run, d *grant.Delegation, history *ockam.History) (*api.Result, *problem.Problem) {
 	parent := r.grant
+	if refusal := parent.homebound("delegate"); refusal != nil {
+		return nil, refusal
+	}
 	g, invalid := grant.Parse(d.Statement)
 	if invalid == nil {
 		header, _ := signoff.ParseHeader(d.Statement) // Parse has read it
@@ -138,7 +141,7 @@ func (s *state) delegate(b *ledger.Batch, server ockam.Identifier, r *run, d *gr
 func (g *held) mayDelegate(child *grant.Grant, now time.Time) *problem.Problem {
 	const hint = "a delegation can only narrow: ask for less"
 	for _, s := range child.Scope {
-		if !slices.ContainsFunc(g.Scope, func(own scope.Scope) bool { return own.Covers(s) }) {
+		if !g.Scope.CoversAll(scope.Set{s}) {
 			return problem.New(problem.OutOfScope, "%s may %s, so it cannot delegate %s", g.Agent, g.Scope, s).Try(hint)
 		}
 	}
@@ -179,7 +182,11 @@ func (s *Session) Lookup(l *api.Lookup) (*api.Lookup, error) {
 	a := s.authority
 	a.mu.RLock()
 	defer a.mu.RUnlock()
-	if _, refusal := a.state.standing(s.caller.Load(), a.now()); refusal != nil {
+	r, refusal := a.state.standing(s.caller.Load(), a.now())
+	if refusal == nil {
+		refusal = r.grant.homebound("look up agents")
+	}
+	if refusal != nil {
 		return nil, refusal
 	}
 	ag, refusal := a.state.agentNamed(l.Agent)

@@ -25,9 +25,11 @@ func (a *Authority) credential(k *purposeKeys, r *run, now time.Time) ([]byte, e
 	if g.parent != nil {
 		delegator = g.parent.agent.identifier
 	}
-	return a.issue(k, r, now, api.CredentialSchema, map[string]string{
-		"person": g.person, "delegator": delegator, "depth": strconv.Itoa(g.depth), "scope": strings.Join(scopes, "\n"),
-	})
+	attributes := map[string]string{"person": g.person, "delegator": delegator, "depth": strconv.Itoa(g.depth), "scope": strings.Join(scopes, "\n")}
+	if abroad := a.state.policy.Tools.AbroadIn(g.Scope); abroad != "" {
+		attributes["partners"] = abroad
+	}
+	return a.issue(k, r, now, api.CredentialSchema, attributes)
 }
 
 // receipt says that a run was admissible.
@@ -64,6 +66,8 @@ func (s *Session) reissue(b *ledger.Batch, c *caller) error {
 	r := a.state.runs[c.run]
 	if r.policy == a.state.policy.Hash {
 		return nil
+	} else if s.issuer == nil { // only the run's own node can
+		return voided(a.state.policy, r.policy)
 	}
 	// The keys are those of the receipt, so that one history verifies both.
 	credential, err := a.credential(s.issuer, r, b.Now)
@@ -86,6 +90,9 @@ func (s *Session) Proof(ctx context.Context) (*api.Proof, error) {
 	return proof, s.append(ctx, func(b *ledger.Batch) error {
 		c := s.caller.Load()
 		r, refusal := a.state.standing(c, b.Now)
+		if refusal == nil {
+			refusal = r.grant.homebound("get a proof")
+		}
 		if refusal != nil {
 			return refusal
 		}

@@ -1,6 +1,7 @@
 package authority
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 	"time"
@@ -104,7 +105,7 @@ func (s *state) grantOf(c *caller, now time.Time) (*held, *problem.Problem) {
 		if allowed := link.allowed(s); len(allowed.scope) == 0 {
 			return nil, allowed.refusals[0]
 		}
-		if above := link.parent; above != nil && !above.runs[link.ParentRun].admitted(now) {
+		if above := link.parent; link.ParentRun != "" && !above.runs[link.ParentRun].admitted(now) {
 			return nil, inadmissible("the run of %s, which delegated to this agent, has lapsed", above.Agent).Try("this run is readmitted when that one is")
 		}
 	}
@@ -159,8 +160,9 @@ func (g *held) allowed(st *state) *allowance {
 	if person := st.personOf(g.signatory); person != nil {
 		a.roles = person.Roles
 	}
+	granting := policy.Granting{Person: g.person, Groups: st.groupsOf(g.signatory), Presence: g.presence, Life: g.Life(), Depth: g.depth}
 	for _, s := range g.Scope {
-		if why := p.MayGrant(s, policy.Granting{Person: g.person, Groups: st.groupsOf(g.signatory), Presence: g.presence, Life: g.Life(), Depth: g.depth}); why != nil {
+		if why := cmp.Or(g.hostedUnder(p.Policy, s), p.MayGrant(s, granting)); why != nil {
 			a.refused = append(a.refused, s)
 			a.refusals = append(a.refusals, inadmissible("policy version %d no longer allows grant %s: %s", p.Number, g.ID(), why.Detail).
 				By(why.Rule).Try("a person must sign a grant that the new policy allows"))
@@ -191,10 +193,10 @@ func (s *state) mandateOf(r *run, req *protocol.Request, now time.Time) (*policy
 	in := &policy.Input{
 		Tool: req.Tool.Name, Action: req.Action, Resource: req.Resource, Host: req.Host, Method: req.Method,
 		Agent: g.Agent, Person: g.person, Roles: g.allowed(s).roles, Purpose: g.Purpose, Depth: g.depth,
-		Assurance: r.assurance, Isolated: r.isolated, Time: now, Risk: s.riskOf(g.person), Address: r.address, Also: req.Also,
+		Partner: g.agent.partner, Time: now, Risk: s.riskOf(g.person), Address: r.address, Also: req.Also,
 		AgentRisk: g.agentRisk(), Touched: r.top().touched,
 	}
-	if !req.Housekeeping {
+	if in.Assurance, in.Isolated = r.weakest(); !req.Housekeeping {
 		for part := range in.Parts {
 			in.Labels |= req.Tool.LabelsOf(part.Action)
 		}
@@ -205,17 +207,27 @@ func (s *state) mandateOf(r *run, req *protocol.Request, now time.Time) (*policy
 				return nil, p.About(part.Action, part.Resource)
 			}
 		}
-		// Whoever controls an agent higher up controls this one, so a chain is as
-		// weak as its weakest link.
 		if above := link.parent; above != nil {
 			in.Above = append(in.Above, policy.Delegator{Agent: above.Agent, Purpose: above.Purpose})
-			parent := above.runs[link.ParentRun]
-			if in.Isolated = in.Isolated && parent.isolated; !parent.assurance.AtLeast(in.Assurance) {
-				in.Assurance = parent.assurance
-			}
 		}
 	}
 	return in, nil
+}
+
+// weakest returns the standing of an admitted run. Whoever controls an agent higher up controls this one,
+// so a chain is as weak as its weakest link. Nothing is known here of the runs above a partner's.
+func (r *run) weakest() (assurance policy.Assurance, isolated bool) {
+	assurance, isolated = r.assurance, r.isolated
+	for link := r.grant; link.parent != nil; link = link.parent {
+		parent := link.parent.runs[link.ParentRun]
+		if parent == nil {
+			return policy.Software, false
+		}
+		if isolated = isolated && parent.isolated; !parent.assurance.AtLeast(assurance) {
+			assurance = parent.assurance
+		}
+	}
+	return assurance, isolated
 }
 
 // Covers reports whether the run's chain and some class hold a request. It allows

@@ -57,14 +57,17 @@ func (s *state) accept(b *ledger.Batch, g *grant.Grant, granting policy.Granting
 		return nil, p
 	}
 	identifier := g.Identifier.String()
+	if holder := s.byIdentifier[identifier]; holder != nil && holder.partner != e.Partner {
+		return nil, problem.New(problem.Forbidden, "%s is an agent of another organisation than the grant's", holder.name).Try("an agent takes grants only at its own server")
+	}
 	result := &api.Result{Grant: g.ID(), Enrolled: s.byIdentifier[identifier] == nil}
 	if result.Enrolled {
-		if history == nil || history.Identifier() != g.Identifier || g.Parent != "" && g.Run == "" {
+		if history == nil || history.Identifier() != g.Identifier || g.Parent != "" && g.Run == "" && e.Partner == "" {
 			return nil, problem.New(problem.BadRequest, "agent %s is new, and the grant came without its change history or its run", g.Agent).
 				Try("enrol it with behalf run")
 		}
 		enrolled := enrolment(g.Agent, granting.Person, history)
-		if enrolled.Grant, enrolled.Delegator = g.ID(), e.Delegator; g.Parent != "" {
+		if enrolled.Grant, enrolled.Delegator, enrolled.Partner = g.ID(), e.Delegator, e.Partner; g.Parent != "" && g.Run != "" {
 			enrolled.Expires = g.Expires // no person named it, so it does not outlast its grant
 		}
 		b.Add(enrolled)

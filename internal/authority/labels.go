@@ -15,7 +15,7 @@ import (
 // top returns the run from which an admitted one descends.
 func (r *run) top() *run {
 	for link := range r.grant.chain {
-		if link.parent != nil {
+		if link.ParentRun != "" {
 			r = link.parent.runs[link.ParentRun]
 		}
 	}

@@ -60,26 +60,16 @@ func (p *Permit) issuing(issue func(*ledger.Batch, *run, *ledger.Entry) *problem
 
 // Lease records a new lease for the tool's audience, lets adapt add to it, and signs it.
 func (p *Permit) Lease(adapt func(*api.Lease)) (string, *api.Lease, error) {
-	a, spec, v := p.session.authority, &p.Tool.Credential, p.assessment.policy
+	a, spec := p.session.authority, &p.Tool.Credential
 	signer, err := a.OIDCKey()
 	if err != nil {
 		return "", nil, problem.From(err)
 	}
-	l := &api.Lease{Issuer: v.Tools.Issuer, Audience: spec.Audience, ID: rand.Text(), Tool: p.Tool.Name, Policy: v.Hash, Matrix: v.MatrixHash, Catalog: v.CatalogHash}
+	var l *api.Lease
 	var recorded *ledger.Entry
 	if err := p.issuing(func(b *ledger.Batch, r *run, e *ledger.Entry) *problem.Problem {
-		g := r.grant
-		recorded, e.Lease, e.KeyID, e.Expires = e, l.ID, signer.Public.KeyID, earliest(b.Now.Add(spec.Life), g.Expires).Truncate(time.Second)
-		l.Subject, l.Person, l.Grant, l.Depth = cmp.Or(spec.Subject, g.person), g.person, g.ID(), g.depth
-		l.Expires, l.Assurance, l.Attestation = e.Expires.Unix(), string(p.assessment.input.Assurance), r.evidence
-		// It is backdated, and even so lasts no longer than the limit.
-		l.IssuedAt = max(b.Now.Add(-oauth.Backdate).Unix(), l.Expires-int64(policy.MaxLease.Seconds()))
-		l.Scopes = slices.DeleteFunc(slices.Clone(g.allowed(a.state).scope), func(s scope.Scope) bool { return s.Tool() != l.Tool })
-		next := &l.Act
-		for link := range g.chain {
-			*next = &api.Actor{Subject: link.Agent, Identifier: link.agent.identifier}
-			next = &(*next).Act
-		}
+		recorded, e.KeyID, l = e, signer.Public.KeyID, a.state.lease(r, e, p.assessment.input.Assurance, spec.Life, b.Now)
+		l.Subject = cmp.Or(spec.Subject, l.Subject)
 		return nil
 	}); err != nil {
 		return "", nil, problem.From(err)
@@ -93,6 +83,23 @@ func (p *Permit) Lease(adapt func(*api.Lease)) (string, *api.Lease, error) {
 		return "", nil, problem.From(err)
 	}
 	return token, l, nil
+}
+
+// lease returns the claims of a new one for an entry's tool and audience, and completes that entry.
+func (s *state) lease(r *run, e *ledger.Entry, assurance policy.Assurance, life time.Duration, now time.Time) *api.Lease {
+	g, v := r.grant, s.policy
+	e.Lease, e.Expires = rand.Text(), earliest(now.Add(life), g.Expires).Truncate(time.Second)
+	l := &api.Lease{Issuer: v.Tools.Issuer, Subject: g.person, Audience: e.Audience, ID: e.Lease, Expires: e.Expires.Unix(), Person: g.person, Depth: g.depth,
+		Grant: g.ID(), Tool: e.Tool, Assurance: string(assurance), Attestation: r.evidence, Policy: v.Hash, Matrix: v.MatrixHash, Catalog: v.CatalogHash}
+	// It is backdated, and even so lasts no longer than the limit.
+	l.IssuedAt = max(now.Add(-oauth.Backdate).Unix(), l.Expires-int64(policy.MaxLease.Seconds()))
+	l.Scopes = slices.DeleteFunc(slices.Clone(g.allowed(s).scope), func(s scope.Scope) bool { return s.Tool() != l.Tool })
+	next := &l.Act
+	for link := range g.chain {
+		*next = &api.Actor{Subject: link.Agent, Identifier: link.agent.identifier}
+		next = &(*next).Act
+	}
+	return l
 }
 
 // Registration returns the IdP, and the way to authenticate there for the run: as its agent's own
@@ -177,10 +184,11 @@ func (p *Permit) SubjectToken() (best idp.SubjectToken, _ error) {
 	if warning, spent := a.state.quota(person, p.Tool, now); spent {
 		return best, problem.New(problem.RateLimited, "%s", warning).Try("wait for the next month; with a licence that allows more, an owner can raise id_jag_quota")
 	}
-	var idTokens []string
-	if g := a.state.grants[p.entry.Grant]; g != nil {
-		idTokens = append(idTokens, g.root().link.SignOff.IDToken)
+	g := a.state.grants[p.entry.Grant]
+	if g == nil || g.agent.partner != "" {
+		return best, problem.New(problem.Forbidden, "%s is reached with a person's own login, which serves no partner's agent", p.Tool.Name).Try("give the tool another credential")
 	}
+	idTokens := []string{g.root().link.SignOff.IDToken}
 	logins := slices.DeleteFunc(a.state.loginsOf(person, now), func(l *login) bool { return l.console })
 	for _, l := range logins {
 		idTokens = append(idTokens, l.idToken)

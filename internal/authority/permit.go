@@ -2,6 +2,7 @@ package authority
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/json"
@@ -66,6 +67,9 @@ func (p *Permit) assess(c *caller) *assessment {
 	for {
 		as := &assessment{policy: a.Policy()}
 		as.request = reader.Read(as.policy.Policy)
+		if by := as.request.Enforced; by != nil {
+			as.request.Refusal = cmp.Or(as.request.Refusal, voided(as.policy, by.Policy))
+		}
 		a.mu.RLock()
 		current := a.state.policy == as.policy
 		if current {
@@ -89,6 +93,9 @@ func (p *Permit) assess(c *caller) *assessment {
 		}
 		if as.Denial == nil && as.request.Tool.Kind == policy.Tunnel && len(as.Checked) > 0 {
 			as.Denial = as.Checked[0].Denial(" (What passes through a tunnel cannot be checked.)")
+		}
+		if c := replyChecked(as.Checked); as.Denial == nil && c != nil && as.request.Enforced != nil {
+			as.Denial = c.Denial(" (A reply that passes through an enforcer cannot be checked.)")
 		}
 		if as.Denial == nil && len(as.Held) > 0 {
 			as.describeForApproval(c, reader)
@@ -163,6 +170,9 @@ func (p *Permit) record(b *ledger.Batch, c *caller, as *assessment) error {
 		e.Tool = req.Tool.Name
 	}
 
+	if by := req.Enforced; by != nil {
+		e.Enforcer, e.Lease, e.BodyUnseen = by.Enforcer, by.Lease, by.Unseen
+	}
 	input, denial := a.state.mandate(c, req, b.Now)
 	g := a.state.grants[c.grant]
 	if rules := a.state.policy.Catalog.Watch; as.canary && g != nil {
@@ -207,6 +217,8 @@ func (p *Permit) record(b *ledger.Batch, c *caller, as *assessment) error {
 	if p.Callee != nil {
 		e.Callee, p.chain = p.Callee.caller.Load().run, g.agents()
 		p.Callee.hold(p)
+	} else if req.Enforced != nil {
+		p.chain = g.agents()
 	}
 	b.Add(e)
 	a.state.spread(b, e)
@@ -297,7 +309,7 @@ func (p *Permit) Index() int64 { return p.entry.Index }
 // Policy returns the hash of the version under which it was allowed.
 func (p *Permit) Policy() string { return p.entry.Policy }
 
-// Caller returns who is calling, for a Callee.
+// Caller returns who is calling, for a Callee or an enforcer.
 func (p *Permit) Caller() api.Caller {
 	e := p.entry
 	return api.Caller{Agent: e.Agent, Identifier: e.Identifier, Person: e.Person, Chain: p.chain, Grant: e.Grant, Entry: e.Index}

@@ -9,7 +9,6 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/api"
-	"github.com/behalf-iam/behalf/internal/grant"
 	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
@@ -54,7 +53,7 @@ func (a *Authority) Preview(ctx context.Context, r *Reader, files func() (policy
 	for _, g := range a.state.grants {
 		if g.stands(a.now()) {
 			standing = append(standing, &held{Grant: g.Grant, index: g.index, signatory: g.signatory, presence: g.presence, depth: g.depth,
-				agent: &agent{name: g.Agent, owner: g.agent.owner, reviewed: g.agent.reviewed, until: g.agent.until}})
+				agent: &agent{name: g.Agent, partner: g.agent.partner, owner: g.agent.owner, reviewed: g.agent.reviewed, until: g.agent.until}})
 		}
 	}
 	a.mu.RUnlock()
@@ -176,8 +175,8 @@ func chainAt(index int64, r *run, get func(int64) (*ledger.Entry, error)) (*held
 	if err != nil {
 		return nil, err
 	}
-	g := &held{agent: &agent{findings: map[string]*ledger.Entry{}}, signatory: signatoryOf(e.Person, e.SignOff), presence: e.SignOff != nil && e.SignOff.Presence, depth: e.Depth}
-	if g.Grant, err = grant.Parse((&api.Link{SignOff: e.SignOff, Delegation: e.Delegation}).Statement()); err != nil || e.Delegation == nil {
+	g := &held{agent: &agent{partner: e.Partner, findings: map[string]*ledger.Entry{}}, signatory: signatoryOf(e.Person, e.SignOff), presence: e.SignOff != nil && e.SignOff.Presence, depth: e.Depth}
+	if g.Grant, err = e.Granted(); err != nil || e.Parent == "" {
 		return g, err
 	}
 	if g.parent, err = chainAt(e.RestsOn.Grant, r, get); err != nil {

@@ -129,7 +129,9 @@ func (a *Authority) Attach(ch Channel) (*Session, error) {
 	c := &caller{agent: ag.name, identifier: ag.identifier, run: grant.RunID(ch.PeerKey()), channel: hex.EncodeToString(hash[:])}
 	s := &Session{authority: a, channel: ch, attached: a.now(), permits: map[*Permit]struct{}{}, activationKey: newNonce(a.now())}
 	s.caller.Store(c)
-	sponsor := a.sponsor(ag)
+	a.mu.RLock()
+	sponsor := ag.sponsor()
+	a.mu.RUnlock()
 
 	a.sessionsMu.Lock()
 	defer a.sessionsMu.Unlock()

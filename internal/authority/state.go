@@ -45,6 +45,8 @@ type state struct {
 	logins       map[string]*login        // by the hash of their key or token
 	signals      map[string]*ledger.Entry // that have been acted on
 
+	partners map[ockam.Identifier]*ockam.History // the latest that each has shown
+
 	detector atomic.Pointer[vault.Detector] // of secrets; a cache
 
 	// loaded is a version that has been compiled ahead of its entry.
@@ -61,6 +63,7 @@ type state struct {
 
 type agent struct {
 	name, owner, identifier string
+	partner                 string // whose it is, if it is a visitor
 	history                 *ockam.History
 	enrolled, keyed         time.Time
 	found                   finding // at its last admission
@@ -146,7 +149,7 @@ func newState() *state {
 	return &state{
 		agents: map[string]*agent{}, byIdentifier: map[string]*agent{}, invitations: map[string]*invitation{}, approvals: map[string]*approval{},
 		grants: map[string]*held{}, runs: map[string]*run{}, secrets: map[string]*secret{},
-		nodes: map[string]node{}, accounts: map[string]*account{}, logins: map[string]*login{}, signals: map[string]*ledger.Entry{},
+		partners: map[ockam.Identifier]*ockam.History{}, nodes: map[string]node{}, accounts: map[string]*account{}, logins: map[string]*login{}, signals: map[string]*ledger.Entry{},
 	}
 }
 
@@ -172,7 +175,9 @@ func (s *state) apply(e *ledger.Entry) (keep store.Retention, err error) {
 		s.invitations[e.Invitation] = &invitation{e.Agent, signatoryOf(e.Person, e.SignOff), e.Expires}
 		keep = store.Retention{Topic: "invitation/" + e.Invitation, Until: e.Expires}
 	case ledger.RequestDenied, ledger.RequestFinished, ledger.ReplyChecked, ledger.SignOffRefused,
-		ledger.LeaseEnded, ledger.IdPSubscribed:
+		ledger.LeaseEnded, ledger.IdPSubscribed, ledger.CredentialExported:
+	case ledger.PartnerIdentified:
+		keep, err = s.applyPartner(e)
 	case ledger.LeaseIssued:
 		keep = s.applyLease(e)
 	case ledger.PersonIdentified, ledger.PersonLoggedIn, ledger.PersonLoggedOut, ledger.PersonRisk:
@@ -258,7 +263,7 @@ func (s *state) applyPolicy(e *ledger.Entry) error {
 func (s *state) applyAgent(e *ledger.Entry) (keep store.Retention, err error) {
 	a := s.byIdentifier[e.Identifier]
 	if e.Type == ledger.AgentEnrolled {
-		a = &agent{name: e.Agent, owner: e.Person, identifier: e.Identifier, found: unproved(nobodyVouches),
+		a = &agent{name: e.Agent, owner: e.Person, identifier: e.Identifier, partner: e.Partner, found: unproved(nobodyVouches),
 			enrolled: e.Time, reviewed: e.Time, findings: map[string]*ledger.Entry{}, until: e.Expires, grants: map[string]*held{}, approvals: map[string]*approval{}}
 		s.agents[a.name], s.byIdentifier[a.identifier] = a, a
 		delete(s.invitations, e.Invitation)
@@ -303,14 +308,14 @@ func (s *state) applyAgent(e *ledger.Entry) (keep store.Retention, err error) {
 func (s *state) applyGrant(e *ledger.Entry) (keep store.Retention, err error) {
 	g := &held{index: e.Index, agent: s.byIdentifier[e.Identifier], signatory: signatoryOf(e.Person, e.SignOff), parent: s.grants[e.Parent], accepted: e.Time,
 		runs: map[string]*run{}, children: map[string]*held{}, classMeters: map[string]ledger.Meter{}, link: api.Link{SignOff: e.SignOff, Delegation: e.Delegation}}
-	if g.agent == nil || (g.parent == nil) != (e.Delegation == nil) {
+	if g.agent == nil || (g.parent == nil) != (e.Parent == "") || e.Partner == "" && (g.parent == nil) != (e.Delegation == nil) {
 		return keep, errors.New("its agent or its parent is unknown")
 	}
-	if g.Grant, err = grant.Parse(g.link.Statement()); err != nil {
+	if g.Grant, err = e.Granted(); err != nil {
 		return keep, err
 	}
 	if g.parent == nil {
-		g.presence = e.SignOff.Presence
+		g.presence = e.SignOff != nil && e.SignOff.Presence
 	} else {
 		// The signer's history as it is now, so that a later rotation voids nothing.
 		g.presence, g.depth, g.link.Signer = g.parent.presence, g.parent.depth+1, g.parent.agent.history.Bytes()

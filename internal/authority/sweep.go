@@ -110,9 +110,8 @@ func (a *Authority) due(now time.Time) (due []func(*ledger.Batch)) {
 			record(g.entry(ledger.GrantEnded, "", "its run never started"))
 		}
 		for _, r := range g.runs {
-			_, served := a.state.nodes[r.node]
 			switch s := a.sessions[r.id]; {
-			case served && r.node != a.node: // only that node can tell
+			case a.isElsewhere(r): // only that node can tell
 			case s == nil && r.detached.IsZero():
 				record(g.entry(ledger.RunLapsed, r.id, channelLost))
 			case s == nil && abandoned(r.id, r.detached):

@@ -275,7 +275,7 @@ func (b *bench) setUp() {
 	must(signoff.GenerateKey(key))
 	b.do("", "init", "--name", owner, "--ssh-key", key)
 	if b.database != "" {
-		b.moveHome()
+		b.do("", "db", "move", b.database)
 	}
 	for _, f := range must(policyFiles.ReadDir("policy")) {
 		content := strings.ReplaceAll(string(must(policyFiles.ReadFile("policy/"+f.Name()))), "UPSTREAM", b.tool)

@@ -1,15 +1,10 @@
 package main
 
 import (
-	"context"
 	"regexp"
 	"time"
 
 	behalf "github.com/behalf-iam/behalf/internal/client"
-	"github.com/behalf-iam/behalf/internal/preset"
-	"github.com/behalf-iam/behalf/internal/server"
-	"github.com/behalf-iam/behalf/internal/signoff"
-	"github.com/behalf-iam/behalf/ockam"
 )
 
 const anyPort = "127.0.0.1:0"
@@ -32,15 +27,4 @@ func (b *bench) startNode(http, channel string) *node {
 		}
 	}
 	panic("the server did not start:\n" + p.said())
-}
-
-// moveHome has a home that was just made keep its log in b.database, by founding it again there.
-func (b *bench) moveHome() {
-	ctx, config := context.Background(), server.Config{Home: b.home(), DB: b.database}
-	signer := &signoff.Signer{Key: must(signoff.FindKey(b.key(owner)))}
-	must(server.Found(ctx, config, must(preset.Starter(owner, signer.Key.Public)), func(id ockam.Identifier, body signoff.Body) (*signoff.SignOff, error) {
-		return signer.SignBody(id, time.Now(), body)
-	}))
-	// A home remembers a database only once it has found a log in it.
-	check(must(server.Open(ctx, config)).Close())
 }

@@ -29,6 +29,8 @@ const (
 	ForRun = 'r'
 	// ForJoin is followed by one message that redeems a ticket, and its answer.
 	ForJoin = 'j'
+	// ForVisit is followed by the proof of a partner's agent, and the answer to it.
+	ForVisit = 'v'
 	// ForRelay is between two nodes. A message names a run, and after its answer comes a connection to that agent's own server.
 	ForRelay = 'n'
 )

@@ -94,7 +94,19 @@ func showPolicy(v *policy.Version, signer string, stale time.Time) {
 		t.row("TOOL", "KIND", "HOST", "GOES TO", "CREDENTIAL")
 	}
 	for _, tool := range v.Tools.Hosts {
-		t.row(tool.Name, tool.Kind, tool.Host, tool.Target(tool.Host).String(), tool.Credential.String())
+		goesTo := tool.Target(tool.Host).String()
+		if tool.Visit != nil {
+			goesTo = tool.Visit.Channel
+		}
+		t.row(tool.Name, tool.Kind, tool.Host, goesTo, tool.Credential.String())
+	}
+	for _, e := range v.Tools.Enforcers {
+		t.row()
+		t.row("enforcer "+e.Name, "stands before "+strings.Join(e.Tools, ", "))
+	}
+	for _, p := range v.Partners {
+		t.row()
+		t.row("partner "+p.Name, fmt.Sprintf("may %s; %s answers for it", p.Allow, p.Person))
 	}
 }
 

@@ -1,5 +1,5 @@
 // Package jwt signs and checks JSON Web Tokens. It accepts only asymmetric algorithms,
-// and takes no key from the token itself.
+// and takes a key from the token itself only when it is asked to.
 package jwt
 
 import (
@@ -56,12 +56,17 @@ type Token struct {
 	signed *jose.JSONWebSignature
 }
 
+// Algorithms returns those that are accepted.
+func Algorithms[S ~string]() []S {
+	return []S{"RS256", "RS384", "RS512", "PS256", "ES256", "ES384", "ES512"}
+}
+
 // Parse reads a token in the compact form.
 func Parse(raw string) (*Token, error) {
 	if len(raw) > MaxSize {
 		return nil, fmt.Errorf("it is over the limit of %d bytes", MaxSize)
 	}
-	signed, err := jose.ParseSignedCompact(raw, []jose.SignatureAlgorithm{jose.RS256, jose.RS384, jose.RS512, jose.PS256, jose.ES256, jose.ES384, jose.ES512})
+	signed, err := jose.ParseSignedCompact(raw, Algorithms[jose.SignatureAlgorithm]())
 	if err != nil {
 		return nil, errors.New("it is not a JWT signed with RSA or ECDSA")
 	}
@@ -78,6 +83,9 @@ func (t *Token) Decode(v any) error {
 	}
 	return nil
 }
+
+// OwnKey returns the key in the token's header, or nil. Anyone can put one there.
+func (t *Token) OwnKey() *Key { return t.signed.Signatures[0].Protected.JSONWebKey }
 
 // Verify checks the signature.
 func (t *Token) Verify(key *Key) error {

@@ -1,6 +1,7 @@
 package ledger
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/api"
@@ -16,56 +17,58 @@ import (
 
 // The types of entry.
 const (
-	ServerStarted     = "server.started"
-	ServerStopped     = "server.stopped"
-	ServerRotated     = "server.rotated"
-	PolicySigned      = "policy.signed"
-	PolicyRenewed     = "policy.renewed"
-	OwnersChanged     = "owners.changed"
-	LogRestored       = "log.restored"
-	SecretSet         = "secret.set"
-	SecretPinned      = "secret.pinned"
-	AgentInvited      = "agent.invited"
-	AgentEnrolled     = "agent.enrolled"
-	AgentRotated      = "agent.rotated"
-	AgentAttested     = "agent.attested"
-	AgentMetered      = "agent.metered"
-	AgentProfiled     = "agent.profiled"
-	AgentReviewed     = "agent.reviewed"
-	FindingRaised     = "finding.raised"
-	FindingCleared    = "finding.cleared"
-	RunLabelled       = "run.labelled"
-	AgentVouched      = "agent.vouched"
-	AgentRetired      = "agent.retired"
-	AgentRevoked      = "agent.revoked"
-	AgentReinstated   = "agent.reinstated"
-	PersonRevoked     = "person.revoked"
-	PersonIdentified  = "person.identified"
-	PersonLoggedIn    = "person.logged_in"
-	PersonLoggedOut   = "person.logged_out"
-	PersonRisk        = "person.risk"
-	IdPSubscribed     = "idp.subscribed"
-	LeaseIssued       = "lease.issued"
-	LeaseEnded        = "lease.ended"
-	GrantIssued       = "grant.issued"
-	GrantMeasured     = "grant.measured"
-	GrantRevoked      = "grant.revoked"
-	GrantEnded        = "grant.ended"
-	RunAdmitted       = "run.admitted"
-	RunRefused        = "run.refused"
-	RunLapsed         = "run.lapsed"
-	RunEnded          = "run.ended"
-	CredentialIssued  = "credential.issued"
-	RequestHeld       = "request.held"
-	ApprovalGiven     = "approval.given"
-	ApprovalDenied    = "approval.denied"
-	ApprovalEscalated = "approval.escalated"
-	ApprovalExpired   = "approval.expired"
-	RequestAllowed    = "request.allowed"
-	RequestDenied     = "request.denied"
-	RequestFinished   = "request.finished"
-	ReplyChecked      = "reply.checked"
-	SignOffRefused    = "signoff.refused"
+	ServerStarted      = "server.started"
+	ServerStopped      = "server.stopped"
+	ServerRotated      = "server.rotated"
+	PolicySigned       = "policy.signed"
+	PolicyRenewed      = "policy.renewed"
+	OwnersChanged      = "owners.changed"
+	LogRestored        = "log.restored"
+	SecretSet          = "secret.set"
+	SecretPinned       = "secret.pinned"
+	AgentInvited       = "agent.invited"
+	AgentEnrolled      = "agent.enrolled"
+	AgentRotated       = "agent.rotated"
+	AgentAttested      = "agent.attested"
+	AgentMetered       = "agent.metered"
+	AgentProfiled      = "agent.profiled"
+	AgentReviewed      = "agent.reviewed"
+	FindingRaised      = "finding.raised"
+	FindingCleared     = "finding.cleared"
+	RunLabelled        = "run.labelled"
+	AgentVouched       = "agent.vouched"
+	AgentRetired       = "agent.retired"
+	AgentRevoked       = "agent.revoked"
+	AgentReinstated    = "agent.reinstated"
+	PersonRevoked      = "person.revoked"
+	PersonIdentified   = "person.identified"
+	PersonLoggedIn     = "person.logged_in"
+	PersonLoggedOut    = "person.logged_out"
+	PersonRisk         = "person.risk"
+	IdPSubscribed      = "idp.subscribed"
+	LeaseIssued        = "lease.issued"
+	LeaseEnded         = "lease.ended"
+	GrantIssued        = "grant.issued"
+	GrantMeasured      = "grant.measured"
+	GrantRevoked       = "grant.revoked"
+	GrantEnded         = "grant.ended"
+	RunAdmitted        = "run.admitted"
+	RunRefused         = "run.refused"
+	RunLapsed          = "run.lapsed"
+	RunEnded           = "run.ended"
+	CredentialIssued   = "credential.issued"
+	CredentialExported = "credential.exported"
+	PartnerIdentified  = "partner.identified"
+	RequestHeld        = "request.held"
+	ApprovalGiven      = "approval.given"
+	ApprovalDenied     = "approval.denied"
+	ApprovalEscalated  = "approval.escalated"
+	ApprovalExpired    = "approval.expired"
+	RequestAllowed     = "request.allowed"
+	RequestDenied      = "request.denied"
+	RequestFinished    = "request.finished"
+	ReplyChecked       = "reply.checked"
+	SignOffRefused     = "signoff.refused"
 )
 
 // The outcomes of an allowed request.
@@ -93,6 +96,10 @@ type Entry struct {
 	Delegator  string            `json:"delegator,omitzero"`
 	Depth      int               `json:"depth,omitzero"`
 	Delegation *grant.Delegation `json:"delegation,omitzero"`
+	// Of a partner's grant: the link that was signed there, and the part of its scope that counts here.
+	Partner string    `json:"partner,omitzero"`
+	Link    *api.Link `json:"link,omitzero"`
+	Scopes  scope.Set `json:"scopes,omitzero"`
 
 	Tool     string       `json:"tool,omitzero"`
 	Action   string       `json:"action,omitzero"`
@@ -156,12 +163,16 @@ type Entry struct {
 	Signal  string   `json:"signal,omitzero"` // the hash of the IdP's ID for it
 
 	// Of a lease, or of a token that was obtained from the IdP.
-	Form      string `json:"form,omitzero"`
-	Audience  string `json:"audience,omitzero"`
-	Lease     string `json:"lease,omitzero"` // its jti
-	KeyID     string `json:"key_id,omitzero"`
-	Client    string `json:"client,omitzero"`
-	Exchanged int64  `json:"exchanged,omitzero"` // the month's ID-JAGs, with this one
+	Form     string `json:"form,omitzero"`
+	Audience string `json:"audience,omitzero"`
+	Lease    string `json:"lease,omitzero"` // its jti
+	KeyID    string `json:"key_id,omitzero"`
+	Client   string `json:"client,omitzero"`
+	Bound    string `json:"bound,omitzero"` // the thumbprint of the key that it is worthless without
+	// Enforcer asked about a request that came with the lease. BodyUnseen says that it did not pass the body on.
+	Enforcer   string `json:"enforcer,omitzero"`
+	BodyUnseen bool   `json:"body_unseen,omitzero"`
+	Exchanged  int64  `json:"exchanged,omitzero"` // the month's ID-JAGs, with this one
 
 	Node       string     `json:"node,omitzero"`    // of the server, which has the channel
 	Channel    string     `json:"channel,omitzero"` // the handshake hash
@@ -266,4 +277,21 @@ func (e *Entry) PolicyBundles() (bundles [][]byte) {
 		bundles = append(bundles, e.Record(hash))
 	}
 	return bundles
+}
+
+// Granted returns the grant that e issues.
+func (e *Entry) Granted() (*grant.Grant, error) {
+	g, err := grant.Parse(cmp.Or(e.Link, &api.Link{SignOff: e.SignOff, Delegation: e.Delegation}).Statement())
+	if err == nil && e.Partner != "" {
+		g = e.Narrow(g)
+		g.Run, g.ParentRun = "", "" // the partner sees to those, and says so in each proof
+	}
+	return g, err
+}
+
+// Narrow returns a partner's grant with the name and the scope that e gives it. Its pins are the partner's to check.
+func (e *Entry) Narrow(g *grant.Grant) *grant.Grant {
+	here := *g
+	here.Agent, here.Scope, here.Workload = e.Agent, e.Scopes, nil
+	return &here
 }

@@ -26,6 +26,8 @@ type Input struct {
 	Time                   time.Time
 	Risk                   Risk   // of the person
 	Address                string // from which the run's channel comes, or empty
+	// Partner is the one whose agent is asking, or empty.
+	Partner string
 	// AgentRisk is the highest of the chain's agents.
 	AgentRisk Risk
 	// Labels are the request's own, and Touched those that its run had before it.
@@ -77,7 +79,7 @@ func inputSchema() map[string]any {
 		"agent": of("string"), "person": of("string"), "purpose": of("string"), "assurance": of("string"),
 		"roles": map[string]any{"type": "array", "items": of("string")},
 		"depth": of("number"), "time": of("number"), "args": of("object"), "host": of("string"), "isolated": of("boolean"),
-		"risk": of("string"), "address": of("string"), "agent_risk": of("string"), "labels": labelsSchema(), "touched": labelsSchema(),
+		"risk": of("string"), "address": of("string"), "partner": of("string"), "agent_risk": of("string"), "labels": labelsSchema(), "touched": labelsSchema(),
 	}}
 }
 
@@ -123,6 +125,8 @@ func (in *Input) field(name string, args map[string]any) *ast.Term {
 		return ast.StringTerm(string(cmp.Or(in.Risk, UnknownRisk)))
 	case "address":
 		return ast.StringTerm(in.Address)
+	case "partner":
+		return ast.StringTerm(in.Partner)
 	case "agent_risk":
 		return ast.StringTerm(string(cmp.Or(in.AgentRisk, NoRisk)))
 	case "labels":

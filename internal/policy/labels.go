@@ -80,7 +80,7 @@ func readLabellings(n node) (all []labelling) {
 func (ts *Tools) mayHave(tool string, s scope.Scope) bool {
 	return slices.ContainsFunc(ts.Hosts, func(t *Tool) bool {
 		matches := func(action string) bool { return action != "" && s.MatchAction(tool, action) }
-		return t.Name == tool && (t.Kind == MCP || t.Kind == AWS || slices.ContainsFunc([]string{"read", "write", "delete", "connect", ServeAction}, matches) ||
+		return t.Name == tool && (t.Kind == MCP || t.Kind == AWS || t.Kind == Abroad || slices.ContainsFunc([]string{"read", "write", "delete", "connect", ServeAction}, matches) ||
 			slices.ContainsFunc(t.Routes, func(r Route) bool { return matches(r.Action) }))
 	})
 }

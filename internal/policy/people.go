@@ -10,8 +10,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/text"
 )
 
-func (r *reader) people() (people signoff.People, idp *IdP) {
-	top := r.document(PeopleFile, "idp", "people")
+func readPeople(top fields) (people signoff.People, idp *IdP) {
 	idp = readIdP(top.filled("idp"))
 	holders := map[string]string{}
 	for _, n := range top.need("people").named() {

@@ -111,11 +111,12 @@ func (ms Mistakes) sorted() Mistakes {
 
 // A Policy is the content of the five files.
 type Policy struct {
-	People  signoff.People
-	IdP     *IdP // or nil
-	Matrix  Matrix
-	Catalog Catalog
-	Tools   Tools
+	People   signoff.People
+	IdP      *IdP // or nil
+	Partners []*Partner
+	Matrix   Matrix
+	Catalog  Catalog
+	Tools    Tools
 	// Store is nil unless relations are looked up elsewhere.
 	Store *RemoteStore
 
@@ -155,12 +156,15 @@ func (r *reader) read() *Policy {
 		}
 	}
 	p := new(Policy)
-	p.People, p.IdP = r.people()
+	people := r.document(PeopleFile, "idp", "people", "partners")
+	p.People, p.IdP = readPeople(people)
+	p.readPartners(people.get("partners"))
 	p.Tools = r.tools(p.IdP)
 	p.Catalog = r.catalog(&p.Tools)
 	p.Matrix = r.matrix(p)
 	p.Catalog.warnOfUnknownTools(&p.Tools)
 	p.relations = r.relations(p)
+	p.checkPartners()
 	return p
 }
 
@@ -195,6 +199,9 @@ func (p *Policy) Destinations() map[string][]string {
 	}
 	for _, c := range p.Catalog.Checkers {
 		add(c.Secret, c.Destination())
+	}
+	for _, e := range p.Tools.Enforcers {
+		add(e.Secret, e.Destination())
 	}
 	if p.Store != nil {
 		add(p.Store.Credential.Secret, p.Store.Destination())

@@ -21,6 +21,8 @@ const (
 	Tunnel = "tunnel"
 	Agent  = "agent"
 	AWS    = "aws"
+	// Abroad is a partner's, which the sidecar reaches by itself.
+	Abroad = "partner"
 )
 
 // ServeAction is the action that an agent must be granted on a tool to answer for it.
@@ -33,7 +35,8 @@ type Tools struct {
 	// Issuer is the URL under which the server issues leases, or is empty.
 	Issuer string
 
-	All []*Tool // each tool, at its first host
+	All       []*Tool // each tool, at its first host
+	Enforcers []*Enforcer
 	// Hosts has each tool once for each of its hosts.
 	Hosts  []*Tool
 	byName map[string]*Tool
@@ -49,6 +52,8 @@ type Tool struct {
 	Inside bool
 	// Agent is the one that answers, for a tool of that kind.
 	Agent string
+	// Visit says where a partner's is.
+	Visit *api.Visit
 	// Env names the variables from which the tool's clients take a credential.
 	Env []string
 
@@ -167,7 +172,7 @@ func (ts *Tools) TokenBlind(name string) bool {
 func (ts *Tools) Hints(scopes scope.Set) (hints []api.ToolHint) {
 	for _, t := range ts.All {
 		if scopes.Names(t.Name) {
-			hints = append(hints, api.ToolHint{Name: t.Name, Host: t.Host, Env: t.Env, Own: t.Credential.Form == Own, MCP: t.Kind == MCP, Region: t.Region})
+			hints = append(hints, api.ToolHint{Name: t.Name, Host: t.Host, Env: t.Env, Own: t.Credential.Form == Own, MCP: t.Kind == MCP, Region: t.Region, Visit: t.Visit})
 			for _, v := range ts.Variants() {
 				if v.Name == t.Name && v.Credential.Cloud() {
 					hints[len(hints)-1].Cloud = string(v.Credential.Form)
@@ -184,12 +189,12 @@ func (ts *Tools) ServedBy(agent string) []*Tool {
 }
 
 func (r *reader) tools(idp *IdP) Tools {
-	top := r.document(ToolsFile, "issuer", "tools")
+	top := r.document(ToolsFile, "issuer", "tools", "enforcers")
 	ts := Tools{Issuer: baseURL(top.filled("issuer")), byName: map[string]*Tool{}, byHost: map[string]*Tool{}}
 	perHost := []string{"host", "upstream", "ca", "routes", "openapi", "labels", "credential", "encoded_slashes", "cookies", "private_keys", "refuse_headers", "refuse_parameters"}
 	for _, n := range top.get("tools").named() {
-		f := n.fields(slices.Concat([]string{"kind", "agent", "boundary", "env", "also"}, perHost, mcpKeys(), awsKeys())...)
-		common := Tool{Name: n.key, Kind: f.filled("kind").oneOf(HTTP, MCP, Tunnel, Agent, AWS), Env: readEnv(f.get("env"))}
+		f := n.fields(slices.Concat([]string{"kind", "agent", "boundary", "env", "also", "server", "channel"}, perHost, mcpKeys(), awsKeys())...)
+		common := Tool{Name: n.key, Kind: f.filled("kind").oneOf(HTTP, MCP, Tunnel, Agent, AWS, Abroad), Env: readEnv(f.get("env"))}
 		common.labellings = readLabellings(f.get("labels")) // for its other hosts too
 		common.Line, common.Inside = n.line, f.filled("boundary").oneOf("across", "inside") == "inside"
 		if common.Kind == MCP {
@@ -201,6 +206,11 @@ func (r *reader) tools(idp *IdP) Tools {
 			common.Agent = cmp.Or(f.filled("agent").name(), n.key)
 		} else {
 			f.without("the kind is "+common.Kind, "agent")
+		}
+		if common.Kind == Abroad {
+			common.Visit = readAbroad(f)
+		} else {
+			f.without("the kind is not partner", "server", "channel")
 		}
 		if common.Kind == AWS {
 			ts.byName[n.key] = ts.addAWS(f, common)
@@ -226,6 +236,7 @@ func (r *reader) tools(idp *IdP) Tools {
 			t.credential.fail("the form %s needs a registration under idp in %s: in agents, or for xaa in exchange", c.Form, PeopleFile)
 		}
 	}
+	ts.readEnforcers(top.get("enforcers"))
 	return ts
 }
 
@@ -260,6 +271,9 @@ func (ts *Tools) addHost(f fields, t Tool) *Tool {
 	}
 	if other := ts.byHost[t.Host]; other != nil && t.Host != "" {
 		f.get("host").fail("%s is already the host of %s", t.Host, other.Name)
+	}
+	if t.Host == api.SelfHost {
+		f.get("host").fail("%s is where an agent asks about itself", t.Host)
 	}
 	if IsLoopback((&url.URL{Host: t.Host}).Hostname()) {
 		f.get("host").warn("clients send nothing for %s to a proxy: give the tool a name such as %s.test, and put the address under upstream", t.Host, t.Name)

@@ -31,6 +31,7 @@ type HTTP struct {
 	encoding          string // empty for none
 	header            http.Header
 	from              string
+	enforced          *Enforced
 	refusal           *problem.Problem // that holds under any policy
 
 	// Of a request to an MCP tool.
@@ -56,12 +57,14 @@ type Arrival struct {
 	Detector *vault.Detector
 	// Memory, if set, is charged for a body that is read whole, until [Body.Release].
 	Memory *quota.Share
+	// Enforced is set if it came to an enforcer.
+	Enforced *Enforced
 }
 
 // NewHTTP starts to read r.
 func NewHTTP(w http.ResponseWriter, r *http.Request, a Arrival) *HTTP {
 	h := &HTTP{
-		header: r.Header, from: a.From,
+		header: r.Header, from: a.From, enforced: a.Enforced,
 		method: r.Method, contentType: r.Header.Get("Content-Type"),
 		encoding: strings.TrimPrefix(strings.ToLower(strings.Join(r.Header["Content-Encoding"], ",")), "identity"),
 	}
@@ -152,7 +155,7 @@ func (h *HTTP) Read(p *policy.Policy) *Request {
 		return h.readOutbound(p)
 	}
 	req := &Request{Tool: p.Tools.ForHost(h.host), Host: h.host, Method: text.Clip(h.method, 32), Resource: text.Clip(h.rawPath, 512), Args: h.args}
-	req.Trace = traceOf(h.header["Traceparent"]...)
+	req.Trace, req.Enforced = traceOf(h.header["Traceparent"]...), h.enforced
 	switch connect := h.method == http.MethodConnect; {
 	case h.refusal != nil:
 		req.Refusal = h.refusal
@@ -162,6 +165,8 @@ func (h *HTTP) Read(p *policy.Policy) *Request {
 		if aws.IsHost(h.host) {
 			req.Refusal.Hint = "a tool for AWS has only the regions and services that " + policy.ToolsFile + " lists, and needs Signature Version 4: see docs/aws.md"
 		}
+	case req.Tool.Kind == policy.Abroad:
+		req.Refusal = abroad(req.Tool)
 	case connect != (req.Tool.Kind == policy.Tunnel):
 		req.Refusal = bad("a tool of the kind %s takes no %s", req.Tool.Kind, req.Method).Try("use CONNECT for a tunnel, and for nothing else")
 	case connect:
@@ -184,6 +189,12 @@ func (h *HTTP) Read(p *policy.Policy) *Request {
 		h.withhold(req)
 	}
 	return req
+}
+
+// abroad is the refusal of a request for a partner's tool, which a sidecar should have taken there.
+func abroad(tool *policy.Tool) *problem.Problem {
+	return problem.New(problem.UnknownTool, "%s is a partner's tool, which takes only https, from a run whose grant names it", tool.Name).
+		Try("a person can allow it with --allow %s:ACTION", tool.Name)
 }
 
 // refused names a header or a parameter of the request that its tool takes none of, or is empty.

@@ -32,9 +32,18 @@ type Request struct {
 	// Note is for the entry of a request that the agent did not send.
 	Note string
 
+	// Enforced is set if the gateway is not in its path.
+	Enforced *Enforced
 	// Refusal is why the request could not be read. It is still decided, so that
 	// it is recorded, and the fields above hold what could be made out.
 	Refusal *problem.Problem
+}
+
+// Enforced says which enforcer asks about a request, and under which lease it came.
+type Enforced struct {
+	Enforcer, Lease string
+	Policy          string // that the lease names
+	Unseen          bool   // the enforcer has kept the body
 }
 
 // A Reader reads one request under a policy. It is called again when the policy

@@ -48,10 +48,15 @@ func (r *Run) apply(ctx context.Context, l *link) (time.Duration, error) {
 	if r.config.Workload != nil {
 		workload = r.config.Workload()
 	}
+	proof, err := r.proofFromHome(ctx)
+	if err != nil {
+		return 0, err
+	}
 	admission := new(api.Admission)
 	if err := r.withKey(func(id *keys.Identity) error {
 		app, err := r.application(ctx, l, id, workload)
 		if err == nil {
+			app.Proof = proof
 			err = l.call(ctx, api.AdmissionPath, app, admission)
 		}
 		if err == nil {
@@ -65,7 +70,7 @@ func (r *Run) apply(ctx context.Context, l *link) (time.Duration, error) {
 		r.warn("the agent's assurance is now %s: %s", admission.Assurance, admission.Meaning)
 	}
 	r.count(admission.Tally)
-	if admission.RotationDue && r.config.Now().After(r.nextRotation) {
+	if admission.RotationDue && r.home == nil && r.config.Now().After(r.nextRotation) {
 		r.nextRotation = r.config.Now().Add(rotationRetry)
 		if _, err := r.admitted.Load().Rotate("", r.config.Now()); err != nil {
 			r.warn("the agent's key is due to be rotated, and that failed: %v", err)

@@ -97,7 +97,7 @@ func (r *Run) handOver(ctx context.Context, d *Delegation, terms grant.Terms, en
 	own, now := r.Admission().Grant, r.config.Now().UTC().Truncate(time.Millisecond)
 	terms.Scope, terms.Purpose, terms.Limits, terms.Parent, terms.ParentRun = slices.Clone(d.Scope), d.Purpose, d.Limits, own.Hash, r.ID()
 	for _, s := range d.Optional {
-		if slices.ContainsFunc(own.Scope, func(o scope.Scope) bool { return o.Covers(s) }) && !slices.ContainsFunc(terms.Scope, s.SharesAction) {
+		if own.Scope.CoversAll(scope.Set{s}) && !slices.ContainsFunc(terms.Scope, s.SharesAction) {
 			terms.Scope = append(terms.Scope, s)
 		}
 	}

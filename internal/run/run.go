@@ -81,7 +81,8 @@ type Handle interface {
 	Delegator
 	// Admission returns what an admission of the run yielded.
 	Admission() *api.Admission
-	// Open starts a stream to the gateway.
+	// Open starts a stream to the gateway, which is a partner's if target is that one's tool. A Proxy
+	// stream has a target only if all its requests are for that host.
 	Open(ctx context.Context, kind channel.Kind, target string) (net.Conn, *problem.Problem)
 	// Proof returns what proves the run's authority now.
 	Proof(context.Context) (*api.Proof, error)
@@ -98,6 +99,9 @@ type Run struct {
 	config Config
 	key    *ecdh.PrivateKey
 	grant  string
+	// home is set if this is that run's visit to a partner.
+	home   *Run
+	visits visits
 
 	admission atomic.Pointer[api.Admission]
 	server    atomic.Pointer[ockam.History]
@@ -263,6 +267,7 @@ func (r *Run) maintain(ctx context.Context, life time.Duration) {
 		}
 
 		life, err := r.attempt(ctx)
+		r.pokeVisits()
 		refusal, _ := errors.AsType[*problem.Problem](err)
 		switch {
 		case ctx.Err() != nil:
@@ -340,6 +345,16 @@ func (r *Run) await(ctx context.Context) (*link, *problem.Problem) {
 
 // Open implements [Handle].
 func (r *Run) Open(ctx context.Context, kind channel.Kind, target string) (net.Conn, *problem.Problem) {
+	if to := r.abroad(target); to != nil {
+		visit, err := r.visit(ctx, to)
+		if err != nil {
+			return nil, noChannel(err)
+		}
+		return visit.Open(ctx, kind, target)
+	}
+	if kind == channel.Proxy {
+		target = ""
+	}
 	l, p := r.await(ctx)
 	if p != nil {
 		return nil, p
@@ -373,6 +388,10 @@ func (r *Run) Proof(ctx context.Context) (*api.Proof, error) {
 // admission and the loss of a channel.
 func (r *Run) End(ctx context.Context) (api.Tally, error) {
 	defer r.hangUp()
+	for _, visit := range r.visiting(true) {
+		tally, _ := visit.End(ctx) // or else the partner ends it
+		r.count(tally)
+	}
 	l, p := r.await(ctx)
 	if r.halt(); p != nil {
 		return r.tally, p
@@ -385,6 +404,9 @@ func (r *Run) End(ctx context.Context) (api.Tally, error) {
 
 // Close drops the channel without a word, as the death of the process would.
 func (r *Run) Close() {
+	for _, visit := range r.visiting(true) {
+		visit.Close()
+	}
 	r.halt()
 	r.hangUp()
 }

@@ -141,3 +141,20 @@ type Part struct {
 	Action   string `json:"action"`
 	Resource string `json:"resource"`
 }
+
+// CoversAll reports whether each scope of other plainly lies within one of the set.
+func (set Set) CoversAll(other Set) bool {
+	return !slices.ContainsFunc(other, func(t Scope) bool {
+		return !slices.ContainsFunc(set, func(s Scope) bool { return s.Covers(t) })
+	})
+}
+
+// Meet returns the scopes of either set that lie within the other. Two that only overlap yield nothing.
+func (set Set) Meet(other Set) (both Set) {
+	for _, s := range slices.Concat(set, other) {
+		if one := (Set{s}); set.CoversAll(one) && other.CoversAll(one) && !both.CoversAll(one) {
+			both = append(both, s)
+		}
+	}
+	return both
+}

@@ -143,7 +143,7 @@ func awaitZero(ctx context.Context, count *atomic.Int64) {
 	}
 }
 
-// handshake returns a channel with its purpose, or nil once it has answered a join. Anyone
+// handshake returns a channel with its purpose, or nil once it has answered a join or a visit. Anyone
 // can get this far, so all of it counts against the limit and the time of a handshake.
 func (c *channels) handshake(ctx context.Context, conn net.Conn) (_ *ockam.Conn, purpose byte, err error) {
 	if err := c.authority.Vacancy(); err != nil {
@@ -178,6 +178,14 @@ func (c *channels) handshake(ctx context.Context, conn net.Conn) (_ *ockam.Conn,
 		return secure, first[0], nil
 	}
 	defer secure.Close()
+	if first[0] == channel.ForVisit {
+		var proof api.Proof
+		if err := channel.Receive(secure, maxBody, &proof); err != nil {
+			return nil, 0, err
+		}
+		id, err := c.authority.Welcome(ctx, secure.Peer(), &proof)
+		return nil, 0, channel.Send(secure, id, err)
+	}
 	var join api.Join
 	if err := channel.Receive(secure, 1<<10, &join); err != nil || first[0] != channel.ForJoin {
 		return nil, 0, errors.New("the channel is neither for a run nor for a join")
@@ -271,6 +279,10 @@ func (c *channels) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	for _, count := range []*atomic.Int64{&c.requests, &s.requests} {
 		count.Add(1)
 		defer count.Add(-1)
+	}
+	if host, _ := policy.CanonicalHost(r.Host); host == api.SelfHost {
+		serveSelf(w, r, s.link.session)
+		return
 	}
 	c.gateway.Serve(w, r, s.link.session, s, s.target)
 }

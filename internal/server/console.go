@@ -10,6 +10,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/channel"
 	"github.com/behalf-iam/behalf/internal/console"
+	"github.com/behalf-iam/behalf/internal/enforce"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
 )
@@ -38,6 +39,7 @@ func consoleOrigin(l Listeners) *url.URL {
 // site returns all that is served on the HTTP port.
 func (s *Server) site(l Listeners) http.Handler {
 	mux, origin := http.NewServeMux(), consoleOrigin(l)
+	mux.Handle("POST "+enforce.EnvoyPath, s.enforce.Envoy())
 	if mux.Handle("/", s.Handler()); origin != nil {
 		s.consoleURL = origin.String() + console.Path
 		mux.Handle("GET /{$}", http.RedirectHandler(s.consoleURL, http.StatusFound))
@@ -45,7 +47,8 @@ func (s *Server) site(l Listeners) http.Handler {
 	}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		// Without TLS, any page could have its own name resolve to loopback, and then read the answers.
-		if l.Certificate == nil && !s.goesBy((&url.URL{Host: r.Host}).Hostname()) {
+		// No page can speak gRPC, and Envoy goes by the names of its own clusters.
+		if l.Certificate == nil && r.URL.Path != enforce.EnvoyPath && !s.goesBy((&url.URL{Host: r.Host}).Hostname()) {
 			problem.New(problem.Forbidden, "this server does not go by that host name").Try("use localhost, or behind a proxy give its URL with serve --console-url").Write(w)
 			return
 		}

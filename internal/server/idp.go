@@ -11,6 +11,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/authority"
 	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/enforce"
 	"github.com/behalf-iam/behalf/internal/idp"
 	"github.com/behalf-iam/behalf/internal/jwt"
 	"github.com/behalf-iam/behalf/internal/oauth"
@@ -18,7 +19,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/problem"
 )
 
-// This file has the routes that the IdP and apps call. None takes a sign-off, and each
+// This file has the routes that the IdP, apps and enforcers call. None takes a sign-off, and each
 // answers in the form of its own standard.
 
 const maxSignal = 2 * jwt.MaxSize
@@ -28,6 +29,12 @@ func (s *Server) addIdPRoutes(mux *routes) {
 	mux.HandleFunc("GET "+api.KeySetPath, s.serveKeySet)
 	mux.HandleFunc("GET "+oauth.RFC8414, s.serveOAuthMetadata)
 	mux.HandleFunc("POST "+authority.TokenPath, s.serveToken)
+	mux.HandleFunc("POST "+enforce.IntrospectionPath, s.enforce.Introspect)
+	mux.HandleFunc("GET "+enforce.ResourcePath+"/{tool}", s.enforce.Resource)
+	mux.HandleFunc("GET "+enforce.AuthZENPath, s.enforce.AuthZENMetadata)
+	mux.HandleFunc("POST "+enforce.EvaluationPath, s.enforce.Evaluate)
+	mux.HandleFunc("GET /v1/forward-auth", s.enforce.ForwardAuth)
+	mux.HandleFunc("GET /agents/{identifier}/did.json", s.serveDID)
 	mux.HandleFunc("POST "+idp.SignalsPath, s.serveEvent)
 	mux.HandleFunc("POST "+idp.LogoutPath, s.serveUniversalLogout)
 }
@@ -77,16 +84,34 @@ func bearerOf(r *http.Request) string {
 	return ""
 }
 
-func (s *Server) serveOAuthMetadata(w http.ResponseWriter, _ *http.Request) {
+// serveOAuthMetadata describes what agents can exchange under the policy's issuer, and what apps can redeem
+// under its public URL. Where those differ, the request's host says which is meant.
+func (s *Server) serveOAuthMetadata(w http.ResponseWriter, r *http.Request) {
+	tools, at := &s.authority.Policy().Tools, ""
 	c, err := s.authority.Exposed()
-	if err != nil {
+	if err == nil {
+		at = c.PublicURL
+	}
+	if issuer, _ := url.Parse(tools.Issuer); len(tools.Enforcers) > 0 && (at == "" || strings.EqualFold(issuer.Host, r.Host)) { // the policy has read it
+		at = tools.Issuer
+	} else if at == "" {
 		reply(w, nil, err)
 		return
 	}
-	reply(w, map[string]any{"issuer": c.PublicURL, "token_endpoint": c.PublicURL + authority.TokenPath, "response_types_supported": []string{},
-		"grant_types_supported": []string{oauth.JWTBearer}, "authorization_grant_profiles_supported": []string{"urn:ietf:params:oauth:grant-profile:id-jag"},
-		"scopes_supported": []string{"read"}, "token_endpoint_auth_signing_alg_values_supported": []string{"RS256", "ES256"},
-		"token_endpoint_auth_methods_supported": []string{"client_secret_basic", "client_secret_post", "private_key_jwt"}}, nil)
+	var grants, methods []string
+	m := map[string]any{"issuer": at, "token_endpoint": at + authority.TokenPath, "response_types_supported": []string{}}
+	if err == nil && at == c.PublicURL {
+		grants, methods = []string{oauth.JWTBearer}, []string{"client_secret_basic", "client_secret_post", "private_key_jwt"}
+		m["authorization_grant_profiles_supported"], m["scopes_supported"] = []string{"urn:ietf:params:oauth:grant-profile:id-jag"}, []string{"read"}
+		m["token_endpoint_auth_signing_alg_values_supported"] = []string{"RS256", "ES256"}
+	}
+	if len(tools.Enforcers) > 0 && at == tools.Issuer {
+		grants, methods = append(grants, oauth.TokenExchange), append(methods, "none")
+		m["jwks_uri"], m["dpop_signing_alg_values_supported"] = at+api.KeySetPath, jwt.Algorithms[string]()
+		m["introspection_endpoint"], m["introspection_endpoint_auth_methods_supported"] = at+enforce.IntrospectionPath, []string{"client_secret_basic"}
+	}
+	m["grant_types_supported"], m["token_endpoint_auth_methods_supported"] = grants, methods
+	reply(w, m, nil)
 }
 
 func (s *Server) serveToken(w http.ResponseWriter, r *http.Request) {
@@ -103,6 +128,10 @@ func (s *Server) serveToken(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	form := r.PostForm
+	if form.Get("grant_type") == oauth.TokenExchange {
+		s.enforce.Exchange(w, r)
+		return
+	}
 	id, secret, assertion := form.Get("client_id"), form.Get("client_secret"), ""
 	if user, password, ok := r.BasicAuth(); ok {
 		id, _ = url.QueryUnescape(user) // what does not decode matches nothing

@@ -116,18 +116,25 @@ func (s *Server) serveKeySet(w http.ResponseWriter, _ *http.Request) {
 		noIssuer().Write(w)
 		return
 	}
-	k, err := s.issuer.keys()
+	set, err := s.issuer.published()
 	if err != nil {
 		s.config.Log.Error("the server's OIDC keys cannot be read or made", "error", err)
-		reply(w, nil, err)
-		return
+	} else {
+		w.Header().Set("Cache-Control", "public, max-age=300")
 	}
-	set := jwt.KeySet{Keys: []jwt.Key{k.Current.Public, k.Next.Public}}
-	if k.Previous != nil && s.config.Now().Sub(k.Rotated) < previousFor {
+	reply(w, set, err)
+}
+
+func (i *issuer) published() (*jwt.KeySet, error) {
+	k, err := i.keys()
+	if err != nil {
+		return nil, err
+	}
+	set := &jwt.KeySet{Keys: []jwt.Key{k.Current.Public, k.Next.Public}}
+	if k.Previous != nil && i.now().Sub(k.Rotated) < previousFor {
 		set.Keys = append(set.Keys, *k.Previous)
 	}
-	w.Header().Set("Cache-Control", "public, max-age=300")
-	reply(w, set, nil)
+	return set, nil
 }
 
 func noIssuer() *problem.Problem {

@@ -353,13 +353,74 @@ paths:
   /oauth/token:
     post:
       operationId: redeem
-      summary: Redeem an ID-JAG for a token that reads as its person
-      description: The app authenticates by HTTP Basic, or in the form by a secret or an assertion.
+      summary: Redeem an ID-JAG for a token that reads as its person, or exchange an agent's credential for a lease
+      description: An app authenticates by HTTP Basic, or in the form by a secret or an assertion. An agent sends a DPoP header.
       security: [{App: []}, {}]
       requestBody: {required: true, content: {application/x-www-form-urlencoded: {schema: {$ref: "#/components/schemas/TokenRequest"}}}}
       responses:
         "200": {description: The token, content: {application/json: {schema: {$ref: "#/components/schemas/Token"}}}}
         default: {description: A refusal as in RFC 6749, content: {application/json: {schema: {$ref: "#/components/schemas/OAuthError"}}}}
+  /oauth/introspect:
+    post:
+      operationId: introspect
+      summary: Say whether a lease stands, as in RFC 7662
+      security: [{Enforcer: []}, {EnforcerBasic: []}]
+      requestBody: {required: true, content: {application/x-www-form-urlencoded: {schema: {type: object, required: [token], properties: {token: {type: string}}}}}}
+      responses:
+        "200": {description: "The lease's claims, if it is active", content: {application/json: {schema: {type: object, required: [active], properties: {active: {type: boolean}}}}}}
+        default: {description: A refusal as in RFC 6749, content: {application/json: {schema: {$ref: "#/components/schemas/OAuthError"}}}}
+  /.well-known/oauth-protected-resource/{tool}:
+    get:
+      operationId: resourceMetadata
+      summary: Describe a tool that an enforcer stands before
+      security: []
+      parameters: [{name: tool, in: path, required: true, schema: {type: string}}]
+      responses:
+        "200": {description: Metadata as in RFC 9728, content: {application/json: {schema: {type: object, required: [resource, authorization_servers]}}}}
+        default: {$ref: "#/components/responses/Problem"}
+  /.well-known/authzen-configuration:
+    get:
+      operationId: authzenMetadata
+      summary: Say where access evaluations go
+      security: []
+      responses:
+        "200": {description: Metadata as in AuthZEN 1.0, content: {application/json: {schema: {type: object, required: [policy_decision_point, access_evaluation_endpoint]}}}}
+        default: {$ref: "#/components/responses/Problem"}
+  /access/v1/evaluation:
+    post:
+      operationId: evaluate
+      summary: Decide and record a request, as an AuthZEN evaluation
+      description: docs/enforcers.md says what the subject, the action, the resource and the context hold.
+      security: [{Enforcer: []}, {EnforcerBasic: []}]
+      requestBody: {required: true, content: {application/json: {schema: {type: object, required: [subject, action, resource]}}}}
+      responses:
+        "200":
+          description: The decision. Its context is who is calling, or else the Problem.
+          content: {application/json: {schema: {type: object, required: [decision, context], properties: {decision: {type: boolean}, context: {type: object}}}}}
+        default: {$ref: "#/components/responses/Problem"}
+  /v1/forward-auth:
+    get:
+      operationId: forwardAuth
+      summary: Decide and record a request that a proxy has been sent
+      description: The request's own headers come with it, among them Authorization and DPoP.
+      security: [{EnforcerHeader: []}]
+      parameters:
+        - {name: X-Forwarded-Method, in: header, required: true, schema: {type: string}}
+        - {name: X-Forwarded-Host, in: header, required: true, schema: {type: string}}
+        - {name: X-Forwarded-Uri, in: header, required: true, schema: {type: string}}
+        - {name: length, in: query, description: Zeros if the request has no body, schema: {type: string}}
+      responses:
+        "200": {description: It is allowed. Behalf-Agent and other headers say to whom.}
+        default: {$ref: "#/components/responses/Problem"}
+  /agents/{identifier}/did.json:
+    get:
+      operationId: resolveDID
+      summary: Resolve an agent's did:web
+      security: []
+      parameters: [{name: identifier, in: path, required: true, schema: {$ref: "#/components/schemas/Identifier"}}]
+      responses:
+        "200": {description: Its DID document, content: {application/json: {schema: {type: object, required: [id, verificationMethod, authentication]}}}}
+        default: {$ref: "#/components/responses/Problem"}
   /v1/idp/signals:
     post:
       operationId: pushSignal
@@ -392,6 +453,9 @@ components:
         at most five minutes behind the server's and one ahead.
     Bearer: {type: http, scheme: bearer, description: A token from /oauth/token. It can only read.}
     App: {type: http, scheme: basic, description: "An app's ID and secret, each form-encoded."}
+    Enforcer: {type: http, scheme: bearer, description: An enforcer's secret.}
+    EnforcerBasic: {type: http, scheme: basic, description: An enforcer's secret as the password.}
+    EnforcerHeader: {type: apiKey, in: header, name: Behalf-Enforcer, description: An enforcer's secret.}
     IdPToken: {type: http, scheme: bearer, bearerFormat: JWT, description: The IdP's token of the type global-token-revocation+jwt.}
 
   parameters:
@@ -892,8 +956,7 @@ components:
         claims_supported: {type: array, items: {type: string}}
     OAuthMetadata:
       type: object
-      required: [issuer, token_endpoint, response_types_supported, grant_types_supported, authorization_grant_profiles_supported, scopes_supported,
-        token_endpoint_auth_signing_alg_values_supported, token_endpoint_auth_methods_supported]
+      required: [issuer, token_endpoint, response_types_supported, grant_types_supported, token_endpoint_auth_methods_supported]
       properties:
         issuer: {type: string}
         token_endpoint: {type: string}
@@ -903,11 +966,20 @@ components:
         scopes_supported: {type: array, items: {type: string}}
         token_endpoint_auth_signing_alg_values_supported: {type: array, items: {type: string}}
         token_endpoint_auth_methods_supported: {type: array, items: {type: string}}
+        jwks_uri: {type: string}
+        dpop_signing_alg_values_supported: {type: array, items: {type: string}}
+        introspection_endpoint: {type: string}
+        introspection_endpoint_auth_methods_supported: {type: array, items: {type: string}}
     TokenRequest:
       type: object
-      required: [grant_type, assertion]
+      required: [grant_type]
       properties:
-        grant_type: {type: string, enum: ["urn:ietf:params:oauth:grant-type:jwt-bearer"]}
+        grant_type: {type: string, enum: ["urn:ietf:params:oauth:grant-type:jwt-bearer", "urn:ietf:params:oauth:grant-type:token-exchange"]}
+        subject_token: {type: string, description: "The agent's Verifiable Credential, in an exchange"}
+        subject_token_type: {type: string, enum: ["urn:ietf:params:oauth:token-type:jwt"]}
+        requested_token_type: {type: string, enum: ["urn:ietf:params:oauth:token-type:access_token"]}
+        audience: {type: string, description: The tool's name}
+        resource: {type: string, description: Or else its URL}
         assertion: {type: string, description: The ID-JAG}
         client_id: {type: string}
         client_secret: {type: string}
@@ -915,8 +987,8 @@ components:
         client_assertion: {type: string}
     Token:
       type: object
-      required: [access_token, token_type, expires_in, scope]
-      properties: {access_token: {type: string}, token_type: {type: string}, expires_in: {type: integer}, scope: {type: string}}
+      required: [access_token, token_type, expires_in]
+      properties: {access_token: {type: string}, issued_token_type: {type: string}, token_type: {type: string}, expires_in: {type: integer}, scope: {type: string}}
     OAuthError: {type: object, required: [error], properties: {error: {type: string}, error_description: {type: string}}}
     SignalError: {type: object, required: [err, description], properties: {err: {type: string}, description: {type: string}}}
     SubjectID:

@@ -20,6 +20,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/enforce"
 	"github.com/behalf-iam/behalf/internal/grant"
 	"github.com/behalf-iam/behalf/internal/idp"
 	"github.com/behalf-iam/behalf/internal/keys"
@@ -250,6 +251,7 @@ func TestOpenAPIDescribesRealCalls(t *testing.T) {
 	c.callAboutRuns()
 	c.callAboutAgents()
 	c.callAboutIdP()
+	c.callAsEnforcer()
 	for _, pattern := range slices.Sorted(maps.Keys(c.operations)) {
 		if !c.succeeded[pattern] {
 			t.Errorf("this test makes no successful call of %s", pattern)
@@ -357,4 +359,29 @@ func (c *contract) callAboutIdP() {
 	logout := o.Token("global-token-revocation+jwt", map[string]any{"sub": fake.LoginClient, "aud": PublicURL + idp.LogoutPath})
 	c.send(http.StatusNoContent, "POST "+idp.LogoutPath, subject, "Content-Type: "+jsonType, "Authorization: Bearer "+logout)
 	c.send(http.StatusUnauthorized, "POST "+idp.LogoutPath, subject, "Content-Type: "+jsonType)
+}
+
+func (c *contract) callAsEnforcer() {
+	c.Enforce()
+	h := c.Run("holder", "shop:read").Holder()
+	did := "/agents/" + h.Admission().Identifier.String() + "/did.json"
+	for _, path := range []string{oauth.RFC8414, enforce.AuthZENPath, enforce.ResourcePath + "/shop", did} {
+		c.send(http.StatusOK, "GET "+path, "")
+	}
+	form, headers := h.ExchangeForm(h.Credential(), "shop")
+	c.send(http.StatusOK, "POST /oauth/token", form, headers...)
+	const target, secret = "https://shop.test/docs/a", "Authorization: Bearer " + EnforcerSecret
+	lease := h.Lease()
+	c.send(http.StatusOK, "GET /v1/forward-auth?length=0", "", "Behalf-Enforcer: "+EnforcerSecret, "Authorization: DPoP "+lease, "DPoP: "+h.Prove("GET", target, lease),
+		"X-Forwarded-Method: GET", "X-Forwarded-Host: shop.test", "X-Forwarded-Uri: /docs/a")
+	c.send(http.StatusOK, "POST "+enforce.EvaluationPath, `{"subject": {"type": "agent", "id": "holder"}, "action": {"name": "GET"}, "resource": {"type": "url", "id": "`+target+`"}}`,
+		secret, "Content-Type: "+jsonType)
+	c.send(http.StatusBadRequest, "POST "+enforce.EvaluationPath, "{}", secret)
+	for _, want := range []string{`"active":true`, `"active":false`} {
+		if got := c.send(http.StatusOK, "POST "+enforce.IntrospectionPath, "token="+lease, secret, headers[0]); !bytes.Contains(got, []byte(want)) {
+			c.T.Errorf("got %s, want %s", got, want)
+		}
+		Check(c.Do("alice", api.Revocation{Agent: "holder"}))
+	}
+	c.send(http.StatusNotFound, "GET "+did, "")
 }

@@ -48,7 +48,7 @@ func (s *Server) Serve(ctx context.Context, l Listeners) error {
 	var listener net.Listener = gatedListener{l.HTTP, s.httpConns}
 	if l.Certificate != nil {
 		address.URL, address.Certificate = "https://"+dialable(l.HTTP), l.Certificate.Certificate[0]
-		listener = tls.NewListener(listener, &tls.Config{Certificates: []tls.Certificate{*l.Certificate}, MinVersion: tls.VersionTLS12})
+		listener = tls.NewListener(listener, &tls.Config{Certificates: []tls.Certificate{*l.Certificate}, MinVersion: tls.VersionTLS12, NextProtos: []string{"h2", "http/1.1"}})
 	} else if addr, ok := l.HTTP.Addr().(*net.TCPAddr); !ok || !addr.IP.IsLoopback() {
 		return fmt.Errorf("%v is not on loopback, so it needs TLS: give --tls-cert and --tls-key", l.HTTP.Addr())
 	}
@@ -67,6 +67,11 @@ func (s *Server) Serve(ctx context.Context, l Listeners) error {
 		Handler: s.site(l), MaxHeaderBytes: 128 << 10, ErrorLog: slog.NewLogLogger(s.config.Log.Handler(), slog.LevelDebug),
 		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: time.Minute, IdleTimeout: 30 * time.Second, ConnState: followHTTP,
 	}
+	api.Protocols = new(http.Protocols)
+	api.Protocols.SetHTTP1(true)
+	api.Protocols.SetHTTP2(true) // for Envoy
+	api.Protocols.SetUnencryptedHTTP2(l.Certificate == nil)
+	api.HTTP2 = &http.HTTP2Config{MaxConcurrentStreams: 128, MaxReadFrameSize: 64 << 10}
 	address.Console = s.consoleURL
 	channels := newChannels(s)
 	s.takeChannel = func(conn net.Conn) { channels.take(ctx, conn) }

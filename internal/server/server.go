@@ -20,6 +20,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/authority"
 	"github.com/behalf-iam/behalf/internal/checker"
 	"github.com/behalf-iam/behalf/internal/conform"
+	"github.com/behalf-iam/behalf/internal/enforce"
 	"github.com/behalf-iam/behalf/internal/gateway"
 	"github.com/behalf-iam/behalf/internal/home"
 	"github.com/behalf-iam/behalf/internal/measure"
@@ -66,6 +67,7 @@ type Server struct {
 	store     *store.Store
 	authority *authority.Authority
 	gateway   *gateway.Gateway
+	enforce   *enforce.Service
 	metrics   *metrics
 	issuer    *issuer
 
@@ -194,6 +196,7 @@ func (s *Server) openState(ctx context.Context, create bool) error {
 		return err
 	}
 	s.metrics.watch(s.authority, s.inUse)
+	s.enforce = &enforce.Service{Authority: s.authority, Keys: s.issuer.published, Now: s.config.Now, Decided: s.metrics.Decided}
 	s.gateway = gateway.New(gateway.Config{Vault: secrets, Network: s.config.Network, Hidden: func() []string { return SecretPaths(h) },
 		Meter: s.metrics, Tracer: s.config.Tracer})
 	if s.config.DB == "" || saved.DB == dbURL || s.authority.Policy() == nil {

@@ -142,6 +142,10 @@ func (t *teller) sequels(allowed *ledger.Entry) {
 	if allowed.Type != ledger.RequestAllowed {
 		return
 	}
+	if allowed.Enforcer != "" {
+		t.add("outcome", allowed, "none is known: the enforcer "+allowed.Enforcer+" asked, under the lease "+allowed.Lease)
+		return
+	}
 	finished := false
 	t.search(allowed.Index+1, ledger.End, fmt.Sprintf(`"request":%d,`, allowed.Index), func(e *ledger.Entry) bool {
 		switch finished = e.Type == ledger.RequestFinished; e.Type {

@@ -12,7 +12,6 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/codec"
-	"github.com/behalf-iam/behalf/internal/grant"
 	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
@@ -124,12 +123,15 @@ func (t *teller) policy(e *ledger.Entry) *policy.Policy {
 
 func (t *teller) chain(e *ledger.Entry) {
 	giver := cmp.Or(e.Delegator, e.Person)
-	if on := e.RestsOn; e.Delegation != nil && on != nil && on.Grant < e.Index {
+	if on := e.RestsOn; e.Parent != "" && on != nil && on.Grant < e.Index {
 		t.chain(t.get(on.Grant))
+	} else if e.Link != nil && e.Link.SignOff != nil {
+		giver = e.Partner
+		t.add("sign-off", e, "by a person of the partner "+e.Partner+", "+e.Link.SignOff.How(), e.Person+" answers for it here")
 	} else {
 		t.add("sign-off", e, "by "+proof(e))
 	}
-	g, err := grant.Parse((&api.Link{SignOff: e.SignOff, Delegation: e.Delegation}).Statement())
+	g, err := e.Granted()
 	if t.err = cmp.Or(t.err, err); err == nil {
 		t.add("grant", e, fmt.Sprintf("%s from %s to %s: %s", g.ID(), giver, g.Agent, g.Scope), "until "+stamp(g.Expires), with("for %q", g.Purpose))
 	}

@@ -26,6 +26,7 @@ func Summary(e *ledger.Entry) string {
 		add("%s", e.Resource)
 		add("and %d more", len(e.Also))
 		add("[%s]", e.Code)
+		add("at %s", e.Enforcer)
 		add("approval %s", e.Approval)
 		add("by %s", e.By)
 	case ledger.RequestFinished:
@@ -55,6 +56,8 @@ func Summary(e *ledger.Entry) string {
 	case ledger.ServerStarted, ledger.ServerStopped:
 		add("node %s", e.Node)
 		add("at %s", e.Address)
+	case ledger.PartnerIdentified:
+		add("%s", e.Partner)
 	case ledger.PersonRisk:
 		add("%s", e.Person+" "+e.Risk)
 	case ledger.PolicySigned, ledger.PolicyRenewed, ledger.SecretSet, ledger.SecretPinned, ledger.SignOffRefused, ledger.OwnersChanged, ledger.LogRestored:

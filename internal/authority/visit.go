@@ -1,0 +1,204 @@
+package authority
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/grant"
+	"github.com/behalf-iam/behalf/internal/keys"
+	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/proof"
+	"github.com/behalf-iam/behalf/internal/scope"
+	"github.com/behalf-iam/behalf/internal/store"
+	"github.com/behalf-iam/behalf/ockam"
+)
+
+// This file takes in the agents of partners. Each grant of a visitor's chain becomes one of ours, narrowed
+// and under the person who answers for the partner, so that all else treats it as any other. Such a grant
+// admits nobody by itself: each admission takes a fresh proof from the visitor's own server.
+
+// maxVisitingGrants is the most that one partner may have remembered here.
+const maxVisitingGrants = 65536
+
+func badProof(err error) *problem.Problem {
+	return inadmissible("the proof from the agent's own server does not hold: %v", err).Try("check that its run there is admitted, and both servers' clocks")
+}
+
+// Welcome accepts the chain of a partner's agent, which has opened a channel as peer. It returns
+// the ID of the last grant. Doing it again changes nothing.
+func (a *Authority) Welcome(ctx context.Context, peer *ockam.History, p *api.Proof) (id string, err error) {
+	v, err := proof.Verify(p, peer.Identifier(), a.now())
+	if err != nil {
+		return "", badProof(err)
+	}
+	// Refusals are not recorded, since anyone can get this far.
+	return v.Chain[len(v.Chain)-1].ID(), a.strangers.append(ctx, func(b *ledger.Batch) error {
+		s, server := a.state, a.Identity().Identifier()
+		partner := s.policy.PartnerWith(v.Server.Identifier())
+		if partner == nil {
+			return problem.New(problem.Forbidden, "the server %v is no partner of this one", v.Server.Identifier()).Try("an owner here can list it under partners in %s", policy.PeopleFile)
+		}
+		meant := v.ScopeAt(server)
+		if len(meant.Meet(partner.Allow)) == 0 {
+			return problem.New(problem.OutOfScope, "agents of %s may %s here, and the grant has none of that", partner.Name, partner.Allow).Try("ask for one of those scopes")
+		}
+		if refusal := s.notePartner(b, partner, v.Server); refusal != nil {
+			return refusal
+		}
+		for i, g := range v.Chain {
+			history := peer
+			if i+1 < len(v.Chain) {
+				history, _ = ockam.ParseHistory(p.Chain[i+1].Signer) // Verify has read it
+			}
+			if known := s.grants[g.ID()]; known != nil && known.Hash == g.Hash {
+				continue
+			}
+			// A grant higher up keeps all that it has, since another agent below it may be meant to use that.
+			scopes := g.Scope.Meet(partner.Allow)
+			if i+1 == len(v.Chain) {
+				scopes = meant.Meet(partner.Allow)
+			}
+			if refusal := s.host(b, partner, &p.Chain[i], g, scopes, history); refusal != nil {
+				return refusal
+			}
+		}
+		return nil
+	})
+}
+
+// host records one verified link of a partner's, with the scopes that it has here.
+func (s *state) host(b *ledger.Batch, partner *policy.Partner, link *api.Link, g *grant.Grant, scopes scope.Set, history *ockam.History) *problem.Problem {
+	if len(scopes) == 0 || !g.Scope.CoversAll(scopes) || !partner.Allow.CoversAll(scopes) {
+		return problem.New(problem.OutOfScope, "agents of %s may %s here, and grant %s has none of that", partner.Name, partner.Allow, g.ID()).Try("ask for one of those scopes")
+	}
+	e := &ledger.Entry{Partner: partner.Name, Link: link, Scopes: scopes, Agent: visitorName(g, partner.Name)}
+	granting := policy.Granting{Person: partner.Person, Life: g.Life()}
+	if g.Parent != "" {
+		parent := s.grants[g.Parent[:min(len(g.Parent), 16)]]
+		if parent == nil || parent.Hash != g.Parent || parent.agent.partner != partner.Name || parent.person != partner.Person || !parent.stands(b.Now) || g.Expires.After(parent.Expires) {
+			return inadmissible("the grant above %s does not stand here", g.ID()).Try(signAgain)
+		}
+		e.Parent, e.Delegator, granting.Depth = parent.ID(), parent.Agent, parent.depth+1
+	}
+	remembered := 0
+	for _, other := range s.grants {
+		if other.agent.partner == partner.Name {
+			remembered++
+		}
+	}
+	if remembered >= maxVisitingGrants {
+		return problem.New(problem.RateLimited, "the agents of %s have %d grants here that have not expired", partner.Name, remembered).Try("use fewer, or shorter ones")
+	}
+	_, refusal := s.accept(b, e.Narrow(g), granting, history, e)
+	return refusal
+}
+
+// visitorName tells sub-agents apart by their grants, since this server does not learn when their names are free again.
+func visitorName(g *grant.Grant, partner string) string {
+	name, room := g.Agent, 64-len("@"+partner)
+	if g.Parent != "" && g.Run != "" {
+		return name[:min(len(name), room-9)] + "-" + g.ID()[:8] + "@" + partner
+	} else if len(name) > room {
+		return name[:room-9] + "-" + g.Identifier.String()[1:9] + "@" + partner
+	}
+	return name + "@" + partner
+}
+
+// notePartner keeps a partner's latest history, so that a key which it has replaced proves nothing.
+func (s *state) notePartner(b *ledger.Batch, partner *policy.Partner, history *ockam.History) *problem.Problem {
+	relation := ockam.Newer
+	if known := s.partners[history.Identifier()]; known != nil {
+		relation = history.Compare(known)
+	}
+	switch relation {
+	case ockam.Equal:
+	case ockam.Newer:
+		b.Add(&ledger.Entry{Type: ledger.PartnerIdentified, Partner: partner.Name, Identifier: history.Identifier().String(), History: keys.FormatHistory(history)})
+	default:
+		return inadmissible("the proof was signed with a key that %s has replaced", partner.Name).Try("the next renewal of its receipt mends that")
+	}
+	return nil
+}
+
+func (s *state) applyPartner(e *ledger.Entry) (store.Retention, error) {
+	history, err := keys.ParseHistory(e.History)
+	if err == nil {
+		s.partners[history.Identifier()] = history
+	}
+	return store.Retention{Topic: "partner/" + e.Identifier, Replace: true}, err
+}
+
+// hostedUnder returns why a policy does not let a visitor's grant have a scope, or nil.
+func (g *held) hostedUnder(p *policy.Policy, sc scope.Scope) *problem.Problem {
+	if g.agent.partner == "" {
+		return nil
+	}
+	if partner := p.Partner(g.agent.partner); partner == nil || partner.Person != g.person || !partner.Allow.CoversAll(scope.Set{sc}) {
+		return problem.New(problem.Forbidden, "%s does not answer for %s to the partner %s", g.person, sc, g.agent.partner)
+	}
+	return nil
+}
+
+// vouchedUntil returns when the proof of a visitor's application expires. For other agents it is when the grant does.
+func (s *state) vouchedUntil(b *ledger.Batch, g *held, ev *evidence, sh *showing) (until time.Time, _ *problem.Problem) {
+	if g.agent.partner == "" {
+		return g.Expires, nil
+	}
+	partner, v := s.policy.Partner(g.agent.partner), sh.proof
+	switch {
+	case v == nil:
+		return until, badProof(cmp.Or(sh.unproved, errors.New("there is none")))
+	case partner == nil || v.Server.Identifier() != partner.Server:
+		return until, badProof(fmt.Errorf("it is not from %s", g.agent.partner))
+	case v.Chain[len(v.Chain)-1].Hash != g.Hash || v.Credential["run"] != grant.RunID(ev.ChannelKey):
+		return until, badProof(errors.New("it is for another grant or another run"))
+	case !v.ScopeAt(sh.server).CoversAll(g.Scope):
+		return until, badProof(fmt.Errorf("it no longer has all of %s for this server", g.Scope))
+	case !b.Now.Before(v.Expires.Add(time.Second)):
+		return until, badProof(errors.New("it has expired"))
+	case ev.Claims.Serves:
+		return until, g.homebound("answer calls")
+	}
+	return earliest(v.Expires.Add(time.Second), g.Expires), s.notePartner(b, partner, v.Server)
+}
+
+// homebound refuses a visitor what it can do only at its own server.
+func (g *held) homebound(what string) *problem.Problem {
+	if g.agent.partner == "" {
+		return nil
+	}
+	return problem.New(problem.Forbidden, "a partner's agent cannot %s here", what).Try("it can at its own server")
+}
+
+// checkHosted checks only that the link is sound and within bounds. That the partner stands behind it shows at each admission.
+func (a *auditor) checkHosted(e *ledger.Entry, history *ockam.History, before []*ledger.Entry) *Breach {
+	s := a.state
+	partner := s.policy.Partner(e.Partner)
+	if partner == nil || e.Link == nil || e.SignOff != nil || e.Delegation != nil {
+		return breachf("grant", "it is not the grant of a partner that the policy names")
+	}
+	var above *grant.Grant
+	if parent := s.grants[e.Parent]; parent != nil {
+		above = parent.Grant
+	}
+	g, err := proof.VerifyLink(e.Link, above, partner.Server, e.Time)
+	if err != nil {
+		return breach("grant", err)
+	}
+	return expect("grant", append(before, e), func(b *ledger.Batch) *problem.Problem { return s.host(b, partner, e.Link, g, e.Scopes, history) })
+}
+
+func (a *auditor) checkPartner(e *ledger.Entry) *Breach {
+	history, err := keys.ParseHistory(e.History)
+	partner := a.state.policy.Partner(e.Partner)
+	if err != nil || partner == nil || history.Identifier() != partner.Server {
+		return breachf("identity", "it is not the history of a partner that the policy names")
+	}
+	return expect("identity", []*ledger.Entry{e}, func(b *ledger.Batch) *problem.Problem { return a.state.notePartner(b, partner, history) })
+}

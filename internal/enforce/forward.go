@@ -1,0 +1,42 @@
+package enforce
+
+import (
+	"net/http"
+	"strings"
+
+	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/problem"
+)
+
+// ForwardAuth answers a proxy such as nginx or Traefik: 200 allows the request that the X-Forwarded headers describe.
+//
+// Proxies keep the body to themselves, and drop the headers that say whether there is one. So it counts
+// as unseen unless the query, which no client can set, has length=0.
+func (s *Service) ForwardAuth(w http.ResponseWriter, r *http.Request) {
+	w.Header().Set("Cache-Control", "no-store")
+	e, refusal := s.Authority.Enforcer(r.Header.Get(SecretHeader))
+	if refusal != nil {
+		refusal.Write(w)
+		return
+	}
+	one := func(name string) string { return strings.Join(r.Header[name], "\n") } // two make no valid value
+	length := r.URL.Query().Get("length")
+	q := &question{method: one("X-Forwarded-Method"), host: one("X-Forwarded-Host"), uri: one("X-Forwarded-Uri"), header: r.Header,
+		unseen: length == "" || strings.Trim(length, "0") != ""}
+	caller, denial := s.decide(r.Context(), e, q)
+	if denial == nil {
+		caller.Write(w.Header())
+		return
+	}
+	// nginx passes on no body, and takes any status but these two for a fault of its own.
+	status := http.StatusForbidden
+	if denial.Code == problem.Unauthenticated {
+		status = http.StatusUnauthorized
+		w.Header().Set("WWW-Authenticate", challenge(q.host, denial))
+	}
+	body, _ := codec.Marshal(denial) // it is made of JSON's own types
+	w.Header().Set("Behalf-Denial", string(body))
+	w.Header().Set("Content-Type", problem.ContentType)
+	w.WriteHeader(status)
+	_, _ = w.Write(append(body, '\n')) //nolint:gosec // it is JSON, and says so; the caller may be gone
+}
