@@ -64,6 +64,9 @@ func TestLoggingInAtARealProvider(t *testing.T) {
 	wantFailure(t, behalf("status"), "behalf login")
 
 	output(t, behalf("login"))
+	if out := output(t, behalf("status")); !strings.Contains(out, "as erin@acme.test, until ") {
+		t.Errorf("status does not say who is logged in:\n%s", out)
+	}
 	wantOutput(t, behalf("run", "--yes", "--allow", "shop:read", "--", "fetch", "http://shop.test/docs/a"), "200 ok\n")
 	output(t, behalf("policy", "renew", "--yes"))
 	if e := k.Await(ledger.PolicyRenewed); e.Person != "erin@acme.test" || !e.SignOff.Presence {

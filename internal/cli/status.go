@@ -20,8 +20,9 @@ import (
 // status is the report of behalf status.
 type status struct {
 	Home       string      `json:"home"`
-	Server     string      `json:"server"`     // its URL, or empty if it is not running
-	Identifier string      `json:"identifier"` // the server's
+	Server     string      `json:"server"`          // its URL, or empty if it is not running
+	Identifier string      `json:"identifier"`      // the server's
+	Login      *login      `json:"login,omitempty"` // absent for someone who signs with a key
 	Policy     api.Policy  `json:"policy"`
 	Assurance  string      `json:"assurance"` // of a new agent here, until it shows evidence or is vouched for
 	Holder     string      `json:"holder"`    // of its key
@@ -30,6 +31,12 @@ type status struct {
 	Agents     []api.Agent `json:"agents"`
 	// Advice says what is wrong, and what to do about it.
 	Advice []string `json:"advice"`
+}
+
+// A login says who has logged in to the server from this home.
+type login struct {
+	Person  string    `json:"person"`
+	Expires time.Time `json:"expires"`
 }
 
 func (a *app) statusCommand() *cobra.Command {
@@ -67,6 +74,15 @@ func (a *app) status(ctx context.Context) (*status, error) {
 		Holder: keys.Ring{}.DefaultHolder(), Agents: server.Agents, Advice: server.Secrets}
 	if address := a.home.Listening(); a.server == "" && address != nil {
 		s.Server = address.URL
+	}
+	if c.Login != nil {
+		config, err := a.config()
+		if err != nil {
+			return nil, err
+		}
+		if l := config.Logins[s.Identifier]; l != nil {
+			s.Login = &login{Person: l.Person, Expires: l.Expires}
+		}
 	}
 	advise := func(format string, args ...any) { s.Advice = append(s.Advice, fmt.Sprintf(format, args...)) }
 	if caught := problem.From(a.caught); a.caught != nil {
@@ -116,6 +132,9 @@ func (s *status) print() {
 		t.row("server", s.Server)
 	}
 	t.row("identifier", s.Identifier)
+	if s.Login != nil {
+		t.row("logged in", fmt.Sprintf("as %s, until %s", s.Login.Person, clock(s.Login.Expires)))
+	}
 	t.row("policy", fmt.Sprintf("version %d, signed %s ago; renew by %s", s.Policy.Version, text.Duration(time.Since(s.Policy.Signed)), clock(s.Policy.Stale)))
 	t.row("assurance", s.Assurance+" for a new agent, unless it shows evidence or is vouched for; its key goes in "+s.Holder)
 	t.row("isolation", map[bool]string{true: "available", false: "not available"}[s.Isolation])
