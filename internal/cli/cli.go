@@ -98,6 +98,7 @@ func (a *app) commands() *cobra.Command {
 	flags.StringVar(&a.server, "server", "", "the `URL` of a server other than this home's")
 	flags.StringVar(&a.sshKey, "ssh-key", "", "sign with the SSH key in `FILE` (a public key, if ssh-agent has the private one)")
 	flags.BoolVarP(&a.yes, "yes", "y", false, "sign what is shown without asking")
+	a.addHelp(root)
 	return root
 }
 
