@@ -3,10 +3,17 @@ TESTFLAGS ?=
 FUZZTIME ?= 10s
 LINT = github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 
-.PHONY: build test lint bench fuzz
+# make dist takes the version from the checkout, unless VERSION gives one.
+VERSION ?=
+TARGETS ?= linux/amd64 linux/arm64 darwin/arm64 darwin/amd64 windows/amd64
+
+.PHONY: build dist test lint bench fuzz
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o behalf ./cmd/behalf
+
+dist:
+	CGO_ENABLED=0 go run -trimpath ./internal/dist -version '$(VERSION)' $(TARGETS)
 
 test:
 	go test $(TESTFLAGS) ./...
@@ -18,7 +25,7 @@ lint:
 	.tools/bin/mypy --strict --explicit-package-bases --cache-dir .tools/mypy examples
 	PATH="$$PWD/.tools/bin:$$PATH" biome lint --error-on-warnings --skip=style/noDescendingSpecificity internal/console/static/console.js internal/console/static/console.css
 	PATH="$$PWD/.tools/bin:$$PATH" tsc --noEmit --allowJs --checkJs --strict --target es2023 --module esnext --moduleDetection force internal/console/static/console.js
-	shellcheck .ci/run scripts/install-test-tools scripts/check-policy
+	shellcheck .ci/run scripts/install-test-tools scripts/check-policy deploy/debian/postinst deploy/debian/prerm deploy/debian/postrm
 
 bench: build
 	go run ./internal/bench ./behalf
