@@ -18,7 +18,7 @@ var version string
 type build struct {
 	Version  string `json:"version"`
 	Commit   string `json:"commit,omitempty"`
-	Modified bool   `json:"modified"` // the checkout had changes that were not committed
+	Modified bool   `json:"modified,omitzero"` // the checkout had changes that were not committed
 	Go       string `json:"go"`
 	Platform string `json:"platform"`
 	Cgo      bool   `json:"cgo"` // PKCS#11 needs it

@@ -77,7 +77,8 @@ func (r *release) compile(goos, arch string) ([]byte, error) {
 	}
 	defer os.RemoveAll(dir)
 	program := filepath.Join(dir, "behalf")
-	cmd := exec.CommandContext(context.Background(), "go", "build", "-trimpath", "-o", program,
+	// The version names the commit. With Go's stamp too, a clone and a worktree would give different bytes.
+	cmd := exec.CommandContext(context.Background(), "go", "build", "-trimpath", "-buildvcs=false", "-o", program,
 		"-ldflags", "-s -w -X github.com/behalf-iam/behalf/internal/cli.version="+r.version, "./cmd/behalf")
 	cmd.Env, cmd.Stderr = append(os.Environ(), "CGO_ENABLED=0", "GOOS="+goos, "GOARCH="+arch), os.Stderr
 	fmt.Fprintf(os.Stderr, "dist: building %s for %s/%s\n", r.version, goos, arch)
