@@ -23,6 +23,13 @@ lint:
 bench: build
 	go run ./internal/bench ./behalf
 
+# It needs cargo and a C compiler. INTEROPFLAGS=-record rewrites ockam/testdata.
+CARGO_TARGET_DIR ?= ockam/interop/peer/target
+.PHONY: interop
+interop:
+	cargo build --locked --manifest-path ockam/interop/peer/Cargo.toml --target-dir $(CARGO_TARGET_DIR)
+	OCKAM_PEER=$(abspath $(CARGO_TARGET_DIR))/debug/ockam-peer go test $(TESTFLAGS) -tags interop -count=1 -run '^TestRustPeer$$' ./ockam $(INTEROPFLAGS)
+
 # make test runs only each target's seeds.
 fuzz:
 	@set -e; for package in $$(go list ./...); do \
