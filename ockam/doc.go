@@ -14,8 +14,9 @@
 // Everything parsed is bounded: a history, an attestation, a credential and a
 // handshake message by [MaxObjectSize], a frame by [Config.MaxFrame].
 //
-// The encodings are tested against the test data that Ockam publishes, and not
-// against a running Ockam node.
+// The encodings are tested against the test data that Ockam publishes, and the
+// channel against Ockam's Rust crates (ockam_identity 0.134.0). docs/ockam.md
+// lists what differs.
 package ockam
 
 // MaxObjectSize is the largest history, attestation, credential or handshake
