@@ -9,7 +9,7 @@ LINT = github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 VERSION ?=
 TARGETS ?= linux/amd64 linux/arm64 darwin/arm64 darwin/amd64 windows/amd64
 
-.PHONY: build dist test lint bench fuzz soak
+.PHONY: build dist test lint bench fuzz soak interop
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o behalf ./cmd/behalf
@@ -35,6 +35,12 @@ bench: build
 # make test runs each fault once. With SEED=0 this picks a seed, and prints it.
 soak:
 	go test $(TESTFLAGS) -v -count=1 -timeout 0 ./internal/faults -soak $(SOAK) -seed $(SEED)
+
+# It needs cargo and a C compiler. INTEROPFLAGS=-record rewrites ockam/testdata.
+CARGO_TARGET_DIR ?= ockam/interop/peer/target
+interop:
+	cargo build --locked --manifest-path ockam/interop/peer/Cargo.toml --target-dir $(CARGO_TARGET_DIR)
+	OCKAM_PEER=$(abspath $(CARGO_TARGET_DIR))/debug/ockam-peer go test $(TESTFLAGS) -tags interop -count=1 -run '^TestRustPeer$$' ./ockam $(INTEROPFLAGS)
 
 # make test runs only each target's seeds.
 fuzz:

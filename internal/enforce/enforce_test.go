@@ -244,6 +244,7 @@ func TestWhatAnExchangeRefuses(t *testing.T) {
 func TestAnotherNodeDecidesForARun(t *testing.T) {
 	t.Parallel()
 	k := New(t, func(c *server.Config) { c.DB = Must(postgres.For(t).NewDatabase()) })
+	Check(server.RotateKey(k.Config.Home, "oidc", "", k.Now()))
 	k.Enforce()
 	other, h := k.Node(), k.Run("bot", "shop:read").Holder()
 	lease := h.Lease()
@@ -281,7 +282,7 @@ func TestBehindNginx(t *testing.T) {
 	socket := Must(l.(*net.TCPListener).File())
 	defer socket.Close()
 	defer l.Close()
-	proxy := exec.Command(nginx, "-p", dir, "-c", "nginx.conf", "-e", "stderr")
+	proxy := exec.Command(nginx, "-p", dir, "-c", "nginx.conf", "-e", "stderr", "-g", "error_log stderr info;")
 	proxy.Env, proxy.ExtraFiles, proxy.Stderr = []string{"NGINX=3;"}, []*os.File{socket}, t.Output()
 	Check(proxy.Start())
 	defer proxy.Wait()         //nolint:errcheck // it is killed

@@ -19,9 +19,13 @@ func (s *Service) ForwardAuth(w http.ResponseWriter, r *http.Request) {
 		refusal.Write(w)
 		return
 	}
-	one := func(name string) string { return strings.Join(r.Header[name], "\n") } // two make no valid value
+	header := r.Header.Clone()
+	one := func(name string) string {
+		defer header.Del(name)                  // it is the proxy's, and not the agent's
+		return strings.Join(header[name], "\n") // two make no valid value
+	}
 	length := r.URL.Query().Get("length")
-	q := &question{method: one("X-Forwarded-Method"), host: one("X-Forwarded-Host"), uri: one("X-Forwarded-Uri"), header: r.Header,
+	q := &question{method: one("X-Forwarded-Method"), host: one("X-Forwarded-Host"), uri: one("X-Forwarded-Uri"), header: header,
 		unseen: length == "" || strings.Trim(length, "0") != ""}
 	caller, denial := s.decide(r.Context(), e, q)
 	if denial == nil {

@@ -1,8 +1,10 @@
 package server_test
 
 import (
+	"crypto/ecdh"
 	"crypto/rand"
 	"fmt"
+	"net"
 	"net/http"
 	"regexp"
 	"slices"
@@ -11,14 +13,15 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/channel"
 	"github.com/behalf-iam/behalf/internal/grant"
-	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/server"
 	"github.com/behalf-iam/behalf/internal/story"
 	. "github.com/behalf-iam/behalf/internal/testkit"
+	"github.com/behalf-iam/behalf/ockam"
 )
 
 const abroad = "https://orders.test"
@@ -148,17 +151,26 @@ func TestAStrangersAgentLeavesNoEntry(t *testing.T) {
 	}
 }
 
-func TestAPartnersReplacedKeyProvesNothing(t *testing.T) {
+func TestAStolenProofOrAReplacedKeyProvesNothing(t *testing.T) {
 	t.Parallel()
 	acme, host := twoOrganisations(t)
-	early := acme.Run("early", "orders:read")
+	old := Must(acme.Run("early", "orders:read").Proof(t.Context()))
+	show := func(agent string) error {
+		key := Must(acme.Identity(agent).NewChannelKey(Must(ecdh.X25519().GenerateKey(rand.Reader)), host.Now(), host.Now().Add(time.Hour)))
+		conn := Must(ockam.Client(t.Context(), Must(net.Dial("tcp", host.Channel())), ockam.Config{Key: key, Service: channel.Service, MaxFrame: channel.MaxFrame, VerifyPeer: func(*ockam.History) error { return nil }}))
+		defer conn.Close()
+		Must(conn.Write([]byte{channel.ForVisit}))
+		Check(channel.Send(conn, old, nil))
+		return channel.Receive(conn, 4<<10, new(string))
+	}
+	Check(show("early"))
+	WantProblem(t, show("thief"), problem.Inadmissible, "does not hold")
+
+	acme.Stop()
 	Check(server.RotateKey(acme.Config.Home, "identity", "", acme.Now()))
-	Eventually(t, "the host learns of the new key", func() bool {
-		acme.Run("late"+rand.Text()[:6], "orders:read").Get(abroad + "/docs/a").WantOK()
-		entries := host.Entries(ledger.PartnerIdentified)
-		return len(Must(keys.ParseHistory(entries[len(entries)-1].History)).Changes()) == 2
-	})
-	early.Get(abroad+"/docs/a").Want(problem.Inadmissible, "has replaced")
+	acme.Start()
+	acme.Run("late", "orders:read").Get(abroad + "/docs/a").WantOK()
+	WantProblem(t, show("early"), problem.Inadmissible, "has replaced")
 }
 
 func TestMistakesInPartnersAndEnforcers(t *testing.T) {
