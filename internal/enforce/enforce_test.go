@@ -21,6 +21,7 @@ import (
 	"google.golang.org/grpc/metadata"
 
 	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/channel"
 	"github.com/behalf-iam/behalf/internal/enforce"
 	"github.com/behalf-iam/behalf/internal/ledger"
 	"github.com/behalf-iam/behalf/internal/need"
@@ -244,7 +245,7 @@ func TestWhatAnExchangeRefuses(t *testing.T) {
 func TestAnotherNodeDecidesForARun(t *testing.T) {
 	t.Parallel()
 	k := New(t, func(c *server.Config) { c.DB = Must(postgres.For(t).NewDatabase()) })
-	Check(server.RotateKey(k.Config.Home, "oidc", "", k.Now()))
+	Check(server.RotateKey(k.Config.Home, server.OIDCKey, "", k.Now()))
 	k.Enforce()
 	other, h := k.Node(), k.Run("bot", "shop:read").Holder()
 	lease := h.Lease()
@@ -267,10 +268,11 @@ func TestBehindNginx(t *testing.T) {
 		need.Missing(t, "openid-client (scripts/install-test-tools installs it)")
 	}
 	k, dir, l := New(t), t.TempDir(), Listen()
+	socket := filepath.Join(dir, "s")
 	k.Enforce()
 	a := k.Run("bot", "shop:read /docs/**", "shop:pay")
 
-	site := strings.NewReplacer("listen 443 ssl", "listen "+l.Addr().String(), "shop.example.com", "shop.test", "https://behalf.example.com", k.URL(),
+	site := strings.NewReplacer("listen 443 ssl", "listen unix:"+socket, "shop.example.com", "shop.test", "https://behalf.example.com", k.URL(),
 		"http://127.0.0.1:8080", k.Upstream.URL, "THE-ENFORCER-SECRET", EnforcerSecret).Replace(string(Must(os.ReadFile("../../deploy/nginx.conf"))))
 	site = regexp.MustCompile(`(?m)^\s*(proxy_)?ssl_.*$`).ReplaceAllString(site, "")
 	temporary := ""
@@ -278,15 +280,18 @@ func TestBehindNginx(t *testing.T) {
 		temporary += kind + "_temp_path " + kind + ";\n"
 	}
 	Check(os.WriteFile(filepath.Join(dir, "nginx.conf"), []byte("daemon off; master_process off; pid pid; events {}\nhttp { access_log off;\n"+temporary+site+"}"), 0o600))
-	// nginx takes over a socket that is named in this variable, so no other test can get the port.
-	socket := Must(l.(*net.TCPListener).File())
-	defer socket.Close()
-	defer l.Close()
-	proxy := exec.Command(nginx, "-p", dir, "-c", "nginx.conf", "-e", "stderr", "-g", "error_log stderr info;")
-	proxy.Env, proxy.ExtraFiles, proxy.Stderr = []string{"NGINX=3;"}, []*os.File{socket}, t.Output()
+	proxy := exec.Command(nginx, "-p", dir, "-c", "nginx.conf", "-e", "stderr")
+	proxy.Stderr = t.Output()
 	Check(proxy.Start())
 	defer proxy.Wait()         //nolint:errcheck // it is killed
-	defer proxy.Process.Kill() //nolint:errcheck // it may have failed to start, which the client then shows
+	defer proxy.Process.Kill() //nolint:errcheck // it may have failed to start
+	Eventually(t, "nginx listens", func() bool {
+		_, err := os.Stat(filepath.Join(dir, "pid"))
+		return err == nil
+	})
+	// nginx cannot be told to pick a free port.
+	defer l.Close()
+	go channel.Accept(l, func(conn net.Conn) { channel.Pipe(conn, Must(net.Dial("unix", socket))) })
 
 	client := exec.CommandContext(t.Context(), node, "testdata/client.mjs", modules, OwnIssuer, k.URL(), "http://"+l.Addr().String(), a.Proxy.String(), EnforcerSecret)
 	if out, err := client.CombinedOutput(); err != nil {

@@ -167,7 +167,7 @@ func TestAStolenProofOrAReplacedKeyProvesNothing(t *testing.T) {
 	WantProblem(t, show("thief"), problem.Inadmissible, "does not hold")
 
 	acme.Stop()
-	Check(server.RotateKey(acme.Config.Home, "identity", "", acme.Now()))
+	Check(server.RotateKey(acme.Config.Home, server.AuthorityKey, "", acme.Now()))
 	acme.Start()
 	acme.Run("late", "orders:read").Get(abroad + "/docs/a").WantOK()
 	WantProblem(t, show("early"), problem.Inadmissible, "has replaced")

@@ -12,7 +12,7 @@ const jose = await import(pathToFileURL(`${modules}/jose/dist/webapi/index.js`))
 const local = (url, options) => {
   const target = String(url).replace(issuer, server).replace("https://shop.test", nginx);
   assert.match(target, /^http:\/\/127\.0\.0\.1:/);
-  return fetch(target, { ...options, signal: AbortSignal.timeout(+process.env.T || 60_000) });
+  return fetch(target, { ...options, signal: AbortSignal.timeout(60_000) });
 };
 const json = async (url) => (await local(url)).json();
 
