@@ -138,16 +138,20 @@ func (a *Agent) Close() error { return a.close() }
 // A Caller is the agent behind a request, as the server has verified it.
 type Caller struct {
 	Agent      string
-	Identifier string   // the agent's, which unlike a sub-agent's name is never reused
-	Person     string   // who answers for it
-	Chain      []string // the agents, from the person down to Agent
+	Identifier ockam.Identifier // the agent's, which unlike a sub-agent's name is never reused
+	Person     string           // who answers for it
+	Chain      []string         // the agents, from the person down to Agent
 	Grant      string
 	Entry      int64 // the one in the log that allowed the request
 }
 
 // CallerOf returns who sent a request. Believe it only of one that came through an
 // [Agent.Listener], or to the port of an isolated "behalf run --expose".
-func CallerOf(r *http.Request) Caller { return Caller(api.ReadCaller(r.Header)) }
+func CallerOf(r *http.Request) Caller {
+	c := api.ReadCaller(r.Header)
+	identifier, _ := ockam.ParseIdentifier(c.Identifier) // without one, there is no caller either
+	return Caller{Agent: c.Agent, Identifier: identifier, Person: c.Person, Chain: c.Chain, Grant: c.Grant, Entry: c.Entry}
+}
 
 // A Refusal says why the server would not do something. This package returns it
 // as an error where it can.
@@ -155,6 +159,7 @@ type Refusal struct {
 	Code   string // such as "out_of_scope"; the codes are those of denials
 	Detail string
 	Hint   string
+	Entry  int64 // the one in the log that records it, or 0
 }
 
 func (r *Refusal) Error() string { return "agent: " + r.Detail }
@@ -172,14 +177,18 @@ func ReadRefusal(resp *http.Response) *Refusal {
 		io.Closer
 	}{io.MultiReader(bytes.NewReader(body), resp.Body), resp.Body}
 	if codec.UnmarshalLoose(body, &p) == nil && p.Code != "" {
-		return &Refusal{string(p.Code), p.Detail, p.Hint}
+		return refusalOf(&p)
 	}
 	return nil
 }
 
+func refusalOf(p *problem.Problem) *Refusal {
+	return &Refusal{Code: string(p.Code), Detail: p.Detail, Hint: p.Hint, Entry: *cmp.Or(p.Entry, new(int64))}
+}
+
 func export(err error) error {
 	if p, ok := errors.AsType[*problem.Problem](err); ok {
-		return &Refusal{string(p.Code), p.Detail, p.Hint}
+		return refusalOf(p)
 	}
 	return err
 }

@@ -27,8 +27,8 @@ func (a *Agent) Proof(ctx context.Context) ([]byte, error) {
 	return codec.Marshal(p)
 }
 
-// An Authority is what a proof shows that an agent may do.
-type Authority struct {
+// A Verified is what a proof shows that an agent may do.
+type Verified struct {
 	// Person is the name that the server gives to the holder of PersonKey, the SSH
 	// key or passkey, written as in people.yaml, that signed the first grant.
 	// PersonKey is empty if they signed it by logging in: that it was their IdP's key
@@ -50,7 +50,7 @@ type Authority struct {
 type Grant struct {
 	Agent      string
 	Identifier ockam.Identifier
-	Scopes     []string
+	Allow      []string
 	Purpose    string
 	Expires    time.Time
 }
@@ -58,7 +58,7 @@ type Grant struct {
 // Allows reports whether a request lies within the credential and every grant of
 // the chain. That is all that can be known offline: the catalog, relations,
 // approvals and limits on use are the server's to apply.
-func (a *Authority) Allows(tool, action, resource string) bool {
+func (a *Verified) Allows(tool, action, resource string) bool {
 	return len(a.scopes) > 0 && !slices.ContainsFunc(a.scopes, func(s scope.Set) bool { return !s.Match(tool, action, resource) })
 }
 
@@ -69,7 +69,7 @@ func (a *Authority) Allows(tool, action, resource string) bool {
 // A proof is no bearer token, since anyone can copy it. subject must be someone whom
 // the caller has authenticated, as the peer of an [ockam.Conn] or by [CallerOf].
 // A revocation shows only when the proof expires, within five minutes.
-func Verify(encoded []byte, server, subject ockam.Identifier, now time.Time) (*Authority, error) {
+func Verify(encoded []byte, server, subject ockam.Identifier, now time.Time) (*Verified, error) {
 	a, err := verify(encoded, server, subject, now)
 	if err != nil {
 		return nil, fmt.Errorf("agent: the proof does not hold: %w", err)
@@ -77,7 +77,7 @@ func Verify(encoded []byte, server, subject ockam.Identifier, now time.Time) (*A
 	return a, nil
 }
 
-func verify(encoded []byte, server, subject ockam.Identifier, now time.Time) (*Authority, error) {
+func verify(encoded []byte, server, subject ockam.Identifier, now time.Time) (*Verified, error) {
 	var p api.Proof
 	if len(encoded) > maxProof || codec.UnmarshalLoose(encoded, &p) != nil || len(p.Chain) == 0 {
 		return nil, errors.New("it is not what Agent.Proof returns")
@@ -90,7 +90,7 @@ func verify(encoded []byte, server, subject ockam.Identifier, now time.Time) (*A
 		return nil, err
 	}
 	said := v.Credential
-	a := &Authority{Person: said["person"], Policy: said["policy"], Matrix: said["matrix"], Catalog: said["catalog"],
+	a := &Verified{Person: said["person"], Policy: said["policy"], Matrix: said["matrix"], Catalog: said["catalog"],
 		Assurance: v.Receipt["assurance"], Expires: v.Expires, scopes: []scope.Set{v.Scope}}
 	if first := p.Chain[0].SignOff; first.IDToken == "" && first.Passkey != nil {
 		a.PersonKey = first.Passkey.Key.String()
@@ -100,7 +100,7 @@ func verify(encoded []byte, server, subject ockam.Identifier, now time.Time) (*A
 	for _, g := range v.Chain {
 		described := Grant{Agent: g.Agent, Identifier: g.Identifier, Purpose: g.Purpose, Expires: g.Expires}
 		for _, s := range g.Scope {
-			described.Scopes = append(described.Scopes, s.String())
+			described.Allow = append(described.Allow, s.String())
 		}
 		a.Chain, a.scopes = append(a.Chain, described), append(a.scopes, g.Scope)
 	}

@@ -5,6 +5,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/behalf-iam/behalf/internal/codec"
 	"github.com/behalf-iam/behalf/internal/grant"
 	"github.com/behalf-iam/behalf/internal/signoff"
 )
@@ -46,6 +47,12 @@ func (l *Link) Statement() string {
 		return l.Delegation.Statement
 	}
 	return ""
+}
+
+// SignOffHash covers the whole of the link's sign-off, with its proof.
+func (l *Link) SignOffHash() string {
+	encoded, _ := codec.Marshal(l.SignOff) // it was decoded from JSON
+	return codec.Hash(encoded)
 }
 
 // A Caller is what the gateway tells an agent about a call to it.

@@ -165,6 +165,9 @@ func (s *Session) Admit(ctx context.Context, app *api.Application) (admission *a
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		s.recorded = nil // a commit that reports failure may have been saved
+		if problem.From(err).Code == problem.Unavailable {
+			s.refusal = "" // or it may not
+		}
 		return nil, err
 	}
 	s.admitted.Store(true)

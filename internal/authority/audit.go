@@ -40,6 +40,8 @@ type Findings struct {
 
 	// Founders are the fingerprints of the first owners' SSH keys, from which all else follows.
 	Founders []string `json:"founders"`
+	// Partners are those whose agents were admitted, on the word of their own servers.
+	Partners []string `json:"partners"`
 	// IdPKeys are the thumbprints of the keys that signed logins, unless they were given.
 	IdPKeys []string `json:"unconfirmed_idp_keys"`
 	// Activations counts the admissions that rest on the server's word that it activated a TPM.

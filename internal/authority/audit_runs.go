@@ -93,7 +93,9 @@ func (a *auditor) checkAdmission(e *ledger.Entry) *Breach {
 			a.Activations++
 		}
 	}
-	a.Admissions++
+	if a.Admissions++; g.agent.partner != "" && !slices.Contains(a.Partners, g.agent.partner) {
+		a.Partners = append(a.Partners, g.agent.partner)
+	}
 	return nil
 }
 

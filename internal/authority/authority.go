@@ -22,6 +22,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/singleflight"
+
 	"github.com/behalf-iam/behalf/internal/checker"
 	"github.com/behalf-iam/behalf/internal/conform"
 	"github.com/behalf-iam/behalf/internal/jwt"
@@ -86,6 +88,7 @@ type Authority struct {
 	pools pools
 	// strangers is the lane of callers who are not known yet.
 	strangers *lane
+	syncing   singleflight.Group
 
 	// Only the ledger's sequencer changes the state. So the functions given to
 	// Append read it freely, and all others hold mu.

@@ -146,6 +146,18 @@ func (a *Authority) DialRun(run, channel string) (net.Conn, error) {
 	return s.Dial()
 }
 
+// Answering reports whether the run has calls open that came through this node.
+func (s *Session) Answering() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for p := range s.permits {
+		if p.session != s {
+			return true
+		}
+	}
+	return false
+}
+
 // Dial opens a connection to the server of the session's agent.
 func (s *Session) Dial() (net.Conn, error) { return s.channel.Dial() }
 

@@ -67,10 +67,12 @@ func (a *Authority) sharesLocked(identifier string) *Shares {
 }
 
 // sponsor returns the identifier of the agent whose shares ag uses: its own, or for a sub-agent that
-// of the nearest above it that a person enrolled. Sub-agents whose grants are unknown share the empty one.
+// of the nearest above it that a person enrolled. Sub-agents whose grants are unknown share the empty one, and a partner's agents one for all.
 func (ag *agent) sponsor() string {
 	if ag == nil {
 		return ""
+	} else if ag.partner != "" {
+		return "@" + ag.partner
 	} else if !ag.ephemeral() {
 		return ag.identifier
 	}

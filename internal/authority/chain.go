@@ -75,6 +75,9 @@ func (s *state) applyAllowed(e *ledger.Entry) store.Retention {
 	if g := s.grants[e.Grant]; g != nil {
 		g.watched().lastUsed = e.Time
 	}
+	if callee := s.runs[e.Callee]; callee != nil {
+		callee.grant.agent.lastUsed = e.Time
+	}
 	if ap := s.approvals[e.Fingerprint]; ap != nil && ap.id == e.Approval {
 		s.closeApproval(ap)
 		keep.Forget = ap.topic()

@@ -13,15 +13,15 @@ import (
 	"github.com/behalf-iam/behalf/internal/problem"
 )
 
-// conflictOf returns why a grant cannot be held beside those before it, or nil.
-func conflictOf(p *policy.Policy, g *grant.Grant, person string, before iter.Seq[*held]) *problem.Problem {
+// conflictOf returns why a grant cannot be held beside those before it, or nil. A partner counts as one person, apart from the one who answers for it.
+func conflictOf(p *policy.Policy, g *grant.Grant, person, partner string, before iter.Seq[*held]) *problem.Problem {
 	for _, c := range p.Catalog.Conflicts {
 		if c.Held(g.Scope) == 0 {
 			continue
 		}
 		together, hint := slices.Clone(g.Scope), "grant only some of "+c.Actions.String()
 		for other := range before {
-			if (other.Identifier == g.Identifier || c.PerPerson && other.person == person) && c.Held(other.Scope) > 0 {
+			if (other.Identifier == g.Identifier || c.PerPerson && other.person == person && other.agent.partner == partner) && c.Held(other.Scope) > 0 {
 				if had := c.Held(together); c.Held(slices.Concat(together, other.Scope)) > had {
 					together, hint = append(together, other.Scope...), fmt.Sprintf("grant %s of %s has a part of that: revoke it first, or have it go to another %s",
 						other.ID(), other.Agent, map[bool]string{true: "person's agent", false: "agent"}[c.PerPerson])
@@ -74,7 +74,7 @@ func conflicting(p *policy.Policy, standing iter.Seq[*held]) iter.Seq2[*held, *p
 			if ended[g.Hash] = ended[g.Parent]; ended[g.Hash] {
 				continue
 			}
-			if why := conflictOf(p, g.Grant, g.person, slices.Values(kept)); why != nil {
+			if why := conflictOf(p, g.Grant, g.person, g.agent.partner, slices.Values(kept)); why != nil {
 				ended[g.Hash] = true
 				if !yield(g, why) {
 					return

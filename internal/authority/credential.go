@@ -25,8 +25,9 @@ func (a *Authority) credential(k *purposeKeys, r *run, now time.Time) ([]byte, e
 	if g.parent != nil {
 		delegator = g.parent.agent.identifier
 	}
-	attributes := map[string]string{"person": g.person, "delegator": delegator, "depth": strconv.Itoa(g.depth), "scope": strings.Join(scopes, "\n")}
-	if abroad := a.state.policy.Tools.AbroadIn(g.Scope); abroad != "" {
+	attributes := map[string]string{"person": g.person, "delegator": delegator, "depth": strconv.Itoa(g.depth), "scope": strings.Join(scopes, "\n"),
+		"signoff": g.root().link.SignOffHash()}
+	if abroad := a.state.policy.Tools.AbroadIn(g.root().Scope); abroad != "" {
 		attributes["partners"] = abroad
 	}
 	return a.issue(k, r, now, api.CredentialSchema, attributes)

@@ -270,6 +270,11 @@ func (g *held) covers(st *state, in *policy.Input, housekeeping bool) *problem.P
 	if g.parent != nil {
 		grantor = g.parent.Agent
 	}
-	return problem.New(problem.OutOfScope, "the grant allows %s, and not %s", g.Scope, wanted).
-		Try("%s can allow it with: --allow %s", grantor, text.Quote(wanted))
+	refusal := problem.New(problem.OutOfScope, "the grant allows %s, and not %s", g.Scope, wanted)
+	if partner := st.policy.Partner(g.agent.partner); partner != nil && !partner.Allow.Match(in.Tool, in.Action, in.Resource) {
+		return refusal.Try("no grant can allow it: at this partner, agents of %s may only %s", partner.Name, partner.Allow)
+	} else if partner != nil {
+		grantor = "whoever gave it at " + partner.Name
+	}
+	return refusal.Try("%s can allow it with: --allow %s", grantor, text.Quote(wanted))
 }

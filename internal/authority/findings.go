@@ -116,12 +116,16 @@ func (g *held) agentRisk() policy.Risk {
 
 // observe takes in a request that has passed the rules, and reports whether that has changed its agent's standing.
 func (s *Session) observe(b *ledger.Batch, g *held, in *policy.Input) bool {
-	return g.raise(b, s.caller.Load().run, g.learn(s.authority.state.policy.Catalog.Watch, b.Now, in))
+	if s.authority.ledger.Fault() != nil { // or retries would have the fault revoke the agent
+		return false
+	}
+	rules, a := s.authority.state.policy.Catalog.Watch, g.watched()
+	return g.raise(b, s.caller.Load().run, append(a.profile.Sent(rules, b.Now, a.unweighed.Swap(0)), g.learn(rules, b.Now, in)...))
 }
 
 func (g *held) learn(rules watch.Rules, now time.Time, in *policy.Input) []watch.Finding {
 	a := g.watched()
-	found := append(a.profile.Sent(rules, now, a.unweighed.Swap(0)), a.profile.Request(rules, now, in.Tool, in.Action, in.Resource)...)
+	found := a.profile.Request(rules, now, in.Tool, in.Action, in.Resource)
 	for _, part := range in.Also {
 		found = append(found, a.profile.Request(rules, now, in.Tool, part.Action, part.Resource)...)
 	}
@@ -137,7 +141,8 @@ func (g *held) learn(rules watch.Rules, now time.Time, in *policy.Input) []watch
 	return found
 }
 
-// overhear has the profiles count what agents do on another node, which raises the findings.
+// overhear has the profiles count what agents do on another node, which should raise the findings. If it has counted
+// less, this node does at the agent's next request.
 func (s *state) overhear(e *ledger.Entry) {
 	if a := s.byIdentifier[e.Identifier]; a != nil && e.Type == ledger.AgentProfiled {
 		a.keeping = true
@@ -148,11 +153,11 @@ func (s *state) overhear(e *ledger.Entry) {
 	}
 	switch rules, profile := s.policy.Catalog.Watch, &g.watched().profile; {
 	case e.Type == ledger.RequestHeld, e.Type == ledger.RequestAllowed && e.Approval == "" && !e.Housekeeping:
-		g.learn(rules, e.Time, &policy.Input{Tool: e.Tool, Action: e.Action, Resource: e.Resource, Also: e.Also})
+		profile.Rearm(g.learn(rules, e.Time, &policy.Input{Tool: e.Tool, Action: e.Action, Resource: e.Resource, Also: e.Also}))
 	case e.Type == ledger.RequestDenied && isAvoidable(e.Code):
-		profile.Denial(rules, e.Time, e.Host, e.Action, e.Resource)
+		profile.Rearm(profile.Denial(rules, e.Time, e.Host, e.Action, e.Resource))
 	case e.Type == ledger.RequestFinished && e.Sent > 0:
-		profile.Sent(rules, e.Time, e.Sent)
+		profile.Rearm(profile.Sent(rules, e.Time, e.Sent))
 	}
 }
 

@@ -53,7 +53,7 @@ func grantTo(history *ockam.History) change[grant.Terms] {
 // accept records a grant whose signature has been checked, and e with it, after
 // enrolling its agent if that is new. It serves people's grants and agents' alike.
 func (s *state) accept(b *ledger.Batch, g *grant.Grant, granting policy.Granting, history *ockam.History, e *ledger.Entry) (*api.Result, *problem.Problem) {
-	if p := s.mayGrant(b, g, granting); p != nil {
+	if p := s.mayGrant(b, g, granting, e.Partner); p != nil {
 		return nil, p
 	}
 	identifier := g.Identifier.String()
@@ -88,7 +88,7 @@ func enrolment(name, owner string, history *ockam.History) *ledger.Entry {
 		Assurance: string(policy.Software), Basis: basisNone, History: keys.FormatHistory(history)}
 }
 
-func (s *state) mayGrant(b *ledger.Batch, g *grant.Grant, granting policy.Granting) *problem.Problem {
+func (s *state) mayGrant(b *ledger.Batch, g *grant.Grant, granting policy.Granting, partner string) *problem.Problem {
 	if p := s.staleProblem(b.Now); p != nil {
 		return p
 	}
@@ -97,7 +97,7 @@ func (s *state) mayGrant(b *ledger.Batch, g *grant.Grant, granting policy.Granti
 			return p
 		}
 	}
-	if p := cmp.Or(s.policy.Sayable(g.Scope), conflictOf(s.policy.Policy, g, granting.Person, s.rivals(g, b.Now))); p != nil {
+	if p := cmp.Or(s.policy.Sayable(g.Scope), conflictOf(s.policy.Policy, g, granting.Person, partner, s.rivals(g, b.Now))); p != nil {
 		return p
 	}
 	switch holder := s.byIdentifier[g.Identifier.String()]; {
@@ -105,6 +105,8 @@ func (s *state) mayGrant(b *ledger.Batch, g *grant.Grant, granting policy.Granti
 		return problem.New(problem.BadRequest, "the grant had expired when it arrived").Try("check the clock, or use a longer --for")
 	case s.grants[g.ID()] != nil:
 		return problem.New(problem.BadRequest, "there is already a grant %s", g.ID()).Try("sign a new one")
+	case holder == nil && partner == "" && s.nameAbroad(g.Agent) != nil:
+		return s.nameAbroad(g.Agent)
 	case holder == nil:
 		return cmp.Or(s.nameFree(g.Agent, b.Now, g.Parent == ""), s.nameReserved(g, b.Now))
 	case holder.name != g.Agent:

@@ -230,7 +230,7 @@ func (s *state) crowded(g *held, now time.Time) *problem.Problem {
 		}
 	}
 	if pending < maxPending {
-		return nil
+		return s.crowdedBy(top.partner)
 	}
 	return problem.New(problem.RateLimited, "agent %s has %d requests waiting for approval, or approved and not sent again", top.name, pending).
 		Try("wait for people to answer those, or for them to time out").After(time.Minute)

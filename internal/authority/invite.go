@@ -1,6 +1,7 @@
 package authority
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"time"
@@ -45,7 +46,7 @@ func (s *state) invite(b *ledger.Batch, person *signoff.Person, signed *Signed[a
 	case left <= 0 || left > MaxInvitation+signoff.MaxSkew:
 		return nil, problem.New(problem.BadRequest, "a ticket lasts from now to at most %s", text.Duration(MaxInvitation)).Try("change --for, or check the clock")
 	}
-	if p := s.nameFree(i.Agent, b.Now, true); p != nil {
+	if p := cmp.Or(s.nameFree(i.Agent, b.Now, true), s.nameAbroad(i.Agent)); p != nil {
 		return nil, p.Try("choose another name")
 	}
 	e := &ledger.Entry{Type: ledger.AgentInvited, Agent: i.Agent, Person: person.Name, Invitation: i.Secret, Expires: i.Expires, SignOff: signed.signOff}

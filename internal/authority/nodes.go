@@ -33,6 +33,7 @@ type node struct {
 func (s *state) applyNode(e *ledger.Entry) store.Retention {
 	if e.Type == ledger.ServerStopped {
 		delete(s.nodes, e.Node)
+		s.nodeStopped = e.Time
 		return store.Retention{Forget: "node/" + e.Node}
 	}
 	s.nodes[e.Node] = node{e.Index, e.Address}
@@ -176,5 +177,16 @@ func (a *Authority) Sync(ctx context.Context) error {
 	if !a.store.Shared() {
 		return nil
 	}
-	return a.strangers.append(ctx, nil)
+	// Anyone can ask for this, so all share one turn in the log. The first may have begun before the call.
+	for range 2 {
+		select {
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		case done := <-a.syncing.DoChan("", func() (any, error) { return nil, a.strangers.append(context.WithoutCancel(ctx), nil) }):
+			if done.Err != nil {
+				return done.Err
+			}
+		}
+	}
+	return nil
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/signoff"
 	"github.com/behalf-iam/behalf/internal/store"
@@ -64,6 +65,8 @@ func (a *Authority) SetSecret(ctx context.Context, s *Signed[api.Secret], given 
 			return nil, problem.New(problem.UpstreamFailed, "the server could not read the secret: %v", unread).Try("check where it is, and that the server's own login may read it")
 		case value == "" || len(value) > api.MaxSecret:
 			return nil, problem.New(problem.BadRequest, "a secret has from 1 to %d bytes", api.MaxSecret).Try("check what is being piped in")
+		case len(value) < minEnforcerSecret && slices.ContainsFunc(a.state.policy.Tools.Enforcers, func(e *policy.Enforcer) bool { return e.Secret == s.body.Name }):
+			return nil, problem.New(problem.BadRequest, "an enforcer's secret has %d characters or more", minEnforcerSecret).Try("make one with: openssl rand -hex 32")
 		case from != "" && !s.under.IsOwner(s.person), from == "" && !hmac.Equal([]byte(given.Commitment()), []byte(s.body.Commitment)):
 			return nil, problem.New(problem.BadRequest, "the value is not the one that was signed for").Try("try again")
 		}

@@ -345,6 +345,7 @@ func (s *Session) End(ctx context.Context) (api.Tally, error) {
 		if g := st.grants[c.grant]; g != nil {
 			_ = s.weigh(b) // it cannot fail
 			g.endRun(b, c.run, "its command finished")
+			g.endVisit(b, c.run)
 		}
 		return nil
 	})

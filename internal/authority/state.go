@@ -1,6 +1,7 @@
 package authority
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -23,10 +24,11 @@ import (
 // state is all that a decision depends on, besides the request and the time. It
 // changes only in apply, so the log alone determines it.
 type state struct {
-	policy  *policy.Version
-	signed  time.Time // or last renewed
-	nodes   map[string]node
-	rotated *ledger.Entry // the last that changed the server's keys
+	policy      *policy.Version
+	signed      time.Time // or last renewed
+	nodes       map[string]node
+	nodeStopped time.Time     // when the last did, which alone may have known that a run was back
+	rotated     *ledger.Entry // the last that changed the server's keys
 
 	policyEntry *ledger.Entry
 	renewal     int64 // the index of its last, or 0
@@ -307,7 +309,7 @@ func (s *state) applyAgent(e *ledger.Entry) (keep store.Retention, err error) {
 
 func (s *state) applyGrant(e *ledger.Entry) (keep store.Retention, err error) {
 	g := &held{index: e.Index, agent: s.byIdentifier[e.Identifier], signatory: signatoryOf(e.Person, e.SignOff), parent: s.grants[e.Parent], accepted: e.Time,
-		runs: map[string]*run{}, children: map[string]*held{}, classMeters: map[string]ledger.Meter{}, link: api.Link{SignOff: e.SignOff, Delegation: e.Delegation}}
+		runs: map[string]*run{}, children: map[string]*held{}, classMeters: map[string]ledger.Meter{}, link: *cmp.Or(e.Link, &api.Link{SignOff: e.SignOff, Delegation: e.Delegation})}
 	if g.agent == nil || (g.parent == nil) != (e.Parent == "") || e.Partner == "" && (g.parent == nil) != (e.Delegation == nil) {
 		return keep, errors.New("its agent or its parent is unknown")
 	}

@@ -97,7 +97,7 @@ func (a *Authority) due(now time.Time) (due []func(*ledger.Batch)) {
 	defer a.sessionsMu.Unlock()
 	record := func(e *ledger.Entry) { due = append(due, func(b *ledger.Batch) { b.Add(e) }) }
 	abandoned := func(run string, since time.Time) bool {
-		return a.sessions[run] == nil && now.Sub(latest(since, a.outage)) > Grace && a.lastSeen[run].IsZero()
+		return a.sessions[run] == nil && now.Sub(latest(latest(since, a.outage), a.state.nodeStopped)) > Grace && a.lastSeen[run].IsZero()
 	}
 	maps.DeleteFunc(a.lastSeen, func(_ string, seen time.Time) bool { return now.Sub(seen) > Grace })
 	for _, g := range a.state.grants {

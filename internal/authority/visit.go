@@ -1,13 +1,14 @@
 package authority
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/codec"
 	"github.com/behalf-iam/behalf/internal/grant"
 	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/internal/ledger"
@@ -23,8 +24,11 @@ import (
 // and under the person who answers for the partner, so that all else treats it as any other. Such a grant
 // admits nobody by itself: each admission takes a fresh proof from the visitor's own server.
 
-// maxVisitingGrants is the most that one partner may have remembered here.
-const maxVisitingGrants = 65536
+// The most that one partner may have here: agents and grants that are remembered, and requests that wait for people.
+const (
+	maxVisiting     = 65536
+	maxVisitingHeld = 256
+)
 
 func badProof(err error) *problem.Problem {
 	return inadmissible("the proof from the agent's own server does not hold: %v", err).Try("check that its run there is admitted, and both servers' clocks")
@@ -44,9 +48,10 @@ func (a *Authority) Welcome(ctx context.Context, peer *ockam.History, p *api.Pro
 		if partner == nil {
 			return problem.New(problem.Forbidden, "the server %v is no partner of this one", v.Server.Identifier()).Try("an owner here can list it under partners in %s", policy.PeopleFile)
 		}
-		meant := v.ScopeAt(server)
+		meant := v.ScopeAt(server, v.Scope)
 		if len(meant.Meet(partner.Allow)) == 0 {
-			return problem.New(problem.OutOfScope, "agents of %s may %s here, and the grant has none of that", partner.Name, partner.Allow).Try("ask for one of those scopes")
+			return problem.New(problem.OutOfScope, "agents of %s may %s here, and the grant has none of that", partner.Name, partner.Allow).
+				Try("ask for one of those scopes; the tool must have the same name on both sides")
 		}
 		if refusal := s.notePartner(b, partner, v.Server); refusal != nil {
 			return refusal
@@ -59,12 +64,14 @@ func (a *Authority) Welcome(ctx context.Context, peer *ockam.History, p *api.Pro
 			if known := s.grants[g.ID()]; known != nil && known.Hash == g.Hash {
 				continue
 			}
-			// A grant higher up keeps all that it has, since another agent below it may be meant to use that.
-			scopes := g.Scope.Meet(partner.Allow)
-			if i+1 == len(v.Chain) {
-				scopes = meant.Meet(partner.Allow)
+			scopes := meant
+			if i+1 < len(v.Chain) {
+				scopes = v.ScopeAt(server, g.Scope)
 			}
-			if refusal := s.host(b, partner, &p.Chain[i], g, scopes, history); refusal != nil {
+			if refusal := s.roomFor(partner.Name); refusal != nil {
+				return refusal
+			}
+			if refusal := s.host(b, partner, &p.Chain[i], g, scopes.Meet(partner.Allow), history); refusal != nil {
 				return refusal
 			}
 		}
@@ -72,10 +79,50 @@ func (a *Authority) Welcome(ctx context.Context, peer *ockam.History, p *api.Pro
 	})
 }
 
+// roomFor is no rule of the audit, which forgets at other times than a server does.
+func (s *state) roomFor(partner string) *problem.Problem {
+	remembered := 0
+	for _, a := range s.byIdentifier {
+		if a.partner == partner && a.revoked == nil {
+			remembered += 1 + len(a.grants)
+		}
+	}
+	if remembered < maxVisiting {
+		return nil
+	}
+	return problem.New(problem.RateLimited, "%s has %d agents and grants here", partner, remembered).Try("use fewer, or shorter ones; an owner here can retire its old agents")
+}
+
+// crowdedBy keeps a partner, whose agents are as many as it likes, from flooding people.
+func (s *state) crowdedBy(partner string) *problem.Problem {
+	pending := 0
+	for _, ap := range s.approvals {
+		if a := s.byIdentifier[ap.entry.Identifier]; partner != "" && a != nil && a.partner == partner {
+			pending++
+		}
+	}
+	if pending < maxVisitingHeld {
+		return nil
+	}
+	return problem.New(problem.RateLimited, "the agents of %s have %d requests waiting for approval", partner, pending).Try("wait for people to answer some").After(time.Minute)
+}
+
+// nameAbroad keeps an agent of our own from passing for a partner's.
+func (s *state) nameAbroad(name string) *problem.Problem {
+	if at := strings.LastIndex(name, "@"); at < 0 || s.policy.Partner(name[at+1:]) == nil {
+		return nil
+	}
+	return problem.New(problem.Forbidden, "%s is a name for a partner's agent", name).Try("choose another name")
+}
+
 // host records one verified link of a partner's, with the scopes that it has here.
 func (s *state) host(b *ledger.Batch, partner *policy.Partner, link *api.Link, g *grant.Grant, scopes scope.Set, history *ockam.History) *problem.Problem {
 	if len(scopes) == 0 || !g.Scope.CoversAll(scopes) || !partner.Allow.CoversAll(scopes) {
 		return problem.New(problem.OutOfScope, "agents of %s may %s here, and grant %s has none of that", partner.Name, partner.Allow, g.ID()).Try("ask for one of those scopes")
+	}
+	// An entry that could not be read back would stop every node, and every audit.
+	if encoded, err := codec.Marshal(link); err != nil || codec.Unmarshal(encoded, new(api.Link)) != nil {
+		return badProof(errors.New("it is malformed"))
 	}
 	e := &ledger.Entry{Partner: partner.Name, Link: link, Scopes: scopes, Agent: visitorName(g, partner.Name)}
 	granting := policy.Granting{Person: partner.Person, Life: g.Life()}
@@ -85,15 +132,6 @@ func (s *state) host(b *ledger.Batch, partner *policy.Partner, link *api.Link, g
 			return inadmissible("the grant above %s does not stand here", g.ID()).Try(signAgain)
 		}
 		e.Parent, e.Delegator, granting.Depth = parent.ID(), parent.Agent, parent.depth+1
-	}
-	remembered := 0
-	for _, other := range s.grants {
-		if other.agent.partner == partner.Name {
-			remembered++
-		}
-	}
-	if remembered >= maxVisitingGrants {
-		return problem.New(problem.RateLimited, "the agents of %s have %d grants here that have not expired", partner.Name, remembered).Try("use fewer, or shorter ones")
 	}
 	_, refusal := s.accept(b, e.Narrow(g), granting, history, e)
 	return refusal
@@ -139,7 +177,7 @@ func (g *held) hostedUnder(p *policy.Policy, sc scope.Scope) *problem.Problem {
 	if g.agent.partner == "" {
 		return nil
 	}
-	if partner := p.Partner(g.agent.partner); partner == nil || partner.Person != g.person || !partner.Allow.CoversAll(scope.Set{sc}) {
+	if partner := p.Partner(g.agent.partner); partner == nil || partner.Server != g.Server || partner.Person != g.person || !partner.Allow.CoversAll(scope.Set{sc}) {
 		return problem.New(problem.Forbidden, "%s does not answer for %s to the partner %s", g.person, sc, g.agent.partner)
 	}
 	return nil
@@ -152,13 +190,15 @@ func (s *state) vouchedUntil(b *ledger.Batch, g *held, ev *evidence, sh *showing
 	}
 	partner, v := s.policy.Partner(g.agent.partner), sh.proof
 	switch {
+	case sh.unproved != nil:
+		return until, badProof(sh.unproved)
 	case v == nil:
-		return until, badProof(cmp.Or(sh.unproved, errors.New("there is none")))
+		return until, inadmissible("it shows no proof that %s still admits it", g.agent.partner).Try("its own server says why")
 	case partner == nil || v.Server.Identifier() != partner.Server:
 		return until, badProof(fmt.Errorf("it is not from %s", g.agent.partner))
 	case v.Chain[len(v.Chain)-1].Hash != g.Hash || v.Credential["run"] != grant.RunID(ev.ChannelKey):
 		return until, badProof(errors.New("it is for another grant or another run"))
-	case !v.ScopeAt(sh.server).CoversAll(g.Scope):
+	case !v.ScopeAt(sh.server, v.Scope).CoversAll(g.Scope):
 		return until, badProof(fmt.Errorf("it no longer has all of %s for this server", g.Scope))
 	case !b.Now.Before(v.Expires.Add(time.Second)):
 		return until, badProof(errors.New("it has expired"))
@@ -166,6 +206,13 @@ func (s *state) vouchedUntil(b *ledger.Batch, g *held, ev *evidence, sh *showing
 		return until, g.homebound("answer calls")
 	}
 	return earliest(v.Expires.Add(time.Second), g.Expires), s.notePartner(b, partner, v.Server)
+}
+
+// endVisit ends a visitor's grant that was signed for the run which has finished, as its own server does.
+func (g *held) endVisit(b *ledger.Batch, run string) {
+	if signed, err := grant.Parse(g.link.Statement()); g.agent.partner != "" && err == nil && signed.Run == run && g.over() == nil {
+		b.Add(g.entry(ledger.GrantEnded, "", "its run ended"))
+	}
 }
 
 // homebound refuses a visitor what it can do only at its own server.

@@ -25,7 +25,7 @@ func (a *app) agentReviewCommand() *cobra.Command {
 		use: "review [AGENT [--keep | --retire]]", short: "See which agents are due, and sign that one is kept or retired",
 		long: "Without an agent, review lists them by the date on which they lapse.\n" +
 			"With one, it shows what that was granted and what it has used; --keep or --retire signs your decision.",
-		example: "behalf agent review\nbehalf agent review nightly --keep\nbehalf agent review nightly --keep --owner grace", args: -1,
+		example: "behalf agent review\nbehalf agent review nightly --keep\nbehalf agent review nightly --keep --owner grace", args: -1, reports: true,
 		run: func(ctx context.Context, args []string) error {
 			switch {
 			case len(args) > 1 || keep && retire || owner != "" && !keep || len(args) == 0 && (keep || retire):
@@ -38,7 +38,9 @@ func (a *app) agentReviewCommand() *cobra.Command {
 				return a.keep(ctx, args[0], owner)
 			}
 			ag, err := a.agent(ctx, args[0])
-			if err == nil {
+			if err == nil && a.json {
+				return printJSON(ag)
+			} else if err == nil {
 				showAgent(ag)
 				say("to decide: behalf agent review %s --keep, or --retire", ag.Name)
 			}
@@ -57,6 +59,9 @@ func (a *app) listReviews(ctx context.Context) error {
 		return err
 	}
 	slices.SortStableFunc(agents, func(x, y api.Agent) int { return x.ReviewDue.Compare(y.ReviewDue) })
+	if a.json {
+		return printJSON(agents)
+	}
 	t := newTable(os.Stdout)
 	defer t.end()
 	t.row("AGENT", "OWNER", "DUE", "LAST USED", "STATE")

@@ -80,6 +80,9 @@ func (a *app) serveCommand() *cobra.Command {
 }
 
 func (a *app) serve(ctx context.Context, o serveOptions) (err error) {
+	if a.server != "" {
+		return usagef("serve takes no --server: say where it listens with --http")
+	}
 	for _, address := range []string{o.http, o.channel, o.advertise} {
 		if _, _, err := net.SplitHostPort(address); address != "" && err != nil {
 			return usagef("%q is not an address: write HOST:PORT, as in %s", address, defaultHTTP)

@@ -28,7 +28,7 @@ const maxProof = 64 << 20
 
 type verifyOptions struct {
 	key, idpKeys string
-	since        []string
+	extends      []string
 	treeOnly     bool
 }
 
@@ -47,7 +47,7 @@ func (a *app) logVerifyCommand() *cobra.Command {
 		use: "verify PATH --key KEY", short: "Verify an export, a proof or an archive file, with no server and no home",
 		long: "For an export, verify checks that KEY signed exactly these entries. It then checks each sign-off, policy, grant and admission,\n" +
 			"and decides each request again. For a proof or an archive file, it checks that KEY signed those entries.",
-		example: "behalf log verify audit --key \"$(behalf log key)\"\nbehalf log verify audit --key log.key --since last-month/checkpoint", args: 1, reports: true,
+		example: "behalf log verify audit --key \"$(behalf log key)\"\nbehalf log verify audit --key log.key --extends last-month/checkpoint", args: 1, reports: true,
 		run: func(ctx context.Context, args []string) error {
 			audit, err := o.audit()
 			if err != nil {
@@ -75,7 +75,7 @@ func (a *app) logVerifyCommand() *cobra.Command {
 	})
 	f := cmd.Flags()
 	f.StringVar(&o.key, "key", "", "the verifier `KEY`, or a file that holds it")
-	f.StringArrayVar(&o.since, "since", nil, "check that the export extends the checkpoint in `FILE`: an earlier export's, a proof, or a witness's")
+	f.StringArrayVar(&o.extends, "extends", nil, "check that the export extends the checkpoint in `FILE`: an earlier export's, a proof, or a witness's")
 	f.StringVar(&o.idpKeys, "idp-keys", "", "accept only logins that a key of the JWKS in `FILE` signed")
 	f.BoolVar(&o.treeOnly, "tree-only", false, "check only that KEY signed these entries")
 	cmd.MarkFlagsMutuallyExclusive("tree-only", "idp-keys")
@@ -92,7 +92,7 @@ func (o *verifyOptions) audit() (audit authority.Audit, err error) {
 	if _, notKey := ledger.NewVerifier(audit.Key); err != nil || notKey != nil {
 		return audit, usagef("--key is neither the line that behalf log key prints, nor a file that holds it")
 	}
-	for _, path := range o.since {
+	for _, path := range o.extends {
 		if info, err := os.Stat(path); err == nil && info.IsDir() {
 			path = filepath.Join(path, ledger.CheckpointFile)
 		}
@@ -119,10 +119,10 @@ func (o *verifyOptions) audit() (audit authority.Audit, err error) {
 }
 
 func (o *verifyOptions) verify(ctx context.Context, audit authority.Audit, path string) (v *verification, err error) {
-	v = &verification{OK: true, Extends: len(o.since)}
+	v = &verification{OK: true, Extends: len(o.extends)}
 	if info, err := os.Stat(path); err == nil && !info.IsDir() {
-		if len(o.since) > 0 || o.idpKeys != "" {
-			return nil, usagef("--since and --idp-keys are for an export's folder")
+		if len(o.extends) > 0 || o.idpKeys != "" {
+			return nil, usagef("--extends and --idp-keys are for an export's folder")
 		}
 		return v, v.verifyFile(path, audit.Key)
 	}
@@ -196,6 +196,9 @@ func (v *verification) print() {
 		text.Count(f.Policies, "policy version", "policy versions"), text.Count(f.Grants, "grant", "grants"),
 		text.Count(f.Admissions, "admission", "admissions"), f.Evidence, text.Count(f.Decisions, "decision", "decisions"))
 	printLine("all authority descends from the first owners' keys, which you should know: %s", strings.Join(f.Founders, " "))
+	if len(f.Partners) > 0 {
+		printLine("note: the policy trusts these partners to say which people signed their agents' grants: %s", strings.Join(f.Partners, " "))
+	}
 	if len(f.IdPKeys) > 0 {
 		printLine("note: only the server says that these keys are the IdP's; check them with --idp-keys: %s", strings.Join(f.IdPKeys, " "))
 	}

@@ -73,9 +73,22 @@ func (c checker) delegation() string {
 		}
 	}
 	c.failClasses(Delegation, func(class *policy.Class) bool {
-		return class.Always && slices.ContainsFunc(class.Actions, func(s scope.Scope) bool { return s.Action().String() == "credentials" })
+		return class.Always && slices.ContainsFunc(class.Actions, func(s scope.Scope) bool {
+			return s.Action().String() == credentials || slices.ContainsFunc(c.policy.Tools.Hosts, func(t *policy.Tool) bool {
+				return s.MatchAction(t.Name, credentials) && c.mintsUnasked(t)
+			})
+		})
 	}, "classes in which an agent makes itself keys and tokens unasked", "give each autonomous: never")
 	return "each request needs a signed chain of grants and its run's own channel; leases last at most " + text.Duration(policy.MaxLease)
+}
+
+// credentials is the action of routes that make keys and tokens.
+const credentials = "credentials"
+
+// mintsUnasked reports whether a tool has such a route, which no class leaves to a person.
+func (c checker) mintsUnasked(t *policy.Tool) bool {
+	return slices.ContainsFunc(t.Routes, func(r policy.Route) bool { return r.Action == credentials }) &&
+		!slices.ContainsFunc(c.policy.Matrix.ClassesOf(t.Name, credentials), func(class *policy.Class) bool { return !class.Always })
 }
 
 func (c checker) channels() string {
@@ -98,7 +111,11 @@ func (c checker) channels() string {
 	}
 	across, inside := len(bound), len(c.policy.Tools.All)-len(bound)
 	maps.DeleteFunc(bound, func(_ string, ok bool) bool { return !ok })
-	return fmt.Sprintf("agents reach the server over Noise XX; of %s across the boundary, %d bound; %d inside it", text.Count(across, "tool", "tools"), len(bound), inside)
+	evidence := fmt.Sprintf("agents reach the server over Noise XX; of %s across the boundary, %d bound; %d inside it", text.Count(across, "tool", "tools"), len(bound), inside)
+	if c.Profile == IdP && (c.policy.Tools.Uses(policy.MTLS) || c.policy.Tools.Uses(policy.AsLinked)) {
+		evidence += "; a client certificate or a registration binds only the server, which the standard does not accept by itself"
+	}
+	return evidence
 }
 
 // unbound says what the way to a tool lacks, or is empty.

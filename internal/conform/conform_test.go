@@ -130,3 +130,11 @@ func TestFormats(t *testing.T) {
 		t.Error("a control character reaches the terminal")
 	}
 }
+
+func TestAWildcardThatMintsCredentialsFailsD2(t *testing.T) {
+	files := with(policy.ToolsFile, "", "  forge: {host: forge.test, boundary: inside, routes: [{match: POST /keys, action: credentials}]}\n")
+	files[policy.MatrixFile] = []byte(strings.NewReplacer(`"*:credentials"`, `"forge:*"`, "autonomous: never", "autonomous: always", "    approval: {roles: [owner], quorum: 1}\n", "").Replace(string(files[policy.MatrixFile])))
+	if r := conform.CheckFiles(files, conform.Ockam); r.Failed() != "D2" {
+		t.Error(string(Must(r.Format("text", ""))))
+	}
+}

@@ -100,6 +100,7 @@ func (s *Service) decide(ctx context.Context, e *policy.Enforcer, q *question) (
 		return nil, refusal
 	}
 	defer session.Shares().Requests.Give(1)
+	q.unseen = q.unseen || len(q.body) > protocol.MaxJudgedBody
 	r := &http.Request{Method: q.method, Host: host, URL: target, RequestURI: q.uri, Header: q.header.Clone(), Body: io.NopCloser(bytes.NewReader(q.body)), ContentLength: int64(len(q.body))}
 	if r.Header.Del(SecretHeader); q.unseen {
 		r.Body, r.ContentLength = unseenBody{}, -1
@@ -141,7 +142,7 @@ func (unseenBody) Close() error { return nil }
 // challenge is the WWW-Authenticate header for a request to host whose lease or proof is refused.
 func challenge(host string, why *problem.Problem) string {
 	host, _ = policy.CanonicalHost(host)
-	return fmt.Sprintf(`DPoP error=%q, algs=%q, resource_metadata="https://%s%s"`, why.Rule, strings.Join(jwt.Algorithms[string](), " "), host, ResourcePath)
+	return fmt.Sprintf(`DPoP error=%q, error_description=%q, algs=%q, resource_metadata="https://%s%s"`, why.Rule, why.Detail, strings.Join(jwt.Algorithms[string](), " "), host, ResourcePath)
 }
 
 func writeJSON(w http.ResponseWriter, status int, v any) {

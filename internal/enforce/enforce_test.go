@@ -56,7 +56,7 @@ func decode(text string) *problem.Problem {
 func byForwardAuth(k *Kit, h Holder, q ask) (string, *problem.Problem) {
 	route := "/v1/forward-auth"
 	if q.body != nil {
-		route += "?length=0" + strconv.Itoa(len(*q.body))
+		route += "?length=" + strconv.Itoa(len(*q.body))
 	}
 	r := h.Direct(NewRequest("GET", k.URL()+route, nil, "Behalf-Enforcer: "+q.secret, "Authorization: DPoP "+q.lease, "DPoP: "+q.proof,
 		"X-Forwarded-Method: "+q.method, "X-Forwarded-Host: shop.test", "X-Forwarded-Uri: "+q.uri, "Content-Type: application/json"))
@@ -149,6 +149,7 @@ func TestEachWayIsDecidedAndRecordedAsTheGatewayWould(t *testing.T) {
 			want(asks(h, lease, "POST", "/payments", new(`{"total": 5}`)), problem.BadRequest, "did not pass it on")
 		} else {
 			want(asks(h, lease, "POST", "/payments", new(`{"total": 501}`)), problem.Constraint, "over 500")
+			want(asks(h, lease, "POST", "/launch", new(`{"pad": "`+strings.Repeat(" ", 70<<10)+`", "_method": "DELETE"}`)), problem.BadRequest, "another method")
 		}
 
 		want(asks(h, lease, "DELETE", "/docs/a", new("")), problem.ApprovalTimeout, "needs approval")
@@ -160,7 +161,7 @@ func TestEachWayIsDecidedAndRecordedAsTheGatewayWould(t *testing.T) {
 		want(asks(h, lease, "GET", "/docs/a", nil), problem.Inadmissible, "revoked")
 
 		issued, decided := k.Await(ledger.LeaseIssued), k.Entries(ledger.RequestAllowed, ledger.RequestDenied)
-		if e := decided[0]; len(decided) != 10 || e.Type != ledger.RequestAllowed || e.Agent != "bot" || e.Person != "alice" || e.Action != "read" || e.Resource != "/docs/a" || !e.BodyUnseen {
+		if e := decided[0]; len(decided) < 10 || e.Type != ledger.RequestAllowed || e.Agent != "bot" || e.Person != "alice" || e.Action != "read" || e.Resource != "/docs/a" || !e.BodyUnseen {
 			t.Errorf("the log has %d decisions, and first %+v", len(decided), e)
 		}
 		for _, e := range decided {
@@ -273,7 +274,7 @@ func TestBehindNginx(t *testing.T) {
 	a := k.Run("bot", "shop:read /docs/**", "shop:pay")
 
 	site := strings.NewReplacer("listen 443 ssl", "listen unix:"+socket, "shop.example.com", "shop.test", "https://behalf.example.com", k.URL(),
-		"http://127.0.0.1:8080", k.Upstream.URL, "THE-ENFORCER-SECRET", EnforcerSecret).Replace(string(Must(os.ReadFile("../../deploy/nginx.conf"))))
+		"http://127.0.0.1:8080", k.Upstream.URL, "$server_port", "443", "THE-ENFORCER-SECRET", EnforcerSecret).Replace(string(Must(os.ReadFile("../../deploy/nginx.conf"))))
 	site = regexp.MustCompile(`(?m)^\s*(proxy_)?ssl_.*$`).ReplaceAllString(site, "")
 	temporary := ""
 	for _, kind := range []string{"client_body", "proxy", "fastcgi", "uwsgi", "scgi"} {
@@ -298,7 +299,7 @@ func TestBehindNginx(t *testing.T) {
 		t.Fatalf("%v\n%s", err, out)
 	}
 	seen := k.Upstream.Seen()
-	if len(seen) != 2 || seen[0].Header.Get("Behalf-Agent") != "bot" || seen[0].Header.Get("Behalf-Person") != "alice" || seen[0].Header.Get("Authorization") != "" {
+	if len(seen) != 2 || seen[0].Header.Get("Behalf-Agent") != "bot" || seen[0].Header.Get("Behalf-Person") != "alice" || seen[0].Header.Get("Behalf-Grant") != a.Grant || seen[0].Header.Get("Authorization") != "" {
 		t.Errorf("the tool has seen %+v", seen)
 	}
 	if allowed, denied := k.Entries(ledger.RequestAllowed), k.Entries(ledger.RequestDenied); len(allowed) != 2 || len(denied) != 3 {

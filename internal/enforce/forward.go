@@ -11,7 +11,7 @@ import (
 // ForwardAuth answers a proxy such as nginx or Traefik: 200 allows the request that the X-Forwarded headers describe.
 //
 // Proxies keep the body to themselves, and drop the headers that say whether there is one. So it counts
-// as unseen unless the query, which no client can set, has length=0.
+// as unseen unless the query, which no client can set, shows that there is none.
 func (s *Service) ForwardAuth(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("Cache-Control", "no-store")
 	e, refusal := s.Authority.Enforcer(r.Header.Get(SecretHeader))
@@ -24,9 +24,10 @@ func (s *Service) ForwardAuth(w http.ResponseWriter, r *http.Request) {
 		defer header.Del(name)                  // it is the proxy's, and not the agent's
 		return strings.Join(header[name], "\n") // two make no valid value
 	}
-	length := r.URL.Query().Get("length")
-	q := &question{method: one("X-Forwarded-Method"), host: one("X-Forwarded-Host"), uri: one("X-Forwarded-Uri"), header: header,
-		unseen: length == "" || strings.Trim(length, "0") != ""}
+	said := r.URL.Query()
+	// After HTTP/1, a body needs no header to announce it.
+	none := said.Get("length") == "0" || said.Get("length")+said.Get("encoding") == "" && strings.HasPrefix(said.Get("protocol"), "HTTP/1.")
+	q := &question{method: one("X-Forwarded-Method"), host: one("X-Forwarded-Host"), uri: one("X-Forwarded-Uri"), header: header, unseen: !none}
 	caller, denial := s.decide(r.Context(), e, q)
 	if denial == nil {
 		caller.Write(w.Header())

@@ -86,8 +86,9 @@ func CheckWorkload(hashes map[string]string) error {
 // A Grant is signed Terms.
 type Grant struct {
 	Terms
-	Hash   string    // of the statement
-	Signed time.Time // when, by the signer's clock
+	Hash   string           // of the statement
+	Signed time.Time        // when, by the signer's clock
+	Server ockam.Identifier // for which it was signed
 }
 
 // Parse reads a grant's statement. Who signed it is for the caller to check.
@@ -102,7 +103,7 @@ func Parse(statement string) (*Grant, error) {
 	if !st.Body.Expires.After(st.Time) {
 		return nil, errors.New("the grant ends before it begins")
 	}
-	return &Grant{st.Body, codec.Hash([]byte(statement)), st.Time}, nil
+	return &Grant{st.Body, codec.Hash([]byte(statement)), st.Time, st.Server}, nil
 }
 
 // ID is the name by which people and entries refer to g. A server never accepts

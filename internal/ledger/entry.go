@@ -71,6 +71,18 @@ const (
 	SignOffRefused     = "signoff.refused"
 )
 
+// Types lists them.
+func Types() []string {
+	return []string{
+		ServerStarted, ServerStopped, ServerRotated, PolicySigned, PolicyRenewed, OwnersChanged, LogRestored, SecretSet, SecretPinned, AgentInvited,
+		AgentEnrolled, AgentRotated, AgentAttested, AgentMetered, AgentProfiled, AgentReviewed, FindingRaised, FindingCleared, RunLabelled,
+		AgentVouched, AgentRetired, AgentRevoked, AgentReinstated, PersonRevoked, PersonIdentified, PersonLoggedIn, PersonLoggedOut, PersonRisk,
+		IdPSubscribed, LeaseIssued, LeaseEnded, GrantIssued, GrantMeasured, GrantRevoked, GrantEnded, RunAdmitted, RunRefused, RunLapsed, RunEnded,
+		CredentialIssued, CredentialExported, PartnerIdentified, RequestHeld, ApprovalGiven, ApprovalDenied, ApprovalEscalated, ApprovalExpired,
+		RequestAllowed, RequestDenied, RequestFinished, ReplyChecked, SignOffRefused,
+	}
+}
+
 // The outcomes of an allowed request.
 const (
 	Completed = "completed" // the whole reply was passed on, whatever its status

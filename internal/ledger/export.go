@@ -2,8 +2,10 @@ package ledger
 
 import (
 	"bufio"
+	"bytes"
 	"cmp"
 	"context"
+	"crypto/sha256"
 	"encoding/base64"
 	"errors"
 	"fmt"
@@ -84,7 +86,7 @@ func writeLine(w io.Writer, v any) error {
 }
 
 // SaveExport writes the stream of [Ledger.Export] into dir, and returns the
-// number of entries. An earlier export there is replaced only by a whole one.
+// number of entries. An earlier export there is replaced only by a whole one that continues it.
 func SaveExport(r io.Reader, dir string) (int64, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return 0, err
@@ -105,10 +107,33 @@ func SaveExport(r io.Reader, dir string) (int64, error) {
 	for i, f := range files {
 		err = errors.Join(err, out[i].Flush(), f.Sync(), f.Close())
 	}
+	if err == nil && !continues(files[2].Name(), filepath.Join(dir, LeavesFile)) {
+		return 0, fmt.Errorf("%s holds an export that this log does not continue, and is left as it was: name another folder, and keep both", dir)
+	}
 	for i := 0; err == nil && i < len(files); i++ {
 		err = os.Rename(files[i].Name(), filepath.Join(dir, names[i]))
 	}
 	return count, err
+}
+
+// continues reports whether a file starts with all of an earlier one, if there is any.
+func continues(path, earlier string) bool {
+	info, err := os.Stat(earlier)
+	if err != nil {
+		return errors.Is(err, os.ErrNotExist)
+	}
+	hash := func(path string) (sum []byte) {
+		if f, err := os.Open(path); err == nil {
+			defer f.Close()
+			h := sha256.New()
+			if _, err := io.CopyN(h, f, info.Size()); err == nil {
+				sum = h.Sum(nil)
+			}
+		}
+		return sum
+	}
+	want := hash(earlier)
+	return want != nil && bytes.Equal(hash(path), want)
 }
 
 // splitExport leaves write errors to the caller's Flush.

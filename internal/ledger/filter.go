@@ -50,6 +50,9 @@ func ParseFilter(q url.Values) (f Filter, err error) {
 	if f.Outcome != "" && !slices.Contains(Outcomes(), f.Outcome) {
 		return f, fmt.Errorf("there is no outcome %q: %s", text.Clip(f.Outcome, 32), text.Suggest(f.Outcome, Outcomes()))
 	}
+	if f.Type != "" && !slices.ContainsFunc(Types(), func(t string) bool { return t == f.Type || strings.HasPrefix(t, f.Type+".") }) {
+		return f, fmt.Errorf("there is no type %q: %s", text.Clip(f.Type, 32), text.Suggest(f.Type, Types()))
+	}
 	for name, t := range map[string]*time.Time{"since": &f.Since, "until": &f.Until} {
 		if q.Has(name) && t.UnmarshalText([]byte(q.Get(name))) != nil {
 			return f, fmt.Errorf("%s is not a time as in 2027-01-31T09:00:00Z", name)

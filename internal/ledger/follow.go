@@ -56,7 +56,7 @@ func (l *Ledger) Unconfirmed() time.Duration {
 
 // poll runs beside the sequencer, which may be waiting for the head.
 func (l *Ledger) poll() {
-	for tick := time.Tick(pollEvery); ; {
+	for tick, failing := time.Tick(pollEvery), false; ; {
 		select {
 		case <-l.done:
 			return
@@ -67,6 +67,12 @@ func (l *Ledger) poll() {
 		}
 		asked := time.Now()
 		head, err := l.store.Poll(context.Background())
+		if err != nil && !failing {
+			l.log.Error("the database does not answer, so this node will deny every request", "error", err)
+		} else if err == nil && failing {
+			l.log.Info("the database answers again")
+		}
+		failing = err != nil
 		l.mu.Lock()
 		same := head.Size == l.durable.size && bytes.Equal(head.Leaf, l.leaf)
 		l.mu.Unlock()

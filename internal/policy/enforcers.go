@@ -15,7 +15,7 @@ type Enforcer struct {
 }
 
 // Destination is where its secret is pinned.
-func (e *Enforcer) Destination() string { return "nowhere: the enforcer " + e.Name + " presents it" }
+func (e *Enforcer) Destination() string { return "the check of the enforcer " + e.Name }
 
 // Enforced returns the named tool if some enforcer stands before it, or nil.
 func (ts *Tools) Enforced(name string) *Tool {

@@ -16,7 +16,10 @@ import (
 	"github.com/behalf-iam/behalf/ockam"
 )
 
-const maxLinks = 17
+const (
+	maxLinks  = 17
+	maxScopes = 64
+)
 
 // A Verified is what a proof shows.
 type Verified struct {
@@ -53,10 +56,14 @@ func Verify(p *api.Proof, subject ockam.Identifier, now time.Time) (*Verified, e
 	}
 	for line := range strings.Lines(v.Credential["scope"]) {
 		s, err := scope.Parse(strings.TrimSuffix(line, "\n"))
-		if err != nil {
-			return nil, err
+		if err != nil || len(v.Scope) == maxScopes {
+			return nil, errors.New("its credential's scope is malformed, or too long")
 		}
 		v.Scope = append(v.Scope, s)
+	}
+	// Anyone can sign the first statement again, with a key of their own.
+	if p.Chain[0].SignOffHash() != v.Credential["signoff"] {
+		return nil, errors.New("its sign-off is not the one that the credential names")
 	}
 	var hashes []string
 	var above *grant.Grant
@@ -93,8 +100,10 @@ func VerifyLink(link *api.Link, above *grant.Grant, server ockam.Identifier, now
 	}
 	header, _ := signoff.ParseHeader(link.Statement()) // Parse has read it
 	switch {
-	case header.Server != server || !now.Before(g.Expires):
-		err = errors.New("it is for another server, or has expired")
+	case header.Server != server || !now.Before(g.Expires) || g.Signed.After(now.Add(2*signoff.MaxSkew)): // the signer's clock, and then that server's
+		err = errors.New("it is for another server, has expired, or is dated ahead")
+	case link.SignOff != nil && (link.Delegation != nil || link.SignOff.IDToken != "" && (link.SignOff.SSH != "" || link.SignOff.Passkey != nil)):
+		err = errors.New("it has more than one proof")
 	case above == nil && link.SignOff != nil && g.Parent == "" && link.SignOff.IDToken != "":
 		err = link.SignOff.Binds()
 	case above == nil && link.SignOff != nil && g.Parent == "":
@@ -112,9 +121,9 @@ func VerifyLink(link *api.Link, above *grant.Grant, server ockam.Identifier, now
 	return g, err
 }
 
-// ScopeAt returns the part of the credential's scope that is for the tools of another server.
-// The rest is for the issuer's own tools, whose names that server may also use.
-func (v *Verified) ScopeAt(server ockam.Identifier) scope.Set {
+// ScopeAt returns those of some scopes that are for the tools of another server.
+// The rest are for the issuer's own tools, whose names that server may also use.
+func (v *Verified) ScopeAt(server ockam.Identifier, scopes scope.Set) scope.Set {
 	abroad := strings.Split(v.Credential["partners"], "\n")
-	return slices.DeleteFunc(slices.Clone(v.Scope), func(s scope.Scope) bool { return !slices.Contains(abroad, s.Tool()+" "+server.String()) })
+	return slices.DeleteFunc(slices.Clone(scopes), func(s scope.Scope) bool { return !slices.Contains(abroad, s.Tool()+" "+server.String()) })
 }

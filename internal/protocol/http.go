@@ -84,7 +84,7 @@ func NewHTTP(w http.ResponseWriter, r *http.Request, a Arrival) *HTTP {
 	h.Body = newBody(w, r, h.finders())
 	h.Body.detector, h.Body.memory, h.message = a.Detector, a.Memory, sync.OnceValues(h.parseMessage)
 	h.screenHead(r.Host, uri)
-	if h.refusal = cmp.Or(a.Refusal, h.check(r, a.Target)); h.refusal == nil && r.ContentLength > 0 && r.ContentLength <= smallBody {
+	if h.refusal = cmp.Or(a.Refusal, h.check(r, a.Target)); h.refusal == nil && r.ContentLength > 0 && (r.ContentLength <= smallBody || a.Enforced != nil) { // nothing else would read it
 		_, h.refusal = h.Body.readAll()
 	}
 	return h

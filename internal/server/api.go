@@ -130,6 +130,7 @@ func (s *Server) ready(w http.ResponseWriter, _ *http.Request) {
 func (s *Server) watchApprovals(w http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
 	controller := http.NewResponseController(w)
 	_ = controller.SetReadDeadline(time.Time{}) // or ReadTimeout would end it
+	w.Header().Set("Content-Type", "application/jsonl")
 	tick := time.NewTicker(250 * time.Millisecond)
 	defer tick.Stop()
 	for seen := "none"; ; {
@@ -138,7 +139,8 @@ func (s *Server) watchApprovals(w http.ResponseWriter, r *http.Request, who *aut
 			if err != nil {
 				panic(http.ErrAbortHandler)
 			}
-			if reply(w, approvals, nil); controller.Flush() != nil {
+			line, _ := codec.Marshal(approvals)                                                 // each was read from JSON
+			if _, err := w.Write(append(line, '\n')); err != nil || controller.Flush() != nil { //nolint:gosec // it is JSON, and says so
 				return nil, nil // the watcher has gone
 			}
 			seen = mark

@@ -43,7 +43,7 @@ func (l *link) Hangup() { go l.mux.Close() }
 const quiet = 100 * time.Millisecond
 
 func (l *link) hangUpWhenIdle(closing context.Context) {
-	for served := int64(-1); closing.Err() == nil && (l.busy.Load() > 0 || l.served.Load() != served); time.Sleep(quiet) {
+	for served := int64(-1); closing.Err() == nil && (l.busy.Load() > 0 || l.session.Answering() || l.served.Load() != served); time.Sleep(quiet) {
 		served = l.served.Load()
 	}
 	l.Hangup()

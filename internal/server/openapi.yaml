@@ -251,8 +251,8 @@ paths:
       x-statement: {kind: call, body: {$ref: "#/components/schemas/Call"}}
       responses:
         "200":
-          description: The whole list as one line, at once and whenever it changes. Despite the media type, the schema is that of a line
-          content: {application/json: {schema: {type: array, items: {$ref: "#/components/schemas/Approval"}}}}
+          description: The whole list as one line, at once and whenever it changes. The schema is that of a line
+          content: {application/jsonl: {schema: {type: array, items: {$ref: "#/components/schemas/Approval"}}}}
         default: {$ref: "#/components/responses/Problem"}
   /v1/definitions:
     get:
@@ -408,7 +408,9 @@ paths:
         - {name: X-Forwarded-Method, in: header, required: true, schema: {type: string}}
         - {name: X-Forwarded-Host, in: header, required: true, schema: {type: string}}
         - {name: X-Forwarded-Uri, in: header, required: true, schema: {type: string}}
-        - {name: length, in: query, description: Zeros if the request has no body, schema: {type: string}}
+        - {name: length, in: query, description: "The request's Content-Length. Its body counts as unseen unless these three show that it has none", schema: {type: string}}
+        - {name: encoding, in: query, description: Its Transfer-Encoding, schema: {type: string}}
+        - {name: protocol, in: query, description: "Its version, as in HTTP/1.1", schema: {type: string}}
       responses:
         "200": {description: It is allowed. Behalf-Agent and other headers say to whom.}
         default: {$ref: "#/components/responses/Problem"}

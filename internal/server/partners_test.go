@@ -44,7 +44,9 @@ func TestAnAgentCallsAPartnersTool(t *testing.T) {
 	if got := host.Upstream.Last().Header.Get("Authorization"); got != "Bearer the-hosts-own-secret" {
 		t.Errorf("the tool got the credential %q", got)
 	}
-	a.Get(abroad+"/admin").Want(problem.OutOfScope, "")
+	if r := a.Get(abroad+"/admin").Want(problem.OutOfScope, ""); !strings.Contains(r.Problem.Hint, "no grant can allow it") {
+		t.Errorf("the hint is %s", r.Problem.Hint)
+	}
 	a.Post(abroad+"/docs/a", jsonType, "{}").Want(problem.OutOfScope, "")
 	a.Get(abroad+"/staff/1").Want(problem.Constraint, "off limits")
 	a.Get("http://orders.test/docs/a").Want(problem.UnknownTool, "only https")
@@ -70,7 +72,9 @@ func TestAnAgentCallsAPartnersTool(t *testing.T) {
 	if tally := Must(a.End(t.Context())); !slices.ContainsFunc(tally.Calls, func(c api.Calls) bool { return c.Tool == "orders" && c.Code == "" }) {
 		t.Errorf("the run's summary lacks its calls abroad: %+v", tally)
 	}
-	host.Await(ledger.RunEnded)
+	host.Await(ledger.GrantEnded)
+	_, err = host.Grant("alice", "twin@acme", "", time.Hour, "shop:read")
+	WantProblem(t, err, problem.Forbidden, "a name for a partner's agent")
 }
 
 func TestRevocationAtHomeEndsAVisit(t *testing.T) {
@@ -90,6 +94,14 @@ func TestRevocationAtHomeEndsAVisit(t *testing.T) {
 	}
 }
 
+func TestAnAgentVisitsAfterItsSubAgent(t *testing.T) {
+	t.Parallel()
+	acme, _ := twoOrganisations(t)
+	a := acme.Run("bot", "orders:read", "shop:read")
+	a.Sub("reader", "orders:read /docs/a").Get(abroad + "/docs/a").WantOK()
+	a.Get(abroad + "/docs/b").WantOK()
+}
+
 // A sidecar that has been taken over tells the host nothing, and shows its old proof for as long as it can.
 func TestAVisitLastsNoLongerThanItsReceipt(t *testing.T) {
 	t.Parallel()
@@ -107,7 +119,7 @@ func TestAVisitLastsNoLongerThanItsReceipt(t *testing.T) {
 
 	// Nor does its grant admit it without a proof.
 	r := host.NewRun(acme.Identity("bot"))
-	WantProblem(t, r.Start(t.Context(), a.Grant), problem.Inadmissible, "there is none")
+	WantProblem(t, r.Start(t.Context(), a.Grant), problem.Inadmissible, "shows no proof")
 }
 
 func TestAHostEndsVisits(t *testing.T) {
@@ -116,7 +128,10 @@ func TestAHostEndsVisits(t *testing.T) {
 		"by revoking the agent above": func(host *Kit) { Check(host.Do("bob", api.Revocation{Agent: "bot@acme"})) },
 		"by narrowing":                func(host *Kit) { host.Edit(policy.PeopleFile, "'orders:read /stream', ", "") },
 		"by naming another person":    func(host *Kit) { host.Edit(policy.PeopleFile, "person: bob", "person: alice") },
-		"by dropping the partner":     func(host *Kit) { host.Edit(policy.PeopleFile, "\npartners:\n", "\n#") },
+		"by naming another server": func(host *Kit) {
+			host.Edit(policy.PeopleFile, regexp.MustCompile(`server: I\w+`).FindString(string(host.Files[policy.PeopleFile])), "server: I"+strings.Repeat("ab", 32))
+		},
+		"by dropping the partner": func(host *Kit) { host.Edit(policy.PeopleFile, "\npartners:\n", "\n#") },
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -163,6 +178,10 @@ func TestAStolenProofOrAReplacedKeyProvesNothing(t *testing.T) {
 		Check(channel.Send(conn, old, nil))
 		return channel.Receive(conn, 4<<10, new(string))
 	}
+	genuine := old.Chain[0].SignOff
+	old.Chain[0].SignOff = Must(acme.Signer("carol").Sign(genuine.Statement))
+	WantProblem(t, show("early"), problem.Inadmissible, "not the one that the credential names")
+	old.Chain[0].SignOff = genuine
 	Check(show("early"))
 	WantProblem(t, show("thief"), problem.Inadmissible, "does not hold")
 

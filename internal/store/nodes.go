@@ -29,11 +29,18 @@ func (s *Store) Poll(ctx context.Context) (Head, error) {
 }
 
 // Beat adds one to a node's count, and returns that of each node. One whose count stands still is dead: no clocks are compared.
+// It also takes the head from a node that has frozen with it.
 func (s *Store) Beat(ctx context.Context, node string) (map[string]int64, error) {
 	ctx, cancel := context.WithTimeout(ctx, pulseWithin)
 	defer cancel()
 	if _, err := exec(ctx, s.pulse, `INSERT INTO nodes (id, beats) VALUES ($1, 1) ON CONFLICT (id) DO UPDATE SET beats = nodes.beats + 1`, node); err != nil {
 		return nil, err
+	}
+	if s.shared {
+		// No setting of PostgreSQL's ends a transaction whose client has frozen in the middle of a message.
+		_, _ = exec(ctx, s.pulse, `SELECT pg_terminate_backend(pid) FROM pg_locks JOIN pg_stat_activity USING (pid)
+			WHERE datname = current_database() AND relation = 'head'::regclass AND mode = 'ShareRowExclusiveLock' AND granted
+			AND wait_event_type = 'Client' AND query_start < clock_timestamp() - interval '3 seconds'`) // the next beat tries again
 	}
 	type row struct {
 		id    string

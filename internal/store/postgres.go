@@ -34,7 +34,8 @@ func Describe(dbURL string) string {
 
 func postgresConfig(dbURL string) (*pgx.ConnConfig, error) {
 	c, err := pgx.ParseConfig(dbURL)
-	if err != nil {
+	// A password with a bare @ or / is taken for a part of the host or the name, which errors show.
+	if err != nil || strings.Contains(c.Host+c.Database, "@") {
 		// Its words could quote the password.
 		return nil, errors.New("the database's URL, or a file that it names, cannot be read: write postgres://USER@HOST:PORT/NAME?sslmode=verify-full, and percent-encode any password")
 	}

@@ -3,8 +3,11 @@
 package store_test
 
 import (
+	"fmt"
 	"strings"
 	"testing"
+
+	"github.com/jackc/pgx/v5"
 
 	"github.com/behalf-iam/behalf/internal/store"
 	. "github.com/behalf-iam/behalf/internal/testkit"
@@ -33,4 +36,30 @@ func TestAViewGivesUpASilentConnection(t *testing.T) {
 	}()
 	Eventually(t, "the view has ended", func() bool { return len(done) > 0 })
 	Check(<-done)
+}
+
+func TestABeatTakesTheHeadFromAFrozenNode(t *testing.T) {
+	t.Parallel()
+	url := Must(postgres.For(t).NewDatabase())
+	s, frozen := Must(store.Open(t.Context(), url)), Must(pgx.Connect(t.Context(), url))
+	defer s.Close()
+	defer frozen.Close(t.Context())
+	Must(frozen.Exec(t.Context(), `BEGIN; LOCK TABLE head IN SHARE ROW EXCLUSIVE MODE`))
+	ended := make(chan error, 1)
+	go func() { ended <- frozen.PgConn().WaitForNotification(t.Context()) }()
+	Eventually(t, "its connection is ended", func() bool {
+		s.Beat(t.Context(), "other")
+		return len(ended) > 0
+	})
+	if err := <-ended; err == nil || !strings.Contains(err.Error(), "57P01") {
+		t.Errorf("it ended with %v", err)
+	}
+}
+
+func TestNoPartOfAPasswordIsShown(t *testing.T) {
+	for _, url := range []string{"postgres://behalf:p@hidden@127.0.0.1/behalf", "postgres://behalf:12/hidden@127.0.0.1/behalf", "postgres://behalf:hidden@127.0.0.1/behalf"} {
+		if _, err := store.Canonical(url); strings.Contains(fmt.Sprint(store.Describe(url), err), "hidden") {
+			t.Errorf("%s is shown as %s, with the error %v", url, store.Describe(url), err)
+		}
+	}
 }

@@ -94,3 +94,12 @@ func (p *Profile) Accept(detector string, now time.Time) {
 		c.Peak, c.PeakAt, c.Unaccepted, c.start, c.value = max(c.peak(now), c.Unaccepted), now, 0, time.Time{}, 0
 	}
 }
+
+// Rearm has findings that were not raised found again, when their counters next count.
+func (p *Profile) Rearm(unraised []Finding) {
+	for _, f := range unraised {
+		if c := p.Counters[f.Detector]; c != nil {
+			c.found = false
+		}
+	}
+}

@@ -58,7 +58,7 @@ assert.equal((await client.tokenIntrospection(enforcer, credential)).active, fal
 await assert.rejects(client.tokenIntrospection(await discover("edge", client.ClientSecretBasic("guess")), tokens.access_token));
 
 const call = (method, path, body, options = { DPoP }) =>
-  client.fetchProtectedResource(config, tokens.access_token, new URL(path, resource.resource), method, body, new Headers({ "Behalf-Person": "bob" }), options);
+  client.fetchProtectedResource(config, tokens.access_token, new URL(path, resource.resource), method, body, new Headers({ "Behalf-Person": "bob", "Behalf-Grant": "forged" }), options);
 const denial = async (reply) => [reply.status, (await reply.json()).code];
 assert.equal((await call("GET", "/docs/a")).status, 200);
 assert.equal((await call("POST", "/payments?total=5")).status, 200);
