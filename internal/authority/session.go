@@ -46,15 +46,16 @@ type Channel interface {
 // A Session is the server's end of one run's channel. It outlives the run's
 // standing, so that a revoked agent's calls are still answered and recorded.
 type Session struct {
-	authority *Authority
-	channel   Channel
-	shares    *Shares
-	attached  time.Time
-	ctx       context.Context
-	detach    context.CancelFunc
-	caller    atomic.Pointer[caller]
-	admitted  atomic.Bool // ever
-	open      atomic.Int64
+	authority   *Authority
+	channel     Channel
+	shares      *Shares
+	attached    time.Time
+	ctx         context.Context
+	detach      context.CancelFunc
+	caller      atomic.Pointer[caller]
+	admitted    atomic.Bool // ever
+	open        atomic.Int64
+	standsUntil atomic.Int64 // see lost
 	// activationKey makes the secrets with which its TPM is challenged.
 	activationKey []byte
 	// issuer signed its receipt. Only the sequencer uses it.
@@ -259,6 +260,7 @@ func (s *Session) wakeLocked() {
 // review holds the session's open requests to a changed state. If the policy, an
 // assurance or a risk has changed, reconsider has the rules asked again.
 func (s *Session) review(st *state, now time.Time, reconsider bool) {
+	s.standsUntil.Store(0)
 	c := s.caller.Load()
 	if c.grant == "" {
 		return

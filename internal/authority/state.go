@@ -348,7 +348,7 @@ func (s *state) applyRun(e *ledger.Entry) store.Retention {
 	switch e.Type {
 	case ledger.RunAdmitted:
 		weaker := r != nil && !policy.Assurance(e.Assurance).AtLeast(r.assurance)
-		if s.weakened = s.weakened || weaker; weaker || r == nil || r.lapsed != "" || r.channel != e.Channel || !e.Time.Before(r.expires) {
+		if s.weakened = s.weakened || weaker; weaker || r == nil || r.lapsed != "" || r.channel != e.Channel || !e.Time.Before(r.expires) || e.Expires.Before(r.expires) {
 			s.touched = append(s.touched, g) // those below it can come back too
 		}
 		r = &run{id: e.Run, node: e.Node, index: e.Index, touched: e.Touched, peers: e.Peers, serves: e.Serves, address: e.Address, grant: g, channel: e.Channel, expires: e.Expires, policy: e.Policy, evidence: e.Evidence, state: e.Measurements,

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/text"
 )
 
@@ -63,7 +64,7 @@ func (a *Authority) sweep(ctx context.Context) {
 	for _, s := range a.sessions {
 		c := s.caller.Load()
 		// Cutting must not depend on a log that can be written.
-		if _, why := a.state.standing(c, now); why != nil && c.grant != "" {
+		if why := s.lost(a.state, now); why != nil && c.grant != "" {
 			s.cut(why)
 		} else if c.grant == "" && now.Sub(s.attached) > challengeLife {
 			s.channel.Hangup()
@@ -82,6 +83,29 @@ func (a *Authority) sweep(ctx context.Context) {
 		// The ledger reports its own faults, and the next sweep tries again.
 		_ = a.ledger.Append(ctx, a.recordDue)
 	}
+}
+
+// lost returns why the session's run does not stand, for a sweep. With thousands of runs, asking of each every time would hold up
+// the log. So an answer is kept until time alone could change it, or [Session.review] says that the state has.
+func (s *Session) lost(st *state, now time.Time) *problem.Problem {
+	if now.UnixNano() < s.standsUntil.Load() {
+		return nil
+	}
+	r, why := st.standing(s.caller.Load(), now)
+	if why != nil {
+		return why
+	}
+	until := earliest(r.expires, st.stale())
+	for link := range r.grant.chain {
+		if until = earliest(until, link.Expires); !link.agent.ephemeral() {
+			until = earliest(until, st.reviewDue(link.agent))
+		}
+		if link.ParentRun != "" {
+			until = earliest(until, link.parent.runs[link.ParentRun].expires)
+		}
+	}
+	s.standsUntil.Store(until.UnixNano())
+	return nil
 }
 
 func (a *Authority) recordDue(b *ledger.Batch) error {
@@ -117,7 +141,7 @@ func (a *Authority) due(now time.Time) (due []func(*ledger.Batch)) {
 			case s == nil && abandoned(r.id, r.detached):
 				due = append(due, func(b *ledger.Batch) { g.endRun(b, r.id, "it had no channel for "+text.Duration(Grace)) })
 			case s != nil && r.lapsed == "" && g.over() == nil && s.caller.Load().channel == r.channel:
-				if _, why := a.state.standing(s.caller.Load(), now); why != nil {
+				if why := s.lost(a.state, now); why != nil {
 					record(g.entry(ledger.RunLapsed, r.id, why.Detail))
 				}
 			}

@@ -28,7 +28,7 @@ func (b *bench) agents() {
 	fleet(fleetOrder{Join: recruits[few:]})
 	idle := b.span(func() { fleet(fleetOrder{Readmit: true}) })
 	idlePeak := memory(b.server.process, "VmHWM")
-	load()
+	crowded := b.span(load)
 	fmt.Printf("%d agents connected: %v\n", len(recruits), c)
 	if idlePeak > 0 {
 		fmt.Printf("the server's peak memory: %.0f MB once each was admitted again, and %.0f MB after that load\n", idlePeak, memory(b.server.process, "VmHWM"))
@@ -46,12 +46,17 @@ func (b *bench) agents() {
 	for e := range entries(b.export()) {
 		idle.note(e)
 		busy.note(e)
+		crowded.note(e)
 		if e.Type == ledger.RunLapsed && e.Time.Before(killed) { // which lapses them all
 			lapses++
 		}
 	}
 	fmt.Printf("admissions that lapsed before the kill: %d\n", lapses)
 	reportSpans(idle, busy)
+	if idle.spent > 0 {
+		fmt.Printf("without the admissions that fell among them, a request takes the server %d µs with %d agents, and %d µs with %d\n",
+			busy.perRequest(idle).Microseconds(), few, crowded.perRequest(idle).Microseconds(), len(recruits))
+	}
 }
 
 // A span is what the server did and used in a stretch of time.
@@ -75,6 +80,12 @@ func (s *span) note(e entry) {
 		s.count[e.Type]++
 		s.bytes[e.Type] += e.size
 	}
+}
+
+// perRequest takes an admission to cost what one did in idle.
+func (s *span) perRequest(idle *span) time.Duration {
+	admitting := idle.spent * time.Duration(s.count[ledger.RunAdmitted]) / time.Duration(idle.count[ledger.RunAdmitted])
+	return (s.spent - admitting) / time.Duration(s.count[ledger.RequestAllowed])
 }
 
 // stored asks SQLite for the bytes in use, since the file's size lags behind its write-ahead log.
