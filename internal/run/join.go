@@ -2,8 +2,6 @@ package run
 
 import (
 	"context"
-	"crypto/ecdh"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"net"
@@ -59,7 +57,7 @@ func Join(ctx context.Context, h home.Home, t *api.Ticket, holder string) (*keys
 	if err != nil {
 		return nil, err
 	}
-	key, err := ecdh.X25519().GenerateKey(rand.Reader)
+	key, err := newChannelKey()
 	if err != nil {
 		return nil, err
 	}

@@ -3,10 +3,12 @@ package run
 import (
 	"context"
 	"crypto/ecdh"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"net"
 	"net/http"
+	"sync"
 	"time"
 
 	"github.com/hashicorp/yamux"
@@ -30,11 +32,36 @@ type link struct {
 	activatedKey, activated []byte // a TPM's attestation key, and the secret that it opened
 }
 
+// A channelKey is a run's own for life. It keeps its last attestation, so that thousands of runs
+// which wait for a server do not each sign another at every try.
+type channelKey struct {
+	*ecdh.PrivateKey
+
+	mu       sync.Mutex
+	attested *ockam.ChannelKey
+	by       *keys.Identity
+	at       time.Time
+}
+
+func newChannelKey() (*channelKey, error) {
+	key, err := ecdh.X25519().GenerateKey(rand.Reader)
+	return &channelKey{PrivateKey: key}, err
+}
+
+func (k *channelKey) attest(by *keys.Identity, now time.Time) (_ *ockam.ChannelKey, err error) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if age := now.Sub(k.at); k.attested == nil || k.by != by || age < 0 || age > 10*time.Minute {
+		// It need only outlast that, the handshake and a difference between the clocks.
+		k.attested, err = by.NewChannelKey(k.PrivateKey, now, now.Add(time.Hour))
+		k.by, k.at = by, now
+	}
+	return k.attested, err
+}
+
 // open returns a channel to a server, for the given purpose.
-func open(ctx context.Context, c *Config, key *ecdh.PrivateKey, verify func(*ockam.History) error, purpose byte) (*ockam.Conn, error) {
-	// A run's key is its own for life; the attestation need only outlast the
-	// handshake and a difference between the clocks.
-	attested, err := c.Identity.NewChannelKey(key, c.Now(), c.Now().Add(time.Hour))
+func open(ctx context.Context, c *Config, key *channelKey, verify func(*ockam.History) error, purpose byte) (*ockam.Conn, error) {
+	attested, err := key.attest(c.Identity, c.Now())
 	if err != nil {
 		return nil, err
 	}

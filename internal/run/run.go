@@ -4,8 +4,6 @@ package run
 
 import (
 	"context"
-	"crypto/ecdh"
-	"crypto/rand"
 	"crypto/x509"
 	"errors"
 	"fmt"
@@ -97,7 +95,7 @@ type Handle interface {
 // A Run is one agent working under one grant.
 type Run struct {
 	config Config
-	key    *ecdh.PrivateKey
+	key    *channelKey
 	grant  string
 	// home is set if this is that run's visit to a partner.
 	home   *Run
@@ -130,7 +128,7 @@ func New(c Config) (*Run, error) {
 	if c.Witness == "" {
 		return nil, errors.New("a run needs a folder for its witness")
 	}
-	key, err := ecdh.X25519().GenerateKey(rand.Reader)
+	key, err := newChannelKey()
 	r := &Run{config: c, key: key, nudge: make(chan struct{}, 1), attempts: make(chan struct{})}
 	r.identity.Store(c.Identity)
 	r.server.Store(c.Server)
