@@ -66,17 +66,18 @@ func (a *Authority) sharesLocked(identifier string) *Shares {
 	return a.shares[identifier]
 }
 
-// sponsor returns the identifier of the agent whose shares ag uses: its own, or for a sub-agent that
+// sponsor returns the identifier of the agent whose shares a uses: its own, or for a sub-agent that
 // of the nearest above it that a person enrolled. Sub-agents whose grants are unknown share the empty one, and a partner's agents one for all.
-func (ag *agent) sponsor() string {
-	if ag == nil {
+func (a *agent) sponsor() string {
+	switch {
+	case a == nil:
 		return ""
-	} else if ag.partner != "" {
-		return "@" + ag.partner
-	} else if !ag.ephemeral() {
-		return ag.identifier
+	case a.partner != "":
+		return "@" + a.partner
+	case !a.ephemeral():
+		return a.identifier
 	}
-	for _, g := range ag.grants {
+	for _, g := range a.grants {
 		for ; g != nil; g = g.parent {
 			if !g.agent.ephemeral() {
 				return g.agent.identifier

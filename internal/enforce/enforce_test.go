@@ -284,8 +284,8 @@ func TestBehindNginx(t *testing.T) {
 	proxy := exec.Command(nginx, "-p", dir, "-c", "nginx.conf", "-e", "stderr")
 	proxy.Stderr = t.Output()
 	Check(proxy.Start())
-	defer proxy.Wait()         //nolint:errcheck // it is killed
-	defer proxy.Process.Kill() //nolint:errcheck // it may have failed to start
+	defer proxy.Wait()
+	defer proxy.Process.Kill()
 	Eventually(t, "nginx listens", func() bool {
 		_, err := os.Stat(filepath.Join(dir, "pid"))
 		return err == nil

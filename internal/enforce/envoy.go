@@ -57,7 +57,7 @@ func (s envoy) Check(ctx context.Context, req *authv3.CheckRequest) (*authv3.Che
 	}
 	body, _ := codec.Marshal(denial) // it is made of JSON's own types
 	return &authv3.CheckResponse{Status: &rpcstatus.Status{Code: int32(codes.PermissionDenied)}, HttpResponse: &authv3.CheckResponse_DeniedResponse{
-		DeniedResponse: &authv3.DeniedHttpResponse{Status: &typev3.HttpStatus{Code: typev3.StatusCode(denial.Status)}, Headers: headerOptions(header), Body: string(body)}}}, nil //nolint:gosec // it is an HTTP status
+		DeniedResponse: &authv3.DeniedHttpResponse{Status: &typev3.HttpStatus{Code: typev3.StatusCode(denial.Status)}, Headers: headerOptions(header), Body: string(body)}}}, nil
 }
 
 func readCheck(r *authv3.AttributeContext_HttpRequest) *question {

@@ -126,7 +126,7 @@ func Open(ctx context.Context, c Config) (*Ledger, error) {
 	l.setDeadline()
 	go l.run()
 	if c.Store.Shared() {
-		go l.poll()
+		go l.poll() //nolint:gosec // it outlasts the call that opens the ledger
 	}
 	return l, nil
 }

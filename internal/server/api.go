@@ -140,7 +140,7 @@ func (s *Server) watchApprovals(w http.ResponseWriter, r *http.Request, who *aut
 				panic(http.ErrAbortHandler)
 			}
 			line, _ := codec.Marshal(approvals)                                                 // each was read from JSON
-			if _, err := w.Write(append(line, '\n')); err != nil || controller.Flush() != nil { //nolint:gosec // it is JSON, and says so
+			if _, err := w.Write(append(line, '\n')); err != nil || controller.Flush() != nil {
 				return nil, nil // the watcher has gone
 			}
 			seen = mark

@@ -75,7 +75,7 @@ func (d dice) Description() string { return "dice" }
 
 func (d dice) ShouldSample(p sdk.SamplingParameters) sdk.SamplingResult {
 	parent := trace.SpanContextFromContext(p.ParentContext)
-	if parent.IsSampled() && !parent.IsRemote() || rand.Float64() < float64(d) { //nolint:gosec // the runtime seeds it, and nothing shows its output
+	if parent.IsSampled() && !parent.IsRemote() || rand.Float64() < float64(d) { // the runtime seeds it, and nothing shows its output
 		return sdk.SamplingResult{Decision: sdk.RecordAndSample}
 	}
 	return sdk.SamplingResult{Decision: sdk.Drop}
