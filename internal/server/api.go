@@ -139,7 +139,7 @@ func (s *Server) watchApprovals(w http.ResponseWriter, r *http.Request, who *aut
 			if err != nil {
 				panic(http.ErrAbortHandler)
 			}
-			line, _ := codec.Marshal(approvals)                                                 // each was read from JSON
+			line, _ := codec.Marshal(approvals) // each was read from JSON
 			if _, err := w.Write(append(line, '\n')); err != nil || controller.Flush() != nil {
 				return nil, nil // the watcher has gone
 			}
