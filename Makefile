@@ -18,7 +18,7 @@ dist:
 	CGO_ENABLED=0 go run -trimpath ./internal/dist -version '$(VERSION)' $(TARGETS)
 
 test:
-	go test $(TESTFLAGS) ./...
+	go test -timeout 20m $(TESTFLAGS) ./...
 
 # It needs scripts/install-test-tools.
 lint:

@@ -5,6 +5,7 @@ import (
 	"net"
 	"runtime"
 	"sync"
+	"time"
 )
 
 // maxPending is how much may wait to be written before writers are held up.
@@ -65,11 +66,19 @@ func (c *coalescer) flush() {
 	c.drained.Broadcast()
 }
 
-// Close drops what is pending: the streams on a closing channel are broken anyway.
+// closeWait is how long what is pending may take to leave a channel that is closed.
+const closeWait = 500 * time.Millisecond
+
+// Close lets what is pending leave first, since that may be the last reply of a server that stops.
 func (c *coalescer) Close() error {
+	closeConn := sync.OnceValue(c.ReadWriteCloser.Close)
+	defer time.AfterFunc(closeWait, func() { _ = closeConn() }).Stop() // which ends a write that is stuck
 	c.mu.Lock()
+	for c.flushing {
+		c.drained.Wait()
+	}
 	c.err = net.ErrClosed
 	c.drained.Broadcast()
 	c.mu.Unlock()
-	return c.ReadWriteCloser.Close()
+	return closeConn()
 }
