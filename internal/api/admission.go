@@ -6,6 +6,8 @@ import (
 	"crypto/x509"
 	"encoding/binary"
 	"errors"
+	"fmt"
+	"slices"
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/attest"
@@ -36,6 +38,8 @@ type Challenge struct {
 	Evidence []attest.Kind `json:"evidence,omitzero"`
 	// Log answers the [Seen] with which it was asked for.
 	Log *LogState `json:"log,omitzero"`
+	// PrivateHome says that only a private run is admitted.
+	PrivateHome bool `json:"private_home,omitzero"`
 }
 
 // Claims are what a run says about itself.
@@ -43,6 +47,7 @@ type Claims struct {
 	Grant string `json:"grant"`
 	// Isolated says that the agent can reach nothing but its sidecar.
 	Isolated bool `json:"isolated"`
+	Box      Box  `json:"box,omitzero"`
 	// Serves says that it takes calls from other agents.
 	Serves bool `json:"serves,omitzero"`
 	// Holder is the kind of the key's holder, and Software why that is no hardware.
@@ -52,6 +57,34 @@ type Claims struct {
 	// Workload is the sidecar's hash of each thing that it measures.
 	Workload map[string]string `json:"workload,omitempty"`
 	Declared Labels            `json:"declared,omitzero"`
+}
+
+// A Box says how a run's isolation differs from the usual, on its sidecar's word.
+type Box struct {
+	// Private says that the agent sees only a listed part of its person's home.
+	Private bool `json:"private,omitzero"`
+	// Publish has the ports of the box that the machine can reach, and Reach those of the machine that the box can.
+	Publish []uint16 `json:"publish,omitempty"`
+	Reach   []uint16 `json:"reach,omitempty"`
+}
+
+// MaxPorts is the most ports that a run may publish, and the most that it may reach.
+const MaxPorts = 32
+
+// IsZero reports whether the box is the usual one.
+func (b Box) IsZero() bool { return b.Equal(Box{}) }
+
+// Equal reports whether two boxes are the same.
+func (b Box) Equal(other Box) bool {
+	return b.Private == other.Private && slices.Equal(b.Publish, other.Publish) && slices.Equal(b.Reach, other.Reach)
+}
+
+// Check holds the box to its limits.
+func (b Box) Check() error {
+	if max(len(b.Publish), len(b.Reach)) > MaxPorts {
+		return fmt.Errorf("a run can publish %d ports, and reach as many", MaxPorts)
+	}
+	return nil
 }
 
 // Labels say what a run is, on its own word. They are for the log, and no decision reads them.
@@ -125,6 +158,9 @@ type Admission struct {
 	Grant       Grant            `json:"grant"`
 	Tools       []ToolHint       `json:"tools"`
 	Warnings    []string         `json:"warnings,omitzero"`
+	// WithPorts lists the policy's hosts that have a port of their own. A box listens there, so that
+	// a client which ignores the proxy gets an answer, even if that is a denial.
+	WithPorts []string `json:"with_ports,omitempty"`
 	// Plant are variables for the agent's environment.
 	Plant map[string]string `json:"plant,omitempty"`
 	// LifeMillis is relative, so that the sidecar's clock does not matter.
@@ -136,6 +172,7 @@ type Admission struct {
 type ToolHint struct {
 	Name string   `json:"name"`
 	Host string   `json:"host"`
+	Also []string `json:"also,omitempty"` // its further hosts
 	Env  []string `json:"env"`
 	Own  bool     `json:"own"` // the agent brings its own login
 	MCP  bool     `json:"mcp,omitzero"`
@@ -145,6 +182,9 @@ type ToolHint struct {
 	// Visit is set if it is a partner's.
 	Visit *Visit `json:"visit,omitzero"`
 }
+
+// Hosts returns all of the tool's.
+func (t ToolHint) Hosts() []string { return append([]string{t.Host}, t.Also...) }
 
 // A Visit says which server has a partner's tool, and at which channel address.
 type Visit struct {

@@ -257,4 +257,12 @@ type Status struct {
 	Held     int     `json:"held"`   // requests that wait for approval
 	// Secrets says what is wrong with those that the policy names.
 	Secrets []string `json:"secrets"`
+	// Code says, to an owner, which local tools' files have changed.
+	Code []string `json:"code,omitempty"`
+}
+
+// Code is a local tool's program and the hash of each path of its code, on the server's machine.
+type Code struct {
+	Program string            `json:"program"`
+	Hashes  map[string]string `json:"hashes"`
 }

@@ -1,6 +1,10 @@
 package api
 
-import "github.com/behalf-iam/behalf/internal/problem"
+import (
+	"slices"
+
+	"github.com/behalf-iam/behalf/internal/problem"
+)
 
 // MaxTally is the most kinds of call that a tally tells apart.
 const MaxTally = 256
@@ -11,6 +15,33 @@ type Tally struct {
 	Calls []Calls `json:"calls"`
 	// More counts the calls that were of no kind in Calls when it was full.
 	More int `json:"more,omitzero"`
+	// Notes are what happened besides allowing and denying, each once.
+	Notes []Note `json:"notes,omitempty"`
+}
+
+// A Note is something about a tool that the run's person should hear of.
+type Note struct {
+	Kind string `json:"kind"`
+	Tool string `json:"tool"`
+	Name string `json:"name,omitzero"`
+}
+
+// The kinds of Note.
+const (
+	// Masked says that a secret was overwritten in a request.
+	Masked = "masked"
+	// Hidden says that the named tool of an MCP server was not listed, for want of a scope.
+	Hidden = "hidden"
+	// CodeChanged says that a local tool ran its signed code, and that the files have changed since.
+	CodeChanged = "code_changed"
+)
+
+// Note adds a note, unless the tally has it or is full.
+func (t *Tally) Note(n Note) {
+	// Hidden tools can be many, and must not crowd out the rest.
+	if !slices.Contains(t.Notes, n) && len(t.Notes) < MaxTally && (n.Kind != Hidden || len(t.Notes) < MaxTally*3/4) {
+		t.Notes = append(t.Notes, n)
+	}
 }
 
 // Calls counts the calls of one kind.
@@ -52,6 +83,9 @@ func (t *Tally) Add(kind CallKind, n int) {
 func (t *Tally) Merge(other Tally) {
 	for _, c := range other.Calls {
 		t.Add(c.CallKind, c.Count)
+	}
+	for _, n := range other.Notes {
+		t.Note(n)
 	}
 	t.More += other.More
 }

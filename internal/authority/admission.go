@@ -90,11 +90,12 @@ func (s *Session) Challenge() *api.Challenge {
 	a := s.authority
 	a.mu.RLock()
 	kinds := a.state.platformsOf(a.state.byIdentifier[s.caller.Load().identifier]).Kinds()
+	private := a.state.policy.Matrix.PrivateHome
 	a.mu.RUnlock()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.nonce, s.asked = newNonce(a.now()), kinds
-	return &api.Challenge{Nonce: s.nonce, Evidence: kinds}
+	return &api.Challenge{Nonce: s.nonce, Evidence: kinds, PrivateHome: private}
 }
 
 // prove uses up the nonce, and checks that the identity key answered it.
@@ -106,7 +107,7 @@ func (s *Session) prove(app *api.Application) (*evidence, *problem.Problem) {
 	if p := ev.late(s.authority.now()); p != nil {
 		return nil, p
 	}
-	if err := cmp.Or(grant.CheckWorkload(app.Claims.Workload), app.Claims.Declared.Check()); err != nil || len(app.Claims.Holder)+len(app.Claims.Software) > 256 {
+	if err := cmp.Or(grant.CheckWorkload(app.Claims.Workload), app.Claims.Declared.Check(), app.Claims.Box.Check()); err != nil || len(app.Claims.Holder)+len(app.Claims.Software) > 256 {
 		return nil, inadmissible("the application's claims are over their limits").Try("measure fewer paths, with shorter names")
 	}
 	if app.History != "" {
@@ -190,6 +191,9 @@ func (s *Session) consider(b *ledger.Batch, c *caller, ev *evidence, sh *showing
 	if refusal == nil && (c.grant != ev.Claims.Grant || r != nil && r.grant != g) {
 		refusal = inadmissible("a run has one grant for its whole life").Try("start a new run")
 	}
+	if refusal == nil {
+		refusal = st.checkPrivate(g, ev.Claims.Box.Private)
+	}
 	if refusal != nil {
 		return nil, s.refuse(b, c, refusal)
 	}
@@ -254,6 +258,7 @@ func (s *Session) admit(b *ledger.Batch, c *caller, g *held, ev *evidence, issue
 
 	r := &run{id: c.run, grant: g, channel: c.channel, expires: e.Expires, evidence: e.Evidence, isolated: ev.Claims.Isolated, assurance: f.assurance}
 	e.Isolated, e.Serves, e.Measurements, e.Declared = &r.isolated, ev.Claims.Serves, f.state, ev.Claims.Declared
+	e.Box = ev.Claims.Box
 	admission := &api.Admission{Identifier: g.Identifier, Assurance: e.Assurance, LifeMillis: e.Expires.Sub(b.Now).Milliseconds(),
 		Basis: f.basis, Meaning: f.meaning, RotationDue: a.state.rotationDue(g.agent, b.Now), Grant: g.summary(), Tools: a.state.policy.Tools.Hints(g.Scope)}
 	if admission.Credential, err = a.credential(issuer, r, b.Now); err != nil {
@@ -274,6 +279,9 @@ func (s *Session) admit(b *ledger.Batch, c *caller, g *held, ev *evidence, issue
 		admission.Plant = map[string]string{rule.Variable: c.canary}
 	}
 	admission.Warnings = a.state.warnings(c, b.Now)
+	if g.agent.partner == "" {
+		admission.WithPorts = a.state.policy.Tools.WithPorts()
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.refusal, s.issuer, s.credential, s.receipt = "", issuer, admission.Credential, admission.Receipt

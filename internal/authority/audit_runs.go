@@ -63,7 +63,7 @@ func (a *auditor) checkAdmission(e *ledger.Entry) *Breach {
 	if codec.Unmarshal(e.Record(e.Evidence), ev) != nil || len(handshake) != 32 || !a.complete(e.Run, ev) {
 		return breachf("admission", "its evidence cannot be read, or lacks a file")
 	}
-	if refusal := cmp.Or(ev.late(e.Time), ev.bind([32]byte(handshake))); refusal != nil {
+	if refusal := cmp.Or(ev.late(e.Time), ev.bind([32]byte(handshake)), s.checkPrivate(g, ev.Claims.Box.Private)); refusal != nil {
 		return breach("admission", refusal)
 	}
 	var f finding
@@ -82,7 +82,7 @@ func (a *auditor) checkAdmission(e *ledger.Entry) *Breach {
 		return breachf("admission", "the agent applied for another grant or another run")
 	case e.Assurance != string(f.assurance) || e.Basis != f.basis || e.Platform != f.platform || !maps.Equal(e.Measurements, f.state):
 		return breachf("admission", "the evidence is worth the assurance %s, on the basis %s, and the entry says otherwise", f.assurance, f.basis)
-	case e.Isolated == nil || *e.Isolated != claims.Isolated || e.Serves != claims.Serves || e.Declared != claims.Declared:
+	case e.Isolated == nil || *e.Isolated != claims.Isolated || e.Serves != claims.Serves || e.Declared != claims.Declared || !e.Box.Equal(claims.Box):
 		return breachf("admission", "it is not what the run said of itself")
 	case r != nil && (e.Touched != r.touched || !slices.Equal(e.Peers, r.peers)):
 		return breachf("admission", "it does not keep the labels that the run has touched")

@@ -138,8 +138,20 @@ func (s *state) standing(c *caller, now time.Time) (*run, *problem.Problem) {
 	case !now.Before(r.expires):
 		return nil, inadmissible("the run's receipt expired at %s", r.expires.Format(time.RFC3339)).Try(wait)
 	default:
+		if p := s.checkPrivate(r.grant, r.private); p != nil {
+			return nil, p
+		}
 		return r, nil
 	}
+}
+
+// checkPrivate holds a run to the matrix's private_home. A partner's agent is in no home of ours.
+func (s *state) checkPrivate(g *held, private bool) *problem.Problem {
+	if private || !s.policy.Matrix.PrivateHome || g.agent.partner != "" {
+		return nil
+	}
+	return inadmissible("the matrix has private_home, and this run is not private").By("private_home").
+		Try("start it again with a current behalf run, on a machine that can isolate, and without --no-isolate")
 }
 
 // An allowance is the part of a grant that a policy version would let be granted.

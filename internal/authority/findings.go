@@ -156,7 +156,7 @@ func (s *state) overhear(e *ledger.Entry) {
 		profile.Rearm(g.learn(rules, e.Time, &policy.Input{Tool: e.Tool, Action: e.Action, Resource: e.Resource, Also: e.Also}))
 	case e.Type == ledger.RequestDenied && isAvoidable(e.Code):
 		profile.Rearm(profile.Denial(rules, e.Time, e.Host, e.Action, e.Resource))
-	case e.Type == ledger.RequestFinished && e.Sent > 0:
+	case e.Type == ledger.RequestFinished && e.Sent > 0 && rules.Weighs(e.Tool, e.Action):
 		profile.Rearm(profile.Sent(rules, e.Time, e.Sent))
 	}
 }

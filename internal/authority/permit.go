@@ -346,11 +346,12 @@ func (p *Permit) Release() {
 
 // An Outcome is how an allowed request ended.
 type Outcome struct {
-	Status         int    // the tool's, or 0 if it gave none
-	Sent, Received int64  // bytes of body
-	Body, Reply    string // their hashes, if they were whole
-	RequestID      string // a cloud's
-	Failure        string // empty if the whole reply was passed on
+	Status         int      // the tool's, or 0 if it gave none
+	Sent, Received int64    // bytes of body
+	Body, Reply    string   // their hashes, if they were whole
+	RequestID      string   // a cloud's
+	Masked         []string // the kinds of secret that were overwritten in what the agent sent
+	Failure        string   // empty if the whole reply was passed on
 }
 
 // sequel returns an entry about what became of the request.
@@ -364,6 +365,9 @@ func (p *Permit) sequel(typ string) *ledger.Entry {
 func (p *Permit) Finish(o Outcome) {
 	e := p.sequel(ledger.RequestFinished)
 	e.Outcome, e.Status, e.Sent, e.Received, e.Body, e.Reply = ledger.Completed, o.Status, o.Sent, o.Received, o.Body, o.Reply
+	if e.Masked = o.Masked; len(o.Masked) > 0 {
+		p.session.Note(api.Note{Kind: api.Masked, Tool: e.Tool})
+	}
 	if e.RequestID = text.Clip(o.RequestID, 256); o.Failure != "" {
 		e.Outcome, e.Detail = ledger.Failed, o.Failure
 		if denial, ok := errors.AsType[*problem.Problem](context.Cause(p.ctx)); ok {
@@ -372,7 +376,7 @@ func (p *Permit) Finish(o Outcome) {
 	}
 	p.Release()
 	p.session.authority.ledger.AppendLater(e)
-	if p.assessment.policy.Catalog.Watch[watch.Volume] != nil && p.watched.unweighed.Add(o.Sent) >= weighedAtOnce {
+	if p.assessment.policy.Catalog.Watch.Weighs(e.Tool, e.Action) && p.watched.unweighed.Add(o.Sent) >= weighedAtOnce {
 		_ = p.session.append(context.Background(), p.session.weigh) // the ledger reports its own faults
 	}
 }

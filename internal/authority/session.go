@@ -314,7 +314,8 @@ func (s *Session) count(e *ledger.Entry, denial *problem.Problem) {
 		kind.Tool, kind.Action = e.Tool, e.Action
 		if code == problem.UnknownTool {
 			kind.Host = e.Host
-		} else if code != "" {
+		}
+		if code != "" {
 			kind.Resource = text.Clip(e.Resource, 256)
 		}
 	}
@@ -330,6 +331,13 @@ func (p *Permit) Failed(why *problem.Problem) {
 	p.session.mu.Lock()
 	defer p.session.mu.Unlock()
 	p.session.tally.Add(api.CallKind{Tool: p.entry.Tool, Action: p.entry.Action, Failed: true, Hint: hintOf(why)}, 1)
+}
+
+// Note adds to the tally something that the run's person should hear of.
+func (s *Session) Note(n api.Note) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.tally.Note(n)
 }
 
 func (s *Session) takeTally() (t api.Tally) {

@@ -139,6 +139,7 @@ type run struct {
 	touched   policy.Labels
 	peers     []string
 	isolated  bool      // on its sidecar's word
+	private   bool      // on the same word
 	evidence  string    // the hash of what was admitted
 	lapsed    string    // why, or empty
 	detached  time.Time // since when it has had no channel, or zero
@@ -352,7 +353,7 @@ func (s *state) applyRun(e *ledger.Entry) store.Retention {
 			s.touched = append(s.touched, g) // those below it can come back too
 		}
 		r = &run{id: e.Run, node: e.Node, index: e.Index, touched: e.Touched, peers: e.Peers, serves: e.Serves, address: e.Address, grant: g, channel: e.Channel, expires: e.Expires, policy: e.Policy, evidence: e.Evidence, state: e.Measurements,
-			assurance: policy.Assurance(e.Assurance), isolated: e.Isolated != nil && *e.Isolated}
+			assurance: policy.Assurance(e.Assurance), isolated: e.Isolated != nil && *e.Isolated, private: e.Box.Private}
 		s.runs[r.id], g.runs[r.id], keep.Replace = r, r, true
 	case ledger.RunRefused:
 		if r.node == e.Node {

@@ -40,3 +40,31 @@ func WantsPass(stream net.Conn) bool {
 	_ = stream.SetReadDeadline(time.Time{})
 	return want[0] == Pass
 }
+
+// Join copies both ways between two connections or streams until both ways have ended, and closes
+// them. Unlike Pipe it lets either side finish sending first, as protocols other than HTTP may.
+func Join(a, b net.Conn) {
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		pour(a, b)
+	}()
+	pour(b, a)
+	<-done
+	a.Close()
+	b.Close()
+}
+
+func pour(to, from net.Conn) {
+	_, err := io.Copy(struct{ io.Writer }{to}, struct{ io.Reader }{from})
+	half, canHalfClose := to.(interface{ CloseWrite() error })
+	switch {
+	case err != nil:
+		Closable{to}.Close()
+		Closable{from}.Close()
+	case canHalfClose:
+		_ = half.CloseWrite() // if it is gone, the other way ends too
+	default:
+		to.Close() // a stream's Close ends only its writing
+	}
+}

@@ -16,6 +16,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/home"
 	"github.com/behalf-iam/behalf/internal/isolate"
 	"github.com/behalf-iam/behalf/internal/keys"
+	"github.com/behalf-iam/behalf/internal/leftover"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/text"
@@ -28,6 +29,7 @@ type app struct {
 	bundles []string // files from cosign, for a policy that is signed
 
 	home home.Home
+	args []string
 
 	// The flags that every command takes.
 	server, sshKey string
@@ -46,7 +48,13 @@ func Main(args []string) int {
 	if len(args) > 0 && args[0] == isolate.InitCommand {
 		return isolate.Init(args[1:])
 	}
-	a := new(app)
+	if len(args) > 0 && args[0] == leftover.KeeperCommand {
+		for _, line := range leftover.Keep(args[1:]).Lines() {
+			say("%s", line)
+		}
+		return 0
+	}
+	a := &app{args: args}
 	root := a.commands()
 	root.SetArgs(args)
 	cmd, err := root.ExecuteContextC(context.Background())
@@ -71,13 +79,13 @@ func (a *app) commands() *cobra.Command {
 	root := group("behalf", "Identity and access control for AI agents",
 		a.demoCommand(), a.initCommand(), a.runCommand(), a.statusCommand(), a.grantCommand(), a.answerCommand(true), a.answerCommand(false),
 		a.revokeCommand(), a.mcpCommand(), a.serveCommand(), a.stopCommand(), a.loginCommand(), a.logoutCommand(), a.conformCommand(),
-		a.inventoryCommand(), a.consoleCommand(), a.backupCommand(), a.restoreCommand(),
+		a.inventoryCommand(), a.consoleCommand(), a.backupCommand(), a.restoreCommand(), a.appArmorCommand(),
 		group("db", "Move the log to PostgreSQL", a.dbMoveCommand()),
 		group("passkey", "Let a person sign in the console", a.passkeyAddCommand()),
 		group("idp", "Connect the identity provider", a.idpSubscribeCommand()),
 		group("issuer", "Publish the keys that sign leases", a.issuerExportCommand()),
 		group("cloud", "Have AWS, GCP or Azure trust the server", a.cloudSetupCommand()),
-		group("tool", "Add tools that agents can call", a.toolAddCommand(), a.toolImportCommand(), a.toolPinCommand()),
+		group("tool", "Add tools that agents can call", a.toolAddCommand(), a.toolImportCommand(), a.toolPinCommand(), a.toolAcceptCommand()),
 		group("secret", "Store the credentials that tools need", a.secretSetCommand()),
 		group("policy", "Check, sign and show the rules",
 			a.policyCheckCommand(), a.policyDiffCommand(), a.policySignCommand(), a.policyRenewCommand(), a.policyShowCommand(), a.policyExportCommand(), a.policySumsCommand()),

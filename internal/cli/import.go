@@ -56,6 +56,7 @@ func (a *app) importTools(ctx context.Context, im *preset.Import, file string) e
 		}
 		scopes += " --allow " + text.Quote(tool.Example)
 	}
+	next = a.withCode(ctx, c, active, next)
 	// Secrets are stored after the signing, so that they are pinned to these tools.
 	names := slices.Sorted(maps.Keys(im.Secrets))
 	if known := slices.DeleteFunc(slices.Clone(names), func(name string) bool { return active.Destinations()[name] == nil }); len(known) > 0 {

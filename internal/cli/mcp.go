@@ -9,53 +9,19 @@ import (
 	"net/url"
 	"os"
 	"os/signal"
-	"path/filepath"
 	"slices"
 	"sync"
 	"syscall"
 
 	"github.com/spf13/cobra"
 
-	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/channel"
-	"github.com/behalf-iam/behalf/internal/home"
-	"github.com/behalf-iam/behalf/internal/isolate"
+	"github.com/behalf-iam/behalf/internal/launch"
 	"github.com/behalf-iam/behalf/internal/mcp"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/run"
 	"github.com/behalf-iam/behalf/internal/text"
 )
-
-// An mcpWay says how to reach the MCP tools of a run. It is left in the run's folder,
-// because clients start their servers with few of their own variables.
-type mcpWay struct {
-	Proxy string            `json:"proxy"`
-	Hosts map[string]string `json:"hosts"` // by tool
-}
-
-const mcpWayFile = "mcp.json"
-
-func mcpHosts(tools []api.ToolHint) map[string]string {
-	hosts := map[string]string{}
-	for _, tool := range tools {
-		if tool.MCP {
-			hosts[tool.Name] = tool.Host
-		}
-	}
-	return hosts
-}
-
-// enclosingRun returns the way of the run that this process is inside, or nil.
-func enclosingRun() *mcpWay {
-	// A run puts its folder's bin first in PATH, which clients do pass on.
-	for _, inside := range slices.Concat([]string{os.Getenv(run.SocketVariable)}, filepath.SplitList(os.Getenv("PATH")), []string{isolate.RunDir + "/bin"}) {
-		way, dir := new(mcpWay), filepath.Dir(inside)
-		if _, err := os.Stat(filepath.Join(dir, isolate.DelegationSocket)); err == nil && filepath.IsAbs(dir) && home.ReadJSON(filepath.Join(dir, mcpWayFile), way) == nil {
-			return way
-		}
-	}
-	return nil
-}
 
 func (a *app) mcpCommand() *cobra.Command {
 	var agent, grantID string
@@ -67,7 +33,7 @@ func (a *app) mcpCommand() *cobra.Command {
 		run: func(ctx context.Context, args []string) error {
 			ctx, stop := signal.NotifyContext(ctx, os.Interrupt, syscall.SIGTERM)
 			defer stop()
-			if way := enclosingRun(); way != nil {
+			if way := launch.EnclosingRun(); way != nil {
 				proxy, err := url.Parse(way.Proxy)
 				if err != nil {
 					return err
@@ -79,7 +45,7 @@ func (a *app) mcpCommand() *cobra.Command {
 				return err
 			}
 			defer r.End(context.WithoutCancel(ctx)) //nolint:errcheck // the server ends it in any case
-			return serveMCP(ctx, transportOf(r), mcpHosts(r.Admission().Tools), args[0])
+			return serveMCP(ctx, transportOf(r), launch.MCPHosts(r.Admission().Tools), args[0])
 		},
 	})
 	cmd.Flags().StringVar(&agent, "agent", "", "outside a run, be the agent `NAME` (default mcp)")

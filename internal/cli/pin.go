@@ -109,7 +109,10 @@ func (a *app) listDefinitions(ctx context.Context, active *policy.Version, tool 
 	if err := p.confirm(", or until it is listed", func(table) {}); err != nil {
 		return nil, err
 	}
-	r, err := a.startSigned(ctx, p, run.New, func() {})
+	r, err := a.startSigned(ctx, p, func(c run.Config) (*run.Run, error) {
+		c.Box.Private = active.Matrix.PrivateHome // this run has no command, so nothing sees the home
+		return run.New(c)
+	}, func() {})
 	if err != nil {
 		return nil, err
 	}

@@ -17,6 +17,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/drafts"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/internal/toolcode"
 )
 
 func (a *app) readDraft(dir string) (policy.Files, error) {
@@ -165,7 +166,10 @@ func (a *app) policySignCommand() *cobra.Command {
 				return failure("the draft lacks what was signed from another folder, and would undo it",
 					"compare them with behalf policy diff; once the draft is right, name it: behalf policy sign "+text.Quote(a.home.Draft()))
 			}
-			if err := a.signChange(ctx, c, active, draft); err != nil || len(args) == 0 {
+			if len(args) == 0 {
+				return a.signDraft(ctx, c, active, draft)
+			}
+			if err := a.signChange(ctx, c, active, draft); err != nil {
 				return err
 			}
 			return a.followDraft(active.Files, draft)
@@ -173,6 +177,15 @@ func (a *app) policySignCommand() *cobra.Command {
 	})
 	cmd.Flags().StringArrayVar(&a.bundles, "bundle", nil, "add the Sigstore bundle in `FILE`, if the matrix requires one")
 	return cmd
+}
+
+// signDraft signs the home's draft, with the code of its local tools. Files in another folder are signed as they are.
+func (a *app) signDraft(ctx context.Context, c *client.Client, active *policy.Version, draft policy.Files) error {
+	next := a.withCode(ctx, c, active, draft)
+	if err := a.signChange(ctx, c, active, next); err != nil {
+		return err
+	}
+	return a.saveDraft(draft, next)
 }
 
 func (a *app) followDraft(before, signed policy.Files) error {
@@ -215,6 +228,11 @@ func (a *app) signChange(ctx context.Context, c *client.Client, active *policy.V
 		return failure(err.Error(), "have cosign sign what behalf policy sums prints for these very files, then use behalf policy sign --bundle FILE")
 	}
 	printChanges(os.Stderr, drafts.Changes(active.Files, draft))
+	for _, tool := range next.Tools.All {
+		if why := toolcode.Unprotected(tool); why != "" {
+			say("warning: %s", why)
+		}
+	}
 	if effect, err := preview(ctx, c, draft); err != nil {
 		say("warning: what it would change is not known: %v", err)
 	} else {
@@ -223,10 +241,15 @@ func (a *app) signChange(ctx context.Context, c *client.Client, active *policy.V
 	if person, _ := whoAmI(c, next); !next.IsOwner(person) { // nobody is no owner either
 		say("warning: with this key you will no longer be an owner; only %s can sign the version after", next.OwnerNames())
 	}
-	manifest := active.Next(draft)
-	if err := a.confirm(fmt.Sprintf("Sign this as version %d?", manifest.Version)); err != nil {
+	if err := a.confirm(fmt.Sprintf("Sign this as version %d?", active.Number+1)); err != nil {
 		return err
 	}
+	return a.submitPolicy(ctx, c, active, next, draft, bundles, pending...)
+}
+
+// submitPolicy signs files that the person has been shown, and that read as next. pending is as for signChange.
+func (a *app) submitPolicy(ctx context.Context, c *client.Client, active *policy.Version, next *policy.Policy, draft policy.Files, bundles [][]byte, pending ...string) error {
+	manifest := active.Next(draft)
 	so, err := c.Sign(manifest)
 	if err != nil {
 		return err

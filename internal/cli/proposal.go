@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -15,6 +16,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/grant"
 	"github.com/behalf-iam/behalf/internal/keys"
 	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/preset"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/scope"
 	"github.com/behalf-iam/behalf/internal/signoff"
@@ -36,6 +38,10 @@ type proposal struct {
 	isNew bool              // the agent
 	life  time.Duration
 	renew bool // the catalog is signed again with it
+
+	// presets are added to the policy with it. policy is then the version to come, and active the one before.
+	presets []*preset.Tool
+	active  *policy.Version
 }
 
 func (a *app) newProposal(ctx context.Context, terms grant.Terms) (p *proposal, err error) {
@@ -58,18 +64,6 @@ func (p *proposal) refusal(s scope.Scope, life time.Duration) *problem.Problem {
 func (p *proposal) add(s scope.Scope, why string) {
 	if !slices.ContainsFunc(p.terms.Scope, s.SharesAction) {
 		p.terms.Scope, p.added[s.String()] = append(p.terms.Scope, s), why
-	}
-}
-
-// addModels adds those of an agent's models that can be granted.
-func (p *proposal) addModels(models scope.Set, life time.Duration) {
-	for _, s := range models {
-		if why := p.refusal(s, life); why == nil {
-			p.add(s, "added, for its model")
-		} else if len(models) == 1 {
-			say("warning: %s needs %v, which cannot be granted: %s", p.terms.Agent, s, why.Detail)
-			say("hint: %s", why.Hint)
-		}
 	}
 }
 
@@ -100,7 +94,7 @@ func (p *proposal) check(life time.Duration) error {
 	}
 	for _, s := range p.terms.Scope {
 		if why := p.refusal(s, p.life); why != nil {
-			if draft, err := p.app.readDraft(""); err == nil && why.Code != problem.Forbidden && len(drafts.Changes(v.Files, draft)) > 0 {
+			if draft, err := p.app.readDraft(""); err == nil && why.Code != problem.Forbidden && len(drafts.Changes(cmp.Or(p.active, v).Files, draft)) > 0 {
 				why = why.Try("the draft has changes that are not active: behalf policy sign; if they do not help, %s", why.Hint)
 			}
 			return why
@@ -150,12 +144,20 @@ func (p *proposal) confirm(ends string, more func(table)) error {
 		t.row("  pins", fmt.Sprintf("%s at %s, on its sidecar's word; a change revokes the agent", name, text.Short(p.terms.Workload[name])))
 	}
 	more(t)
+	for _, tool := range p.presets {
+		t.row("  policy", fmt.Sprintf("version %d adds the tool %s (%s), with any classes that it lacks, and nothing else", p.policy.Number, tool.Name, tool.About))
+	}
 	t.end()
-	if !p.renew {
+	if p.renew {
+		say("the catalog must be signed again before that time is up")
+		showRenewal(cmp.Or(p.active, p.policy))
+	}
+	switch {
+	case len(p.presets) > 0:
+		return p.app.confirm("Sign the grant, and that version of the policy?")
+	case !p.renew:
 		return p.app.confirm("Sign it?")
 	}
-	say("the catalog must be signed again before that time is up")
-	showRenewal(p.policy)
 	return p.app.confirm("Sign the grant, and renew the catalog?")
 }
 
@@ -163,7 +165,11 @@ func (p *proposal) confirm(ends string, more func(table)) error {
 // agent that is enrolled.
 func (p *proposal) sign(ctx context.Context, identifier ockam.Identifier, history *ockam.History) (string, error) {
 	c := p.client
-	if p.renew {
+	if len(p.presets) > 0 { // a new version is a fresh signing of the catalog too
+		if err := p.signModels(ctx); err != nil {
+			return "", fmt.Errorf("adding the agent's model to the policy: %w", err)
+		}
+	} else if p.renew {
 		if _, err := c.Change(ctx, policy.Renewal{Policy: p.policy.Hash}, nil); err != nil {
 			return "", fmt.Errorf("renewing the catalog: %w", err)
 		}

@@ -7,9 +7,11 @@ import (
 	"os"
 	"os/exec"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/grant"
@@ -19,7 +21,6 @@ import (
 	"github.com/behalf-iam/behalf/internal/preset"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/run"
-	"github.com/behalf-iam/behalf/internal/scope"
 	"github.com/behalf-iam/behalf/internal/text"
 )
 
@@ -31,11 +32,14 @@ type runOptions struct {
 	requireServer    string
 	noIsolate        bool
 	expose           uint16
+	box              api.Box
 	declared         api.Labels
 
 	// The command, with its program as it was typed and as it was found.
 	args    []string
 	program string
+	// typed is all of the command line after behalf.
+	typed []string
 }
 
 func (a *app) runCommand() *cobra.Command {
@@ -45,12 +49,13 @@ func (a *app) runCommand() *cobra.Command {
 		long: "run shows a grant, has you sign it, runs CMD behind a proxy that holds it to that grant, and ends the grant.\n" +
 			"A scope is TOOL:ACTION, then optionally a space and a pattern, in which * stays within a path segment and ** crosses them.\n" +
 			"Without --allow it uses the agent's standing grant. Inside a run it delegates, and asks nobody.\n" +
-			"On Linux CMD is isolated: it reaches only the proxy, sees none of your credentials, and writes only the working folder.\n" +
+			"On Linux CMD is isolated: it reaches only its tools, does not see the usual places for credentials, and writes only the\n" +
+			"working folder, its repository and caches of its own. With --private it sees little else of your home.\n" +
 			"run makes a home and starts a server if there is none, and exits with CMD's code.",
 		example: "behalf run --allow 'github:read /repos/acme/**' --for 30m -- claude\nbehalf run --agent nightly -- ./report",
 		args:    -1, holder: newAgentsKey,
 		run: func(ctx context.Context, args []string) error {
-			o.args = args
+			o.args, o.typed = args, a.args
 			return a.run(ctx, &o)
 		},
 	})
@@ -62,6 +67,9 @@ func (a *app) runCommand() *cobra.Command {
 	f.Uint16Var(&o.expose, "expose", 0, "let other agents call the HTTP server that CMD starts on `PORT`")
 	f.StringArrayVar(&o.write, "write", nil, "let the agent also write `PATH`")
 	f.StringArrayVar(&o.read, "read", nil, "let the agent read `PATH`, which is hidden by default")
+	f.BoolVar(&o.box.Private, "private", false, "of your home, show only the project, toolchains, harmless settings and the agent's own state")
+	portsFlag(f, &o.box.Publish, "publish", "let this machine reach the agent's server on the loopback `PORT`; may be repeated")
+	portsFlag(f, &o.box.Reach, "reach", "let the agent reach this machine's loopback `PORT`; may be repeated")
 	f.StringArrayVar(&o.env, "env", nil, "pass the variable `NAME` although it looks like a secret, or set NAME=VALUE")
 	f.StringArrayVar(&o.measure, "measure", nil, "hash `PATH`, a file or a folder, at each admission, as CMD's executable is")
 	f.StringVar(&o.requireServer, "require-server", "", "use the server only if its evidence satisfies the attestation block in `FILE`")
@@ -72,18 +80,35 @@ func (a *app) runCommand() *cobra.Command {
 	return cmd
 }
 
+func portsFlag(f *pflag.FlagSet, ports *[]uint16, name, usage string) {
+	f.Func(name, usage, func(s string) error {
+		port, err := strconv.ParseUint(s, 10, 16)
+		if err != nil || port == 0 {
+			return errors.New("give one port from 1 to 65535, which is the same inside and outside")
+		}
+		if !slices.Contains(*ports, uint16(port)) {
+			*ports = append(*ports, uint16(port))
+		}
+		return nil
+	})
+}
+
 func (a *app) run(ctx context.Context, o *runOptions) error {
 	if len(o.args) == 0 {
 		return usagef("name the command to run, after --")
 	}
-	terms, err := o.terms(cmp.Or(o.agent, text.ToName(commandName(o.args[0]), "agent")))
+	terms, err := o.terms(cmp.Or(o.agent, text.ToName(preset.CommandName(o.args[0]), "agent")))
 	if err != nil {
 		return err
 	}
 	socket := os.Getenv(run.SocketVariable)
-	switch err := o.declared.Check(); {
+	switch err := cmp.Or(o.declared.Check(), o.box.Check()); {
 	case err != nil:
 		return usageError{err}
+	case o.box.Private && o.noIsolate:
+		return usagef("--private is a kind of isolation: leave out --no-isolate")
+	case slices.ContainsFunc(o.box.Publish, func(port uint16) bool { return slices.Contains(o.box.Reach, port) }):
+		return usagef("a port is either the agent's, with --publish, or this machine's, with --reach")
 	case len(o.allow) > 0 && o.grant != "":
 		return usagef("--allow signs a new grant and --grant names a standing one: use one of them")
 	case socket != "" && (len(o.allow) == 0 || o.expose != 0):
@@ -123,15 +148,6 @@ func notStarted(err error) error {
 	return exitCode(126)
 }
 
-// models returns the scopes with which the command, if it is a known agent, thinks.
-func (o *runOptions) models() (scopes scope.Set) {
-	for _, tool := range preset.Agents()[commandName(o.program)].Models {
-		s, _ := scope.Parse(tool + ":model") // a preset's name is valid
-		scopes = append(scopes, s)
-	}
-	return scopes
-}
-
 // runSigned runs the command under a grant that the person signs for it.
 func (a *app) runSigned(ctx context.Context, o *runOptions, terms grant.Terms) error {
 	if a.server == "" {
@@ -151,17 +167,25 @@ func (a *app) runSigned(ctx context.Context, o *runOptions, terms grant.Terms) e
 			return err
 		}
 	}
+	p.offerModels(o.models())
 	p.addModels(o.models(), o.life)
 	if err := p.check(o.life); err != nil {
 		return err
 	}
-	b, err := a.openBox(o, p.client.Signer.Key.File)
+	if p.policy.Matrix.PrivateHome && o.noIsolate {
+		return failure("the matrix has private_home, so every run must be isolated", "leave out --no-isolate")
+	}
+	o.box.Private = o.box.Private || p.policy.Matrix.PrivateHome
+	b, err := a.openBox(o, terms.Agent, p.client.Signer.Key.File)
 	if err != nil {
 		return err
 	}
 	defer b.Close()
-	env := newEnvironment(o, p.policy.Tools.Hints(p.terms.Scope))
-	if err := p.confirm(", or until the command ends", func(t table) { b.describe(t, env) }); err != nil {
+	if err := p.confirm(", or until the command ends", func(t table) {
+		for _, row := range b.Describe(p.policy.Tools.Hints(p.terms.Scope)) {
+			t.row("  "+row.Label, row.Text)
+		}
+	}); err != nil {
 		return err
 	}
 
@@ -176,7 +200,7 @@ func (a *app) runSigned(ctx context.Context, o *runOptions, terms grant.Terms) e
 		return err
 	}
 	say("grant %s is signed; agent %s is admitted (assurance: %s)", r.Admission().Grant.ID, terms.Agent, r.Admission().Assurance)
-	return b.supervise(ctx, r, env, signals)
+	return b.supervise(ctx, r, signals)
 }
 
 // startSigned signs a confirmed proposal for one run, calls signed, and starts the run.
@@ -209,7 +233,7 @@ func (a *app) runStanding(ctx context.Context, o *runOptions, agent string) erro
 	if err != nil {
 		return err
 	}
-	b, err := a.openBox(o, "")
+	b, err := a.openBox(o, agent, "")
 	if err != nil {
 		return err
 	}
@@ -263,13 +287,13 @@ func (a *app) hasAgent(name string) bool {
 
 // runDelegated runs the command as a sub-agent of the run that we are inside.
 func (a *app) runDelegated(ctx context.Context, o *runOptions, terms grant.Terms, parent run.Socket) error {
-	b, err := a.openBox(o, "")
+	b, err := a.openBox(o, terms.Agent, "")
 	if err != nil {
 		return err
 	}
 	defer b.Close()
 	d := delegation(terms, o.life)
-	d.Optional, d.Isolated, d.Declared = o.models(), b.why == "", o.declared
+	d.Optional, d.Isolated, d.Box, d.Declared = o.models(), b.NotIsolated == "", b.Box, o.declared
 	d.Workload, _ = o.workload().Measure() // a program that can be run may not be readable
 	h, err := parent.Delegate(ctx, d)
 	if err != nil {

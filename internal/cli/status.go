@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"os"
@@ -12,9 +13,11 @@ import (
 	"github.com/behalf-iam/behalf/internal/drafts"
 	"github.com/behalf-iam/behalf/internal/isolate"
 	"github.com/behalf-iam/behalf/internal/keys"
+	"github.com/behalf-iam/behalf/internal/launch"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/internal/toolcode"
 )
 
 // status is the report of behalf status.
@@ -71,7 +74,7 @@ func (a *app) status(ctx context.Context) (*status, error) {
 		return nil, err
 	}
 	s := &status{Home: string(a.home), Server: a.server, Identifier: c.Identity.Identifier().String(), Policy: c.Server.Policy, Assurance: string(policy.Software),
-		Holder: keys.Ring{}.DefaultHolder(), Agents: server.Agents, Advice: server.Secrets}
+		Holder: keys.Ring{}.DefaultHolder(), Agents: server.Agents, Advice: append(server.Secrets, server.Code...)}
 	if address := a.home.Listening(); a.server == "" && address != nil {
 		s.Server = address.URL
 	}
@@ -110,9 +113,15 @@ func (a *app) status(ctx context.Context) (*status, error) {
 		if !active.Tools.TokenBlind(tool.Name) {
 			s.NotBlind = append(s.NotBlind, tool.Name)
 		}
+		if advice := toolcode.Unprotected(tool); advice != "" {
+			advise("%s", advice)
+		}
+		if advice := outdatedPreset(active, tool.Name); advice != "" {
+			advise("%s", advice)
+		}
 	}
 	if err := isolate.Probe(); err != nil {
-		advise("agents cannot be isolated here (%v): docs/isolation.md says what it takes", err)
+		advise("agents cannot be isolated here (%v): %s", err, cmp.Or(launch.Remedy(), "docs/isolation.md says what it takes"))
 	} else {
 		s.Isolation = true
 	}

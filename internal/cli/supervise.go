@@ -2,52 +2,47 @@ package cli
 
 import (
 	"context"
-	"maps"
-	"net"
+	"errors"
+	"fmt"
 	"os"
-	"path/filepath"
 	"slices"
+	"strings"
 	"time"
 
-	"golang.org/x/net/netutil"
+	"github.com/spf13/cobra"
 
-	"github.com/behalf-iam/behalf/internal/channel"
-	"github.com/behalf-iam/behalf/internal/codec"
 	"github.com/behalf-iam/behalf/internal/isolate"
-	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/keys"
+	"github.com/behalf-iam/behalf/internal/launch"
+	"github.com/behalf-iam/behalf/internal/preset"
 	"github.com/behalf-iam/behalf/internal/run"
-	"github.com/behalf-iam/behalf/internal/sidecar"
+	"github.com/behalf-iam/behalf/internal/scope"
+	"github.com/behalf-iam/behalf/internal/server"
 	"github.com/behalf-iam/behalf/internal/text"
 )
 
-// maxSubAgents is the most that one command may have at once, directly.
-const maxSubAgents = 1024
+// A box is where a run's command will run.
+type box struct {
+	*launch.Launch
+	options *runOptions
+}
+
+// openBox prepares the place for an agent's command. keyFile is what the person signs with, if they do.
+func (a *app) openBox(o *runOptions, agent, keyFile string) (*box, error) {
+	secret := append(server.SecretPaths(a.home), keyFile, keys.PINFile(a.holder))
+	l, err := launch.Open(launch.Options{
+		Args: o.args, Program: o.program, Agent: agent, Write: o.write, Read: o.read, Env: o.env, NoIsolate: o.noIsolate, Box: o.box, Expose: o.expose,
+		Home: a.home, Secret: slices.DeleteFunc(secret, func(path string) bool { return path == "" }), Say: func(line string) { say("%s", line) },
+	})
+	return &box{l, o}, err
+}
 
 // newRun returns a run, not yet started, for the command in b.
 func (b *box) newRun(c run.Config) (*run.Run, error) {
-	c.Isolated, c.Declared = b.why == "", b.options.declared
-	c.Notice = func(why *problem.Problem) {
-		if why == nil {
-			say("the run is admitted again")
-			return
-		}
-		say("the agent's calls are being denied: %s", why.Detail)
-		say("hint: %s", why.Hint)
-	}
-	c.Warn = func(warning string) { say("warning: %s", warning) }
+	c.Declared = b.options.declared
+	b.Configure(&c)
 	if err := b.options.attestation(&c); err != nil {
 		return nil, err
-	}
-	c.Held = func(agent, id string) {
-		say("a call of %s waits for approval: in another terminal, behalf approve %s", agent, id)
-	}
-	if b.options.expose != 0 {
-		c.Inbound = func(stream net.Conn) {
-			defer stream.Close()
-			if server, err := b.Dial(); err == nil {
-				channel.Pipe(server, stream)
-			}
-		}
 	}
 	return run.New(c)
 }
@@ -59,66 +54,73 @@ func (b *box) announceAndSupervise(ctx context.Context, h run.Handle) error {
 	admission := h.Admission()
 	g := admission.Grant
 	say("%s may %s, for %s (grant %s; assurance: %s)", g.Chain(), g.Scope, text.Duration(time.Until(g.Expires)), g.ID, admission.Assurance)
-	env := newEnvironment(b.options, admission.Tools)
-	for _, tool := range admission.Tools {
-		if tool.Own {
-			say("%s takes the agent's own login: it is not token-blind", tool.Name)
-		}
-	}
-	if len(env.withheld) > 0 {
-		say("withheld: %s", env.describeWithheld())
-	}
-	if len(env.passed) > 0 {
-		say("passed: %s", env.describePassed())
-	}
-	return b.supervise(ctx, h, env, signals)
+	b.Announce(admission.Tools)
+	return b.supervise(ctx, h, signals)
 }
 
-// supervise runs the command behind its sidecar, ends the run, and returns the exit code.
-func (b *box) supervise(ctx context.Context, h run.Handle, env *environment, signals <-chan os.Signal) error {
-	serving, stop := context.WithCancel(ctx)
-	defer func() {
-		stop()
-		tally, err := h.End(ctx)
-		if err != nil {
-			say("warning: could not end the run (%v); nobody else can use it, and the server will end it", err)
-		}
-		summarize(tally)
-	}()
-	if admission := h.Admission(); admission.Basis != "none" {
-		say("%s", admission.Meaning)
+// supervise runs the command, tells the person how it went, and returns the exit code.
+func (b *box) supervise(ctx context.Context, h run.Handle, signals <-chan os.Signal) error {
+	end, err := b.Supervise(ctx, h, signals)
+	known, _ := preset.AgentOf(b.options.args)
+	summary := launch.Summarize(end.Tally, known)
+	if summary.Headline != "" {
+		say("%s", summary.Headline)
 	}
-	for _, warning := range h.Admission().Warnings {
-		say("warning: %s", warning)
+	t := newTable(os.Stderr)
+	for _, row := range summary.Rows {
+		t.row("  "+row[0], row[1], row[2])
 	}
-	proxy, err := sidecar.New(h)
-	if err != nil {
-		return err
+	t.end()
+	for _, line := range summary.Advice {
+		say("%s", line)
 	}
-	go proxy.Serve(serving, b.Listener())
-	go channel.Accept(netutil.LimitListener(b.Delegations(), maxSubAgents), func(conn net.Conn) { h.ServeDelegation(serving, conn) })
-
-	set, files := proxy.Environment(func(name string) string { return env.values[name] }, b.Listener().Addr().String(), b.Dir())
-	maps.Copy(env.values, set)
-	standIns, more := sidecar.StandIns(h.Admission().Tools, set["SSL_CERT_FILE"], b.Listener().Addr().String(), b.Dir())
-	maps.Copy(files, more)
-	env.standIn(standIns, b.options.env)
-	env.standIn(h.Admission().Plant, b.options.env)
-	if files[mcpWayFile], err = codec.Marshal(mcpWay{set["HTTP_PROXY"], mcpHosts(h.Admission().Tools)}); err != nil {
-		return err
+	if resume := summary.Resume(b.options.flagsAsTyped(h.Admission().Grant.Scope), b.options.args); resume != "" {
+		say("to cover what was out of scope, add: %s", launch.Words(summary.Flags()))
+		say("to go on with that: %s", resume)
 	}
-	if b.why == "" {
-		maps.Copy(env.values, isolate.Caches(b.config))
+	for _, line := range end.Leftovers {
+		say("%s", line)
 	}
-	env.values[run.SocketVariable] = filepath.Join(b.Dir(), isolate.DelegationSocket)
-	env.values["PATH"] = filepath.Join(b.Dir(), "bin") + string(filepath.ListSeparator) + env.values["PATH"]
-	c := isolate.Command{Path: b.options.program, Args: b.options.args, Files: files, Port: int(b.options.expose)}
-	for _, name := range slices.Sorted(maps.Keys(env.values)) {
-		c.Env = append(c.Env, name+"="+env.values[name])
-	}
-	code, err := isolate.Run(b, c, signals)
-	if err != nil {
+	if _, failed := errors.AsType[launch.NotStarted](err); failed {
 		return notStarted(err)
+	} else if err != nil {
+		return err
 	}
-	return exitCode(code)
+	return exitCode(end.Code)
+}
+
+// flagsAsTyped returns the words before the agent's command. A standing grant cannot be added to, so its scopes are written out.
+func (o *runOptions) flagsAsTyped(granted scope.Set) (flags []string) {
+	typed := o.typed[:len(o.typed)-len(o.args)]
+	for i := 0; i < len(typed); i++ {
+		switch word := typed[i]; {
+		case word == "--grant":
+			i++
+		case word == "--" && i == len(typed)-1, strings.HasPrefix(word, "--grant="):
+		default:
+			flags = append(flags, word)
+		}
+	}
+	if len(o.allow) == 0 {
+		for _, s := range granted {
+			flags = append(flags, "--allow", s.String())
+		}
+	}
+	return flags
+}
+
+func (a *app) appArmorCommand() *cobra.Command {
+	return a.command(spec{
+		use: "apparmor", short: "Print the AppArmor profile that lets this program isolate agents",
+		long: "Ubuntu 24.04 and later let a program make user namespaces only if it has a profile. The Debian package installs one.\n" +
+			"For a program that is elsewhere, run prints the command that installs this one.",
+		example: "behalf apparmor | sudo tee /etc/apparmor.d/behalf | sudo apparmor_parser -r",
+		run: func(context.Context, []string) error {
+			self, err := os.Executable()
+			if err == nil {
+				_, err = fmt.Print(isolate.AppArmorProfile(self))
+			}
+			return err
+		},
+	})
 }

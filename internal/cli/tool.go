@@ -106,6 +106,7 @@ func (a *app) addTool(ctx context.Context, tool *preset.Tool, noSecret bool) err
 
 	next, err := tool.Add(draft, secret != "")
 	if err == nil {
+		next = a.withCode(ctx, c, active, next)
 		err = a.saveDraft(draft, next)
 	}
 	if err != nil {

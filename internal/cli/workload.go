@@ -83,7 +83,7 @@ func (o *runOptions) attestation(c *run.Config) error {
 	c.Workload = func() map[string]string {
 		hashes, err := w.Measure()
 		if err != nil {
-			once.Do(func() { say("warning: %v", err) })
+			once.Do(func() { c.Warn(err.Error()) })
 		}
 		return hashes
 	}

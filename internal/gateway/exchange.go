@@ -32,6 +32,7 @@ type exchange struct {
 	r       *http.Request
 	in      *protocol.HTTP
 	permit  *authority.Permit
+	masker  *protocol.Masker // nil unless the tool has mask_secrets
 
 	conn io.Closer // that r came over
 
@@ -95,7 +96,7 @@ func (x *exchange) forward() error {
 	if upgrade && x.permit.HasChecks() {
 		return problem.New(problem.Constraint, "what passes through a WebSocket cannot be checked").Try("use plain requests")
 	} else if upgrade {
-		askForWebSocket(out.Header, credential.scrubber)
+		askForWebSocket(out.Header, credential.scrubber != nil || x.masker != nil)
 	}
 	if !x.in.Body.Done() {
 		// A tool may answer while the body is still coming. HTTP/2 always allows that.

@@ -3,6 +3,7 @@
 package gateway
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -14,9 +15,11 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/behalf-iam/behalf/internal/authority"
+	"github.com/behalf-iam/behalf/internal/home"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/protocol"
+	"github.com/behalf-iam/behalf/internal/toolcode"
 	"github.com/behalf-iam/behalf/internal/vault"
 )
 
@@ -26,7 +29,8 @@ type Gateway struct {
 	network Network
 	meter   Meter
 	tracer  trace.Tracer
-	hidden  func() []string
+	home    home.Home
+	code    *toolcode.Store
 	buffers sync.Pool
 	// processes counts the local tools that are running.
 	processes atomic.Int64
@@ -47,13 +51,14 @@ type Config struct {
 	Meter   Meter
 	// Tracer is nil unless requests are traced.
 	Tracer trace.Tracer
-	// Hidden returns the paths that no local tool may see.
-	Hidden func() []string
+	// Home and Code are for local tools.
+	Home home.Home
+	Code *toolcode.Store
 }
 
 // New returns a Gateway.
 func New(c Config) *Gateway {
-	return &Gateway{vault: c.Vault, network: c.Network.orSystem(), meter: c.Meter, tracer: c.Tracer, hidden: c.Hidden,
+	return &Gateway{vault: c.Vault, network: c.Network.orSystem(), meter: c.Meter, tracer: c.Tracer, home: c.Home, code: c.Code,
 		upstreams: map[*policy.Tool]*upstream{}, conversations: map[*authority.Session]map[string]*conversation{},
 		buffers: sync.Pool{New: func() any { return new([32 << 10]byte) }}}
 }
@@ -79,12 +84,17 @@ func (g *Gateway) Serve(w http.ResponseWriter, r *http.Request, session *authori
 func (g *Gateway) serve(w http.ResponseWriter, r *http.Request, session *authority.Session, conn io.Closer, arrival protocol.Arrival) {
 	arrival.Refusal, arrival.Memory = session.Enter(), session.Shares().Bodies
 	defer session.Leave()
-	x := &exchange{gateway: g, w: w, r: r, in: protocol.NewHTTP(w, r, arrival), conn: conn}
+	host, _ := policy.CanonicalHost(r.Host) // the reader refuses one that is not valid
+	tool := session.Policy().Tools.ForHost(host)
+	masker := protocol.NewMasker(tool, arrival.Detector)
+	r, unreadable := masker.Apply(r)
+	arrival.Refusal = cmp.Or(arrival.Refusal, unreadable)
+	x := &exchange{gateway: g, w: w, r: r, in: protocol.NewHTTP(w, r, arrival), conn: conn, masker: masker}
 	defer x.in.Body.Release()
 	forward, refuse, onHold := x.forward, x.refuse, (func(string))(nil)
 	var t *talk
 	ctx := r.Context()
-	if tool := session.Policy().Tools.ForHost(x.in.Host()); tool != nil && tool.Kind == policy.MCP && arrival.From == "" && r.Method != http.MethodConnect {
+	if tool != nil && tool.Kind == policy.MCP && arrival.From == "" && r.Method != http.MethodConnect {
 		t = &talk{exchange: x, conversation: g.conversation(session, tool.Name), tool: tool}
 		t.prepare()
 		var done func()
@@ -111,6 +121,7 @@ func (g *Gateway) serve(w http.ResponseWriter, r *http.Request, session *authori
 	if !x.hijacked {
 		x.outcome.Sent, x.outcome.Body = x.in.Body.Finish()
 	}
+	x.outcome.Masked = masker.Masked()
 	if err == nil {
 		permit.Finish(x.outcome)
 		return
@@ -142,7 +153,7 @@ func (x *exchange) refuse(why *problem.Problem) {
 	case x.r.Method == http.MethodConnect:
 		x.w.Header().Set("Connection", "close") // the sidecar now only pipes this one
 	}
-	why.Write(x.w)
+	why.Answer(x.w, x.r)
 }
 
 // explain turns the failure of an exchange into words that are safe to pass on.

@@ -134,7 +134,14 @@ func (t *talk) filterLists(result mcp.Object) error {
 		"tools": func(item mcp.Object) bool {
 			d, tool := mcp.NewDefinition(item), t.session.Policy().Tools.Named(t.tool.Name)
 			t.noteDefinition(d)
-			return mcp.IsToolName(d.Name) && t.session.Covers(t.tool.Name, d.Name, "") && tool != nil && !tool.Hides(d)
+			if !mcp.IsToolName(d.Name) || tool == nil || tool.Hides(d) {
+				return false
+			}
+			covered := t.session.Covers(tool.Name, d.Name, "")
+			if !covered && len(t.session.Policy().Matrix.ClassesOf(tool.Name, d.Name)) > 0 {
+				t.session.Note(api.Note{Kind: api.Hidden, Tool: tool.Name, Name: d.Name})
+			}
+			return covered
 		},
 		"prompts":           func(item mcp.Object) bool { return t.session.Covers(t.tool.Name, mcp.GetPrompt, item.String("name")) },
 		"resources":         func(item mcp.Object) bool { return t.coversURI(item.String("uri")) },

@@ -1,11 +1,13 @@
 package gateway
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io"
 	"log/slog"
+	"maps"
 	"net"
 	"net/http"
 	"os"
@@ -16,6 +18,7 @@ import (
 
 	"golang.org/x/net/netutil"
 
+	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/authority"
 	"github.com/behalf-iam/behalf/internal/isolate"
 	"github.com/behalf-iam/behalf/internal/mcp"
@@ -39,7 +42,7 @@ func (g *Gateway) process(c *conversation, call *authority.Permit) (*process, er
 	c.starting.Lock()
 	defer c.starting.Unlock()
 	if p := c.process; p != nil {
-		if p.permit.Context().Err() == nil && p.permit.Tool.Destination == call.Tool.Destination && sameSecrets(p.permit.Secrets, call.Secrets) {
+		if p.permit.Context().Err() == nil && sameCommand(p.permit.Tool, call.Tool) && sameSecrets(p.permit.Secrets, call.Secrets) {
 			return p, nil
 		}
 		p.stop()
@@ -47,7 +50,7 @@ func (g *Gateway) process(c *conversation, call *authority.Permit) (*process, er
 	ctx, stop := context.WithCancel(c.session.Context())
 	permit, denial := c.session.Decide(ctx, protocol.Errand{Tool: call.Tool.Name, Action: "process/start", Note: call.Tool.Destination,
 		Refuse: func(tool *policy.Tool) *problem.Problem {
-			if tool.Destination != call.Tool.Destination {
+			if !sameCommand(tool, call.Tool) {
 				return policyMoved()
 			}
 			return nil
@@ -66,6 +69,22 @@ func (g *Gateway) process(c *conversation, call *authority.Permit) (*process, er
 	return p, nil
 }
 
+func sameCommand(a, b *policy.Tool) bool {
+	return a.Destination == b.Destination && a.Code.Program == b.Code.Program && maps.Equal(a.Code.Hashes, b.Code.Hashes)
+}
+
+// checkCode refuses a tool whose signed code cannot be had.
+func (g *Gateway) checkCode(tool *policy.Tool, session *authority.Session) *problem.Problem {
+	if tool.Code.Program == "" {
+		return nil
+	}
+	changed, refusal := g.code.Check(tool)
+	if changed && refusal == nil {
+		session.Note(api.Note{Kind: api.CodeChanged, Tool: tool.Name})
+	}
+	return refusal
+}
+
 func (g *Gateway) start(p *process, session *authority.Session) *problem.Problem {
 	tool := p.permit.Tool
 	if refusal := session.Shares().Processes.Take(1); refusal != nil {
@@ -76,11 +95,15 @@ func (g *Gateway) start(p *process, session *authority.Session) *problem.Problem
 		session.Shares().Processes.Give(1)
 		g.processes.Add(-1)
 	}
+	if refusal := g.checkCode(tool, session); refusal != nil {
+		release()
+		return refusal
+	}
 	command, scrubber, err := g.command(p.permit)
 	var box isolate.Box
 	var files []*os.File
 	if err == nil {
-		box, files, err = g.launch(tool.Command, command)
+		box, files, err = g.launch(tool, command)
 	}
 	if err != nil {
 		release()
@@ -143,12 +166,13 @@ func (g *Gateway) command(permit *authority.Permit) (c isolate.Command, _ *vault
 	for _, v := range permit.Tool.Command.Args {
 		c.Args = append(c.Args, v.Text+secrets[v.Secret])
 	}
-	c.Path, err = exec.LookPath(c.Args[0])
+	c.Path, err = exec.LookPath(cmp.Or(permit.Tool.Code.Program, c.Args[0]))
 	return c, vault.NewScrubber(values...), err
 }
 
 // launch returns our ends of the command's standard input, output and error.
-func (g *Gateway) launch(spec *policy.Command, c isolate.Command) (box isolate.Box, ours []*os.File, err error) {
+func (g *Gateway) launch(tool *policy.Tool, c isolate.Command) (box isolate.Box, ours []*os.File, err error) {
+	spec := tool.Command
 	var theirs []*os.File
 	defer func() {
 		if err != nil {
@@ -170,9 +194,8 @@ func (g *Gateway) launch(spec *policy.Command, c isolate.Command) (box isolate.B
 	}
 	if spec.Unisolated {
 		box, err = isolate.None(theirs...)
-	} else {
-		box, err = isolate.New(isolate.Config{Dir: append(slices.Clone(spec.Write), "/")[0], Env: os.Environ(), Command: append([]string{c.Path}, c.Args[1:]...),
-			Read: spec.Read, Write: spec.Write, Secret: g.hidden(), Bare: true, Stdio: theirs})
+	} else if err = g.plan(tool, &c); err == nil {
+		box, err = isolate.New(theirs...)
 	}
 	if err != nil {
 		return nil, ours, err
@@ -187,6 +210,23 @@ func (g *Gateway) launch(spec *policy.Command, c isolate.Command) (box isolate.B
 		box.Close()
 	}
 	return box, ours, err
+}
+
+// plan gives a tool's command its layout.
+func (g *Gateway) plan(tool *policy.Tool, c *isolate.Command) (err error) {
+	spec := tool.Command
+	config := isolate.Config{Dir: append(slices.Clone(spec.Write), "/")[0], Env: os.Environ(), Command: append([]string{c.Path}, c.Args[1:]...),
+		Read: spec.Read, Write: spec.Write, Secret: g.code.Hidden(), Bare: true}
+	if config.Exposed, err = g.home.Exposed(); err != nil {
+		return err
+	}
+	if c.Layout, err = isolate.Plan(config); err != nil {
+		return err
+	}
+	if tool.Code.Program != "" {
+		g.code.Confine(tool, &config, c)
+	}
+	return g.home.NoteExposed(c.Layout.Write) // agents write there through the tool
 }
 
 // outboundProxy is a local tool's only way out. Each connection is decided as the run's.

@@ -25,8 +25,12 @@ func (x *exchange) tunnel() error {
 	}
 	defer far.Close()
 	return x.splice(far, "HTTP/1.1 200 Connection established\r\n\r\n",
-		func(from *bufio.Reader) (io.Reader, error) {
-			return checkServerName(from, (&url.URL{Host: host}).Hostname())
+		func(to io.Writer, from *bufio.Reader) error {
+			checked, refusal := checkServerName(from, (&url.URL{Host: host}).Hostname())
+			if refusal != nil {
+				return refusal
+			}
+			return copyBytes(to, checked)
 		},
 		func(to io.Writer) error { return copyBytes(to, far) })
 }
@@ -37,9 +41,9 @@ func copyBytes(to io.Writer, from io.Reader) error {
 }
 
 // splice takes over the agent's connection, greets it, and copies both ways until
-// the tool is done or the request is cut. What the agent sends goes through vet;
+// the tool is done or the request is cut. up copies what the agent sends, or refuses it;
 // down copies what the tool sends.
-func (x *exchange) splice(far io.WriteCloser, greeting string, vet func(*bufio.Reader) (io.Reader, error), down func(io.Writer) error) error {
+func (x *exchange) splice(far io.WriteCloser, greeting string, up func(io.Writer, *bufio.Reader) error, down func(io.Writer) error) error {
 	near, buffered, err := http.NewResponseController(x.w).Hijack()
 	if err != nil {
 		return problem.New(problem.BadRequest, "this connection cannot be taken over").Try("use HTTP/1.1")
@@ -63,11 +67,12 @@ func (x *exchange) splice(far io.WriteCloser, greeting string, vet func(*bufio.R
 	var refusal error
 	sent := make(chan int64, 1)
 	go func() {
-		var n int64
-		from, err := vet(input)
-		if refusal = err; err == nil {
-			n, err = io.Copy(far, from)
+		passed := &countingWriter{Writer: far}
+		err := up(passed, input)
+		if problem.Is(err, problem.BadRequest) {
+			refusal = err
 		}
+		n := passed.n
 		if half, ok := far.(interface{ CloseWrite() error }); ok && err == nil && half.CloseWrite() == nil {
 			sent <- n
 			return

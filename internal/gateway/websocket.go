@@ -22,10 +22,11 @@ func isWebSocket(r *http.Request) bool {
 		httpguts.HeaderValuesContainsToken(r.Header["Connection"], "upgrade")
 }
 
-func askForWebSocket(h http.Header, scrubber *vault.Scrubber) {
+// askForWebSocket makes a request an upgrade. If its messages will be searched, it leaves out compression.
+func askForWebSocket(h http.Header, searched bool) {
 	h["Connection"], h["Upgrade"] = []string{"Upgrade"}, []string{"websocket"}
-	if scrubber != nil {
-		delete(h, "Sec-Websocket-Extensions") // compression would hide the secret
+	if searched {
+		delete(h, "Sec-Websocket-Extensions")
 	}
 }
 
@@ -43,7 +44,12 @@ func (x *exchange) webSocket(reply *http.Response, scrubber *vault.Scrubber) err
 
 	// A WebSocket has no half-close, so CloseWrite is hidden.
 	return x.splice(struct{ io.WriteCloser }{far}, greeting.String(),
-		func(from *bufio.Reader) (io.Reader, error) { return from, nil },
+		func(to io.Writer, from *bufio.Reader) error {
+			if x.masker == nil {
+				return copyBytes(to, from)
+			}
+			return maskMessages(to, from, x.masker)
+		},
 		func(to io.Writer) error {
 			if scrubber == nil {
 				return copyBytes(to, far)
@@ -70,7 +76,7 @@ func copyFrames(to io.Writer, from *bufio.Reader, scrubber *vault.Scrubber) erro
 	var opcode byte // of the next frame that we write: 0 once a message has begun
 	buf := make([]byte, 16<<10)
 	for {
-		first, left, err := readFrameHeader(from)
+		first, left, err := readFrameHeader(from, 0)
 		if err == io.EOF {
 			return nil
 		} else if err != nil {
@@ -102,13 +108,14 @@ func copyFrames(to io.Writer, from *bufio.Reader, scrubber *vault.Scrubber) erro
 	}
 }
 
-func readFrameHeader(from *bufio.Reader) (first byte, length uint64, err error) {
+// readFrameHeader reads up to the length. masked is maskedBit for a client's frame, and 0 for a server's.
+func readFrameHeader(from *bufio.Reader, masked byte) (first byte, length uint64, err error) {
 	var b [8]byte
 	if _, err := io.ReadFull(from, b[:2]); err != nil {
 		return 0, 0, err
 	}
-	first, length = b[0], uint64(b[1])
-	if first&reservedBits != 0 || length&maskedBit != 0 || first&controlBit != 0 && length > maxControlFrame {
+	first, length = b[0], uint64(b[1]&^maskedBit)
+	if first&reservedBits != 0 || b[1]&maskedBit != masked || first&controlBit != 0 && length > maxControlFrame {
 		return 0, 0, errBadFrame
 	}
 	if length > maxControlFrame {
@@ -126,8 +133,12 @@ func readFrameHeader(from *bufio.Reader) (first byte, length uint64, err error) 
 }
 
 func appendFrame(first byte, payload []byte) []byte {
-	frame := append(make([]byte, 0, 10+len(payload)), first)
-	switch n := len(payload); {
+	return append(appendFrameHeader(make([]byte, 0, 10+len(payload)), first, len(payload)), payload...)
+}
+
+func appendFrameHeader(frame []byte, first byte, n int) []byte {
+	frame = append(frame, first)
+	switch {
 	case n <= maxControlFrame:
 		frame = append(frame, byte(n))
 	case n <= math.MaxUint16:
@@ -135,5 +146,5 @@ func appendFrame(first byte, payload []byte) []byte {
 	default:
 		frame = binary.BigEndian.AppendUint64(append(frame, maxControlFrame+2), uint64(n))
 	}
-	return append(frame, payload...)
+	return frame
 }

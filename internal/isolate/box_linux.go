@@ -13,12 +13,13 @@ import (
 	"syscall"
 
 	"github.com/hashicorp/yamux"
+	"golang.org/x/net/netutil"
 	"golang.org/x/sys/unix"
 
 	"github.com/behalf-iam/behalf/internal/channel"
 )
 
-// The sidecar sends the first process a layout, a Command, and then signals, with
+// The sidecar sends the first process a Command and then signals, with
 // gob, which unlike JSON carries any bytes. It is answered by reports.
 type report struct {
 	Err         string
@@ -36,30 +37,24 @@ type namespaces struct {
 	receive *gob.Decoder
 
 	listener, delegations net.Listener
-	inbound               *yamux.Session
+	streams               *yamux.Session
 }
 
-// New returns a Box that isolates, or an [Unavailable] error, or another if c is at fault.
-func New(c Config) (Box, error) {
+// New returns a Box that isolates, or an [Unavailable] error, or another if it may work later. stdio,
+// if it is given, is the command's standard files in place of ours. It then has no terminal.
+func New(stdio ...*os.File) (Box, error) {
 	if auditArch() == 0 {
 		return nil, Unavailable("there is no system call filter for this processor")
 	}
-	l, err := plan(c)
-	if err != nil {
-		return nil, err
-	}
-	b, start := &namespaces{stdio: c.Stdio}, (*namespaces).startFirst
-	if _, err := os.Stat(nestSocket); err == nil {
+	b, start := &namespaces{stdio: stdio}, (*namespaces).startFirst
+	if Inside() {
 		start = (*namespaces).askForFirst
 	}
 	if err := start(b); err != nil {
 		return nil, err
 	}
 	b.send, b.receive = gob.NewEncoder(b.control), gob.NewDecoder(b.control)
-	if err = b.send.Encode(l); err == nil {
-		err = b.takeSockets()
-	}
-	if err != nil {
+	if err := b.takeSockets(); err != nil {
 		b.Close()
 		return nil, err
 	}
@@ -84,8 +79,8 @@ func socketPair() (*net.UnixConn, *os.File, error) {
 
 // spawnFirst starts this program as the first process of new namespaces. control
 // is the number of its socket to the sidecar.
-func spawnFirst(control int, files []*os.File, sys *syscall.SysProcAttr) (*os.Process, error) {
-	return os.StartProcess("/proc/self/exe", []string{"behalf", InitCommand, strconv.Itoa(control)},
+func spawnFirst(control int, files []*os.File, sys *syscall.SysProcAttr, args ...string) (*os.Process, error) {
+	return os.StartProcess("/proc/self/exe", append([]string{"behalf", InitCommand, strconv.Itoa(control)}, args...),
 		&os.ProcAttr{Env: []string{"GORACE=" + os.Getenv("GORACE")}, Files: files, Sys: sys})
 }
 
@@ -129,7 +124,9 @@ func attempts() []*syscall.SysProcAttr {
 	// The command has the same user and group inside.
 	mapping := func(uid, gid, size int) *syscall.SysProcAttr {
 		return &syscall.SysProcAttr{
-			Cloneflags: kinds | unix.CLONE_NEWUSER, AmbientCaps: []uintptr{unix.CAP_SYS_ADMIN, unix.CAP_NET_ADMIN, unix.CAP_SETPCAP},
+			Cloneflags: kinds | unix.CLONE_NEWUSER,
+			// An overlay acts with the privileges of whoever mounted it, and needs the last two for its own files.
+			AmbientCaps: []uintptr{unix.CAP_SYS_ADMIN, unix.CAP_NET_ADMIN, unix.CAP_NET_BIND_SERVICE, unix.CAP_SETPCAP, unix.CAP_DAC_OVERRIDE, unix.CAP_FOWNER},
 			UidMappings: []syscall.SysProcIDMap{{ContainerID: uid, HostID: uid, Size: size}},
 			GidMappings: []syscall.SysProcIDMap{{ContainerID: gid, HostID: gid, Size: size}},
 		}
@@ -157,9 +154,9 @@ func sendFiles(socket uintptr, files ...*os.File) error {
 	return unix.Sendmsg(int(socket), []byte{0}, rights, nil, 0)
 }
 
-// receiveFiles returns the three files of a sendFiles, or none.
-func receiveFiles(conn *net.UnixConn) (files []*os.File) {
-	rights := make([]byte, unix.CmsgSpace(3*4))
+// receiveFiles returns the files of a sendFiles if there are count of them, or else none.
+func receiveFiles(conn *net.UnixConn, count int) (files []*os.File) {
+	rights := make([]byte, unix.CmsgSpace(count*4))
 	_, n, _, _, _ := conn.ReadMsgUnix(make([]byte, 1), rights) // after an error n is 0
 	messages, _ := unix.ParseSocketControlMessage(rights[:max(n, 0)])
 	for _, m := range messages {
@@ -168,7 +165,7 @@ func receiveFiles(conn *net.UnixConn) (files []*os.File) {
 			files = append(files, os.NewFile(uintptr(fd), "received"))
 		}
 	}
-	if len(files) != 3 {
+	if len(files) != count {
 		closeAll(files)
 		return nil
 	}
@@ -181,21 +178,30 @@ func closeAll(files []*os.File) {
 	}
 }
 
-// takeSockets reads what the first process has prepared, and then its report.
-func (b *namespaces) takeSockets() error {
-	files := receiveFiles(b.control)
-	defer closeAll(files)
+// receiveSockets reads what the first process has prepared, and then its report.
+func (b *namespaces) receiveSockets(count int) ([]*os.File, error) {
+	files := receiveFiles(b.control, count)
 	if _, err := b.report(); err != nil || files == nil {
-		return cmp.Or(err, errors.New("the isolating process sent no sockets"))
+		closeAll(files)
+		return nil, cmp.Or(err, errors.New("the isolating process sent no sockets"))
 	}
-	var err1, err2 error
-	b.listener, err1 = net.FileListener(files[0])
-	b.delegations, err2 = net.FileListener(files[1])
-	inbound, err := net.FileConn(files[2])
+	return files, nil
+}
+
+func (b *namespaces) takeSockets() error {
+	files, err := b.receiveSockets(2)
+	if err != nil {
+		return err
+	}
+	defer closeAll(files)
+	if b.listener, err = net.FileListener(files[0]); err != nil {
+		return err
+	}
+	conn, err := net.FileConn(files[1])
 	if err == nil {
-		b.inbound, err = channel.Client(inbound)
+		b.streams, err = channel.Client(conn)
 	}
-	return errors.Join(err, err1, err2)
+	return err
 }
 
 func (b *namespaces) report() (Event, error) {
@@ -213,14 +219,41 @@ func (b *namespaces) report() (Event, error) {
 
 func (b *namespaces) Listener() net.Listener    { return b.listener }
 func (b *namespaces) Delegations() net.Listener { return b.delegations }
-func (b *namespaces) Dial() (net.Conn, error)   { return b.inbound.Open() }
 func (b *namespaces) Apart() bool               { return b.apart }
 func (b *namespaces) Dir() string               { return RunDir }
 
+func (b *namespaces) PID() int {
+	if b.first == nil {
+		return 0
+	}
+	return b.first.Pid
+}
+
+func (b *namespaces) Dial(address string) (net.Conn, error) {
+	return channel.Open(b.streams, channel.Inbound, address)
+}
+
+func (b *namespaces) ServeOutbound(captured, reached func(net.Conn, string)) {
+	channel.Accept(netutil.LimitListener(streams{b.streams}, 2*channel.MaxStreams), func(stream net.Conn) {
+		switch kind, target, _ := channel.ReadStart(stream); kind {
+		case channel.Connect:
+			captured(stream, target)
+		case channel.Inbound:
+			reached(stream, target)
+		default:
+			stream.Close()
+		}
+	})
+}
+
 func (b *namespaces) Start(c Command) error {
-	err := b.send.Encode(c)
+	if err := b.send.Encode(c); err != nil {
+		return err
+	}
+	files, err := b.receiveSockets(1)
 	if err == nil {
-		_, err = b.report()
+		defer closeAll(files)
+		b.delegations, err = net.FileListener(files[0])
 	}
 	return err
 }
@@ -235,15 +268,14 @@ func (b *namespaces) Next() Event {
 	return e
 }
 
-// Close ends whatever the command left running.
 func (b *namespaces) Close() {
 	for _, l := range []net.Listener{b.listener, b.delegations} {
 		if l != nil {
 			l.Close()
 		}
 	}
-	if b.inbound != nil {
-		b.inbound.Close()
+	if b.streams != nil {
+		b.streams.Close()
 	}
 	b.control.Close() // at which the first process ends
 	if b.first != nil {

@@ -2,7 +2,6 @@ package isolate
 
 import (
 	"slices"
-	"strings"
 	"testing"
 )
 
@@ -20,36 +19,5 @@ func TestWithhold(t *testing.T) {
 	kept, withheld := Withhold(slices.Concat(secret, harmless, []string{"GIT_CONFIG_VALUE_0=Authorization: a", "SSH_AUTH_SOCK=/a"}), []string{"PASSED_TOKEN"})
 	if !slices.Equal(kept, append(harmless, "GIT_CONFIG_VALUE_0=")) || len(withheld) != len(secret)+1 {
 		t.Errorf("kept %q, and withheld %q", kept, withheld)
-	}
-}
-
-func TestRedact(t *testing.T) {
-	const file = `[user]
-	name = Ada
-	email = ada@example.com
-[url "https://SECRET@example.com/"]
-	insteadOf = https://example.com/
-[http]
-	extraHeader = Authorization: Basic SECRET
-	proxy = http://SECRET.example
-[github]
-	token = SECRET
-	oauth = ghp_SECRET0123456789abcdef
-//registry.example/:_authToken=SECRET
-//registry.example:8443/a/:_password="SECRET"
-  npmAuthToken: SECRET
-signing.password=SECRET
-registry = { url = "https://registry.example", token = "SECRET" }
-	smtpPass = SECRET
-"//registry.example/:_authToken" "SECRET"
-gradle.publish.key=SECRET
-registry=https://npm.proxy:8443/
-index-url = https://u:SECRET@index.example/simple
-`
-	got := string(redact([]byte(file)))
-	for _, line := range []string{"name = Ada", "email = ada@example.com", `[url "https://example.com/"]`, "[github]", "registry=https://npm.proxy:8443/", "index-url = https://index.example/simple"} {
-		if !strings.Contains(got, line+"\n") || strings.Contains(got, "SECRET") {
-			t.Fatalf("got:\n%s", got)
-		}
 	}
 }

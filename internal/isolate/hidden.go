@@ -4,8 +4,12 @@ import (
 	"os"
 	"os/user"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
+
+	"github.com/behalf-iam/behalf/internal/paths"
+	"github.com/behalf-iam/behalf/internal/settings"
 )
 
 // credentials are the usual places, in a person's home, for what is theirs to use.
@@ -20,14 +24,50 @@ func credentials() []string {
 		.config/containers/auth.json .config/.wrangler .config/netlify .config/stripe .config/configstore
 		.git-credentials .git-credential-cache .gitcookies .config/git/credentials .config/gh .config/hub .config/glab-cli
 		.config/github-copilot .pypirc .config/pypoetry/auth.toml .local/share/uv/credentials .cargo/credentials
-		.cargo/credentials.toml .gem/credentials .local/share/gem/credentials .m2/settings.xml .m2/settings-security.xml
+		.cargo/credentials.toml .gem/credentials .local/share/gem/credentials .m2/settings-security.xml
 		.composer/auth.json .config/composer/auth.json .nuget/NuGet .cache/huggingface/token .cache/huggingface/stored_tokens`)
 }
 
-// mixed are files that hold settings which clients need, and may hold secrets too.
-func mixed() []string {
-	return strings.Fields(`.gitconfig .config/git/config .npmrc .yarnrc .yarnrc.yml .bunfig.toml .pip/pip.conf .config/pip/pip.conf
-		.config/uv/uv.toml .config/go/env .gradle/gradle.properties`)
+// browsers are the profiles that Snap and Flatpak keep elsewhere than their programs usually do.
+func browsers() []string {
+	return strings.Fields(`snap .var/app .config/mozilla .thunderbird .librewolf .zen .config/vivaldi .config/opera .config/google-chrome-beta
+		.config/google-chrome-unstable .cache/mozilla .cache/google-chrome .cache/chromium .cache/BraveSoftware .cache/microsoft-edge`)
+}
+
+// mcpSettings are where other programs keep their MCP servers, with those servers' tokens.
+func mcpSettings() []string {
+	return strings.Fields(`.mcp.json .mcp-auth .cursor/mcp.json .vscode/mcp.json .codeium .continue .copilot .kiro .cline .roo .qwen .junie
+		.lmstudio/mcp.json .vscode-server/data .cursor-server/data .config/Claude .config/Code .config/VSCodium .config/Cursor .config/Windsurf
+		.config/zed .config/goose .config/amp .config/crush .config/JetBrains .config/mcp`)
+}
+
+// startupFiles are what shells run as they start, and the usual files that those read. People export tokens there.
+func startupFiles() []string {
+	return strings.Fields(`.profile .bashrc .bash_profile .bash_login .bash_logout .bash_aliases .bashrc.local .bashrc.d .zshenv .zprofile
+		.zshrc .zlogin .zlogout .zshrc.local .zshrc.d .config/zsh .oh-my-zsh/custom .config/fish .config/nushell .kshrc .cshrc .tcshrc .login
+		.xonshrc .xprofile .xsessionrc .pam_environment .config/environment.d .env .envrc .secrets .exports`)
+}
+
+// maxSourced bounds the files that are read to find what start-up files read in turn.
+const maxSourced = 256
+
+// sourcedSecrets returns the files that start-up files read, and that set a secret. The others,
+// such as a version manager's script, are of use to the agent.
+func sourcedSecrets(env, scripts []string) (secrets []string) {
+	judge, home := settings.NewJudge(), lookup(env, "HOME")
+	source := regexp.MustCompile(`(?m)(?:^|[\s;&])(?:source|\.)\s+["']?(?:~|\$HOME|\$\{HOME\})["']?(/[^\s"';&|]+)`)
+	for i, first := 0, len(scripts); i < len(scripts) && i < first+maxSourced; i++ {
+		script, _ := paths.ReadFile(scripts[i], maxSettings) // most do not exist
+		if i >= first && judge.AssignsSecret(string(script)) {
+			secrets = append(secrets, scripts[i])
+		}
+		for _, match := range source.FindAllSubmatch(script, maxSourced) {
+			if path := filepath.Join(home, string(match[1])); !slices.Contains(scripts, path) {
+				scripts = append(scripts, path)
+			}
+		}
+	}
+	return secrets
 }
 
 // locators are variables that move credentials from their usual place.
@@ -40,36 +80,44 @@ func locators() []string {
 // homes returns the home that env names, and the account's own if that is another.
 func homes(env []string) (dirs []string) {
 	if dir := lookup(env, "HOME"); dir != "" {
-		dirs = append(dirs, Resolve(dir))
+		dirs = append(dirs, paths.Resolve(dir))
 	}
 	if account, err := user.Current(); err == nil && filepath.IsAbs(account.HomeDir) {
-		dirs = append(dirs, Resolve(account.HomeDir))
+		dirs = append(dirs, paths.Resolve(account.HomeDir))
 	}
 	return slices.Compact(dirs)
 }
 
 // inHome returns where names are in the person's home, also if XDG variables move them.
-func inHome(env, names []string) (paths []string) {
+func inHome(env, names []string) (found []string) {
 	dirs := homes(env)
 	for _, name := range names {
 		for _, dir := range dirs {
-			paths = append(paths, filepath.Join(dir, name))
+			found = append(found, filepath.Join(dir, name))
 		}
-		for usual, variable := range map[string]string{".config/": "XDG_CONFIG_HOME", ".local/share/": "XDG_DATA_HOME", ".cargo/": "CARGO_HOME"} {
+		for usual, variable := range map[string]string{
+			".config/": "XDG_CONFIG_HOME", ".local/share/": "XDG_DATA_HOME", ".cache/": "XDG_CACHE_HOME", ".cargo/": "CARGO_HOME", ".gradle/": "GRADLE_USER_HOME",
+		} {
 			if rest, ok := strings.CutPrefix(name, usual); ok && lookup(env, variable) != "" {
-				paths = append(paths, filepath.Join(lookup(env, variable), rest))
+				found = append(found, filepath.Join(lookup(env, variable), rest))
 			}
 		}
 	}
-	return paths
+	return found
 }
 
 func usualSecrets(env []string) []string {
-	paths := inHome(env, credentials())
+	scripts := inHome(env, startupFiles())
+	for _, name := range []string{".zshenv", ".zprofile", ".zshrc", ".zlogin"} {
+		if dir := lookup(env, "ZDOTDIR"); dir != "" {
+			scripts = append(scripts, filepath.Join(dir, name))
+		}
+	}
+	found := slices.Concat(inHome(env, slices.Concat(credentials(), browsers(), mcpSettings())), scripts, sourcedSecrets(env, scripts))
 	for _, variable := range locators() {
 		for _, path := range filepath.SplitList(strings.TrimPrefix(lookup(env, variable), "unix://")) {
-			if filepath.IsAbs(path) && Resolve(path) != os.DevNull { // which is how people say "none"
-				paths = append(paths, path)
+			if filepath.IsAbs(path) && paths.Resolve(path) != os.DevNull { // which is how people say "none"
+				found = append(found, path)
 			}
 		}
 	}
@@ -77,49 +125,14 @@ func usualSecrets(env []string) []string {
 	for _, dir := range inHome(env, []string{".ssh", ".aws"}) {
 		entries, _ := os.ReadDir(dir) // what cannot be listed has no links to follow
 		for _, e := range entries {
-			if path := filepath.Join(dir, e.Name()); !within(Resolve(path), Resolve(dir)) {
-				paths = append(paths, path)
+			if path := filepath.Join(dir, e.Name()); !paths.Within(paths.Resolve(path), paths.Resolve(dir)) {
+				found = append(found, path)
 			}
 		}
 	}
 	if os.Geteuid() == 0 { // root owns these, and needs no privilege to read them
 		keys, _ := filepath.Glob("/etc/ssh/ssh_host_*_key")
-		paths = append(append(paths, keys...), "/etc/shadow", "/etc/shadow-", "/etc/gshadow", "/etc/gshadow-", "/etc/ssl/private")
+		found = append(append(found, keys...), "/etc/shadow", "/etc/shadow-", "/etc/gshadow", "/etc/gshadow-", "/etc/ssl/private")
 	}
-	return append(paths, sockets()...)
-}
-
-// sockets returns the Unix sockets that can be found now. A read-only file system
-// does not keep anyone from connecting to one.
-func sockets() (paths []string) {
-	// The kernel has only the name under which each was bound. OpenSSH and others
-	// then rename theirs, so the folder is searched.
-	dirs := map[string]bool{}
-	table, _ := os.ReadFile("/proc/net/unix") // without /proc there is no isolation either
-	for line := range strings.Lines(string(table)) {
-		if _, path, ok := strings.Cut(strings.TrimSuffix(line, "\n"), " /"); ok {
-			paths, dirs[filepath.Dir("/"+path)] = append(paths, "/"+path), true
-		}
-	}
-	for dir := range dirs {
-		entries, _ := os.ReadDir(dir) // it may be gone, or another user's
-		for _, e := range entries {
-			if e.Type() == os.ModeSocket {
-				paths = append(paths, filepath.Join(dir, e.Name()))
-			}
-		}
-	}
-	// One that is mounted into a container was bound where that table does not see.
-	mounts, _ := os.ReadFile("/proc/self/mountinfo")
-	unescape := strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\134`, `\`)
-	for line := range strings.Lines(string(mounts)) {
-		// The root of a whole file system is no socket, and may be slow to answer.
-		if f := strings.Fields(line); len(f) > 4 && f[3] != "/" {
-			if info, err := os.Lstat(unescape.Replace(f[4])); err == nil && info.Mode().Type() == os.ModeSocket {
-				paths = append(paths, unescape.Replace(f[4]))
-			}
-		}
-	}
-	// sssd only answers who a user is, which many programs must know.
-	return slices.DeleteFunc(paths, func(path string) bool { return within(path, RunDir) || path == "/var/lib/sss/pipes/nss" })
+	return append(found, sockets()...)
 }

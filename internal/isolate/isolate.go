@@ -2,8 +2,8 @@
 //
 // On Linux it uses user, mount, network, PID and IPC namespaces, and needs no
 // privilege and no other program. This program is started again inside them, as
-// their first process: it builds the file system, hands a listener on its own
-// loopback out to the sidecar, gives up its privileges and starts the command.
+// their first process: it hands a listener on its own loopback out to the sidecar,
+// builds the file system, gives up its privileges and starts the command.
 // That copy never holds a key. When it or the sidecar dies, so does all inside.
 package isolate
 
@@ -11,9 +11,7 @@ import (
 	"net"
 	"os"
 	"os/signal"
-	"strconv"
 	"strings"
-	"time"
 )
 
 // InitCommand is the first argument with which this program must call [Init].
@@ -22,14 +20,25 @@ const InitCommand = "isolate-init"
 // DelegationSocket is the name, within a Box's Dir, of the socket over which its command delegates.
 const DelegationSocket = "delegate"
 
+const nestSocket = RunDir + "/nest"
+
+// Inside reports whether this process is within a box.
+func Inside() bool {
+	_, err := os.Stat(nestSocket)
+	return err == nil
+}
+
 // A Box is a place that is ready to run one command.
 type Box interface {
 	// Listener accepts the connections that the command makes to its address.
 	Listener() net.Listener
-	// Delegations accepts those that it makes to DelegationSocket.
+	// Delegations accepts those that it makes to DelegationSocket, once it has started.
 	Delegations() net.Listener
-	// Dial connects to the port that the command exposes.
-	Dial() (net.Conn, error)
+	// Dial connects to HOST:PORT on the command's loopback, or to its Port if the address is empty.
+	Dial(address string) (net.Conn, error)
+	// ServeOutbound passes on the command's other connections until the box closes: to captured those
+	// for HOST:PORT, and to reached those for a port of Reach.
+	ServeOutbound(captured, reached func(conn net.Conn, target string))
 	// Dir is where the command will find its Files, its socket, and this program in bin.
 	Dir() string
 	Start(Command) error
@@ -38,6 +47,9 @@ type Box interface {
 	Next() Event
 	// Apart reports whether the command is out of reach of our terminal's signals.
 	Apart() bool
+	// PID returns that of the process with whose end all in the box has ended, or 0.
+	PID() int
+	// Close ends whatever the command left running.
 	Close()
 }
 
@@ -49,6 +61,14 @@ type Command struct {
 	Files map[string][]byte
 	// Port is where the command serves, on its loopback, or 0.
 	Port int
+
+	// The rest is only for a box that isolates.
+	Layout *Layout
+	// Reach has the ports of its loopback that lead out of the box.
+	Reach []uint16
+	// Capture has the box answer DNS, and take the connections to any name. Hosts are the policy's.
+	Capture bool
+	Hosts   []string
 }
 
 // An Event is the command's stopping, or else its end.
@@ -81,13 +101,14 @@ func notify(c chan<- os.Signal) {
 }
 
 // Run starts a command in b, stands in for it towards the terminal and whoever sends
-// signals, and returns its exit code.
-func Run(b Box, c Command, signals <-chan os.Signal) (int, error) {
+// signals, and returns its exit code. It calls started once the command runs.
+func Run(b Box, c Command, signals <-chan os.Signal, started func()) (int, error) {
 	t := openTerminal() // first, because a shell takes the terminal as soon as it starts
 	defer t.close()
 	if err := b.Start(c); err != nil {
 		return 0, err
 	}
+	started()
 	events := make(chan Event)
 	next := func() { events <- b.Next() }
 	go next()
@@ -107,18 +128,6 @@ func Run(b Box, c Command, signals <-chan os.Signal) (int, error) {
 	}
 }
 
-// dialPort connects to a command's own server, which may still be starting.
-func dialPort(port int) (conn net.Conn, err error) {
-	for deadline := time.Now().Add(5 * time.Second); time.Now().Before(deadline); time.Sleep(25 * time.Millisecond) {
-		for _, host := range []string{"127.0.0.1", "::1"} {
-			if conn, err = net.Dial("tcp", net.JoinHostPort(host, strconv.Itoa(port))); err == nil {
-				return conn, nil
-			}
-		}
-	}
-	return nil, err
-}
-
 func lookup(env []string, name string) (value string) {
 	for _, pair := range env {
 		if v, ok := strings.CutPrefix(pair, name+"="); ok {
@@ -130,7 +139,7 @@ func lookup(env []string, name string) (value string) {
 
 // Probe returns why this machine cannot isolate, or nil.
 func Probe() error {
-	b, err := New(Config{Dir: "/"})
+	b, err := New()
 	if err == nil {
 		b.Close()
 	}

@@ -2,36 +2,14 @@ package isolate
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
 	"slices"
-	"strings"
-)
 
-// Config says what a command is to see. The rest of the file system it can read,
-// as far as its user can, apart from the usual places for credentials.
-type Config struct {
-	// Dir is the working folder. The default is ours.
-	Dir string
-	// Env is the person's environment, which says where their things are.
-	Env []string
-	// Command is the program's path and its arguments.
-	Command []string
-	// Write names what it may change besides the working folder. Read names what it
-	// may see of that which is usually hidden.
-	Write, Read []string
-	// State is writable too, but the person did not name it, so it uncovers nothing.
-	State []string
-	// Private names what is hidden unless Write or Read names it too.
-	Private []string
-	// Secret names what is hidden whatever else is said.
-	Secret []string
-	// Bare empties people's homes and the usual places for data, apart from what is named.
-	Bare bool
-	// Stdio, if set, is the command's standard files in place of ours. It then has no terminal.
-	Stdio []*os.File
-}
+	"github.com/behalf-iam/behalf/internal/paths"
+)
 
 // scratch are the folders that are replaced by empty ones: where programs put their
 // sockets and temporary files.
@@ -40,183 +18,152 @@ func scratch() []string { return []string{"/dev", "/run", "/tmp", "/var/run", "/
 // RunDir is where an isolated command finds its files.
 const RunDir = "/run/behalf"
 
-// A layout is a Config in real, absolute paths.
-type layout struct {
+// A Layout is a Config in real, absolute paths. A caller may add to it before the command starts.
+type Layout struct {
 	Dir, Home string
 	Write     []string
-	// Empty is replaced as scratch is, each folder before what is in it.
-	Empty []string
-	// Show is read-only. It is made visible where scratch would have hidden it.
+	// Empty is replaced as scratch is. With FreezeEmpty, the command cannot write there.
+	Empty       []string
+	FreezeEmpty bool
+	// Show is read-only. It is made visible where scratch, Empty or a layer would have hidden it.
 	Show []string
+	// Links are made again where they would be missing.
+	Links  []paths.Link
+	Layers []Layer
+	// Frozen has the folders and files that stand, read-only, in place of others, by the path of those.
+	Frozen map[string]string
+
 	// Protect is read-only although it lies within Write.
 	Protect []string
-	Hide    []string
-	// Redact is replaced by its content without secrets.
-	Redact map[string][]byte
+	// Throwaway has small folders within Write that are replaced by a copy, which ends with the box.
+	Throwaway []string
+	// Divert has files within Write that are replaced by a link, with its target. The link cannot be removed.
+	Divert map[string]string
+	// Hide is taken away. Secret is the part of it that nothing uncovers.
+	Hide, Secret []string
+	// Replace has the content that files show in place of their own. They need not exist.
+	Replace map[string][]byte
 }
 
-func within(path, dir string) bool {
-	return path == dir || strings.HasPrefix(path, strings.TrimSuffix(dir, "/")+"/")
-}
-
-func withinAny(path string, dirs []string) bool {
-	return slices.ContainsFunc(dirs, func(dir string) bool { return within(path, dir) })
-}
-
-// Resolve makes a path absolute and follows its links, as far as it exists.
-func Resolve(path string) string {
-	path, _ = filepath.Abs(path) // it fails only without a working folder, which plan reports
-	if real, err := filepath.EvalSymlinks(path); err == nil || path == filepath.Dir(path) {
-		return cmp.Or(real, path)
-	}
-	return filepath.Join(Resolve(filepath.Dir(path)), filepath.Base(path))
-}
-
-func resolveAll(paths []string) (real []string) {
-	for _, path := range paths {
-		real = append(real, Resolve(path))
-	}
-	return real
-}
-
-// spelling returns path with every link followed but the last. A person who types
-// the name of something hidden means it; a link that leads there may be an agent's.
-func spelling(path string) string {
-	path, _ = filepath.Abs(path) // as in Resolve
-	return filepath.Join(Resolve(filepath.Dir(path)), filepath.Base(path))
-}
-
-// Writable returns the real paths that the command may change. The working folder
-// is not one if it holds the person's home: services start in /, terminals start
-// in the home, and nobody means to give those away.
-func (c *Config) Writable() []string {
-	paths := resolveAll(slices.Concat(c.Write, c.State))
-	if dir := Resolve(c.Dir); !c.HoldsHome(dir) && !slices.Contains(paths, dir) {
-		paths = slices.Insert(paths, 0, dir)
-	}
-	return paths
-}
-
-// HoldsHome reports whether a real path is the person's home, or above it.
-func (c *Config) HoldsHome(path string) bool {
-	return path == "/" || slices.ContainsFunc(homes(c.Env), func(home string) bool { return within(home, path) })
-}
-
-func plan(c Config) (*layout, error) {
+// Plan returns the layout for c, or why the command cannot be given what c says.
+func Plan(c Config) (*Layout, error) {
 	dir, err := filepath.Abs(c.Dir)
 	if err != nil {
 		return nil, fmt.Errorf("finding the working folder: %w", err)
 	}
-	l := &layout{Dir: Resolve(dir), Home: Resolve(cmp.Or(lookup(c.Env, "HOME"), "/nonexistent")), Write: c.Writable(), Redact: map[string][]byte{}}
-	var typed []string
-	for _, path := range slices.Concat(c.Write, c.Read) {
-		typed = append(typed, spelling(path))
-	}
-	// concealed returns where paths really are, but for those that the person named.
-	concealed := func(paths []string) []string {
-		shown := slices.Clone(typed)
-		for _, path := range paths {
-			if slices.Contains(typed, spelling(path)) {
-				shown = append(shown, Resolve(path))
-			}
-		}
-		// A variable may point at a whole home, which is more than its credentials.
-		return slices.DeleteFunc(resolveAll(paths), func(path string) bool { return slices.Contains(shown, path) || c.HoldsHome(path) })
-	}
-	secret := resolveAll(c.Secret)
-	l.Hide = concealed(slices.Concat(c.Private, usualSecrets(c.Env)))
-	for _, path := range slices.Concat(l.Write, resolveAll(c.Read), []string{l.Dir}) {
-		if _, err := os.Stat(path); err != nil {
-			return nil, fmt.Errorf("cannot share with the agent: %w", err)
-		}
-		if withinAny(path, secret) {
-			return nil, fmt.Errorf("%s is where behalf or you keep keys, and no agent may see it: use another folder", path)
-		}
-		if i := slices.IndexFunc(l.Hide, func(dir string) bool { return within(path, dir) }); i >= 0 {
-			return nil, fmt.Errorf("the agent would be given %s, but %s is hidden from agents: look for a link that leads there, or to show all of it, pass --read %[2]s", path, l.Hide[i])
-		}
-	}
-	l.Hide = slices.Compact(slices.Sorted(slices.Values(append(l.Hide, secret...))))
-	for _, path := range concealed(inHome(c.Env, mixed())) {
-		if content, err := os.ReadFile(path); err == nil && !withinAny(path, l.Hide) {
-			l.Redact[path] = redact(content)
-		}
-	}
-
+	l := &Layout{Dir: paths.Resolve(dir), Home: paths.Resolve(cmp.Or(lookup(c.Env, "HOME"), "/nonexistent")), Write: c.Writable(),
+		Frozen: map[string]string{}, Divert: map[string]string{}, Replace: map[string][]byte{}}
 	if slices.Contains(l.Write, "/") {
-		return nil, fmt.Errorf("an agent that may write all of / is not isolated: name a folder, or use --no-isolate")
+		return nil, errors.New("an agent that may write all of / is not isolated: name a folder, or use --no-isolate")
 	}
-	if c.Bare {
-		l.Empty = slices.Compact(slices.Sorted(slices.Values(resolveAll(append(homes(c.Env), "/home", "/root", "/mnt", "/media", "/srv")))))
-		l.Empty = slices.DeleteFunc(l.Empty, func(dir string) bool {
-			info, err := os.Stat(dir)
-			return err != nil || !info.IsDir() || within("/usr/bin", dir) // as a service's home may be
-		})
+	l.Secret = paths.ResolveAll(c.Secret)
+	l.Hide = c.concealed(slices.Concat(c.Hidden, usualSecrets(c.Env)))
+	if err := l.checkShared(&c); err != nil {
+		return nil, err
 	}
-	l.Show = slices.Concat(resolveAll(c.Read), l.needed(c))
+	l.Hide = paths.Sorted(append(l.Hide, l.Secret...))
+	l.empty(&c)
+	l.addLayers(&c)
+	if err := c.checkLinks(l, dir); err != nil {
+		return nil, err
+	}
+	l.show(&c, dir)
+	l.redact(&c)
 	l.protect()
 	return l, nil
 }
 
-// needed returns what the command needs to start, and what its arguments name,
-// where that lies in a folder that is replaced.
-func (l *layout) needed(c Config) (paths []string) {
-	candidates := slices.Concat([]string{l.Home, l.Dir}, c.Command, filepath.SplitList(lookup(c.Env, "PATH")))
-	for _, arg := range c.Command {
-		_, value, _ := strings.Cut(arg, "=")
-		candidates = append(candidates, value)
-	}
-	for _, path := range slices.Clone(candidates) {
-		// A program in PREFIX/bin has the rest of itself in PREFIX/lib.
-		if prefix, _, ok := strings.Cut(path+"/", "/bin/"); ok {
-			candidates = append(candidates, prefix+"/bin", prefix+"/lib", prefix+"/pyvenv.cfg")
+func (l *Layout) checkShared(c *Config) error {
+	for _, path := range slices.Concat(l.Write, paths.ResolveAll(c.Read), []string{l.Dir}) {
+		if _, err := os.Stat(path); err != nil {
+			return fmt.Errorf("cannot share with the agent: %w", err)
+		}
+		if paths.WithinAny(path, l.Secret) {
+			return fmt.Errorf("%s is where behalf or you keep keys, and no agent may see it: use another folder", path)
+		}
+		if i := slices.IndexFunc(l.Hide, func(dir string) bool { return paths.Within(path, dir) }); i >= 0 {
+			return fmt.Errorf("the agent would be given %s, but %s is hidden from agents: "+
+				"look for a link that leads there, or to show all of it, pass --read %[2]s", path, l.Hide[i])
 		}
 	}
-	for _, path := range candidates {
-		if !filepath.IsAbs(path) && !strings.HasPrefix(path, "../") {
+	return nil
+}
+
+func (l *Layout) empty(c *Config) {
+	switch {
+	case c.Bare:
+		l.Empty = append(homes(c.Env), "/home", "/root", "/mnt", "/media", "/srv")
+	case c.Private:
+		l.Empty, l.FreezeEmpty = homes(c.Env), true
+	}
+	named := paths.ResolveAll(slices.Concat(c.Write, c.Read))
+	l.Empty = slices.DeleteFunc(paths.Sorted(paths.ResolveAll(l.Empty)), func(dir string) bool {
+		return !paths.IsDir(dir) || paths.Within("/usr/bin", dir) || slices.Contains(named, dir) // a service's home may be /
+	})
+}
+
+// addLayers leaves out a layer for a folder that the person shares as it is, or that is hidden.
+func (l *Layout) addLayers(c *Config) {
+	state := paths.ResolveAll(c.State)
+	shared := slices.DeleteFunc(slices.Clone(l.Write), func(path string) bool { return slices.Contains(state, path) })
+	for _, layer := range c.Layers {
+		real := paths.Resolve(layer.Path)
+		if paths.WithinAny(real, slices.Concat(shared, l.Hide)) || slices.Contains(state, real) || c.HoldsHome(real) || c.plantedLink(layer.Path) != nil ||
+			paths.Exists(real) && !paths.IsDir(real) || slices.Contains(scratch(), real) || slices.Contains(l.layerPaths(), real) {
 			continue
 		}
-		path, _ = filepath.Abs(path) // there is a working folder
-		info, err := os.Stat(path)
-		if err != nil || !info.IsDir() && !info.Mode().IsRegular() {
-			continue
+		l.Links = append(l.Links, paths.Links(layer.Path)...)
+		l.Layers = append(l.Layers, Layer{Path: real, Store: layer.Store, Opaque: layer.Opaque || c.Private})
+	}
+}
+
+func (l *Layout) layerPaths() (dirs []string) {
+	for _, layer := range l.Layers {
+		dirs = append(dirs, layer.Path)
+	}
+	return dirs
+}
+
+// replaced returns the folders whose real content does not show by itself.
+func (l *Layout) replaced() []string { return slices.Concat(scratch(), l.Empty, l.layerPaths()) }
+
+// Shows reports whether the command will see the real file at a path.
+func (l *Layout) Shows(path string) bool {
+	path = paths.Resolve(path)
+	if !paths.Exists(path) || paths.WithinAny(path, l.Hide) {
+		return false
+	}
+	// The nearest folder above it that is shared or replaced decides.
+	for ; path != filepath.Dir(path); path = filepath.Dir(path) {
+		if slices.Contains(l.Write, path) || slices.Contains(l.Show, path) {
+			return true
 		}
-		for _, path := range []string{path, Resolve(path)} {
-			// /run holds secrets and sockets that an argument must not bring in whole.
-			if replaced := append(scratch(), l.Empty...); withinAny(path, replaced) && !slices.Contains(replaced, path) && !within(path, "/dev") && !within(path, RunDir) && !within(lookup(c.Env, "XDG_RUNTIME_DIR"), path) {
-				paths = append(paths, path)
-			}
+		if i := slices.Index(l.layerPaths(), path); i >= 0 {
+			return !l.Layers[i].Opaque
+		}
+		if slices.Contains(l.replaced(), path) {
+			return false
 		}
 	}
-	return paths
+	return true
+}
+
+// CanWrite reports whether the command will be able to write at a path, if only in a layer.
+func (l *Layout) CanWrite(path string) bool {
+	return paths.WithinAny(paths.Resolve(path), slices.Concat(l.Write, l.layerPaths()))
 }
 
 // protect keeps an agent from changing what the person will later run unisolated
-// without looking: this program, a repository's hooks, and their own dotfiles.
-func (l *layout) protect() {
-	paths := []string{filepath.Join(l.Dir, ".git", "hooks")}
-	if slices.Contains(l.Write, l.Dir) {
-		_ = os.Mkdir(paths[0], 0o750) // so that the agent cannot; it may exist, or there may be no repository
-	}
+// without looking: this program, and their own dotfiles.
+func (l *Layout) protect() {
+	var protected []string
 	if self, err := os.Executable(); err == nil {
-		paths = append(paths, self)
+		protected = append(protected, self)
 	}
 	dotfiles, _ := filepath.Glob(filepath.Join(l.Home, ".*")) // a home with [ in its name has no matches
-	for _, path := range resolveAll(append(paths, dotfiles...)) {
-		if _, err := os.Stat(path); err == nil && withinAny(path, l.Write) && !slices.Contains(l.Write, path) {
+	for _, path := range paths.ResolveAll(append(protected, dotfiles...)) {
+		if paths.Exists(path) && paths.WithinAny(path, l.Write) && !slices.Contains(l.Write, path) {
 			l.Protect = append(l.Protect, path)
 		}
 	}
-}
-
-// Caches returns variables that move well-known caches from the read-only home
-// to the private temporary folder, unless the person has set them or made them writable.
-func Caches(c Config) map[string]string {
-	set := map[string]string{"TMPDIR": "/tmp"}
-	for variable, usual := range map[string]string{"GOCACHE": ".cache/go-build", "npm_config_cache": ".npm", "PIP_CACHE_DIR": ".cache/pip", "UV_CACHE_DIR": ".cache/uv"} {
-		if lookup(c.Env, variable) == "" && !withinAny(Resolve(filepath.Join(lookup(c.Env, "HOME"), usual)), c.Writable()) {
-			set[variable] = "/tmp/" + usual
-		}
-	}
-	return set
 }

@@ -12,12 +12,17 @@ import (
 	"strings"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/behalf-iam/behalf/internal/paths"
 )
 
-// A mounter changes the mounts of this namespace. Its first error sticks.
+// A mounter builds the file system of this namespace from a layout. Its first error sticks.
 type mounter struct {
-	err     error
-	covered int
+	*Layout
+	err error
+	// own has the folders that were made in memory, and whether each is frozen in the end.
+	own      map[string]bool
+	standIns int
 }
 
 func (m *mounter) check(what, path string, err error) {
@@ -36,95 +41,160 @@ type tree struct {
 	dir bool
 }
 
-func (m *mounter) clone(path string, attributes uint64) tree {
-	fd, err := unix.OpenTree(unix.AT_FDCWD, path, unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC|unix.AT_RECURSIVE)
-	var stat unix.Stat_t
-	if err == nil {
-		err = unix.Fstat(fd, &stat)
+// openReal opens a path that has no link in it. An agent of another run may have put one there since the layout was planned.
+func openReal(path string) (int, error) {
+	return unix.Openat2(unix.AT_FDCWD, path, &unix.OpenHow{Flags: unix.O_PATH | unix.O_CLOEXEC | unix.O_NOFOLLOW, Resolve: unix.RESOLVE_NO_SYMLINKS})
+}
+
+func cloneTree(path string, attributes uint64) (tree, error) {
+	at, err := openReal(path)
+	if err != nil {
+		return tree{}, err
 	}
+	defer unix.Close(at)
+	var stat unix.Stat_t
+	if err := unix.Fstat(at, &stat); err != nil {
+		return tree{}, err
+	} else if stat.Mode&unix.S_IFMT == unix.S_IFLNK {
+		return tree{}, unix.ELOOP
+	}
+	fd, err := unix.OpenTree(at, "", unix.AT_EMPTY_PATH|unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC|unix.AT_RECURSIVE)
 	if err == nil && attributes != 0 {
 		err = unix.MountSetattr(fd, "", unix.AT_EMPTY_PATH|unix.AT_RECURSIVE, &unix.MountAttr{Attr_set: attributes})
 	}
-	m.check("copying", path, err)
-	return tree{fd, stat.Mode&unix.S_IFMT == unix.S_IFDIR}
+	return tree{fd, stat.Mode&unix.S_IFMT == unix.S_IFDIR}, err
 }
 
-// attach puts t at path, which is made if it is in one of our own empty folders.
+func (m *mounter) clone(path string, attributes uint64) tree {
+	t, err := cloneTree(path, attributes)
+	m.check("copying", path, err)
+	return t
+}
+
+// attach puts t at path, which is made if it is missing.
 func (m *mounter) attach(t tree, path string) {
 	if m.err != nil {
 		return
 	}
 	defer unix.Close(t.fd)
-	if _, err := os.Lstat(path); err != nil && t.dir {
+	if !paths.Exists(path) && t.dir {
 		m.check("making", path, os.MkdirAll(path, 0o700))
-	} else if err != nil {
+	} else if !paths.Exists(path) {
 		m.check("making", path, errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, nil, 0o600)))
 	}
 	m.check("mounting", path, unix.MoveMount(t.fd, "", unix.AT_FDCWD, path, unix.MOVE_MOUNT_F_EMPTY_PATH))
 }
 
-func (m *mounter) empty(path, mode string) {
+// empty puts a folder in memory at path.
+func (m *mounter) empty(path, mode string, freeze bool) {
 	if m.err == nil {
+		m.check("making", path, os.MkdirAll(path, 0o700))
 		m.check("emptying", path, unix.Mount("tmpfs", path, "tmpfs", unix.MS_NOSUID|unix.MS_NODEV, "mode="+mode))
+		m.own[path] = freeze
 	}
 }
 
-func buildFileSystem(l *layout) error {
+// mountProc gives the namespace a /proc of its own.
+func mountProc() error {
+	return unix.Mount("proc", "/proc", "proc", unix.MS_NOSUID|unix.MS_NODEV|unix.MS_NOEXEC, "")
+}
+
+// takeMounts parts this namespace's mounts from the machine's, and so finds out whether it may.
+func takeMounts() error {
 	if err := errors.Join(unix.Mount("", "/", "", unix.MS_REC|unix.MS_PRIVATE, ""),
 		unix.MountSetattr(unix.AT_FDCWD, "/", unix.AT_RECURSIVE, &unix.MountAttr{Attr_set: unix.MOUNT_ATTR_NOSUID})); errors.Is(err, unix.ENOSYS) {
 		return Unavailable("it needs Linux 5.12 or later")
 	} else if err != nil {
 		return Unavailable("this system's security policy does not allow mounts in a user namespace")
 	}
+	if mountProc() != nil {
+		return Unavailable("this container does not allow a /proc of the agent's own")
+	}
+	return nil
+}
 
+// buildFileSystem leaves RunDir writable, and returns what freezes it and the rest.
+func buildFileSystem(l *Layout, nested bool) (freeze func() error, err error) {
+	if nested && len(l.Layers)+len(l.Throwaway) > 0 { // both would read past what keeps the parent from a file
+		return nil, errors.New("isolating: a box within another takes no layers and no copies")
+	}
+	m := &mounter{Layout: l, own: map[string]bool{}}
 	// What is to be writable or visible is copied first, while it still is.
-	m, trees := new(mounter), map[string]tree{}
-	for _, path := range l.Show {
-		if _, done := trees[path]; !done && !withinAny(path, l.Write) {
+	trees := m.collect(nested)
+	m.collectLayers(trees)
+	m.check("freezing", "/", unix.MountSetattr(unix.AT_FDCWD, "/", unix.AT_RECURSIVE, &unix.MountAttr{Attr_set: unix.MOUNT_ATTR_RDONLY | unix.MOUNT_ATTR_NODEV}))
+	if m.err != nil {
+		return nil, m.err
+	}
+	reopenInput()
+	m.check("mounting", "/proc", mountProc())
+	m.freezeProc()
+	m.replaceScratch()
+	m.attachAll(trees)
+	m.guard()
+	m.hide()
+	m.relink()
+	m.replace()
+	m.check("entering", l.Dir, os.Chdir(l.Dir))
+	return m.freeze, m.err
+}
+
+// collect returns what is shared, by where it goes.
+func (m *mounter) collect(nested bool) map[string]tree {
+	trees := map[string]tree{}
+	for _, path := range m.Show {
+		if !paths.WithinAny(path, m.Write) {
 			trees[path] = m.clone(path, unix.MOUNT_ATTR_RDONLY)
 		}
 	}
-	for _, path := range append(l.Write, "/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom", "/dev/tty") {
-		if _, err := os.Stat(path); err == nil {
+	for path, source := range m.Frozen {
+		trees[path] = m.clone(source, unix.MOUNT_ATTR_RDONLY)
+	}
+	for _, path := range append(m.Write, "/dev/null", "/dev/zero", "/dev/full", "/dev/random", "/dev/urandom", "/dev/tty") {
+		if paths.Exists(path) {
 			trees[path] = m.clone(path, 0)
 		}
 	}
-	if tty, err := os.Readlink("/proc/self/fd/0"); err == nil && strings.HasPrefix(tty, "/dev/pts/") {
-		if _, err := os.Stat(tty); err == nil {
-			trees["/dev/console"] = m.clone(tty, 0) // so that the terminal has a name
-		}
+	if tty, err := os.Readlink("/proc/self/fd/0"); err == nil && strings.HasPrefix(tty, "/dev/pts/") && paths.Exists(tty) {
+		trees["/dev/console"] = m.clone(tty, 0) // so that the terminal has a name
 	}
 	self, err := os.Executable()
-	if _, nested := os.Stat(nestSocket); nested == nil {
+	if nested {
 		self, err = RunDir+"/bin/behalf", nil // its own path may be hidden here
 	}
 	m.check("finding", "this program", err)
 	trees[RunDir+"/bin/behalf"] = m.clone(self, unix.MOUNT_ATTR_RDONLY)
-	m.check("freezing", "/", unix.MountSetattr(unix.AT_FDCWD, "/", unix.AT_RECURSIVE, &unix.MountAttr{Attr_set: unix.MOUNT_ATTR_RDONLY | unix.MOUNT_ATTR_NODEV}))
-	if m.err != nil {
-		return m.err
-	}
-	reopenInput()
-	if unix.Mount("proc", "/proc", "proc", unix.MS_NOSUID|unix.MS_NODEV|unix.MS_NOEXEC, "") != nil {
-		return Unavailable("this container does not allow a /proc of the agent's own")
-	}
-	m.freezeProc()
-	m.replaceScratch()
-	for _, dir := range l.Empty {
-		m.check("making", dir, os.MkdirAll(dir, 0o700))
-		m.empty(dir, "755")
-	}
+	return trees
+}
 
-	for _, path := range slices.Sorted(maps.Keys(trees)) { // each folder before what is in it
-		// A link in a folder that has been shown already leads to the right place.
-		if info, err := os.Lstat(path); err != nil || info.Mode()&os.ModeSymlink == 0 {
-			m.attach(trees[path], path)
+// attachAll attaches each folder before what is in it.
+func (m *mounter) attachAll(trees map[string]tree) {
+	for _, path := range paths.Sorted(slices.AppendSeq(slices.Clone(m.Empty), maps.Keys(trees))) {
+		t, shared := trees[path]
+		switch {
+		case !shared:
+			m.empty(path, "755", m.FreezeEmpty)
+		case isLink(path): // an agent has put it in its own layer
+			unix.Close(t.fd)
+		case m.makeRoom(path):
+			m.attach(t, path)
+		case !slices.Contains(m.layerPaths(), path): // a run can do without a cache
+			m.check("making", path, unix.EROFS)
 		}
 	}
-	m.guard(l)
-	m.hide(l)
-	m.check("freezing", "/dev", readOnly("/dev", 0))
-	m.check("entering", l.Dir, os.Chdir(l.Dir))
+}
+
+func isLink(path string) bool {
+	_, err := os.Readlink(path)
+	return err == nil
+}
+
+func (m *mounter) freeze() error {
+	for dir, frozen := range m.own {
+		if frozen && paths.Exists(dir) {
+			m.check("freezing", dir, readOnly(dir, 0))
+		}
+	}
 	return m.err
 }
 
@@ -168,128 +238,17 @@ func (m *mounter) replaceScratch() {
 	for _, dir := range scratch() {
 		if info, err := os.Lstat(dir); err == nil && info.IsDir() {
 			// In a sticky folder, the kernel refuses to "create" another user's /dev/null.
-			m.empty(dir, map[bool]string{true: "1777", false: "755"}[strings.HasSuffix(dir, "/tmp")])
+			m.empty(dir, map[bool]string{true: "1777", false: "755"}[strings.HasSuffix(dir, "/tmp")], !strings.HasSuffix(dir, "/tmp"))
 		}
 	}
 	for _, dir := range []string{"/dev/pts", "/dev/shm", RunDir} {
 		m.check("making", dir, os.MkdirAll(dir, 0o700))
 	}
-	m.empty("/dev/shm", "1777")
+	m.empty("/dev/shm", "1777", false)
 	m.check("mounting", "/dev/pts", unix.Mount("devpts", "/dev/pts", "devpts", unix.MS_NOSUID|unix.MS_NOEXEC, "newinstance,ptmxmode=0666,mode=0620"))
 	for name, target := range map[string]string{
 		"ptmx": "pts/ptmx", "fd": "/proc/self/fd", "stdin": "/proc/self/fd/0", "stdout": "/proc/self/fd/1", "stderr": "/proc/self/fd/2",
 	} {
 		m.check("linking", name, os.Symlink(target, "/dev/"+name))
 	}
-}
-
-// guard makes read-only what is protected. It also makes a mount point, which
-// cannot be renamed, of each writable folder above what is protected or hidden:
-// otherwise that could be moved aside, and be found unguarded by the next run.
-func (m *mounter) guard(l *layout) {
-	attributes := map[string]uint64{}
-	for _, path := range slices.Concat(l.Protect, l.Hide) {
-		if _, err := os.Lstat(path); err != nil {
-			continue
-		}
-		for dir := filepath.Dir(path); withinAny(filepath.Dir(dir), l.Write); dir = filepath.Dir(dir) {
-			attributes[dir] = 0
-		}
-	}
-	for _, path := range l.Protect {
-		attributes[path] = unix.MOUNT_ATTR_RDONLY
-	}
-	for _, path := range slices.Sorted(maps.Keys(attributes)) {
-		// The copy brings along any writable mount within, and only its top is frozen.
-		if m.attach(m.clone(path, 0), path); attributes[path] != 0 && m.err == nil {
-			m.check("freezing", path, readOnly(path, 0))
-		}
-	}
-}
-
-// maxRebuilt is the most entries that a folder may have to be rebuilt.
-const maxRebuilt = 1000
-
-// hide takes away what the layout hides. A mount on top of a file is lost if
-// someone outside replaces the file, and cannot be put on one that is yet to be
-// made. So in the home, where that happens, the folder is rebuilt without it.
-func (m *mounter) hide(l *layout) {
-	byDir := map[string][]string{}
-	for _, path := range slices.Concat(l.Hide, slices.Collect(maps.Keys(l.Redact))) {
-		byDir[filepath.Dir(path)] = append(byDir[filepath.Dir(path)], path)
-	}
-	for _, dir := range slices.Sorted(maps.Keys(byDir)) {
-		var stat unix.Statfs_t
-		if dir != "/" && within(dir, l.Home) && unix.Statfs(dir, &stat) == nil && stat.Flags&unix.ST_RDONLY != 0 {
-			if entries, err := os.ReadDir(dir); err == nil && len(entries) <= maxRebuilt {
-				m.rebuild(l, dir, entries)
-				continue
-			}
-		}
-		for _, path := range byDir[dir] {
-			m.cover(l, path)
-		}
-	}
-}
-
-func (m *mounter) rebuild(l *layout, dir string, entries []os.DirEntry) {
-	trees, links := map[string]tree{}, map[string]string{}
-	var redacted []string
-	for _, e := range entries {
-		switch path := filepath.Join(dir, e.Name()); {
-		case slices.Contains(l.Hide, path):
-		case e.Type()&os.ModeSymlink != 0:
-			links[path], _ = os.Readlink(path) // if it has just gone, it is left out
-		case l.isRedacted(path):
-			redacted = append(redacted, path)
-		case e.IsDir() || e.Type().IsRegular() || slices.Contains(l.Write, path):
-			// What has just gone, or cannot be copied, is left out too.
-			one := new(mounter)
-			if t := one.clone(path, 0); one.err == nil {
-				trees[path] = t
-			}
-		}
-	}
-	m.empty(dir, "700")
-	if m.err != nil {
-		return
-	}
-	for path, t := range trees {
-		m.attach(t, path)
-	}
-	for path, target := range links {
-		if target != "" {
-			m.check("linking", path, os.Symlink(target, path))
-		}
-	}
-	for _, path := range redacted {
-		m.check("writing", path, os.WriteFile(path, l.Redact[path], 0o600))
-	}
-	m.check("freezing", dir, readOnly(dir, 0))
-}
-
-func (l *layout) isRedacted(path string) bool {
-	_, ok := l.Redact[path]
-	return ok
-}
-
-// cover mounts something harmless on path, if it can be seen at all.
-func (m *mounter) cover(l *layout, path string) {
-	info, err := os.Lstat(path)
-	if err != nil || m.err != nil || info.Mode()&os.ModeSymlink != 0 {
-		return
-	}
-	if info.IsDir() {
-		m.empty(path, "500")
-		m.check("freezing", path, readOnly(path, 0))
-		return
-	}
-	// The stand-in is kept, because a sub-agent's box cannot mount on a file that has no name.
-	m.covered++
-	standIn, mode := fmt.Sprint(RunDir, "/.stand-in-", m.covered), os.FileMode(0)
-	if l.isRedacted(path) {
-		mode = 0o400
-	}
-	m.check("writing", standIn, os.WriteFile(standIn, l.Redact[path], mode))
-	m.attach(m.clone(standIn, unix.MOUNT_ATTR_RDONLY), path)
 }

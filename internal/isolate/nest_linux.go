@@ -16,8 +16,6 @@ import (
 // box's first process to start the next. That begins with a copy of the parent's
 // mounts and can only hide or freeze more of them, whatever layout it is sent.
 
-const nestSocket = RunDir + "/nest"
-
 // The answers on nestSocket.
 const (
 	nestedBeside = iota // in the asker's process group
@@ -52,7 +50,7 @@ func serveNests(l net.Listener) {
 
 // nest starts a first process with the asker's standard files, to be controlled over conn.
 func nest(conn *net.UnixConn) byte {
-	files := receiveFiles(conn)
+	files := receiveFiles(conn, 3)
 	control, err := conn.File()
 	if files == nil || err != nil {
 		closeAll(files)
@@ -69,7 +67,7 @@ func nest(conn *net.UnixConn) byte {
 	group, _ := unix.Getpgid(int(asker.Pid))
 	for answer, sys := range []*syscall.SysProcAttr{nestedBeside: {Setpgid: group > 0, Pgid: max(group, 0)}, nestedApart: {Setsid: true}} {
 		sys.Cloneflags = kinds
-		if first, err := spawnFirst(len(files)-1, files, sys); err == nil {
+		if first, err := spawnFirst(len(files)-1, files, sys, nestedArgument); err == nil {
 			_ = first.Release() // Init's loop reaps it
 			return byte(answer)
 		}

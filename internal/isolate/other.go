@@ -2,10 +2,13 @@
 
 package isolate
 
-import "runtime"
+import (
+	"os"
+	"runtime"
+)
 
 // New reports that only Linux can isolate.
-func New(Config) (Box, error) { return nil, Unavailable(runtime.GOOS + " has no namespaces") }
+func New(...*os.File) (Box, error) { return nil, Unavailable(runtime.GOOS + " has no namespaces") }
 
 // Init is never reached.
 func Init([]string) int { return 2 }

@@ -16,7 +16,7 @@ type plain struct {
 	stdio                 []*os.File
 }
 
-// None returns a Box in which the command runs as any other would. stdio is as in [Config].
+// None returns a Box in which the command runs as any other would. stdio is as for [New].
 func None(stdio ...*os.File) (Box, error) {
 	dir, err := os.MkdirTemp("", "behalf-run-")
 	if err != nil {
@@ -39,12 +39,17 @@ func None(stdio ...*os.File) (Box, error) {
 }
 
 func (p *plain) Delegations() net.Listener { return p.delegations }
-func (p *plain) Dial() (net.Conn, error)   { return dialPort(p.port) }
+func (p *plain) PID() int                  { return 0 }
 func (p *plain) Apart() bool               { return false }
 func (p *plain) Listener() net.Listener    { return p.listener }
 func (p *plain) Dir() string               { return p.dir }
 func (p *plain) Next() Event               { return next(p.process) }
 func (p *plain) Signal(sig os.Signal)      { _ = p.process.Signal(sig) } // it may just have ended
+
+func (p *plain) Dial(address string) (net.Conn, error) { return dialLocal(address, p.port) }
+
+// ServeOutbound has nothing to serve, since the command has the machine's own network.
+func (p *plain) ServeOutbound(_, _ func(net.Conn, string)) {}
 
 func (p *plain) Start(c Command) (err error) {
 	p.port = c.Port

@@ -163,6 +163,8 @@ type Entry struct {
 	Received int64  `json:"received,omitzero"`
 	Body     string `json:"body,omitzero"`  // the hash of the request's body
 	Reply    string `json:"reply,omitzero"` // and of the reply's, as the agent got it
+	// Masked has the kinds of secret that were overwritten in what the agent sent.
+	Masked []string `json:"masked,omitzero"`
 	// RequestID is what a cloud's own logs call the request.
 	RequestID string `json:"request_id,omitzero"`
 
@@ -191,6 +193,7 @@ type Entry struct {
 	Address    string     `json:"address,omitzero"` // from which it comes
 	Assurance  string     `json:"assurance,omitzero"`
 	Isolated   *bool      `json:"isolated,omitzero"`
+	Box        api.Box    `json:"box,omitzero"`
 	Serves     bool       `json:"serves,omitzero"`
 	Declared   api.Labels `json:"declared,omitzero"`
 	Invitation string     `json:"invitation,omitzero"`

@@ -44,6 +44,7 @@ type Matrix struct {
 	Owners          []string // roles that may sign the next version
 	Auditors        []string // roles that may, like owners, read the whole log
 	RequirePresence bool     // of owners, when they sign or renew
+	PrivateHome     bool     // every run must be private
 	RecheckEvery    time.Duration
 	Classes         []*Class
 	Agents          []AgentLimit
@@ -111,12 +112,13 @@ func (a *Approval) RolesAfter(waited time.Duration) []string {
 }
 
 func (r *reader) matrix(p *Policy) Matrix {
-	f := r.document(MatrixFile, "owners", "auditors", "require_presence", "recheck_every", "review_every", "rotate_every", "attestation", "sigstore", "webhook", "agents", "classes")
+	f := r.document(MatrixFile, "owners", "auditors", "require_presence", "private_home", "recheck_every", "review_every", "rotate_every", "attestation", "sigstore", "webhook", "agents", "classes")
 	owners := f.need("owners")
 	m := Matrix{
 		Owners:          owners.names(),
 		Auditors:        p.roles(f.get("auditors")),
 		RequirePresence: f.filled("require_presence").bool(),
+		PrivateHome:     f.filled("private_home").bool(),
 		RecheckEvery:    f.filled("recheck_every").duration(time.Minute, MaxRecheck),
 		ReviewEvery:     f.filled("review_every").duration(90*24*time.Hour, 3660*24*time.Hour),
 		RotateEvery:     f.filled("rotate_every").duration(0, 3660*24*time.Hour),

@@ -2,6 +2,8 @@ package policy
 
 import (
 	"cmp"
+	"crypto/sha256"
+	"encoding/hex"
 	"fmt"
 	"maps"
 	"net/url"
@@ -28,6 +30,22 @@ type MCPSettings struct {
 	Unvalidated bool
 	// Command is set if the server starts it.
 	Command *Command
+	// Code is what a person has signed for of that command's.
+	Code Code
+}
+
+// MaxCodePaths is the most files and folders that a tool's code may list.
+const MaxCodePaths = 64
+
+// Code says what a local tool may run. It is no part of where the tool's secrets
+// go, so that an owner can accept a change without entering those again.
+type Code struct {
+	// Program is the whole path of the command's, or is empty if no code is signed for.
+	Program string
+	// Hashes has that of each file and folder of the code, by its real path.
+	Hashes map[string]string
+	// Unchecked says that an owner has chosen to sign for none.
+	Unchecked bool
 }
 
 // A Command is a local MCP server.
@@ -47,7 +65,9 @@ func mcpKeys() []string {
 	return append(commandKeys(), "command", "path", "pins", "forbid", "validate")
 }
 
-func commandKeys() []string { return []string{"environment", "read", "write", "hosts", "isolate"} }
+func commandKeys() []string {
+	return []string{"environment", "read", "write", "hosts", "isolate", "program", "code"}
+}
 
 func readMCP(f fields) (s MCPSettings) {
 	f.without("an MCP tool has one endpoint", "also", "routes", "openapi")
@@ -69,6 +89,7 @@ func readMCP(f fields) (s MCPSettings) {
 	}
 	if f.filled("command").present() {
 		s.Command = readCommand(f)
+		s.Code = readCode(f, s.Command)
 	} else {
 		f.without("the tool has no command", commandKeys()...)
 	}
@@ -95,6 +116,31 @@ func readCommand(f fields) *Command {
 	}
 	if c.Unisolated {
 		isolate.warn("this command can read the server's keys and every secret, and reach any host")
+	}
+	return c
+}
+
+func readCode(f fields, command *Command) (c Code) {
+	code := f.filled("code")
+	switch {
+	case !code.present():
+		f.without("the tool has no code", "program")
+		return c
+	case code.yaml.Kind != yaml.MappingNode:
+		f.without("the code is unchecked", "program")
+		return Code{Unchecked: code.oneOf("unchecked") != ""}
+	}
+	program := f.need("program")
+	c = Code{Program: program.string(), Hashes: map[string]string{}}
+	// Or an owner could have a secret given to another program, without knowing it.
+	if name := append(command.Args, Value{})[0].Text; program.present() && (!path.IsAbs(c.Program) || c.Program != name && path.Base(c.Program) != name) {
+		program.fail("program is the whole path of the command's first word: remove program and code, and behalf policy sign writes them anew")
+	}
+	for _, n := range code.entries() {
+		c.Hashes[n.key] = strings.ToLower(n.string())
+		if hash, err := hex.DecodeString(n.string()); err != nil || len(hash) != sha256.Size || !path.IsAbs(n.key) || path.Clean(n.key) != n.key || len(c.Hashes) > MaxCodePaths {
+			n.fail("code has up to %d whole paths, each with 64 hexadecimal digits, as behalf tool accept writes them", MaxCodePaths)
+		}
 	}
 	return c
 }

@@ -80,6 +80,7 @@ type Tool struct {
 	EncodedSlashes bool // %2F may be part of a segment
 	Cookies        bool // they pass, although the credential is ours
 	PrivateKeys    bool // a request may carry one
+	MaskSecrets    bool // a secret in a body is overwritten, and the request goes on
 	// These would make a request do more than its method and path say.
 	RefusedHeaders, RefusedParameters []string
 
@@ -173,14 +174,30 @@ func (ts *Tools) Hints(scopes scope.Set) (hints []api.ToolHint) {
 	for _, t := range ts.All {
 		if scopes.Names(t.Name) {
 			hints = append(hints, api.ToolHint{Name: t.Name, Host: t.Host, Env: t.Env, Own: t.Credential.Form == Own, MCP: t.Kind == MCP, Region: t.Region, Visit: t.Visit})
+			hint := &hints[len(hints)-1]
 			for _, v := range ts.Variants() {
 				if v.Name == t.Name && v.Credential.Cloud() {
-					hints[len(hints)-1].Cloud = string(v.Credential.Form)
+					hint.Cloud = string(v.Credential.Form)
+				}
+			}
+			for _, at := range ts.Hosts {
+				if at.Name == t.Name && at != t {
+					hint.Also = append(hint.Also, at.Host)
 				}
 			}
 		}
 	}
 	return hints
+}
+
+// WithPorts lists the hosts that have a port of their own.
+func (ts *Tools) WithPorts() (hosts []string) {
+	for _, t := range ts.Hosts {
+		if (&url.URL{Host: t.Host}).Port() != "" {
+			hosts = append(hosts, t.Host)
+		}
+	}
+	return hosts
 }
 
 // ServedBy returns the tools that an agent is.
@@ -191,7 +208,7 @@ func (ts *Tools) ServedBy(agent string) []*Tool {
 func (r *reader) tools(idp *IdP) Tools {
 	top := r.document(ToolsFile, "issuer", "tools", "enforcers")
 	ts := Tools{Issuer: baseURL(top.filled("issuer")), byName: map[string]*Tool{}, byHost: map[string]*Tool{}}
-	perHost := []string{"host", "upstream", "ca", "routes", "openapi", "labels", "credential", "encoded_slashes", "cookies", "private_keys", "refuse_headers", "refuse_parameters"}
+	perHost := []string{"host", "upstream", "ca", "routes", "openapi", "labels", "credential", "encoded_slashes", "cookies", "private_keys", "mask_secrets", "refuse_headers", "refuse_parameters"}
 	for _, n := range top.get("tools").named() {
 		f := n.fields(slices.Concat([]string{"kind", "agent", "boundary", "env", "also", "server", "channel"}, perHost, mcpKeys(), awsKeys())...)
 		common := Tool{Name: n.key, Kind: f.filled("kind").oneOf(HTTP, MCP, Tunnel, Agent, AWS, Abroad), Env: readEnv(f.get("env"))}
@@ -280,7 +297,7 @@ func (ts *Tools) addHost(f fields, t Tool) *Tool {
 	}
 	if t.Kind == Tunnel {
 		t.Upstream = readURL(f.filled("upstream"), "tcp")
-		f.without("a tunnel's content is not seen", "ca", "routes", "openapi", "credential", "encoded_slashes", "cookies", "private_keys", "refuse_headers", "refuse_parameters")
+		f.without("a tunnel's content is not seen", "ca", "routes", "openapi", "credential", "encoded_slashes", "cookies", "private_keys", "mask_secrets", "refuse_headers", "refuse_parameters")
 	} else {
 		t.Upstream = readURL(f.filled("upstream"), "https", "http")
 	}
@@ -288,6 +305,10 @@ func (ts *Tools) addHost(f fields, t Tool) *Tool {
 		f.without("an agent is reached over its own channel", "upstream", "ca")
 	}
 	t.CA, t.RefusedHeaders, t.RefusedParameters = readCA(f.filled("ca")), f.get("refuse_headers").names(), f.get("refuse_parameters").names()
+	t.MaskSecrets = f.filled("mask_secrets").bool()
+	if t.Kind == AWS {
+		f.without("a request to AWS has a checksum of its body", "mask_secrets")
+	}
 	t.readSettings(f)
 	for _, n := range f.get("routes").items() {
 		t.Routes = append(t.Routes, readRoute(n, &t))

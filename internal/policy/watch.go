@@ -13,8 +13,8 @@ import (
 
 func readWatch(n node, tools *Tools) watch.Rules {
 	counted, learned := []string{"over", "within"}, []string{"over", "within", "times", "learn", "max"}
-	keys := map[string][]string{watch.Denials: counted, watch.Delegation: counted, watch.Rate: learned, watch.Volume: learned, watch.Spread: learned,
-		watch.FirstUse: {"actions"}, watch.Canary: {"variable"}}
+	keys := map[string][]string{watch.Denials: counted, watch.Delegation: counted, watch.Rate: learned, watch.Spread: learned,
+		watch.Volume: append([]string{"except"}, learned...), watch.FirstUse: {"actions"}, watch.Canary: {"variable"}}
 	rules, all := watch.Rules{}, n.fields(watch.Detectors()...)
 	for _, detector := range watch.Detectors() {
 		n := all.filled(detector)
@@ -32,6 +32,9 @@ func readWatch(n node, tools *Tools) watch.Rules {
 		case watch.Rate, watch.Volume, watch.Spread:
 			r.Times, r.Learn = int64(f.filled("times").int(5, 2, 1000)), f.filled("learn").duration(24*time.Hour, 90*24*time.Hour)
 			r.Max = readAmount(f.filled("max"), detector)
+			if detector == watch.Volume {
+				r.Except = readActions(f.filled("except"), tools)
+			}
 			fallthrough
 		default:
 			r.Over, r.Within = readAmount(f.need("over"), detector), f.need("within").duration(0, 24*time.Hour)

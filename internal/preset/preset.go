@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"io/fs"
 	"maps"
-	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -19,7 +18,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/text"
 )
 
-//go:embed tools/*.yaml classes.yaml agents.yaml
+//go:embed tools/*.yaml earlier/*.yaml classes.yaml agents.yaml
 var data embed.FS
 
 // read decodes an embedded file. A test reads them all, so none can fail.
@@ -152,24 +151,18 @@ func (t *Tool) entry(secret bool) string {
 	return entry
 }
 
-// An Agent is a coding agent that behalf knows.
-type Agent struct {
-	State   []string
-	MovedBy string `yaml:"moved_by"`
-	Models  []string
+// earlier returns the entries that the preset used to write.
+func (t *Tool) earlier() []string {
+	if _, err := data.Open("earlier/" + t.Name + ".yaml"); err != nil {
+		return nil
+	}
+	old := read[Tool]("earlier/" + t.Name + ".yaml")
+	old.Name = t.Name
+	return []string{old.entry(true), old.entry(false)}
 }
 
-// Agents returns the known agents, by their command's name.
-func Agents() map[string]Agent { return read[map[string]Agent]("agents.yaml") }
-
-// Paths returns where the agent keeps its state, and its login with it. A folder
-// ends in a separator.
-func (a Agent) Paths(home string, getenv func(string) string) (paths []string) {
-	for _, name := range a.State {
-		paths = append(paths, home+filepath.FromSlash("/"+name))
-	}
-	if moved := getenv(a.MovedBy); a.MovedBy != "" && filepath.IsAbs(moved) {
-		paths = append(paths, filepath.Clean(moved)+string(filepath.Separator))
-	}
-	return paths
+// IsOutdatedIn reports whether a policy has the tool exactly as the preset used to write it.
+func (t *Tool) IsOutdatedIn(files policy.Files) bool {
+	e := &editor{files: maps.Clone(files)}
+	return slices.ContainsFunc(t.earlier(), func(old string) bool { return e.swap(policy.ToolsFile, "tools", old, old) })
 }

@@ -147,13 +147,19 @@ func Is(err error, code Code) bool {
 // Write sends p as the reply.
 func (p *Problem) Write(w http.ResponseWriter) {
 	body, _ := codec.Marshal(p) // New and Try leave only valid UTF-8
-	body = append(body, '\n')
+	p.send(w, p.Status, ContentType, append(body, '\n'))
+}
+
+func (p *Problem) send(w http.ResponseWriter, status int, contentType string, body []byte) {
 	h := w.Header()
-	h.Set("Content-Type", ContentType)
+	if status != p.Status {
+		h.Set("Cache-Control", "no-store") // it no longer looks like an error
+	}
+	h.Set("Content-Type", contentType)
 	h.Set("Content-Length", strconv.Itoa(len(body)))
 	h.Set("X-Content-Type-Options", "nosniff")
 	p.SetRetryAfter(h)
-	w.WriteHeader(p.Status)
+	w.WriteHeader(status)
 	_, _ = w.Write(body) // the caller may be gone
 }
 

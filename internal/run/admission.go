@@ -91,6 +91,8 @@ func (r *Run) warn(format string, a ...any) {
 	}
 }
 
+func (r *Run) isPrivate() bool { return r.config.Box.Private || r.madePrivate.Load() }
+
 // application answers a fresh challenge.
 func (r *Run) application(ctx context.Context, l *link, id *keys.Identity, workload map[string]string) (*api.Application, error) {
 	var challenge api.Challenge
@@ -101,7 +103,15 @@ func (r *Run) application(ctx context.Context, l *link, id *keys.Identity, workl
 	}); err != nil {
 		return nil, err
 	}
-	app := &api.Application{Claims: api.Claims{Grant: r.grant, Isolated: r.config.Isolated, Serves: r.config.Inbound != nil,
+	if challenge.PrivateHome && !r.isPrivate() && r.config.MakePrivate != nil && r.Admission() == nil {
+		if err := r.config.MakePrivate(); err != nil {
+			return nil, problem.New(problem.Inadmissible, "the matrix has private_home, and %v", err).Try("run the agent where it can be isolated")
+		}
+		r.madePrivate.Store(true)
+	}
+	box := r.config.Box
+	box.Private = r.isPrivate()
+	app := &api.Application{Claims: api.Claims{Grant: r.grant, Isolated: r.config.Isolated, Box: box, Serves: r.config.Inbound != nil,
 		Holder: id.Key.Scheme(), Software: id.Key.Software, Workload: workload, Declared: r.config.Declared}}
 	if id.History().Compare(l.history) != ockam.Equal {
 		app.History = keys.FormatHistory(id.History())

@@ -29,7 +29,8 @@ type Delegation struct {
 	Seconds float64 `json:"seconds"`
 	grant.Limits
 	// Isolated is the delegator's word about the sub-agent.
-	Isolated bool `json:"isolated"`
+	Isolated bool    `json:"isolated"`
+	Box      api.Box `json:"box,omitzero"`
 	// Workload is its word too, and is not measured again.
 	Workload map[string]string `json:"workload,omitempty"`
 	// Declared are its labels. The workflow is the delegator's unless it is given.
@@ -58,6 +59,8 @@ func (r *Run) Delegate(ctx context.Context, d *Delegation) (Handle, error) {
 		Isolated: d.Isolated, Workload: func() map[string]string { return d.Workload }, Held: r.config.Held, Now: r.config.Now,
 		Witness: r.config.Witness, Declared: d.Declared}
 	c.Declared.Workflow = cmp.Or(d.Declared.Workflow, r.config.Declared.Workflow)
+	c.Box = d.Box
+	c.Box.Private = d.Box.Private || r.isPrivate() // a sub-agent sees no more than its parent
 	child, err := New(c)
 	if err != nil {
 		return nil, err

@@ -67,6 +67,11 @@ type Config struct {
 	Prefer string
 	// Isolated says that the agent can reach nothing but its sidecar.
 	Isolated bool
+	// Box says how that isolation differs from the usual.
+	Box api.Box
+	// MakePrivate, if set, is called before the first admission if the policy admits only
+	// private runs and Box is not private. The run is private once it has returned nil.
+	MakePrivate func() error
 	// Notice, if set, is told when the run stops being admitted, and with nil when
 	// it is again.
 	Notice func(*problem.Problem)
@@ -100,6 +105,8 @@ type Run struct {
 	// home is set if this is that run's visit to a partner.
 	home   *Run
 	visits visits
+
+	madePrivate atomic.Bool
 
 	admission atomic.Pointer[api.Admission]
 	server    atomic.Pointer[ockam.History]

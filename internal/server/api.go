@@ -89,9 +89,8 @@ func (s *Server) Handler() http.Handler {
 	mux.Handle("GET /v1/policy", reading(a, func(_ http.ResponseWriter, _ *http.Request, who *authority.Reader) (any, error) {
 		return a.SignedPolicy(who), nil
 	}))
-	mux.Handle("GET /v1/status", reading(a, func(_ http.ResponseWriter, _ *http.Request, who *authority.Reader) (any, error) {
-		return a.Status(who)
-	}))
+	mux.Handle("POST /v1/policy/code", reading(a, s.measureCode))
+	mux.Handle("GET /v1/status", reading(a, s.status))
 	mux.Handle("GET /v1/approvals", reading(a, func(_ http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
 		return a.Approvals(r.Context(), who, r.URL.Query().Get("id"))
 	}))

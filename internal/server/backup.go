@@ -16,6 +16,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/durable"
 	"github.com/behalf-iam/behalf/internal/home"
 	"github.com/behalf-iam/behalf/internal/keys"
+	"github.com/behalf-iam/behalf/internal/paths"
 	"github.com/behalf-iam/behalf/internal/store"
 )
 
@@ -65,10 +66,13 @@ func BackUp(ctx context.Context, h home.Home, dir string, now time.Time) (_ *Bac
 	if within(string(h), dir) {
 		return nil, errors.New("a backup in the home would be lost with it: name a folder elsewhere")
 	}
+	if err := h.NoteBackup(dir); err != nil {
+		return nil, err
+	}
 	b, copied := &Backup{Format: 1, Time: now.UTC().Truncate(time.Second)}, home.Home(dir)
 	// The order matters. What the home's witness has seen must be in the log, and the keys must be no older than its checkpoint.
 	if err := b.copyFolder(ctx, string(h), dir, func(name string) bool {
-		return name == "server" || name == manifestFile || name == backupLog || file != "" && strings.HasPrefix(h.Path(name), file)
+		return name == "server" || h.Path(name) == h.Caches() || h.Path(name) == h.Runs() || name == manifestFile || name == backupLog || file != "" && strings.HasPrefix(h.Path(name), file)
 	}); err != nil {
 		return nil, err
 	}
@@ -100,7 +104,7 @@ func (b *Backup) addKeys(ctx context.Context, h, copied home.Home, file string, 
 		return err
 	}
 	if err := b.copyFolder(ctx, h.Server(), copied.Server(), func(name string) bool {
-		return name == "address.json" || name == "server.log" || strings.HasPrefix(name, "behalf.db") || file != "" && strings.HasPrefix(h.Server(name), file)
+		return name == "address.json" || name == codeFolder || name == "server.log" || strings.HasPrefix(name, "behalf.db") || file != "" && strings.HasPrefix(h.Server(name), file)
 	}); err != nil {
 		return err
 	}
@@ -164,4 +168,33 @@ func (b *Backup) ArchivePlaces() (places []string) {
 	}
 	slices.Sort(places)
 	return slices.Compact(places)
+}
+
+// maxSearched bounds the folders in which findBackups looks.
+const maxSearched = 4000
+
+// findBackups looks for backups that the home does not know of, because they were moved or are
+// another home's. It goes two levels down from each of some folders.
+func findBackups(folders ...string) (backups []string) {
+	for _, top := range folders {
+		level, searched := []string{top}, 0
+		for range 2 {
+			var below []string
+			for _, dir := range level {
+				entries, _ := os.ReadDir(dir) // what cannot be listed is not found by an agent either
+				for _, e := range entries {
+					if e.IsDir() && e.Name() != "node_modules" && searched < maxSearched {
+						below, searched = append(below, filepath.Join(dir, e.Name())), searched+1
+					}
+				}
+			}
+			level = below
+			for _, dir := range level {
+				if paths.Exists(filepath.Join(dir, manifestFile)) && paths.Exists(filepath.Join(dir, backupLog)) {
+					backups = append(backups, dir)
+				}
+			}
+		}
+	}
+	return backups
 }

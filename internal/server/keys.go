@@ -219,7 +219,7 @@ func (s *Server) refreshKeys(ctx context.Context) error {
 // SecretPaths returns what would let a process act as the server of a home, as one of
 // its agents or as its person.
 func SecretPaths(h home.Home) []string {
-	paths := []string{string(h)}
+	paths := slices.Concat([]string{string(h)}, h.Copies(), findBackups(os.Getenv("HOME"), ".", "/srv", "/var/backups"))
 	if usual, err := home.Find(""); err == nil {
 		paths = append(paths, string(usual))
 	}

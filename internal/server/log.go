@@ -12,7 +12,6 @@ import (
 	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/archive"
 	"github.com/behalf-iam/behalf/internal/authority"
-	"github.com/behalf-iam/behalf/internal/codec"
 	"github.com/behalf-iam/behalf/internal/conform"
 	"github.com/behalf-iam/behalf/internal/home"
 	"github.com/behalf-iam/behalf/internal/keys"
@@ -32,13 +31,7 @@ func (s *Server) addLogRoutes(mux *routes) {
 	mux.Handle("GET /v1/log/{index}/proof", reading(a, ofEntry(a.Prove)))
 	mux.Handle("POST /v1/restorations", plain(a, a.Acknowledge))
 	mux.Handle("POST /v1/policy/preview", reading(a, func(w http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
-		return a.Preview(r.Context(), who, func() (policy.Files, error) {
-			body, err := readBody[api.SignedPolicy](w, r, maxPolicyBody)
-			if err == nil && codec.Hash(policy.Files(body.Files).Sums()) != r.URL.Query().Get("draft") {
-				err = problem.New(problem.Unauthenticated, "the sign-off is for another draft").Try("sign this one")
-			}
-			return body.Files, err
-		})
+		return a.Preview(r.Context(), who, func() (policy.Files, error) { return readDraft(w, r) })
 	}))
 	mux.Handle("GET /v1/conformance", reading(a, func(_ http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
 		profile, err := conform.ParseProfile(r.URL.Query().Get("profile"))
@@ -111,5 +104,8 @@ func Archive(ctx context.Context, h home.Home, shelf archive.Shelf, before time.
 			return err
 		}
 		done(file)
+		if err := h.NoteArchives([]string{file.Location}); err != nil {
+			return err
+		}
 	}
 }

@@ -98,6 +98,19 @@ paths:
       responses:
         "200": {description: The differences, content: {application/json: {schema: {$ref: "#/components/schemas/Preview"}}}}
         default: {$ref: "#/components/responses/Problem"}
+  /v1/policy/code:
+    post:
+      operationId: measureCode
+      summary: Hash the code of a draft's local tool, and keep a copy of it (owners)
+      security: [{SignOff: []}, {Bearer: []}]
+      x-statement: {kind: call, body: {$ref: "#/components/schemas/Call"}}
+      parameters:
+        - {name: draft, in: query, required: true, description: As for a preview, schema: {$ref: "#/components/schemas/Hash"}}
+        - {name: tool, in: query, required: true, schema: {type: string}}
+      requestBody: {required: true, description: Only files is read, content: {application/json: {schema: {$ref: "#/components/schemas/SignedPolicy"}}}}
+      responses:
+        "200": {description: What goes under the tool's program and code, content: {application/json: {schema: {$ref: "#/components/schemas/Code"}}}}
+        default: {$ref: "#/components/responses/Problem"}
   /v1/renewals:
     post:
       operationId: renewPolicy
@@ -726,6 +739,7 @@ components:
         agents: {type: array, items: {$ref: "#/components/schemas/Agent"}, description: Those with a run}
         held: {type: integer}
         secrets: {type: array, items: {type: string}, description: What is wrong with those that the policy names}
+        code: {type: array, items: {type: string}, description: "For an owner, the local tools whose files have changed"}
     Agent:
       type: object
       required: [name, identifier, owner, assurance, enrolled, key, keyed, basis, meaning, ephemeral, state, grants]
@@ -854,6 +868,13 @@ components:
       properties: {name: {type: string}}
 
     # The log.
+    Code:
+      type: object
+      additionalProperties: false
+      required: [program, hashes]
+      properties:
+        program: {type: string}
+        hashes: {type: object, description: By each path, additionalProperties: {type: string}}
     Entry:
       type: object
       description: These are the fields that all types of entry share. docs/log.md lists the types, and the further fields of each.

@@ -34,7 +34,7 @@ func wireTypes() []any {
 		api.Call{}, policy.Manifest{}, policy.Renewal{}, api.Secret{}, grant.Terms{}, api.Revocation{}, api.Invitation{}, api.Answer{},
 		api.Reinstatement{}, api.Retirement{}, api.Review{}, api.Clearance{}, api.Vouching{}, api.Login{}, api.Logout{}, api.SignIn{}, api.Subscription{}, api.Restoration{},
 		api.SignedPolicy{}, api.SecretValue{}, api.Enrolment{}, api.Offline{}, idp.SubjectID{},
-		api.Result{}, api.Server{}, api.Preview{}, conform.Report{}, api.Status{}, api.Approval{}, api.LogState{}, ledger.Entry{}, ledger.Proof{}, story.Story{},
+		api.Result{}, api.Server{}, api.Preview{}, api.Code{}, conform.Report{}, api.Status{}, api.Approval{}, api.LogState{}, ledger.Entry{}, ledger.Proof{}, story.Story{},
 	}
 }
 

@@ -28,6 +28,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/signoff"
 	"github.com/behalf-iam/behalf/internal/store"
+	"github.com/behalf-iam/behalf/internal/toolcode"
 	"github.com/behalf-iam/behalf/internal/webhook"
 	"github.com/behalf-iam/behalf/ockam"
 )
@@ -67,6 +68,7 @@ type Server struct {
 	store     *store.Store
 	authority *authority.Authority
 	gateway   *gateway.Gateway
+	code      *toolcode.Store
 	enforce   *enforce.Service
 	metrics   *metrics
 	issuer    *issuer
@@ -197,12 +199,26 @@ func (s *Server) openState(ctx context.Context, create bool) error {
 	}
 	s.metrics.watch(s.authority, s.inUse)
 	s.enforce = &enforce.Service{Authority: s.authority, Keys: s.issuer.published, Now: s.config.Now, Decided: s.metrics.Decided}
-	s.gateway = gateway.New(gateway.Config{Vault: secrets, Network: s.config.Network, Hidden: func() []string { return SecretPaths(h) },
-		Meter: s.metrics, Tracer: s.config.Tracer})
+	s.code = &toolcode.Store{Dir: h.Server(codeFolder), Hidden: func() []string { return SecretPaths(h) }}
+	s.gateway = gateway.New(gateway.Config{Vault: secrets, Network: s.config.Network, Home: h, Code: s.code, Meter: s.metrics, Tracer: s.config.Tracer})
+	if err := s.noteArchives(ctx); err != nil {
+		s.config.Log.Warn("could not note where the archives are, to hide them from agents", "error", err)
+	}
 	if s.config.DB == "" || saved.DB == dbURL || s.authority.Policy() == nil {
 		return nil
 	}
 	return useDatabase(h, dbURL)
+}
+
+// codeFolder has, within the server's folder, the copies of local tools' code.
+const codeFolder = "code"
+
+// noteArchives tells the home of those that an earlier release wrote, or another node.
+func (s *Server) noteArchives(ctx context.Context) error {
+	return s.store.View(ctx, func(r store.Reader) error {
+		locations, err := r.ArchiveLocations(ctx)
+		return cmp.Or(err, s.config.Home.NoteArchives(locations))
+	})
 }
 
 // Store returns the database, for tests that make it fail.

@@ -1,7 +1,7 @@
 // Package sidecar is the proxy through which an unmodified agent reaches the gateway.
 //
 // It ends the agent's TLS and then only pipes bytes, one stream to a connection.
-// It reads no request but the first head, for the proxy's password: HTTP is
+// It reads no request but the first head, for the proxy's password and the host: HTTP is
 // parsed once, in the gateway.
 package sidecar
 
@@ -32,6 +32,8 @@ const (
 	maxHead     = 64 << 10
 	headTimeout = time.Minute
 	proxyUser   = "behalf"
+	// tlsHandshake is the first byte that a TLS client sends.
+	tlsHandshake = 0x16
 )
 
 // A Sidecar is the proxy of one run.
@@ -39,8 +41,9 @@ type Sidecar struct {
 	run run.Handle
 	ca  *authority
 	// password keeps the machine's other users out. It is worth nothing anywhere
-	// else, or once the run is over.
+	// else, or once the run is over. It is empty in a box, which has no other users.
 	password string
+	box      *Box
 	refusals *channel.Listener
 }
 
@@ -50,8 +53,23 @@ func New(r run.Handle) (*Sidecar, error) {
 	return &Sidecar{run: r, ca: ca, password: rand.Text(), refusals: channel.NewListener()}, err
 }
 
+// A Box is the isolated place from which alone the proxy can be reached.
+type Box struct {
+	// Aliases are its own names, besides localhost.
+	Aliases []string
+	// Dial connects to HOST:PORT within it.
+	Dial func(address string) (net.Conn, error)
+}
+
+// Within says, before the proxy serves, that it listens in a box. It then asks for no
+// password, which Java and others cannot be given.
+func (s *Sidecar) Within(box Box) { s.box, s.password = &box, "" }
+
 // ProxyURL returns the URL of the proxy when it listens at address.
 func (s *Sidecar) ProxyURL(address string) string {
+	if s.password == "" {
+		return "http://" + address
+	}
 	return "http://" + proxyUser + ":" + s.password + "@" + address
 }
 
@@ -83,6 +101,10 @@ func (s *Sidecar) handle(ctx context.Context, conn net.Conn) bool {
 	if req == nil {
 		return false
 	}
+	if s.isOwnServer(req) {
+		s.returnToBox(&replayed{conn, in}, req, head)
+		return false
+	}
 	kind, target := channel.Proxy, ""
 	if req.Method == http.MethodConnect {
 		kind, target = channel.Connect, req.Host
@@ -100,7 +122,13 @@ func (s *Sidecar) handle(ctx context.Context, conn net.Conn) bool {
 		}
 		head = nil
 	}
-	client, err := s.unwrap(ctx, &replayed{conn, io.MultiReader(bytes.NewReader(head), in)}, in, target)
+	return s.relay(ctx, &replayed{conn, io.MultiReader(bytes.NewReader(head), in)}, in, target, stream, refusal)
+}
+
+// relay ends any TLS for target, and then pipes the connection into the stream, or else gives
+// it the refusal. in is what conn reads from. It reports whether it has given the connection away.
+func (s *Sidecar) relay(ctx context.Context, conn net.Conn, in *bufio.Reader, target string, stream net.Conn, refusal *problem.Problem) bool {
+	client, err := s.unwrap(ctx, conn, in, target)
 	if err != nil || conn.SetDeadline(time.Time{}) != nil {
 		return false
 	}
@@ -131,7 +159,7 @@ func (s *Sidecar) authenticate(conn net.Conn, in *bufio.Reader) (*http.Request, 
 			break
 		}
 		scheme, got, _ := strings.Cut(req.Header.Get("Proxy-Authorization"), " ")
-		if strings.EqualFold(scheme, "Basic") && subtle.ConstantTimeCompare([]byte(got), []byte(want)) == 1 {
+		if s.password == "" || strings.EqualFold(scheme, "Basic") && subtle.ConstantTimeCompare([]byte(got), []byte(want)) == 1 {
 			return req, head
 		}
 		reply := "HTTP/1.1 407 Proxy Authentication Required\r\nProxy-Authenticate: Basic realm=\"behalf\"\r\nContent-Length: 0\r\n"
@@ -164,7 +192,6 @@ func (s *Sidecar) unwrap(ctx context.Context, conn net.Conn, in *bufio.Reader, t
 	if target == "" {
 		return conn, nil
 	}
-	const tlsHandshake = 0x16
 	if first, err := in.Peek(1); err != nil || first[0] != tlsHandshake {
 		return conn, err
 	}
@@ -198,7 +225,7 @@ func (s *Sidecar) refuser() *http.Server {
 		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			w.Header().Set("Connection", "close") // the next connection may find a channel
 			if conn, ok := r.Context().Value(key{}).(*refused); ok {
-				conn.why.Write(w)
+				conn.why.Answer(w, r)
 			}
 		}),
 	}

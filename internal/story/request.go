@@ -155,7 +155,7 @@ func (t *teller) sequels(allowed *ledger.Entry) {
 			t.add("reply", e, verdicts(e), with("withheld: %s", e.Detail))
 		case ledger.RequestFinished:
 			t.add("outcome", e, e.Outcome+with(" with status %d", e.Status)+" at "+stamp(e.Time), fmt.Sprintf("%d bytes sent, %d received", e.Sent, e.Received),
-				with("the tool calls it %s", e.RequestID), e.Detail)
+				with("the tool calls it %s", e.RequestID), with("masked: %s", strings.Join(e.Masked, ", ")), e.Detail)
 		}
 		return !finished
 	})

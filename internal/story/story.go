@@ -146,12 +146,20 @@ func (t *teller) admission(e *ledger.Entry) {
 	}
 	t.err = cmp.Or(t.err, codec.UnmarshalLoose(e.Record(e.Evidence), &record))
 	t.add("admission", e, fmt.Sprintf("run %s at %s, until %s", text.Short(e.Run), stamp(e.Time), stamp(e.Expires)), with("from %s", e.Address),
-		map[bool]string{true: "isolated", false: "not isolated"}[record.Claims.Isolated])
+		map[bool]string{true: "isolated", false: "not isolated"}[record.Claims.Isolated], map[bool]string{true: "private"}[e.Box.Private],
+		ports("publishes", e.Box.Publish), ports("reaches", e.Box.Reach))
 	basis := map[string]string{"evidence": "by " + record.Evidence.Kind + " evidence for the platform " + e.Platform, "statement": "on an owner's word"}[e.Basis]
 	t.add("evidence", e, "assurance "+e.Assurance+", "+cmp.Or(basis, "with no evidence"), hashes("state", e.Measurements), hashes("measured", record.Claims.Workload))
 	if d := e.Declared; d != (api.Labels{}) {
 		t.add("declared", e, with("model %s", d.Model), with("workflow %s", d.Workflow), with("workload %s", d.Workload))
 	}
+}
+
+func ports(verb string, numbers []uint16) string {
+	if len(numbers) == 0 {
+		return ""
+	}
+	return verb + " port " + strings.Trim(fmt.Sprint(numbers), "[]")
 }
 
 func hashes(title string, byName map[string]string) string {

@@ -34,6 +34,7 @@ func Summary(e *ledger.Entry) string {
 		add("%s", e.Outcome)
 		add("with status %d", e.Status)
 		add("as request %s", e.RequestID)
+		add("(masked: %s)", strings.Join(e.Masked, ", "))
 	case ledger.LeaseIssued, ledger.LeaseEnded:
 		add("for %s:", e.Person)
 		add("%s", e.Tool)

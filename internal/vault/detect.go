@@ -17,7 +17,8 @@ type Detector struct {
 	starts  [1 << 12]uint64     // a bit for the hash of each key of forms
 	forms   map[uint64][][]byte // by their first eight bytes
 	longest int
-	key     *regexp.Regexp
+	// key matches enough of a private key to be sure of it, and keyStart only its first line.
+	key, keyStart *regexp.Regexp
 }
 
 // keyWindow is more than a private key's start needs.
@@ -34,6 +35,7 @@ func NewDetector(secrets ...string) *Detector {
 	const space = `(?: |\+|%20)`
 	d := &Detector{forms: map[uint64][][]byte{}, longest: keyWindow, key: regexp.MustCompile(
 		`^(?:PRIVATE` + space + `KEY(?:` + space + `BLOCK)?-----[\w\s\\%:,.+=/-]{0,200}?[A-Za-z0-9+/%]{60}|AGE-SECRET-KEY-1[0-9A-Z]{58})`)}
+	d.keyStart = regexp.MustCompile(`^(?:PRIVATE` + space + `KEY(?:` + space + `BLOCK)?-----|AGE-SECRET-KEY-1([0-9A-Z]{58}))`)
 	for _, secret := range secrets {
 		if _, token, ok := strings.Cut(secret, " "); ok && !strings.ContainsAny(token, " \n") && len(token) >= minDetected {
 			secret = token // after its scheme
@@ -58,15 +60,8 @@ func (d *Detector) Find(b []byte, f *Finding) {
 	if d == nil {
 		return
 	}
-	for i := 0; i+8 <= len(b) && len(d.forms) > 0 && !f.Secret; i++ {
-		start := binary.LittleEndian.Uint64(b[i:])
-		if word, bit := slot(start); d.starts[word]&bit != 0 {
-			for _, form := range d.forms[start] {
-				f.Secret = f.Secret || bytes.HasPrefix(b[i:], form)
-			}
-		}
-	}
-	for _, word := range []string{"PRIVATE", "AGE-SECRET"} {
+	f.Secret = f.Secret || len(d.secretSpans(b, len(b))) > 0
+	for _, word := range keyWords() {
 		for rest := b; !f.PrivateKey; rest = rest[1:] {
 			i := bytes.Index(rest, []byte(word))
 			if i < 0 {
@@ -76,6 +71,25 @@ func (d *Detector) Find(b []byte, f *Finding) {
 			f.PrivateKey = d.key.Match(rest[:min(len(rest), keyWindow)])
 		}
 	}
+}
+
+// keyWords are those by which a private key is found.
+func keyWords() []string { return []string{"PRIVATE", "AGE-SECRET"} }
+
+// secretSpans returns where each stored secret lies that starts within b[:before].
+func (d *Detector) secretSpans(b []byte, before int) (spans [][2]int) {
+	for i := 0; i < before && i+8 <= len(b) && len(d.forms) > 0; i++ {
+		start := binary.LittleEndian.Uint64(b[i:])
+		if word, bit := slot(start); d.starts[word]&bit == 0 {
+			continue
+		}
+		for _, form := range d.forms[start] {
+			if bytes.HasPrefix(b[i:], form) {
+				spans = append(spans, [2]int{i, i + len(form)})
+			}
+		}
+	}
+	return spans
 }
 
 // Next is Find for a part of a stream. It takes what it returned for the part before.

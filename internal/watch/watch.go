@@ -62,11 +62,17 @@ type Rule struct {
 	Max int64
 
 	Actions  scope.Set // for FirstUse
+	Except   scope.Set // for Volume: the actions whose bytes do not count
 	Variable string    // for Canary
 }
 
 // Rules are by detector. One that has none is off.
 type Rules map[string]*Rule
+
+// Weighs reports whether the bytes that a request sends count towards Volume.
+func (rs Rules) Weighs(tool, action string) bool {
+	return rs[Volume] != nil && !slices.ContainsFunc(rs[Volume].Except, func(s scope.Scope) bool { return s.MatchAction(tool, action) })
+}
 
 // A Finding is something unusual that an agent did.
 type Finding struct {

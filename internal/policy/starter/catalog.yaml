@@ -9,7 +9,8 @@ watch:
   denials: {over: 50, within: 1m, response: alert}
   rate: {over: 1000, within: 1m, times: 5, max: 10000, response: alert}
   spread: {over: 1000, within: 10m, times: 5, response: alert}
-  volume: {over: 100 MB, within: 10m, times: 10, max: 1 GB, response: approval}
+  # An agent sends its model the whole conversation, images too, at every turn.
+  volume: {over: 100 MB, within: 10m, times: 10, max: 1 GB, except: ["*:model"], response: approval}
   first_use: {actions: ["*:delete", "*:credentials"], response: alert}
   delegation: {over: 200, within: 1m, response: approval}
   machines: {response: alert}

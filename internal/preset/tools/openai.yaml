@@ -6,6 +6,7 @@ tool: |
   env: [OPENAI_API_KEY, CODEX_API_KEY]
   credential: {secret: openai-token}  # with a secret
   credential: {form: own}  # without a secret
+  mask_secrets: true
   routes:
     - {match: POST /v1/chat/completions, action: model}
     - {match: POST /v1/completions, action: model}
@@ -20,9 +21,13 @@ tool: |
   also:  # without a secret
     - host: chatgpt.com  # without a secret
       credential: {form: own}  # without a secret
+      mask_secrets: true  # without a secret
       routes:  # without a secret
         - {match: "* /backend-api/codex/**", action: model}  # without a secret
+        - {match: GET /backend-api/wham/accounts/check, action: model}  # without a secret
+        - {match: GET /backend-api/wham/config/bundle, action: model}  # without a secret
     - host: auth.openai.com  # without a secret
       credential: {form: own}  # without a secret
       routes:  # without a secret
         - {match: POST /oauth/token, action: model}  # without a secret
+        - {match: POST /api/accounts/deviceauth/**, action: model}  # without a secret

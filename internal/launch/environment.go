@@ -1,4 +1,4 @@
-package cli
+package launch
 
 import (
 	"maps"
@@ -18,21 +18,16 @@ type environment struct {
 	values   map[string]string
 	withheld []string
 	passed   []string // although they look like secrets
+	unset    []string // although --env names them
 }
 
 // newEnvironment withholds the person's secrets. The tools of the grant say which
-// variables get a placeholder, or pass because the agent brings its own login.
-func newEnvironment(o *runOptions, tools []api.ToolHint) *environment {
+// variables get a placeholder, or pass because the agent brings its own login. named is what --env gave.
+func newEnvironment(named []string, tools []api.ToolHint) *environment {
 	var pass, pairs []string
 	placeholders := map[string]string{}
 	for _, tool := range tools {
-		names := tool.Env
-		if len(names) == 0 {
-			if known := preset.ForHost(tool.Host); known != nil {
-				names = known.Import[:min(len(known.Import), 1)]
-			}
-		}
-		for _, name := range names {
+		for _, name := range variablesOf(tool) {
 			if tool.Own {
 				pass = append(pass, name)
 			} else {
@@ -42,10 +37,10 @@ func newEnvironment(o *runOptions, tools []api.ToolHint) *environment {
 	}
 	env := &environment{values: map[string]string{}}
 	_, secrets := isolate.Withhold(os.Environ(), nil)
-	for _, e := range o.env {
+	for _, e := range named {
 		name, _, assigns := strings.Cut(e, "=")
 		if _, set := os.LookupEnv(name); !set && !assigns {
-			say("warning: --env %s passes nothing, since that variable is not set", name)
+			env.unset = append(env.unset, name)
 		} else if !assigns && slices.Contains(secrets, name) {
 			env.passed = append(env.passed, name)
 		}
@@ -66,12 +61,24 @@ func newEnvironment(o *runOptions, tools []api.ToolHint) *environment {
 	return env
 }
 
-func (e *environment) describeWithheld() string {
-	return strings.Join(e.withheld, " ") + " (--env NAME passes one)"
+// variablesOf returns those from which a tool's clients take a credential.
+func variablesOf(tool api.ToolHint) []string {
+	if len(tool.Env) > 0 {
+		return tool.Env
+	}
+	if known := preset.ForHost(tool.Host); known != nil {
+		return known.Import[:min(len(known.Import), 1)]
+	}
+	return nil
 }
 
-func (e *environment) describePassed() string {
-	return strings.Join(e.passed, " ") + " (the agent holds these: it is not token-blind)"
+func (e *environment) get(name string) string { return e.values[name] }
+
+func (e *environment) list() (pairs []string) {
+	for _, name := range slices.Sorted(maps.Keys(e.values)) {
+		pairs = append(pairs, name+"="+e.values[name])
+	}
+	return pairs
 }
 
 // standIn sets variables, or removes those that are empty, unless --env has named them.

@@ -1,0 +1,173 @@
+package isolate
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/behalf-iam/behalf/internal/paths"
+)
+
+// This file changes single paths within a file system that is otherwise complete.
+
+// guard makes read-only what is protected. It also makes a mount point, which
+// cannot be renamed, of each writable folder above what is protected or hidden:
+// otherwise that could be moved aside, and be found unguarded by the next run.
+func (m *mounter) guard() {
+	var pinned []string
+	guarded := slices.Concat(m.Protect, m.Throwaway, m.Hide, slices.Collect(maps.Keys(m.Divert)), slices.Collect(maps.Keys(m.Replace)))
+	for _, path := range guarded {
+		for dir := filepath.Dir(path); paths.Exists(path) && paths.WithinAny(filepath.Dir(dir), m.Write); dir = filepath.Dir(dir) {
+			pinned = append(pinned, dir)
+		}
+	}
+	for _, path := range paths.Sorted(slices.Concat(pinned, m.Protect)) {
+		// The copy brings along any writable mount within, and only its top is frozen.
+		m.attach(m.clone(path, 0), path)
+		if slices.Contains(m.Protect, path) && m.err == nil {
+			m.check("freezing", path, readOnly(path, 0))
+		}
+	}
+	for _, dir := range m.Throwaway {
+		original, err := os.OpenRoot(dir)
+		if m.check("reading", dir, err); err == nil {
+			m.empty(dir, "755", false)
+			m.check("copying", dir, os.CopyFS(dir, original.FS()))
+			original.Close()
+		}
+	}
+	for path, target := range m.Divert {
+		link := m.standIn()
+		m.check("linking", path, os.Symlink(target, link))
+		fd, err := unix.OpenTree(unix.AT_FDCWD, link, unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC|unix.AT_SYMLINK_NOFOLLOW)
+		m.check("copying", link, err)
+		m.attach(tree{fd: fd}, path)
+	}
+}
+
+// standIn returns a new path for something that is mounted elsewhere. It is kept, because
+// a sub-agent's box cannot mount on a file that has no name.
+func (m *mounter) standIn() string {
+	m.standIns++
+	return fmt.Sprint(RunDir, "/.stand-in-", m.standIns)
+}
+
+// hide takes away what the layout hides. A mount on top of a file is lost if
+// someone outside replaces the file, and cannot be put on one that is yet to be
+// made. So in the home and in /etc, where that happens, the folder is rebuilt without it.
+func (m *mounter) hide() {
+	for _, path := range paths.Sorted(slices.AppendSeq(slices.Clone(m.Hide), maps.Keys(m.Replace))) {
+		if dir := filepath.Dir(path); dir != "/" && (paths.Within(dir, m.Home) || dir == "/etc") && isReadOnly(dir) {
+			m.rebuild(dir)
+		}
+	}
+	for _, path := range m.Hide {
+		info, err := os.Lstat(path)
+		switch {
+		case err != nil || info.Mode()&os.ModeSymlink != 0:
+		case info.IsDir():
+			m.empty(path, "500", true)
+		default:
+			m.cover(path, nil, 0)
+		}
+	}
+}
+
+func isReadOnly(dir string) bool {
+	var stat unix.Statfs_t
+	return unix.Statfs(dir, &stat) == nil && stat.Flags&unix.ST_RDONLY != 0
+}
+
+// cover mounts a file with some content on path.
+func (m *mounter) cover(path string, content []byte, mode os.FileMode) {
+	standIn := m.standIn()
+	m.check("writing", standIn, os.WriteFile(standIn, content, mode))
+	m.attach(m.clone(standIn, unix.MOUNT_ATTR_RDONLY), path)
+}
+
+// maxRebuilt is the most files and folders that a folder may have to be rebuilt.
+const maxRebuilt = 1000
+
+// rebuild replaces a read-only folder by one in memory, with a mount for each thing in it that is
+// neither hidden nor replaced. It reports whether it could.
+func (m *mounter) rebuild(dir string) bool {
+	info, err1 := os.Stat(dir)
+	entries, err2 := os.ReadDir(dir)
+	mounts := slices.DeleteFunc(slices.Clone(entries), func(e os.DirEntry) bool { return e.Type()&os.ModeSymlink != 0 })
+	if err1 != nil || err2 != nil || m.err != nil || len(mounts) > maxRebuilt || dir == "/" {
+		return false
+	}
+	trees, links := map[string]tree{}, map[string]string{}
+	for _, e := range entries {
+		path := filepath.Join(dir, e.Name())
+		_, replaced := m.Replace[path]
+		switch {
+		case replaced, slices.Contains(m.Hide, path):
+		case e.Type()&os.ModeSymlink != 0:
+			if target, err := os.Readlink(path); err == nil { // what has just gone is left out
+				links[path] = target
+			}
+		case e.IsDir() || e.Type().IsRegular() || slices.Contains(m.Write, path):
+			if t, err := cloneTree(path, 0); err == nil { // and so is what cannot be copied
+				trees[path] = t
+			}
+		}
+	}
+	m.empty(dir, fmt.Sprintf("%o", info.Mode().Perm()|0o700), true)
+	for path, t := range trees {
+		m.attach(t, path)
+	}
+	for path, target := range links {
+		m.check("linking", path, os.Symlink(target, path))
+	}
+	return m.err == nil
+}
+
+// makeRoom reports whether path exists, or can now be made without touching a real folder.
+func (m *mounter) makeRoom(path string) bool {
+	existing := path
+	for !paths.Exists(existing) {
+		existing = filepath.Dir(existing)
+	}
+	switch {
+	case existing == path:
+		return true
+	case isLink(existing) || !paths.IsDir(existing):
+		return false
+	case isReadOnly(existing):
+		return m.rebuild(existing)
+	}
+	return !paths.WithinAny(existing, m.Write) || m.isOwn(existing)
+}
+
+// isOwn reports whether a writable folder is in one that was made in memory, and in no shared one below that.
+func (m *mounter) isOwn(dir string) bool {
+	for ; dir != "/" && !slices.Contains(m.Write, dir); dir = filepath.Dir(dir) {
+		if _, own := m.own[dir]; own {
+			return true
+		}
+	}
+	return false
+}
+
+func (m *mounter) relink() {
+	for _, link := range m.Links {
+		if !paths.Exists(link.Path) && !paths.WithinAny(link.Path, m.Hide) && m.makeRoom(link.Path) {
+			m.check("linking", link.Path, errors.Join(os.MkdirAll(filepath.Dir(link.Path), 0o700), os.Symlink(link.Target, link.Path)))
+		}
+	}
+}
+
+// replace leaves out a file that would have to be made in a shared folder.
+func (m *mounter) replace() {
+	for _, path := range slices.Sorted(maps.Keys(m.Replace)) {
+		if !paths.IsDir(path) && m.makeRoom(path) {
+			m.cover(path, m.Replace[path], 0o444)
+		}
+	}
+}

@@ -1,0 +1,141 @@
+package preset
+
+import (
+	"cmp"
+	"path/filepath"
+	"slices"
+	"strings"
+)
+
+// An Agent is a coding agent that behalf knows.
+type Agent struct {
+	Name string `yaml:"-"`
+	// Packages are its names at npm or PyPI.
+	Packages []string
+	// Models are the tools that it can think with.
+	Models []string
+
+	// State is what it keeps in the home, with its login. It may write that, and other agents do not see it.
+	State []string
+	// MovedBy is the variable that puts the first folder of State elsewhere.
+	MovedBy string `yaml:"moved_by"`
+	// Settings is what it may only read, and Hidden what it does without. Other agents see neither.
+	Settings, Hidden []string
+	// Apart has folders within State that it does not share with the person's own copy of it,
+	// because that would run what is in them, or connect to it.
+	Apart []string
+	// Executed has what in State makes it run commands. A change is named when the run ends.
+	Executed []string
+	Logins   []Login
+
+	// Background has what it asks for by itself and can do without, each a host and optionally a pattern.
+	Background []string
+	Resume     Resume
+}
+
+// A Login is a file in which an agent has a credential for a tool. It is kept from the agent once behalf has that tool's key.
+type Login struct {
+	Tool, File string
+	// StandIn is shown in place of the whole file.
+	StandIn string `yaml:"stand_in"`
+	// Or else the file is JSON, and is shown without the members of Drop, and with those of Change changed.
+	Drop   []string
+	Change map[string]string
+}
+
+// Resume says how to have an agent go on with its last conversation.
+type Resume struct {
+	// Words go after the command, or after its subcommand if that is one of After.
+	Words, After []string
+	// Unless has other arguments that already do so.
+	Unless []string
+}
+
+// Agents returns the known agents, by their command's name.
+func Agents() map[string]*Agent {
+	agents := read[map[string]*Agent]("agents.yaml")
+	for name, a := range agents {
+		a.Name = name
+	}
+	return agents
+}
+
+// CommandName returns the name of a program, without its folder.
+func CommandName(path string) string { return strings.TrimSuffix(filepath.Base(path), ".exe") }
+
+// AgentOf returns the known agent that a command starts, or nil, and the index of the
+// argument that names it. The command may be a launcher, as in npx -y @openai/codex@latest.
+func AgentOf(command []string) (_ *Agent, index int) {
+	agents, first := Agents(), CommandName(command[0])
+	if !slices.Contains([]string{"npx", "npm", "pnpm", "pnpx", "yarn", "bunx", "bun", "uvx", "uv", "pipx"}, first) {
+		return agents[first], 0
+	}
+	// npm install and uv add name the same packages, and start no agent.
+	starts := strings.HasSuffix(first, "x") && first != "pipx"
+	for i := 1; i < len(command); i++ {
+		switch word := command[i]; {
+		case slices.Contains([]string{"-p", "--package", "--from", "--with", "--spec", "--python", "--registry"}, word):
+			i++
+		case strings.HasPrefix(word, "-"), !starts && word == "tool":
+		case !starts && slices.Contains([]string{"exec", "x", "dlx"}, word), !starts && word == "run" && (first == "uv" || first == "pipx"):
+			starts = true
+		case !starts:
+			return nil, 0
+		default:
+			return agentNamed(agents, word), i
+		}
+	}
+	return nil, 0
+}
+
+func agentNamed(agents map[string]*Agent, word string) *Agent {
+	for _, a := range agents {
+		for _, name := range append([]string{a.Name}, a.Packages...) {
+			if word == name || strings.HasPrefix(word, name+"@") || strings.HasPrefix(word, name+"==") {
+				return a
+			}
+		}
+	}
+	return nil
+}
+
+// Path returns where one of the agent's names is, for a person with these variables.
+func (a *Agent) Path(name string, getenv func(string) string) string {
+	moves := map[string]string{".config/": getenv("XDG_CONFIG_HOME"), ".cache/": getenv("XDG_CACHE_HOME"),
+		".local/share/": getenv("XDG_DATA_HOME"), ".local/state/": getenv("XDG_STATE_HOME"), a.State[0]: getenv(a.MovedBy)}
+	if strings.HasPrefix(a.State[0], ".config/") {
+		delete(moves, a.State[0])
+	}
+	for usual, moved := range moves {
+		if rest, ok := strings.CutPrefix(name, usual); ok && filepath.IsAbs(moved) {
+			return filepath.Join(moved, rest)
+		}
+	}
+	return filepath.Join(cmp.Or(getenv("HOME"), getenv("USERPROFILE")), name)
+}
+
+// Resuming returns the command, in which the argument at index names the agent, as it is to go on with the last conversation.
+func (a *Agent) Resuming(command []string, index int) []string {
+	rest := command[index+1:]
+	if slices.ContainsFunc(rest, func(word string) bool { return word == a.Resume.Words[0] || slices.Contains(a.Resume.Unless, word) }) {
+		return command
+	}
+	at := index + 1
+	if len(rest) > 0 && (slices.Contains(a.Resume.After, rest[0]) || rest[0] == "--") {
+		at++
+	}
+	// A subcommand comes after the options of what it belongs to, and before the prompt.
+	for !strings.HasPrefix(a.Resume.Words[0], "-") && at < len(command) && strings.HasPrefix(command[at], "-") && command[at] != "-" {
+		if takesValue(command[at]) {
+			at++
+		}
+		at = min(at+1, len(command))
+	}
+	return slices.Insert(slices.Clone(command), at, a.Resume.Words...)
+}
+
+// takesValue knows Codex's options, since only it resumes by a subcommand.
+func takesValue(option string) bool {
+	return slices.Contains(strings.Fields(`-s --sandbox -m --model -c --config -C --cd -p --profile -a --ask-for-approval -i --image
+		-o --output-last-message --output-schema --add-dir --color --enable --disable --local-provider`), option)
+}

@@ -1,0 +1,23 @@
+package preset
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/policy"
+)
+
+// SetCode returns a draft in which a local tool has this program and code, and all else is as it was.
+func SetCode(draft policy.Files, tool string, code api.Code) (policy.Files, error) {
+	block := map[bool]string{true: "code: {}\n", false: "code:\n"}[len(code.Hashes) == 0]
+	for _, path := range slices.Sorted(maps.Keys(code.Hashes)) {
+		block += fmt.Sprintf("  %q: %q\n", path, code.Hashes[path])
+	}
+	next, after, err := setKeys(draft, tool, map[string]string{"program": fmt.Sprintf("program: %q\n", code.Program), "code": block})
+	if err == nil && (after.Code.Program != code.Program || !maps.Equal(after.Code.Hashes, code.Hashes)) {
+		return nil, notEditable(tool, "code")
+	}
+	return next, err
+}
