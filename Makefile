@@ -9,7 +9,7 @@ LINT = github.com/golangci/golangci-lint/v2/cmd/golangci-lint@v2.15.0
 VERSION ?=
 TARGETS ?= linux/amd64 linux/arm64 darwin/arm64 darwin/amd64 windows/amd64
 
-.PHONY: build dist test lint bench fuzz soak interop
+.PHONY: build dist test trials lint bench fuzz soak interop
 
 build:
 	CGO_ENABLED=0 go build -trimpath -o behalf ./cmd/behalf
@@ -19,6 +19,10 @@ dist:
 
 test:
 	go test -timeout 20m $(TESTFLAGS) ./...
+
+# Real coding agents and toolchains, in a network that has only loopback. It needs scripts/install-test-tools.
+trials: build
+	go test -timeout 30m -count=1 -tags trials ./internal/trials $(TRIALFLAGS)
 
 # It needs scripts/install-test-tools.
 lint:

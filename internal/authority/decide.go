@@ -288,5 +288,8 @@ func (g *held) covers(st *state, in *policy.Input, housekeeping bool) *problem.P
 	} else if partner != nil {
 		grantor = "whoever gave it at " + partner.Name
 	}
+	if repository, ok := strings.CutSuffix(wanted, "/info/refs"); ok { // git would be denied its next call
+		wanted = repository + "/**"
+	}
 	return refusal.Try("%s can allow it with: --allow %s", grantor, text.Quote(wanted))
 }

@@ -74,8 +74,10 @@ func (b *box) supervise(ctx context.Context, h run.Handle, signals <-chan os.Sig
 	for _, line := range summary.Advice {
 		say("%s", line)
 	}
+	if len(summary.Scopes) > 0 {
+		say("to cover what was out of scope, add: %s", launch.Words(launch.AllowFlags(summary.Scopes)))
+	}
 	if resume := summary.Resume(b.options.flagsAsTyped(h.Admission().Grant.Scope), b.options.args); resume != "" {
-		say("to cover what was out of scope, add: %s", launch.Words(summary.Flags()))
 		say("to go on with that: %s", resume)
 	}
 	for _, line := range end.Leftovers {

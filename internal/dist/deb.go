@@ -17,6 +17,7 @@ func (r *release) deb(arch string, program []byte, contents tree) ([]byte, error
 	data := tree{
 		"usr/bin/behalf":                                  executable(program),
 		"lib/systemd/system/behalf.service":               contents["deploy/debian/behalf.service"],
+		"usr/share/behalf/apparmor":                       contents["deploy/debian/apparmor"],
 		"usr/share/doc/behalf/copyright":                  contents["LICENSE"],
 		"usr/share/bash-completion/completions/behalf":    contents["completions/behalf.bash"],
 		"usr/share/zsh/vendor-completions/_behalf":        contents["completions/_behalf"],

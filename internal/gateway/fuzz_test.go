@@ -7,6 +7,8 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/protocol"
 	"github.com/behalf-iam/behalf/internal/vault"
 )
 
@@ -22,7 +24,7 @@ func FuzzFrames(f *testing.F) {
 		copyFrames(&out, bufio.NewReader(bytes.NewReader(sent)), vault.NewScrubber(secret))
 		var message []byte
 		for frames := bufio.NewReader(&out); ; {
-			first, n, err := readFrameHeader(frames)
+			first, n, err := readFrameHeader(frames, 0)
 			if err == io.EOF {
 				return
 			}
@@ -52,6 +54,25 @@ func FuzzGRPC(f *testing.F) {
 		if err == nil && out.Len() != len(sent) || bytes.Contains(out.Bytes()[min(5, out.Len()):], []byte("\x00"+secret)) ||
 			bytes.HasPrefix(out.Bytes()[min(5, out.Len()):], []byte(secret)) {
 			t.Errorf("%q became %q", sent, out.Bytes())
+		}
+	})
+}
+
+// Whatever an agent sends on a WebSocket, the tool gets no whole secret in any message.
+func FuzzMaskMessages(f *testing.F) {
+	const secret = "tok_0123456789abcdef"
+	f.Add(append(appendAgentFrame(0x01, []byte("a "+secret[:7])), append(appendAgentFrame(0x89, nil), appendAgentFrame(0x80, []byte(secret[7:]))...)...))
+	f.Add(appendAgentFrame(0x88, []byte(secret)))
+	f.Add(appendFrame(0x81, []byte(secret)))
+	masker := protocol.NewMasker(&policy.Tool{MaskSecrets: true}, vault.NewDetector(secret))
+	f.Fuzz(func(t *testing.T, sent []byte) {
+		var passed bytes.Buffer
+		_ = maskMessages(&passed, bufio.NewReader(bytes.NewReader(sent)), masker)
+		frames := &agentFrames{from: bufio.NewReader(&passed), to: io.Discard, masker: masker}
+		for _, err := frames.nextMessage(); err == nil; _, err = frames.nextMessage() {
+			if message, _ := io.ReadAll(frames); bytes.Contains(message, []byte(secret)) {
+				t.Fatalf("the tool got %q", message)
+			}
 		}
 	})
 }

@@ -165,9 +165,9 @@ func (m *mounter) relink() {
 
 // replace leaves out a file that would have to be made in a shared folder.
 func (m *mounter) replace() {
-	for _, path := range slices.Sorted(maps.Keys(m.Replace)) {
-		if !paths.IsDir(path) && m.makeRoom(path) {
-			m.cover(path, m.Replace[path], 0o444)
-		}
+	// Room is made for all first, since a folder that is rebuilt loses what is replaced in it.
+	placed := slices.DeleteFunc(slices.Sorted(maps.Keys(m.Replace)), func(path string) bool { return paths.IsDir(path) || !m.makeRoom(path) })
+	for _, path := range placed {
+		m.cover(path, m.Replace[path], 0o444)
 	}
 }

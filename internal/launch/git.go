@@ -44,7 +44,7 @@ func (g *git) project() string {
 // share lets the agent commit, and keeps the person's signing key from it.
 func (g *git) share(c *isolate.Config) {
 	if g.signing.Key != "" {
-		c.Hidden = append(c.Hidden, g.signing.Key)
+		c.Hidden, c.Show = append(c.Hidden, g.signing.Key), append(c.Show, g.signing.Key+".pub")
 	}
 	for _, key := range []string{"core.excludesfile", "core.attributesfile", "core.hookspath", "commit.template"} {
 		if value := g.persons.Last(key).Value; strings.HasPrefix(value, "~/") || filepath.IsAbs(value) {

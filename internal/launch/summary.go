@@ -28,8 +28,10 @@ type Summary struct {
 	// Advice has a sentence a line.
 	Advice []string
 
-	// Presets and Scopes are what would have covered the denials.
-	Presets, Scopes []string
+	// Scopes would have covered what was out of scope.
+	Scopes []string
+	// presets are the tools that the policy lacked, and presetScopes what the agent would need of those.
+	presets, presetScopes []string
 }
 
 // A group is the calls that differ only in their resource.
@@ -66,15 +68,15 @@ func Summarize(tally api.Tally, known *preset.Agent) *Summary {
 		s.Headline = fmt.Sprintf("the run has ended: %s allowed, %d denied", text.Count(allowed, "call", "calls"), denied+tally.More)
 	}
 	for _, kind := range slices.SortedFunc(maps.Keys(groups), func(a, b api.CallKind) int { return strings.Compare(fmt.Sprint(a), fmt.Sprint(b)) }) {
-		s.addGroup(kind, groups[kind], tally.More > 0)
+		s.addGroup(kind, groups[kind], tally)
 	}
 	s.Advice = sorted(s.Advice)
 	s.addNotes(tally.Notes)
 	if background.count > 0 {
-		s.Advice = append(s.Advice, fmt.Sprintf("apart from those, %s that %s makes in the background, and can do without, went to %s and got denials",
-			text.Count(background.count, "request", "requests"), known.Name, strings.Join(sorted(background.resources), ", ")))
+		s.Advice = append(s.Advice, fmt.Sprintf("not counted: %s that %s makes by itself and can do without, denied at %s",
+			text.Count(background.count, "background request", "background requests"), known.Name, strings.Join(sorted(background.resources), ", ")))
 	}
-	s.Presets = sorted(s.Presets)
+	s.presets = sorted(s.presets)
 	return s
 }
 
@@ -88,7 +90,7 @@ func backgroundOf(known *preset.Agent, kind api.CallKind) string {
 	for _, place := range known.Background {
 		host, rest, _ := strings.Cut(place, "/")
 		pattern, _ := scope.ParsePattern("/" + cmp.Or(rest, "**")) // a test parses them all
-		if !pattern.Match(strings.ReplaceAll(cmp.Or(kind.Resource, "/"), "%2f", "%2F")) {
+		if !pattern.Match(cmp.Or(kind.Resource, "/")) {
 			continue
 		}
 		if matches, _ := path.Match(host, kind.Host); matches {
@@ -102,7 +104,7 @@ func backgroundOf(known *preset.Agent, kind api.CallKind) string {
 	return ""
 }
 
-func (s *Summary) addGroup(kind api.CallKind, g *group, incomplete bool) {
+func (s *Summary) addGroup(kind api.CallKind, g *group, tally api.Tally) {
 	what := strings.Trim(kind.Tool+":"+kind.Action, ":")
 	slices.Sort(g.resources)
 	switch kind.Code {
@@ -116,14 +118,17 @@ func (s *Summary) addGroup(kind api.CallKind, g *group, incomplete bool) {
 		if len(g.resources) == 0 && kind.Action != "" { // a call of an MCP tool
 			s.Scopes = append(s.Scopes, what)
 		}
-		for _, pattern := range cover(g.resources, incomplete) {
+		for _, pattern := range cover(g.resources, tally.More > 0) {
 			if pattern == "" {
 				s.Advice = append(s.Advice, what+" with no pattern allows that on all of "+kind.Tool)
 			}
 			s.Scopes = append(s.Scopes, strings.TrimSpace(what+" "+pattern))
 		}
 	case problem.UnknownTool:
-		s.addPreset(preset.ForHost(kind.Host), g.resources)
+		// A preset has some of its hosts only with a secret, or only without.
+		if tool := preset.ForHost(kind.Host); tool != nil && !slices.ContainsFunc(tally.Calls, func(c api.Calls) bool { return c.Tool == tool.Name }) {
+			s.addPreset(tool, g.resources)
+		}
 		what, g.resources = kind.Host, nil
 	}
 	if kind.Hint != "" {
@@ -137,22 +142,19 @@ func (s *Summary) addGroup(kind api.CallKind, g *group, incomplete bool) {
 
 // addPreset suggests a tool that the policy lacks, with the least that the agent is likely to need of it.
 func (s *Summary) addPreset(tool *preset.Tool, resources []string) {
-	if tool == nil {
-		return
-	}
 	s.Advice = append(s.Advice, "to add a tool that it asked for: behalf tool add "+tool.Name)
 	if tool.Cloud != "" {
 		return
 	}
-	s.Presets = append(s.Presets, tool.Name)
+	s.presets = append(s.presets, tool.Name)
 	action, pattern, _ := strings.Cut(tool.Example, " ")
 	patterns := []string{""}
 	if pattern != "" {
 		patterns = cover(resources, false)
 	}
 	for _, pattern := range patterns {
-		if wanted := strings.TrimSpace(action + " " + pattern); !slices.Contains(s.Scopes, wanted) {
-			s.Scopes = append(s.Scopes, wanted)
+		if wanted := strings.TrimSpace(action + " " + pattern); !slices.Contains(s.presetScopes, wanted) {
+			s.presetScopes = append(s.presetScopes, wanted)
 		}
 	}
 }
@@ -184,9 +186,9 @@ func (s *Summary) addNotes(notes []api.Note) {
 	}
 }
 
-// Flags returns those that add the scopes.
-func (s *Summary) Flags() (flags []string) {
-	for _, wanted := range s.Scopes {
+// AllowFlags returns the flags that allow some scopes.
+func AllowFlags(scopes []string) (flags []string) {
+	for _, wanted := range scopes {
 		flags = append(flags, "--allow", wanted)
 	}
 	return flags
@@ -195,17 +197,18 @@ func (s *Summary) Flags() (flags []string) {
 // Resume returns the shell's command that goes on where the run ended, with what it lacked. flags are
 // the words between behalf and the agent's command. It is empty if nothing was lacking.
 func (s *Summary) Resume(flags, command []string) string {
-	if len(s.Scopes) == 0 {
+	lacking := slices.Concat(s.Scopes, s.presetScopes)
+	if len(lacking) == 0 {
 		return ""
 	}
 	line := ""
-	for _, name := range s.Presets {
+	for _, name := range s.presets {
 		line += "behalf tool add " + name + " && "
 	}
 	if known, index := preset.AgentOf(command); known != nil {
 		command = known.Resuming(command, index)
 	}
-	return line + "behalf " + Words(slices.Concat(flags, s.Flags(), []string{"--"}, command))
+	return line + "behalf " + Words(slices.Concat(flags, AllowFlags(lacking), []string{"--"}, command))
 }
 
 // Words quotes words for a shell. It leaves out what is plainly a secret, since this is printed where logs may keep it.

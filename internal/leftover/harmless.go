@@ -17,7 +17,7 @@ func plainKeys() []string {
 	return strings.Fields(`
 		core.repositoryformatversion core.filemode core.logallrefupdates core.ignorecase core.precomposeunicode core.symlinks
 		core.autocrlf core.eol core.safecrlf core.quotepath core.longpaths core.whitespace core.untrackedcache core.commitgraph core.abbrev
-		core.sparsecheckout core.sparsecheckoutcone index.sparse index.version feature.manyfiles
+		core.sparsecheckout core.sparsecheckoutcone index.sparse index.version index.threads feature.manyfiles
 		extensions.objectformat extensions.worktreeconfig extensions.refstorage extensions.relativeworktrees
 		user.name user.email init.defaultbranch gc.auto maintenance.auto rerere.enabled rerere.autoupdate
 		pull.rebase pull.ff push.default push.autosetupremote push.followtags fetch.prune merge.ff merge.conflictstyle
@@ -42,6 +42,8 @@ func isHarmlessKey(e gitconfig.Entry) bool {
 // harmless reports whether an entry may stay in the configuration of a git folder, which may be new.
 func (s *Snapshot) harmless(e gitconfig.Entry, gitDir string, isNew bool) bool {
 	switch {
+	case e.Key == "core.fsmonitor": // it is a program unless it is a boolean
+		return e.Value == "false"
 	case e.Key == "core.bare":
 		return isNew
 	case e.Key == "core.worktree": // a submodule needs it, and a checkout writes there

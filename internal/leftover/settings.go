@@ -66,7 +66,7 @@ func (s *Snapshot) hashSettings(found *found) map[string]string {
 			if err == nil && e.IsDir() && e.Name() == ".git" {
 				return fs.SkipDir
 			}
-			if path := filepath.Join(top, name); err == nil && !e.IsDir() {
+			if path := filepath.Join(top, name); err == nil && !e.IsDir() && !isEmpty(path) {
 				hashes[path] = hashFile(path)
 			}
 			return nil
@@ -133,4 +133,9 @@ func mcpServersOf(document map[string]any) map[string]any {
 		add(name, settings)
 	}
 	return servers
+}
+
+func isEmpty(path string) bool {
+	info, err := os.Lstat(path)
+	return err == nil && info.Mode().IsRegular() && info.Size() == 0
 }

@@ -35,6 +35,16 @@ func Tool(t testing.TB, name string) string {
 	return Program(t, filepath.Join(Root(t), ".tools", "bin", name))
 }
 
+// Trial returns the path of something that scripts/install-test-tools puts in .tools/trials.
+func Trial(t testing.TB, name string) string {
+	t.Helper()
+	path := filepath.Join(Root(t), ".tools", "trials", name)
+	if _, err := os.Stat(path); err != nil {
+		Missing(t, ".tools/trials/"+name+" (scripts/install-test-tools installs it)")
+	}
+	return path
+}
+
 // Root returns the folder that holds go.mod.
 func Root(t testing.TB) string {
 	t.Helper()

@@ -40,7 +40,7 @@ func (t *Tool) Add(draft policy.Files, secret bool) (policy.Files, error) {
 	}
 	if before.Tools.Named(t.Name) == nil {
 		e.insert(policy.ToolsFile, "tools", t.entry(secret))
-	} else if !slices.ContainsFunc(append(t.earlier(), t.entry(!secret), t.entry(secret)), func(old string) bool {
+	} else if !t.isInWithCode(draft, secret) && !slices.ContainsFunc(append(t.earlier(), t.entry(!secret), t.entry(secret)), func(old string) bool {
 		return e.swap(policy.ToolsFile, "tools", old, t.entry(secret))
 	}) {
 		return nil, fmt.Errorf("%s already has a tool %s that is not as this would have it: edit it there, or remove it and try again; behalf secret set changes only its secret", policy.ToolsFile, t.Name)

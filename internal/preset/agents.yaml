@@ -44,6 +44,7 @@ codex:
     - registry.npmjs.org/@openai*codex
     - chatgpt.com/backend-api/plugins/**
     - chatgpt.com/backend-api/ps/**
+    - chatgpt.com/backend-api/codex/models
     - chatgpt.com/backend-api/wham/**
     - ab.chatgpt.com
   resume: {words: [resume, --last], after: [exec, e]}
@@ -61,6 +62,7 @@ gemini:
     - {tool: gemini, file: .gemini/settings.json, change: {security.auth.selectedType: gemini-api-key}}
   background:
     - play.googleapis.com
+    - www.googleapis.com/oauth2/v2/userinfo
     - registry.npmjs.org/@google*gemini-cli
     - github.com/microsoft/ripgrep-prebuilt/**
   resume: {words: [--resume, latest], unless: [-r]}

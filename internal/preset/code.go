@@ -21,3 +21,9 @@ func SetCode(draft policy.Files, tool string, code api.Code) (policy.Files, erro
 	}
 	return next, err
 }
+
+// isInWithCode reports whether a draft has the tool as it would be added, but for the code that has been signed for since.
+func (t *Tool) isInWithCode(draft policy.Files, secret bool) bool {
+	without, _, err := setKeys(draft, t.Name, map[string]string{"program": "", "code": ""})
+	return err == nil && (&editor{files: without}).swap(policy.ToolsFile, "tools", t.entry(secret), t.entry(secret))
+}

@@ -6,6 +6,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/need"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/preset"
@@ -64,6 +65,9 @@ func TestActions(t *testing.T) {
 		"PUT registry.npmjs.org/widget/-rev/3-a":                                            "npm:delete bearer",
 		"GET gitlab.com/api/graphql":                                                        "gitlab:graphql bearer",
 		"POST api.anthropic.com/v1/messages":                                                "anthropic:model header",
+		"POST generativelanguage.googleapis.com/v1beta/models/pro:streamGenerateContent":    "gemini:model header",
+		"POST generativelanguage.googleapis.com/v1beta/files":                               "gemini:write header",
+		"GET platform.claude.com/v1/oauth/hello":                                            "anthropic:model ",
 		"POST api.anthropic.com/v1/files":                                                   "anthropic:write header",
 		"POST api.openai.com/v1/chat/completions":                                           "openai:model bearer",
 		"POST api.openai.com/v1/realtime/client_secrets":                                    "openai:credentials bearer",
@@ -150,6 +154,75 @@ func TestWhatTheCloudsPresetsRefuse(t *testing.T) {
 		method, target, _ := strings.Cut(request, " ")
 		if protocol.NewHTTP(httptest.NewRecorder(), httptest.NewRequest(method, "https://"+target, nil), protocol.Arrival{}).Read(p).Refusal == nil {
 			t.Errorf("%s is not refused", request)
+		}
+	}
+}
+
+func TestAgentsAreKnownHoweverTheyAreStarted(t *testing.T) {
+	for command, want := range map[string]string{
+		"/opt/bin/claude -p hi": "/opt/bin/claude --continue -p hi",
+		"claude -r":             "claude -r",
+		"npx -y @anthropic-ai/claude-code@latest":  "npx -y @anthropic-ai/claude-code@latest --continue",
+		"npx -p @openai/codex codex exec --json a": "npx -p @openai/codex codex exec --json resume --last a",
+		"pnpm dlx @google/gemini-cli":              "pnpm dlx @google/gemini-cli --resume latest",
+		"npm exec -- opencode-ai run hi":           "npm exec -- opencode-ai run --continue hi",
+		"uvx --from aider-chat aider":              "uvx --from aider-chat aider --restore-chat-history",
+		"uv tool run aider-chat==0.86.2":           "uv tool run aider-chat==0.86.2 --restore-chat-history",
+		"npm install @openai/codex":                "",
+		"npm run claude":                           "",
+		"npx prettier claude":                      "",
+		"npx @openai/codex-evil":                   "",
+		"sh -c claude":                             "",
+	} {
+		got := ""
+		if agent, index := preset.AgentOf(strings.Fields(command)); agent != nil {
+			got = strings.Join(agent.Resuming(strings.Fields(command), index), " ")
+		}
+		if got != want {
+			t.Errorf("%s resumes as %q, want %q", command, got, want)
+		}
+	}
+	for _, agent := range preset.Agents() {
+		for _, place := range agent.Background {
+			_, pattern, _ := strings.Cut(place, "/")
+			Must(scope.ParsePattern("/" + pattern))
+		}
+	}
+}
+
+func TestAnEarlierPresetIsBroughtUpToDate(t *testing.T) {
+	files := Must(policy.Starter("ada", key))
+	files[policy.ToolsFile] = []byte(`schema: 1
+tools:
+  anthropic:
+    host: api.anthropic.com
+    env: [ANTHROPIC_API_KEY]
+    credential: {secret: anthropic-token, header: X-Api-Key}
+    routes:
+      - {match: POST /v1/messages, action: model}
+      - {match: POST /v1/messages/count_tokens, action: model}
+      - {match: GET /v1/models**, action: model}
+      - {match: GET /api/**, action: model}
+`)
+	tool := Must(preset.Named("anthropic"))
+	next := Must(tool.Add(files, true))
+	if !tool.IsOutdatedIn(files) || tool.IsOutdatedIn(next) || !Must(policy.Read(next)).Tools.Named("anthropic").MaskSecrets {
+		t.Errorf("got %s", next[policy.ToolsFile])
+	}
+}
+
+func TestCodeIsSetInAToolHoweverItIsWritten(t *testing.T) {
+	code := api.Code{Program: "/usr/bin/python3", Hashes: map[string]string{"/srv/a b": strings.Repeat("1", 64)}}
+	for _, tools := range []string{
+		"  s: {kind: mcp, command: [python3, /srv/s.py]}  # note\n  next: {host: a.test}\n",
+		"  s: {kind: mcp,\n      command: [python3, /srv/s.py]}  # note\n",
+		"    s:  # note\r\n        kind: mcp\r\n        code: unchecked\r\n        command:\r\n        - python3\r\n",
+	} {
+		files := Must(policy.Starter("ada", key))
+		files[policy.ToolsFile] = []byte("schema: 1\ntools:\n" + tools)
+		next := Must(preset.SetCode(files, "s", code))
+		if again := Must(preset.SetCode(next, "s", code)); !strings.Contains(string(next[policy.ToolsFile]), "# note") || !maps.Equal(again.Hashes(), next.Hashes()) {
+			t.Errorf("got %s", again[policy.ToolsFile])
 		}
 	}
 }

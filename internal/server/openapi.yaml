@@ -870,7 +870,6 @@ components:
     # The log.
     Code:
       type: object
-      additionalProperties: false
       required: [program, hashes]
       properties:
         program: {type: string}

@@ -308,6 +308,10 @@ func (c *contract) callAboutRuns() {
 	uri := "/v1/policy/preview?draft=" + codec.Hash(draft.Sums())
 	c.change(uri, api.Call{URI: uri}, api.SignedPolicy{Files: draft})
 
+	draft = c.Draft(policy.ToolsFile, "", "  local: {kind: mcp, command: [/bin/sh]}\n")
+	uri = "/v1/policy/code?tool=local&draft=" + codec.Hash(draft.Sums())
+	c.change(uri, api.Call{URI: uri}, api.SignedPolicy{Files: draft})
+
 	c.read(http.StatusNotFound, "alice", "/v1/agents?name=nobody")
 	c.read(http.StatusBadRequest, "alice", "/v1/log?last=some")
 	c.read(http.StatusForbidden, "bob", "/v1/log/export")

@@ -155,11 +155,12 @@ func (j *Judge) redactYAML(content []byte) []byte {
 func (j *Judge) redactNode(name string, n *yaml.Node) (keep bool) {
 	n.HeadComment, n.LineComment, n.FootComment = "", "", ""
 	switch n.Kind {
-	case yaml.AliasNode: // its anchor may go
-		*n = yaml.Node{Kind: n.Alias.Kind, Style: n.Alias.Style, Value: n.Alias.Value}
-		return n.Kind == yaml.ScalarNode && j.redactNode(name, n)
+	case yaml.AliasNode: // it goes with its anchor, which comes earlier
+		return n.Alias.Anchor != ""
 	case yaml.ScalarNode:
-		n.Value, keep = j.clean(name, n.Value)
+		if n.Value, keep = j.clean(name, n.Value); !keep {
+			n.Anchor = ""
+		}
 		return keep
 	case yaml.MappingNode:
 		var kept []*yaml.Node

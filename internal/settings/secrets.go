@@ -19,7 +19,7 @@ func NewJudge() *Judge {
 		variable: regexp.MustCompile(`(?i)(TOKEN|SECRETS?|PASSWORD|PASSWD|PASSPHRASE|APIKEY|CREDENTIALS?|WEBHOOK)(_|\d|$)|` +
 			`(^|_)(KEY|PASS|AUTH|PAT|DSN|COOKIE|JWT|CREDS)(_|\d|$)|_PWD$|^(BW|OP)_SESSION`),
 		setting: regexp.MustCompile(`(token|password|passwd|passphrase|secret|apikey|privatekey|accesskey|secretkey|bearer|authident|` +
-			`(^|_)(pass|pwd|key|pat)|(^|_)_auth|auth_ident|extraheader|cookiefile|proxy|proxies|http_headers)$|^smtppass$|proxy_(host|port|user)$`),
+			`(^|_)(pass|pwd|key|pat)|(^|_)_auth|auth_ident|extraheader|cookiefile|(^|_|^https?|^git|^no)proxy|proxies|http_headers)$|^smtppass$|proxy_(host|port|user)$`),
 		userinfo: regexp.MustCompile(`(https?://)[^/@\s]+@`),
 	}
 }

@@ -68,7 +68,10 @@ func (w *watcher) take(now time.Time, s *step) (opened []watch.Finding) {
 	case s.denied:
 		found = w.profile.Denial(w.rules, now, s.host, s.action, s.resource)
 	case !s.housekeeping:
-		found = append(w.profile.Request(w.rules, now, s.tool, s.action, s.resource), w.profile.Sent(w.rules, now, s.sent)...)
+		found = w.profile.Request(w.rules, now, s.tool, s.action, s.resource)
+		if w.rules.Weighs(s.tool, s.action) {
+			found = append(found, w.profile.Sent(w.rules, now, s.sent)...)
+		}
 	}
 	for _, f := range found {
 		if _, open := w.open[f.Detector]; !open {
