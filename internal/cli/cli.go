@@ -101,7 +101,7 @@ func (a *app) commands() *cobra.Command {
 	)
 	root.Long = "behalf gives an AI agent an identity of its own, authority that a person signed, and no secrets.\n" +
 		"State lives in $BEHALF_HOME, by default the folder behalf in your configuration folder."
-	root.Example = "  behalf demo\n  behalf tool add github\n  behalf run --allow 'github:read /repos/acme/**' -- claude"
+	root.Example = "  behalf demo\n  behalf tool add github\n  behalf run --allow 'github:read /acme/**' -- claude"
 	root.SilenceErrors, root.SilenceUsage = true, true
 	flags := root.PersistentFlags()
 	flags.StringVar(&a.server, "server", "", "the `URL` of a server other than this home's")
