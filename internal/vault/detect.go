@@ -32,10 +32,15 @@ func slot(start uint64) (word int, bit uint64) {
 // NewDetector returns one for secrets, whole and in their common encodings.
 func NewDetector(secrets ...string) *Detector {
 	// Source code often has a key's first line alone, so this wants some of the key too.
-	const space = `(?: |\+|%20)`
-	d := &Detector{forms: map[uint64][][]byte{}, longest: keyWindow, key: regexp.MustCompile(
-		`^(?:PRIVATE` + space + `KEY(?:` + space + `BLOCK)?-----[\w\s\\%:,.+=/-]{0,200}?[A-Za-z0-9+/%]{60}|AGE-SECRET-KEY-1[0-9A-Z]{58})`)}
-	d.keyStart = regexp.MustCompile(`^(?:PRIVATE` + space + `KEY(?:` + space + `BLOCK)?-----|AGE-SECRET-KEY-1([0-9A-Z]{58}))`)
+	const (
+		space     = `(?: |\+|%20)`
+		firstLine = `BEGIN(?:` + space + `[A-Z0-9-]{1,20}){0,3}` + space + `PRIVATE` + space + `KEY(?:` + space + `BLOCK)?-----`
+	)
+	d := &Detector{
+		forms: map[uint64][][]byte{}, longest: keyWindow,
+		key:      regexp.MustCompile(`^(?:` + firstLine + `[\w\s\\%:,.+=/-]{0,200}?[A-Za-z0-9+/%]{60}|AGE-SECRET-KEY-1[0-9A-Z]{58})`),
+		keyStart: regexp.MustCompile(`^(?:` + firstLine + `|AGE-SECRET-KEY-1([0-9A-Z]{58}))`),
+	}
 	for _, secret := range secrets {
 		if _, token, ok := strings.Cut(secret, " "); ok && !strings.ContainsAny(token, " \n") && len(token) >= minDetected {
 			secret = token // after its scheme
@@ -74,7 +79,7 @@ func (d *Detector) Find(b []byte, f *Finding) {
 }
 
 // keyWords are those by which a private key is found.
-func keyWords() []string { return []string{"PRIVATE", "AGE-SECRET"} }
+func keyWords() []string { return []string{"BEGIN", "AGE-SECRET"} }
 
 // secretSpans returns where each stored secret lies that starts within b[:before].
 func (d *Detector) secretSpans(b []byte, before int) (spans [][2]int) {

@@ -12,7 +12,9 @@ const (
 	// maxKeyGap is the most text that may stand between two lines of a key: a line
 	// number, a file's name, or PGP's headers.
 	maxKeyGap = 256
-	// minKeyLine is the shortest run of base64 that is taken for a whole line of a key.
+	// minFirstLine is the shortest run of base64 with which a key can start. A commit's hash is shorter.
+	minFirstLine = 56
+	// minKeyLine is the shortest run of base64 that is taken for a later line of a key.
 	minKeyLine = 40
 	// redactAtOnce is how much of a stream is searched in one go.
 	redactAtOnce = 2 * maxKeyText
@@ -68,11 +70,12 @@ func (r *Redactor) keySpans(b []byte, before int) (spans [][2]int) {
 }
 
 // keyLines returns the lines of base64 that follow a key's first line, which ends at start.
-// Source code often has that first line alone, and then there are none.
+// Source code often has that first line alone, and then there are none. A key ends with
+// the JSON string that holds it, since the next may be a signature that the model's vendor checks.
 func keyLines(b []byte, start int) (lines [][2]int) {
 	var short [][2]int // the runs since the last whole line
 	lastLine := start
-	for at := start; at < len(b) && at-lastLine <= maxKeyGap; {
+	for at := start; at < len(b) && at-lastLine <= maxKeyGap && b[at] != '"'; {
 		if bytes.HasPrefix(b[at:], []byte("-----END")) {
 			if len(lines) == 0 {
 				return nil
@@ -81,7 +84,7 @@ func keyLines(b []byte, start int) (lines [][2]int) {
 		}
 		end := base64Run(b, at)
 		switch {
-		case end-at >= minKeyLine:
+		case end-at >= minFirstLine, end-at >= minKeyLine && len(lines) > 0:
 			lines, short, lastLine = append(lines, [2]int{at, end}), nil, end
 		case end > at:
 			short = append(short, [2]int{at, end})
@@ -128,6 +131,8 @@ func skipEscape(b []byte, at int) int {
 	case b[end] == 'u':
 		return min(end+len("u0000"), len(b))
 	case bytes.IndexByte([]byte(`/bfnrt`), b[end]) >= 0:
+		return end + 1
+	case b[end] == '"' && (end-at)%2 == 1:
 		return end + 1
 	}
 	return end

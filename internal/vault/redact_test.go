@@ -95,3 +95,25 @@ func FuzzRedactKeepsJSON(f *testing.F) {
 		}
 	})
 }
+
+func TestWhatFollowsAKeyIsLeftAlone(t *testing.T) {
+	key, lines := testKey(600)
+	blob := strings.Repeat("Ab1+", 30)
+	for name, c := range map[string]struct{ text, after string }{
+		"a signature":                   {key, `"},{"signature":"` + blob},
+		"a signature, if it is cut":     {key[:300], `"},{"signature":"` + blob},
+		"a signature, after a slash":    {key[:300] + `\`, `"},{"signature":"` + blob},
+		"numbers, and another end":      {key[:300], `","n":1,"m":2000,"text":"-----END CERTIFICATE-----`},
+		"a certificate":                 {key, `-----BEGIN CERTIFICATE-----\n` + blob + `\n-----END CERTIFICATE-----`},
+		"a commit, after a first line":  {"-----BEGIN PRIVATE KEY-----", ` // since ` + strings.Repeat("0123456789", 4)},
+		"a signature, after first line": {"-----BEGIN PRIVATE KEY-----", `","signature":"` + blob},
+	} {
+		quoted, _ := json.Marshal(c.text)
+		got, _ := redactAll(NewDetector(), string(quoted[:len(quoted)-1])+c.after)
+		var left Finding
+		NewDetector().Find([]byte(got), &left)
+		if !strings.HasSuffix(got, c.after) || strings.Contains(got, lines[0]) || left.PrivateKey {
+			t.Errorf("%s: %s", name, got)
+		}
+	}
+}
