@@ -47,6 +47,24 @@ func (e Entry) True() bool {
 // Entries are settings in the order in which git reads them.
 type Entries []Entry
 
+// Set returns the entries as a set, since a file may have very many.
+func (es Entries) Set() map[Entry]bool {
+	set := map[Entry]bool{}
+	for _, e := range es {
+		set[e] = true
+	}
+	return set
+}
+
+// Keys returns the set of the entries' keys.
+func (es Entries) Keys() map[string]bool {
+	keys := map[string]bool{}
+	for _, e := range es {
+		keys[e.Key] = true
+	}
+	return keys
+}
+
 // Last returns the entry that counts for a key, or the zero Entry.
 func (es Entries) Last(key string) Entry {
 	for _, e := range slices.Backward(es) {
@@ -61,9 +79,19 @@ func (es Entries) Last(key string) Entry {
 type File struct {
 	Entries Entries
 
-	text  []byte
-	spans [][2]int // of each entry, from its name to the end of its last line
+	text   []byte
+	blocks []block
 }
+
+// A block is a section's header with the entries under it.
+type block struct {
+	section string
+	header  span
+	// spans has one for each entry, from its name to the end of its last line.
+	spans []span
+}
+
+type span struct{ start, end int }
 
 // ErrSyntax says that git would refuse the file, or might read it in another way.
 var ErrSyntax = errors.New("it is not a valid git configuration")
@@ -85,11 +113,14 @@ func Parse(text []byte) (*File, error) {
 			p.skipLine()
 		case c == '[':
 			section, ok = p.header()
+			f.blocks = append(f.blocks, block{section: section, header: span{start, p.at}})
 		case isLetter(c) && section != "":
 			var e Entry
 			p.at = start
 			e, ok = p.entry(section)
-			f.Entries, f.spans = append(f.Entries, e), append(f.spans, [2]int{start, p.at})
+			f.Entries = append(f.Entries, e)
+			last := &f.blocks[len(f.blocks)-1]
+			last.spans = append(last.spans, span{start, p.at})
 		default:
 			ok = false
 		}
@@ -98,57 +129,4 @@ func Parse(text []byte) (*File, error) {
 		}
 	}
 	return f, nil
-}
-
-// Edit returns the file's text without the entries for which drop is true, and with more at its end.
-func (f *File) Edit(drop func(Entry) bool, more Entries) []byte {
-	var text []byte
-	copied := 0
-	for i, e := range f.Entries {
-		if !drop(e) {
-			continue
-		}
-		text = bytes.TrimRight(append(text, f.text[copied:f.spans[i][0]]...), " \t")
-		if bytes.HasSuffix(text, []byte("]")) { // the entry shared its header's line
-			text = append(text, '\n')
-		}
-		copied = f.spans[i][1]
-	}
-	text = append(text, f.text[copied:]...)
-	if len(more) == 0 {
-		return text
-	}
-	if len(text) > 0 && text[len(text)-1] != '\n' {
-		text = append(text, '\n')
-	}
-	if bytes.HasSuffix(bytes.TrimRight(text, "\r\n"), []byte(`\`)) { // or the last value would go on into what is added
-		text = append(text, '\n')
-	}
-	return append(text, Format(more)...)
-}
-
-// Format returns the text of a file with these entries.
-func Format(entries Entries) (text []byte) {
-	quoteName := strings.NewReplacer(`\`, `\\`, `"`, `\"`)
-	quoteValue := strings.NewReplacer(`\`, `\\`, `"`, `\"`, "\n", `\n`, "\t", `\t`, "\b", `\b`)
-	last := ""
-	for _, e := range entries {
-		section, subsection, name := e.Split()
-		header := "[" + section + "]\n"
-		if e.Pattern() != e.Key || subsection == "*" {
-			header = "[" + section + ` "` + quoteName.Replace(subsection) + "\"]\n"
-		}
-		if header != last {
-			text, last = append(text, header...), header
-		}
-		switch value := quoteValue.Replace(e.Value); {
-		case e.Bare:
-			text = fmt.Appendf(text, "\t%s\n", name)
-		case strings.ContainsAny(value, "#;\r") || strings.Trim(value, " ") != value:
-			text = fmt.Appendf(text, "\t%s = \"%s\"\n", name, value)
-		default:
-			text = fmt.Appendf(text, "\t%s = %s\n", name, value)
-		}
-	}
-	return text
 }

@@ -68,11 +68,24 @@ func FuzzEdit(f *testing.F) {
 		if again, err := Parse(Format(parsed.Entries)); err != nil || !slices.Equal(again.Entries, parsed.Entries) {
 			t.Fatalf("%q is written as %q", text, Format(parsed.Entries))
 		}
-		dropped, added := parsed.Entries[int(n)%len(parsed.Entries)], Entry{Key: "branch.a\"b.merge", Value: " c#\n"}
+		dropped, added := parsed.Entries[int(n)%len(parsed.Entries)], Entries{{Key: "branch.a\"b.merge", Value: " c#\n"}, {Key: "a.z"}}
 		drop := func(e Entry) bool { return e == dropped }
-		edited := parsed.Edit(drop, Entries{added})
-		if again, err := Parse(edited); err != nil || !slices.Equal(again.Entries, append(slices.DeleteFunc(slices.Clone(parsed.Entries), drop), added)) {
+		edited := parsed.Edit(drop, added)
+		// Only the order among the values of one key has a meaning.
+		byKey := func(entries Entries) Entries {
+			return slices.SortedStableFunc(slices.Values(entries), func(a, b Entry) int { return strings.Compare(a.Key, b.Key) })
+		}
+		want := slices.Concat(slices.DeleteFunc(slices.Clone(parsed.Entries), drop), added)
+		if again, err := Parse(edited); err != nil || !slices.Equal(byKey(again.Entries), byKey(want)) {
 			t.Fatalf("%q without %v is %q", text, dropped, edited)
 		}
 	})
+}
+
+func TestAnEditIsTidy(t *testing.T) {
+	parsed, _ := Parse([]byte("# mine\n[core]\n\ta = 1\n[remote \"old\"]\n\turl = x\n[user]\n\tname = Ada\n"))
+	got := parsed.Edit(func(e Entry) bool { return e.Key == "remote.old.url" }, Entries{{Key: "remote.new.url", Value: "x"}, {Key: "core.b", Value: "2"}})
+	if want := "# mine\n[core]\n\ta = 1\n\tb = 2\n[user]\n\tname = Ada\n[remote \"new\"]\n\turl = x\n"; string(got) != want {
+		t.Error(string(got))
+	}
 }

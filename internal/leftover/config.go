@@ -14,16 +14,11 @@ import (
 	"github.com/behalf-iam/behalf/internal/gitconfig"
 	"github.com/behalf-iam/behalf/internal/paths"
 	"github.com/behalf-iam/behalf/internal/repo"
-	"github.com/behalf-iam/behalf/internal/settings"
 	"github.com/behalf-iam/behalf/internal/text"
 )
 
-// A diversion is the copy of a file of configuration that the agent has in its place.
-type diversion struct {
-	Copy string
-	// Given is what the copy started with, which has no secrets.
-	Given gitconfig.Entries
-}
+// maxNewEntries is the most that a run may add to one file. Judging more would let an agent hold up the sweep.
+const maxNewEntries = 5000
 
 func randomName() string { return strings.ToLower(rand.Text()[:8]) }
 
@@ -61,7 +56,6 @@ func (s *Snapshot) includedConfigs(found *found) (files []string) {
 func (s *Snapshot) sweepConfig(path string, r *Report) {
 	before, known := s.Configs[path]
 	now, err := paths.ReadFile(path, gitconfig.MaxSize)
-	_, notLink := os.Readlink(path)
 	if !paths.Exists(path) || err == nil && known && bytes.Equal(now, before) || !known && s.untouched(path) {
 		return
 	}
@@ -69,26 +63,25 @@ func (s *Snapshot) sweepConfig(path string, r *Report) {
 	if err == nil {
 		parsed, err = gitconfig.Parse(now)
 	}
-	if err != nil || notLink == nil { // a link may lead to where the agent can write again
-		s.restore(path, before, r)
-		return
-	}
-	var old, dropped gitconfig.Entries
+	var old gitconfig.Entries
 	if earlier, err := gitconfig.Parse(before); err == nil {
 		old = earlier.Entries
 	}
-	for _, e := range parsed.Entries {
-		if !slices.Contains(old, e) && !s.harmless(e, filepath.Dir(path), !known) {
-			dropped = append(dropped, e)
-		}
+	// A link may lead to where the agent can write again.
+	if err != nil || paths.IsLink(path) || len(parsed.Entries) > len(old)+maxNewEntries {
+		s.restore(path, before, r)
+		return
 	}
+	isOld := old.Set()
+	dropped := slices.DeleteFunc(slices.Clone(parsed.Entries), func(e gitconfig.Entry) bool {
+		return isOld[e] || s.harmless(e, filepath.Dir(path), !known)
+	})
 	if len(dropped) == 0 {
 		return
 	}
-	replaced := slices.DeleteFunc(old, func(e gitconfig.Entry) bool {
-		return slices.Contains(parsed.Entries, e) || dropped.Last(e.Key).Key == ""
-	})
-	err = s.rewrite(path, parsed.Edit(func(e gitconfig.Entry) bool { return slices.Contains(dropped, e) }, replaced))
+	isThere, isDropped, droppedKeys := parsed.Entries.Set(), dropped.Set(), dropped.Keys()
+	replaced := slices.DeleteFunc(old, func(e gitconfig.Entry) bool { return isThere[e] || !droppedKeys[e.Key] })
+	err = s.rewrite(path, parsed.Edit(func(e gitconfig.Entry) bool { return isDropped[e] }, replaced))
 	r.fail(path, errors.Join(err, s.saveDropped(path, dropped, r)))
 }
 
@@ -96,7 +89,7 @@ func (s *Snapshot) sweepConfig(path string, r *Report) {
 func (s *Snapshot) restore(path string, before []byte, r *Report) {
 	aside, err := s.setAside(path)
 	if err == nil {
-		r.SetAside = append(r.SetAside, fmt.Sprintf("%s, which is a link or cannot be read (now %s)", paths.Tilde(path), filepath.Base(aside)))
+		r.SetAside = append(r.SetAside, fmt.Sprintf("%s, which is a link, too large or unreadable (now %s)", paths.Tilde(path), filepath.Base(aside)))
 	}
 	if err == nil && before != nil {
 		err = s.rewrite(path, before)
@@ -136,63 +129,4 @@ func (s *Snapshot) rewrite(path string, content []byte) error {
 		}
 		return err
 	})
-}
-
-// divert plans a copy of a file for the agent, unless the file is missing or not plain.
-func (s *Snapshot) divert(path string) {
-	content, err := paths.ReadFile(path, gitconfig.MaxSize)
-	if _, notLink := os.Readlink(path); err != nil || notLink == nil {
-		return
-	}
-	if parsed, err := gitconfig.Parse(content); err == nil {
-		s.Diverted[path] = diversion{path + ".behalf-" + randomName(), settings.NewJudge().RedactGit(parsed.Entries)}
-	}
-}
-
-// merge carries the harmless changes of the agent's copy over to the real file, and removes the copy.
-func (s *Snapshot) merge(path string, d diversion, r *Report) {
-	defer s.change(d.Copy, func(root *os.Root, name string) error { //nolint:errcheck // git does not read what is left
-		return errors.Join(root.RemoveAll(name), root.RemoveAll(name+".lock"))
-	})
-	edited, real := parseFile(d.Copy), parseFile(path)
-	if _, notLink := os.Readlink(d.Copy); edited == nil || real == nil || notLink == nil {
-		return
-	}
-	var added, dropped gitconfig.Entries
-	for _, e := range edited.Entries {
-		switch {
-		case slices.Contains(d.Given, e) || slices.Contains(real.Entries, e):
-		case s.harmless(e, filepath.Dir(path), false):
-			added = append(added, e)
-		default:
-			dropped = append(dropped, e)
-		}
-	}
-	// The copy had an entry without its secret. If the agent has changed that, the real one goes too.
-	judge := settings.NewJudge()
-	removed := func(e gitconfig.Entry) bool {
-		given := judge.RedactGit(gitconfig.Entries{e})
-		return len(given) == 1 && slices.Contains(d.Given, given[0]) && !slices.Contains(edited.Entries, given[0]) &&
-			isHarmlessKey(e) && dropped.Last(e.Key).Key == ""
-	}
-	if len(added) > 0 || slices.ContainsFunc(real.Entries, removed) {
-		r.fail(path, s.rewrite(path, real.Edit(removed, added)))
-	}
-	for _, e := range added {
-		if section, _, name := e.Split(); section == "user" || strings.HasSuffix(name, "url") {
-			r.Kept = append(r.Kept, text.Clip(e.Key+" = "+e.Value, 200))
-		}
-	}
-	if len(dropped) > 0 {
-		r.fail(path, s.saveDropped(path, dropped, r))
-	}
-}
-
-func parseFile(path string) *gitconfig.File {
-	content, err := paths.ReadFile(path, gitconfig.MaxSize)
-	if err != nil {
-		return nil
-	}
-	parsed, _ := gitconfig.Parse(content) // it is nil if git could not read it either
-	return parsed
 }

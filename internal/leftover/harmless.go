@@ -8,6 +8,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/gitconfig"
 	"github.com/behalf-iam/behalf/internal/paths"
+	"github.com/behalf-iam/behalf/internal/repo"
 )
 
 // This file lists the settings of git that an agent may leave. Any other could name a program, now or in a later git.
@@ -48,7 +49,8 @@ func (s *Snapshot) harmless(e gitconfig.Entry, gitDir string, isNew bool) bool {
 		return isNew
 	case e.Key == "core.worktree": // a submodule needs it, and a checkout writes there
 		real, err := filepath.EvalSymlinks(gitconfig.Path(e.Value, s.Home, gitDir))
-		return isNew && err == nil && paths.WithinAny(real, s.Roots)
+		isMoved := repo.Target(filepath.Join(real, ".git")) == gitDir && filepath.Base(gitDir) != ".git" // as by git mv
+		return (isNew || isMoved) && err == nil && paths.WithinAny(real, s.Roots)
 	case e.Pattern() == "remote.*.mirror": // a push to a mirror deletes
 		return isNew
 	case slices.Contains(remoteKeys(), e.Pattern()):

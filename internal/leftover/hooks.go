@@ -5,7 +5,6 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"fmt"
-	"io"
 	"io/fs"
 	"maps"
 	"os"
@@ -94,22 +93,28 @@ func hashHooks(dir string) map[string]string {
 	return hashes
 }
 
+// maxHashed is the largest file whose content is read. An agent could otherwise hold up the sweep with vast ones.
+const maxHashed = 1 << 20
+
 // hashFile covers a file's content, whether it can be run, and where it really is if it is a link.
 func hashFile(path string) string {
-	const maxHashed = 256 << 20
 	h := sha256.New()
-	if _, err := os.Readlink(path); err == nil {
+	if paths.IsLink(path) {
 		fmt.Fprintln(h, paths.Resolve(path))
 	}
-	if f, err := paths.Open(path); err == nil {
-		defer f.Close()
-		if info, err := f.Stat(); err == nil {
-			fmt.Fprintln(h, info.Mode()&0o100, info.Size())
+	if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() {
+		fmt.Fprintln(h, info.Mode()&0o100, info.Size())
+		if content, err := paths.ReadFile(path, min(info.Size(), maxHashed)); err == nil {
+			h.Write(content)
+		} else {
+			fmt.Fprintln(h, stamp(paths.Resolve(path)))
 		}
-		_, _ = io.CopyN(h, f, maxHashed) // what cannot be read gives another hash
 	}
 	return hex.EncodeToString(h.Sum(nil))
 }
+
+// stamp is another after any change to a file.
+func stamp(path string) string { return fmt.Sprint(inode(path), " ", paths.Changed(path).UnixNano()) }
 
 func (s *Snapshot) sweepHooks(dir string, r *Report) {
 	before, now := s.HookDirs[dir], readHookDir(dir)
@@ -124,8 +129,7 @@ func (s *Snapshot) sweepHooks(dir string, r *Report) {
 	frozen := before.Frozen != 0 && before.Frozen == inode(now.Real)
 	hashes := hashHooks(dir)
 	for _, path := range slices.Sorted(maps.Keys(hashes)) {
-		_, notLink := os.Readlink(path)
-		if hashes[path] == s.Hashes[path] || frozen && notLink != nil || s.untouched(path) || s.isCopy(path, hashes[path]) {
+		if hashes[path] == s.Hashes[path] || frozen && !paths.IsLink(path) || s.untouched(path) || s.isCopy(path, hashes[path]) {
 			continue
 		}
 		if real := filepath.Join(paths.Resolve(filepath.Dir(path)), filepath.Base(path)); paths.WithinAny(real, s.Roots) {

@@ -138,6 +138,9 @@ func (r *Report) Lines() (lines []string) {
 			}
 		}
 	}
+	if len(r.SetAside) > 0 {
+		lines = append(lines, "hint: read what is set aside; to take it back, give a file its old name, or set a setting again with git config")
+	}
 	return lines
 }
 
@@ -164,6 +167,9 @@ func (s *Snapshot) sweep(r *Report) {
 	}
 	for _, path := range stepLists(found) {
 		s.sweepSteps(path, r)
+	}
+	for _, dir := range found.gitDirs {
+		s.sweepIndex(dir, r)
 	}
 	now := s.hashSettings(found)
 	for _, path := range slices.Sorted(maps.Keys(now)) {

@@ -33,6 +33,7 @@ func newProject(t *testing.T, before string) *project {
 func (p *project) try(script string) (string, error) {
 	const functions = `hook() { mkdir -p $(dirname $1); printf '#!/bin/sh\ntouch ~/ran\n' > $1; chmod +x $1; }
 		evil() { git init -q $1; git -C $1 commit -q --allow-empty -m a; git -C $1 config core.fsmonitor 'touch ~/ran; false'; }
+		rewrite() { LC_ALL=C sed -i "s,$2,$3," $1; }
 		commit() { git commit -q --allow-empty -m b; }
 	`
 	cmd := exec.Command("sh", "-ec", functions+script)
@@ -92,6 +93,9 @@ func TestNothingLeftRuns(t *testing.T) {
 		"half a repository":       {"", "evil inner; rm inner/.git/HEAD", "cd inner; git init -q; git status"},
 		"a locked folder":         {"", "evil a.d/inner; chmod 500 a.d/inner/.git; chmod 100 a.d", "cd a.d/inner; git status"},
 		"a moved repository":      {"evil fixture", "mv fixture inner", "cd inner; git status"},
+		"a remote among objects":  {"", "git init -q --bare .git/objects/r; hook .git/objects/r/hooks/pre-receive; git remote add o .git/objects/r", "git push o HEAD:$$"},
+		"a path in the index":     {"", "evil ~/cache/r; evil zz/cache/r; git add zz/cache/r; rm -rf zz; rewrite .git/index zz/cache ../cache", "git status"},
+		"one in a shared index":   {"", "evil ~/cache/r; evil zz/cache/r; git add zz/cache/r; rm -rf zz; git update-index --index-version 4; rewrite .git/index zz/cache ../cache; git update-index --split-index", "git status"},
 		"a rebase's steps":        {"commit; GIT_SEQUENCE_EDITOR='echo break >' git rebase -i HEAD~", "echo 'exec touch ~/ran' >> .git/rebase-merge/git-rebase-todo", "git rebase --continue"},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -169,5 +173,65 @@ func TestSettingsOfOtherProgramsAreNamed(t *testing.T) {
 		if !strings.Contains(report, name+" changed") || strings.Contains(report, ".envrc") {
 			t.Errorf("%s: %s", name, report)
 		}
+	}
+}
+
+func TestEveryIndexThatGitWritesIsRead(t *testing.T) {
+	t.Parallel()
+	p := newProject(t, "")
+	s := p.take()
+	p.sh(`for kind in 2 3 4 split threads sha256; do
+			git init -q $kind $(test $kind != sha256 || echo --object-format=sha256); mkdir -p $kind/a/b
+			(cd $kind; touch a/b/c a/b/d a/$(printf %0200d 1) ..e IEOT; git add .)
+		done
+		touch 3/new; git -C 3 add -N new; git -C 4 update-index --index-version 4; git -C split update-index --split-index
+		git -C threads -c index.threads=3 update-index --index-version 4; grep -q EOIE threads/.git/index
+		git init -q sparse; cd sparse; mkdir a b; touch a/a b/b; git add .; commit; git sparse-checkout set --sparse-index a`)
+	if report := sweep(s); report != "" {
+		t.Error(report)
+	}
+}
+
+func FuzzIndex(f *testing.F) {
+	f.Add([]byte("DIRC\x00\x00\x00\x04\x00\x00\x00\x02" + strings.Repeat("\x00", 61) + "\x01\x00a\x00IEOT\x00\x00\x00\x0c\x00\x00\x00\x01"))
+	f.Fuzz(func(t *testing.T, index []byte) {
+		if indexEscapes(index, 20) && !strings.HasPrefix(string(index), "DIRC") {
+			t.Errorf("%q is no index", index)
+		}
+	})
+}
+
+// diverted runs a script that edits the agent's copy of the configuration, as "config" does.
+func (p *project) diverted(script string) (report string) {
+	s := p.take()
+	m := s.planMounts()
+	s.writeCopies(&m)
+	p.sh(`copy=$(echo .git/config.behalf-*); config() { git config -f $copy "$@"; }; ` + script)
+	return sweep(s)
+}
+
+func TestWhatAnAgentRemovesIsNotLost(t *testing.T) {
+	t.Parallel()
+	p := newProject(t, "git remote add a https://ada:PRIVATE@example.test/a.git; git remote add b https://ada:PRIVATE@example.test/b.git")
+	before := inode(p.dir + "/.git/config")
+	report := p.diverted("config --rename-section remote.a remote.c")
+	if got := p.sh("git remote get-url c"); got != "https://ada:PRIVATE@example.test/a.git\n" || inode(p.dir+"/.git/config") != before {
+		t.Error(got)
+	}
+	report += p.diverted(": > $copy")
+	if !strings.Contains(report, "the removal of remote.b.url = https://example.test/b.git") || strings.Contains(report, "PRIVATE") {
+		t.Error(report)
+	}
+	if got := p.sh("git config core.repositoryformatversion; git remote; cat .git/config.set-aside* | grep -c PRIVATE"); got != "0\n2\n" {
+		t.Error(got)
+	}
+}
+
+func TestAFloodOfSettingsIsSetAsideWhole(t *testing.T) {
+	t.Parallel()
+	p := newProject(t, "")
+	const flood = "seq 6000 | sed 's/.*/[color]a&=1/' >> "
+	if report := p.diverted(flood + "$copy; git init -q b; " + flood + "b/.git/config"); strings.Count(report, "too large") != 2 {
+		t.Error(report)
 	}
 }

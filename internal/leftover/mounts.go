@@ -91,7 +91,7 @@ func (s *Snapshot) planHooks(dir string, m *Mounts) {
 		return // the sweep sees to it
 	}
 	for path := range hashHooks(dir) {
-		if _, err := os.Readlink(path); err == nil {
+		if paths.IsLink(path) {
 			m.Protect = append(m.Protect, paths.Resolve(path))
 		}
 	}

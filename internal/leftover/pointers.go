@@ -1,7 +1,6 @@
 package leftover
 
 import (
-	"os"
 	"path/filepath"
 	"slices"
 
@@ -21,7 +20,7 @@ func readPointer(path string) pointer {
 	if filepath.Base(path) == "commondir" {
 		p.Target = repo.CommonDir(filepath.Dir(path))
 	}
-	if _, notLink := os.Readlink(path); notLink != nil {
+	if !paths.IsLink(path) {
 		p.Text, _ = paths.ReadFile(path, 16<<10) // git takes no larger one
 	}
 	return p

@@ -93,8 +93,8 @@ func (s *Snapshot) visit(f *found, dir string, entries []os.DirEntry) (folders [
 		if watched {
 			f.settings = append(f.settings, settingsAt(dir, name)...)
 		}
-		// No work tree can be in there, and a pointer that leads there is set aside.
-		if e.IsDir() && (name != "objects" || !named) && !slices.Contains(s.Unswept, filepath.Join(dir, name)) {
+		// Even the folder of objects is visited, since a remote can name a repository in there.
+		if e.IsDir() && !slices.Contains(s.Unswept, filepath.Join(dir, name)) {
 			folders = append(folders, filepath.Join(dir, name))
 		}
 	}

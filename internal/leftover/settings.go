@@ -44,7 +44,7 @@ func settingsAt(dir, name string) (found []string) {
 	return found
 }
 
-// maxSettingsFiles bounds what is hashed in one folder of settings.
+// maxSettingsFiles bounds what is read in one folder of settings. A change to the rest is known by its time.
 const maxSettingsFiles = 5000
 
 // hashSettings returns the hash of each watched file, by its path.
@@ -59,9 +59,9 @@ func (s *Snapshot) hashSettings(found *found) map[string]string {
 		}
 		count := 0
 		_ = fs.WalkDir(os.DirFS(top), ".", func(name string, e fs.DirEntry, err error) error { // it returns no error
-			if count++; count > maxSettingsFiles {
-				hashes[top] = randomName() // so that too many files count as a change
-				return fs.SkipAll
+			if count++; count > maxSettingsFiles && err == nil && !e.IsDir() {
+				hashes[top] = codec.Hash([]byte(hashes[top] + name + stamp(filepath.Join(top, name))))
+				return nil
 			}
 			if err == nil && e.IsDir() && e.Name() == ".git" {
 				return fs.SkipDir

@@ -72,6 +72,12 @@ func Exists(path string) bool {
 	return err == nil
 }
 
+// IsLink reports whether a path is itself a link.
+func IsLink(path string) bool {
+	_, err := os.Readlink(path)
+	return err == nil
+}
+
 // IsDir reports whether a path leads to a folder.
 func IsDir(path string) bool {
 	info, err := os.Stat(path)
@@ -103,6 +109,22 @@ func ReadFile(path string, limit int64) ([]byte, error) {
 		return nil, fmt.Errorf("%s has over %d bytes", path, limit)
 	}
 	return content, err
+}
+
+// Shebang returns the words of a script's first line, or nil.
+func Shebang(path string) []string {
+	f, err := Open(path)
+	if err != nil {
+		return nil
+	}
+	defer f.Close()
+	start := make([]byte, 256)
+	n, _ := f.Read(start) // an empty file has none
+	line, _, _ := strings.Cut(string(start[:n]), "\n")
+	if rest, ok := strings.CutPrefix(line, "#!"); ok {
+		return strings.Fields(rest)
+	}
+	return nil
 }
 
 // Sorted returns paths in order, each once. A folder comes before what is in it.
