@@ -131,7 +131,7 @@ func TestCachesLastAndStayApart(t *testing.T) {
 
 func TestWhatAHomeShows(t *testing.T) {
 	w := ordinaryWorld(t)
-	always := []string{".zshenv", ".config/fish/conf.d/a.fish", ".work-env", ".cursor/mcp.json", ".config/Code/User/mcp.json",
+	always := []string{".zshenv", ".config/fish/conf.d/a.fish", ".work-env", ".extra", ".env.d/a.sh", ".config/shell/keys", ".cursor/mcp.json", ".config/Code/User/mcp.json",
 		"snap/firefox/common/cookies", ".var/app/org.chromium.Chromium/cookies", "backups/monday/server/key"}
 	unlessPrivate := []string{"notes", "other/.env", ".config/unknown/auth.json", ".cache/unknown/token", ".local/share/unknown/token"}
 	shown := []string{".nvm/versions/a", ".config/git/ignore", "dotfiles/ignore", "tools/lib/node_modules/a/index.js", "project/a"}
@@ -142,8 +142,13 @@ func TestWhatAHomeShows(t *testing.T) {
 			tries, privately = append(tries, sign[:1]+"read:~/"+name), append(privately, sign[1:]+"read:~/"+name)
 		}
 	}
-	for name, content := range map[string]string{".bashrc": "[ -f ~/.work-env ] && . ~/.work-env", "backups/monday/backup.json": "", "backups/monday/log.db": "",
-		"dotfiles/gitconfig": "[core]\nexcludesFile = ~/dotfiles/ignore\n[github]\ntoken = PRIVATE"} {
+	for name, content := range map[string]string{
+		".bashrc": "[ -f ~/.work-env ] && . ~/.work-env\nfor f in ~/.{aliases,extra} $HOME/.env.d/*.sh; do . $f; done\n" +
+			`source "${XDG_CONFIG_HOME:-$HOME/.config}/shell/keys"`,
+		"backups/monday/backup.json": `{"format": 1}`, "backups/monday/log.db": "",
+		"project/backup.json": "{}", "project/log.db": "",
+		"dotfiles/gitconfig": "[core]\nexcludesFile = ~/dotfiles/ignore\n[github]\ntoken = PRIVATE",
+	} {
 		w.put(name, content)
 	}
 	output(t, w.outside("", "ln -s dotfiles/gitconfig .gitconfig; mkdir bin; chmod +x tools/lib/node_modules/a/index.js; ln -s ../tools/lib/node_modules/a/index.js bin/a"))
@@ -160,6 +165,25 @@ func TestWhatAHomeShows(t *testing.T) {
 	w.expect(t, nil, "", "-read:~/notes")
 	wantSaid(t, w.outside("project", "behalf grant probe --allow shop:read --for 1h "+w.flags()+"; behalf run --server "+w.URL()+" -- probe read:../notes"),
 		"false read:../notes", "home: private")
+}
+
+func TestAHomeThatIsALink(t *testing.T) {
+	w := ordinaryWorld(t)
+	Check(os.Symlink("home", w.dir+"/link"))
+	w.own()
+	for _, want := range []string{"1\n", "2\n"} {
+		cmd := w.inside("project", "", "echo a >> ~/.cache/a; wc -l < ~/.cache/a; test ! -e ~/.ssh/id_rsa; touch $XDG_RUNTIME_DIR/socket")
+		cmd.Env = append(cmd.Env, "HOME="+w.dir+"/link", "XDG_RUNTIME_DIR=/run/user/1000")
+		wantOutput(t, cmd, want)
+	}
+}
+
+func TestAPrivateHomeShowsAScriptsInterpreter(t *testing.T) {
+	w := ordinaryWorld(t)
+	output(t, w.outside("", `mkdir -p bin envs/a/bin; cp /bin/sh envs/a/bin/sh; printf '#!%s\necho ran' ~/envs/a/bin/sh > bin/tool; chmod +x bin/tool`))
+	cmd := w.inside("project", "--private", "tool")
+	cmd.Env[0] += ":" + w.home + "/bin"
+	wantOutput(t, cmd, "ran\n")
 }
 
 func TestASharedPathIsNotFollowedThroughAnAgentsLink(t *testing.T) {
@@ -186,17 +210,39 @@ func TestGitWhereverItKeepsItsFiles(t *testing.T) {
 	output(t, w.outside("", gitUser+`git init -q main; cd main; mkdir app; touch app/a; git add .; git commit -qm a; git worktree add -q ../linked
 		git clone -q --bare . ../bare.git; git -C ../bare.git worktree add -q ../of-bare; git submodule -q add ../bare.git lib; git commit -qm lib
 		git remote add origin https://ada:PRIVATE@example.test/a.git; mkdir ../stranger; echo gitdir: ../main/.git > ../stranger/.git`))
-	const commit = `date +%N > b; git add b; git commit -qm b; git remote add "r$$$(date +%N)" git@example.test:b.git; ! touch "$(git rev-parse --git-common-dir)/hooks/a"; ! git config -l | grep PRIVATE`
+	const commit = `date +%N > b; git add b; git commit -qm b; git remote add "r$$$(date +%N)" git@example.test:b.git; ! touch "$(git rev-parse --git-common-dir)/hooks/a" && ! git config -l | grep PRIVATE`
 	for _, dir := range []string{"main", "main/app", "linked", "of-bare", "main/lib"} {
 		for _, flags := range []string{"", "--private"} {
 			output(t, w.inside(dir, flags, commit))
 		}
 	}
 	output(t, w.inside("bare.git", "", "git tag v1; ! touch hooks/a"))
-	output(t, w.inside("main/app", "", "! touch ../beside; behalf run --allow shop:read -- git commit -q --allow-empty -m sub"))
+	output(t, w.inside("main/app", "", "! touch ../beside && behalf run --allow shop:read -- git commit -q --allow-empty -m sub"))
 	wantSaid(t, w.inside("stranger", "", "git commit --allow-empty -m b"), "does not name this folder", "Read-only file system")
 	wantOutput(t, w.outside("main", "git remote | wc -l; git remote get-url origin; ls .git | grep -c config"), "7\nhttps://ada:PRIVATE@example.test/a.git\n1\n")
 	wantOutput(t, w.inside("main", "", "git ls-remote --get-url $(git remote | tail -1)"), "https://example.test/b.git\n")
+}
+
+func TestGitLosesNothingInARun(t *testing.T) {
+	w := ordinaryWorld(t)
+	need.Program(t, "git")
+	output(t, w.outside("", gitUser+`git init -q main; cd main; git commit -q --allow-empty -m a; git worktree add -q ../linked
+		git clone -q --bare . ../bare.git; git submodule -q add ../bare.git lib; git commit -qm lib
+		git config -f .git/more http.extraHeader 'Authorization: Bearer PRIVATE'; git config -f .git/more user.name Grace; git config include.path more`))
+	wantOutput(t, w.inside("main", "--private", "git worktree prune; ! git config -l | grep PRIVATE; git config user.name"), "Grace\n")
+	wantOutput(t, w.outside("linked", "git status -s; git config http.extraHeader"), "Authorization: Bearer PRIVATE\n")
+
+	output(t, w.inside("main", "", "git submodule -q add ../bare.git new; git mv new moved; git commit -qm moved"))
+	wantOutput(t, w.outside("main", "git status -s; git -C moved rev-parse --show-toplevel"), w.home+"/main/moved\n")
+}
+
+func TestARepositoryOfDotfilesGetsAWarning(t *testing.T) {
+	w := ordinaryWorld(t)
+	need.Program(t, "git")
+	output(t, w.outside("", gitUser+`mkdir settings; mv .bashrc .gitconfig settings; ln -s settings/.bashrc settings/.gitconfig .; cd settings; git init -q`))
+	wantSaid(t, w.inside("settings", "", "true"), "git  ", " ~/settings/.bashrc would be hidden", "--write "+w.home+"/settings/.bashrc")
+	wantOutput(t, w.inside("settings", "--write ~/settings/.bashrc", "git add .; git commit -qm a"), "")
+	wantOutput(t, w.outside("settings", "git status -s"), "")
 }
 
 func TestCommitsAreSignedOnlyWithAKeyThatIsShared(t *testing.T) {
@@ -277,4 +323,14 @@ func TestAStoredKeyHidesTheOldLogin(t *testing.T) {
 		echo '{"hooks": {}}' > ~/.claude/settings.json`),
 		"hidden\n", `"theme":"dark"`, `"approved":["eholder-not-a-secret"]`, "~/.claude/settings.json changed during the run")
 	wantOutput(t, w.outside("", "grep -l PRIVATE .claude.json .claude/.credentials.json | wc -l"), "2\n")
+}
+
+func TestAScriptThatAnAgentsSettingsNameIsWatched(t *testing.T) {
+	w := ordinaryWorld(t)
+	Check(os.Symlink("/bin/sh", w.dir+"/bin/claude"))
+	w.put(".claude/settings.json", `{"statusLine": {"command": "bash ~/.claude/line.sh"}}`)
+	w.put(".claude/line.sh", "")
+	w.put(".claude/local/node_modules/a", "")
+	wantSaid(t, w.run("--", "claude", "-c", "echo a > ~/.claude/line.sh; echo a > ~/.claude/local/node_modules/a"),
+		"~/.claude/line.sh changed during the run", "Read-only file system")
 }

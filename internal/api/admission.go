@@ -170,12 +170,13 @@ type Admission struct {
 
 // A ToolHint is what a sidecar needs to know of a tool to set its agent's variables.
 type ToolHint struct {
-	Name string   `json:"name"`
-	Host string   `json:"host"`
-	Also []string `json:"also,omitempty"` // its further hosts
-	Env  []string `json:"env"`
-	Own  bool     `json:"own"` // the agent brings its own login
-	MCP  bool     `json:"mcp,omitzero"`
+	Name   string   `json:"name"`
+	Host   string   `json:"host"`
+	Also   []string `json:"also,omitempty"` // its further hosts
+	Env    []string `json:"env"`
+	Own    bool     `json:"own"` // the agent brings its own login
+	MCP    bool     `json:"mcp,omitzero"`
+	Tunnel bool     `json:"tunnel,omitzero"`
 	// Cloud is aws, gcp or azure if that cloud's libraries need a login to stand in.
 	Cloud  string `json:"cloud,omitzero"`
 	Region string `json:"region,omitzero"`

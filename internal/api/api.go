@@ -265,4 +265,6 @@ type Status struct {
 type Code struct {
 	Program string            `json:"program"`
 	Hashes  map[string]string `json:"hashes"`
+	// Changed names the files that differ from the code which the tool has signed.
+	Changed []string `json:"changed,omitempty"`
 }

@@ -23,9 +23,6 @@ import (
 // unusedLife is how long a store is kept after its last run.
 const unusedLife = 30 * 24 * time.Hour
 
-// maxAtOnce is the most runs of one agent in one project that can each have a store.
-const maxAtOnce = 64
-
 // A Store holds the caches of one agent in one project. One run uses it at a time.
 type Store struct {
 	dir  string
@@ -38,7 +35,7 @@ func Open(stores, agent, project string) (*Store, error) {
 		return nil, err
 	}
 	prune(stores)
-	for n := range maxAtOnce {
+	for n := 0; ; n++ {
 		s := &Store{dir: filepath.Join(stores, fmt.Sprintf("%s-%s-%d", agent, codec.Hash([]byte(project))[:12], n))}
 		s.lock = flock.New(s.dir + ".lock")
 		if taken, err := s.lock.TryLock(); err != nil {
@@ -47,7 +44,6 @@ func Open(stores, agent, project string) (*Store, error) {
 			return s, os.Chtimes(s.lock.Path(), time.Now(), time.Now())
 		}
 	}
-	return nil, fmt.Errorf("%d runs of %s are using this project's caches", maxAtOnce, agent)
 }
 
 // Close lets another run take the store.

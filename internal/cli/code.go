@@ -4,6 +4,7 @@ import (
 	"context"
 	"maps"
 	"net/url"
+	"path/filepath"
 	"slices"
 
 	"github.com/spf13/cobra"
@@ -12,6 +13,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/client"
 	"github.com/behalf-iam/behalf/internal/codec"
 	"github.com/behalf-iam/behalf/internal/drafts"
+	"github.com/behalf-iam/behalf/internal/paths"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/preset"
 )
@@ -50,6 +52,9 @@ func (a *app) acceptCode(ctx context.Context, name string) error {
 	if signed := active.Tools.Named(name).Code; signed.Program == code.Program && maps.Equal(signed.Hashes, code.Hashes) {
 		say("the code of %s is as it was signed", name)
 		return nil
+	}
+	for _, file := range code.Changed {
+		say("new or changed: %s", file)
 	}
 	next, err := preset.SetCode(active.Files, name, code)
 	if err != nil {
@@ -94,8 +99,10 @@ func (a *app) withCode(ctx context.Context, c *client.Client, active *policy.Ver
 		code, err := measureCode(ctx, c, draft, tool.Name)
 		if err == nil {
 			for _, path := range slices.Collect(maps.Keys(code.Hashes)) {
-				if old != nil && old.Code.Hashes[path] != "" && (same || slices.Equal(old.Command.Write, tool.Command.Write)) {
+				if old != nil && old.Code.Hashes[path] != "" {
 					code.Hashes[path] = old.Code.Hashes[path]
+				} else if paths.Exists(filepath.Join(path, ".git")) {
+					say("all of the repository %s counts as the code of %s, so any edit there shows as a change; a folder of its own avoids that", path, tool.Name)
 				}
 			}
 			var next policy.Files

@@ -1,7 +1,6 @@
 package gateway
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -73,18 +72,6 @@ func sameCommand(a, b *policy.Tool) bool {
 	return a.Destination == b.Destination && a.Code.Program == b.Code.Program && maps.Equal(a.Code.Hashes, b.Code.Hashes)
 }
 
-// checkCode refuses a tool whose signed code cannot be had.
-func (g *Gateway) checkCode(tool *policy.Tool, session *authority.Session) *problem.Problem {
-	if tool.Code.Program == "" {
-		return nil
-	}
-	changed, refusal := g.code.Check(tool)
-	if changed && refusal == nil {
-		session.Note(api.Note{Kind: api.CodeChanged, Tool: tool.Name})
-	}
-	return refusal
-}
-
 func (g *Gateway) start(p *process, session *authority.Session) *problem.Problem {
 	tool := p.permit.Tool
 	if refusal := session.Shares().Processes.Take(1); refusal != nil {
@@ -95,7 +82,8 @@ func (g *Gateway) start(p *process, session *authority.Session) *problem.Problem
 		session.Shares().Processes.Give(1)
 		g.processes.Add(-1)
 	}
-	if refusal := g.checkCode(tool, session); refusal != nil {
+	changed, refusal := g.code.Check(tool)
+	if refusal != nil {
 		release()
 		return refusal
 	}
@@ -112,6 +100,9 @@ func (g *Gateway) start(p *process, session *authority.Session) *problem.Problem
 			return why.Try("it must be isolated: run the server where it can be, or an owner can sign isolate: false for this tool")
 		}
 		return why.Try("check its command and paths in %s, on the server's machine", policy.ToolsFile)
+	}
+	if changed {
+		session.Note(api.Note{Kind: api.CodeChanged, Tool: tool.Name})
 	}
 
 	proxy := g.outboundProxy(session, tool.Name)
@@ -166,7 +157,9 @@ func (g *Gateway) command(permit *authority.Permit) (c isolate.Command, _ *vault
 	for _, v := range permit.Tool.Command.Args {
 		c.Args = append(c.Args, v.Text+secrets[v.Secret])
 	}
-	c.Path, err = exec.LookPath(cmp.Or(permit.Tool.Code.Program, c.Args[0]))
+	if c.Path = permit.Tool.Code.Program; c.Path == "" { // a signed one need not be there any more, since it has a copy
+		c.Path, err = exec.LookPath(c.Args[0])
+	}
 	return c, vault.NewScrubber(values...), err
 }
 
@@ -220,11 +213,13 @@ func (g *Gateway) plan(tool *policy.Tool, c *isolate.Command) (err error) {
 	if config.Exposed, err = g.home.Exposed(); err != nil {
 		return err
 	}
-	if c.Layout, err = isolate.Plan(config); err != nil {
-		return err
+	if tool.Code.Program == "" {
+		c.Layout, err = isolate.Plan(config)
+	} else {
+		c.Layout, err = g.code.Plan(tool, config, c)
 	}
-	if tool.Code.Program != "" {
-		g.code.Confine(tool, &config, c)
+	if err != nil {
+		return err
 	}
 	return g.home.NoteExposed(c.Layout.Write) // agents write there through the tool
 }

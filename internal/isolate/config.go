@@ -26,6 +26,8 @@ type Config struct {
 	Hidden []string
 	// Secret names what is hidden whatever else is said.
 	Secret []string
+	// GitFiles names further files of git's configuration, which show without their secrets.
+	GitFiles []string
 	// Layers are folders in which the command's writes go to a place of its own.
 	Layers []Layer
 	// Exposed has the folders that agents have been able to write, each with when that began.

@@ -4,12 +4,10 @@ import (
 	"os"
 	"os/user"
 	"path/filepath"
-	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/behalf-iam/behalf/internal/paths"
-	"github.com/behalf-iam/behalf/internal/settings"
 )
 
 // credentials are the usual places, in a person's home, for what is theirs to use.
@@ -46,28 +44,6 @@ func startupFiles() []string {
 	return strings.Fields(`.profile .bashrc .bash_profile .bash_login .bash_logout .bash_aliases .bashrc.local .bashrc.d .zshenv .zprofile
 		.zshrc .zlogin .zlogout .zshrc.local .zshrc.d .config/zsh .oh-my-zsh/custom .config/fish .config/nushell .kshrc .cshrc .tcshrc .login
 		.xonshrc .xprofile .xsessionrc .pam_environment .config/environment.d .env .envrc .secrets .exports`)
-}
-
-// maxSourced bounds the files that are read to find what start-up files read in turn.
-const maxSourced = 256
-
-// sourcedSecrets returns the files that start-up files read, and that set a secret. The others,
-// such as a version manager's script, are of use to the agent.
-func sourcedSecrets(env, scripts []string) (secrets []string) {
-	judge, home := settings.NewJudge(), lookup(env, "HOME")
-	source := regexp.MustCompile(`(?m)(?:^|[\s;&])(?:source|\.)\s+["']?(?:~|\$HOME|\$\{HOME\})["']?(/[^\s"';&|]+)`)
-	for i, first := 0, len(scripts); i < len(scripts) && i < first+maxSourced; i++ {
-		script, _ := paths.ReadFile(scripts[i], maxSettings) // most do not exist
-		if i >= first && judge.AssignsSecret(string(script)) {
-			secrets = append(secrets, scripts[i])
-		}
-		for _, match := range source.FindAllSubmatch(script, maxSourced) {
-			if path := filepath.Join(home, string(match[1])); !slices.Contains(scripts, path) {
-				scripts = append(scripts, path)
-			}
-		}
-	}
-	return secrets
 }
 
 // locators are variables that move credentials from their usual place.

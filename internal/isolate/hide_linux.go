@@ -94,8 +94,8 @@ func (m *mounter) cover(path string, content []byte, mode os.FileMode) {
 const maxRebuilt = 1000
 
 // rebuild replaces a read-only folder by one in memory, with a mount for each thing in it that is
-// neither hidden nor replaced. It reports whether it could.
-func (m *mounter) rebuild(dir string) bool {
+// neither hidden, nor replaced, nor one of without. It reports whether it could.
+func (m *mounter) rebuild(dir string, without ...string) bool {
 	info, err1 := os.Stat(dir)
 	entries, err2 := os.ReadDir(dir)
 	mounts := slices.DeleteFunc(slices.Clone(entries), func(e os.DirEntry) bool { return e.Type()&os.ModeSymlink != 0 })
@@ -107,7 +107,7 @@ func (m *mounter) rebuild(dir string) bool {
 		path := filepath.Join(dir, e.Name())
 		_, replaced := m.Replace[path]
 		switch {
-		case replaced, slices.Contains(m.Hide, path):
+		case replaced, slices.Contains(m.Hide, path), slices.Contains(without, path):
 		case e.Type()&os.ModeSymlink != 0:
 			if target, err := os.Readlink(path); err == nil { // what has just gone is left out
 				links[path] = target
@@ -137,7 +137,7 @@ func (m *mounter) makeRoom(path string) bool {
 	switch {
 	case existing == path:
 		return true
-	case isLink(existing) || !paths.IsDir(existing):
+	case paths.IsLink(existing) || !paths.IsDir(existing):
 		return false
 	case isReadOnly(existing):
 		return m.rebuild(existing)

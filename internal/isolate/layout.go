@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"io/fs"
+	"maps"
 	"os"
 	"path/filepath"
 	"slices"
@@ -22,6 +24,8 @@ const RunDir = "/run/behalf"
 type Layout struct {
 	Dir, Home string
 	Write     []string
+	// Runtime is where programs expect a folder for their sockets. It gets an empty one.
+	Runtime string
 	// Empty is replaced as scratch is. With FreezeEmpty, the command cannot write there.
 	Empty       []string
 	FreezeEmpty bool
@@ -32,6 +36,8 @@ type Layout struct {
 	Layers []Layer
 	// Frozen has the folders and files that stand, read-only, in place of others, by the path of those.
 	Frozen map[string]string
+	// Pinned has read-only folders whose entries stay what they are at the start, whatever is renamed outside.
+	Pinned []string
 
 	// Protect is read-only although it lies within Write.
 	Protect []string
@@ -56,6 +62,9 @@ func Plan(c Config) (*Layout, error) {
 	if slices.Contains(l.Write, "/") {
 		return nil, errors.New("an agent that may write all of / is not isolated: name a folder, or use --no-isolate")
 	}
+	if dir := lookup(c.Env, "XDG_RUNTIME_DIR"); paths.Within(filepath.Dir(dir), "/run/user") {
+		l.Runtime = filepath.Clean(dir)
+	}
 	l.Secret = paths.ResolveAll(c.Secret)
 	l.Hide = c.concealed(slices.Concat(c.Hidden, usualSecrets(c.Env)))
 	if err := l.checkShared(&c); err != nil {
@@ -75,11 +84,14 @@ func Plan(c Config) (*Layout, error) {
 
 func (l *Layout) checkShared(c *Config) error {
 	for _, path := range slices.Concat(l.Write, paths.ResolveAll(c.Read), []string{l.Dir}) {
-		if _, err := os.Stat(path); err != nil {
+		if _, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) {
+			return fmt.Errorf("cannot share %s with the agent, since it does not exist: make it first", path)
+		} else if err != nil {
 			return fmt.Errorf("cannot share with the agent: %w", err)
 		}
-		if paths.WithinAny(path, l.Secret) {
-			return fmt.Errorf("%s is where behalf or you keep keys, and no agent may see it: use another folder", path)
+		if i := slices.IndexFunc(l.Secret, func(dir string) bool { return paths.Within(path, dir) }); i >= 0 {
+			return fmt.Errorf("%s is where behalf or you keep keys, and no agent may see it: use another folder "+
+				"(%s is a home of behalf's, a signing key, a backup or an archive)", path, l.Secret[i])
 		}
 		if i := slices.IndexFunc(l.Hide, func(dir string) bool { return paths.Within(path, dir) }); i >= 0 {
 			return fmt.Errorf("the agent would be given %s, but %s is hidden from agents: "+
@@ -113,7 +125,7 @@ func (l *Layout) addLayers(c *Config) {
 			continue
 		}
 		l.Links = append(l.Links, paths.Links(layer.Path)...)
-		l.Layers = append(l.Layers, Layer{Path: real, Store: layer.Store, Opaque: layer.Opaque || c.Private})
+		l.Layers = append(l.Layers, Layer{Path: real, Store: paths.Resolve(layer.Store), Opaque: layer.Opaque || c.Private})
 	}
 }
 
@@ -151,6 +163,13 @@ func (l *Layout) Shows(path string) bool {
 // CanWrite reports whether the command will be able to write at a path, if only in a layer.
 func (l *Layout) CanWrite(path string) bool {
 	return paths.WithinAny(paths.Resolve(path), slices.Concat(l.Write, l.layerPaths()))
+}
+
+// Altered returns the files within a folder that the command does not see as they are, and that the person could share.
+func (l *Layout) Altered(dir string) []string {
+	return slices.DeleteFunc(paths.Sorted(slices.AppendSeq(slices.Clone(l.Hide), maps.Keys(l.Replace))), func(path string) bool {
+		return !paths.Within(path, dir) || paths.WithinAny(path, l.Secret) || !paths.Exists(path)
+	})
 }
 
 // protect keeps an agent from changing what the person will later run unisolated

@@ -169,24 +169,29 @@ func (m *mounter) collect(nested bool) map[string]tree {
 
 // attachAll attaches each folder before what is in it.
 func (m *mounter) attachAll(trees map[string]tree) {
-	for _, path := range paths.Sorted(slices.AppendSeq(slices.Clone(m.Empty), maps.Keys(trees))) {
-		t, shared := trees[path]
-		switch {
-		case !shared:
+	for _, path := range paths.Sorted(slices.AppendSeq(slices.Concat(m.Empty, m.Pinned), maps.Keys(trees))) {
+		if t, shared := trees[path]; shared {
+			m.place(t, path)
+		} else if slices.Contains(m.Empty, path) {
 			m.empty(path, "755", m.FreezeEmpty)
-		case isLink(path): // an agent has put it in its own layer
-			unix.Close(t.fd)
-		case m.makeRoom(path):
-			m.attach(t, path)
-		case !slices.Contains(m.layerPaths(), path): // a run can do without a cache
-			m.check("making", path, unix.EROFS)
+		}
+		if slices.Contains(m.Pinned, path) && isReadOnly(path) && !m.rebuild(path, slices.Collect(maps.Keys(m.Frozen))...) {
+			m.check("pinning", path, fmt.Errorf("it cannot be listed, or has over %d entries", maxRebuilt))
 		}
 	}
 }
 
-func isLink(path string) bool {
-	_, err := os.Readlink(path)
-	return err == nil
+func (m *mounter) place(t tree, path string) {
+	switch {
+	case paths.IsLink(path) && m.Frozen[path] != "":
+		m.check("mounting", path, unix.ELOOP)
+	case paths.IsLink(path): // an agent has put it in its own layer
+		unix.Close(t.fd)
+	case m.makeRoom(path):
+		m.attach(t, path)
+	case !slices.Contains(m.layerPaths(), path): // a run can do without a cache
+		m.check("making", path, unix.EROFS)
+	}
 }
 
 func (m *mounter) freeze() error {
@@ -245,6 +250,9 @@ func (m *mounter) replaceScratch() {
 		m.check("making", dir, os.MkdirAll(dir, 0o700))
 	}
 	m.empty("/dev/shm", "1777", false)
+	if m.Runtime != "" {
+		m.empty(m.Runtime, "700", false)
+	}
 	m.check("mounting", "/dev/pts", unix.Mount("devpts", "/dev/pts", "devpts", unix.MS_NOSUID|unix.MS_NOEXEC, "newinstance,ptmxmode=0666,mode=0620"))
 	for name, target := range map[string]string{
 		"ptmx": "pts/ptmx", "fd": "/proc/self/fd", "stdin": "/proc/self/fd/0", "stdout": "/proc/self/fd/1", "stderr": "/proc/self/fd/2",

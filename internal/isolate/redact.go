@@ -47,7 +47,13 @@ func mixed(env []string) map[string]settings.Format {
 // redact has each mixed file show without its secrets, unless the person shares it as it is.
 func (l *Layout) redact(c *Config) {
 	judge := settings.NewJudge()
-	for path, format := range mixed(c.Env) {
+	files := mixed(c.Env)
+	for _, path := range c.GitFiles {
+		if l.Shows(path) {
+			files[path] = settings.Git
+		}
+	}
+	for path, format := range files {
 		real := paths.Resolve(path)
 		if info, err := os.Stat(real); err != nil || !info.Mode().IsRegular() || paths.WithinAny(real, l.Hide) || len(c.concealed([]string{path})) == 0 {
 			continue
@@ -56,8 +62,13 @@ func (l *Layout) redact(c *Config) {
 			continue
 		}
 		content, _ := paths.ReadFile(real, maxSettings) // what cannot be read shows as empty
-		l.Replace[real] = judge.Redact(format, content)
 		l.Links = slices.Concat(l.Links, paths.Links(path))
+		// git would take a copy in the project for a change, so there is none without need.
+		if paths.WithinAny(real, l.Write) && len(content) > 0 && judge.IsPlain(format, content) {
+			l.Protect = append(l.Protect, real)
+		} else {
+			l.Replace[real] = judge.Redact(format, content)
+		}
 	}
 }
 

@@ -78,7 +78,7 @@ func (l *Layout) needed(c *Config) []string {
 		for _, variable := range toolchainVariables() {
 			needed = append(needed, lookup(c.Env, variable))
 		}
-		programs = append(programs, l.linkedPrograms(folders)...)
+		programs = append(programs, l.linkedPrograms(c, folders)...)
 	}
 	for _, path := range slices.Concat(named, folders) {
 		needed = append(needed, installation(path)...)
@@ -86,14 +86,15 @@ func (l *Layout) needed(c *Config) []string {
 	for _, program := range programs {
 		if c.mayFollow(program) {
 			needed = append(append(needed, program), installation(paths.Resolve(program))...)
+			needed = append(needed, installation(program)...) // a virtual environment's python is a link
 		}
 	}
 	return slices.DeleteFunc(needed, func(path string) bool { return path == "" })
 }
 
-// linkedPrograms returns the links in those folders of the PATH that are in a replaced one.
-// npm, pipx and uv install a program elsewhere, and link it there.
-func (l *Layout) linkedPrograms(folders []string) (programs []string) {
+// linkedPrograms returns the links and the scripts' interpreters in those folders of the PATH that are in a
+// replaced one. npm, pipx and uv install a program elsewhere, and link it there.
+func (l *Layout) linkedPrograms(c *Config, folders []string) (programs []string) {
 	for _, dir := range folders {
 		if !paths.WithinAny(paths.Resolve(dir), l.replaced()) && !paths.Within(dir, l.Home) {
 			continue
@@ -104,9 +105,15 @@ func (l *Layout) linkedPrograms(folders []string) (programs []string) {
 			if e.Type()&os.ModeSymlink != 0 && isProgram(path) {
 				programs = append(programs, path)
 			}
+			if !c.Private || c.exposure(path) != "" { // an agent's script could name any program
+				continue
+			}
+			if words := paths.Shebang(path); len(words) > 0 && filepath.IsAbs(words[0]) && isProgram(words[0]) {
+				programs = append(programs, words[0])
+			}
 		}
 	}
-	return programs
+	return paths.Sorted(programs)
 }
 
 func isProgram(path string) bool {

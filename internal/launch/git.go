@@ -8,9 +8,11 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/gitconfig"
 	"github.com/behalf-iam/behalf/internal/isolate"
 	"github.com/behalf-iam/behalf/internal/paths"
+	"github.com/behalf-iam/behalf/internal/preset"
 	"github.com/behalf-iam/behalf/internal/repo"
 	"github.com/behalf-iam/behalf/internal/text"
 )
@@ -20,7 +22,9 @@ type git struct {
 	repository *repo.Repository // or nil
 	// persons is their own configuration, and config that with the repository's.
 	persons, config gitconfig.Entries
-	signing         repo.Signing
+	// included has the files that the repository's own configuration includes.
+	included []string
+	signing  repo.Signing
 }
 
 // findGit takes no repository that holds the whole home, as one for dotfiles does.
@@ -28,7 +32,8 @@ func findGit(c *isolate.Config) *git {
 	g := &git{repository: repo.Find(paths.Resolve(c.Dir), c.HoldsHome)}
 	home := os.Getenv("HOME")
 	g.persons = gitconfig.Load(home, gitconfig.PersonsFiles(os.Getenv)...).Entries
-	g.config = slices.Concat(g.persons, gitconfig.Load(home, g.repository.ConfigFiles()...).Entries)
+	own := gitconfig.Load(home, g.repository.ConfigFiles()...)
+	g.config, g.included = slices.Concat(g.persons, own.Entries), own.Included
 	g.signing = repo.SigningOf(g.config, os.Getenv)
 	return g
 }
@@ -58,6 +63,8 @@ func (g *git) share(c *isolate.Config) {
 	if r.WorkTree != "" {
 		c.Show = append(c.Show, r.WorkTree)
 	}
+	// git forgets a linked work tree whose .git it cannot see.
+	c.Show, c.GitFiles = append(c.Show, r.Siblings()...), g.included
 	if r.Confirmed && !c.HoldsHome(r.CommonDir) && paths.IsWritable(r.CommonDir) {
 		c.State = append(c.State, r.CommonDir)
 	}
@@ -80,6 +87,13 @@ func (g *git) describe(layout *isolate.Layout, named []string) (rows []Row) {
 		rows = append(rows, Row{"git", fmt.Sprintf("cannot commit: .git leads to a repository that does not name this folder; "+
 			"if that is right, add --write %s", text.Quote(r.CommonDir))})
 	}
+	if r := g.repository; r != nil && r.WorkTree != "" {
+		altered := slices.DeleteFunc(layout.Altered(r.WorkTree), func(path string) bool { return paths.Within(path, r.CommonDir) })
+		if len(altered) > 0 {
+			rows = append(rows, Row{"git", fmt.Sprintf("%s would be hidden or lack secrets, so git would fail to add them or would commit them so; "+
+				"to share one as it is, add --write %s", text.Clip(strings.Join(shown(altered), ", "), 300), text.Quote(altered[0]))})
+		}
+	}
 	if len(g.signing.On) == 0 {
 		return rows
 	}
@@ -98,8 +112,8 @@ func (g *git) describe(layout *isolate.Layout, named []string) (rows []Row) {
 	return append(rows, Row{"git", g.signing.On[0] + " is off for the agent, so its commits are not signed (to share your key: " + way + ")"})
 }
 
-// settings returns those that the agent's git needs, for a grant with some hosts. layout is nil without a box.
-func (g *git) settings(layout *isolate.Layout, hosts, named []string) gitconfig.Entries {
+// settings returns those that the agent's git needs, for a grant of some tools. layout is nil without a box.
+func (g *git) settings(layout *isolate.Layout, tools []api.ToolHint, named []string) gitconfig.Entries {
 	// Over HTTP/2, some versions of libcurl ask git for more of an upload that has ended,
 	// if the proxy was slow to take its last part. git then waits for ever.
 	settings := gitconfig.Entries{{Key: "http.version", Value: "HTTP/1.1"}}
@@ -109,7 +123,24 @@ func (g *git) settings(layout *isolate.Layout, hosts, named []string) gitconfig.
 	if !g.hasKey(layout, named) {
 		settings = append(settings, g.signing.Off()...)
 	}
-	return append(settings, repo.ToHTTPS(hosts, g.config, os.Getenv("HOME"))...)
+	hosts, tunnels := gitHosts(tools)
+	return append(settings, repo.ToHTTPS(hosts, tunnels, g.config, os.Getenv("HOME"))...)
+}
+
+// gitHosts returns the tools' hosts at which git could have a remote: by HTTPS, and by SSH through a tunnel.
+func gitHosts(tools []api.ToolHint) (hosts, tunnels []string) {
+	for _, tool := range tools {
+		known := preset.ForHost(tool.Host)
+		switch {
+		case tool.Tunnel:
+			tunnels = append(tunnels, tool.Hosts()...)
+		case known != nil && known.Name == "github":
+			hosts = append(hosts, "github.com")
+		case known != nil && known.Name == "gitlab", known == nil && !tool.MCP && tool.Cloud == "":
+			hosts = append(hosts, tool.Hosts()...)
+		}
+	}
+	return hosts, tunnels
 }
 
 // setGit adds settings to those that the variables give, which override every file.

@@ -1,7 +1,9 @@
 package launch
 
 import (
+	"errors"
 	"fmt"
+	"io/fs"
 	"net"
 	"slices"
 	"strconv"
@@ -27,7 +29,9 @@ type ports struct {
 func (p *ports) listen(published []uint16) error {
 	for _, port := range published {
 		listeners, err := isolate.ListenOnLoopback(port)
-		if err != nil {
+		if errors.Is(err, fs.ErrPermission) {
+			return fmt.Errorf("--publish %d: only root may have so low a port: have the agent use one from 1024", port)
+		} else if err != nil {
 			return fmt.Errorf("--publish %d: %w: stop what has that port, or have the agent use another", port, err)
 		}
 		p.listeners = append(p.listeners, listeners...)
@@ -45,13 +49,22 @@ func (p *ports) publish(box isolate.Box) {
 }
 
 // reach returns what connects the box to the machine's ports.
-func (p *ports) reach(allowed []uint16) func(net.Conn, string) {
+func (p *ports) reach(allowed []uint16, say func(format string, a ...any)) func(net.Conn, string) {
+	var told sync.Map // of each port once
 	return func(stream net.Conn, port string) {
 		if n, err := strconv.ParseUint(port, 10, 16); err != nil || !slices.Contains(allowed, uint16(n)) {
 			stream.Close()
 			return
 		}
-		p.join(stream, func() (net.Conn, error) { return isolate.DialLoopback(port) })
+		p.join(stream, func() (net.Conn, error) {
+			conn, err := isolate.DialLoopback(port)
+			if err != nil {
+				if _, again := told.LoadOrStore(port, true); !again {
+					say("the agent has tried --reach %s, and nothing on this machine listens there", port)
+				}
+			}
+			return conn, err
+		})
 	}
 }
 

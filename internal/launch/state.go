@@ -4,6 +4,8 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -69,6 +71,23 @@ func (l *Launch) shareState(c *isolate.Config) error {
 		}
 	}
 	return nil
+}
+
+// scriptsOf returns the files within an agent's state that the commands in its settings name, such as a status line's script.
+func scriptsOf(settings, state []string) (scripts []string) {
+	home := os.Getenv("HOME")
+	inHome := regexp.MustCompile(`(?:~|\$HOME|\$\{HOME\}|` + regexp.QuoteMeta(home) + `)(?:\\?")?(/[^\s"'\\;&|]+)`)
+	for _, file := range settings {
+		content, _ := paths.ReadFile(file, maxClaudeFile) // it may be a folder, or missing
+		for _, match := range inHome.FindAllSubmatch(content, -1) {
+			path := paths.Resolve(filepath.Join(home, string(match[1])))
+			isData := slices.Contains([]string{".json", ".jsonl", ".log", ".md", ".txt", ".toml"}, filepath.Ext(path))
+			if paths.WithinAny(path, state) && !paths.IsDir(path) && !isData {
+				scripts = append(scripts, path)
+			}
+		}
+	}
+	return paths.Sorted(scripts)
 }
 
 // storedKeys returns the known agent's models whose key behalf has, among the tools of a grant.

@@ -1,7 +1,6 @@
 package launch
 
 import (
-	"cmp"
 	"fmt"
 	"maps"
 	"path"
@@ -89,8 +88,8 @@ func backgroundOf(known *preset.Agent, kind api.CallKind) string {
 	}
 	for _, place := range known.Background {
 		host, rest, _ := strings.Cut(place, "/")
-		pattern, _ := scope.ParsePattern("/" + cmp.Or(rest, "**")) // a test parses them all
-		if !pattern.Match(cmp.Or(kind.Resource, "/")) {
+		pattern, _ := scope.ParsePattern("/" + rest) // a test parses them all
+		if rest != "" && !pattern.Match(kind.Resource) {
 			continue
 		}
 		if matches, _ := path.Match(host, kind.Host); matches {

@@ -10,6 +10,7 @@ import (
 	"os/user"
 	"path/filepath"
 	"slices"
+	"sync"
 
 	"golang.org/x/net/netutil"
 
@@ -53,8 +54,11 @@ func (l *Launch) Supervise(ctx context.Context, h run.Handle, signals <-chan os.
 		stop()
 		l.box.Close()
 		l.notices.setRunning(false)
+		// Neither waits for the other: the server may be out of reach, and the folders vast.
+		var sweeping sync.WaitGroup
+		defer sweeping.Wait()
 		if guard != nil {
-			end.Leftovers = guard.Finish().Lines()
+			sweeping.Go(func() { end.Leftovers = guard.Finish().Lines() })
 		}
 		var unended error
 		if end.Tally, unended = h.End(ctx); unended != nil {
@@ -80,7 +84,7 @@ func (l *Launch) Supervise(ctx context.Context, h run.Handle, signals <-chan os.
 		return end, err
 	}
 	go proxy.Serve(serving, l.box.Listener())
-	go l.box.ServeOutbound(func(conn net.Conn, target string) { proxy.ServeCaptured(serving, conn, target) }, l.ports.reach(l.Box.Reach))
+	go l.box.ServeOutbound(func(conn net.Conn, target string) { proxy.ServeCaptured(serving, conn, target) }, l.ports.reach(l.Box.Reach, l.say))
 	l.notices.setRunning(true)
 	end.Code, err = isolate.Run(l.box, command, signals, func() {
 		l.ports.publish(l.box)
@@ -118,7 +122,7 @@ func (l *Launch) command(admission *api.Admission, proxy *sidecar.Sidecar) (c is
 	}
 	maps.Copy(env.values, proxy.Environment(address, aliases))
 	maps.Copy(env.values, trusting.Variables)
-	env.setGit(l.git.settings(l.layout, gitHosts(admission.Tools), l.Env))
+	env.setGit(l.git.settings(l.layout, admission.Tools, l.Env))
 	standIns, files := sidecar.StandIns(admission.Tools, env.get("SSL_CERT_FILE"), address, dir)
 	env.standIn(standIns, l.Env)
 	env.standIn(admission.Plant, l.Env)
@@ -137,20 +141,6 @@ func (l *Launch) command(admission *api.Admission, proxy *sidecar.Sidecar) (c is
 	}
 	c.Files, c.Env = files, env.list()
 	return c, err
-}
-
-// gitHosts returns those of the tools that git could have a remote at.
-func gitHosts(tools []api.ToolHint) (hosts []string) {
-	for _, tool := range tools {
-		known := preset.ForHost(tool.Host)
-		switch {
-		case known != nil && known.Name == "github":
-			hosts = append(hosts, "github.com")
-		case known != nil && known.Name == "gitlab", known == nil && !tool.MCP && tool.Cloud == "":
-			hosts = append(hosts, tool.Hosts()...)
-		}
-	}
-	return hosts
 }
 
 // npmrc returns the person's settings with a token for each registry whose tool gives a placeholder
@@ -195,6 +185,11 @@ func (l *Launch) furnish(env *environment, tools []api.ToolHint, trusting *trust
 	if l.known == nil || !paths.IsDir(os.Getenv("HOME")) {
 		return nil
 	}
+	for _, path := range paths.ResolveAll(l.statePaths(func(a *preset.Agent) []string { return a.Installed })) {
+		if paths.Exists(path) && paths.WithinAny(path, l.layout.Write) && !slices.Contains(l.layout.Write, path) {
+			l.layout.Protect = append(l.layout.Protect, path)
+		}
+	}
 	stored := l.storedKeys(tools)
 	if l.known.Name == "claude" {
 		if err := l.prepareClaude(env, stored["anthropic"]); err != nil {
@@ -221,6 +216,7 @@ func (l *Launch) startGuard() (*leftover.Guard, error) {
 	if l.known != nil && l.known.Name == "claude" && os.Getenv(l.known.MovedBy) != "" {
 		scope.Watch = append(scope.Watch, filepath.Join(os.Getenv(l.known.MovedBy), claudeFile))
 	}
+	scope.Watch = append(scope.Watch, scriptsOf(scope.Watch, scope.State)...)
 	guard, earlier, err := leftover.Start(scope, l.Home.Runs(), l.box.PID())
 	if earlier != nil && len(earlier.Lines()) > 0 {
 		l.say("an earlier run ended without its check, which has now been made")

@@ -283,7 +283,7 @@ func (p *Policy) MayGrant(s scope.Scope, g Granting) *problem.Problem {
 	tool := p.Tools.Named(s.Tool())
 	if tool == nil {
 		return problem.New(problem.UnknownTool, "the policy has no tool %q: %s", s.Tool(), text.Suggest(s.Tool(), p.Tools.Names())).
-			Try("add it with behalf tool add %s if that is a preset, or else in %s", s.Tool(), ToolsFile)
+			Try("if you do mean %s, add it with behalf tool add %[1]s if that is a preset, or else in %s", s.Tool(), ToolsFile)
 	}
 	if pattern := s.Resource().String(); (tool.Kind == HTTP || tool.Kind == Agent) && !strings.HasPrefix(pattern, "/") && !strings.HasPrefix(pattern, "**") {
 		return problem.New(problem.BadRequest, "the scope %q can match nothing: the resources of %s are paths", s, tool.Name).

@@ -173,7 +173,10 @@ func (ts *Tools) TokenBlind(name string) bool {
 func (ts *Tools) Hints(scopes scope.Set) (hints []api.ToolHint) {
 	for _, t := range ts.All {
 		if scopes.Names(t.Name) {
-			hints = append(hints, api.ToolHint{Name: t.Name, Host: t.Host, Env: t.Env, Own: t.Credential.Form == Own, MCP: t.Kind == MCP, Region: t.Region, Visit: t.Visit})
+			hints = append(hints, api.ToolHint{
+				Name: t.Name, Host: t.Host, Env: t.Env, Own: t.Credential.Form == Own,
+				MCP: t.Kind == MCP, Tunnel: t.Kind == Tunnel, Region: t.Region, Visit: t.Visit,
+			})
 			hint := &hints[len(hints)-1]
 			for _, v := range ts.Variants() {
 				if v.Name == t.Name && v.Credential.Cloud() {

@@ -24,6 +24,8 @@ type Agent struct {
 	// Apart has folders within State that it does not share with the person's own copy of it,
 	// because that would run what is in them, or connect to it.
 	Apart []string
+	// Installed has folders within State in which the agent's own program may be. They are read-only.
+	Installed []string
 	// Executed has what in State makes it run commands. A change is named when the run ends.
 	Executed []string
 	Logins   []Login

@@ -7,6 +7,7 @@ claude:
   moved_by: CLAUDE_CONFIG_DIR
   hidden: [.claude.json.backup, .cache/claude-cli-nodejs]
   apart: [.claude/shell-snapshots, .claude/session-env, .claude/backups, .claude/ide]
+  installed: [.claude/local]
   executed: [.claude.json, .claude/settings.json, .claude/hooks, .claude/commands, .claude/agents, .claude/skills, .claude/local/claude,
     .claude/plugins/installed_plugins.json, .claude/plugins/cache]
   logins:
@@ -18,6 +19,7 @@ claude:
     - downloads.claude.ai
     - raw.githubusercontent.com/anthropics/claude-code/**
     - github.com/anthropics/claude-plugins-official*/**
+    - github.com:22 # it looks whether SSH would do for that
     - api.anthropic.com/api/**
     - api.anthropic.com/v1/privacy-consents/**
     - api.anthropic.com/v1/mcp_servers

@@ -2,6 +2,7 @@ package repo
 
 import (
 	"bytes"
+	"cmp"
 	"net/url"
 	"path/filepath"
 	"regexp"
@@ -19,7 +20,8 @@ const maxRewrites = 32
 
 // ToHTTPS returns the settings that have git use HTTPS in place of SSH, for which a box has
 // neither a key nor a way. They cover the usual spellings for each of hosts, and each remote in config.
-func ToHTTPS(hosts []string, config gitconfig.Entries, home string) (rewrites gitconfig.Entries) {
+// SSH to one of tunnels, which are each HOST:PORT, has a way and is left alone.
+func ToHTTPS(hosts, tunnels []string, config gitconfig.Entries, home string) (rewrites gitconfig.Entries) {
 	add := func(prefix, host string) {
 		e := gitconfig.Entry{Key: "url.https://" + host + "/.insteadof", Value: prefix}
 		if !slices.ContainsFunc(rewrites, func(other gitconfig.Entry) bool { return other.Value == prefix }) {
@@ -27,17 +29,20 @@ func ToHTTPS(hosts []string, config gitconfig.Entries, home string) (rewrites gi
 		}
 	}
 	realName := aliasesOf(home)
+	isTunnelled := func(name, port string) bool {
+		return slices.Contains(tunnels, strings.ToLower(name)+":"+cmp.Or(port, "22"))
+	}
 	for _, e := range config {
 		if !slices.Contains([]string{"remote.*.url", "remote.*.pushurl", "submodule.*.url"}, e.Pattern()) || len(rewrites) == maxRewrites {
 			continue
 		}
-		if prefix, name := sshPrefix(e.Value); prefix != "" {
+		if prefix, name, port := sshPrefix(e.Value); prefix != "" && !isTunnelled(realName(name), port) {
 			add(prefix, httpsHost(realName(name), hosts))
 		}
 	}
 	for _, host := range hosts {
 		name := (&url.URL{Host: host}).Hostname()
-		if !strings.ContainsAny(name, "*:") {
+		if !strings.ContainsAny(name, "*:") && !isTunnelled(name, "") {
 			add("git@"+name+":", host)
 			add("ssh://git@"+name+"/", host)
 		}
@@ -45,13 +50,13 @@ func ToHTTPS(hosts []string, config gitconfig.Entries, home string) (rewrites gi
 	return rewrites
 }
 
-// sshPrefix returns what comes before the path in a remote that is reached by SSH, and its host.
-func sshPrefix(remote string) (prefix, host string) {
-	match := regexp.MustCompile(`^(?:ssh|git\+ssh|ssh\+git)://(?:[^/@]+@)?([\w.-]+)(?::\d+)?/|^(?:[^/@:]+@)?([\w.-]+):/?`).FindStringSubmatch(remote)
-	if match == nil || match[2] != "" && (strings.HasPrefix(remote[len(match[0])-1:], "//") || strings.HasPrefix(remote[len(match[0]):], ":")) {
-		return "", "" // another scheme, or a remote helper
+// sshPrefix returns what comes before the path in a remote that is reached by SSH, and its host and any port.
+func sshPrefix(remote string) (prefix, host, port string) {
+	match := regexp.MustCompile(`^(?:ssh|git\+ssh|ssh\+git)://(?:[^/@]+@)?([\w.-]+)(?::(\d+))?/|^(?:[^/@:]+@)?([\w.-]+):/?`).FindStringSubmatch(remote)
+	if match == nil || match[3] != "" && (strings.HasPrefix(remote[len(match[0])-1:], "//") || strings.HasPrefix(remote[len(match[0]):], ":")) {
+		return "", "", "" // another scheme, or a remote helper
 	}
-	return match[0], match[1] + match[2]
+	return match[0], match[1] + match[3], match[2]
 }
 
 // aliasesOf returns a function that gives the real name of a host in the person's SSH configuration.

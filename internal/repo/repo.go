@@ -3,6 +3,7 @@
 package repo
 
 import (
+	"os"
 	"path/filepath"
 	"strings"
 
@@ -74,6 +75,22 @@ func CommonDir(gitDir string) string {
 // IsLinked reports whether a git folder is where its common folder keeps those of its linked work trees.
 func IsLinked(gitDir string) bool {
 	return filepath.Dir(gitDir) == filepath.Join(CommonDir(gitDir), "worktrees")
+}
+
+// maxSiblings bounds the linked work trees that are looked at.
+const maxSiblings = 1000
+
+// Siblings returns the .git of each linked work tree of the repository.
+func (r *Repository) Siblings() (dotGits []string) {
+	entries, _ := os.ReadDir(filepath.Join(r.CommonDir, "worktrees")) // most have none
+	for _, e := range entries[:min(len(entries), maxSiblings)] {
+		// An agent can write this file, so it counts only if that .git leads back.
+		dotGit := readPath(filepath.Join(r.CommonDir, "worktrees", e.Name(), "gitdir"), "")
+		if other := At(filepath.Dir(dotGit)); filepath.Base(dotGit) == ".git" && !paths.IsDir(dotGit) && other != nil && other.CommonDir == r.CommonDir {
+			dotGits = append(dotGits, dotGit)
+		}
+	}
+	return dotGits
 }
 
 // readPath returns the real path that a small file names after a prefix, or "".

@@ -19,12 +19,14 @@ func TestSSHRemotesBecomeHTTPS(t *testing.T) {
 		"ssh://git@ssh.github.com:443/acme/app.git": "https://github.com/acme/app.git",
 		"work:acme/app":                             "https://github.com/acme/app",
 		"ssh://forge@git.test:2222/a/b.git":         "https://git.test:8443/a/b.git",
+		"git@tunnel.test:a/b.git":                   "",
+		"ssh://git@tunnel.test:2222/a/b.git":        "https://tunnel.test/a/b.git",
 		"https://github.com/acme/app.git":           "",
 		"ext::sh -c a":                              "",
 		"../a:b":                                    "",
 	} {
 		got := ""
-		for _, e := range ToHTTPS([]string{"git.test:8443"}, gitconfig.Entries{{Key: "remote.origin.url", Value: remote}}, home) {
+		for _, e := range ToHTTPS([]string{"git.test:8443"}, []string{"tunnel.test:22"}, gitconfig.Entries{{Key: "remote.origin.url", Value: remote}}, home) {
 			_, base, _ := e.Split()
 			if rest, ok := strings.CutPrefix(remote, e.Value); ok {
 				got = base + rest

@@ -13,6 +13,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/codec"
 	"github.com/behalf-iam/behalf/internal/durable"
 	"github.com/behalf-iam/behalf/internal/home"
 	"github.com/behalf-iam/behalf/internal/keys"
@@ -190,11 +191,18 @@ func findBackups(folders ...string) (backups []string) {
 			}
 			level = below
 			for _, dir := range level {
-				if paths.Exists(filepath.Join(dir, manifestFile)) && paths.Exists(filepath.Join(dir, backupLog)) {
+				if isBackup(dir) {
 					backups = append(backups, dir)
 				}
 			}
 		}
 	}
 	return backups
+}
+
+// isBackup reads the manifest, since a project may have files of those names too.
+func isBackup(dir string) bool {
+	content, err := paths.ReadFile(filepath.Join(dir, manifestFile), 16<<20)
+	var b Backup
+	return err == nil && codec.Unmarshal(content, &b) == nil && b.Format > 0 && paths.Exists(filepath.Join(dir, backupLog))
 }

@@ -47,6 +47,7 @@ func (s *Server) measureCode(w http.ResponseWriter, r *http.Request, who *author
 	if err != nil {
 		return nil, problem.New(problem.BadRequest, "%v", err).Try("check the command and paths of %s, on the server's machine", tool.Name)
 	}
+	code.Changed = s.code.Differences(tool.Code.Hashes, code.Hashes)
 	return code, nil
 }
 

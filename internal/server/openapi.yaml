@@ -874,6 +874,7 @@ components:
       properties:
         program: {type: string}
         hashes: {type: object, description: By each path, additionalProperties: {type: string}}
+        changed: {type: array, description: The first files that differ from the code which the tool has signed, items: {type: string}}
     Entry:
       type: object
       description: These are the fields that all types of entry share. docs/log.md lists the types, and the further fields of each.

@@ -52,6 +52,15 @@ func (j *Judge) Redact(format Format, content []byte) []byte {
 	}
 }
 
+// IsPlain reports whether a file has nothing that Redact would take out, and no secret in a comment.
+func (j *Judge) IsPlain(format Format, content []byte) bool {
+	redacted := j.Redact(format, content)
+	if parsed, err := gitconfig.Parse(content); format == Git && err == nil {
+		return bytes.Equal(redacted, gitconfig.Format(parsed.Entries)) && !j.IsSecret(string(content))
+	}
+	return bytes.Equal(bytes.TrimSpace(redacted), bytes.TrimSpace(content))
+}
+
 // RedactGit returns git's settings without secrets, credential helpers or rewriting to SSH, none of which work inside.
 func (j *Judge) RedactGit(entries gitconfig.Entries) (kept gitconfig.Entries) {
 	for _, e := range entries {

@@ -24,8 +24,12 @@ type reading struct {
 	program string
 	// dir is its working folder.
 	dir string
+	// view returns where to look for what the tool will find at a path.
+	view func(path string) string
 	// named has the words of the command and its variables that name code.
 	named []string
+	// hasEntry says that one of those is an argument.
+	hasEntry bool
 	// paths has the real files and folders of its code.
 	paths []string
 }
@@ -46,26 +50,13 @@ const interpreters = `python[\d.]*|pypy[\d.]*|node|nodejs|ruby|perl|php|java|sh|
 // launchers look in the working folder for a project, its settings or its packages.
 const launchers = `env|npx|npm|pnpm|pnpx|yarn|bunx?|deno|tsx|ts-node|uvx?|pipx|poetry|pdm|hatch|pipenv|fastmcp|mcp|go|cargo|bundle|make|dotnet|mvn|gradle`
 
+// fetchers are the launchers that run a package from a registry.
+const fetchers = `npx|bunx|pnpx|uvx|pipx`
+
 func isScript(path string) bool {
 	info, err := os.Stat(path)
 	return err == nil && info.Mode().IsRegular() &&
-		(matches(`\.(py[cwz]?|[cm]?[jt]sx?|rb|pl|php|jar|dll|sh|go|lua|whl|tgz)`, filepath.Ext(path)) || shebang(path) != nil)
-}
-
-// shebang returns the words of a script's first line, or nil.
-func shebang(path string) []string {
-	f, err := paths.Open(path)
-	if err != nil {
-		return nil
-	}
-	defer f.Close()
-	start := make([]byte, 256)
-	n, _ := f.Read(start) // an empty file has none
-	line, _, _ := strings.Cut(string(start[:n]), "\n")
-	if rest, ok := strings.CutPrefix(line, "#!"); ok {
-		return strings.Fields(rest)
-	}
-	return nil
+		(matches(`\.(py[cwz]?|[cm]?[jt]sx?|rb|pl|php|jar|dll|sh|go|lua|whl|tgz)`, filepath.Ext(path)) || paths.Shebang(path) != nil)
 }
 
 // resolveProgram finds a command's program on the server's PATH.
@@ -77,31 +68,37 @@ func resolveProgram(c *policy.Command) (string, error) {
 	return filepath.Abs(program)
 }
 
+// read goes by the files as they are now.
 func read(c *policy.Command, program string) *reading {
-	r := &reading{command: c, program: program, dir: append(slices.Clone(c.Write), "/")[0]}
+	return readThrough(c, program, func(path string) string { return path })
+}
+
+func readThrough(c *policy.Command, program string, view func(string) string) *reading {
+	r := &reading{command: c, program: program, dir: append(slices.Clone(c.Write), "/")[0], view: view}
 	r.addProgram(program)
-	name, previous := filepath.Base(program), ""
+	name, previous, ofProgram := filepath.Base(program), "", len(r.named)
 	for i, v := range c.Args[1:] {
 		flag, word, joined := strings.Cut(v.Text, "=")
 		if !joined {
 			flag, word = previous, v.Text
 		}
 		previous = v.Text
-		switch path := r.whole(word); {
+		switch path := view(r.whole(word)); {
 		case word == "":
-		case isScript(path), i == 0 && matches(interpreters, name) && !paths.IsDir(path) && paths.Exists(path):
+		case isScript(path), len(r.named) == ofProgram && !joined && isPlainFlag(flag) && matches(interpreters, name) && !paths.IsDir(path) && paths.Exists(path):
 			r.addScript(word)
-		case flag == "-m" && (paths.IsDir(r.whole(strings.Split(word, ".")[0])) || isScript(path+".py")):
+		case flag == "-m" && (paths.IsDir(view(r.whole(strings.Split(word, ".")[0]))) || isScript(view(r.whole(word+".py")))):
 			r.add(r.dir)
 		case matches(`-cp|-classpath`, flag):
 			r.addList(word)
 		case paths.IsDir(path) && r.runsFolder(flag, i):
 			r.named = append(r.named, word)
-			r.addProject(path)
+			r.addProject(r.whole(word))
 		case i == 0 && matches(`run|start|exec`, word) && matches(launchers, name) && len(c.Args) <= 3 && !matches(`pipx|deno`, name):
 			r.addProject(r.dir)
 		}
 	}
+	r.hasEntry = len(r.named) > ofProgram
 	for _, variable := range []string{"PYTHONPATH", "NODE_PATH", "CLASSPATH", "RUBYLIB", "PERL5LIB", "LD_LIBRARY_PATH", "PATH"} {
 		r.addList(c.Environment[variable].Text)
 	}
@@ -109,10 +106,13 @@ func read(c *policy.Command, program string) *reading {
 	return r
 }
 
+// isPlainFlag reports whether the word after an interpreter's flag, or after none, is its script.
+func isPlainFlag(flag string) bool { return matches(`|-[uBIsSEOx]+`, flag) }
+
 // runsFolder reports whether the argument at an index, after a flag, is a project to run and not data.
 func (r *reading) runsFolder(flag string, index int) bool {
 	name := filepath.Base(r.program)
-	if matches(`uvx|pipx|npx|bunx`, name) { // what follows the package is the server's own business
+	if matches(fetchers, name) { // what follows the package is the server's own business
 		return matches(`--from|--spec|--with|--with-editable|--package|-p`, flag) || index == 0 || index == 1 && matches(`-y|--yes`, flag)
 	}
 	return matches(launchers, name) && matches(`--directory|--project|--prefix|--cwd|--dir|-C|run`, flag) || index == 0 && matches(interpreters, name)
@@ -155,12 +155,12 @@ func (r *reading) addProgram(program string) {
 			return
 		}
 	}
-	words := shebang(program)
+	words := paths.Shebang(program)
 	if words == nil {
 		r.add(program)
 		return
 	}
-	if r.addScript(program); len(words) > 0 && shebang(words[0]) == nil {
+	if r.addScript(program); len(words) > 0 && paths.Shebang(words[0]) == nil {
 		r.addProgram(words[0])
 	}
 }
@@ -168,15 +168,23 @@ func (r *reading) addProgram(program string) {
 // addEnvironment adds a virtual environment of Python's, and the projects that are installed there in place.
 func (r *reading) addEnvironment(prefix string) {
 	r.add(prefix)
+	for _, path := range installedInPlace(prefix) {
+		r.add(path)
+	}
+}
+
+// installedInPlace returns the folders and packages outside a virtual environment from which it imports.
+func installedInPlace(prefix string) (found []string) {
 	for _, pattern := range []string{"*.pth", "__editable__*finder.py"} {
 		files, _ := filepath.Glob(filepath.Join(prefix, "lib", "*", "site-packages", pattern)) // a prefix with [ has no matches
 		for _, file := range files {
 			content, _ := paths.ReadFile(file, 1<<20) // Python would not get far with it either
 			for _, match := range regexp.MustCompile(`(?m)^(/[^\n]+)$|: '(/[^']+)'`).FindAllStringSubmatch(string(content), 64) {
-				r.add(match[1] + match[2])
+				found = append(found, match[1]+match[2])
 			}
 		}
 	}
+	return found
 }
 
 // addScript adds a script with what it can import: its folder or its package, and the node_modules above.
@@ -204,7 +212,7 @@ func (r *reading) addScript(word string) {
 		r.add(filepath.Join(above, "node_modules"))
 		r.add(filepath.Join(above, "package.json"))
 	}
-	if !filepath.IsAbs(word) && r.searchesDir() {
+	if !filepath.IsAbs(word) && r.loadsMore() {
 		r.addProject(r.dir)
 	}
 }
@@ -217,16 +225,29 @@ func (r *reading) addProject(dir string) {
 
 // searchesDir reports whether the program may take code from its working folder without being told to.
 func (r *reading) searchesDir() bool {
+	return r.loadsMore() || matches(interpreters, filepath.Base(r.program)) && !r.hasEntry
+}
+
+// loadsMore reports whether the program does so even when it is given a script.
+func (r *reading) loadsMore() bool {
 	name := filepath.Base(r.program)
-	inline := slices.ContainsFunc(r.command.Args, func(v policy.Value) bool {
-		return matches(`-m|-c|-e|-r|--eval|--require|--import|--loader`, strings.Split(v.Text, "=")[0])
-	})
-	return matches(launchers, name) || matches(interpreters, name) && (inline || len(r.named) == 0)
+	return matches(launchers, name) || matches(interpreters, name) && hasFlag(r.command, loadingFlags)
+}
+
+const (
+	// inlineFlags give an interpreter its code in an argument.
+	inlineFlags = `-[a-z]?c|-e|--eval`
+	// loadingFlags have it run code that is in no script of the command.
+	loadingFlags = inlineFlags + `|-m|-r|--require|--import|--loader`
+)
+
+func hasFlag(c *policy.Command, pattern string) bool {
+	return slices.ContainsFunc(c.Args, func(v policy.Value) bool { return matches(pattern, strings.Split(v.Text, "=")[0]) })
 }
 
 // Fetched returns the package that a command fetches from a registry without naming a version, or "".
 func Fetched(c *policy.Command) string {
-	if !matches(`npx|bunx|pnpx|uvx|pipx`, filepath.Base(c.Args[0].Text)) {
+	if !matches(fetchers, filepath.Base(c.Args[0].Text)) {
 		return ""
 	}
 	for _, v := range c.Args[1:] {

@@ -99,3 +99,23 @@ func TestAPackageWithoutAVersionIsUnprotected(t *testing.T) {
 		}
 	}
 }
+
+func TestCodeThatCannotBeFoundIsUnprotected(t *testing.T) {
+	root, store := newFiles(t)
+	for command, want := range map[string]bool{
+		"~/bin/python3 -c exec(open('a').read())": true,
+		"~/bin/python3 ~/app/mcp/server.py":       false,
+		"~/bin/uv --directory ~/tool run serve":   false,
+	} {
+		tool := toolOf(root, command)
+		tool.Command.Environment = map[string]policy.Value{"TOKEN": {Secret: "token"}}
+		code, _ := store.Measure(tool)
+		tool.Code = policy.Code{Program: code.Program, Hashes: code.Hashes}
+		if why := Unprotected(tool); (why != "") != want {
+			t.Errorf("%s: %q", command, why)
+		}
+		if tool.Command.Write = []string{root}; strings.Contains(command, "uv") && !strings.Contains(Unprotected(tool), "launcher") {
+			t.Errorf("%s is protected, though it can write its environment", command)
+		}
+	}
+}

@@ -98,7 +98,7 @@ func newWorld(t *testing.T) *world {
 	w := &world{t: t, dir: Must(os.MkdirTemp("", "trial"))}
 	w.home, w.work = filepath.Join(w.dir, "home"), filepath.Join(w.dir, "home", "app")
 	if os.Geteuid() == 0 {
-		w.user = &syscall.Credential{Uid: 65534, Gid: 65534}
+		w.user = &syscall.Credential{Uid: 1, Gid: 1} // not nobody, whose number a box also gives to all that it cannot name
 	}
 	w.Internet = internet.New(t, filepath.Join(w.dir, "host"))
 	behalf := need.Program(t, filepath.Join(need.Root(t), "behalf"))
