@@ -334,3 +334,24 @@ func TestAScriptThatAnAgentsSettingsNameIsWatched(t *testing.T) {
 	wantSaid(t, w.run("--", "claude", "-c", "echo a > ~/.claude/line.sh; echo a > ~/.claude/local/node_modules/a"),
 		"~/.claude/line.sh changed during the run", "Read-only file system")
 }
+
+func TestALoginThatCodexNeedsIsLentForTheRun(t *testing.T) {
+	w := ordinaryWorld(t)
+	w.Edit(policy.MatrixFile, `["*:read"]`, `["*:read", "*:model"]`)
+	w.Edit(policy.ToolsFile, "", "  openai: {host: api.openai.com, upstream: '"+w.Upstream.URL+"', credential: {secret: shop-token}}\n")
+	Check(os.Symlink("/bin/sh", w.dir+"/bin/codex"))
+	const script = "cat ~/.codex/auth.json"
+	wantSaid(t, w.run("--", "codex", "-c", script), "placeholder")
+	wantOutput(t, w.outside("", "cat .codex/auth.json; rm .codex/auth.json"), "PRIVATE")
+	wantSaid(t, w.run("--", "codex", "-c", script), "placeholder")
+	wantOutput(t, w.outside("", "find .codex ! -type d"), "")
+}
+
+func TestWhatThePersonsOwnAgentWouldRunIsKeptApart(t *testing.T) {
+	w := ordinaryWorld(t)
+	Check(os.Symlink("/bin/sh", w.dir+"/bin/codex"))
+	const plant = "cd ~/.codex; mv packages old; mkdir -p packages/app-server-daemon; echo a >> packages/app-server-daemon/program; wc -l packages/*/program"
+	wantSaid(t, w.run("--", "codex", "-c", plant), "1 packages")
+	wantSaid(t, w.run("--", "codex", "-c", plant), "2 packages")
+	wantOutput(t, w.outside("", "find .codex -name program"), "")
+}

@@ -20,7 +20,7 @@ import (
 // otherwise that could be moved aside, and be found unguarded by the next run.
 func (m *mounter) guard() {
 	var pinned []string
-	guarded := slices.Concat(m.Protect, m.Throwaway, m.Hide, slices.Collect(maps.Keys(m.Divert)), slices.Collect(maps.Keys(m.Replace)))
+	guarded := slices.Concat(m.Protect, m.Throwaway, m.Hide, m.layerPaths(), slices.Collect(maps.Keys(m.Divert)), slices.Collect(maps.Keys(m.Replace)))
 	for _, path := range guarded {
 		for dir := filepath.Dir(path); paths.Exists(path) && paths.WithinAny(filepath.Dir(dir), m.Write); dir = filepath.Dir(dir) {
 			pinned = append(pinned, dir)
@@ -46,6 +46,9 @@ func (m *mounter) guard() {
 		m.check("linking", path, os.Symlink(target, link))
 		fd, err := unix.OpenTree(unix.AT_FDCWD, link, unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC|unix.AT_SYMLINK_NOFOLLOW)
 		m.check("copying", link, err)
+		// A sandbox within the box, as Codex's is, would set what is missing of these by path, which fails for a link.
+		const inert = unix.MOUNT_ATTR_RDONLY | unix.MOUNT_ATTR_NOSUID | unix.MOUNT_ATTR_NODEV
+		m.check("freezing", link, unix.MountSetattr(fd, "", unix.AT_EMPTY_PATH, &unix.MountAttr{Attr_set: inert}))
 		m.attach(tree{fd: fd}, path)
 	}
 }

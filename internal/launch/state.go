@@ -9,16 +9,10 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tailscale/hujson"
-
-	"github.com/behalf-iam/behalf/internal/api"
-	"github.com/behalf-iam/behalf/internal/codec"
 	"github.com/behalf-iam/behalf/internal/durable"
 	"github.com/behalf-iam/behalf/internal/isolate"
 	"github.com/behalf-iam/behalf/internal/paths"
 	"github.com/behalf-iam/behalf/internal/preset"
-	"github.com/behalf-iam/behalf/internal/settings"
-	"github.com/behalf-iam/behalf/internal/sidecar"
 )
 
 // This file gives a coding agent its own state, and no more of it than it needs.
@@ -69,8 +63,23 @@ func (l *Launch) shareState(c *isolate.Config) error {
 		} else if !isolate.Inside() { // a sub-agent has only what its parent has
 			return fmt.Errorf("preparing the state of %s: %w", l.known.Name, errors.Join(err, missing))
 		}
+		makeWithin(path, l.statePaths(func(a *preset.Agent) []string { return a.Apart }))
 	}
 	return nil
+}
+
+// makeWithin makes those of some folders that lie within top. Only a folder that exists can be kept apart.
+func makeWithin(top string, folders []string) {
+	root, err := os.OpenRoot(top)
+	if err != nil {
+		return // it is a file
+	}
+	defer root.Close()
+	for _, folder := range folders {
+		if name, err := filepath.Rel(top, folder); err == nil && filepath.IsLocal(name) {
+			_ = root.MkdirAll(name, 0o700) // the person may have a link there
+		}
+	}
 }
 
 // scriptsOf returns the files within an agent's state that the commands in its settings name, such as a status line's script.
@@ -88,66 +97,4 @@ func scriptsOf(settings, state []string) (scripts []string) {
 		}
 	}
 	return paths.Sorted(scripts)
-}
-
-// storedKeys returns the known agent's models whose key behalf has, among the tools of a grant.
-func (l *Launch) storedKeys(tools []api.ToolHint) map[string]bool {
-	stored := map[string]bool{}
-	for _, tool := range tools {
-		if known := preset.ForHost(tool.Host); l.known != nil && known != nil && !tool.Own && slices.Contains(l.known.Models, known.Name) {
-			stored[known.Name] = true
-		}
-	}
-	return stored
-}
-
-// hideLogins keeps from the agent its old login to each model whose key behalf has. A file that the person names stays as it is.
-func (l *Launch) hideLogins(stored map[string]bool) {
-	named := paths.ResolveAll(slices.Concat(l.Read, l.Write))
-	for _, login := range l.known.Logins {
-		path := paths.Resolve(l.known.Path(login.File, os.Getenv))
-		if !stored[login.Tool] || slices.Contains(named, path) || !l.layout.Shows(path) {
-			continue
-		}
-		if login.StandIn != "" {
-			l.layout.Replace[path] = []byte(strings.ReplaceAll(login.StandIn, "${placeholder}", sidecar.Placeholder))
-		} else if content, changed := withoutLogin(l.layout.Content(path), login); changed {
-			l.layout.Replace[path] = content
-		}
-	}
-	for _, path := range paths.ResolveAll(l.statePaths(func(a *preset.Agent) []string { return a.Settings })) {
-		if len(stored) > 0 && strings.HasSuffix(path, ".conf.yml") && l.layout.Shows(path) && !slices.Contains(named, path) {
-			l.layout.Replace[path] = settings.NewJudge().Redact(settings.YAML, l.layout.Content(path))
-		}
-	}
-}
-
-// withoutLogin edits a JSON file. One that cannot be read may hold anything, and comes back empty.
-func withoutLogin(content []byte, login preset.Login) (edited []byte, changed bool) {
-	var document map[string]any
-	if plain, err := hujson.Standardize(slices.Clone(content)); err != nil || codec.Unmarshal(plain, &document) != nil {
-		return []byte("{}"), true
-	}
-	for _, path := range login.Drop {
-		if object, name := member(document, path); object[name] != nil {
-			delete(object, name)
-			changed = true
-		}
-	}
-	for path, value := range login.Change {
-		if object, name := member(document, path); object[name] != nil && object[name] != value {
-			object[name], changed = value, true
-		}
-	}
-	edited, _ = codec.Marshal(document) // it came from JSON
-	return edited, changed
-}
-
-// member returns the object that would hold a dotted path, or nil, and the last name of the path.
-func member(object map[string]any, path string) (map[string]any, string) {
-	names := strings.Split(path, ".")
-	for _, name := range names[:len(names)-1] {
-		object, _ = object[name].(map[string]any)
-	}
-	return object, names[len(names)-1]
 }

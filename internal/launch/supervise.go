@@ -190,12 +190,18 @@ func (l *Launch) furnish(env *environment, tools []api.ToolHint, trusting *trust
 			l.layout.Protect = append(l.layout.Protect, path)
 		}
 	}
+	for path, content := range l.known.Defaults {
+		if !paths.Exists(path) {
+			l.layout.Replace[path] = []byte(content)
+		}
+	}
 	stored := l.storedKeys(tools)
 	if l.known.Name == "claude" {
 		if err := l.prepareClaude(env, stored["anthropic"]); err != nil {
 			return fmt.Errorf("preparing the state of claude: %w", err)
 		}
 	}
+	l.lendLogins(stored)
 	l.hideLogins(stored)
 	return nil
 }

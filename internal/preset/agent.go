@@ -29,6 +29,8 @@ type Agent struct {
 	// Executed has what in State makes it run commands. A change is named when the run ends.
 	Executed []string
 	Logins   []Login
+	// Defaults has settings for the whole machine, by their file. A box has each file that the machine lacks.
+	Defaults map[string]string
 
 	// Background has what it asks for by itself and can do without, each a host and optionally a pattern.
 	Background []string
@@ -40,6 +42,8 @@ type Login struct {
 	Tool, File string
 	// StandIn is shown in place of the whole file.
 	StandIn string `yaml:"stand_in"`
+	// Needed says that the agent asks for a login unless the file is there. A missing file is then made for the run.
+	Needed bool
 	// Or else the file is JSON, and is shown without the members of Drop, and with those of Change changed.
 	Drop   []string
 	Change map[string]string

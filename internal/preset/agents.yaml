@@ -34,10 +34,14 @@ codex:
   models: [openai]
   state: [.codex/]
   moved_by: CODEX_HOME
-  apart: [.codex/tmp, .codex/shell_snapshots]
-  executed: [.codex/config.toml, .codex/hooks.json, .codex/rules, .codex/plugins/cache, .codex/.env]
+  apart: [.codex/tmp, .codex/shell_snapshots, .codex/app-server-control, .codex/app-server-daemon, .codex/packages/app-server-daemon]
+  installed: [.codex/packages/standalone]
+  executed: [.codex/config.toml, .codex/hooks.json, .codex/rules, .codex/plugins/cache, .codex/.env, .codex/packages/standalone/current]
+  defaults:
+    # Its daemon would end with the run, and takes a copy of the whole program.
+    /etc/codex/config.toml: "[features]\ndaemon_auto_start = false\n"
   logins:
-    - {tool: openai, file: .codex/auth.json, stand_in: '{"auth_mode": "apikey", "OPENAI_API_KEY": "${placeholder}"}'}
+    - {tool: openai, file: .codex/auth.json, stand_in: '{"auth_mode": "apikey", "OPENAI_API_KEY": "${placeholder}"}', needed: true}
   background:
     - github.com/openai/plugins*/**
     - api.github.com/repos/openai/plugins**

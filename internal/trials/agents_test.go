@@ -211,3 +211,14 @@ func TestAider(t *testing.T) {
 	want(t, calls[0].Header.Get("Authorization"), dummyKey)
 	want(t, calls[len(calls)-1].Header.Get("Authorization"), "dummy-key-that-is-stored")
 }
+
+// Codex runs commands in a sandbox of its own unless it is told not to.
+func TestCodexsOwnSandboxWorksInABox(t *testing.T) {
+	t.Parallel()
+	need.Trial(t, "bin/codex")
+	w := newWorld(t)
+	w.addPresets()
+	w.task("codex exec --sandbox workspace-write", "--allow github:read", []string{"CODEX_API_KEY=" + dummyKey},
+		internet.Step{Shell: "echo more >> README.md && git status -s && git remote -v"})
+	want(t, w.Results()[0], "M README.md", "github.com/acme/app.git")
+}
