@@ -57,7 +57,7 @@ type Launch struct {
 	config isolate.Config
 	layout *isolate.Layout
 	store  *cache.Store
-	lent   []preset.Login
+	lent   []lentLogin
 }
 
 // Open prepares the place for a command, and warns if it is not a safe one. The caller must Close it.
@@ -218,5 +218,7 @@ func (l *Launch) Close() {
 	if l.store != nil {
 		l.store.Close()
 	}
-	l.takeBackLogins()
+	for _, login := range l.lent {
+		login.takeBack()
+	}
 }

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/gofrs/flock"
 	"github.com/tailscale/hujson"
 
 	"github.com/behalf-iam/behalf/internal/api"
@@ -58,20 +59,35 @@ func standIn(login preset.Login) []byte {
 // lendLogins makes each login that the agent needs and lacks. It must be a real file, since its folder is the real one.
 func (l *Launch) lendLogins(stored map[string]bool) {
 	for _, login := range l.known.Logins {
-		if login.Needed && stored[login.Tool] {
-			_ = durable.Create(l.known.Path(login.File, os.Getenv), standIn(login)) // it usually exists; if not, the agent asks
-			l.lent = append(l.lent, login)
+		if !login.Needed || !stored[login.Tool] {
+			continue
 		}
+		borrowers := flock.New(l.Home.Path("lent-" + l.known.Name + ".lock"))
+		_ = borrowers.RLock() // a sub-agent sees no home, and its parent has the lock
+		path := l.known.Path(login.File, os.Getenv)
+		_ = durable.Create(path, standIn(login)) // the file usually exists; if it cannot be made, the agent asks
+		l.lent = append(l.lent, lentLogin{path, standIn(login), borrowers})
 	}
 }
 
-// takeBackLogins removes those, also one that a killed run has left. The person's own copy of the agent would take one for a login.
-func (l *Launch) takeBackLogins() {
-	for _, login := range l.lent {
-		path := l.known.Path(login.File, os.Getenv)
-		if content, err := paths.ReadFile(path, 1<<10); err == nil && bytes.Equal(content, standIn(login)) {
-			os.Remove(path)
-		}
+// A lentLogin is a file that was made for a run, unless the person has a real login there.
+type lentLogin struct {
+	path    string
+	content []byte
+	// borrowers is a lock that all the runs share which use the file.
+	borrowers *flock.Flock
+}
+
+// takeBack removes the file once no run uses it, also if a killed run has left it.
+// The person's own copy of the agent would take the file for a login.
+func (l lentLogin) takeBack() {
+	_ = l.borrowers.Unlock() // exiting would release the lock too
+	defer l.borrowers.Close()
+	if last, _ := l.borrowers.TryLock(); !last {
+		return
+	}
+	if content, err := paths.ReadFile(l.path, 1<<10); err == nil && bytes.Equal(content, l.content) {
+		os.Remove(l.path)
 	}
 }
 

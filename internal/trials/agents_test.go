@@ -216,6 +216,7 @@ func TestAider(t *testing.T) {
 func TestCodexsOwnSandboxWorksInABox(t *testing.T) {
 	t.Parallel()
 	need.Trial(t, "bin/codex")
+	need.Program(t, "bwrap")
 	w := newWorld(t)
 	w.addPresets()
 	w.task("codex exec --sandbox workspace-write", "--allow github:read", []string{"CODEX_API_KEY=" + dummyKey},
