@@ -75,7 +75,7 @@ func (f *agentFrames) nextMessage() (opcode byte, err error) {
 func (f *agentFrames) nextDataFrame() (opcode byte, err error) {
 	for {
 		first, length, err := readFrameHeader(f.from, maskedBit)
-		if err == errBadFrame { //nolint:errorlint // it is not wrapped
+		if err == errBadFrame {
 			return 0, badAgentFrame()
 		} else if err != nil {
 			return 0, err

@@ -22,7 +22,7 @@ func ListenOnLoopback(port uint16) ([]net.Listener, error) {
 		four.Close()
 		return nil, err
 	case err != nil:
-		return []net.Listener{four}, nil
+		return []net.Listener{four}, nil //nolint:nilerr // the machine has no IPv6
 	}
 	return []net.Listener{four, six}, nil
 }

@@ -43,7 +43,7 @@ func (l *Launch) prepareClaude(env *environment, storedKey bool) error {
 	if info, err := root.Lstat(claudeFile); err == nil && info.Mode().IsRegular() && info.Size() <= maxClaudeFile {
 		before, _ = root.ReadFile(claudeFile) // what cannot be read starts afresh
 		if codec.Unmarshal(before, &copied) != nil || copied == nil {
-			return nil //nolint:nilerr // Claude Code says what is wrong with its file, and offers a backup
+			return nil // Claude Code says what is wrong with its file, and offers a backup
 		}
 		before, _ = codec.Marshal(copied) // it came from JSON
 	}

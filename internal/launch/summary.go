@@ -216,7 +216,8 @@ func Words(words []string) string {
 	var quoted []string
 	for _, word := range words {
 		if name, _, assigns := strings.Cut(strings.TrimPrefix(word, "--env="), "="); assigns && text.IsName("x"+name) && judge.NamesSecret(name) {
-			word = word[:strings.Index(word, name+"=")] + name + "=..."
+			flag, _, _ := strings.Cut(word, name+"=")
+			word = flag + name + "=..."
 		} else if judge.IsSecret(word) {
 			word = "..."
 		}

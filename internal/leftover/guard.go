@@ -79,7 +79,7 @@ func (g *Guard) watch() {
 		defer func() { g.watched <- r }()
 		for len(r.SetAside)+len(r.Failures) < 10*maxNamed { // or an agent could have it fill the disk
 			select {
-			case <-watcher.Errors:
+			case <-watcher.Errors: //nolint:errcheck // the sweep finds what the watch misses
 			case e, open := <-watcher.Events:
 				if !open {
 					return

@@ -114,7 +114,7 @@ func TestSecretsAreMaskedOnAWebSocket(t *testing.T) {
 
 func TestWhatGoesToAModelIsNoVolume(t *testing.T) {
 	t.Parallel()
-	starter := Must(policy.Read(Must(policy.Starter("ada", string(New(t).Signer("ada").Key.Public))))).Catalog.Watch
+	starter := Must(policy.Read(Must(policy.Starter("ada", New(t).Signer("ada").Key.Public)))).Catalog.Watch
 	if starter.Weighs("anthropic", "model") || !starter.Weighs("anthropic", "write") {
 		t.Error("the starter policy counts a conversation, or counts nothing")
 	}

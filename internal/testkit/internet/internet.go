@@ -13,7 +13,7 @@ import (
 	"log"
 	"net"
 	"net/http"
-	"net/http/cgi" //nolint:gosec // only tests reach it
+	"net/http/cgi"
 	"net/http/httptest"
 	"slices"
 	"strings"
@@ -58,8 +58,8 @@ func New(t testing.TB, repositories string) *Internet {
 	})
 
 	tunnels := channel.NewListener()
-	inner := &http.Server{Handler: http.HandlerFunc(n.serve), ErrorLog: log.New(io.Discard, "", 0)} //nolint:gosec // only tests reach it
-	go inner.Serve(tunnels)                                                                         //nolint:errcheck // it ends by the Close below
+	inner := &http.Server{Handler: http.HandlerFunc(n.serve), ErrorLog: log.New(io.Discard, "", 0)}
+	go inner.Serve(tunnels)
 	proxy := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		host, _, _ := net.SplitHostPort(r.Host)
 		conn, _, err := http.NewResponseController(w).Hijack()

@@ -5,7 +5,7 @@ import (
 	"archive/zip"
 	"bytes"
 	"compress/gzip"
-	"crypto/sha1" //nolint:gosec // npm and Maven ask for it
+	"crypto/sha1"
 	"fmt"
 	"maps"
 	"net/http"
@@ -53,7 +53,7 @@ func addRegistries(mux *http.ServeMux) {
 		})
 	}
 	const binary = "application/octet-stream"
-	sha1Of := func(content []byte) string { return fmt.Sprintf("%x", sha1.Sum(content)) } //nolint:gosec // as above
+	sha1Of := func(content []byte) string { return fmt.Sprintf("%x", sha1.Sum(content)) }
 
 	const tarball = "registry.npmjs.org/widget/-/widget-1.0.0.tgz"
 	npm := TarGz(map[string]string{"package/package.json": `{"name": "widget", "version": "1.0.0"}`, "package/index.js": "console.log('widget for node')"})
