@@ -98,6 +98,8 @@ func (j *Judge) redactLines(format Format, content string) (kept []byte) {
 
 // logicalLines returns each setting or heading with the lines that continue it.
 func logicalLines(format Format, content string) (settings []string) {
+	// npm, Python and Java all end a line at a carriage return too.
+	content = strings.NewReplacer("\r\n", "\r\n", "\r", "\n").Replace(content)
 	indent, continued := 0, false
 	for line := range strings.Lines(content) {
 		trimmed := strings.TrimSpace(line)

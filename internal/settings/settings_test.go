@@ -71,3 +71,11 @@ func TestScriptsThatSetSecrets(t *testing.T) {
 		}
 	}
 }
+
+func TestACarriageReturnEndsALine(t *testing.T) {
+	for _, format := range []Format{Lines, INI, Properties} {
+		if got := string(NewJudge().Redact(format, []byte("a=1\rtoken=abcdef\rb=2\r"))); got != "a=1\nb=2\n" {
+			t.Errorf("format %d gave %q", format, got)
+		}
+	}
+}
