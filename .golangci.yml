@@ -21,11 +21,11 @@ linters:
         - G404 # math/rand serves only for jitter
     staticcheck:
       checks: [all, "-QF*"]
-      dot-import-whitelist: [github.com/behalf-iam/behalf/internal/testkit]
+      dot-import-whitelist: [github.com/behalf-iam/behalf/internal/dev/testkit]
   exclusions:
     presets: [std-error-handling]
     rules:
-      - path: _test\.go|internal/testkit/
+      - path: _test\.go|internal/dev/testkit/
         linters: [bodyclose, errcheck, gosec]
       - text: "ST1003: .*IdP" # which it takes for Id and P
         linters: [staticcheck]

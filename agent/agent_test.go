@@ -12,10 +12,10 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/agent"
-	"github.com/behalf-iam/behalf/internal/api"
-	"github.com/behalf-iam/behalf/internal/ledger"
-	"github.com/behalf-iam/behalf/internal/problem"
-	. "github.com/behalf-iam/behalf/internal/testkit"
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	. "github.com/behalf-iam/behalf/internal/dev/testkit"
+	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/wire/api"
 	"github.com/behalf-iam/behalf/ockam"
 )
 

@@ -7,9 +7,9 @@ import (
 	"os"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/grant"
-	"github.com/behalf-iam/behalf/internal/run"
-	"github.com/behalf-iam/behalf/internal/scope"
+	"github.com/behalf-iam/behalf/internal/base/scope"
+	"github.com/behalf-iam/behalf/internal/client/run"
+	"github.com/behalf-iam/behalf/internal/identity/grant"
 )
 
 // A Delegation is a part of an agent's authority, for a sub-agent. It can only be

@@ -7,11 +7,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/api"
-	"github.com/behalf-iam/behalf/internal/codec"
-	"github.com/behalf-iam/behalf/internal/proof"
-	"github.com/behalf-iam/behalf/internal/scope"
-	"github.com/behalf-iam/behalf/internal/signoff"
+	"github.com/behalf-iam/behalf/internal/base/codec"
+	"github.com/behalf-iam/behalf/internal/base/scope"
+	"github.com/behalf-iam/behalf/internal/identity/signoff"
+	"github.com/behalf-iam/behalf/internal/wire/api"
+	"github.com/behalf-iam/behalf/internal/wire/proof"
 	"github.com/behalf-iam/behalf/ockam"
 )
 

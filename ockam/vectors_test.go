@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/need"
+	"github.com/behalf-iam/behalf/internal/dev/need"
 )
 
 type hexBytes []byte

@@ -13,11 +13,11 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/behalf-iam/behalf/internal/api"
-	"github.com/behalf-iam/behalf/internal/ledger"
-	"github.com/behalf-iam/behalf/internal/need"
+	"github.com/behalf-iam/behalf/internal/dev/need"
+	. "github.com/behalf-iam/behalf/internal/dev/testkit"
+	"github.com/behalf-iam/behalf/internal/log/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
-	. "github.com/behalf-iam/behalf/internal/testkit"
+	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
 // ordinaryWorld is a world whose person is not root.

@@ -24,15 +24,15 @@ import (
 	"testing"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/durable"
-	"github.com/behalf-iam/behalf/internal/ledger"
-	"github.com/behalf-iam/behalf/internal/need"
+	"github.com/behalf-iam/behalf/internal/base/durable"
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/client/sidecar"
+	"github.com/behalf-iam/behalf/internal/dev/need"
+	. "github.com/behalf-iam/behalf/internal/dev/testkit"
+	"github.com/behalf-iam/behalf/internal/dev/testkit/fake"
+	"github.com/behalf-iam/behalf/internal/log/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/preset"
-	"github.com/behalf-iam/behalf/internal/problem"
-	"github.com/behalf-iam/behalf/internal/sidecar"
-	. "github.com/behalf-iam/behalf/internal/testkit"
-	"github.com/behalf-iam/behalf/internal/testkit/fake"
+	"github.com/behalf-iam/behalf/internal/policy/preset"
 )
 
 // put makes a bucket or an object at moto, behind the gateway's back.

@@ -13,13 +13,13 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/behalf-iam/behalf/internal/api"
-	"github.com/behalf-iam/behalf/internal/home"
-	"github.com/behalf-iam/behalf/internal/ledger"
-	"github.com/behalf-iam/behalf/internal/signoff"
-	. "github.com/behalf-iam/behalf/internal/testkit"
-	"github.com/behalf-iam/behalf/internal/testkit/browser"
-	"github.com/behalf-iam/behalf/internal/testkit/fake"
+	. "github.com/behalf-iam/behalf/internal/dev/testkit"
+	"github.com/behalf-iam/behalf/internal/dev/testkit/browser"
+	"github.com/behalf-iam/behalf/internal/dev/testkit/fake"
+	"github.com/behalf-iam/behalf/internal/identity/home"
+	"github.com/behalf-iam/behalf/internal/identity/signoff"
+	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
 func TestConsoleInABrowser(t *testing.T) {

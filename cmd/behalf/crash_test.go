@@ -13,8 +13,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/behalf-iam/behalf/internal/ledger"
-	. "github.com/behalf-iam/behalf/internal/testkit"
+	. "github.com/behalf-iam/behalf/internal/dev/testkit"
+	"github.com/behalf-iam/behalf/internal/log/ledger"
 )
 
 // command returns behalf as a process of its own, with no terminal, as alice.

@@ -17,9 +17,9 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/behalf-iam/behalf/internal/api"
-	"github.com/behalf-iam/behalf/internal/home"
-	. "github.com/behalf-iam/behalf/internal/testkit"
+	. "github.com/behalf-iam/behalf/internal/dev/testkit"
+	"github.com/behalf-iam/behalf/internal/identity/home"
+	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
 // A consoleDemo is behalf demo --console, once it has printed how to get in.

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	. "github.com/behalf-iam/behalf/internal/testkit"
+	. "github.com/behalf-iam/behalf/internal/dev/testkit"
 )
 
 func TestImportsPointDownTheArchitecturesTable(t *testing.T) {

@@ -20,12 +20,12 @@ import (
 
 	"github.com/rogpeppe/go-internal/testscript"
 
-	"github.com/behalf-iam/behalf/internal/durable"
-	"github.com/behalf-iam/behalf/internal/keys"
-	"github.com/behalf-iam/behalf/internal/need"
-	"github.com/behalf-iam/behalf/internal/testkit"
-	"github.com/behalf-iam/behalf/internal/testkit/hardware"
-	"github.com/behalf-iam/behalf/internal/tpm"
+	"github.com/behalf-iam/behalf/internal/base/durable"
+	"github.com/behalf-iam/behalf/internal/dev/need"
+	"github.com/behalf-iam/behalf/internal/dev/testkit"
+	"github.com/behalf-iam/behalf/internal/dev/testkit/hardware"
+	"github.com/behalf-iam/behalf/internal/identity/keys"
+	"github.com/behalf-iam/behalf/internal/identity/tpm"
 )
 
 func TestMain(m *testing.M) {

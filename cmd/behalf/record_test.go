@@ -21,14 +21,14 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/behalf-iam/behalf/internal/codec"
-	"github.com/behalf-iam/behalf/internal/ledger"
-	"github.com/behalf-iam/behalf/internal/need"
+	"github.com/behalf-iam/behalf/internal/base/codec"
+	"github.com/behalf-iam/behalf/internal/dev/need"
+	. "github.com/behalf-iam/behalf/internal/dev/testkit"
+	"github.com/behalf-iam/behalf/internal/log/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
-	. "github.com/behalf-iam/behalf/internal/testkit"
 )
 
-var recordTraces = flag.Bool("record", false, "record the traces that internal/watch/eval replays")
+var recordTraces = flag.Bool("record", false, "record the traces that internal/dev/detection replays")
 
 // TestRecord runs real clients against servers on loopback, and keeps what the log says of each session.
 func TestRecord(t *testing.T) {

@@ -24,14 +24,14 @@ import (
 
 	"golang.org/x/sync/singleflight"
 
-	"github.com/behalf-iam/behalf/internal/checker"
-	"github.com/behalf-iam/behalf/internal/conform"
-	"github.com/behalf-iam/behalf/internal/jwt"
-	"github.com/behalf-iam/behalf/internal/keys"
-	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/base/jwt"
+	"github.com/behalf-iam/behalf/internal/base/vault"
+	"github.com/behalf-iam/behalf/internal/identity/keys"
+	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/store"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/store"
-	"github.com/behalf-iam/behalf/internal/vault"
+	"github.com/behalf-iam/behalf/internal/policy/conform"
+	"github.com/behalf-iam/behalf/internal/remote/checker"
 )
 
 // Config is what an Authority works with.

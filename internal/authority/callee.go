@@ -6,10 +6,10 @@ import (
 	"slices"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/base/scope"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/protocol"
-	"github.com/behalf-iam/behalf/internal/scope"
 )
 
 func notServed(tool *policy.Tool) *problem.Problem {

@@ -4,8 +4,8 @@ import (
 	"cmp"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/problem"
-	"github.com/behalf-iam/behalf/internal/quota"
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/base/quota"
 )
 
 // This file divides what a node can hold among agents, so that a noisy one cannot starve another.

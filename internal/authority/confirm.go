@@ -6,9 +6,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
 // confirmTimeout is how long an approver has to answer on their device.

@@ -7,10 +7,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/grant"
-	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/identity/grant"
+	"github.com/behalf-iam/behalf/internal/log/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/problem"
 )
 
 // conflictOf returns why a grant cannot be held beside those before it, or nil. A partner counts as one person, apart from the one who answers for it.

@@ -3,9 +3,9 @@ package authority
 import (
 	"cmp"
 
-	"github.com/behalf-iam/behalf/internal/conform"
+	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/policy/conform"
 )
 
 // Conformance holds the server, as it is now, to the standard. An empty profile is its own.

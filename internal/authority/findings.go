@@ -8,15 +8,15 @@ import (
 	"slices"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/api"
-	"github.com/behalf-iam/behalf/internal/codec"
-	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/base/codec"
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/identity/signoff"
+	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/store"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/problem"
-	"github.com/behalf-iam/behalf/internal/signoff"
-	"github.com/behalf-iam/behalf/internal/store"
-	"github.com/behalf-iam/behalf/internal/text"
 	"github.com/behalf-iam/behalf/internal/watch"
+	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
 // This file feeds the detectors, and keeps what they find. An agent's profile is the one part of the

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/log/ledger"
 )
 
 // This file keeps the labels that runs have touched. A run and all its sub-agents have one set, which

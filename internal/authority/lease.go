@@ -8,15 +8,15 @@ import (
 	"slices"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/api"
-	"github.com/behalf-iam/behalf/internal/idp"
-	"github.com/behalf-iam/behalf/internal/jwt"
-	"github.com/behalf-iam/behalf/internal/ledger"
-	"github.com/behalf-iam/behalf/internal/oauth"
+	"github.com/behalf-iam/behalf/internal/base/jwt"
+	"github.com/behalf-iam/behalf/internal/base/oauth"
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/base/scope"
+	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/store"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/problem"
-	"github.com/behalf-iam/behalf/internal/scope"
-	"github.com/behalf-iam/behalf/internal/store"
+	"github.com/behalf-iam/behalf/internal/remote/idp"
+	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
 // This file gives a permit's holder what it takes to obtain a credential for the run.

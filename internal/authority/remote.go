@@ -6,12 +6,12 @@ import (
 	"sync"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/fga"
-	"github.com/behalf-iam/behalf/internal/idp"
-	"github.com/behalf-iam/behalf/internal/jwt"
-	"github.com/behalf-iam/behalf/internal/oauth"
+	"github.com/behalf-iam/behalf/internal/base/jwt"
+	"github.com/behalf-iam/behalf/internal/base/oauth"
+	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/remote/fga"
+	"github.com/behalf-iam/behalf/internal/remote/idp"
 )
 
 // This file holds the ways to the services that a policy names.

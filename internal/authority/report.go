@@ -7,10 +7,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/api"
-	"github.com/behalf-iam/behalf/internal/keys"
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
 // A Reader is a person who has authenticated a call that only reads.

@@ -6,13 +6,13 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/behalf-iam/behalf/internal/api"
-	"github.com/behalf-iam/behalf/internal/checker"
-	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/base/vault"
+	"github.com/behalf-iam/behalf/internal/log/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/protocol"
-	"github.com/behalf-iam/behalf/internal/vault"
+	"github.com/behalf-iam/behalf/internal/remote/checker"
+	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
 // This file gets the verdicts on what a request or a reply says.

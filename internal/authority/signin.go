@@ -9,13 +9,13 @@ import (
 	"strings"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/api"
-	"github.com/behalf-iam/behalf/internal/codec"
-	"github.com/behalf-iam/behalf/internal/idp"
-	"github.com/behalf-iam/behalf/internal/ledger"
-	"github.com/behalf-iam/behalf/internal/problem"
-	"github.com/behalf-iam/behalf/internal/signoff"
-	"github.com/behalf-iam/behalf/internal/vault"
+	"github.com/behalf-iam/behalf/internal/base/codec"
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/base/vault"
+	"github.com/behalf-iam/behalf/internal/identity/signoff"
+	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/remote/idp"
+	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
 // This file keeps people's sessions of the console. Each is a login: it can read, and signs nothing.

@@ -9,15 +9,15 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/api"
-	"github.com/behalf-iam/behalf/internal/grant"
-	"github.com/behalf-iam/behalf/internal/keys"
-	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/base/vault"
+	"github.com/behalf-iam/behalf/internal/identity/grant"
+	"github.com/behalf-iam/behalf/internal/identity/keys"
+	"github.com/behalf-iam/behalf/internal/identity/signoff"
+	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/store"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/signoff"
-	"github.com/behalf-iam/behalf/internal/store"
-	"github.com/behalf-iam/behalf/internal/vault"
 	"github.com/behalf-iam/behalf/internal/watch"
+	"github.com/behalf-iam/behalf/internal/wire/api"
 	"github.com/behalf-iam/behalf/ockam"
 )
 

@@ -12,9 +12,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/log/store"
 	"github.com/behalf-iam/behalf/internal/server"
-	"github.com/behalf-iam/behalf/internal/store"
-	"github.com/behalf-iam/behalf/internal/text"
 )
 
 // onFiles runs a command that works on the home's own files, and lets it clear up if it is interrupted.

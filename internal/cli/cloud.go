@@ -12,13 +12,13 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 	"github.com/spf13/cobra"
 
-	"github.com/behalf-iam/behalf/internal/api"
-	"github.com/behalf-iam/behalf/internal/cloud"
-	"github.com/behalf-iam/behalf/internal/codec"
-	"github.com/behalf-iam/behalf/internal/durable"
-	"github.com/behalf-iam/behalf/internal/oauth"
+	"github.com/behalf-iam/behalf/internal/base/codec"
+	"github.com/behalf-iam/behalf/internal/base/durable"
+	"github.com/behalf-iam/behalf/internal/base/oauth"
+	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/internal/remote/cloud"
+	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
 func (a *app) issuerExportCommand() *cobra.Command {

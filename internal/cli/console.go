@@ -8,14 +8,14 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/authority"
-	"github.com/behalf-iam/behalf/internal/codec"
-	"github.com/behalf-iam/behalf/internal/drafts"
+	"github.com/behalf-iam/behalf/internal/base/codec"
+	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/identity/signoff"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/preset"
-	"github.com/behalf-iam/behalf/internal/signoff"
-	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/internal/policy/drafts"
+	"github.com/behalf-iam/behalf/internal/policy/preset"
+	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
 func (a *app) consoleCommand() *cobra.Command {

@@ -9,9 +9,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/behalf-iam/behalf/internal/api"
-	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/watch"
+	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
 func (a *app) findings(ctx context.Context) ([]api.Finding, error) {

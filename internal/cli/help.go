@@ -8,7 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/internal/base/text"
 )
 
 // Commands returns the tree of commands, for those that document it.

@@ -10,9 +10,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/behalf-iam/behalf/internal/drafts"
-	"github.com/behalf-iam/behalf/internal/preset"
-	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/policy/drafts"
+	"github.com/behalf-iam/behalf/internal/policy/preset"
 )
 
 func (a *app) toolImportCommand() *cobra.Command {

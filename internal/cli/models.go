@@ -6,9 +6,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/base/scope"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/preset"
-	"github.com/behalf-iam/behalf/internal/scope"
+	"github.com/behalf-iam/behalf/internal/policy/preset"
 )
 
 // This file sees to it that a known coding agent can reach its model.

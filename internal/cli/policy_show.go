@@ -12,11 +12,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/base/scope"
+	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/scope"
-	"github.com/behalf-iam/behalf/internal/text"
 	"github.com/behalf-iam/behalf/internal/watch"
+	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
 func (a *app) policyShowCommand() *cobra.Command {

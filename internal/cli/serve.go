@@ -21,16 +21,16 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/net/http/httpproxy"
 
-	"github.com/behalf-iam/behalf/internal/attest"
-	"github.com/behalf-iam/behalf/internal/channel"
-	"github.com/behalf-iam/behalf/internal/conform"
-	"github.com/behalf-iam/behalf/internal/console"
-	"github.com/behalf-iam/behalf/internal/gateway"
-	"github.com/behalf-iam/behalf/internal/home"
-	"github.com/behalf-iam/behalf/internal/measure"
+	"github.com/behalf-iam/behalf/internal/ext/traces"
+	"github.com/behalf-iam/behalf/internal/identity/attest"
+	"github.com/behalf-iam/behalf/internal/identity/home"
+	"github.com/behalf-iam/behalf/internal/identity/measure"
+	"github.com/behalf-iam/behalf/internal/log/store"
+	"github.com/behalf-iam/behalf/internal/policy/conform"
 	"github.com/behalf-iam/behalf/internal/server"
-	"github.com/behalf-iam/behalf/internal/store"
-	"github.com/behalf-iam/behalf/internal/traces"
+	"github.com/behalf-iam/behalf/internal/server/console"
+	"github.com/behalf-iam/behalf/internal/server/gateway"
+	"github.com/behalf-iam/behalf/internal/wire/channel"
 )
 
 const (

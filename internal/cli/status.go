@@ -9,15 +9,15 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/behalf-iam/behalf/internal/api"
-	"github.com/behalf-iam/behalf/internal/drafts"
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/client/launch"
+	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/isolate"
-	"github.com/behalf-iam/behalf/internal/keys"
-	"github.com/behalf-iam/behalf/internal/launch"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/problem"
-	"github.com/behalf-iam/behalf/internal/text"
-	"github.com/behalf-iam/behalf/internal/toolcode"
+	"github.com/behalf-iam/behalf/internal/policy/drafts"
+	"github.com/behalf-iam/behalf/internal/server/toolcode"
+	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
 // status is the report of behalf status.

@@ -11,14 +11,14 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/behalf-iam/behalf/internal/base/scope"
+	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/client/launch"
+	"github.com/behalf-iam/behalf/internal/client/run"
+	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/isolate"
-	"github.com/behalf-iam/behalf/internal/keys"
-	"github.com/behalf-iam/behalf/internal/launch"
-	"github.com/behalf-iam/behalf/internal/preset"
-	"github.com/behalf-iam/behalf/internal/run"
-	"github.com/behalf-iam/behalf/internal/scope"
+	"github.com/behalf-iam/behalf/internal/policy/preset"
 	"github.com/behalf-iam/behalf/internal/server"
-	"github.com/behalf-iam/behalf/internal/text"
 )
 
 // A box is where a run's command will run.

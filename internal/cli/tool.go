@@ -12,13 +12,13 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/base/durable"
+	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/client"
-	"github.com/behalf-iam/behalf/internal/drafts"
-	"github.com/behalf-iam/behalf/internal/durable"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/preset"
-	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/internal/policy/drafts"
+	"github.com/behalf-iam/behalf/internal/policy/preset"
+	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
 func (a *app) toolAddCommand() *cobra.Command {

@@ -10,9 +10,9 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/agent"
-	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/identity/signoff"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/signoff"
+	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
 // The people besides the owner.

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/internal/base/text"
 )
 
 // Console keeps a small company at work in a temporary home until ctx ends, and

@@ -5,7 +5,7 @@ import (
 	"net/http"
 	"slices"
 
-	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/base/problem"
 )
 
 const (

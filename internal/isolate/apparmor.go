@@ -5,7 +5,7 @@ import (
 	"os"
 	"strings"
 
-	"github.com/behalf-iam/behalf/internal/codec"
+	"github.com/behalf-iam/behalf/internal/base/codec"
 )
 
 // PackagedPath is where the Debian package puts this program.

@@ -16,7 +16,7 @@ import (
 	"golang.org/x/net/netutil"
 	"golang.org/x/sys/unix"
 
-	"github.com/behalf-iam/behalf/internal/channel"
+	"github.com/behalf-iam/behalf/internal/wire/channel"
 )
 
 // The sidecar sends the first process a Command and then signals, with

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/paths"
+	"github.com/behalf-iam/behalf/internal/base/paths"
 )
 
 // Config says what a command is to see. The rest of the file system it can read,

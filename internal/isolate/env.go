@@ -4,7 +4,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/behalf-iam/behalf/internal/settings"
+	"github.com/behalf-iam/behalf/internal/isolate/settings"
 )
 
 // Withhold returns env without the variables that look like secrets, and their

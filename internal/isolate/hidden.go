@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/behalf-iam/behalf/internal/paths"
+	"github.com/behalf-iam/behalf/internal/base/paths"
 )
 
 // credentials are the usual places, in a person's home, for what is theirs to use.

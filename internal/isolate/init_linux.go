@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/behalf-iam/behalf/internal/channel"
+	"github.com/behalf-iam/behalf/internal/wire/channel"
 )
 
 // nestedArgument tells a first process that it is within another box. The agent of that

@@ -10,7 +10,7 @@ import (
 	"path/filepath"
 	"slices"
 
-	"github.com/behalf-iam/behalf/internal/paths"
+	"github.com/behalf-iam/behalf/internal/base/paths"
 )
 
 // scratch are the folders that are replaced by empty ones: where programs put their

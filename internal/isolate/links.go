@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/behalf-iam/behalf/internal/paths"
+	"github.com/behalf-iam/behalf/internal/base/paths"
 )
 
 // This file keeps a shared path from being followed through a link that an agent made in an

@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/behalf-iam/behalf/internal/channel"
+	"github.com/behalf-iam/behalf/internal/wire/channel"
 )
 
 // A sub-agent needs a box within its parent's, which the parent has no privilege to

@@ -11,8 +11,8 @@ import (
 	"github.com/hashicorp/yamux"
 	"golang.org/x/sys/unix"
 
-	"github.com/behalf-iam/behalf/internal/capture"
-	"github.com/behalf-iam/behalf/internal/channel"
+	"github.com/behalf-iam/behalf/internal/isolate/capture"
+	"github.com/behalf-iam/behalf/internal/wire/channel"
 )
 
 // This file is the first process's side of a box's network. Each connection into or out of

@@ -5,9 +5,9 @@ import (
 	"path/filepath"
 	"slices"
 
-	"github.com/behalf-iam/behalf/internal/gitconfig"
-	"github.com/behalf-iam/behalf/internal/paths"
-	"github.com/behalf-iam/behalf/internal/settings"
+	"github.com/behalf-iam/behalf/internal/base/paths"
+	"github.com/behalf-iam/behalf/internal/isolate/gitconfig"
+	"github.com/behalf-iam/behalf/internal/isolate/settings"
 )
 
 // maxSettings is the size limit of a file of settings. A larger one shows as empty.

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/behalf-iam/behalf/internal/paths"
+	"github.com/behalf-iam/behalf/internal/base/paths"
 )
 
 // This file says what shows within a folder that is replaced.

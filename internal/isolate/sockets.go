@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/behalf-iam/behalf/internal/paths"
+	"github.com/behalf-iam/behalf/internal/base/paths"
 )
 
 // sockets returns the Unix sockets that can be found now. A read-only file system

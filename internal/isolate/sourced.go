@@ -8,8 +8,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/behalf-iam/behalf/internal/paths"
-	"github.com/behalf-iam/behalf/internal/settings"
+	"github.com/behalf-iam/behalf/internal/base/paths"
+	"github.com/behalf-iam/behalf/internal/isolate/settings"
 )
 
 // This file finds what a shell's start-up files read in turn, without running them.

@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/behalf-iam/behalf/internal/attest"
+	"github.com/behalf-iam/behalf/internal/identity/attest"
 )
 
 // AssuranceOf returns what evidence is worth, once it has answered a challenge.

@@ -5,9 +5,9 @@ import (
 	"net/url"
 	"slices"
 
-	"github.com/behalf-iam/behalf/internal/aws"
-	"github.com/behalf-iam/behalf/internal/problem"
-	"github.com/behalf-iam/behalf/internal/scope"
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/base/scope"
+	"github.com/behalf-iam/behalf/internal/wire/aws"
 )
 
 func awsKeys() []string { return []string{"regions", "services"} }

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/internal/base/text"
 )
 
 // What a checker can be asked about.

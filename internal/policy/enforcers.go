@@ -3,7 +3,7 @@ package policy
 import (
 	"slices"
 
-	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/internal/base/text"
 )
 
 // An Enforcer is a proxy or a service that stands before some tools in place of the gateway,

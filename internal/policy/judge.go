@@ -8,7 +8,7 @@ import (
 
 	"github.com/open-policy-agent/opa/v1/topdown"
 
-	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/base/problem"
 )
 
 // An ArgsFunc returns a request's arguments, as JSON values with [json.Number]

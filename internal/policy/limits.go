@@ -5,8 +5,8 @@ import (
 	"path"
 	"strings"
 
-	"github.com/behalf-iam/behalf/internal/grant"
-	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/identity/grant"
 )
 
 // An AgentLimit bounds each agent that a pattern names, over all its grants and all below them.

@@ -5,15 +5,15 @@ import (
 	"strings"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/attest"
-	"github.com/behalf-iam/behalf/internal/aws"
-	"github.com/behalf-iam/behalf/internal/grant"
-	"github.com/behalf-iam/behalf/internal/mcp"
-	"github.com/behalf-iam/behalf/internal/problem"
-	"github.com/behalf-iam/behalf/internal/scope"
-	"github.com/behalf-iam/behalf/internal/signoff"
-	"github.com/behalf-iam/behalf/internal/sigstore"
-	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/base/scope"
+	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/ext/sigstore"
+	"github.com/behalf-iam/behalf/internal/identity/attest"
+	"github.com/behalf-iam/behalf/internal/identity/grant"
+	"github.com/behalf-iam/behalf/internal/identity/signoff"
+	"github.com/behalf-iam/behalf/internal/wire/aws"
+	"github.com/behalf-iam/behalf/internal/wire/mcp"
 )
 
 const (

@@ -3,9 +3,9 @@ package policy
 import (
 	"strings"
 
-	"github.com/behalf-iam/behalf/internal/schema"
-	"github.com/behalf-iam/behalf/internal/scope"
-	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/internal/base/scope"
+	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/wire/schema"
 )
 
 // isDocument reports whether a file in the policy's folder is an OpenAPI document, and so a part of it.

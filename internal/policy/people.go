@@ -6,8 +6,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/behalf-iam/behalf/internal/signoff"
-	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/identity/signoff"
 )
 
 func readPeople(top fields) (people signoff.People, idp *IdP) {

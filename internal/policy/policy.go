@@ -15,8 +15,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/behalf-iam/behalf/internal/codec"
-	"github.com/behalf-iam/behalf/internal/signoff"
+	"github.com/behalf-iam/behalf/internal/base/codec"
+	"github.com/behalf-iam/behalf/internal/identity/signoff"
 )
 
 // The files of a policy. All but the last must be there.

@@ -12,11 +12,11 @@ import (
 
 	"golang.org/x/text/encoding/unicode"
 
-	"github.com/behalf-iam/behalf/internal/need"
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/dev/need"
+	. "github.com/behalf-iam/behalf/internal/dev/testkit"
+	"github.com/behalf-iam/behalf/internal/dev/testkit/hardware"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/problem"
-	. "github.com/behalf-iam/behalf/internal/testkit"
-	"github.com/behalf-iam/behalf/internal/testkit/hardware"
 )
 
 const key = "ssh-ed25519 AAAAC3NzaC1lZDI1NTE5AAAAIAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8g"

@@ -9,9 +9,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/problem"
-	"github.com/behalf-iam/behalf/internal/scope"
-	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/base/scope"
+	"github.com/behalf-iam/behalf/internal/base/text"
 )
 
 // This file says which relations a request needs. They are looked up in the policy's

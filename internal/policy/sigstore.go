@@ -6,8 +6,8 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/behalf-iam/behalf/internal/codec"
-	"github.com/behalf-iam/behalf/internal/sigstore"
+	"github.com/behalf-iam/behalf/internal/base/codec"
+	"github.com/behalf-iam/behalf/internal/ext/sigstore"
 )
 
 // MaxBundles is one for the signer that the active version requires, and one for the next version's.

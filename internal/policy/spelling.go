@@ -9,7 +9,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
-	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/internal/base/text"
 )
 
 // Policies and requests must spell hosts, methods and names the same way.

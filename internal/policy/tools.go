@@ -8,10 +8,10 @@ import (
 
 	"golang.org/x/net/publicsuffix"
 
-	"github.com/behalf-iam/behalf/internal/api"
-	"github.com/behalf-iam/behalf/internal/aws"
-	"github.com/behalf-iam/behalf/internal/schema"
-	"github.com/behalf-iam/behalf/internal/scope"
+	"github.com/behalf-iam/behalf/internal/base/scope"
+	"github.com/behalf-iam/behalf/internal/wire/api"
+	"github.com/behalf-iam/behalf/internal/wire/aws"
+	"github.com/behalf-iam/behalf/internal/wire/schema"
 )
 
 // The kinds of tool.

@@ -3,9 +3,9 @@ package protocol
 import (
 	"net/url"
 
-	"github.com/behalf-iam/behalf/internal/aws"
+	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/wire/aws"
 )
 
 // readAWS reads a request to a tool of that kind. It has no arguments.

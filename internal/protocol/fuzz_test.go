@@ -11,8 +11,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/behalf-iam/behalf/internal/mcp"
 	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/wire/mcp"
 )
 
 // The refusals themselves are tested through a whole server, in package server.

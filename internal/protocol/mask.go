@@ -10,9 +10,9 @@ import (
 
 	"github.com/klauspost/compress/zstd"
 
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/base/vault"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/problem"
-	"github.com/behalf-iam/behalf/internal/vault"
 )
 
 const (

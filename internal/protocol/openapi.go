@@ -9,9 +9,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/behalf-iam/behalf/internal/problem"
-	"github.com/behalf-iam/behalf/internal/schema"
-	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/wire/schema"
 )
 
 // validateOperation holds a request to its tool's OpenAPI document.

@@ -6,8 +6,8 @@ import (
 	"net/url"
 	"strings"
 
+	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/problem"
 )
 
 // Many frameworks let a POST name its "real" method in a header, the query or

@@ -9,10 +9,10 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/behalf-iam/behalf/internal/api"
-	"github.com/behalf-iam/behalf/internal/mcp"
+	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/wire/api"
+	"github.com/behalf-iam/behalf/internal/wire/mcp"
 )
 
 // Recorded is the [Request] of which a log has these fields, as a policy reads it. The tool is found by

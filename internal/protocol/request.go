@@ -6,10 +6,10 @@
 package protocol
 
 import (
-	"github.com/behalf-iam/behalf/internal/api"
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/base/scope"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/problem"
-	"github.com/behalf-iam/behalf/internal/scope"
+	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
 // A Request is one thing that an agent asks to do.

@@ -14,14 +14,14 @@ import (
 	"testing"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/api"
-	"github.com/behalf-iam/behalf/internal/archive"
-	"github.com/behalf-iam/behalf/internal/home"
-	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	. "github.com/behalf-iam/behalf/internal/dev/testkit"
+	"github.com/behalf-iam/behalf/internal/dev/testkit/postgres"
+	"github.com/behalf-iam/behalf/internal/ext/archive"
+	"github.com/behalf-iam/behalf/internal/identity/home"
+	"github.com/behalf-iam/behalf/internal/log/store"
 	"github.com/behalf-iam/behalf/internal/server"
-	"github.com/behalf-iam/behalf/internal/store"
-	. "github.com/behalf-iam/behalf/internal/testkit"
-	"github.com/behalf-iam/behalf/internal/testkit/postgres"
+	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
 func wantWords(t *testing.T, err error, words string) {

@@ -7,13 +7,13 @@ import (
 	"testing"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/conform"
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/client/run"
+	. "github.com/behalf-iam/behalf/internal/dev/testkit"
+	"github.com/behalf-iam/behalf/internal/dev/testkit/hardware"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/problem"
-	"github.com/behalf-iam/behalf/internal/run"
+	"github.com/behalf-iam/behalf/internal/policy/conform"
 	"github.com/behalf-iam/behalf/internal/server"
-	. "github.com/behalf-iam/behalf/internal/testkit"
-	"github.com/behalf-iam/behalf/internal/testkit/hardware"
 )
 
 func conformance(k *Kit) string {

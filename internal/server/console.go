@@ -8,11 +8,11 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/behalf-iam/behalf/internal/channel"
-	"github.com/behalf-iam/behalf/internal/console"
-	"github.com/behalf-iam/behalf/internal/enforce"
+	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/server/console"
+	"github.com/behalf-iam/behalf/internal/server/enforce"
+	"github.com/behalf-iam/behalf/internal/wire/channel"
 )
 
 // consoleOrigin returns where browsers reach a listener, or nil if its certificate does not say.

@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"os"
 
-	"github.com/behalf-iam/behalf/internal/home"
-	"github.com/behalf-iam/behalf/internal/store"
+	"github.com/behalf-iam/behalf/internal/identity/home"
+	"github.com/behalf-iam/behalf/internal/log/store"
 )
 
 // This file says which database a home uses.

@@ -1,10 +1,10 @@
 package server
 
 import (
-	"github.com/behalf-iam/behalf/internal/api"
-	"github.com/behalf-iam/behalf/internal/attest"
-	"github.com/behalf-iam/behalf/internal/measure"
-	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/identity/attest"
+	"github.com/behalf-iam/behalf/internal/identity/measure"
+	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
 // evidence shows a sidecar what this server runs on, bound to their channel.

@@ -13,13 +13,13 @@ import (
 
 	"github.com/go-jose/go-jose/v4"
 
-	"github.com/behalf-iam/behalf/internal/api"
-	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	. "github.com/behalf-iam/behalf/internal/dev/testkit"
+	"github.com/behalf-iam/behalf/internal/dev/testkit/fake"
+	"github.com/behalf-iam/behalf/internal/log/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/server"
-	. "github.com/behalf-iam/behalf/internal/testkit"
-	"github.com/behalf-iam/behalf/internal/testkit/fake"
+	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
 func lastLease(k *Kit, keys jose.JSONWebKeySet) fake.Claims {

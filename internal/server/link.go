@@ -10,8 +10,8 @@ import (
 	"github.com/hashicorp/yamux"
 
 	"github.com/behalf-iam/behalf/internal/authority"
-	"github.com/behalf-iam/behalf/internal/channel"
-	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/wire/channel"
 	"github.com/behalf-iam/behalf/ockam"
 )
 

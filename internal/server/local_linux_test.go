@@ -21,14 +21,14 @@ import (
 
 	sdk "github.com/modelcontextprotocol/go-sdk/mcp"
 
-	"github.com/behalf-iam/behalf/internal/api"
 	"github.com/behalf-iam/behalf/internal/authority"
+	"github.com/behalf-iam/behalf/internal/dev/need"
+	. "github.com/behalf-iam/behalf/internal/dev/testkit"
 	"github.com/behalf-iam/behalf/internal/isolate"
-	"github.com/behalf-iam/behalf/internal/ledger"
-	"github.com/behalf-iam/behalf/internal/mcp"
-	"github.com/behalf-iam/behalf/internal/need"
+	"github.com/behalf-iam/behalf/internal/log/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
-	. "github.com/behalf-iam/behalf/internal/testkit"
+	"github.com/behalf-iam/behalf/internal/wire/api"
+	"github.com/behalf-iam/behalf/internal/wire/mcp"
 )
 
 // The server starts its own program, which here is this one, to isolate a tool.

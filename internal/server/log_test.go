@@ -16,18 +16,18 @@ import (
 	"github.com/aws/aws-sdk-go-v2/config"
 	awss3 "github.com/aws/aws-sdk-go-v2/service/s3"
 
-	"github.com/behalf-iam/behalf/internal/api"
-	"github.com/behalf-iam/behalf/internal/archive"
-	"github.com/behalf-iam/behalf/internal/codec"
-	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/base/codec"
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/client/run"
+	. "github.com/behalf-iam/behalf/internal/dev/testkit"
+	"github.com/behalf-iam/behalf/internal/dev/testkit/fake"
+	"github.com/behalf-iam/behalf/internal/ext/archive"
+	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/store"
+	"github.com/behalf-iam/behalf/internal/log/story"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/problem"
-	"github.com/behalf-iam/behalf/internal/run"
 	"github.com/behalf-iam/behalf/internal/server"
-	"github.com/behalf-iam/behalf/internal/store"
-	"github.com/behalf-iam/behalf/internal/story"
-	. "github.com/behalf-iam/behalf/internal/testkit"
-	"github.com/behalf-iam/behalf/internal/testkit/fake"
+	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
 func explain(k *Kit, person string, index int64) (told string, err error) {

@@ -12,15 +12,15 @@ import (
 	"testing"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/api"
-	"github.com/behalf-iam/behalf/internal/channel"
-	"github.com/behalf-iam/behalf/internal/grant"
-	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	. "github.com/behalf-iam/behalf/internal/dev/testkit"
+	"github.com/behalf-iam/behalf/internal/identity/grant"
+	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/story"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/server"
-	"github.com/behalf-iam/behalf/internal/story"
-	. "github.com/behalf-iam/behalf/internal/testkit"
+	"github.com/behalf-iam/behalf/internal/wire/api"
+	"github.com/behalf-iam/behalf/internal/wire/channel"
 	"github.com/behalf-iam/behalf/ockam"
 )
 

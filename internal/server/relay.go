@@ -7,8 +7,8 @@ import (
 	"net"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/channel"
-	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/wire/channel"
 	"github.com/behalf-iam/behalf/ockam"
 )
 

@@ -12,13 +12,13 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/behalf-iam/behalf/internal/codec"
-	"github.com/behalf-iam/behalf/internal/ledger"
+	"github.com/behalf-iam/behalf/internal/base/codec"
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	. "github.com/behalf-iam/behalf/internal/dev/testkit"
+	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/store"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/problem"
 	"github.com/behalf-iam/behalf/internal/protocol"
-	"github.com/behalf-iam/behalf/internal/store"
-	. "github.com/behalf-iam/behalf/internal/testkit"
 )
 
 func TestAmbiguousRequestsAreRefused(t *testing.T) {

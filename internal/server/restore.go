@@ -14,9 +14,9 @@ import (
 	"slices"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/durable"
-	"github.com/behalf-iam/behalf/internal/home"
-	"github.com/behalf-iam/behalf/internal/store"
+	"github.com/behalf-iam/behalf/internal/base/durable"
+	"github.com/behalf-iam/behalf/internal/identity/home"
+	"github.com/behalf-iam/behalf/internal/log/store"
 )
 
 // maxManifest leaves room for a hundred thousand files or archives.

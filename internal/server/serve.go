@@ -15,9 +15,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/channel"
-	"github.com/behalf-iam/behalf/internal/home"
-	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/identity/home"
+	"github.com/behalf-iam/behalf/internal/wire/channel"
 )
 
 // drainTime is how long open requests may go on once the server is told to stop.

@@ -5,8 +5,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/channel"
-	"github.com/behalf-iam/behalf/internal/problem"
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/wire/channel"
 )
 
 // serveChannel takes a channel on the HTTP port. From the upgrade on, it is like any other.

@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/scope"
-	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/internal/base/scope"
+	"github.com/behalf-iam/behalf/internal/base/text"
 )
 
 // A Profile is what is known of one agent's habits. Its size is bounded, and its JSON is what outlasts a restart.

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/scope"
+	"github.com/behalf-iam/behalf/internal/base/scope"
 )
 
 const (

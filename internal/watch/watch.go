@@ -9,8 +9,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/scope"
-	"github.com/behalf-iam/behalf/internal/text"
+	"github.com/behalf-iam/behalf/internal/base/scope"
+	"github.com/behalf-iam/behalf/internal/base/text"
 )
 
 // The detectors.

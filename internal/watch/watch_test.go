@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/scope"
+	"github.com/behalf-iam/behalf/internal/base/scope"
 )
 
 func TestAProfileIsBounded(t *testing.T) {

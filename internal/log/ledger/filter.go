@@ -1,0 +1,62 @@
+package ledger
+
+import (
+	"fmt"
+	"maps"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/base/text"
+)
+
+// A Filter picks entries. What is left empty does not matter.
+type Filter struct {
+	Agent, Person, Tool string
+	// Type is an entry's, or the part of it before the dot.
+	Type string
+	// Outcome is one of [Outcomes].
+	Outcome      string
+	Since, Until time.Time
+}
+
+// Outcomes lists what can become of a request.
+func Outcomes() []string { return []string{"allowed", "denied", "held", Completed, Failed, Cut} }
+
+// Match reports whether e is picked.
+func (f *Filter) Match(e *Brief) bool {
+	return (f.Agent == "" || f.Agent == e.Agent || f.Agent == e.Delegator) && (f.Person == "" || f.Person == e.Person || f.Person == e.By) &&
+		(f.Tool == "" || f.Tool == e.Tool) && (f.Outcome == "" || f.Outcome == e.Outcome || f.Outcome == strings.TrimPrefix(e.Type, "request.")) &&
+		(f.Type == "" || f.Type == e.Type || f.Type == e.Type[:max(strings.IndexByte(e.Type, '.'), 0)]) &&
+		!e.Time.Before(f.Since) && (f.Until.IsZero() || e.Time.Before(f.Until))
+}
+
+// Query returns f as the parameters of a URL.
+func (f *Filter) Query() url.Values {
+	q := url.Values{"agent": {f.Agent}, "person": {f.Person}, "tool": {f.Tool}, "type": {f.Type}, "outcome": {f.Outcome}}
+	for name, t := range map[string]time.Time{"since": f.Since, "until": f.Until} {
+		if !t.IsZero() {
+			q.Set(name, t.UTC().Format(time.RFC3339Nano))
+		}
+	}
+	maps.DeleteFunc(q, func(_ string, v []string) bool { return v[0] == "" })
+	return q
+}
+
+// ParseFilter is the inverse of Query.
+func ParseFilter(q url.Values) (f Filter, err error) {
+	f = Filter{Agent: q.Get("agent"), Person: q.Get("person"), Tool: q.Get("tool"), Type: q.Get("type"), Outcome: q.Get("outcome")}
+	if f.Outcome != "" && !slices.Contains(Outcomes(), f.Outcome) {
+		return f, fmt.Errorf("there is no outcome %q: %s", text.Clip(f.Outcome, 32), text.Suggest(f.Outcome, Outcomes()))
+	}
+	if f.Type != "" && !slices.ContainsFunc(Types(), func(t string) bool { return t == f.Type || strings.HasPrefix(t, f.Type+".") }) {
+		return f, fmt.Errorf("there is no type %q: %s", text.Clip(f.Type, 32), text.Suggest(f.Type, Types()))
+	}
+	for name, t := range map[string]*time.Time{"since": &f.Since, "until": &f.Until} {
+		if q.Has(name) && t.UnmarshalText([]byte(q.Get(name))) != nil {
+			return f, fmt.Errorf("%s is not a time as in 2027-01-31T09:00:00Z", name)
+		}
+	}
+	return f, nil
+}

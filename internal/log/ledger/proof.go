@@ -1,0 +1,224 @@
+package ledger
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"golang.org/x/mod/sumdb/tlog"
+
+	"github.com/behalf-iam/behalf/internal/log/store"
+	"github.com/behalf-iam/behalf/internal/wire/api"
+)
+
+// checkpointEvery bounds how often those who only ask can have the log's key sign.
+const checkpointEvery = time.Second
+
+// maxSigningWait is far less than a sidecar waits for its challenge. A key service that hangs is given longer than that.
+const maxSigningWait = 2 * time.Second
+
+// A Head is a checkpoint, with all that it takes to open it by an earlier key of the log.
+type Head struct {
+	Checkpoint  string   `json:"checkpoint"`
+	Successions []string `json:"successions,omitempty"`
+}
+
+// Open verifies the checkpoint.
+func (h *Head) Open(verifierKey string) (tlog.Tree, error) {
+	verifier, err := NewVerifier(verifierKey)
+	if err != nil {
+		return tlog.Tree{}, err
+	}
+	return OpenCheckpoint([]byte(h.Checkpoint), verifier, h.Successions...)
+}
+
+// TreeOf returns the tree that a server shows, by the key that it shows.
+func TreeOf(s *api.LogState) (tlog.Tree, error) {
+	return (&Head{s.Checkpoint, s.Successions}).Open(s.Key)
+}
+
+// signedHead is the last checkpoint that was signed and kept.
+type signedHead struct {
+	Head
+	size int64
+	made time.Time // on this machine's own clock
+}
+
+// Checkpoint signs and keeps a checkpoint of the durable entries. Signing is
+// apart from committing, so that no request waits for the log's key.
+func (l *Ledger) Checkpoint(ctx context.Context) (Head, int64, error) {
+	l.signing.Lock()
+	defer l.signing.Unlock()
+	return l.sign(ctx)
+}
+
+func (l *Ledger) sign(ctx context.Context) (Head, int64, error) {
+	l.urged.Store(false)
+	l.mu.Lock()
+	tree := l.durable.tree()
+	l.mu.Unlock()
+	signer := l.Signer()
+	checkpoint, err := signer.checkpoint(tree)
+	if err == nil {
+		err = l.store.SaveCheckpoint(ctx, tree.N, checkpoint)
+	}
+	if err != nil {
+		if l.observer != nil && ctx.Err() == nil {
+			l.observer.CheckpointFailed()
+		}
+		return Head{}, 0, err
+	}
+	h := &signedHead{Head{string(checkpoint), signer.Successions}, tree.N, time.Now()}
+	l.keepHead(h)
+	return h.Head, h.size, nil
+}
+
+// keepHead never goes back to a smaller tree.
+func (l *Ledger) keepHead(h *signedHead) {
+	for old := l.head.Load(); (old == nil || old.size <= h.size) && !l.head.CompareAndSwap(old, h); {
+		old = l.head.Load()
+	}
+}
+
+// Urge has the next [Ledger.Recent] cover all that is durable now.
+func (l *Ledger) Urge() { l.urged.Store(true) }
+
+// Recent returns a checkpoint for a witness that has seen one of some size, perhaps from another node. It is about a second
+// old at most, unless the log's key or the disk is failing, which must not stop an admission.
+func (l *Ledger) Recent(ctx context.Context, seen int64) (Head, int64, error) {
+	h := l.head.Load()
+	if l.store.Shared() && (h == nil || h.size < seen) {
+		// Each checkpoint is kept before it is handed out. Without the last, this node would seem to have rolled back.
+		if err := l.checkStored(ctx); err != nil {
+			return Head{}, 0, err
+		}
+		h = l.head.Load()
+	}
+	if h == nil {
+		return l.Checkpoint(ctx)
+	}
+	if h.size < l.Size() && (l.urged.Load() || time.Since(h.made) > checkpointEvery) && l.signing.TryLock() {
+		done := make(chan struct{})
+		go func(last *signedHead) {
+			defer close(done)
+			defer l.signing.Unlock()
+			if _, _, err := l.sign(context.WithoutCancel(ctx)); err != nil {
+				l.keepHead(&signedHead{last.Head, last.size, time.Now()})
+			}
+		}(h)
+		select {
+		case <-done:
+		case <-time.After(maxSigningWait):
+		}
+		h = l.head.Load()
+	}
+	return h.Head, h.size, nil
+}
+
+// A hashCache has hashes of the tree that were asked for lately. Each admission needs a proof, and
+// those of the same minute share most of theirs.
+type hashCache struct {
+	mu     sync.Mutex
+	hashes map[int64]tlog.Hash
+}
+
+const maxCachedHashes = 1 << 15
+
+// reader serves tlog from the hashes that are stored with each entry.
+func (c *hashCache) reader(ctx context.Context, r store.Reader) tlog.HashReaderFunc {
+	return func(indexes []int64) ([]tlog.Hash, error) {
+		hashes, missing := make([]tlog.Hash, len(indexes)), map[int]int64{}
+		c.mu.Lock()
+		for i, index := range indexes {
+			var known bool
+			if hashes[i], known = c.hashes[index]; !known {
+				level, n := tlog.SplitStoredHashIndex(index)
+				missing[i] = (n+1)<<level - 1
+			}
+		}
+		if c.mu.Unlock(); len(missing) == 0 {
+			return hashes, nil
+		}
+		stored, err := r.Hashes(ctx, slices.Collect(maps.Values(missing))...)
+		if err != nil {
+			return nil, err
+		}
+		c.mu.Lock()
+		defer c.mu.Unlock()
+		if c.hashes == nil || len(c.hashes) > maxCachedHashes {
+			c.hashes = map[int64]tlog.Hash{}
+		}
+		for i, last := range missing {
+			level, _ := tlog.SplitStoredHashIndex(indexes[i])
+			if len(stored[last]) < (level+1)*tlog.HashSize {
+				return nil, fmt.Errorf("the hashes of entry %d are damaged", last)
+			}
+			hashes[i] = tlog.Hash(stored[last][level*tlog.HashSize:])
+			c.hashes[indexes[i]] = hashes[i]
+		}
+		return hashes, nil
+	}
+}
+
+// TreeAt returns the tree of the first size entries.
+func (l *Ledger) TreeAt(ctx context.Context, size int64) (tlog.Tree, error) {
+	e, err := loadEdge(ctx, l.store.Committed(), max(size, 0))
+	return e.tree(), err
+}
+
+// Consistency proves that the first size entries extend the first old. It is empty if they cannot.
+func (l *Ledger) Consistency(ctx context.Context, old, size int64) (tlog.TreeProof, error) {
+	if old <= 0 || old >= size {
+		return nil, nil
+	}
+	return tlog.ProveTree(size, old, l.hashes.reader(ctx, l.store.Committed()))
+}
+
+// A Proof shows that an entry is in a log, by RFC 6962's audit path.
+type Proof struct {
+	Index   int64            `json:"index"`
+	Entry   string           `json:"entry"` // the leaf, byte for byte
+	Records []store.Record   `json:"records,omitempty"`
+	Path    tlog.RecordProof `json:"path"`
+	Head
+}
+
+// Prove returns the proof of an entry.
+func (l *Ledger) Prove(ctx context.Context, index int64) (*Proof, error) {
+	head, size, err := l.Checkpoint(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if index < 0 || index >= size {
+		return nil, NoEntry(index)
+	}
+	p := &Proof{Index: index, Head: head}
+	if p.Path, err = tlog.ProveRecord(size, index, l.hashes.reader(ctx, l.store.Committed())); err != nil {
+		return nil, err
+	}
+	return p, l.Scan(ctx, index, index+1, true, func(s *Stored) error {
+		p.Entry, p.Records = string(s.Body), s.Records
+		return nil
+	})
+}
+
+// Verify checks the proof, and returns its entry.
+func (p *Proof) Verify(verifierKey string) (*Entry, *Report, error) {
+	tree, err := p.Open(verifierKey)
+	if err != nil {
+		return nil, nil, err
+	}
+	s, report := &Stored{Index: p.Index, Body: []byte(p.Entry), Records: p.Records}, newReport(verifierKey, tree)
+	if p.Index < 0 || p.Index >= tree.N || tlog.CheckRecord(p.Path, tree.N, tree.Hash, p.Index, tlog.RecordHash(s.Body)) != nil {
+		return nil, nil, fmt.Errorf("this is not entry %d of the log that the checkpoint commits to", p.Index)
+	}
+	report.First, report.Entries = p.Index, 1
+	e, err := s.Decode()
+	if err == nil {
+		err = report.checkRecords(s, e.links())
+	}
+	return e, report, err
+}
