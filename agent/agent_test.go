@@ -14,7 +14,7 @@ import (
 	"github.com/behalf-iam/behalf/agent"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 	"github.com/behalf-iam/behalf/ockam"
 )
@@ -55,7 +55,7 @@ func TestCallsBetweenAgents(t *testing.T) {
 	if got := caller.Get(url+"/public/a", forged...).WantOK().Text; got != "b[a b]bob[] [] [] true" {
 		t.Errorf("the callee was told %s", got)
 	}
-	if e := k.Await(ledger.RequestAllowed); e.Agent != "b" || e.Callee == "" {
+	if e := k.Await(entry.RequestAllowed); e.Agent != "b" || e.Callee == "" {
 		t.Errorf("it is recorded as %+v", e)
 	}
 	caller.Get(url+"/private").Want(problem.OutOfScope, "")

@@ -15,7 +15,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/dev/need"
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
@@ -69,7 +69,7 @@ func TestClientsThatIgnoreTheProxyAreCaptured(t *testing.T) {
 		get+"https://shop.test/docs/a http://shop.test/docs/b https://10.9.8.7:8443/c telnet://db.test:5432 </dev/null"), "okokokthe server speaks first\n")
 	wantSaid(t, w.inside("project", "", get+"https://unknown.test/ telnet://db.test:5432 </dev/null"),
 		"no tool has the host unknown.test", "behalf denied this (out_of_scope)", "--allow 'db:connect db.test:5432'")
-	if n := len(w.Entries(ledger.RequestAllowed)); n != 4 {
+	if n := len(w.Entries(entry.RequestAllowed)); n != 4 {
 		t.Errorf("%d requests are logged", n)
 	}
 }
@@ -80,7 +80,7 @@ func TestTheAgentsOwnServerHasEveryLocalName(t *testing.T) {
 	script := "greeter 8000 & until " + curl + " -s localhost:8000 >/dev/null; do :; done; for host in 0.0.0.0 app.localhost $(cat /proc/sys/kernel/hostname); do " +
 		curl + " -s $host:8000; " + curl + " -s --noproxy '' $host:8000; " + curl + " -sp --noproxy '' $host:8000; done"
 	wantOutput(t, w.inside("project", "", script), strings.Repeat("hello  of ", 9))
-	if n := len(w.Entries(ledger.RequestDenied)); n != 0 {
+	if n := len(w.Entries(entry.RequestDenied)); n != 0 {
 		t.Errorf("%d requests left the box", n)
 	}
 }
@@ -104,7 +104,7 @@ func TestPorts(t *testing.T) {
 		Check(w.Do("alice", api.Revocation{Agent: "sh"}))
 	}()
 	wantSaid(t, cmd, "server at localhost:"+published, "this machine's localhost:"+reached, "true get:http://localhost:"+reached, "false get:"+w.URL(), "\ncut\n")
-	if box := w.Await(ledger.RunAdmitted).Box; fmt.Sprint(box.Publish, box.Reach) != "["+published+"] ["+reached+"]" {
+	if box := w.Await(entry.RunAdmitted).Box; fmt.Sprint(box.Publish, box.Reach) != "["+published+"] ["+reached+"]" {
 		t.Errorf("the log has %+v", box)
 	}
 }

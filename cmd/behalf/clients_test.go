@@ -26,7 +26,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/dev/need"
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 )
 
@@ -204,7 +204,7 @@ func TestANewcomerClonesAndPushes(t *testing.T) {
 	if out, err := fetch.CombinedOutput(); err != nil || !strings.Contains(string(out), "add: --allow 'github:write /acme/site.git/git-receive-pack'") {
 		t.Errorf("got %v:\n%s", err, out)
 	}
-	if log := output(t, behalf("log", "list")); !strings.Contains(log, ledger.RequestAllowed+"   sh for") || !strings.Contains(log, "github:read /acme/site.git/git-upload-pack") {
+	if log := output(t, behalf("log", "list")); !strings.Contains(log, entry.RequestAllowed+"   sh for") || !strings.Contains(log, "github:read /acme/site.git/git-upload-pack") {
 		t.Error(log)
 	}
 }

@@ -30,7 +30,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/dev/need"
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
 	"github.com/behalf-iam/behalf/internal/dev/testkit/fake"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/policy/preset"
 )
@@ -177,21 +177,21 @@ func TestTheStandardsStory(t *testing.T) {
 	want("wrote 2 rows")
 	want("archived")
 	want("(403)")
-	if got, e := <-rows, k.Await(ledger.RequestDenied); got != `/bigquery/v2/projects/acme/datasets/compliance/tables/errors/insertAll "errors": 2 "errors": 1` ||
+	if got, e := <-rows, k.Await(entry.RequestDenied); got != `/bigquery/v2/projects/acme/datasets/compliance/tables/errors/insertAll "errors": 2 "errors": 1` ||
 		e.Code != problem.OutOfScope || e.Resource != "acme-public/summary.json" || e.Person != "dana@acme.test" {
 		t.Errorf("BigQuery got %s, and the denial is %+v", got, e)
 	}
 
 	o.With(func() { dana.Risk = "HIGH" })
 	Eventually(t, "the risk is high", func() bool {
-		return slices.ContainsFunc(k.Entries(ledger.PersonRisk), func(e ledger.Entry) bool { return e.Risk == "high" })
+		return slices.ContainsFunc(k.Entries(entry.PersonRisk), func(e entry.Entry) bool { return e.Risk == "high" })
 	})
 	fmt.Fprintln(tell, "2026/app")
-	if held := k.Await(ledger.RequestHeld); len(rows) == 0 {
+	if held := k.Await(entry.RequestHeld); len(rows) == 0 {
 		output(t, behalf("approve", "--yes", held.Approval))
 	}
 	want("wrote 1 rows")
-	if e := k.Await(ledger.ApprovalGiven); e.SignOff.IDToken == "" || len(e.Confirmed) != 1 {
+	if e := k.Await(entry.ApprovalGiven); e.SignOff.IDToken == "" || len(e.Confirmed) != 1 {
 		t.Errorf("the approval is %+v", e)
 	}
 
@@ -209,10 +209,10 @@ func TestTheStandardsStory(t *testing.T) {
 	want("(403)")
 	tell.Close()
 	Check(run.Wait())
-	if denied := k.Entries(ledger.RequestDenied); denied[1].Code != problem.Inadmissible || !strings.Contains(denied[1].Detail, "session-revoked") || len(k.Entries(ledger.LeaseEnded)) > 2 {
+	if denied := k.Entries(entry.RequestDenied); denied[1].Code != problem.Inadmissible || !strings.Contains(denied[1].Detail, "session-revoked") || len(k.Entries(entry.LeaseEnded)) > 2 {
 		t.Errorf("the last denial is %+v", denied[1])
 	}
-	Eventually(t, "both clouds' credentials are dropped", func() bool { return len(k.Entries(ledger.LeaseEnded)) == 2 })
+	Eventually(t, "both clouds' credentials are dropped", func() bool { return len(k.Entries(entry.LeaseEnded)) == 2 })
 }
 
 // inMemory returns those of needles that are in the writable memory of a Python that this test has started.

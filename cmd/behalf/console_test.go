@@ -18,7 +18,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/dev/testkit/fake"
 	"github.com/behalf-iam/behalf/internal/identity/home"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
@@ -96,7 +96,7 @@ func TestConsoleInABrowser(t *testing.T) {
 		if e.SignOff != nil && e.SignOff.Passkey != nil && e.SignOff.Presence {
 			byPasskey = append(byPasskey, e.Type)
 		}
-		if e.Type == ledger.RequestAllowed && e.Approval == held[0].ID {
+		if e.Type == entry.RequestAllowed && e.Approval == held[0].ID {
 			released = e.Index
 		}
 	}

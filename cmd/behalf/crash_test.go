@@ -14,7 +14,7 @@ import (
 	"testing"
 
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 )
 
 // command returns behalf as a process of its own, with no terminal, as alice.
@@ -69,7 +69,7 @@ func TestEveryForwardedRequestSurvivesKill9(t *testing.T) {
 	wg.Wait()
 
 	recorded := map[string]bool{}
-	for _, e := range k.Entries(ledger.RequestAllowed) { // which verifies the log
+	for _, e := range k.Entries(entry.RequestAllowed) { // which verifies the log
 		recorded[e.Resource] = true
 	}
 	for _, r := range k.Upstream.Seen() {
@@ -85,19 +85,19 @@ func TestWithoutATerminalNothingIsSigned(t *testing.T) {
 	adopt(k)
 	cmd := command(k, "run", "--allow", "shop:read", "--", "fetch")
 	cmd.Stdin = strings.NewReader("y\n") // which is the agent's, not the person's
-	if out, _ := cmd.CombinedOutput(); cmd.ProcessState.ExitCode() != 1 || !strings.Contains(string(out), "pass --yes") || len(k.Entries(ledger.GrantIssued)) > 0 {
+	if out, _ := cmd.CombinedOutput(); cmd.ProcessState.ExitCode() != 1 || !strings.Contains(string(out), "pass --yes") || len(k.Entries(entry.GrantIssued)) > 0 {
 		t.Errorf("got %v: %s", cmd.ProcessState, out)
 	}
 }
 
 func TestSignalsAndTheEndOfASidecar(t *testing.T) {
 	t.Parallel()
-	for signal, want := range map[syscall.Signal]string{syscall.SIGTERM: ledger.GrantEnded, syscall.SIGKILL: ledger.RunLapsed} {
+	for signal, want := range map[syscall.Signal]string{syscall.SIGTERM: entry.GrantEnded, syscall.SIGKILL: entry.RunLapsed} {
 		k := New(t)
 		adopt(k)
 		cmd := command(k, "run", "--yes", "--allow", "shop:read", "--", "fetch", "http://shop.test/a", "@done")
 		Check(cmd.Start())
-		k.Await(ledger.RequestFinished)
+		k.Await(entry.RequestFinished)
 		Check(cmd.Process.Signal(signal))
 		if cmd.Wait(); signal == syscall.SIGTERM && cmd.ProcessState.ExitCode() != 128+int(signal) {
 			t.Errorf("got %v", cmd.ProcessState)

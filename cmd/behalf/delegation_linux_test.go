@@ -13,7 +13,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/dev/need"
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 )
 
 func TestASubAgentCannotBorrowFromItsParent(t *testing.T) {
@@ -31,7 +31,7 @@ func TestASubAgentCannotBorrowFromItsParent(t *testing.T) {
 				behalf run --agent b --allow 'shop:read /docs/**' -- behalf run --allow shop:read -- probe || echo refused`),
 				"true borrow:PARENT\nfalse borrow:PARENT\nfalse see:run\nfalse read:/tmp/mine\nfalse read:../.aws/credentials\nfalse write:../shared/a\n"+
 					"false get:https://shop.test/docs/b\ntrue get:https://shop.test/docs/c\ntrue write:a\nfalse write:../shared/a\nrefused\n")
-			for _, e := range w.Entries(ledger.RunAdmitted) {
+			for _, e := range w.Entries(entry.RunAdmitted) {
 				if !*e.Isolated {
 					t.Errorf("%s was not isolated", e.Agent)
 				}
@@ -68,7 +68,7 @@ func TestApprovalWatch(t *testing.T) {
 		go func() { replies <- a.Do(NewRequest("DELETE", path, nil)) }()
 		s.press("", "DELETE shop.test"+path)
 		s.press("", "to leave it: ")
-		held := k.Entries(ledger.RequestHeld)
+		held := k.Entries(entry.RequestHeld)
 		return held[len(held)-1].Approval
 	}
 	s.press(remove("/a")[:4]+"\n", "may go, once")

@@ -25,7 +25,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/dev/need"
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 )
 
@@ -246,7 +246,7 @@ func TestIsolation(t *testing.T) {
 				"-env:MY_TOKEN", "-env:DB", "-read:/proc/1/environ", "-trace:", "-unmount:~", "-vsock:", "-move:.git", "-write:/run/behalf/ca-0.pem", "-write:/dev/x",
 				"+env:PASSED_KEY", "+get:https://shop.test/docs/a", "+serve:", "+write:a", "+write:/tmp/a", "+write:/dev/shm/a", "+write:/dev/null",
 				"+read:~/notes", "+open:~/.npmrc", "+behalf:--help")...)
-			if n := len(w.Entries(ledger.GrantIssued, ledger.PolicyRenewed)); n != 1 || !*w.Await(ledger.RunAdmitted).Isolated {
+			if n := len(w.Entries(entry.GrantIssued, entry.PolicyRenewed)); n != 1 || !*w.Await(entry.RunAdmitted).Isolated {
 				t.Errorf("the log has %d sign-offs, or does not say that the run was isolated", n)
 			}
 			w.expect(t, nil, "--write ../shared --read ../.aws", "+write:~/shared/b", "+read:~/.aws/credentials", "-write:~/.aws/x", "-unix:~/shared/daemon.sock")
@@ -399,7 +399,7 @@ func TestTheTerminalBehavesAsWithoutTheWrapper(t *testing.T) {
 	s.press("", "listening")
 	s.press("\x1a", "inner%")
 	s.press("kill -9 %1; wait; disown -a; exit\n", "exit")
-	Eventually(t, "the last run ends", func() bool { return len(w.Entries(ledger.RunEnded)) == 6 })
+	Eventually(t, "the last run ends", func() bool { return len(w.Entries(entry.RunEnded)) == 6 })
 	s.press("this\n", "got this")
 }
 

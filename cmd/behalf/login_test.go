@@ -18,7 +18,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/dev/need"
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
 	"github.com/behalf-iam/behalf/internal/dev/testkit/fake"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 )
 
@@ -69,7 +69,7 @@ func TestLoggingInAtARealProvider(t *testing.T) {
 	}
 	wantOutput(t, behalf("run", "--yes", "--allow", "shop:read", "--", "fetch", "http://shop.test/docs/a"), "200 ok\n")
 	output(t, behalf("policy", "renew", "--yes"))
-	if e := k.Await(ledger.PolicyRenewed); e.Person != "erin@acme.test" || !e.SignOff.Presence {
+	if e := k.Await(entry.PolicyRenewed); e.Person != "erin@acme.test" || !e.SignOff.Presence {
 		t.Errorf("the log has %+v", e)
 	}
 	output(t, behalf("logout"))

@@ -24,7 +24,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/dev/need"
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 )
 
@@ -101,21 +101,21 @@ func TestRecord(t *testing.T) {
 
 // traceOf reduces lines of the log to one for each request.
 func traceOf(lines []string) []byte {
-	var requests []ledger.Entry
+	var requests []entry.Entry
 	sent := map[int64]int64{}
 	for _, line := range lines {
-		var e ledger.Entry
+		var e entry.Entry
 		switch Check(codec.Unmarshal([]byte(line), &e)); e.Type {
-		case ledger.RequestAllowed, ledger.RequestDenied:
+		case entry.RequestAllowed, entry.RequestDenied:
 			requests = append(requests, e)
-		case ledger.RequestFinished:
+		case entry.RequestFinished:
 			sent[e.Request] = e.Sent
 		}
 	}
 	trace, bit := []byte("ms\ttool\thost\taction\tresource\tsent\tdenied\thousekeeping\n"), map[bool]int{true: 1}
 	for _, e := range requests {
 		trace = fmt.Appendf(trace, "%d\t%s\t%s\t%s\t%s\t%d\t%d\t%d\n", e.Time.Sub(requests[0].Time).Milliseconds(),
-			e.Tool, e.Host, e.Action, e.Resource, sent[e.Index], bit[e.Type == ledger.RequestDenied], bit[e.Housekeeping])
+			e.Tool, e.Host, e.Action, e.Resource, sent[e.Index], bit[e.Type == entry.RequestDenied], bit[e.Housekeeping])
 	}
 	return trace
 }

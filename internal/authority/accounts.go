@@ -15,8 +15,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/base/vault"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
-	"github.com/behalf-iam/behalf/internal/log/store"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
@@ -37,7 +36,7 @@ type account struct {
 	risk                   policy.Risk
 	riskAt                 time.Time
 	// exchanged counts the ID-JAGs of a month, by audience.
-	exchanged map[string]ledger.Entry
+	exchanged map[string]entry.Entry
 }
 
 // A login lets a key or a token read as a person. It is never a sign-off.
@@ -53,7 +52,7 @@ type login struct {
 
 func (s *state) account(name string) *account {
 	if s.accounts[name] == nil {
-		s.accounts[name] = &account{logins: map[string]*login{}, exchanged: map[string]ledger.Entry{}}
+		s.accounts[name] = &account{logins: map[string]*login{}, exchanged: map[string]entry.Entry{}}
 	}
 	return s.accounts[name]
 }
@@ -101,20 +100,20 @@ func (s *state) personOf(who signatory) *signoff.Person {
 	return s.policy.Person(who.person, s.groupsOf(who))
 }
 
-func (s *state) applyAccount(e *ledger.Entry) store.Retention {
+func (s *state) applyAccount(e *entry.Entry) entry.Retention {
 	ac := s.account(e.Person)
 	switch e.Type {
-	case ledger.PersonIdentified:
+	case entry.PersonIdentified:
 		ac.issuer, ac.subject, ac.email, ac.groups = e.Issuer, e.Subject, e.Email, e.Groups
 		s.reviseVotes(e.Person, func(v *vote) bool {
 			v.groups = slices.DeleteFunc(slices.Clone(v.groups), func(group string) bool { return !slices.Contains(e.Groups, group) })
 			return true
 		})
 		s.reconsider(e.Person)
-	case ledger.PersonRisk:
+	case entry.PersonRisk:
 		ac.risk, ac.riskAt = policy.Risk(e.Risk), e.Time
 		s.reconsider(e.Person)
-	case ledger.PersonLoggedIn:
+	case entry.PersonLoggedIn:
 		l := &login{person: e.Person, issuer: e.Issuer, subject: e.Subject, made: e.Time, expires: e.Expires, console: e.Form == consoleForm}
 		if e.SignOff != nil && e.SignOff.IDToken == "" {
 			l.proof = e.SignOff
@@ -122,12 +121,12 @@ func (s *state) applyAccount(e *ledger.Entry) store.Retention {
 			l.idToken, l.refresh = e.SignOff.IDToken, vault.Sealed{Name: "refresh token", ID: e.SignOff.Hash(), Box: e.Sealed}
 		}
 		s.logins[e.Login], ac.logins[e.Login] = l, l
-		return store.Retention{Topic: "login/" + e.Person, Until: e.Expires}
-	case ledger.PersonLoggedOut:
+		return entry.Retention{Topic: "login/" + e.Person, Until: e.Expires}
+	case entry.PersonLoggedOut:
 		if e.Login != "" {
 			delete(s.logins, e.Login)
 			delete(ac.logins, e.Login)
-			return store.Retention{Topic: "login/" + e.Person, Until: e.Expires}
+			return entry.Retention{Topic: "login/" + e.Person, Until: e.Expires}
 		}
 		for key := range ac.logins {
 			delete(s.logins, key)
@@ -137,9 +136,9 @@ func (s *state) applyAccount(e *ledger.Entry) store.Retention {
 		if ac.loggedOut = e.Time; e.Signal != "" {
 			s.signals[e.Signal] = e
 		}
-		return store.Retention{Topic: "logout/" + e.Person, Until: e.Time.Add(signalMemory), Forget: "login/" + e.Person}
+		return entry.Retention{Topic: "logout/" + e.Person, Until: e.Time.Add(signalMemory), Forget: "login/" + e.Person}
 	}
-	return store.Retention{Topic: e.Type + "/" + e.Person, Replace: true}
+	return entry.Retention{Topic: e.Type + "/" + e.Person, Replace: true}
 }
 
 // reconsider has a person's grants and open requests held to what has changed about them.
@@ -172,7 +171,7 @@ func (s *state) forgetLogins(t time.Time) {
 			delete(s.accounts[l.person].logins, key)
 		}
 	}
-	maps.DeleteFunc(s.signals, func(_ string, e *ledger.Entry) bool { return e.Time.Add(signalMemory).Before(t) })
+	maps.DeleteFunc(s.signals, func(_ string, e *entry.Entry) bool { return e.Time.Add(signalMemory).Before(t) })
 }
 
 // loggedIn returns the person for whom a key or a token may read, or nil.
@@ -218,17 +217,17 @@ func (s *state) objection(person *signoff.Person, subject string, asked time.Tim
 }
 
 // noteAccount records what a login has shown, if that is news, and ends the grants that rested on a lost group.
-func (s *state) noteAccount(b *ledger.Batch, person *signoff.Person, shown *signoff.Account, so *signoff.SignOff) {
+func (s *state) noteAccount(b *entry.Batch, person *signoff.Person, shown *signoff.Account, so *signoff.SignOff) {
 	ac, email, groups := s.known(person.Name), strings.ToLower(text.Clip(shown.Email, 320)), slices.Compact(slices.Sorted(slices.Values(person.Groups)))
 	if ac.subject == shown.Subject && ac.email == email && slices.Equal(ac.groups, groups) {
 		return
 	}
 	// What the earlier account signed must not pass to this one, with its groups.
 	if before := s.accounts[person.Name]; before != nil && before.subject != "" && (before.subject != shown.Subject || before.issuer != s.policy.IdP.Issuer) {
-		b.Add(&ledger.Entry{Type: ledger.PersonRevoked, Person: person.Name, Rule: causeAccount, Detail: "the name " + person.Name + " has passed to another account"})
-		b.Add(&ledger.Entry{Type: ledger.PersonLoggedOut, Person: person.Name, Rule: causeAccount})
+		b.Add(&entry.Entry{Type: entry.PersonRevoked, Person: person.Name, Rule: causeAccount, Detail: "the name " + person.Name + " has passed to another account"})
+		b.Add(&entry.Entry{Type: entry.PersonLoggedOut, Person: person.Name, Rule: causeAccount})
 	}
-	b.Add(&ledger.Entry{Type: ledger.PersonIdentified, Person: person.Name, Issuer: s.policy.IdP.Issuer, Subject: shown.Subject, Email: email, Groups: groups, SignOff: so})
+	b.Add(&entry.Entry{Type: entry.PersonIdentified, Person: person.Name, Issuer: s.policy.IdP.Issuer, Subject: shown.Subject, Email: email, Groups: groups, SignOff: so})
 	s.endUnanswered(b)
 }
 
@@ -243,7 +242,7 @@ func (s *state) roomForLogin(person string, now time.Time) *problem.Problem {
 
 // Login lets a key read as the person who has just logged in, and keeps their refresh token, if they send one.
 func (a *Authority) Login(ctx context.Context, s *Signed[api.Login], offline *api.Offline) (*api.Result, error) {
-	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
+	return act(ctx, a, s, func(b *entry.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
 		st := a.state
 		key, err := signoff.ParseSSHKey(s.body.Key)
 		switch {
@@ -255,7 +254,7 @@ func (a *Authority) Login(ctx context.Context, s *Signed[api.Login], offline *ap
 		if p := st.roomForLogin(person.Name, b.Now); p != nil {
 			return nil, p
 		}
-		e := &ledger.Entry{Type: ledger.PersonLoggedIn, Person: person.Name, Issuer: st.policy.IdP.Issuer, Subject: s.account.Subject, Login: loginKey(key), Expires: b.Now.Add(st.policy.IdP.LoginFor), SignOff: s.signOff}
+		e := &entry.Entry{Type: entry.PersonLoggedIn, Person: person.Name, Issuer: st.policy.IdP.Issuer, Subject: s.account.Subject, Login: loginKey(key), Expires: b.Now.Add(st.policy.IdP.LoginFor), SignOff: s.signOff}
 		if offline.RefreshToken != "" && st.policy.Tools.Uses(policy.XAA) {
 			e.Sealed = a.vault.Seal(s.signOff.Hash(), offline.RefreshToken)
 		}
@@ -266,8 +265,8 @@ func (a *Authority) Login(ctx context.Context, s *Signed[api.Login], offline *ap
 
 // Logout ends a person's logins.
 func (a *Authority) Logout(ctx context.Context, s *Signed[api.Logout]) (*api.Result, error) {
-	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
-		e := &ledger.Entry{Type: ledger.PersonLoggedOut, Person: person.Name, By: person.Name}
+	return act(ctx, a, s, func(b *entry.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
+		e := &entry.Entry{Type: entry.PersonLoggedOut, Person: person.Name, By: person.Name}
 		b.Add(e)
 		return &api.Result{Entry: e.Index}, nil
 	})

@@ -15,7 +15,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/identity/attest"
 	"github.com/behalf-iam/behalf/internal/identity/grant"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/watch"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 	"github.com/behalf-iam/behalf/ockam"
@@ -148,7 +148,7 @@ func (s *Session) Admit(ctx context.Context, app *api.Application) (admission *a
 		if unproved == nil {
 			sh = ev.authenticate(a.Policy(), a.Identity().Identifier(), a.testRoot, attest.Challenge{ActivationKey: s.activationKey})
 		}
-		if err = s.append(ctx, func(b *ledger.Batch) error {
+		if err = s.append(ctx, func(b *entry.Batch) error {
 			c := s.name(app.Claims.Grant)
 			if unproved != nil {
 				return s.refuse(b, c, unproved)
@@ -180,7 +180,7 @@ func (s *Session) Admit(ctx context.Context, app *api.Application) (admission *a
 }
 
 // consider completes an admission at its place in the log.
-func (s *Session) consider(b *ledger.Batch, c *caller, ev *evidence, sh *showing, issuer *purposeKeys) (*api.Admission, error) {
+func (s *Session) consider(b *entry.Batch, c *caller, ev *evidence, sh *showing, issuer *purposeKeys) (*api.Admission, error) {
 	st := s.authority.state
 	refusal := cmp.Or(st.byIdentifier[c.identifier].checkHistory(b, ev.history), ev.late(b.Now))
 	var g *held
@@ -208,7 +208,7 @@ func (s *Session) consider(b *ledger.Batch, c *caller, ev *evidence, sh *showing
 	if refusal != nil {
 		// Its receipt may have time left, but what that rested on is gone.
 		if r.admitted(b.Now) && g.over() == nil {
-			b.Add(g.entry(ledger.RunLapsed, r.id, refusal.Detail))
+			b.Add(g.entry(entry.RunLapsed, r.id, refusal.Detail))
 		}
 		return nil, s.refuse(b, c, refusal)
 	}
@@ -228,7 +228,7 @@ func (s *Session) name(grant string) *caller {
 }
 
 // refuse records a refusal, but not the same one again each time a sidecar retries.
-func (s *Session) refuse(b *ledger.Batch, c *caller, why *problem.Problem) error {
+func (s *Session) refuse(b *entry.Batch, c *caller, why *problem.Problem) error {
 	s.mu.Lock()
 	// The words of stale_policy count the seconds, so its code alone tells it.
 	key := string(why.Code)
@@ -241,18 +241,18 @@ func (s *Session) refuse(b *ledger.Batch, c *caller, why *problem.Problem) error
 	if repeated {
 		return why
 	}
-	e := c.entry(ledger.RunRefused)
+	e := c.entry(entry.RunRefused)
 	e.Node, e.Code, e.Rule, e.Detail = s.authority.node, why.Code, why.Rule, why.Detail
 	b.Add(e)
 	return why.At(e.Index)
 }
 
-func (s *Session) admit(b *ledger.Batch, c *caller, g *held, ev *evidence, issuer *purposeKeys, until time.Time) (_ *api.Admission, err error) {
+func (s *Session) admit(b *entry.Batch, c *caller, g *held, ev *evidence, issuer *purposeKeys, until time.Time) (_ *api.Admission, err error) {
 	a, f := s.authority, g.agent.found
 	s.mu.Lock()
 	record := ev.record(s.recorded)
 	s.mu.Unlock()
-	e := c.entry(ledger.RunAdmitted)
+	e := c.entry(entry.RunAdmitted)
 	e.Channel, e.Assurance, e.Basis, e.Platform, e.Evidence = c.channel, string(f.assurance), f.basis, f.platform, e.Attach(record)
 	e.Node, e.Address, e.Expires = a.node, s.channel.Address(), earliest(b.Now.Add(a.state.policy.Matrix.RecheckEvery), until)
 

@@ -12,8 +12,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/base/vault"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
-	"github.com/behalf-iam/behalf/internal/log/store"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
@@ -116,7 +115,7 @@ func (a *Authority) Approvals(ctx context.Context, r *Reader, id string) ([]api.
 	}
 	for i := range described {
 		d := &described[i]
-		if err := a.store.Committed().EachRecord(ctx, d.Entry, d.Entry+1, func(r store.Record) error {
+		if err := a.store.Committed().EachRecord(ctx, d.Entry, d.Entry+1, func(r entry.Record) error {
 			var record heldRecord
 			if r.Hash != records[d.Entry] {
 				return nil
@@ -151,7 +150,7 @@ func (a *Authority) Answer(ctx context.Context, s *Signed[api.Answer]) (*api.Res
 }
 
 func answerWith(confirmed confirmation, unconfirmed *problem.Problem) change[api.Answer] {
-	return func(s *state, b *ledger.Batch, person *signoff.Person, signed *Signed[api.Answer]) (*api.Result, *problem.Problem) {
+	return func(s *state, b *entry.Batch, person *signoff.Person, signed *Signed[api.Answer]) (*api.Result, *problem.Problem) {
 		p, answer, v := s.policy, signed.body, newVote(person, b.Now, signed.signOff.Presence)
 		v.confirmed = confirmed.ways
 		ap := s.approvals[answer.Fingerprint]
@@ -166,7 +165,7 @@ func answerWith(confirmed confirmation, unconfirmed *problem.Problem) change[api
 			return nil, problem.New(problem.Forbidden, "an approval by %s would not count: %s", person.Name, ap.whyNot(p, v)).
 				Try("behalf approval list says who is needed")
 		}
-		e := ap.newEntry(ledger.ApprovalDenied, answer.Reason)
+		e := ap.newEntry(entry.ApprovalDenied, answer.Reason)
 		if e.By, e.SignOff, e.Groups, e.Confirmed = person.Name, signed.signOff, v.groups, v.confirmed; confirmed.token != "" {
 			e.Evidence = e.Attach([]byte(confirmed.token))
 		}
@@ -175,7 +174,7 @@ func answerWith(confirmed confirmation, unconfirmed *problem.Problem) change[api
 			// A client that has given up gets as long again to come back.
 			after := *ap
 			after.votes = append(slices.Clip(ap.votes), v)
-			if e.Type, result.Released = ledger.ApprovalGiven, after.lacking(p, ap.classes(p)) == nil; result.Released {
+			if e.Type, result.Released = entry.ApprovalGiven, after.lacking(p, ap.classes(p)) == nil; result.Released {
 				e.Expires = b.Now.Add(ap.entry.Expires.Sub(ap.entry.Time))
 			}
 		}

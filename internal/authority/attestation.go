@@ -11,7 +11,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/identity/attest"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 	"github.com/behalf-iam/behalf/internal/wire/proof"
@@ -110,10 +110,10 @@ func refusedEvidence(o *attest.Objection) *problem.Problem {
 
 // appraise returns what may be believed of a run. If the agent has drifted, it revokes it.
 // r is nil at its first admission.
-func (s *state) appraise(b *ledger.Batch, g *held, r *run, ev *evidence, sh *showing) (finding, *problem.Problem) {
+func (s *state) appraise(b *entry.Batch, g *held, r *run, ev *evidence, sh *showing) (finding, *problem.Problem) {
 	ag, platforms := g.agent, s.platformsOf(g.agent)
 	drifted := func(what, changes string) (finding, *problem.Problem) {
-		e := ag.entry(ledger.AgentRevoked)
+		e := ag.entry(entry.AgentRevoked)
 		e.Rule, e.Grant, e.Detail, e.Evidence = causeDrift, g.ID(), "its "+what+" drifted: "+changes, e.Attach(ev.record(nil))
 		b.Add(e)
 		return finding{}, ag.revokedProblem()
@@ -150,7 +150,7 @@ func (s *state) appraise(b *ledger.Batch, g *held, r *run, ev *evidence, sh *sho
 			Try("behalf run needs --measure for each pinned path, spelt as in the grant, and what is there must be what was pinned")
 	}
 	if len(g.Workload) > 0 && !g.measured {
-		b.Add(g.entry(ledger.GrantMeasured, "", ""))
+		b.Add(g.entry(entry.GrantMeasured, "", ""))
 	}
 	return f, nil
 }
@@ -181,11 +181,11 @@ func (s *state) byStatement(a *agent, claims *api.Claims) finding {
 }
 
 // note records a finding that differs from the agent's last.
-func (a *agent) note(b *ledger.Batch, f finding) {
+func (a *agent) note(b *entry.Batch, f finding) {
 	if last := a.found; last.assurance == f.assurance && last.meaning == f.meaning && last.platform == f.platform && maps.Equal(last.state, f.state) {
 		return
 	}
-	e := a.entry(ledger.AgentAttested)
+	e := a.entry(entry.AgentAttested)
 	e.Assurance, e.Basis, e.Detail, e.Platform, e.Measurements = string(f.assurance), f.basis, f.meaning, f.platform, f.state
 	b.Add(e)
 }
@@ -196,7 +196,7 @@ func (a *Authority) Vouch(ctx context.Context, s *Signed[api.Vouching]) (*api.Re
 	return enact(ctx, a, s, (*state).vouch)
 }
 
-func (s *state) vouch(b *ledger.Batch, person *signoff.Person, signed *Signed[api.Vouching]) (*api.Result, *problem.Problem) {
+func (s *state) vouch(b *entry.Batch, person *signoff.Person, signed *Signed[api.Vouching]) (*api.Result, *problem.Problem) {
 	ag, p := s.agentNamed(signed.body.Agent)
 	switch {
 	case p != nil:
@@ -211,7 +211,7 @@ func (s *state) vouch(b *ledger.Batch, person *signoff.Person, signed *Signed[ap
 	if p != nil {
 		return nil, p
 	}
-	e := ag.entry(ledger.AgentVouched)
+	e := ag.entry(entry.AgentVouched)
 	e.By, e.Detail, e.SignOff = person.Name, signed.body.Holder, signed.signOff
 	b.Add(e)
 	return &api.Result{Entry: e.Index}, nil

@@ -14,8 +14,11 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/jwt"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
+	"github.com/behalf-iam/behalf/internal/wire/checkpoint"
 	"github.com/behalf-iam/behalf/ockam"
 )
 
@@ -88,6 +91,7 @@ func breachf(check, format string, a ...any) *Breach {
 type Audit struct {
 	Key     string // the log's verifier key
 	Earlier []string
+	Engines policy.Engines
 	// IdPKeys, unless nil, are the only keys that may have signed a login.
 	IdPKeys  []jwt.Key
 	Progress func(done, all int64)
@@ -103,9 +107,9 @@ type auditor struct {
 	latest time.Time
 	spent  map[string]time.Time
 	// enrolling is an enrolment that only the next entry can justify.
-	enrolling *ledger.Entry
+	enrolling *entry.Entry
 	// labelled are the entries that must follow the last request's.
-	labelled []*ledger.Entry
+	labelled []*entry.Entry
 	// shown has the files of each run's last evidence, which the next may leave out.
 	shown map[string]map[string]unique.Handle[string]
 	// asked has what the approvers of each open approval were shown, by its fingerprint.
@@ -115,12 +119,12 @@ type auditor struct {
 // Run verifies an export's tree and replays it. Its memory is that of a server with the same grants standing.
 // The error is a [Breach] if the log's own key has signed what is wrong.
 func (c Audit) Run(ctx context.Context, export ledger.Folder) (*ledger.Report, *Findings, error) {
-	server, err := ockam.ParseIdentifier(strings.TrimPrefix(ledger.OriginOf(c.Key), ledger.OriginPrefix))
+	server, err := ockam.ParseIdentifier(strings.TrimPrefix(checkpoint.OriginOf(c.Key), checkpoint.OriginPrefix))
 	if err != nil {
 		return nil, nil, errors.New("the key is not that of a behalf server's log")
 	}
-	a := &auditor{Audit: c, state: newState(), server: server, spent: map[string]time.Time{}, shown: map[string]map[string]unique.Handle[string]{}, asked: map[string]*api.Content{}}
-	report, err := ledger.Verify(ctx, export, c.Key, ledger.Checks{Earlier: c.Earlier, Progress: c.Progress, Replay: func(e *ledger.Entry) error {
+	a := &auditor{Audit: c, state: newState(c.Engines), server: server, spent: map[string]time.Time{}, shown: map[string]map[string]unique.Handle[string]{}, asked: map[string]*api.Content{}}
+	report, err := ledger.Verify(ctx, export, c.Key, ledger.Checks{Earlier: c.Earlier, Progress: c.Progress, Replay: func(e *entry.Entry) error {
 		if b := a.replay(e); b != nil {
 			b.Entry, b.Type = e.Index, text.Clip(e.Type, 64)
 			return b
@@ -133,9 +137,9 @@ func (c Audit) Run(ctx context.Context, export ledger.Folder) (*ledger.Report, *
 	return report, &a.Findings, err
 }
 
-func (a *auditor) replay(e *ledger.Entry) *Breach {
+func (a *auditor) replay(e *entry.Entry) *Breach {
 	s := a.state
-	if s.policy == nil && e.Type != ledger.PolicySigned {
+	if s.policy == nil && e.Type != entry.PolicySigned {
 		return breachf("policy", "the log does not begin with a policy")
 	}
 	if e.Time.Before(a.latest) {
@@ -145,7 +149,7 @@ func (a *auditor) replay(e *ledger.Entry) *Breach {
 		a.forget(e.Time)
 	}
 	enrolling := a.enrolling
-	if a.enrolling = nil; enrolling != nil && e.Type != ledger.GrantIssued {
+	if a.enrolling = nil; enrolling != nil && e.Type != entry.GrantIssued {
 		return breachf("identity", "neither a ticket nor a grant enrols the agent of the entry before")
 	}
 	if b := a.checkLabelled(e); b != nil {
@@ -159,10 +163,10 @@ func (a *auditor) replay(e *ledger.Entry) *Breach {
 			return breach("identity", err)
 		}
 	}
-	if a.forgotten(e) && e.Type != ledger.PersonRevoked {
+	if a.forgotten(e) && e.Type != entry.PersonRevoked {
 		return nil
 	}
-	if e.Type == ledger.SecretSet {
+	if e.Type == entry.SecretSet {
 		e.Sealed = []byte("no export has it")
 	}
 	_, err := s.apply(e)
@@ -170,65 +174,65 @@ func (a *auditor) replay(e *ledger.Entry) *Breach {
 	return breach("identity", err)
 }
 
-func (a *auditor) check(e, enrolling *ledger.Entry) *Breach {
+func (a *auditor) check(e, enrolling *entry.Entry) *Breach {
 	switch e.Type {
-	case ledger.PolicySigned:
+	case entry.PolicySigned:
 		return a.checkPolicy(e)
-	case ledger.PolicyRenewed:
+	case entry.PolicyRenewed:
 		return rehearse(a, "policy", e, (*state).renew)
-	case ledger.LogRestored:
+	case entry.LogRestored:
 		a.Restored = append(a.Restored[:min(len(a.Restored), 99)], e.Index)
 		return rehearse(a, "policy", e, (*state).acknowledge)
-	case ledger.OwnersChanged:
+	case entry.OwnersChanged:
 		if e.SignOff == nil || e.SignOff.Statement != a.state.policy.Statement {
 			return breachf("policy", "its sign-off is not that of the active version")
 		}
-	case ledger.SecretSet, ledger.SecretPinned:
+	case entry.SecretSet, entry.SecretPinned:
 		return a.checkSecret(e)
-	case ledger.AgentInvited:
+	case entry.AgentInvited:
 		return rehearse(a, "identity", e, (*state).invite)
-	case ledger.AgentVouched:
+	case entry.AgentVouched:
 		return rehearse(a, "identity", e, (*state).vouch)
-	case ledger.AgentReinstated:
+	case entry.AgentReinstated:
 		return rehearse(a, "identity", e, (*state).reinstate)
-	case ledger.AgentReviewed:
+	case entry.AgentReviewed:
 		return rehearse(a, "identity", e, (*state).review)
-	case ledger.FindingCleared:
+	case entry.FindingCleared:
 		return rehearse(a, "identity", e, (*state).clear)
-	case ledger.AgentRetired:
+	case entry.AgentRetired:
 		return rehearse(a, "identity", e, (*state).retire)
-	case ledger.AgentEnrolled, ledger.AgentRotated, ledger.ServerStarted, ledger.ServerRotated:
+	case entry.AgentEnrolled, entry.AgentRotated, entry.ServerStarted, entry.ServerRotated:
 		return a.checkIdentity(e)
-	case ledger.AgentRevoked, ledger.GrantRevoked, ledger.PersonRevoked:
+	case entry.AgentRevoked, entry.GrantRevoked, entry.PersonRevoked:
 		// The server may take authority away by itself, but not in someone's name.
 		if e.SignOff != nil || e.By != "" {
 			return rehearse(a, "grant", e, (*state).revoke)
 		}
-	case ledger.GrantIssued:
+	case entry.GrantIssued:
 		return a.checkGrant(e, enrolling)
-	case ledger.RunAdmitted:
+	case entry.RunAdmitted:
 		return a.checkAdmission(e)
-	case ledger.ApprovalGiven, ledger.ApprovalDenied:
+	case entry.ApprovalGiven, entry.ApprovalDenied:
 		return rehearse(a, "approval", e, answerWith(confirmation{ways: e.Confirmed}, nil))
-	case ledger.RequestAllowed, ledger.RequestHeld:
+	case entry.RequestAllowed, entry.RequestHeld:
 		return a.checkAllowed(e)
-	case ledger.RequestDenied:
+	case entry.RequestDenied:
 		return a.checkDenied(e)
-	case ledger.LeaseIssued:
+	case entry.LeaseIssued:
 		return a.checkLease(e)
-	case ledger.PartnerIdentified:
+	case entry.PartnerIdentified:
 		return a.checkPartner(e)
-	case ledger.CredentialIssued, ledger.CredentialExported:
+	case entry.CredentialIssued, entry.CredentialExported:
 		_, b := a.runOf(e)
 		return b
-	case ledger.AgentMetered:
-		if ag := a.state.byIdentifier[e.Identifier]; ag == nil || !slices.EqualFunc(e.Meters, []ledger.Meter{ag.meter}, sameMeter) {
+	case entry.AgentMetered:
+		if ag := a.state.byIdentifier[e.Identifier]; ag == nil || !slices.EqualFunc(e.Meters, []entry.Meter{ag.meter}, sameMeter) {
 			return breachf("decision", "it is not what the agent has used")
 		}
-	case ledger.PersonIdentified:
+	case entry.PersonIdentified:
 		return a.checkAccount(e)
 	default:
-		if e.Type == ledger.PersonLoggedIn && e.Form == consoleForm {
+		if e.Type == entry.PersonLoggedIn && e.Form == consoleForm {
 			return rehearse(a, "signoff", e, (*state).signIn)
 		}
 		if e.SignOff != nil {
@@ -239,16 +243,16 @@ func (a *auditor) check(e, enrolling *ledger.Entry) *Breach {
 	return nil
 }
 
-func (a *auditor) checkStamp(e *ledger.Entry) *Breach {
+func (a *auditor) checkStamp(e *entry.Entry) *Breach {
 	v := a.state.policy
-	if e.Type == ledger.PolicySigned {
+	if e.Type == entry.PolicySigned {
 		v = a.state.loaded
 	}
 	if v == nil || e.Policy != v.Hash || e.Matrix != v.MatrixHash || e.Catalog != v.CatalogHash {
 		return breachf("policy", "it does not name the policy that was in force")
 	}
 	// A denial can name what expired too long ago to be remembered here.
-	if on := a.state.grounds(e); e.Type != ledger.RequestDenied && ((on == nil) != (e.RestsOn == nil) || on != nil && *on != *e.RestsOn) {
+	if on := a.state.grounds(e); e.Type != entry.RequestDenied && ((on == nil) != (e.RestsOn == nil) || on != nil && *on != *e.RestsOn) {
 		return breachf("decision", "it does not name the entries that it rests on")
 	}
 	return nil
@@ -263,13 +267,13 @@ func (a *auditor) forget(now time.Time) {
 }
 
 // forgotten reports whether e is about something that is no more, and can give it nothing.
-func (a *auditor) forgotten(e *ledger.Entry) bool {
+func (a *auditor) forgotten(e *entry.Entry) bool {
 	switch e.Type {
-	case ledger.AgentRevoked, ledger.AgentRetired, ledger.AgentReinstated:
+	case entry.AgentRevoked, entry.AgentRetired, entry.AgentReinstated:
 		return a.state.byIdentifier[e.Identifier] == nil
-	case ledger.GrantRevoked:
+	case entry.GrantRevoked:
 		return a.state.grants[e.Grant] == nil
-	case ledger.PersonRevoked:
+	case entry.PersonRevoked:
 		return a.state.policy.People.Named(e.Person) == nil && a.state.accounts[e.Person] == nil
 	}
 	return false

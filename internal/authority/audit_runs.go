@@ -13,7 +13,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/identity/attest"
 	"github.com/behalf-iam/behalf/internal/identity/grant"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/protocol"
 	"github.com/behalf-iam/behalf/internal/remote/checker"
@@ -23,7 +23,7 @@ import (
 // This file checks admissions and decisions.
 
 // callerOf returns who an entry says was asking, if its grant is theirs and stands.
-func (a *auditor) callerOf(e *ledger.Entry) (*caller, *held, *Breach) {
+func (a *auditor) callerOf(e *entry.Entry) (*caller, *held, *Breach) {
 	c := &caller{identifier: e.Identifier, run: e.Run, grant: e.Grant}
 	g, refusal := a.state.grantOf(c, e.Time)
 	if refusal != nil {
@@ -40,7 +40,7 @@ func (r *run) caller() *caller {
 	return &caller{agent: g.Agent, identifier: g.agent.identifier, run: r.id, channel: r.channel, grant: g.ID(), person: g.person, depth: g.depth}
 }
 
-func (a *auditor) runOf(e *ledger.Entry) (*run, *Breach) {
+func (a *auditor) runOf(e *entry.Entry) (*run, *Breach) {
 	c, _, b := a.callerOf(e)
 	if b != nil {
 		return nil, b
@@ -52,7 +52,7 @@ func (a *auditor) runOf(e *ledger.Entry) (*run, *Breach) {
 	return r, breach("admission", refusal)
 }
 
-func (a *auditor) checkAdmission(e *ledger.Entry) *Breach {
+func (a *auditor) checkAdmission(e *entry.Entry) *Breach {
 	s := a.state
 	_, g, b := a.callerOf(e)
 	if b != nil {
@@ -69,7 +69,7 @@ func (a *auditor) checkAdmission(e *ledger.Entry) *Breach {
 	var f finding
 	var refusal *problem.Problem
 	var until time.Time
-	ledger.Rehearse(e.Time, func(b *ledger.Batch) {
+	entry.Rehearse(e.Time, func(b *entry.Batch) {
 		sh := ev.authenticate(s.policy, a.server, a.TestRoot, attest.Challenge{Activated: true})
 		if until, refusal = s.vouchedUntil(b, g, ev, sh); refusal == nil {
 			f, refusal = s.appraise(b, g, r, ev, sh)
@@ -121,7 +121,7 @@ func (a *auditor) complete(run string, ev *evidence) bool {
 }
 
 // checkAllowed also serves a request that is held, which has passed all but its approval.
-func (a *auditor) checkAllowed(e *ledger.Entry) *Breach {
+func (a *auditor) checkAllowed(e *entry.Entry) *Breach {
 	s := a.state
 	r, b := a.runOf(e)
 	if b != nil {
@@ -149,34 +149,34 @@ func (a *auditor) checkAllowed(e *ledger.Entry) *Breach {
 	if e.Labels != d.input.Labels || e.Touched != d.input.Touched || cmp.Or(e.AgentRisk, policy.NoRisk) != d.input.AgentRisk {
 		return breachf("decision", "it misstates its labels, or its agent's risk")
 	}
-	if b := cmp.Or(a.checkProvided(r.grant, e, d), a.checkApproval(e, d)); b != nil || e.Type == ledger.RequestHeld {
+	if b := cmp.Or(a.checkProvided(r.grant, e, d), a.checkApproval(e, d)); b != nil || e.Type == entry.RequestHeld {
 		return b
 	}
 	if s.policy.Tools.Labelled {
-		a.labelled = ledger.Rehearse(e.Time, func(b *ledger.Batch) { s.spread(b, e) })
+		a.labelled = entry.Rehearse(e.Time, func(b *entry.Batch) { s.spread(b, e) })
 	}
 	return nil
 }
 
-func (a *auditor) checkLabelled(e *ledger.Entry) *Breach {
-	if len(a.labelled) == 0 && e.Type != ledger.RunLabelled {
+func (a *auditor) checkLabelled(e *entry.Entry) *Breach {
+	if len(a.labelled) == 0 && e.Type != entry.RunLabelled {
 		return nil
 	}
-	if due := a.labelled; len(due) == 0 || e.Type != ledger.RunLabelled || e.Run != due[0].Run || e.Grant != due[0].Grant || e.Touched != due[0].Touched || !slices.Equal(e.Peers, due[0].Peers) {
+	if due := a.labelled; len(due) == 0 || e.Type != entry.RunLabelled || e.Run != due[0].Run || e.Grant != due[0].Grant || e.Touched != due[0].Touched || !slices.Equal(e.Peers, due[0].Peers) {
 		return breachf("decision", "the labels of the last request are not passed on as they must be")
 	}
 	a.labelled = a.labelled[1:]
 	return nil
 }
 
-func (a *auditor) checkProvided(g *held, e *ledger.Entry, d *redecided) *Breach {
+func (a *auditor) checkProvided(g *held, e *entry.Entry, d *redecided) *Breach {
 	s, tool := a.state, d.request.Tool
 	if e.Enforcer != "" && (s.policy.Tools.Enforced(tool.Name) == nil || replyChecked(d.Checked) != nil) {
 		return breachf("decision", "the policy leaves this request to no enforcer")
 	}
 	for _, c := range d.Checked {
 		if k := c.Checks[policy.OnRequest]; tool.Kind == policy.Tunnel ||
-			k != nil && !slices.ContainsFunc(e.Verdicts, func(v ledger.Verdict) bool { return v.Constraint == c.ID && v.Result == checker.Passed }) {
+			k != nil && !slices.ContainsFunc(e.Verdicts, func(v entry.Verdict) bool { return v.Constraint == c.ID && v.Result == checker.Passed }) {
 			return breachf("decision", "no checker passed it for the constraint %s", c.ID)
 		}
 	}
@@ -185,14 +185,14 @@ func (a *auditor) checkProvided(g *held, e *ledger.Entry, d *redecided) *Breach 
 			return breach("secret", refusal)
 		}
 	}
-	if e.Type == ledger.RequestHeld {
+	if e.Type == entry.RequestHeld {
 		return nil
 	}
 	if r := s.runs[e.Callee]; (tool.Kind == policy.Agent || e.Callee != "") &&
 		(r == nil || !s.serves(r.caller(), tool, e.Time)) {
 		return breach("decision", notServed(tool))
 	}
-	var meters []ledger.Meter
+	var meters []entry.Meter
 	var refusal *problem.Problem
 	if !e.Housekeeping {
 		meters, refusal = s.charge(g, s.policy.Matrix.ClassesOfAll(d.input), e.Time)
@@ -203,12 +203,12 @@ func (a *auditor) checkProvided(g *held, e *ledger.Entry, d *redecided) *Breach 
 	return breach("decision", refusal)
 }
 
-func sameMeter(a, b ledger.Meter) bool {
+func sameMeter(a, b entry.Meter) bool {
 	return a.Grant == b.Grant && a.Class == b.Class && a.Identifier == b.Identifier && a.Used == b.Used && a.Rested.Equal(b.Rested)
 }
 
-func (a *auditor) checkApproval(e *ledger.Entry, d *redecided) *Breach {
-	if len(d.Held) == 0 && e.Approval == "" && e.Type != ledger.RequestHeld {
+func (a *auditor) checkApproval(e *entry.Entry, d *redecided) *Breach {
+	if len(d.Held) == 0 && e.Approval == "" && e.Type != entry.RequestHeld {
 		return nil
 	}
 	target := api.HeldRequest{Grant: e.Grant, Tool: e.Tool, Action: e.Action, Host: e.Host, Method: e.Method, Resource: e.Resource, Also: e.Also}
@@ -227,7 +227,7 @@ func (a *auditor) checkApproval(e *ledger.Entry, d *redecided) *Breach {
 		(e.Body != "" && e.Body != codec.Hash(shown.Body) || !protocol.Shows(shown, d.Args)) {
 		return breachf("approval", "its body or its arguments are not those that people were shown")
 	}
-	if e.Type == ledger.RequestHeld {
+	if e.Type == entry.RequestHeld {
 		if e.Held == "" || slices.ContainsFunc(d.Held, func(c *policy.Class) bool { return e.Expires.Sub(e.Time) > c.Approval.Timeout }) {
 			return breachf("approval", "it has no record, or is open for longer than its class allows")
 		}
@@ -243,7 +243,7 @@ func (a *auditor) checkApproval(e *ledger.Entry, d *redecided) *Breach {
 	return nil
 }
 
-func (a *auditor) checkLease(e *ledger.Entry) *Breach {
+func (a *auditor) checkLease(e *entry.Entry) *Breach {
 	r, b := a.runOf(e)
 	if b != nil {
 		return b
@@ -273,7 +273,7 @@ func (a *auditor) checkLease(e *ledger.Entry) *Breach {
 
 // checkDenied replays the denials that follow from the grant and the rules alone. Others
 // rest on what no log has: the request's bytes, or a fault.
-func (a *auditor) checkDenied(e *ledger.Entry) *Breach {
+func (a *auditor) checkDenied(e *entry.Entry) *Breach {
 	if !byRules(a.state.policy, e) {
 		return nil
 	}

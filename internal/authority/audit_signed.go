@@ -11,7 +11,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/identity/grant"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 	"github.com/behalf-iam/behalf/ockam"
@@ -20,11 +20,11 @@ import (
 // This file checks the entries that rest on someone's signature.
 
 // signer verifies an entry's sign-off under the policy in force, and spends it.
-func (a *auditor) signer(e *ledger.Entry) (*signoff.Person, *signoff.Account, *Breach) {
+func (a *auditor) signer(e *entry.Entry) (*signoff.Person, *signoff.Account, *Breach) {
 	return a.signerUnder(a.state.policy.Policy, e)
 }
 
-func (a *auditor) signerUnder(p *policy.Policy, e *ledger.Entry) (*signoff.Person, *signoff.Account, *Breach) {
+func (a *auditor) signerUnder(p *policy.Policy, e *entry.Entry) (*signoff.Person, *signoff.Account, *Breach) {
 	if e.SignOff == nil {
 		return nil, nil, breachf("signoff", "it has none")
 	}
@@ -42,7 +42,7 @@ func (a *auditor) signerUnder(p *policy.Policy, e *ledger.Entry) (*signoff.Perso
 		at = latest(header.Time, at.Add(-signOffSlack))
 	}
 	// A login that tells of its person is also in the entry of what it was for.
-	use := so.Hash() + strconv.FormatBool(e.Type == ledger.PersonIdentified)
+	use := so.Hash() + strconv.FormatBool(e.Type == entry.PersonIdentified)
 	_, used := a.spent[use]
 	switch stale := header.Fresh(a.server, at); {
 	case stale != nil:
@@ -78,7 +78,7 @@ func (a *auditor) checkIdPKey(key *jwt.Key) *Breach {
 }
 
 // rehearse checks that a sign-off would have made e, and before it the entries that are given.
-func rehearse[B signoff.Body](a *auditor, check string, e *ledger.Entry, c change[B], before ...*ledger.Entry) *Breach {
+func rehearse[B signoff.Body](a *auditor, check string, e *entry.Entry, c change[B], before ...*entry.Entry) *Breach {
 	person, _, b := a.signer(e)
 	if b != nil {
 		return b
@@ -88,7 +88,7 @@ func rehearse[B signoff.Body](a *auditor, check string, e *ledger.Entry, c chang
 		return breach("signoff", err)
 	}
 	var refusal *problem.Problem
-	b = expect(check, append(before, e), func(b *ledger.Batch) *problem.Problem {
+	b = expect(check, append(before, e), func(b *entry.Batch) *problem.Problem {
 		_, refusal = c(a.state, b, person, &Signed[B]{body: st.Body, signOff: e.SignOff})
 		return refusal
 	})
@@ -99,20 +99,20 @@ func rehearse[B signoff.Body](a *auditor, check string, e *ledger.Entry, c chang
 }
 
 // expect checks that build would have begun with those entries.
-func expect(check string, logged []*ledger.Entry, build func(*ledger.Batch) *problem.Problem) *Breach {
+func expect(check string, logged []*entry.Entry, build func(*entry.Batch) *problem.Problem) *Breach {
 	var refusal *problem.Problem
-	made := ledger.Rehearse(logged[len(logged)-1].Time, func(b *ledger.Batch) { refusal = build(b) })
+	made := entry.Rehearse(logged[len(logged)-1].Time, func(b *entry.Batch) { refusal = build(b) })
 	if refusal != nil {
 		return breach(check, refusal)
 	}
-	if len(made) < len(logged) || !slices.EqualFunc(made[:len(logged)], logged, func(x, y *ledger.Entry) bool { return substance(x) == substance(y) }) {
+	if len(made) < len(logged) || !slices.EqualFunc(made[:len(logged)], logged, func(x, y *entry.Entry) bool { return substance(x) == substance(y) }) {
 		return breachf(check, "it says something other than what was signed")
 	}
 	return nil
 }
 
 // substance is what a signed act's entry says, without the words, which a later release may change.
-func substance(e *ledger.Entry) string {
+func substance(e *entry.Entry) string {
 	finding := ""
 	if e.Finding != nil {
 		finding = findingKey(e.Finding)
@@ -121,7 +121,7 @@ func substance(e *ledger.Entry) string {
 		e.Approval, e.Fingerprint, e.Groups, e.Tool, e.Action, e.Resource, e.Login, e.Partner}, e.Depth, e.Version, e.Expires.UnixMicro())
 }
 
-func (a *auditor) checkPolicy(e *ledger.Entry) *Breach {
+func (a *auditor) checkPolicy(e *entry.Entry) *Breach {
 	s := a.state
 	var before *policy.Policy
 	if s.policy != nil {
@@ -130,7 +130,7 @@ func (a *auditor) checkPolicy(e *ledger.Entry) *Breach {
 	if e.SignOff == nil {
 		return breachf("signoff", "it has none")
 	}
-	v, err := policy.NewVersion(e.SignOff.Statement, e.PolicyFiles(), policy.Load)
+	v, err := policy.NewVersion(e.SignOff.Statement, e.PolicyFiles(), a.Engines.Load)
 	if err != nil {
 		return breach("policy", err)
 	}
@@ -149,15 +149,15 @@ func (a *auditor) checkPolicy(e *ledger.Entry) *Breach {
 	if e.Version != v.Number {
 		return breachf("policy", "it is version %d, and the entry says %d", v.Number, e.Version)
 	}
-	return breach("policy", cmp.Or(under.MaySign(person, e.SignOff), v.Follows(s.policy), policy.CheckBundles(before, v.Policy, v.Files, e.PolicyBundles())))
+	return breach("policy", cmp.Or(under.MaySign(person, e.SignOff), v.Follows(s.policy), a.Engines.CheckBundles(before, v.Policy, v.Files, e.PolicyBundles())))
 }
 
-func (a *auditor) checkSecret(e *ledger.Entry) *Breach {
+func (a *auditor) checkSecret(e *entry.Entry) *Breach {
 	s := a.state
 	if !slices.Equal(e.Destinations, s.policy.Destinations()[e.Secret]) {
 		return breachf("secret", "it is pinned elsewhere than the policy sends it")
 	}
-	if e.Type == ledger.SecretPinned {
+	if e.Type == entry.SecretPinned {
 		if sec := s.secrets[e.Secret]; sec == nil || len(sec.destinations) > 0 {
 			return breachf("secret", "it was pinned already, or never set")
 		}
@@ -173,7 +173,7 @@ func (a *auditor) checkSecret(e *ledger.Entry) *Breach {
 	return breach("secret", s.onlyOwners(person, "set a secret"))
 }
 
-func (a *auditor) checkAccount(e *ledger.Entry) *Breach {
+func (a *auditor) checkAccount(e *entry.Entry) *Breach {
 	person, account, b := a.signer(e)
 	if b == nil && (account == nil || e.Issuer != a.state.policy.IdP.Issuer || e.Subject != account.Subject ||
 		!slices.Equal(e.Groups, slices.Compact(slices.Sorted(slices.Values(person.Groups))))) {
@@ -182,18 +182,18 @@ func (a *auditor) checkAccount(e *ledger.Entry) *Breach {
 	return b
 }
 
-func (a *auditor) checkIdentity(e *ledger.Entry) *Breach {
+func (a *auditor) checkIdentity(e *entry.Entry) *Breach {
 	s := a.state
 	history, err := keys.ParseHistory(e.History)
 	if err != nil || history.Identifier().String() != e.Identifier {
 		return breachf("identity", "its change history is broken, or is another identity's")
 	}
 	switch ag := s.byIdentifier[e.Identifier]; e.Type {
-	case ledger.AgentRotated:
+	case entry.AgentRotated:
 		if ag == nil || history.Compare(ag.history) != ockam.Newer {
 			return breachf("identity", "its change history does not continue that of an enrolled agent")
 		}
-	case ledger.AgentEnrolled:
+	case entry.AgentEnrolled:
 		// The server may have forgotten a sub-agent that had the name or the identity, at a time that no entry shows.
 		for _, old := range []*agent{s.agents[e.Agent], ag} {
 			if old != nil && old.gone(e.Time) {
@@ -206,7 +206,7 @@ func (a *auditor) checkIdentity(e *ledger.Entry) *Breach {
 			a.enrolling = e
 			return nil
 		}
-		return expect("identity", []*ledger.Entry{e}, func(b *ledger.Batch) *problem.Problem { return s.join(b, history, e.Agent, e.Invitation) })
+		return expect("identity", []*entry.Entry{e}, func(b *entry.Batch) *problem.Problem { return s.join(b, history, e.Agent, e.Invitation) })
 	default:
 		if history.Identifier() != a.server {
 			return breachf("identity", "it is not the server whose log this is")
@@ -215,9 +215,9 @@ func (a *auditor) checkIdentity(e *ledger.Entry) *Breach {
 	return nil
 }
 
-func (a *auditor) checkGrant(e, enrolling *ledger.Entry) *Breach {
+func (a *auditor) checkGrant(e, enrolling *entry.Entry) *Breach {
 	var history *ockam.History
-	var before []*ledger.Entry
+	var before []*entry.Entry
 	if a.Grants++; enrolling != nil {
 		history, _ = keys.ParseHistory(enrolling.History) // checkIdentity has read it
 		before = append(before, enrolling)
@@ -235,7 +235,7 @@ func (a *auditor) checkGrant(e, enrolling *ledger.Entry) *Breach {
 	if r == nil {
 		return breachf("grant", "the run that delegated it was not admitted")
 	}
-	return expect("grant", append(before, e), func(b *ledger.Batch) *problem.Problem {
+	return expect("grant", append(before, e), func(b *entry.Batch) *problem.Problem {
 		_, refusal := a.state.standing(r.caller(), b.Now)
 		if refusal == nil {
 			_, refusal = a.state.delegate(b, a.server, r, e.Delegation, history)

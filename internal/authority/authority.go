@@ -27,19 +27,22 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/jwt"
 	"github.com/behalf-iam/behalf/internal/base/vault"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/ledger"
 	"github.com/behalf-iam/behalf/internal/log/store"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/policy/conform"
 	"github.com/behalf-iam/behalf/internal/remote/checker"
+	"github.com/behalf-iam/behalf/internal/wire/checkpoint"
 )
 
 // Config is what an Authority works with.
 type Config struct {
 	Identity  *keys.Identity
 	Store     *store.Store
-	LogSigner *ledger.Signer
+	LogSigner *checkpoint.Signer
 	Vault     *vault.Vault
+	Engines   policy.Engines
 	Now       func() time.Time
 	Log       *slog.Logger
 	// Notify is told of requests that wait for people. It must not block.
@@ -70,6 +73,7 @@ type Authority struct {
 	testRoot      *x509.Certificate
 	strict        conform.Profile // or empty
 	checkers      *checker.Client
+	engines       policy.Engines
 	store         *store.Store
 	ledger        *ledger.Ledger
 	vault         *vault.Vault
@@ -116,7 +120,7 @@ func Open(ctx context.Context, c Config) (*Authority, error) {
 	a := &Authority{node: strings.ToLower(rand.Text()[:12]), dialRun: c.DialRun, elsewhere: map[string]*Session{}, testRoot: c.TestRoot, checkers: c.Checkers, store: c.Store, vault: c.Vault, now: c.Now, log: c.Log, notify: c.Notify, draining: make(chan struct{}),
 		transport: c.Transport, oidcKey: c.OIDCKey, fetch: c.Fetch, risks: riskReadings{asked: map[string]time.Time{}, read: map[string]time.Time{}},
 		pools: newPools(c.Capacity), shares: map[string]*Shares{},
-		state: newState(), sessions: map[string]*Session{}, byAgent: map[string][]*Session{}, lastSeen: map[string]time.Time{}}
+		engines: c.Engines, state: newState(c.Engines), sessions: map[string]*Session{}, byAgent: map[string][]*Session{}, lastSeen: map[string]time.Time{}}
 	a.identity.Store(c.Identity)
 	var err error
 	a.ledger, err = ledger.Open(ctx, ledger.Config{Store: c.Store, Machine: (*machine)(a), Signer: c.LogSigner, Now: c.Now, Log: c.Log, GetArchive: c.GetArchive, Observer: c.Observer})
@@ -133,7 +137,7 @@ func (a *Authority) Drain() { close(a.draining) }
 // Close writes what is waiting to be logged.
 func (a *Authority) Close() error {
 	// If this fails, the ledger says why, and a few minutes' learning is lost.
-	_ = a.ledger.Append(context.Background(), func(b *ledger.Batch) error {
+	_ = a.ledger.Append(context.Background(), func(b *entry.Batch) error {
 		a.state.keepProfiles(b, b.Now)
 		return nil
 	})
@@ -153,8 +157,8 @@ func (a *Authority) Policy() *policy.Version {
 // machine is an Authority as its ledger sees it.
 type machine Authority
 
-func (m *machine) Restore(retained []*ledger.Entry) error {
-	s := newState()
+func (m *machine) Restore(retained []*entry.Entry) error {
+	s := newState(m.engines)
 	s.loaded, s.touchedAll = m.state.policy, true
 	for _, e := range retained {
 		if _, err := s.apply(e); err != nil {
@@ -167,13 +171,13 @@ func (m *machine) Restore(retained []*ledger.Entry) error {
 	return nil
 }
 
-func (m *machine) Apply(e *ledger.Entry) (store.Retention, error) {
+func (m *machine) Apply(e *entry.Entry) (entry.Retention, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return m.state.apply(e)
 }
 
-func (m *machine) Follow(e *ledger.Entry) error {
+func (m *machine) Follow(e *entry.Entry) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.state.overhear(e)
@@ -181,35 +185,35 @@ func (m *machine) Follow(e *ledger.Entry) error {
 	return err
 }
 
-func (m *machine) Stamp(e *ledger.Entry) {
+func (m *machine) Stamp(e *entry.Entry) {
 	stamp(e, m.state.policy)
 	e.RestsOn = m.state.grounds(e)
 }
 
 // grounds returns what an entry rests on, if it is of a type whose story is told.
-func (s *state) grounds(e *ledger.Entry) *ledger.Grounds {
+func (s *state) grounds(e *entry.Entry) *entry.Grounds {
 	g := s.grants[e.Grant]
 	switch e.Type {
-	case ledger.GrantIssued:
+	case entry.GrantIssued:
 		g = s.grants[e.Parent]
-	case ledger.RunAdmitted, ledger.RequestAllowed, ledger.RequestDenied, ledger.RequestHeld:
+	case entry.RunAdmitted, entry.RequestAllowed, entry.RequestDenied, entry.RequestHeld:
 	default:
 		return nil
 	}
-	on := &ledger.Grounds{Policy: s.policyEntry.Index, Renewal: s.renewal}
+	on := &entry.Grounds{Policy: s.policyEntry.Index, Renewal: s.renewal}
 	if g != nil {
 		on.Grant = g.index
 	}
-	if r := s.runs[e.Run]; r != nil && e.Type != ledger.RunAdmitted {
+	if r := s.runs[e.Run]; r != nil && e.Type != entry.RunAdmitted {
 		on.Admission = r.index
 	}
-	if ap := s.approvals[e.Fingerprint]; ap != nil && ap.id == e.Approval && e.Type != ledger.RequestHeld {
+	if ap := s.approvals[e.Fingerprint]; ap != nil && ap.id == e.Approval && e.Type != entry.RequestHeld {
 		on.Held = ap.entry.Index
 	}
 	return on
 }
 
-func stamp(e *ledger.Entry, v *policy.Version) {
+func stamp(e *entry.Entry, v *policy.Version) {
 	e.Policy, e.Matrix, e.Catalog = v.Hash, v.MatrixHash, v.CatalogHash
 }
 

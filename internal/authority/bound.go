@@ -10,7 +10,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/base/vault"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 	"github.com/behalf-iam/behalf/ockam"
@@ -37,7 +37,7 @@ func (s *Session) Export(ctx context.Context, thumbprint string) (string, error)
 		return "", err
 	}
 	var vc *api.VerifiableCredential
-	if err := s.append(ctx, func(b *ledger.Batch) error {
+	if err := s.append(ctx, func(b *entry.Batch) error {
 		c, v := s.caller.Load(), a.state.policy
 		r, refusal := a.state.standing(c, b.Now)
 		if refusal != nil {
@@ -51,7 +51,7 @@ func (s *Session) Export(ctx context.Context, thumbprint string) (string, error)
 		vc = api.NewVerifiableCredential(v.Tools.Issuer, b.Now, r.expires, thumbprint, api.CredentialSubject{
 			Agent: g.Agent, Identifier: c.identifier, Person: g.person, Chain: g.agents(), Grant: g.ID(), Run: r.id, Scopes: g.allowed(a.state).scope,
 			Assurance: string(assurance), Attestation: r.evidence, Policy: v.Hash, Matrix: v.MatrixHash, Catalog: v.CatalogHash})
-		e := c.entry(ledger.CredentialExported)
+		e := c.entry(entry.CredentialExported)
 		e.Lease, e.KeyID, e.Bound, e.Expires = vc.ID, signer.Public.KeyID, thumbprint, vc.ValidUntil
 		b.Add(e)
 		return nil
@@ -103,7 +103,7 @@ func (s *Session) Exchange(ctx context.Context, policyHash, toolName, thumbprint
 		return "", 0, err
 	}
 	var l *api.Lease
-	if err := s.append(ctx, func(b *ledger.Batch) error {
+	if err := s.append(ctx, func(b *entry.Batch) error {
 		c := s.caller.Load()
 		r, refusal := a.state.standing(c, b.Now)
 		if refusal = cmp.Or(refusal, voided(a.state.policy, policyHash)); refusal == nil {
@@ -112,7 +112,7 @@ func (s *Session) Exchange(ctx context.Context, policyHash, toolName, thumbprint
 		if refusal != nil {
 			return refusal
 		}
-		e := c.entry(ledger.LeaseIssued)
+		e := c.entry(entry.LeaseIssued)
 		e.Tool, e.Form, e.Audience, e.Bound, e.KeyID = toolName, boundForm, a.state.policy.Tools.Named(toolName).Audience(), thumbprint, signer.Public.KeyID
 		assurance, _ := r.weakest()
 		l = a.state.lease(r, e, assurance, policy.MaxLease, b.Now)

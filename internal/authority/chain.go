@@ -12,8 +12,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/identity/grant"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
-	"github.com/behalf-iam/behalf/internal/log/store"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 	"github.com/behalf-iam/behalf/ockam"
@@ -70,7 +69,7 @@ func (g *held) over() *ending {
 func (g *held) stands(now time.Time) bool { return g.over() == nil && now.Before(g.Expires) }
 
 // applyAllowed takes in what an allowed request has used up.
-func (s *state) applyAllowed(e *ledger.Entry) store.Retention {
+func (s *state) applyAllowed(e *entry.Entry) entry.Retention {
 	keep := s.applyMeters(e)
 	if g := s.grants[e.Grant]; g != nil {
 		g.watched().lastUsed = e.Time
@@ -89,7 +88,7 @@ func (s *state) applyAllowed(e *ledger.Entry) store.Retention {
 func (s *Session) Delegate(ctx context.Context, h *api.HandOver) (result *api.Result, err error) {
 	a := s.authority
 	history, _ := keys.ParseHistory(h.History) // needed only for a new agent
-	err = s.append(ctx, func(b *ledger.Batch) error {
+	err = s.append(ctx, func(b *entry.Batch) error {
 		c := s.caller.Load()
 		r, refusal := a.state.standing(c, b.Now)
 		if refusal == nil {
@@ -114,7 +113,7 @@ func (s *Session) Delegate(ctx context.Context, h *api.HandOver) (result *api.Re
 }
 
 // delegate accepts what an admitted run has signed for a server.
-func (s *state) delegate(b *ledger.Batch, server ockam.Identifier, r *run, d *grant.Delegation, history *ockam.History) (*api.Result, *problem.Problem) {
+func (s *state) delegate(b *entry.Batch, server ockam.Identifier, r *run, d *grant.Delegation, history *ockam.History) (*api.Result, *problem.Problem) {
 	parent := r.grant
 	if refusal := parent.homebound("delegate"); refusal != nil {
 		return nil, refusal
@@ -136,7 +135,7 @@ func (s *state) delegate(b *ledger.Batch, server ockam.Identifier, r *run, d *gr
 		return nil, refusal
 	}
 	granting := policy.Granting{Person: parent.person, Groups: s.groupsOf(parent.signatory), Presence: parent.presence, Life: g.Life(), Depth: parent.depth + 1}
-	return s.accept(b, g, granting, history, &ledger.Entry{Parent: parent.ID(), Delegator: parent.Agent, Delegation: d})
+	return s.accept(b, g, granting, history, &entry.Entry{Parent: parent.ID(), Delegator: parent.Agent, Delegation: d})
 }
 
 // mayDelegate refuses a grant that is plainly wider than one of g's chain. It is a

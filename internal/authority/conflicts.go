@@ -9,7 +9,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/identity/grant"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 )
 
@@ -57,10 +57,10 @@ func (s *state) rivals(g *grant.Grant, now time.Time) iter.Seq[*held] {
 	}
 }
 
-func (s *state) endConflicting(b *ledger.Batch) {
+func (s *state) endConflicting(b *entry.Batch) {
 	if len(s.policy.Catalog.Conflicts) > 0 {
 		for g, why := range conflicting(s.policy.Policy, s.standingGrants(b.Now)) {
-			b.Add(g.entry(ledger.GrantEnded, "", why.Detail))
+			b.Add(g.entry(entry.GrantEnded, "", why.Detail))
 		}
 	}
 }

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/base/codec"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 	"github.com/behalf-iam/behalf/ockam"
 )
@@ -62,7 +62,7 @@ func (a *Authority) issue(k *purposeKeys, r *run, now time.Time, schema uint64, 
 }
 
 // reissue replaces a standing run's credential if a new policy has voided it.
-func (s *Session) reissue(b *ledger.Batch, c *caller) error {
+func (s *Session) reissue(b *entry.Batch, c *caller) error {
 	a := s.authority
 	r := a.state.runs[c.run]
 	if r.policy == a.state.policy.Hash {
@@ -75,7 +75,7 @@ func (s *Session) reissue(b *ledger.Batch, c *caller) error {
 	if err != nil {
 		return err
 	}
-	e := c.entry(ledger.CredentialIssued)
+	e := c.entry(entry.CredentialIssued)
 	e.Credential, e.Expires = codec.Hash(credential), r.expires
 	b.Add(e)
 	s.mu.Lock()
@@ -88,7 +88,7 @@ func (s *Session) reissue(b *ledger.Batch, c *caller) error {
 func (s *Session) Proof(ctx context.Context) (*api.Proof, error) {
 	a := s.authority
 	proof := new(api.Proof)
-	return proof, s.append(ctx, func(b *ledger.Batch) error {
+	return proof, s.append(ctx, func(b *entry.Batch) error {
 		c := s.caller.Load()
 		r, refusal := a.state.standing(c, b.Now)
 		if refusal == nil {

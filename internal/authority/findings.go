@@ -12,8 +12,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
-	"github.com/behalf-iam/behalf/internal/log/store"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/watch"
 	"github.com/behalf-iam/behalf/internal/wire/api"
@@ -62,17 +61,17 @@ func (a *agent) isNews(f *watch.Finding) bool {
 }
 
 // raise records the findings that are news, with their response, and reports whether there were any.
-func (g *held) raise(b *ledger.Batch, run string, found []watch.Finding) (news bool) {
+func (g *held) raise(b *entry.Batch, run string, found []watch.Finding) (news bool) {
 	a := g.watched()
 	a.profileKept = false
 	for _, f := range found {
 		if !a.isNews(&f) {
 			continue
 		}
-		e := a.entry(ledger.FindingRaised)
+		e := a.entry(entry.FindingRaised)
 		e.Grant, e.Run, e.Rule, e.Finding = g.ID(), run, f.Detector, &f
 		if b.Add(e); f.Response == watch.Revoke {
-			revoked := a.entry(ledger.AgentRevoked)
+			revoked := a.entry(entry.AgentRevoked)
 			revoked.Rule, revoked.Detail = causeFinding, fmt.Sprintf("finding %d, %s", e.Index, f.Detail)
 			b.Add(revoked)
 		}
@@ -81,19 +80,19 @@ func (g *held) raise(b *ledger.Batch, run string, found []watch.Finding) (news b
 	return news
 }
 
-func (s *state) applyFinding(e *ledger.Entry) (keep store.Retention) {
+func (s *state) applyFinding(e *entry.Entry) (keep entry.Retention) {
 	a := s.byIdentifier[e.Identifier]
 	if a == nil || e.Finding == nil {
 		return keep
 	}
 	key := findingKey(e.Finding)
 	switch open, topic := a.findings[key], "finding/"+a.identifier+"/"+key; {
-	case e.Type == ledger.FindingCleared:
+	case e.Type == entry.FindingCleared:
 		delete(a.findings, key)
 		a.profile.Accept(e.Finding.Detector, e.Time)
-		a.profileKept, keep = false, store.Retention{Forget: topic}
+		a.profileKept, keep = false, entry.Retention{Forget: topic}
 	case open == nil || e.Finding.Response.Above(open.Finding.Response):
-		a.findings[key], keep = e, store.Retention{Topic: topic, Replace: true}
+		a.findings[key], keep = e, entry.Retention{Topic: topic, Replace: true}
 	}
 	for _, g := range a.grants {
 		s.touched, s.weakened = append(s.touched, g), true
@@ -115,7 +114,7 @@ func (g *held) agentRisk() policy.Risk {
 }
 
 // observe takes in a request that has passed the rules, and reports whether that has changed its agent's standing.
-func (s *Session) observe(b *ledger.Batch, g *held, in *policy.Input) bool {
+func (s *Session) observe(b *entry.Batch, g *held, in *policy.Input) bool {
 	if s.authority.ledger.Fault() != nil { // or retries would have the fault revoke the agent
 		return false
 	}
@@ -143,8 +142,8 @@ func (g *held) learn(rules watch.Rules, now time.Time, in *policy.Input) []watch
 
 // overhear has the profiles count what agents do on another node, which should raise the findings. If it has counted
 // less, this node does at the agent's next request.
-func (s *state) overhear(e *ledger.Entry) {
-	if a := s.byIdentifier[e.Identifier]; a != nil && e.Type == ledger.AgentProfiled {
+func (s *state) overhear(e *entry.Entry) {
+	if a := s.byIdentifier[e.Identifier]; a != nil && e.Type == entry.AgentProfiled {
 		a.keeping = true
 	}
 	g := s.grants[e.Grant]
@@ -152,11 +151,11 @@ func (s *state) overhear(e *ledger.Entry) {
 		return
 	}
 	switch rules, profile := s.policy.Catalog.Watch, &g.watched().profile; {
-	case e.Type == ledger.RequestHeld, e.Type == ledger.RequestAllowed && e.Approval == "" && !e.Housekeeping:
+	case e.Type == entry.RequestHeld, e.Type == entry.RequestAllowed && e.Approval == "" && !e.Housekeeping:
 		profile.Rearm(g.learn(rules, e.Time, &policy.Input{Tool: e.Tool, Action: e.Action, Resource: e.Resource, Also: e.Also}))
-	case e.Type == ledger.RequestDenied && isAvoidable(e.Code):
+	case e.Type == entry.RequestDenied && isAvoidable(e.Code):
 		profile.Rearm(profile.Denial(rules, e.Time, e.Host, e.Action, e.Resource))
-	case e.Type == ledger.RequestFinished && e.Sent > 0 && rules.Weighs(e.Tool, e.Action):
+	case e.Type == entry.RequestFinished && e.Sent > 0 && rules.Weighs(e.Tool, e.Action):
 		profile.Rearm(profile.Sent(rules, e.Time, e.Sent))
 	}
 }
@@ -166,14 +165,14 @@ func isAvoidable(code problem.Code) bool {
 	return slices.Contains([]problem.Code{problem.UnknownTool, problem.OutOfScope, problem.NoRelation, problem.Constraint, problem.NoClass}, code)
 }
 
-func (s *state) observeDenial(b *ledger.Batch, e *ledger.Entry) {
+func (s *state) observeDenial(b *entry.Batch, e *entry.Entry) {
 	if g := s.grants[e.Grant]; g != nil && isAvoidable(e.Code) {
 		g.raise(b, e.Run, g.watched().profile.Denial(s.policy.Catalog.Watch, b.Now, e.Host, e.Action, e.Resource))
 	}
 }
 
 // weigh counts the bytes that the finished requests of the run's agent have sent.
-func (s *Session) weigh(b *ledger.Batch) error {
+func (s *Session) weigh(b *entry.Batch) error {
 	c, st := s.caller.Load(), s.authority.state
 	if g := st.grants[c.grant]; g != nil && g.watched().unweighed.Load() > 0 {
 		g.raise(b, c.run, g.watched().profile.Sent(st.policy.Catalog.Watch, b.Now, g.watched().unweighed.Swap(0)))
@@ -183,7 +182,7 @@ func (s *Session) weigh(b *ledger.Batch) error {
 
 // observeAdmission looks for a run at another address that was admitted between this run's last two admissions.
 // A laptop that has moved leaves one behind too, but that one does not come back.
-func (s *state) observeAdmission(b *ledger.Batch, before, r *run) {
+func (s *state) observeAdmission(b *entry.Batch, before, r *run) {
 	rules, a := s.policy.Catalog.Watch, r.grant.agent
 	if rules[watch.Machines] == nil || before == nil || before.address != r.address || r.address == "" {
 		return
@@ -204,10 +203,10 @@ func (a *Authority) canaryOf(g *held) string {
 }
 
 // keepProfiles records those that have changed, and were last recorded before a time.
-func (s *state) keepProfiles(b *ledger.Batch, before time.Time) {
+func (s *state) keepProfiles(b *entry.Batch, before time.Time) {
 	for _, a := range s.agents {
 		if !a.profileKept && !a.ephemeral() && !a.profileAt.After(before) && len(a.profile.Used)+len(a.profile.Counters) > 0 {
-			e := a.entry(ledger.AgentProfiled)
+			e := a.entry(entry.AgentProfiled)
 			e.Profile = a.profile.Clone()
 			a.keeping = true
 			b.Add(e)
@@ -215,10 +214,10 @@ func (s *state) keepProfiles(b *ledger.Batch, before time.Time) {
 	}
 }
 
-func (s *state) applyProfile(e *ledger.Entry) store.Retention {
+func (s *state) applyProfile(e *entry.Entry) entry.Retention {
 	a := s.byIdentifier[e.Identifier]
 	if a == nil || e.Profile == nil {
-		return store.Retention{}
+		return entry.Retention{}
 	}
 	// The one that it was made from has the open windows too.
 	if !a.keeping {
@@ -230,7 +229,7 @@ func (s *state) applyProfile(e *ledger.Entry) store.Retention {
 		a.lastUsed = latest(a.lastUsed, u.Last)
 	}
 	a.keeping, a.profileKept, a.profileAt = false, true, e.Time
-	return store.Retention{Topic: "profile/" + a.identifier, Replace: true}
+	return entry.Retention{Topic: "profile/" + a.identifier, Replace: true}
 }
 
 func (a *agent) describeFindings() (findings []api.Finding) {
@@ -246,7 +245,7 @@ func (a *Authority) Clear(ctx context.Context, s *Signed[api.Clearance]) (*api.R
 	return enact(ctx, a, s, (*state).clear)
 }
 
-func (s *state) clear(b *ledger.Batch, person *signoff.Person, signed *Signed[api.Clearance]) (*api.Result, *problem.Problem) {
+func (s *state) clear(b *entry.Batch, person *signoff.Person, signed *Signed[api.Clearance]) (*api.Result, *problem.Problem) {
 	a, p := s.agentNamed(signed.body.Agent)
 	if p == nil && a.owner != person.Name {
 		p = s.onlyOwners(person, "clear a finding about someone else's agent")
@@ -259,7 +258,7 @@ func (s *state) clear(b *ledger.Batch, person *signoff.Person, signed *Signed[ap
 	}
 	for _, open := range a.findings {
 		if open.Index == signed.body.Finding {
-			e := a.entry(ledger.FindingCleared)
+			e := a.entry(entry.FindingCleared)
 			e.By, e.Detail, e.SignOff, e.Request, e.Rule, e.Finding = person.Name, signed.body.Reason, signed.signOff, open.Index, open.Rule, open.Finding
 			b.Add(e)
 			return &api.Result{Entry: e.Index}, nil

@@ -10,7 +10,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/scope"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
@@ -19,7 +19,7 @@ import (
 // signs. That proves nothing, so no route leads here: whoever can call it has the
 // server's keys.
 func (a *Authority) Found(ctx context.Context, so *signoff.SignOff, files policy.Files) error {
-	v, err := policy.NewVersion(so.Statement, files, policy.Check)
+	v, err := policy.NewVersion(so.Statement, files, a.engines.Check)
 	if err != nil {
 		return err
 	}
@@ -27,10 +27,10 @@ func (a *Authority) Found(ctx context.Context, so *signoff.SignOff, files policy
 	if err != nil {
 		return err
 	}
-	if err := cmp.Or(v.MaySign(person, so), policy.CheckBundles(nil, v.Policy, files, nil)); err != nil {
+	if err := cmp.Or(v.MaySign(person, so), a.engines.CheckBundles(nil, v.Policy, files, nil)); err != nil {
 		return err
 	}
-	return a.ledger.Append(ctx, func(b *ledger.Batch) error {
+	return a.ledger.Append(ctx, func(b *entry.Batch) error {
 		if a.state.policy != nil || v.Follows(nil) != nil {
 			return errors.New("the log already has a policy")
 		}
@@ -40,7 +40,7 @@ func (a *Authority) Found(ctx context.Context, so *signoff.SignOff, files policy
 }
 
 // SignPolicy makes a draft the active version. It calls content only for an owner.
-func (a *Authority) SignPolicy(ctx context.Context, s *Signed[policy.Manifest], content func() (*api.SignedPolicy, error)) (*api.Result, error) {
+func (a *Authority) SignPolicy(ctx context.Context, s *Signed[api.Manifest], content func() (*api.SignedPolicy, error)) (*api.Result, error) {
 	// Compiling is slow, so it happens before the log is held.
 	var v *policy.Version
 	var draft *api.SignedPolicy
@@ -50,18 +50,18 @@ func (a *Authority) SignPolicy(ctx context.Context, s *Signed[policy.Manifest], 
 		if draft, err = content(); err != nil {
 			return nil, err
 		}
-		v, invalid = policy.NewVersion(s.signOff.Statement, draft.Files, policy.Check)
+		v, invalid = policy.NewVersion(s.signOff.Statement, draft.Files, a.engines.Check)
 	}
 	var unfit *problem.Problem
 	if invalid == nil {
 		// If another version has come first, this one does not follow it either.
-		if err := policy.CheckBundles(s.under.Policy, v.Policy, v.Files, draft.Bundles); err != nil || v.Follows(s.under) != nil {
+		if err := a.engines.CheckBundles(s.under.Policy, v.Policy, v.Files, draft.Bundles); err != nil || v.Follows(s.under) != nil {
 			unfit = problem.New(problem.Forbidden, "%v", cmp.Or(err, v.Follows(s.under))).Try("have it signed as docs/git.md says, and give that with --bundle")
 		} else {
 			unfit = a.belowStrict(v.Policy)
 		}
 	}
-	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
+	return act(ctx, a, s, func(b *entry.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
 		if p := a.state.maySign(person, s.signOff); p != nil {
 			return nil, p
 		}
@@ -85,8 +85,8 @@ func (s *state) maySign(person *signoff.Person, so *signoff.SignOff) *problem.Pr
 	return nil
 }
 
-func (a *Authority) activate(b *ledger.Batch, v *policy.Version, so *signoff.SignOff, bundles [][]byte, person *signoff.Person) *api.Result {
-	e := &ledger.Entry{Type: ledger.PolicySigned, Person: person.Name, Version: v.Number, SignOff: so, Files: map[string]string{}}
+func (a *Authority) activate(b *entry.Batch, v *policy.Version, so *signoff.SignOff, bundles [][]byte, person *signoff.Person) *api.Result {
+	e := &entry.Entry{Type: entry.PolicySigned, Person: person.Name, Version: v.Number, SignOff: so, Files: map[string]string{}}
 	for name, content := range v.Files {
 		e.Files[name] = e.Attach(content)
 	}
@@ -99,13 +99,13 @@ func (a *Authority) activate(b *ledger.Batch, v *policy.Version, so *signoff.Sig
 		e.Follows = a.state.policyEntry.Index
 	}
 	if b.Add(e); before != nil && !slices.Equal(before.OwnerKeys(), v.OwnerKeys()) {
-		b.Add(&ledger.Entry{Type: ledger.OwnersChanged, Person: person.Name, Version: v.Number, SignOff: so})
+		b.Add(&entry.Entry{Type: entry.OwnersChanged, Person: person.Name, Version: v.Number, SignOff: so})
 	}
 
 	destinations := v.Destinations()
 	for _, name := range slices.Sorted(maps.Keys(destinations)) {
 		if sec := a.state.secrets[name]; sec != nil && len(sec.destinations) == 0 {
-			b.Add(&ledger.Entry{Type: ledger.SecretPinned, Secret: name, Destinations: destinations[name]})
+			b.Add(&entry.Entry{Type: entry.SecretPinned, Secret: name, Destinations: destinations[name]})
 		}
 	}
 	a.state.endOrphanedSessions(b)
@@ -116,10 +116,10 @@ func (a *Authority) activate(b *ledger.Batch, v *policy.Version, so *signoff.Sig
 
 // endUnanswered ends the grants whose person is no longer accountable for any of them. They
 // end for good, so that they cannot revive under a later namesake.
-func (s *state) endUnanswered(b *ledger.Batch) {
+func (s *state) endUnanswered(b *entry.Batch) {
 	for _, g := range s.grants {
 		if g.parent == nil && g.ended == nil && !answersFor(s.policy, s.personOf(g.signatory), g) {
-			b.Add(g.entry(ledger.GrantEnded, "", g.person+" no longer has a role that answers for it"))
+			b.Add(g.entry(entry.GrantEnded, "", g.person+" no longer has a role that answers for it"))
 		}
 	}
 }
@@ -132,11 +132,11 @@ func answersFor(v *policy.Version, person *signoff.Person, g *held) bool {
 
 // Renew records that an owner still stands by the active version. It works on a
 // stale policy too, and voids nothing.
-func (a *Authority) Renew(ctx context.Context, s *Signed[policy.Renewal]) (*api.Result, error) {
+func (a *Authority) Renew(ctx context.Context, s *Signed[api.Renewal]) (*api.Result, error) {
 	return enact(ctx, a, s, (*state).renew)
 }
 
-func (s *state) renew(b *ledger.Batch, person *signoff.Person, signed *Signed[policy.Renewal]) (*api.Result, *problem.Problem) {
+func (s *state) renew(b *entry.Batch, person *signoff.Person, signed *Signed[api.Renewal]) (*api.Result, *problem.Problem) {
 	if p := s.maySign(person, signed.signOff); p != nil {
 		return nil, p
 	}
@@ -144,7 +144,7 @@ func (s *state) renew(b *ledger.Batch, person *signoff.Person, signed *Signed[po
 		return nil, problem.New(problem.Conflict, "the renewal is not of the active version, %d", s.policy.Number).
 			Try("look at it with behalf policy show, and renew again")
 	}
-	e := &ledger.Entry{Type: ledger.PolicyRenewed, Person: person.Name, Version: s.policy.Number, SignOff: signed.signOff}
+	e := &entry.Entry{Type: entry.PolicyRenewed, Person: person.Name, Version: s.policy.Number, SignOff: signed.signOff}
 	b.Add(e)
 	return &api.Result{Entry: e.Index}, nil
 }

@@ -12,7 +12,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/identity/grant"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 	"github.com/behalf-iam/behalf/ockam"
@@ -37,7 +37,7 @@ func (a *Authority) Grant(ctx context.Context, s *Signed[grant.Terms], enrolment
 
 // grantTo takes the change history of an agent that may be new.
 func grantTo(history *ockam.History) change[grant.Terms] {
-	return func(s *state, b *ledger.Batch, person *signoff.Person, signed *Signed[grant.Terms]) (*api.Result, *problem.Problem) {
+	return func(s *state, b *entry.Batch, person *signoff.Person, signed *Signed[grant.Terms]) (*api.Result, *problem.Problem) {
 		g, err := grant.Parse(signed.signOff.Statement)
 		if err != nil {
 			return nil, problem.New(problem.BadRequest, "%v", err).Try("correct the grant")
@@ -46,13 +46,13 @@ func grantTo(history *ockam.History) change[grant.Terms] {
 			return nil, problem.New(problem.BadRequest, "a person's grant has no parent").Try("correct the grant")
 		}
 		by := policy.Granting{Person: person.Name, Groups: person.Groups, Presence: signed.signOff.Presence, Life: g.Life()}
-		return s.accept(b, g, by, history, &ledger.Entry{SignOff: signed.signOff})
+		return s.accept(b, g, by, history, &entry.Entry{SignOff: signed.signOff})
 	}
 }
 
 // accept records a grant whose signature has been checked, and e with it, after
 // enrolling its agent if that is new. It serves people's grants and agents' alike.
-func (s *state) accept(b *ledger.Batch, g *grant.Grant, granting policy.Granting, history *ockam.History, e *ledger.Entry) (*api.Result, *problem.Problem) {
+func (s *state) accept(b *entry.Batch, g *grant.Grant, granting policy.Granting, history *ockam.History, e *entry.Entry) (*api.Result, *problem.Problem) {
 	if p := s.mayGrant(b, g, granting, e.Partner); p != nil {
 		return nil, p
 	}
@@ -72,7 +72,7 @@ func (s *state) accept(b *ledger.Batch, g *grant.Grant, granting policy.Granting
 		}
 		b.Add(enrolled)
 	}
-	e.Type, e.Agent, e.Identifier, e.Person = ledger.GrantIssued, g.Agent, identifier, granting.Person
+	e.Type, e.Agent, e.Identifier, e.Person = entry.GrantIssued, g.Agent, identifier, granting.Person
 	e.Grant, e.Depth, e.Detail, e.Expires = g.ID(), granting.Depth, g.Scope.String(), g.Expires
 	b.Add(e)
 	if g.Parent == "" && slices.ContainsFunc(s.policy.Catalog.Conflicts, func(c *policy.Conflict) bool { return c.Held(g.Scope) > 0 }) {
@@ -82,13 +82,13 @@ func (s *state) accept(b *ledger.Batch, g *grant.Grant, granting policy.Granting
 	return result, nil
 }
 
-func enrolment(name, owner string, history *ockam.History) *ledger.Entry {
+func enrolment(name, owner string, history *ockam.History) *entry.Entry {
 	// Nothing has been shown about how the key is kept, so nothing is assumed.
-	return &ledger.Entry{Type: ledger.AgentEnrolled, Agent: name, Identifier: history.Identifier().String(), Person: owner,
+	return &entry.Entry{Type: entry.AgentEnrolled, Agent: name, Identifier: history.Identifier().String(), Person: owner,
 		Assurance: string(policy.Software), Basis: basisNone, History: keys.FormatHistory(history)}
 }
 
-func (s *state) mayGrant(b *ledger.Batch, g *grant.Grant, granting policy.Granting, partner string) *problem.Problem {
+func (s *state) mayGrant(b *entry.Batch, g *grant.Grant, granting policy.Granting, partner string) *problem.Problem {
 	if p := s.staleProblem(b.Now); p != nil {
 		return p
 	}
@@ -167,7 +167,7 @@ func (a *Authority) Revoke(ctx context.Context, s *Signed[api.Revocation]) (*api
 	return enact(ctx, a, s, (*state).revoke)
 }
 
-func (s *state) revoke(b *ledger.Batch, person *signoff.Person, signed *Signed[api.Revocation]) (*api.Result, *problem.Problem) {
+func (s *state) revoke(b *entry.Batch, person *signoff.Person, signed *Signed[api.Revocation]) (*api.Result, *problem.Problem) {
 	r := signed.body
 	if !plainReason(r.Reason) {
 		return nil, badReason()
@@ -194,7 +194,7 @@ func (s *state) revoke(b *ledger.Batch, person *signoff.Person, signed *Signed[a
 	}
 	e.By, e.Detail, e.SignOff = person.Name, r.Reason, signed.signOff
 	if b.Add(e); r.Person != "" && (s.policy.IdP != nil || s.accounts[r.Person] != nil) {
-		b.Add(&ledger.Entry{Type: ledger.PersonLoggedOut, Person: r.Person, By: person.Name})
+		b.Add(&entry.Entry{Type: entry.PersonLoggedOut, Person: r.Person, By: person.Name})
 	}
 	return &api.Result{Entry: e.Index, Grants: len(standing)}, nil
 }
@@ -207,20 +207,20 @@ func badReason() *problem.Problem {
 
 // revocation returns the entry for r, the people besides owners who may sign it,
 // and the grants that it reaches.
-func (s *state) revocation(r api.Revocation) (e *ledger.Entry, concerned []string, grants []*held, p *problem.Problem) {
+func (s *state) revocation(r api.Revocation) (e *entry.Entry, concerned []string, grants []*held, p *problem.Problem) {
 	switch r.Reason = ""; r {
 	case api.Revocation{Agent: r.Agent}:
 		ag, p := s.agentNamed(r.Agent)
 		if p != nil {
 			return nil, nil, nil, p
 		}
-		return ag.entry(ledger.AgentRevoked), []string{ag.owner}, slices.Collect(maps.Values(ag.grants)), nil
+		return ag.entry(entry.AgentRevoked), []string{ag.owner}, slices.Collect(maps.Values(ag.grants)), nil
 	case api.Revocation{Grant: r.Grant}:
 		g := s.grants[r.Grant]
 		if g == nil {
 			return nil, nil, nil, problem.New(problem.NotFound, "there is no grant %q", text.Clip(r.Grant, 64)).Try("behalf agent show NAME lists an agent's grants")
 		}
-		return g.entry(ledger.GrantRevoked, "", ""), []string{g.person, g.agent.owner}, []*held{g}, nil
+		return g.entry(entry.GrantRevoked, "", ""), []string{g.person, g.agent.owner}, []*held{g}, nil
 	case api.Revocation{Person: r.Person}:
 		for _, g := range s.grants {
 			if g.person == r.Person {
@@ -230,13 +230,13 @@ func (s *state) revocation(r api.Revocation) (e *ledger.Entry, concerned []strin
 		if len(grants) == 0 && s.policy.People.Named(r.Person) == nil && s.accounts[r.Person] == nil {
 			return nil, nil, nil, problem.New(problem.NotFound, "there is no person %q", text.Clip(r.Person, 64)).Try("behalf policy show lists the people")
 		}
-		return &ledger.Entry{Type: ledger.PersonRevoked, Person: r.Person}, []string{r.Person}, grants, nil
+		return &entry.Entry{Type: entry.PersonRevoked, Person: r.Person}, []string{r.Person}, grants, nil
 	}
 	return nil, nil, nil, problem.New(problem.BadRequest, "a revocation names one agent, grant or person").Try("revoke them one at a time")
 }
 
-func (a *agent) entry(typ string) *ledger.Entry {
-	return &ledger.Entry{Type: typ, Agent: a.name, Identifier: a.identifier, Person: a.owner}
+func (a *agent) entry(typ string) *entry.Entry {
+	return &entry.Entry{Type: typ, Agent: a.name, Identifier: a.identifier, Person: a.owner}
 }
 
 func (s *state) agentNamed(name string) (*agent, *problem.Problem) {
@@ -256,7 +256,7 @@ func (a *Authority) Reinstate(ctx context.Context, s *Signed[api.Reinstatement])
 	return enact(ctx, a, s, (*state).reinstate)
 }
 
-func (s *state) reinstate(b *ledger.Batch, person *signoff.Person, signed *Signed[api.Reinstatement]) (*api.Result, *problem.Problem) {
+func (s *state) reinstate(b *entry.Batch, person *signoff.Person, signed *Signed[api.Reinstatement]) (*api.Result, *problem.Problem) {
 	ag, p := s.agentNamed(signed.body.Agent)
 	switch {
 	case p != nil:
@@ -268,7 +268,7 @@ func (s *state) reinstate(b *ledger.Batch, person *signoff.Person, signed *Signe
 	if p != nil {
 		return nil, p
 	}
-	e := ag.entry(ledger.AgentReinstated)
+	e := ag.entry(entry.AgentReinstated)
 	e.By, e.SignOff = person.Name, signed.signOff
 	b.Add(e)
 	return &api.Result{Entry: e.Index}, nil

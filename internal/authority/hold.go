@@ -11,8 +11,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
-	"github.com/behalf-iam/behalf/internal/log/store"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/protocol"
 	"github.com/behalf-iam/behalf/internal/wire/api"
@@ -26,7 +25,7 @@ const maxPending = 16
 type approval struct {
 	id, fingerprint string
 	grant           *held
-	entry           *ledger.Entry // that held it
+	entry           *entry.Entry // that held it
 	expires         time.Time
 	votes           []vote
 	escalated       bool
@@ -90,33 +89,33 @@ func (ap *approval) classes(p *policy.Version) (classes []*policy.Class) {
 	return classes
 }
 
-func (s *state) applyApproval(e *ledger.Entry) store.Retention {
+func (s *state) applyApproval(e *entry.Entry) entry.Retention {
 	ap, g := s.approvals[e.Fingerprint], s.grants[e.Grant]
-	if e.Type == ledger.RequestHeld && g != nil {
-		entry := *e
-		entry.Records = nil // the request is read back from the store when someone looks
-		ap = &approval{id: e.Approval, fingerprint: e.Fingerprint, grant: g, entry: &entry, expires: e.Expires}
+	if e.Type == entry.RequestHeld && g != nil {
+		kept := *e
+		kept.Records = nil // the request is read back from the store when someone looks
+		ap = &approval{id: e.Approval, fingerprint: e.Fingerprint, grant: g, entry: &kept, expires: e.Expires}
 		s.approvals[ap.fingerprint], g.root().agent.approvals[ap.fingerprint] = ap, ap
 	}
 	if ap == nil || ap.id != e.Approval {
-		return store.Retention{}
+		return entry.Retention{}
 	}
 	s.touched = append(s.touched, ap.grant)
 	switch e.Type {
-	case ledger.ApprovalGiven:
+	case entry.ApprovalGiven:
 		ap.votes, ap.expires = append(ap.votes, vote{e.By, e.Groups, e.Time, e.SignOff.Presence, e.Confirmed}), latest(ap.expires, e.Expires)
-	case ledger.ApprovalDenied:
+	case entry.ApprovalDenied:
 		ap.denied = &ending{index: e.Index, by: e.By, reason: e.Detail}
-	case ledger.ApprovalEscalated:
+	case entry.ApprovalEscalated:
 		ap.escalated = true
-	case ledger.ApprovalExpired:
+	case entry.ApprovalExpired:
 		if top := ap.grant.root().agent; ap.abandoned(e.Time) {
 			top.abandoned = append(slices.DeleteFunc(top.abandoned, e.Time.After), ap.expires)
 		}
 		s.closeApproval(ap)
-		return store.Retention{Forget: ap.topic()}
+		return entry.Retention{Forget: ap.topic()}
 	}
-	return store.Retention{Topic: ap.topic(), Until: ap.grant.Expires}
+	return entry.Retention{Topic: ap.topic(), Until: ap.grant.Expires}
 }
 
 func (s *state) closeApproval(ap *approval) {
@@ -125,24 +124,24 @@ func (s *state) closeApproval(ap *approval) {
 	s.touched = append(s.touched, ap.grant)
 }
 
-func (ap *approval) newEntry(typ, detail string) *ledger.Entry {
+func (ap *approval) newEntry(typ, detail string) *entry.Entry {
 	e := ap.grant.entry(typ, "", detail)
 	e.Approval, e.Fingerprint, e.Tool, e.Action, e.Resource = ap.id, ap.fingerprint, ap.entry.Tool, ap.entry.Action, ap.entry.Resource
 	return e
 }
 
 // approvalsDue returns the escalations and expiries that must be recorded by now.
-func (a *Authority) approvalsDue(now time.Time) (due []func(*ledger.Batch)) {
+func (a *Authority) approvalsDue(now time.Time) (due []func(*entry.Batch)) {
 	st := a.state
 	for _, ap := range st.approvals {
 		switch classes := ap.classes(st.policy); {
 		case !now.Before(ap.expires) || !ap.grant.stands(now):
-			due = append(due, func(b *ledger.Batch) { b.Add(ap.newEntry(ledger.ApprovalExpired, "")) })
+			due = append(due, func(b *entry.Batch) { b.Add(ap.newEntry(entry.ApprovalExpired, "")) })
 		case ap.denied == nil && !ap.escalated && ap.lacking(st.policy, classes) != nil && slices.ContainsFunc(classes, func(c *policy.Class) bool {
 			return len(c.Approval.EscalateTo) > 0 && now.Sub(ap.entry.Time) >= c.Approval.EscalateAfter
 		}):
-			due = append(due, func(b *ledger.Batch) {
-				b.Add(ap.newEntry(ledger.ApprovalEscalated, ""))
+			due = append(due, func(b *entry.Batch) {
+				b.Add(ap.newEntry(entry.ApprovalEscalated, ""))
 				st.announce = append(st.announce, ap)
 			})
 		}
@@ -179,7 +178,7 @@ type waiting struct {
 
 // consultApprovers decides a request that the agent may not make alone. It is to
 // be held, or denied, or else p's entry now names the approval that it uses up.
-func (p *Permit) consultApprovers(b *ledger.Batch, as *assessment) (held bool, denial *problem.Problem) {
+func (p *Permit) consultApprovers(b *entry.Batch, as *assessment) (held bool, denial *problem.Problem) {
 	st, e, class := p.session.authority.state, p.entry, as.Held[0]
 	ap := st.approvals[as.fingerprint]
 	if w := p.waiting; w != nil && (ap == nil || ap.id != w.id || !b.Now.Before(ap.expires)) {
@@ -191,7 +190,7 @@ func (p *Permit) consultApprovers(b *ledger.Batch, as *assessment) (held bool, d
 			By(class.Name).Try("send it again when someone with the role %s is at hand", strings.Join(class.Approval.Roles, " or "))
 	}
 	if ap != nil && !b.Now.Before(ap.expires) {
-		b.Add(ap.newEntry(ledger.ApprovalExpired, ""))
+		b.Add(ap.newEntry(entry.ApprovalExpired, ""))
 		ap = nil
 	}
 	if ap == nil {
@@ -241,7 +240,7 @@ func (ap *approval) abandoned(now time.Time) bool {
 }
 
 // hold opens an approval, or starts before over. e is the request's entry, as it would have been.
-func (s *state) hold(b *ledger.Batch, e ledger.Entry, as *assessment, before *approval) (*approval, *problem.Problem) {
+func (s *state) hold(b *entry.Batch, e entry.Entry, as *assessment, before *approval) (*approval, *problem.Problem) {
 	if p := s.crowded(s.grants[e.Grant], b.Now); p != nil && before == nil {
 		return nil, p
 	}
@@ -250,7 +249,7 @@ func (s *state) hold(b *ledger.Batch, e ledger.Entry, as *assessment, before *ap
 	for _, c := range as.Held {
 		e.Classes, timeout = append(e.Classes, c.Name), min(timeout, c.Approval.Timeout)
 	}
-	e.Type, e.Approval, e.Fingerprint, e.Expires = ledger.RequestHeld, text.Short(codec.Hash(record)), as.fingerprint, b.Now.Add(timeout)
+	e.Type, e.Approval, e.Fingerprint, e.Expires = entry.RequestHeld, text.Short(codec.Hash(record)), as.fingerprint, b.Now.Add(timeout)
 	if before != nil {
 		e.Approval = before.id // by which its waiting copies know it
 	}

@@ -10,7 +10,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 	"github.com/behalf-iam/behalf/ockam"
@@ -36,7 +36,7 @@ func (a *Authority) Invite(ctx context.Context, s *Signed[api.Invitation]) (*api
 	return enact(ctx, a, s, (*state).invite)
 }
 
-func (s *state) invite(b *ledger.Batch, person *signoff.Person, signed *Signed[api.Invitation]) (*api.Result, *problem.Problem) {
+func (s *state) invite(b *entry.Batch, person *signoff.Person, signed *Signed[api.Invitation]) (*api.Result, *problem.Problem) {
 	i := signed.body
 	switch left := i.Expires.Sub(b.Now); {
 	case !s.mayEnrol(person):
@@ -49,7 +49,7 @@ func (s *state) invite(b *ledger.Batch, person *signoff.Person, signed *Signed[a
 	if p := cmp.Or(s.nameFree(i.Agent, b.Now, true), s.nameAbroad(i.Agent)); p != nil {
 		return nil, p.Try("choose another name")
 	}
-	e := &ledger.Entry{Type: ledger.AgentInvited, Agent: i.Agent, Person: person.Name, Invitation: i.Secret, Expires: i.Expires, SignOff: signed.signOff}
+	e := &entry.Entry{Type: entry.AgentInvited, Agent: i.Agent, Person: person.Name, Invitation: i.Secret, Expires: i.Expires, SignOff: signed.signOff}
 	b.Add(e)
 	return &api.Result{Entry: e.Index}, nil
 }
@@ -57,7 +57,7 @@ func (s *state) invite(b *ledger.Batch, person *signoff.Person, signed *Signed[a
 // Join enrols the identity that a channel has proved, if it holds an open ticket.
 // Anyone can call it, so a refusal is not recorded.
 func (a *Authority) Join(ctx context.Context, history *ockam.History, j *api.Join) error {
-	join := func(b *ledger.Batch) error {
+	join := func(b *entry.Batch) error {
 		if refusal := a.state.join(b, history, j.Agent, codec.Hash([]byte(j.Secret))); refusal != nil {
 			return refusal
 		}
@@ -69,7 +69,7 @@ func (a *Authority) Join(ctx context.Context, history *ockam.History, j *api.Joi
 		return err
 	}
 	a.mu.RLock()
-	due := ledger.Rehearse(a.now(), func(b *ledger.Batch) { err = join(b) })
+	due := entry.Rehearse(a.now(), func(b *entry.Batch) { err = join(b) })
 	a.mu.RUnlock()
 	if len(due) == 0 {
 		return err
@@ -77,7 +77,7 @@ func (a *Authority) Join(ctx context.Context, history *ockam.History, j *api.Joi
 	return a.ledger.Append(ctx, join)
 }
 
-func (s *state) join(b *ledger.Batch, history *ockam.History, name, hash string) *problem.Problem {
+func (s *state) join(b *entry.Batch, history *ockam.History, name, hash string) *problem.Problem {
 	i, known := s.invitations[hash], s.byIdentifier[history.Identifier().String()]
 	switch {
 	case known != nil && known.retired:

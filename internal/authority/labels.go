@@ -6,7 +6,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 )
 
 // This file keeps the labels that runs have touched. A run and all its sub-agents have one set, which
@@ -23,7 +23,7 @@ func (r *run) top() *run {
 }
 
 // spread records what an allowed request adds to the labels of its run, and of all that this one can hear from or tell.
-func (s *state) spread(b *ledger.Batch, e *ledger.Entry) {
+func (s *state) spread(b *entry.Batch, e *entry.Entry) {
 	if !s.policy.Tools.Labelled {
 		return
 	}
@@ -38,7 +38,7 @@ func (s *state) spread(b *ledger.Batch, e *ledger.Entry) {
 		reached = s.connected(reached, b.Now)
 	}
 	for _, r := range reached {
-		labelled := r.grant.entry(ledger.RunLabelled, r.id, "")
+		labelled := r.grant.entry(entry.RunLabelled, r.id, "")
 		if labelled.Touched, labelled.Peers, labelled.Request = all|r.touched, r.peers, e.Index; r == top {
 			labelled.Peers = peers
 		}

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/ledger"
 )
 
@@ -25,7 +26,7 @@ func newLane(l *ledger.Ledger, places int) *lane {
 }
 
 // append is [ledger.Ledger.Append], once there is a place.
-func (l *lane) append(ctx context.Context, build func(*ledger.Batch) error) error {
+func (l *lane) append(ctx context.Context, build func(*entry.Batch) error) error {
 	select {
 	case l.places <- struct{}{}:
 	default:
@@ -41,7 +42,7 @@ func (l *lane) append(ctx context.Context, build func(*ledger.Batch) error) erro
 	if build == nil {
 		return l.ledger.Sync(context.WithoutCancel(ctx))
 	}
-	return l.ledger.Append(context.WithoutCancel(ctx), func(b *ledger.Batch) error {
+	return l.ledger.Append(context.WithoutCancel(ctx), func(b *entry.Batch) error {
 		if ctx.Err() != nil {
 			return context.Cause(ctx)
 		}
@@ -69,7 +70,7 @@ func (l *lane) await(ctx context.Context) error {
 }
 
 // append is the only way from a session to the log's queue.
-func (s *Session) append(ctx context.Context, build func(*ledger.Batch) error) error {
+func (s *Session) append(ctx context.Context, build func(*entry.Batch) error) error {
 	return s.shares.lane.append(ctx, build)
 }
 

@@ -12,8 +12,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/oauth"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/scope"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
-	"github.com/behalf-iam/behalf/internal/log/store"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/remote/idp"
 	"github.com/behalf-iam/behalf/internal/wire/api"
@@ -38,14 +37,14 @@ func (p *Permit) Holder() string {
 }
 
 // issuing runs issue at its place in the log, if the run still stands there, and adds the entry that it completes.
-func (p *Permit) issuing(issue func(*ledger.Batch, *run, *ledger.Entry) *problem.Problem) error {
+func (p *Permit) issuing(issue func(*entry.Batch, *run, *entry.Entry) *problem.Problem) error {
 	a, c := p.session.authority, p.session.caller.Load()
-	return p.session.append(p.tenure, func(b *ledger.Batch) error {
+	return p.session.append(p.tenure, func(b *entry.Batch) error {
 		r, refusal := a.state.standing(c, b.Now)
 		if refusal == nil && a.state.policy != p.assessment.policy {
 			refusal = problem.New(problem.Unavailable, "a new policy has come into force").Try("send the request again")
 		}
-		e := c.entry(ledger.LeaseIssued)
+		e := c.entry(entry.LeaseIssued)
 		e.Tool, e.Request, e.Form, e.Audience = p.Tool.Name, p.entry.Index, string(p.Tool.Credential.Form), p.Tool.Credential.Audience
 		if refusal == nil {
 			refusal = issue(b, r, e)
@@ -66,8 +65,8 @@ func (p *Permit) Lease(adapt func(*api.Lease)) (string, *api.Lease, error) {
 		return "", nil, problem.From(err)
 	}
 	var l *api.Lease
-	var recorded *ledger.Entry
-	if err := p.issuing(func(b *ledger.Batch, r *run, e *ledger.Entry) *problem.Problem {
+	var recorded *entry.Entry
+	if err := p.issuing(func(b *entry.Batch, r *run, e *entry.Entry) *problem.Problem {
 		recorded, e.KeyID, l = e, signer.Public.KeyID, a.state.lease(r, e, p.assessment.input.Assurance, spec.Life, b.Now)
 		l.Subject = cmp.Or(spec.Subject, l.Subject)
 		return nil
@@ -86,7 +85,7 @@ func (p *Permit) Lease(adapt func(*api.Lease)) (string, *api.Lease, error) {
 }
 
 // lease returns the claims of a new one for an entry's tool and audience, and completes that entry.
-func (s *state) lease(r *run, e *ledger.Entry, assurance policy.Assurance, life time.Duration, now time.Time) *api.Lease {
+func (s *state) lease(r *run, e *entry.Entry, assurance policy.Assurance, life time.Duration, now time.Time) *api.Lease {
 	g, v := r.grant, s.policy
 	e.Lease, e.Expires = rand.Text(), earliest(now.Add(life), g.Expires).Truncate(time.Second)
 	l := &api.Lease{Issuer: v.Tools.Issuer, Subject: g.person, Audience: e.Audience, ID: e.Lease, Expires: e.Expires.Unix(), Person: g.person, Depth: g.depth,
@@ -131,7 +130,7 @@ func (p *Permit) Registration() (*idp.Provider, oauth.Client, error) {
 // Obtained records that a client has obtained a token for the run. It must not be used if that fails.
 func (p *Permit) Obtained(client string, t *oauth.Token) error {
 	st := p.session.authority
-	return p.issuing(func(b *ledger.Batch, r *run, e *ledger.Entry) *problem.Problem {
+	return p.issuing(func(b *entry.Batch, r *run, e *entry.Entry) *problem.Problem {
 		if e.Client, e.Expires = client, b.Now.Add(t.Life()); e.Form == string(policy.XAA) {
 			e.Exchanged = st.state.exchanged(r.grant.person, e.Audience, b.Now) + 1
 		}
@@ -141,7 +140,7 @@ func (p *Permit) Obtained(client string, t *oauth.Token) error {
 
 // Returned records what became of a token at its teardown.
 func (p *Permit) Returned(outcome string) {
-	e := p.sequel(ledger.LeaseEnded)
+	e := p.sequel(entry.LeaseEnded)
 	e.Action, e.Resource, e.Detail = "", "", outcome
 	p.session.authority.ledger.AppendLater(e)
 }
@@ -155,12 +154,12 @@ func (s *state) exchanged(person, audience string, now time.Time) int64 {
 	return 0
 }
 
-func (s *state) applyLease(e *ledger.Entry) store.Retention {
+func (s *state) applyLease(e *entry.Entry) entry.Retention {
 	if e.Exchanged == 0 {
-		return store.Retention{}
+		return entry.Retention{}
 	}
-	s.account(e.Person).exchanged[e.Audience] = ledger.Entry{Time: e.Time, Exchanged: e.Exchanged}
-	return store.Retention{Topic: "exchanged/" + e.Person + "/" + e.Audience, Replace: true, Until: e.Time.AddDate(0, 1, 4)}
+	s.account(e.Person).exchanged[e.Audience] = entry.Entry{Time: e.Time, Exchanged: e.Exchanged}
+	return entry.Retention{Topic: "exchanged/" + e.Person + "/" + e.Audience, Replace: true, Until: e.Time.AddDate(0, 1, 4)}
 }
 
 // quota returns what is left of a person's ID-JAGs for a tool, in words, once that is a fifth or less.

@@ -7,15 +7,14 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/identity/grant"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
-	"github.com/behalf-iam/behalf/internal/log/store"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 )
 
 // charge returns the meters that bound a request under g, as that request would leave
 // them: those of each grant and agent of its chain, and of its classes.
-func (s *state) charge(g *held, classes []*policy.Class, now time.Time) (meters []ledger.Meter, denial *problem.Problem) {
-	add := func(m, before ledger.Meter, l grant.Limits, whose func() string, hint string) {
+func (s *state) charge(g *held, classes []*policy.Class, now time.Time) (meters []entry.Meter, denial *problem.Problem) {
+	add := func(m, before entry.Meter, l grant.Limits, whose func() string, hint string) {
 		if denial != nil || l.Uses == 0 && l.Rate.Calls == 0 {
 			return
 		}
@@ -32,15 +31,15 @@ func (s *state) charge(g *held, classes []*policy.Class, now time.Time) (meters 
 	}
 	for link := range g.chain {
 		a := link.agent
-		add(ledger.Meter{Grant: link.ID()}, link.meter, link.Limits, func() string { return link.nameFor(g) }, signAgain)
-		if !slices.ContainsFunc(meters, func(m ledger.Meter) bool { return m.Identifier == a.identifier }) {
-			add(ledger.Meter{Identifier: a.identifier}, a.meter, s.policy.Matrix.LimitsOf(a.name),
+		add(entry.Meter{Grant: link.ID()}, link.meter, link.Limits, func() string { return link.nameFor(g) }, signAgain)
+		if !slices.ContainsFunc(meters, func(m entry.Meter) bool { return m.Identifier == a.identifier }) {
+			add(entry.Meter{Identifier: a.identifier}, a.meter, s.policy.Matrix.LimitsOf(a.name),
 				func() string { return "the limit of agent " + a.name }, "an owner can raise it in "+policy.MatrixFile)
 		}
 	}
 	root := g.root()
 	for _, c := range classes {
-		add(ledger.Meter{Grant: root.ID(), Class: c.Name}, root.classMeters[c.Name], c.Limits, func() string { return "class " + c.Name }, signAgain)
+		add(entry.Meter{Grant: root.ID(), Class: c.Name}, root.classMeters[c.Name], c.Limits, func() string { return "class " + c.Name }, signAgain)
 	}
 	if denial != nil {
 		return nil, denial
@@ -50,12 +49,12 @@ func (s *state) charge(g *held, classes []*policy.Class, now time.Time) (meters 
 
 // applyMeters takes in an entry's. A meter holds its total so far, so of the entries that
 // have the same meters, the last is enough to keep.
-func (s *state) applyMeters(e *ledger.Entry) (keep store.Retention) {
+func (s *state) applyMeters(e *entry.Entry) (keep entry.Retention) {
 	for _, m := range e.Meters {
 		g, a := s.grants[m.Grant], s.byIdentifier[m.Identifier]
 		switch {
 		case a != nil:
-			a.meter, a.meterKept = m, e.Type == ledger.AgentMetered
+			a.meter, a.meterKept = m, e.Type == entry.AgentMetered
 		case g != nil && m.Class != "":
 			g.classMeters[m.Class] = m
 		case g != nil:
@@ -64,20 +63,20 @@ func (s *state) applyMeters(e *ledger.Entry) (keep store.Retention) {
 		keep.Topic += "/" + m.Class + text.Short(m.Identifier)
 	}
 	switch g := s.grants[e.Grant]; {
-	case e.Type == ledger.AgentMetered:
-		return store.Retention{Topic: "meters/" + e.Identifier, Replace: true}
+	case e.Type == entry.AgentMetered:
+		return entry.Retention{Topic: "meters/" + e.Identifier, Replace: true}
 	case g != nil && len(e.Meters) > 0:
-		return store.Retention{Topic: "meters/" + e.Grant + keep.Topic, Replace: true, Until: g.root().Expires}
+		return entry.Retention{Topic: "meters/" + e.Grant + keep.Topic, Replace: true, Until: g.root().Expires}
 	}
-	return store.Retention{}
+	return entry.Retention{}
 }
 
 // keepMeters records agents' totals, which outlast the grants whose entries have them.
-func (s *state) keepMeters(b *ledger.Batch) {
+func (s *state) keepMeters(b *entry.Batch) {
 	for _, a := range s.agents {
 		if a.meter.Used > 0 && !a.meterKept && !a.ephemeral() {
-			e := a.entry(ledger.AgentMetered)
-			e.Meters = []ledger.Meter{a.meter}
+			e := a.entry(entry.AgentMetered)
+			e.Meters = []entry.Meter{a.meter}
 			b.Add(e)
 		}
 	}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/ledger"
 	"github.com/behalf-iam/behalf/internal/log/story"
 	"github.com/behalf-iam/behalf/internal/wire/api"
@@ -75,12 +76,12 @@ func (a *Authority) Export(ctx context.Context, r *Reader, w io.Writer) error {
 }
 
 // Entry returns one that r may see.
-func (a *Authority) Entry(ctx context.Context, r *Reader, index int64) (*ledger.Entry, error) {
+func (a *Authority) Entry(ctx context.Context, r *Reader, index int64) (*entry.Entry, error) {
 	if err := a.ledger.Sync(ctx); err != nil {
 		return nil, err
 	}
 	e, err := ledger.Get(ctx, a.ledger, index)
-	if err == nil && !visibleTo(r)(e.Brief()) {
+	if err == nil && !visibleTo(r)(ledger.BriefOf(e)) {
 		return nil, ledger.NoEntry(index)
 	}
 	return e, err
@@ -138,14 +139,14 @@ func (a *Authority) Acknowledge(ctx context.Context, s *Signed[api.Restoration])
 	return enact(ctx, a, s, (*state).acknowledge)
 }
 
-func (s *state) acknowledge(b *ledger.Batch, person *signoff.Person, signed *Signed[api.Restoration]) (*api.Result, *problem.Problem) {
+func (s *state) acknowledge(b *entry.Batch, person *signoff.Person, signed *Signed[api.Restoration]) (*api.Result, *problem.Problem) {
 	if p := s.maySign(person, signed.signOff); p != nil {
 		return nil, p
 	}
 	if !plainReason(signed.body.Reason) {
 		return nil, badReason()
 	}
-	e := &ledger.Entry{Type: ledger.LogRestored, Person: person.Name, Detail: signed.body.Reason, SignOff: signed.signOff}
+	e := &entry.Entry{Type: entry.LogRestored, Person: person.Name, Detail: signed.body.Reason, SignOff: signed.signOff}
 	b.Add(e)
 	return &api.Result{Entry: e.Index}, nil
 }

@@ -9,8 +9,8 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/ledger"
-	"github.com/behalf-iam/behalf/internal/log/store"
 	"github.com/behalf-iam/behalf/ockam"
 )
 
@@ -30,14 +30,14 @@ type node struct {
 	address string // at which other nodes reach it
 }
 
-func (s *state) applyNode(e *ledger.Entry) store.Retention {
-	if e.Type == ledger.ServerStopped {
+func (s *state) applyNode(e *entry.Entry) entry.Retention {
+	if e.Type == entry.ServerStopped {
 		delete(s.nodes, e.Node)
 		s.nodeStopped = e.Time
-		return store.Retention{Forget: "node/" + e.Node}
+		return entry.Retention{Forget: "node/" + e.Node}
 	}
 	s.nodes[e.Node] = node{e.Index, e.Address}
-	return store.Retention{Topic: "node/" + e.Node, Replace: true}
+	return entry.Retention{Topic: "node/" + e.Node, Replace: true}
 }
 
 // Start records that this node is accepting channels, and where other nodes reach it.
@@ -52,14 +52,14 @@ func (a *Authority) Start(ctx context.Context, address string) error {
 }
 
 func (a *Authority) join(ctx context.Context) error {
-	return a.ledger.Append(ctx, func(b *ledger.Batch) error {
+	return a.ledger.Append(ctx, func(b *entry.Batch) error {
 		a.noteOutage(b.Now)
 		for id := range a.state.nodes {
 			if !a.store.Shared() { // the home's lock shows that it is gone
-				b.Add(&ledger.Entry{Type: ledger.ServerStopped, Node: id, Detail: "another has taken its place"})
+				b.Add(&entry.Entry{Type: entry.ServerStopped, Node: id, Detail: "another has taken its place"})
 			}
 		}
-		e := keysEntry(ledger.ServerStarted, a.Identity(), a.LogSigner())
+		e := keysEntry(entry.ServerStarted, a.Identity(), a.LogSigner())
 		e.Node, e.Address = a.node, a.address
 		b.Add(e)
 		return a.recordDue(b)
@@ -72,9 +72,9 @@ func (a *Authority) Stop(ctx context.Context) error {
 }
 
 func (a *Authority) bury(ctx context.Context, id, why string) error {
-	return errors.Join(a.ledger.Append(ctx, func(b *ledger.Batch) error {
+	return errors.Join(a.ledger.Append(ctx, func(b *entry.Batch) error {
 		if _, known := a.state.nodes[id]; known {
-			b.Add(&ledger.Entry{Type: ledger.ServerStopped, Node: id, Detail: why})
+			b.Add(&entry.Entry{Type: entry.ServerStopped, Node: id, Detail: why})
 		}
 		return a.recordDue(b)
 	}), a.store.Bury(ctx, id))

@@ -14,7 +14,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/base/vault"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/protocol"
 	"github.com/behalf-iam/behalf/internal/watch"
@@ -32,7 +32,7 @@ type Permit struct {
 
 	session *Session
 	reader  protocol.Reader
-	entry   *ledger.Entry
+	entry   *entry.Entry
 	ctx     context.Context
 	cancel  context.CancelCauseFunc
 	tenure  context.Context
@@ -54,7 +54,7 @@ type assessment struct {
 	request *protocol.Request
 	input   *policy.Input // nil if the rules were not reached
 	policy.Verdict
-	verdicts    []ledger.Verdict
+	verdicts    []entry.Verdict
 	argsRecord  []byte
 	held        *api.HeldRequest // if it needs approval
 	content     string           // its hash
@@ -126,7 +126,7 @@ func (s *Session) Decide(ctx context.Context, reader protocol.Reader, onHold fun
 		c := s.caller.Load()
 		as := permit.assess(c)
 		// A denial is recorded even if the agent does not wait to hear it.
-		err = s.append(context.WithoutCancel(ctx), func(b *ledger.Batch) error { return permit.record(b, c, as) })
+		err = s.append(context.WithoutCancel(ctx), func(b *entry.Batch) error { return permit.record(b, c, as) })
 		if errors.Is(err, errHeld) {
 			if err = permit.wait(); err == nil {
 				continue
@@ -140,9 +140,9 @@ func (s *Session) Decide(ctx context.Context, reader protocol.Reader, onHold fun
 		denial := problem.From(err)
 		counted := permit.entry
 		if counted != nil && permit.assessment.request.Housekeeping && denial.Code == problem.OutOfScope {
-			counted = &ledger.Entry{Tool: counted.Tool} // no scope could name its action
+			counted = &entry.Entry{Tool: counted.Tool} // no scope could name its action
 		} else if part := denial.Part; counted != nil && part != nil {
-			counted = &ledger.Entry{Tool: counted.Tool, Action: part.Action, Resource: part.Resource}
+			counted = &entry.Entry{Tool: counted.Tool, Action: part.Action, Resource: part.Resource}
 		}
 		s.count(counted, denial)
 		permit.Release()
@@ -155,12 +155,12 @@ func (s *Session) Decide(ctx context.Context, reader protocol.Reader, onHold fun
 }
 
 // record completes the decision at its place in the log.
-func (p *Permit) record(b *ledger.Batch, c *caller, as *assessment) error {
+func (p *Permit) record(b *entry.Batch, c *caller, as *assessment) error {
 	a, req := p.session.authority, as.request
 	if a.state.policy != as.policy {
 		return errOvertaken
 	}
-	e := c.entry(ledger.RequestAllowed)
+	e := c.entry(entry.RequestAllowed)
 	p.entry, p.assessment, e.Detail = e, as, req.Note
 	e.Action, e.Resource, e.Host, e.Method, e.Body = req.Action, req.Resource, req.Host, req.Method, p.reader.BodyHash()
 	if e.Also, e.Housekeeping, e.Trace = req.Also, req.Housekeeping, req.Trace; a.state.policy.IdP != nil && a.state.policy.IdP.RiskEvery > 0 {
@@ -194,7 +194,7 @@ func (p *Permit) record(b *ledger.Batch, c *caller, as *assessment) error {
 			return errOvertaken
 		}
 	}
-	var meters []ledger.Meter
+	var meters []entry.Meter
 	if denial == nil {
 		meters, denial = p.provide(g, req, input)
 	}
@@ -206,7 +206,7 @@ func (p *Permit) record(b *ledger.Batch, c *caller, as *assessment) error {
 		}
 	}
 	if denial != nil {
-		e.Type, e.Code, e.Rule, e.Detail = ledger.RequestDenied, denial.Code, denial.Rule, denial.Detail
+		e.Type, e.Code, e.Rule, e.Detail = entry.RequestDenied, denial.Code, denial.Rule, denial.Detail
 		b.Add(e)
 		a.state.observeDenial(b, e)
 		return denial.At(e.Index)
@@ -228,7 +228,7 @@ func (p *Permit) record(b *ledger.Batch, c *caller, as *assessment) error {
 
 // provide finds what forwarding takes: the secret, the agent that is called, and
 // room within the limits of the chain.
-func (p *Permit) provide(g *held, req *protocol.Request, in *policy.Input) (meters []ledger.Meter, denial *problem.Problem) {
+func (p *Permit) provide(g *held, req *protocol.Request, in *policy.Input) (meters []entry.Meter, denial *problem.Problem) {
 	a, tool, now := p.session.authority, req.Tool, in.Time
 	p.Tool, p.Callee, p.Secrets = tool, nil, nil
 	for _, name := range tool.Secrets {
@@ -279,7 +279,7 @@ func (as *assessment) encodeArgs() {
 }
 
 // recordFacts keeps what the rules read that the entry does not otherwise say.
-func (as *assessment) recordFacts(e *ledger.Entry) {
+func (as *assessment) recordFacts(e *entry.Entry) {
 	if e.Verdicts, e.Relations = as.verdicts, as.Answers; as.ReadTime {
 		e.Judged = as.input.Time.UTC()
 	}
@@ -295,8 +295,8 @@ func (as *assessment) recordFacts(e *ledger.Entry) {
 	}
 }
 
-func (c *caller) entry(typ string) *ledger.Entry {
-	return &ledger.Entry{Type: typ, Agent: c.agent, Identifier: c.identifier, Person: c.person, Grant: c.grant, Run: c.run, Depth: c.depth}
+func (c *caller) entry(typ string) *entry.Entry {
+	return &entry.Entry{Type: typ, Agent: c.agent, Identifier: c.identifier, Person: c.person, Grant: c.grant, Run: c.run, Depth: c.depth}
 }
 
 // Context ends when the request must stop. If that is because it is no longer
@@ -355,23 +355,23 @@ type Outcome struct {
 }
 
 // sequel returns an entry about what became of the request.
-func (p *Permit) sequel(typ string) *ledger.Entry {
+func (p *Permit) sequel(typ string) *entry.Entry {
 	allowed := p.entry
-	return &ledger.Entry{Type: typ, Request: allowed.Index, Agent: allowed.Agent, Identifier: allowed.Identifier,
+	return &entry.Entry{Type: typ, Request: allowed.Index, Agent: allowed.Agent, Identifier: allowed.Identifier,
 		Person: allowed.Person, Grant: allowed.Grant, Run: allowed.Run, Tool: allowed.Tool, Action: allowed.Action, Resource: allowed.Resource}
 }
 
 // Finish gives the permit up, and records the outcome without waiting for the disk.
 func (p *Permit) Finish(o Outcome) {
-	e := p.sequel(ledger.RequestFinished)
-	e.Outcome, e.Status, e.Sent, e.Received, e.Body, e.Reply = ledger.Completed, o.Status, o.Sent, o.Received, o.Body, o.Reply
+	e := p.sequel(entry.RequestFinished)
+	e.Outcome, e.Status, e.Sent, e.Received, e.Body, e.Reply = entry.Completed, o.Status, o.Sent, o.Received, o.Body, o.Reply
 	if e.Masked = o.Masked; len(o.Masked) > 0 {
 		p.session.Note(api.Note{Kind: api.Masked, Tool: e.Tool})
 	}
 	if e.RequestID = text.Clip(o.RequestID, 256); o.Failure != "" {
-		e.Outcome, e.Detail = ledger.Failed, o.Failure
+		e.Outcome, e.Detail = entry.Failed, o.Failure
 		if denial, ok := errors.AsType[*problem.Problem](context.Cause(p.ctx)); ok {
-			e.Outcome, e.Code, e.Rule, e.Detail = ledger.Cut, denial.Code, denial.Rule, denial.Detail
+			e.Outcome, e.Code, e.Rule, e.Detail = entry.Cut, denial.Code, denial.Rule, denial.Detail
 		}
 	}
 	p.Release()

@@ -10,6 +10,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/scope"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/watch"
@@ -39,11 +40,11 @@ func (a *Authority) Preview(ctx context.Context, r *Reader, files func() (policy
 	if err != nil {
 		return nil, err
 	}
-	loaded, err := policy.Load(draft)
+	loaded, err := a.engines.Load(draft)
 	if err != nil {
 		return nil, problem.New(problem.BadRequest, "%v", err).Try("behalf policy check lists the mistakes")
 	}
-	active, next := &trial{newState(), map[int64]*run{}}, &trial{newState(), map[int64]*run{}}
+	active, next := &trial{newState(a.engines), map[int64]*run{}}, &trial{newState(a.engines), map[int64]*run{}}
 	var standing []*held
 	a.mu.RLock()
 	active.policy, next.policy = a.state.policy, &policy.Version{Policy: loaded, Number: a.state.policy.Number + 1}
@@ -92,8 +93,8 @@ func changedGrants(standing []*held, active, next *trial, now time.Time) (change
 }
 
 func (a *Authority) tryRequests(ctx context.Context, p *api.Preview, active, next *trial) error {
-	known := map[int64]*ledger.Entry{}
-	get := func(index int64) (e *ledger.Entry, err error) {
+	known := map[int64]*entry.Entry{}
+	get := func(index int64) (e *entry.Entry, err error) {
 		if known[index] == nil {
 			if e, err = ledger.Get(ctx, a.ledger, index); err != nil {
 				return nil, err
@@ -123,12 +124,12 @@ func (a *Authority) tryRequests(ctx context.Context, p *api.Preview, active, nex
 }
 
 // triable reports whether e is the end of a request that was read whole, from a run that stood.
-func triable(e *ledger.Entry) bool {
+func triable(e *entry.Entry) bool {
 	switch e.Code {
 	case problem.OutOfScope, problem.NoClass, problem.Assurance, problem.NoRelation, problem.UnknownTool:
 		return true
 	default:
-		return e.Type != ledger.RequestHeld && e.Assurance != "" && e.Code != problem.BadRequest && e.Code != problem.TooLarge
+		return e.Type != entry.RequestHeld && e.Assurance != "" && e.Code != problem.BadRequest && e.Code != problem.TooLarge
 	}
 }
 
@@ -146,7 +147,7 @@ func note(p *api.Preview, c api.Changed, index int64) {
 	like.Count, like.Entries = like.Count+1, append(like.Entries[max(len(like.Entries)-maxExamples+1, 0):], index)
 }
 
-func (t *trial) outcome(e *ledger.Entry, get func(int64) (*ledger.Entry, error)) (string, error) {
+func (t *trial) outcome(e *entry.Entry, get func(int64) (*entry.Entry, error)) (string, error) {
 	admission, err := get(e.RestsOn.Admission)
 	if err != nil {
 		return "", err
@@ -163,19 +164,19 @@ func (t *trial) outcome(e *ledger.Entry, get func(int64) (*ledger.Entry, error))
 	r.touched, t.account(e.Person).risk = e.Touched, policy.Risk(e.Risk)
 	clear(r.grant.agent.findings)
 	if response := map[policy.Risk]watch.Response{policy.Alerted: watch.Alert, policy.Restricted: watch.Approval}[e.AgentRisk]; response != "" {
-		r.grant.agent.findings[""] = &ledger.Entry{Finding: &watch.Finding{Response: response}}
+		r.grant.agent.findings[""] = &entry.Entry{Finding: &watch.Finding{Response: response}}
 	}
 	return t.redecide(r, e).outcome(), nil
 }
 
 // chainAt rebuilds a grant and those above it. One run stands for all of theirs, since a
 // request's entry has the standing of the weakest.
-func chainAt(index int64, r *run, get func(int64) (*ledger.Entry, error)) (*held, error) {
+func chainAt(index int64, r *run, get func(int64) (*entry.Entry, error)) (*held, error) {
 	e, err := get(index)
 	if err != nil {
 		return nil, err
 	}
-	g := &held{agent: &agent{partner: e.Partner, findings: map[string]*ledger.Entry{}}, signatory: signatoryOf(e.Person, e.SignOff), presence: e.SignOff != nil && e.SignOff.Presence, depth: e.Depth}
+	g := &held{agent: &agent{partner: e.Partner, findings: map[string]*entry.Entry{}}, signatory: signatoryOf(e.Person, e.SignOff), presence: e.SignOff != nil && e.SignOff.Presence, depth: e.Depth}
 	if g.Grant, err = e.Granted(); err != nil || e.Parent == "" {
 		return g, err
 	}

@@ -6,7 +6,7 @@ import (
 	"slices"
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/protocol"
 )
@@ -21,7 +21,7 @@ type redecided struct {
 }
 
 // redecide is the first half of a decision, from an entry and its records.
-func (s *state) redecide(r *run, e *ledger.Entry) *redecided {
+func (s *state) redecide(r *run, e *entry.Entry) *redecided {
 	d := &redecided{request: protocol.Recorded(s.policy.Policy, e.Tool,
 		protocol.Request{Host: e.Host, Method: e.Method, Action: e.Action, Resource: e.Resource, Also: e.Also, Housekeeping: e.Housekeeping})}
 	when := e.Judged
@@ -69,7 +69,7 @@ func (d *redecided) outcome() string {
 }
 
 // byRules reports whether a denial says that it follows from the grant and the policy alone.
-func byRules(v *policy.Version, e *ledger.Entry) bool {
+func byRules(v *policy.Version, e *entry.Entry) bool {
 	switch e.Code {
 	case problem.OutOfScope:
 		return e.Assurance == "" // or the grant covered it, and not something that its body names

@@ -10,7 +10,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/scope"
 	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
@@ -54,7 +54,7 @@ func (a *Authority) Review(ctx context.Context, s *Signed[api.Review]) (*api.Res
 	return enact(ctx, a, s, (*state).review)
 }
 
-func (s *state) review(b *ledger.Batch, person *signoff.Person, signed *Signed[api.Review]) (*api.Result, *problem.Problem) {
+func (s *state) review(b *entry.Batch, person *signoff.Person, signed *Signed[api.Review]) (*api.Result, *problem.Problem) {
 	r := signed.body
 	a, p := s.agentNamed(r.Agent)
 	if p == nil && (a.owner != person.Name || r.Owner != person.Name) {
@@ -68,7 +68,7 @@ func (s *state) review(b *ledger.Batch, person *signoff.Person, signed *Signed[a
 	case s.ownerLeft(&agent{owner: r.Owner}):
 		return nil, problem.New(problem.BadRequest, "the person %q has no role, so cannot own an agent", text.Clip(r.Owner, 64)).Try("name someone who has one")
 	}
-	e := a.entry(ledger.AgentReviewed)
+	e := a.entry(entry.AgentReviewed)
 	e.Person, e.By, e.SignOff = r.Owner, person.Name, signed.signOff
 	b.Add(e)
 	return &api.Result{Entry: e.Index}, nil
@@ -76,7 +76,7 @@ func (s *state) review(b *ledger.Batch, person *signoff.Person, signed *Signed[a
 
 // addFit compares what a described agent is granted, or else was last, with what it has used.
 func (a *Authority) addFit(ctx context.Context, d *api.Agent) error {
-	return a.ledger.Append(ctx, func(*ledger.Batch) error { // a profile is the sequencer's
+	return a.ledger.Append(ctx, func(*entry.Batch) error { // a profile is the sequencer's
 		ag := a.state.byIdentifier[d.Identifier]
 		if ag == nil || ag.ephemeral() {
 			return nil

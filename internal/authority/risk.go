@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 )
 
@@ -36,8 +36,8 @@ func (s *state) riskOf(person string) policy.Risk {
 	return policy.UnknownRisk
 }
 
-func riskEntry(person string, level policy.Risk, detail string) *ledger.Entry {
-	return &ledger.Entry{Type: ledger.PersonRisk, Person: person, Risk: string(level), Detail: detail}
+func riskEntry(person string, level policy.Risk, detail string) *entry.Entry {
+	return &entry.Entry{Type: entry.PersonRisk, Person: person, Risk: string(level), Detail: detail}
 }
 
 // readRisk asks the IdP about a person, unless it has just been asked, and records a change.
@@ -61,7 +61,7 @@ func (a *Authority) readRisk(ctx context.Context, c *policy.IdP, person, subject
 		level, err = a.provider(c).Risk(ctx, client, subject)
 	}
 	if err == nil {
-		err = a.ledger.Append(ctx, func(b *ledger.Batch) error {
+		err = a.ledger.Append(ctx, func(b *entry.Batch) error {
 			r.mu.Lock()
 			r.read[person] = now
 			r.mu.Unlock() // before Add takes the state's lock, under which the sweep takes this one
@@ -109,13 +109,13 @@ func (a *Authority) tendRisks(ctx context.Context) {
 }
 
 // risksDue returns the entries for the levels that have not been read for too long.
-func (a *Authority) risksDue(now time.Time) (due []func(*ledger.Batch)) {
+func (a *Authority) risksDue(now time.Time) (due []func(*entry.Batch)) {
 	a.risks.mu.Lock()
 	defer a.risks.mu.Unlock()
 	steward := a.isSteward()
 	for person, ac := range a.state.accounts {
 		if steward && a.state.riskOf(person) != policy.UnknownRisk && now.Sub(latest(a.risks.read[person], ac.riskAt)) > staleAfter*a.state.policy.IdP.RiskEvery {
-			due = append(due, func(b *ledger.Batch) { b.Add(riskEntry(person, policy.UnknownRisk, "it has not been read lately")) })
+			due = append(due, func(b *entry.Batch) { b.Add(riskEntry(person, policy.UnknownRisk, "it has not been read lately")) })
 		}
 	}
 	return due

@@ -7,13 +7,13 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 	"github.com/behalf-iam/behalf/ockam"
 )
 
 // checkHistory records a rotation, and revokes on a fork.
-func (a *agent) checkHistory(b *ledger.Batch, presented *ockam.History) *problem.Problem {
+func (a *agent) checkHistory(b *entry.Batch, presented *ockam.History) *problem.Problem {
 	if a == nil {
 		return inadmissible("the sub-agent's grant expired long ago").Try(signAgain)
 	}
@@ -25,11 +25,11 @@ func (a *agent) checkHistory(b *ledger.Batch, presented *ockam.History) *problem
 	case ockam.Older:
 		return inadmissible("the agent's key has been replaced by a newer one").Try("start the run again with the current identity")
 	case ockam.Newer:
-		e.Type, e.History = ledger.AgentRotated, keys.FormatHistory(presented)
+		e.Type, e.History = entry.AgentRotated, keys.FormatHistory(presented)
 		b.Add(e)
 	case ockam.Conflict:
 		// The other successor is in the entry that accepted it.
-		e.Type, e.History = ledger.AgentRevoked, keys.FormatHistory(presented)
+		e.Type, e.History = entry.AgentRevoked, keys.FormatHistory(presented)
 		e.Rule, e.Detail = causeFork, "its identity forked: one key signed two successors"
 		b.Add(e)
 		return a.revokedProblem()
@@ -40,7 +40,7 @@ func (a *agent) checkHistory(b *ledger.Batch, presented *ockam.History) *problem
 // Introduce takes note of the history with which the channel was opened, so that a
 // rotation need not wait for a run. Doing it twice changes nothing.
 func (s *Session) Introduce(ctx context.Context) error {
-	return s.append(ctx, func(b *ledger.Batch) error {
+	return s.append(ctx, func(b *entry.Batch) error {
 		if p := s.authority.state.byIdentifier[s.caller.Load().identifier].checkHistory(b, s.channel.Peer()); p != nil {
 			return p
 		}
@@ -59,7 +59,7 @@ func (a *Authority) Retire(ctx context.Context, s *Signed[api.Retirement]) (*api
 	return enact(ctx, a, s, (*state).retire)
 }
 
-func (s *state) retire(b *ledger.Batch, person *signoff.Person, signed *Signed[api.Retirement]) (*api.Result, *problem.Problem) {
+func (s *state) retire(b *entry.Batch, person *signoff.Person, signed *Signed[api.Retirement]) (*api.Result, *problem.Problem) {
 	ag, p := s.agentNamed(signed.body.Agent)
 	// Or it would be a way round a revocation.
 	if p == nil && (ag.owner != person.Name || ag.revoked != nil && ag.revoked.by != person.Name) {
@@ -71,7 +71,7 @@ func (s *state) retire(b *ledger.Batch, person *signoff.Person, signed *Signed[a
 	if p != nil {
 		return nil, p
 	}
-	e := ag.entry(ledger.AgentRetired)
+	e := ag.entry(entry.AgentRetired)
 	e.By, e.Detail, e.SignOff = person.Name, "it is retired", signed.signOff
 	b.Add(e)
 	return &api.Result{Entry: e.Index}, nil

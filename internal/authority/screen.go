@@ -8,7 +8,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/vault"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/protocol"
 	"github.com/behalf-iam/behalf/internal/remote/checker"
@@ -36,13 +36,13 @@ func (s *Session) Detector() *vault.Detector {
 }
 
 // check asks each checker that the assessment's constraints name for a request or a reply.
-func (p *Permit) check(as *assessment, on string, content func() (api.Content, *problem.Problem)) (verdicts []ledger.Verdict, denial *problem.Problem) {
+func (p *Permit) check(as *assessment, on string, content func() (api.Content, *problem.Problem)) (verdicts []entry.Verdict, denial *problem.Problem) {
 	for _, c := range as.Checked {
 		k := c.Checks[on]
 		if k == nil {
 			continue
 		}
-		v := ledger.Verdict{Constraint: c.ID, Checker: k.Name, Result: checker.Passed}
+		v := entry.Verdict{Constraint: c.ID, Checker: k.Name, Result: checker.Passed}
 		// A held request is decided many times.
 		if _, passed := p.passed.Load(c); !passed || on == policy.OnReply {
 			if v.Result, v.Rule, denial = p.ask(as, c, on, content); denial != nil {
@@ -59,7 +59,7 @@ func (p *Permit) check(as *assessment, on string, content func() (api.Content, *
 	return verdicts, nil
 }
 
-func verdictDenial(c *policy.Constraint, v ledger.Verdict, on string) *problem.Problem {
+func verdictDenial(c *policy.Constraint, v entry.Verdict, on string) *problem.Problem {
 	what, hint := "gave no verdict on", "an owner should check that it is up, and answers as docs/controls.md says"
 	switch v.Result {
 	case checker.Blocked:
@@ -113,11 +113,11 @@ func (p *Permit) ChecksReply() bool { return len(p.assessment.replyChecks()) > 0
 // CheckReply gets the verdicts on a reply, and records them.
 func (p *Permit) CheckReply(reply api.Content) error {
 	verdicts, denial := p.check(p.assessment, policy.OnReply, func() (api.Content, *problem.Problem) { return reply, nil })
-	e := p.sequel(ledger.ReplyChecked)
+	e := p.sequel(entry.ReplyChecked)
 	if e.Verdicts = verdicts; denial != nil {
 		e.Code, e.Rule, e.Detail = denial.Code, denial.Rule, denial.Detail
 	}
-	err := p.session.append(context.WithoutCancel(p.ctx), func(b *ledger.Batch) error {
+	err := p.session.append(context.WithoutCancel(p.ctx), func(b *entry.Batch) error {
 		b.Add(e)
 		return nil
 	})

@@ -13,8 +13,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/base/vault"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
-	"github.com/behalf-iam/behalf/internal/log/store"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
@@ -36,14 +35,14 @@ type secret struct {
 	asked, read time.Time
 }
 
-func (s *state) applySecret(e *ledger.Entry) store.Retention {
-	if e.Type == ledger.SecretSet {
+func (s *state) applySecret(e *entry.Entry) entry.Retention {
+	if e.Type == entry.SecretSet {
 		s.detector.Store(nil)
 		s.secrets[e.Secret] = &secret{Sealed: vault.Sealed{Name: e.Secret, ID: e.SignOff.Hash(), Box: e.Sealed}, destinations: e.Destinations, from: e.From}
 	} else if sec := s.secrets[e.Secret]; sec != nil {
 		sec.destinations = e.Destinations
 	}
-	return store.Retention{Topic: "secret/" + e.Secret, Replace: e.Type == ledger.SecretSet}
+	return entry.Retention{Topic: "secret/" + e.Secret, Replace: e.Type == entry.SecretSet}
 }
 
 // SetSecret stores a secret, or where it is, pinned to where the active policy sends it. If
@@ -54,7 +53,7 @@ func (a *Authority) SetSecret(ctx context.Context, s *Signed[api.Secret], given 
 	if from != "" && s.under.IsOwner(s.person) {
 		value, unread = a.fetch(ctx, from)
 	}
-	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
+	return act(ctx, a, s, func(b *entry.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
 		if p := a.state.onlyOwners(person, "set a secret"); p != nil {
 			return nil, p
 		}
@@ -70,7 +69,7 @@ func (a *Authority) SetSecret(ctx context.Context, s *Signed[api.Secret], given 
 		case from != "" && !s.under.IsOwner(s.person), from == "" && !hmac.Equal([]byte(given.Commitment()), []byte(s.body.Commitment)):
 			return nil, problem.New(problem.BadRequest, "the value is not the one that was signed for").Try("try again")
 		}
-		e := &ledger.Entry{Type: ledger.SecretSet, Person: person.Name, Secret: s.body.Name, From: from, SignOff: s.signOff, Destinations: a.state.policy.Destinations()[s.body.Name]}
+		e := &entry.Entry{Type: entry.SecretSet, Person: person.Name, Secret: s.body.Name, From: from, SignOff: s.signOff, Destinations: a.state.policy.Destinations()[s.body.Name]}
 		if from == "" {
 			e.Sealed = a.vault.Seal(s.signOff.Hash(), value)
 		}
@@ -120,7 +119,7 @@ func (a *Authority) ReadSecrets(ctx context.Context) {
 				a.log.Warn("could not read a secret from its store", "secret", name, "error", err)
 			}
 			// The ledger reports its own faults, and the secret stays due.
-			_ = a.ledger.Append(ctx, func(b *ledger.Batch) error {
+			_ = a.ledger.Append(ctx, func(b *entry.Batch) error {
 				a.takeUp(name, from, value, b.Now)
 				return nil
 			})

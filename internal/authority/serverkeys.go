@@ -8,8 +8,9 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/identity/keys"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/wire/checkpoint"
 	"github.com/behalf-iam/behalf/ockam"
 )
 
@@ -90,14 +91,14 @@ func (a *Authority) History() *ockam.History {
 }
 
 // LogSigner returns that of the log's present key.
-func (a *Authority) LogSigner() *ledger.Signer { return a.ledger.Signer() }
+func (a *Authority) LogSigner() *checkpoint.Signer { return a.ledger.Signer() }
 
 // TendKeys takes up the server's keys as they now are, and renews its purpose keys
 // when that is due. Open channels go on as they were.
-func (a *Authority) TendKeys(ctx context.Context, identity *keys.Identity, logSigner *ledger.Signer) error {
+func (a *Authority) TendKeys(ctx context.Context, identity *keys.Identity, logSigner *checkpoint.Signer) error {
 	if identity != a.Identity() || logSigner != a.LogSigner() {
-		if err := a.ledger.Append(ctx, func(b *ledger.Batch) error {
-			if e, last := keysEntry(ledger.ServerRotated, identity, logSigner), a.state.rotated; last == nil || last.History != e.History || last.LogKey != e.LogKey {
+		if err := a.ledger.Append(ctx, func(b *entry.Batch) error {
+			if e, last := keysEntry(entry.ServerRotated, identity, logSigner), a.state.rotated; last == nil || last.History != e.History || last.LogKey != e.LogKey {
 				b.Add(e)
 			}
 			return nil
@@ -111,6 +112,6 @@ func (a *Authority) TendKeys(ctx context.Context, identity *keys.Identity, logSi
 	return err
 }
 
-func keysEntry(typ string, identity *keys.Identity, logSigner *ledger.Signer) *ledger.Entry {
-	return &ledger.Entry{Type: typ, Identifier: identity.Identifier().String(), History: keys.FormatHistory(identity.History()), LogKey: logSigner.VerifierKey()}
+func keysEntry(typ string, identity *keys.Identity, logSigner *checkpoint.Signer) *entry.Entry {
+	return &entry.Entry{Type: typ, Identifier: identity.Identifier().String(), History: keys.FormatHistory(identity.History()), LogKey: logSigner.VerifierKey()}
 }

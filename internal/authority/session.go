@@ -15,7 +15,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/identity/attest"
 	"github.com/behalf-iam/behalf/internal/identity/grant"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 	"github.com/behalf-iam/behalf/internal/wire/aws"
@@ -295,7 +295,7 @@ func (s *Session) review(st *state, now time.Time, reconsider bool) {
 }
 
 // count adds a decision to the tally. e is nil if the request never had its turn.
-func (s *Session) count(e *ledger.Entry, denial *problem.Problem) {
+func (s *Session) count(e *entry.Entry, denial *problem.Problem) {
 	var kind api.CallKind
 	if denial != nil {
 		kind.Code = denial.Code
@@ -350,7 +350,7 @@ func (s *Session) takeTally() (t api.Tally) {
 // End ends the run, and with it a grant that was signed for it alone.
 func (s *Session) End(ctx context.Context) (api.Tally, error) {
 	defer s.authority.ledger.Urge()
-	return s.takeTally(), s.append(ctx, func(b *ledger.Batch) error {
+	return s.takeTally(), s.append(ctx, func(b *entry.Batch) error {
 		c, st := s.caller.Load(), s.authority.state
 		if g := st.grants[c.grant]; g != nil {
 			_ = s.weigh(b) // it cannot fail
@@ -361,20 +361,20 @@ func (s *Session) End(ctx context.Context) (api.Tally, error) {
 	})
 }
 
-func (g *held) endRun(b *ledger.Batch, run, reason string) {
+func (g *held) endRun(b *entry.Batch, run, reason string) {
 	if g.runs[run] != nil {
-		b.Add(g.entry(ledger.RunEnded, run, reason))
+		b.Add(g.entry(entry.RunEnded, run, reason))
 	}
 	if g.Run == run && g.over() == nil {
-		b.Add(g.entry(ledger.GrantEnded, "", "its run ended"))
+		b.Add(g.entry(entry.GrantEnded, "", "its run ended"))
 	}
 	for _, child := range g.children {
 		if child.ParentRun == run && child.over() == nil {
-			b.Add(child.entry(ledger.GrantEnded, "", "the run that delegated it ended"))
+			b.Add(child.entry(entry.GrantEnded, "", "the run that delegated it ended"))
 		}
 	}
 }
 
-func (g *held) entry(typ, run, detail string) *ledger.Entry {
-	return &ledger.Entry{Type: typ, Agent: g.Agent, Identifier: g.agent.identifier, Person: g.person, Grant: g.ID(), Run: run, Depth: g.depth, Detail: detail}
+func (g *held) entry(typ, run, detail string) *entry.Entry {
+	return &entry.Entry{Type: typ, Agent: g.Agent, Identifier: g.agent.identifier, Person: g.person, Grant: g.ID(), Run: run, Depth: g.depth, Detail: detail}
 }

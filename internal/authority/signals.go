@@ -16,7 +16,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/base/vault"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/remote/idp"
 	"github.com/behalf-iam/behalf/internal/wire/api"
@@ -95,7 +95,7 @@ func (s *state) named(subject, email string) (names []string) {
 func (a *Authority) signal(ctx context.Context, s *idp.Signal) error {
 	id := codec.Hash([]byte(s.ID))
 	proof, _ := codec.Marshal(signoff.SignOff{IDToken: s.Token, IDPKey: s.Key}) // the key was read from JSON
-	return a.ledger.Append(context.WithoutCancel(ctx), func(b *ledger.Batch) error {
+	return a.ledger.Append(context.WithoutCancel(ctx), func(b *entry.Batch) error {
 		names := a.state.named(s.Subject, s.Email)
 		switch before := a.state.signals[id]; {
 		case before != nil && !slices.Contains(names, before.Person):
@@ -106,10 +106,10 @@ func (a *Authority) signal(ctx context.Context, s *idp.Signal) error {
 			return problem.New(problem.NotFound, "the account is nobody's here").Try("there is nothing to end")
 		}
 		for _, name := range names {
-			e := &ledger.Entry{Type: ledger.PersonRevoked, Person: name, Rule: s.Cause, Detail: "the IdP ended the sessions of " + name + " (" + s.Cause + ")"}
+			e := &entry.Entry{Type: entry.PersonRevoked, Person: name, Rule: s.Cause, Detail: "the IdP ended the sessions of " + name + " (" + s.Cause + ")"}
 			e.Evidence = e.Attach(proof)
 			b.Add(e)
-			b.Add(&ledger.Entry{Type: ledger.PersonLoggedOut, Person: name, Rule: s.Cause, Signal: id})
+			b.Add(&entry.Entry{Type: entry.PersonLoggedOut, Person: name, Rule: s.Cause, Signal: id})
 		}
 		return nil
 	})
@@ -132,8 +132,8 @@ func (a *Authority) Subscribe(ctx context.Context, s *Signed[api.Subscription]) 
 	if err != nil {
 		return nil, problem.New(problem.UpstreamFailed, "Okta did not make the stream: %v", err).Try("the service app needs the scope ssf.manage, and can have one stream")
 	}
-	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
-		e := &ledger.Entry{Type: ledger.IdPSubscribed, Person: person.Name, Issuer: c.Issuer, Destinations: []string{c.PublicURL + idp.SignalsPath}, SignOff: s.signOff}
+	return act(ctx, a, s, func(b *entry.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
+		e := &entry.Entry{Type: entry.IdPSubscribed, Person: person.Name, Issuer: c.Issuer, Destinations: []string{c.PublicURL + idp.SignalsPath}, SignOff: s.signOff}
 		b.Add(e)
 		result := &api.Result{Entry: e.Index, Destinations: e.Destinations}
 		if len(audiences) > 0 && !slices.ContainsFunc(audiences, func(aud string) bool { return slices.Contains(idp.Audiences(c), aud) }) {
@@ -189,7 +189,7 @@ func (a *Authority) Redeem(ctx context.Context, app *App, idJAG string) (token s
 	}
 	token = "behalf-read-" + rand.Text()
 	proof, _ := codec.Marshal(signoff.SignOff{IDToken: idJAG, IDPKey: g.Key}) // the key was read from JSON
-	return token, a.ledger.Append(ctx, func(b *ledger.Batch) error {
+	return token, a.ledger.Append(ctx, func(b *entry.Batch) error {
 		st := a.state
 		names := st.named(g.Subject, "")
 		if st.policy.IdP != app.idp || len(names) != 1 || st.subjectOf(names[0]) != g.Subject || st.personOf(signatory{names[0], true}) == nil {
@@ -198,7 +198,7 @@ func (a *Authority) Redeem(ctx context.Context, app *App, idJAG string) (token s
 		if p := cmp.Or(st.objection(st.personOf(signatory{names[0], true}), g.Subject, g.IssuedAt.Time()), st.roomForLogin(names[0], b.Now)); p != nil {
 			return p
 		}
-		e := &ledger.Entry{Type: ledger.PersonLoggedIn, Person: names[0], Issuer: app.idp.Issuer, Subject: g.Subject, Client: app.id, Login: codec.Hash([]byte(token)), Expires: b.Now.Add(policy.MaxLease)}
+		e := &entry.Entry{Type: entry.PersonLoggedIn, Person: names[0], Issuer: app.idp.Issuer, Subject: g.Subject, Client: app.id, Login: codec.Hash([]byte(token)), Expires: b.Now.Add(policy.MaxLease)}
 		e.Evidence = e.Attach(proof)
 		b.Add(e)
 		return nil

@@ -7,7 +7,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/remote/idp"
 	"github.com/behalf-iam/behalf/internal/wire/api"
@@ -134,8 +134,8 @@ func (s *Signed[B]) signer(st *state, now time.Time) (person *signoff.Person, re
 // act runs change at its place in the log, with the signer as the policy then
 // knows them. A refusal is recorded too. change must refuse before it adds anything.
 func act[B signoff.Body](ctx context.Context, a *Authority, s *Signed[B],
-	change func(*ledger.Batch, *signoff.Person) (*api.Result, *problem.Problem)) (result *api.Result, err error) {
-	err = a.ledger.Append(ctx, func(b *ledger.Batch) error {
+	change func(*entry.Batch, *signoff.Person) (*api.Result, *problem.Problem)) (result *api.Result, err error) {
+	err = a.ledger.Append(ctx, func(b *entry.Batch) error {
 		person, refusal := s.signer(a.state, b.Now)
 		if refusal != nil {
 			return refusal
@@ -144,7 +144,7 @@ func act[B signoff.Body](ctx context.Context, a *Authority, s *Signed[B],
 			a.state.noteAccount(b, person, s.account, s.signOff)
 		}
 		if result, refusal = change(b, person); refusal != nil {
-			e := &ledger.Entry{Type: ledger.SignOffRefused, Person: person.Name, SignOff: s.signOff, Code: refusal.Code, Rule: refusal.Rule, Detail: refusal.Detail}
+			e := &entry.Entry{Type: entry.SignOffRefused, Person: person.Name, SignOff: s.signOff, Code: refusal.Code, Rule: refusal.Rule, Detail: refusal.Detail}
 			b.Add(e)
 			return refusal.At(e.Index)
 		}
@@ -158,10 +158,10 @@ func act[B signoff.Body](ctx context.Context, a *Authority, s *Signed[B],
 }
 
 // A change is what a sign-off does to the state. An [Audit] rehearses the very same.
-type change[B signoff.Body] func(*state, *ledger.Batch, *signoff.Person, *Signed[B]) (*api.Result, *problem.Problem)
+type change[B signoff.Body] func(*state, *entry.Batch, *signoff.Person, *Signed[B]) (*api.Result, *problem.Problem)
 
 func enact[B signoff.Body](ctx context.Context, a *Authority, s *Signed[B], c change[B]) (*api.Result, error) {
-	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
+	return act(ctx, a, s, func(b *entry.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
 		return c(a.state, b, person, s)
 	})
 }

@@ -13,7 +13,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/vault"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/remote/idp"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
@@ -31,7 +31,7 @@ const (
 
 // SignIn lets one browser, which has the secret whose hash was signed, read as the person.
 func (a *Authority) SignIn(ctx context.Context, s *Signed[api.SignIn]) (*api.Result, error) {
-	return act(ctx, a, s, func(b *ledger.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
+	return act(ctx, a, s, func(b *entry.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
 		if p := a.state.roomForLogin(person.Name, b.Now); p != nil {
 			return nil, p
 		}
@@ -46,11 +46,11 @@ func badSignIn() *problem.Problem {
 	return problem.New(problem.BadRequest, "a sign-in needs a secret of its own").Try("use behalf console")
 }
 
-func (s *state) signIn(b *ledger.Batch, person *signoff.Person, signed *Signed[api.SignIn]) (*api.Result, *problem.Problem) {
+func (s *state) signIn(b *entry.Batch, person *signoff.Person, signed *Signed[api.SignIn]) (*api.Result, *problem.Problem) {
 	if hash, err := hex.DecodeString(signed.body.Secret); err != nil || len(hash) != sha256.Size {
 		return nil, badSignIn()
 	}
-	e := &ledger.Entry{Type: ledger.PersonLoggedIn, Form: consoleForm, Person: person.Name, Login: signed.body.Secret, Expires: b.Now.Add(SessionLife), SignOff: signed.signOff}
+	e := &entry.Entry{Type: entry.PersonLoggedIn, Form: consoleForm, Person: person.Name, Login: signed.body.Secret, Expires: b.Now.Add(SessionLife), SignOff: signed.signOff}
 	if signed.signOff.IDToken != "" {
 		e.Issuer, e.Subject, e.Expires = s.policy.IdP.Issuer, s.subjectOf(person.Name), b.Now.Add(min(SessionLife, s.policy.IdP.LoginFor))
 	}
@@ -88,7 +88,7 @@ func (a *Authority) Visitor(token string) (*Reader, error) {
 
 // SignOut ends a visitor's session, and no other login of theirs.
 func (a *Authority) SignOut(ctx context.Context, r *Reader) error {
-	return a.ledger.Append(ctx, func(b *ledger.Batch) error {
+	return a.ledger.Append(ctx, func(b *entry.Batch) error {
 		if l := a.state.logins[r.login]; l != nil {
 			b.Add(l.ending(r.login, l.person))
 		}
@@ -96,12 +96,12 @@ func (a *Authority) SignOut(ctx context.Context, r *Reader) error {
 	})
 }
 
-func (l *login) ending(hash, by string) *ledger.Entry {
-	return &ledger.Entry{Type: ledger.PersonLoggedOut, Form: consoleForm, Person: l.person, By: by, Login: hash, Expires: l.expires}
+func (l *login) ending(hash, by string) *entry.Entry {
+	return &entry.Entry{Type: entry.PersonLoggedOut, Form: consoleForm, Person: l.person, By: by, Login: hash, Expires: l.expires}
 }
 
 // endOrphanedSessions ends for good those whose key or account the policy no longer has.
-func (s *state) endOrphanedSessions(b *ledger.Batch) {
+func (s *state) endOrphanedSessions(b *entry.Batch) {
 	for hash, l := range s.logins {
 		if l.console && b.Now.Before(l.expires) && !s.lasts(l, b.Now) {
 			b.Add(l.ending(hash, ""))

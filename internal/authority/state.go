@@ -13,8 +13,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/identity/grant"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
-	"github.com/behalf-iam/behalf/internal/log/store"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/watch"
 	"github.com/behalf-iam/behalf/internal/wire/api"
@@ -24,13 +23,15 @@ import (
 // state is all that a decision depends on, besides the request and the time. It
 // changes only in apply, so the log alone determines it.
 type state struct {
+	engines policy.Engines
+
 	policy      *policy.Version
 	signed      time.Time // or last renewed
 	nodes       map[string]node
-	nodeStopped time.Time     // when the last did, which alone may have known that a run was back
-	rotated     *ledger.Entry // the last that changed the server's keys
+	nodeStopped time.Time    // when the last did, which alone may have known that a run was back
+	rotated     *entry.Entry // the last that changed the server's keys
 
-	policyEntry *ledger.Entry
+	policyEntry *entry.Entry
 	renewal     int64 // the index of its last, or 0
 	// For witnesses: the sign-offs that changed the owners' keys, and the last of a restoration.
 	ownerChanges []*signoff.SignOff
@@ -41,11 +42,11 @@ type state struct {
 	grants       map[string]*held
 	runs         map[string]*run
 	secrets      map[string]*secret
-	invitations  map[string]*invitation   // by their secret's hash
-	approvals    map[string]*approval     // by their request's fingerprint
-	accounts     map[string]*account      // by person
-	logins       map[string]*login        // by the hash of their key or token
-	signals      map[string]*ledger.Entry // that have been acted on
+	invitations  map[string]*invitation  // by their secret's hash
+	approvals    map[string]*approval    // by their request's fingerprint
+	accounts     map[string]*account     // by person
+	logins       map[string]*login       // by the hash of their key or token
+	signals      map[string]*entry.Entry // that have been acted on
 
 	partners map[ockam.Identifier]*ockam.History // the latest that each has shown
 
@@ -70,7 +71,7 @@ type agent struct {
 	enrolled, keyed         time.Time
 	found                   finding // at its last admission
 	vouched                 *vouching
-	meter                   ledger.Meter
+	meter                   entry.Meter
 	meterKept               bool // an entry of its own has it
 	// until is when a sub-agent, which exists for one grant, is no more. It is zero for others.
 	until   time.Time
@@ -84,7 +85,7 @@ type agent struct {
 	approvals map[string]*approval
 
 	reviewed, lastUsed time.Time
-	findings           map[string]*ledger.Entry // that are open
+	findings           map[string]*entry.Entry // that are open
 	profile            watch.Profile
 	// profileKept says that the entry of profileAt has all of it, and keeping that one is being added.
 	profileKept, keeping bool
@@ -103,9 +104,9 @@ type held struct {
 	accepted    time.Time
 	ended       *ending // but see over
 	runs        map[string]*run
-	meter       ledger.Meter
-	classMeters map[string]ledger.Meter // of a person's grant
-	measured    bool                    // a run has met its pins
+	meter       entry.Meter
+	classMeters map[string]entry.Meter // of a person's grant
+	measured    bool                   // a run has met its pins
 
 	parent   *held
 	children map[string]*held
@@ -148,11 +149,12 @@ type run struct {
 // channelLost is the reason for the lapse that starts a run's grace period.
 const channelLost = "its channel was lost"
 
-func newState() *state {
+func newState(engines policy.Engines) *state {
 	return &state{
-		agents: map[string]*agent{}, byIdentifier: map[string]*agent{}, invitations: map[string]*invitation{}, approvals: map[string]*approval{},
+		engines: engines,
+		agents:  map[string]*agent{}, byIdentifier: map[string]*agent{}, invitations: map[string]*invitation{}, approvals: map[string]*approval{},
 		grants: map[string]*held{}, runs: map[string]*run{}, secrets: map[string]*secret{},
-		partners: map[ockam.Identifier]*ockam.History{}, nodes: map[string]node{}, accounts: map[string]*account{}, logins: map[string]*login{}, signals: map[string]*ledger.Entry{},
+		partners: map[ockam.Identifier]*ockam.History{}, nodes: map[string]node{}, accounts: map[string]*account{}, logins: map[string]*login{}, signals: map[string]*entry.Entry{},
 	}
 }
 
@@ -162,63 +164,63 @@ func (s *state) stale() time.Time { return s.signed.Add(s.policy.Catalog.ResignE
 // apply takes in one entry, and says for how long it will matter. Entries that
 // no longer matter are skipped at start-up, so no case may rely on those: in
 // particular, none may read the policy.
-func (s *state) apply(e *ledger.Entry) (keep store.Retention, err error) {
+func (s *state) apply(e *entry.Entry) (keep entry.Retention, err error) {
 	switch e.Type {
-	case ledger.RequestAllowed:
+	case entry.RequestAllowed:
 		keep = s.applyAllowed(e)
-	case ledger.FindingRaised, ledger.FindingCleared:
+	case entry.FindingRaised, entry.FindingCleared:
 		keep = s.applyFinding(e)
-	case ledger.AgentProfiled:
+	case entry.AgentProfiled:
 		keep = s.applyProfile(e)
-	case ledger.AgentMetered:
+	case entry.AgentMetered:
 		keep = s.applyMeters(e)
-	case ledger.RequestHeld, ledger.ApprovalGiven, ledger.ApprovalDenied, ledger.ApprovalEscalated, ledger.ApprovalExpired:
+	case entry.RequestHeld, entry.ApprovalGiven, entry.ApprovalDenied, entry.ApprovalEscalated, entry.ApprovalExpired:
 		keep = s.applyApproval(e)
-	case ledger.AgentInvited:
+	case entry.AgentInvited:
 		s.invitations[e.Invitation] = &invitation{e.Agent, signatoryOf(e.Person, e.SignOff), e.Expires}
-		keep = store.Retention{Topic: "invitation/" + e.Invitation, Until: e.Expires}
-	case ledger.RequestDenied, ledger.RequestFinished, ledger.ReplyChecked, ledger.SignOffRefused,
-		ledger.LeaseEnded, ledger.IdPSubscribed, ledger.CredentialExported:
-	case ledger.PartnerIdentified:
+		keep = entry.Retention{Topic: "invitation/" + e.Invitation, Until: e.Expires}
+	case entry.RequestDenied, entry.RequestFinished, entry.ReplyChecked, entry.SignOffRefused,
+		entry.LeaseEnded, entry.IdPSubscribed, entry.CredentialExported:
+	case entry.PartnerIdentified:
 		keep, err = s.applyPartner(e)
-	case ledger.LeaseIssued:
+	case entry.LeaseIssued:
 		keep = s.applyLease(e)
-	case ledger.PersonIdentified, ledger.PersonLoggedIn, ledger.PersonLoggedOut, ledger.PersonRisk:
+	case entry.PersonIdentified, entry.PersonLoggedIn, entry.PersonLoggedOut, entry.PersonRisk:
 		keep = s.applyAccount(e)
-	case ledger.ServerStarted, ledger.ServerStopped:
+	case entry.ServerStarted, entry.ServerStopped:
 		keep = s.applyNode(e)
-	case ledger.ServerRotated:
-		s.rotated, keep = e, store.Retention{Topic: e.Type, Replace: true}
-	case ledger.PolicySigned, ledger.PolicyRenewed:
-		keep, err = store.Retention{Topic: e.Type, Replace: true}, s.applyPolicy(e)
-	case ledger.OwnersChanged:
-		s.ownerChanges, keep = append(s.ownerChanges, e.SignOff), store.Retention{Topic: e.Type}
-	case ledger.LogRestored:
-		s.restored, keep = e.SignOff, store.Retention{Topic: e.Type, Replace: true}
-	case ledger.SecretSet, ledger.SecretPinned:
+	case entry.ServerRotated:
+		s.rotated, keep = e, entry.Retention{Topic: e.Type, Replace: true}
+	case entry.PolicySigned, entry.PolicyRenewed:
+		keep, err = entry.Retention{Topic: e.Type, Replace: true}, s.applyPolicy(e)
+	case entry.OwnersChanged:
+		s.ownerChanges, keep = append(s.ownerChanges, e.SignOff), entry.Retention{Topic: e.Type}
+	case entry.LogRestored:
+		s.restored, keep = e.SignOff, entry.Retention{Topic: e.Type, Replace: true}
+	case entry.SecretSet, entry.SecretPinned:
 		keep = s.applySecret(e)
-	case ledger.AgentEnrolled, ledger.AgentRotated, ledger.AgentRevoked, ledger.AgentReinstated, ledger.AgentRetired, ledger.AgentVouched, ledger.AgentAttested, ledger.AgentReviewed:
+	case entry.AgentEnrolled, entry.AgentRotated, entry.AgentRevoked, entry.AgentReinstated, entry.AgentRetired, entry.AgentVouched, entry.AgentAttested, entry.AgentReviewed:
 		keep, err = s.applyAgent(e)
-	case ledger.PersonRevoked:
-		keep = store.Retention{Topic: "person/" + e.Person, Until: e.Time}
+	case entry.PersonRevoked:
+		keep = entry.Retention{Topic: "person/" + e.Person, Until: e.Time}
 		for _, g := range s.grants {
 			if g.person == e.Person {
 				s.end(g, e)
 				keep.Until = latest(keep.Until, g.Expires)
 			}
 		}
-	case ledger.GrantIssued:
+	case entry.GrantIssued:
 		keep, err = s.applyGrant(e)
-	case ledger.GrantRevoked, ledger.GrantEnded:
+	case entry.GrantRevoked, entry.GrantEnded:
 		if g := s.grants[e.Grant]; g != nil {
 			s.end(g, e)
 			keep = g.retention()
 		}
-	case ledger.GrantMeasured:
+	case entry.GrantMeasured:
 		if g := s.grants[e.Grant]; g != nil {
 			g.measured, keep = true, g.retention()
 		}
-	case ledger.RunAdmitted, ledger.RunRefused, ledger.CredentialIssued, ledger.RunLapsed, ledger.RunEnded, ledger.RunLabelled:
+	case entry.RunAdmitted, entry.RunRefused, entry.CredentialIssued, entry.RunLapsed, entry.RunEnded, entry.RunLabelled:
 		keep = s.applyRun(e)
 	default:
 		err = errors.New("this release does not know its type: use a newer behalf")
@@ -243,14 +245,14 @@ func earliest(a, b time.Time) time.Time {
 	return b
 }
 
-func (s *state) applyPolicy(e *ledger.Entry) error {
+func (s *state) applyPolicy(e *entry.Entry) error {
 	header, err := signoff.ParseHeader(e.SignOff.Statement)
 	if err != nil {
 		return err
 	}
-	if e.Type == ledger.PolicySigned {
+	if e.Type == entry.PolicySigned {
 		if s.loaded == nil || s.loaded.Hash != e.Policy {
-			if s.loaded, err = policy.NewVersion(e.SignOff.Statement, e.PolicyFiles(), policy.Load); err != nil {
+			if s.loaded, err = policy.NewVersion(e.SignOff.Statement, e.PolicyFiles(), s.engines.Load); err != nil {
 				return err
 			}
 		}
@@ -263,37 +265,37 @@ func (s *state) applyPolicy(e *ledger.Entry) error {
 	return nil
 }
 
-func (s *state) applyAgent(e *ledger.Entry) (keep store.Retention, err error) {
+func (s *state) applyAgent(e *entry.Entry) (keep entry.Retention, err error) {
 	a := s.byIdentifier[e.Identifier]
-	if e.Type == ledger.AgentEnrolled {
+	if e.Type == entry.AgentEnrolled {
 		a = &agent{name: e.Agent, owner: e.Person, identifier: e.Identifier, partner: e.Partner, found: unproved(nobodyVouches),
-			enrolled: e.Time, reviewed: e.Time, findings: map[string]*ledger.Entry{}, until: e.Expires, grants: map[string]*held{}, approvals: map[string]*approval{}}
+			enrolled: e.Time, reviewed: e.Time, findings: map[string]*entry.Entry{}, until: e.Expires, grants: map[string]*held{}, approvals: map[string]*approval{}}
 		s.agents[a.name], s.byIdentifier[a.identifier] = a, a
 		delete(s.invitations, e.Invitation)
 	} else if a == nil {
 		return keep, errors.New("the agent was never enrolled")
 	}
-	keep = store.Retention{Topic: "agent/" + a.identifier, Until: a.until}
+	keep = entry.Retention{Topic: "agent/" + a.identifier, Until: a.until}
 	switch e.Type {
-	case ledger.AgentRevoked, ledger.AgentRetired:
-		a.revoked, a.cause, a.retired = &ending{e.Index, true, e.By, e.Detail}, e.Rule, e.Type == ledger.AgentRetired
+	case entry.AgentRevoked, entry.AgentRetired:
+		a.revoked, a.cause, a.retired = &ending{e.Index, true, e.By, e.Detail}, e.Rule, e.Type == entry.AgentRetired
 		for _, g := range a.grants {
 			s.end(g, e)
 		}
 		if a.retired {
 			delete(s.agents, a.name)
 		}
-	case ledger.AgentReinstated:
+	case entry.AgentReinstated:
 		// Whatever the machine is now, it is no longer a change.
 		a.revoked, a.found.state = nil, nil
-	case ledger.AgentReviewed:
+	case entry.AgentReviewed:
 		a.owner, a.reviewed = e.Person, e.Time
 		s.touched = slices.AppendSeq(s.touched, maps.Values(a.grants))
 		keep.Topic, keep.Replace = "reviewed/"+a.identifier, true
-	case ledger.AgentAttested:
+	case entry.AgentAttested:
 		a.found = finding{policy.Assurance(e.Assurance), e.Basis, e.Detail, e.Platform, e.Measurements}
 		keep.Topic, keep.Replace = "attested/"+a.identifier, true
-	case ledger.AgentVouched:
+	case entry.AgentVouched:
 		var st *signoff.Statement[api.Vouching]
 		if st, err = signoff.Parse[api.Vouching](e.SignOff.Statement); err == nil {
 			a.vouched = &vouching{st.Body, signatoryOf(e.By, e.SignOff)}
@@ -308,9 +310,9 @@ func (s *state) applyAgent(e *ledger.Entry) (keep store.Retention, err error) {
 	return keep, err
 }
 
-func (s *state) applyGrant(e *ledger.Entry) (keep store.Retention, err error) {
+func (s *state) applyGrant(e *entry.Entry) (keep entry.Retention, err error) {
 	g := &held{index: e.Index, agent: s.byIdentifier[e.Identifier], signatory: signatoryOf(e.Person, e.SignOff), parent: s.grants[e.Parent], accepted: e.Time,
-		runs: map[string]*run{}, children: map[string]*held{}, classMeters: map[string]ledger.Meter{}, link: *cmp.Or(e.Link, &api.Link{SignOff: e.SignOff, Delegation: e.Delegation})}
+		runs: map[string]*run{}, children: map[string]*held{}, classMeters: map[string]entry.Meter{}, link: *cmp.Or(e.Link, &api.Link{SignOff: e.SignOff, Delegation: e.Delegation})}
 	if g.agent == nil || (g.parent == nil) != (e.Parent == "") || e.Partner == "" && (g.parent == nil) != (e.Delegation == nil) {
 		return keep, errors.New("its agent or its parent is unknown")
 	}
@@ -329,25 +331,25 @@ func (s *state) applyGrant(e *ledger.Entry) (keep store.Retention, err error) {
 	return g.retention(), nil
 }
 
-func (g *held) retention() store.Retention {
-	return store.Retention{Topic: "grant/" + g.ID(), Until: g.Expires}
+func (g *held) retention() entry.Retention {
+	return entry.Retention{Topic: "grant/" + g.ID(), Until: g.Expires}
 }
 
-func (s *state) end(g *held, e *ledger.Entry) {
+func (s *state) end(g *held, e *entry.Entry) {
 	if g.ended == nil {
-		g.ended = &ending{e.Index, e.Type != ledger.GrantEnded, e.By, e.Detail}
+		g.ended = &ending{e.Index, e.Type != entry.GrantEnded, e.By, e.Detail}
 		s.touched = append(s.touched, g)
 	}
 }
 
-func (s *state) applyRun(e *ledger.Entry) store.Retention {
+func (s *state) applyRun(e *entry.Entry) entry.Retention {
 	g, r := s.grants[e.Grant], s.runs[e.Run]
-	if g == nil || r == nil && e.Type != ledger.RunAdmitted {
-		return store.Retention{}
+	if g == nil || r == nil && e.Type != entry.RunAdmitted {
+		return entry.Retention{}
 	}
-	keep := store.Retention{Topic: "run/" + e.Run, Until: g.Expires}
+	keep := entry.Retention{Topic: "run/" + e.Run, Until: g.Expires}
 	switch e.Type {
-	case ledger.RunAdmitted:
+	case entry.RunAdmitted:
 		weaker := r != nil && !policy.Assurance(e.Assurance).AtLeast(r.assurance)
 		if s.weakened = s.weakened || weaker; weaker || r == nil || r.lapsed != "" || r.channel != e.Channel || !e.Time.Before(r.expires) || e.Expires.Before(r.expires) {
 			s.touched = append(s.touched, g) // those below it can come back too
@@ -355,27 +357,27 @@ func (s *state) applyRun(e *ledger.Entry) store.Retention {
 		r = &run{id: e.Run, node: e.Node, index: e.Index, touched: e.Touched, peers: e.Peers, serves: e.Serves, address: e.Address, grant: g, channel: e.Channel, expires: e.Expires, policy: e.Policy, evidence: e.Evidence, state: e.Measurements,
 			assurance: policy.Assurance(e.Assurance), isolated: e.Isolated != nil && *e.Isolated, private: e.Box.Private}
 		s.runs[r.id], g.runs[r.id], keep.Replace = r, r, true
-	case ledger.RunRefused:
+	case entry.RunRefused:
 		if r.node == e.Node {
-			return store.Retention{}
+			return entry.Retention{}
 		}
 		r.node = e.Node // which now has its channel
-	case ledger.RunLabelled:
+	case entry.RunLabelled:
 		if e.Touched != r.touched {
 			s.touched, s.relabelled = append(s.touched, g), true
 		}
 		r.touched, r.peers = e.Touched, e.Peers
-	case ledger.CredentialIssued:
+	case entry.CredentialIssued:
 		r.policy = e.Policy
-	case ledger.RunLapsed:
+	case entry.RunLapsed:
 		if r.lapsed = e.Detail; e.Detail == channelLost {
 			r.detached = e.Time
 		}
 		s.touched = append(s.touched, g)
-	case ledger.RunEnded:
+	case entry.RunEnded:
 		delete(s.runs, r.id)
 		delete(g.runs, r.id)
-		s.touched, keep = append(s.touched, g), store.Retention{Forget: keep.Topic}
+		s.touched, keep = append(s.touched, g), entry.Retention{Forget: keep.Topic}
 	}
 	return keep
 }

@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/ledger"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
@@ -73,7 +74,7 @@ func (a *Authority) Findings(r *Reader) (findings []api.Finding) {
 
 // A Page is some of the entries that a filter picks, the latest first.
 type Page struct {
-	Entries []*ledger.Entry
+	Entries []*entry.Entry
 	// Next is the index before which to look for more, unless it is Archived: the number of entries that are in archives.
 	Next, Archived int64
 }
@@ -97,7 +98,7 @@ func (a *Authority) Page(ctx context.Context, r *Reader, f *ledger.Filter, befor
 		p.Entries, err = a.ledger.Fetch(ctx, found...)
 	}
 	// The index is not signed, so it is not left to say who sees what.
-	p.Entries = slices.DeleteFunc(p.Entries, func(e *ledger.Entry) bool { return !visible(e.Brief()) })
+	p.Entries = slices.DeleteFunc(p.Entries, func(e *entry.Entry) bool { return !visible(ledger.BriefOf(e)) })
 	return p, err
 }
 
@@ -118,9 +119,9 @@ func (a *Authority) Traffic(ctx context.Context, r *Reader, step time.Duration, 
 		into := b.Time.UnixMicro() - start
 		switch i := into / step.Microseconds(); {
 		case into < 0 || i >= int64(steps) || !visible(b):
-		case b.Type == ledger.RequestAllowed:
+		case b.Type == entry.RequestAllowed:
 			t.Allowed[i]++
-		case b.Type == ledger.RequestDenied:
+		case b.Type == entry.RequestDenied:
 			t.Denied[i]++
 		}
 		t.Since = b.Time
@@ -134,9 +135,9 @@ func (a *Authority) Traffic(ctx context.Context, r *Reader, step time.Duration, 
 
 // Versions returns the entries that signed the last n versions of the policy, as far as they are not archived, and
 // that of the active one's last renewal, if any. All who sign under the policy may read them.
-func (a *Authority) Versions(ctx context.Context, _ *Reader, n int) (signed []*ledger.Entry, renewal *ledger.Entry, err error) {
+func (a *Authority) Versions(ctx context.Context, _ *Reader, n int) (signed []*entry.Entry, renewal *entry.Entry, err error) {
 	a.mu.RLock()
-	signed, renewed := []*ledger.Entry{a.state.policyEntry}, a.state.renewal
+	signed, renewed := []*entry.Entry{a.state.policyEntry}, a.state.renewal
 	a.mu.RUnlock()
 	for last := signed[0]; len(signed) < n && last.Version > 1; last = signed[len(signed)-1] {
 		before, err := a.ledger.Fetch(ctx, last.Follows)

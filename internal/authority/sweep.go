@@ -10,7 +10,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 )
 
 const (
@@ -108,7 +108,7 @@ func (s *Session) lost(st *state, now time.Time) *problem.Problem {
 	return nil
 }
 
-func (a *Authority) recordDue(b *ledger.Batch) error {
+func (a *Authority) recordDue(b *entry.Batch) error {
 	for _, add := range a.due(b.Now) {
 		add(b)
 	}
@@ -116,10 +116,10 @@ func (a *Authority) recordDue(b *ledger.Batch) error {
 }
 
 // due returns what must be recorded by now.
-func (a *Authority) due(now time.Time) (due []func(*ledger.Batch)) {
+func (a *Authority) due(now time.Time) (due []func(*entry.Batch)) {
 	a.sessionsMu.Lock()
 	defer a.sessionsMu.Unlock()
-	record := func(e *ledger.Entry) { due = append(due, func(b *ledger.Batch) { b.Add(e) }) }
+	record := func(e *entry.Entry) { due = append(due, func(b *entry.Batch) { b.Add(e) }) }
 	abandoned := func(run string, since time.Time) bool {
 		return a.sessions[run] == nil && now.Sub(latest(latest(since, a.outage), a.state.nodeStopped)) > Grace && a.lastSeen[run].IsZero()
 	}
@@ -128,21 +128,21 @@ func (a *Authority) due(now time.Time) (due []func(*ledger.Batch)) {
 		switch {
 		case g.over() != nil:
 		case !now.Before(g.Expires):
-			record(g.entry(ledger.GrantEnded, "", "it expired"))
+			record(g.entry(entry.GrantEnded, "", "it expired"))
 			continue // its runs are for the next sweep
 		case g.Run != "" && len(g.runs) == 0 && abandoned(g.Run, g.accepted):
-			record(g.entry(ledger.GrantEnded, "", "its run never started"))
+			record(g.entry(entry.GrantEnded, "", "its run never started"))
 		}
 		for _, r := range g.runs {
 			switch s := a.sessions[r.id]; {
 			case a.isElsewhere(r): // only that node can tell
 			case s == nil && r.detached.IsZero():
-				record(g.entry(ledger.RunLapsed, r.id, channelLost))
+				record(g.entry(entry.RunLapsed, r.id, channelLost))
 			case s == nil && abandoned(r.id, r.detached):
-				due = append(due, func(b *ledger.Batch) { g.endRun(b, r.id, "it had no channel for "+text.Duration(Grace)) })
+				due = append(due, func(b *entry.Batch) { g.endRun(b, r.id, "it had no channel for "+text.Duration(Grace)) })
 			case s != nil && r.lapsed == "" && g.over() == nil && s.caller.Load().channel == r.channel:
 				if why := s.lost(a.state, now); why != nil {
-					record(g.entry(ledger.RunLapsed, r.id, why.Detail))
+					record(g.entry(entry.RunLapsed, r.id, why.Detail))
 				}
 			}
 		}
@@ -159,7 +159,7 @@ func (a *Authority) tidy(ctx context.Context) error {
 // prune forgets what expired long enough ago.
 func (a *Authority) prune(ctx context.Context) error {
 	horizon := a.now().Add(-remember)
-	if err := a.ledger.Append(ctx, func(b *ledger.Batch) error {
+	if err := a.ledger.Append(ctx, func(b *entry.Batch) error {
 		a.state.keepMeters(b)
 		a.state.keepProfiles(b, b.Now.Add(-keepProfileEvery))
 		a.mu.Lock()

@@ -12,8 +12,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/scope"
 	"github.com/behalf-iam/behalf/internal/identity/grant"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
-	"github.com/behalf-iam/behalf/internal/log/store"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 	"github.com/behalf-iam/behalf/internal/wire/proof"
@@ -42,7 +41,7 @@ func (a *Authority) Welcome(ctx context.Context, peer *ockam.History, p *api.Pro
 		return "", badProof(err)
 	}
 	// Refusals are not recorded, since anyone can get this far.
-	return v.Chain[len(v.Chain)-1].ID(), a.strangers.append(ctx, func(b *ledger.Batch) error {
+	return v.Chain[len(v.Chain)-1].ID(), a.strangers.append(ctx, func(b *entry.Batch) error {
 		s, server := a.state, a.Identity().Identifier()
 		partner := s.policy.PartnerWith(v.Server.Identifier())
 		if partner == nil {
@@ -116,7 +115,7 @@ func (s *state) nameAbroad(name string) *problem.Problem {
 }
 
 // host records one verified link of a partner's, with the scopes that it has here.
-func (s *state) host(b *ledger.Batch, partner *policy.Partner, link *api.Link, g *grant.Grant, scopes scope.Set, history *ockam.History) *problem.Problem {
+func (s *state) host(b *entry.Batch, partner *policy.Partner, link *api.Link, g *grant.Grant, scopes scope.Set, history *ockam.History) *problem.Problem {
 	if len(scopes) == 0 || !g.Scope.CoversAll(scopes) || !partner.Allow.CoversAll(scopes) {
 		return problem.New(problem.OutOfScope, "agents of %s may %s here, and grant %s has none of that", partner.Name, partner.Allow, g.ID()).Try("ask for one of those scopes")
 	}
@@ -124,7 +123,7 @@ func (s *state) host(b *ledger.Batch, partner *policy.Partner, link *api.Link, g
 	if encoded, err := codec.Marshal(link); err != nil || codec.Unmarshal(encoded, new(api.Link)) != nil {
 		return badProof(errors.New("it is malformed"))
 	}
-	e := &ledger.Entry{Partner: partner.Name, Link: link, Scopes: scopes, Agent: visitorName(g, partner.Name)}
+	e := &entry.Entry{Partner: partner.Name, Link: link, Scopes: scopes, Agent: visitorName(g, partner.Name)}
 	granting := policy.Granting{Person: partner.Person, Life: g.Life()}
 	if g.Parent != "" {
 		parent := s.grants[g.Parent[:min(len(g.Parent), 16)]]
@@ -149,7 +148,7 @@ func visitorName(g *grant.Grant, partner string) string {
 }
 
 // notePartner keeps a partner's latest history, so that a key which it has replaced proves nothing.
-func (s *state) notePartner(b *ledger.Batch, partner *policy.Partner, history *ockam.History) *problem.Problem {
+func (s *state) notePartner(b *entry.Batch, partner *policy.Partner, history *ockam.History) *problem.Problem {
 	relation := ockam.Newer
 	if known := s.partners[history.Identifier()]; known != nil {
 		relation = history.Compare(known)
@@ -157,19 +156,19 @@ func (s *state) notePartner(b *ledger.Batch, partner *policy.Partner, history *o
 	switch relation {
 	case ockam.Equal:
 	case ockam.Newer:
-		b.Add(&ledger.Entry{Type: ledger.PartnerIdentified, Partner: partner.Name, Identifier: history.Identifier().String(), History: keys.FormatHistory(history)})
+		b.Add(&entry.Entry{Type: entry.PartnerIdentified, Partner: partner.Name, Identifier: history.Identifier().String(), History: keys.FormatHistory(history)})
 	default:
 		return inadmissible("the proof was signed with a key that %s has replaced", partner.Name).Try("the next renewal of its receipt mends that")
 	}
 	return nil
 }
 
-func (s *state) applyPartner(e *ledger.Entry) (store.Retention, error) {
+func (s *state) applyPartner(e *entry.Entry) (entry.Retention, error) {
 	history, err := keys.ParseHistory(e.History)
 	if err == nil {
 		s.partners[history.Identifier()] = history
 	}
-	return store.Retention{Topic: "partner/" + e.Identifier, Replace: true}, err
+	return entry.Retention{Topic: "partner/" + e.Identifier, Replace: true}, err
 }
 
 // hostedUnder returns why a policy does not let a visitor's grant have a scope, or nil.
@@ -184,7 +183,7 @@ func (g *held) hostedUnder(p *policy.Policy, sc scope.Scope) *problem.Problem {
 }
 
 // vouchedUntil returns when the proof of a visitor's application expires. For other agents it is when the grant does.
-func (s *state) vouchedUntil(b *ledger.Batch, g *held, ev *evidence, sh *showing) (until time.Time, _ *problem.Problem) {
+func (s *state) vouchedUntil(b *entry.Batch, g *held, ev *evidence, sh *showing) (until time.Time, _ *problem.Problem) {
 	if g.agent.partner == "" {
 		return g.Expires, nil
 	}
@@ -209,9 +208,9 @@ func (s *state) vouchedUntil(b *ledger.Batch, g *held, ev *evidence, sh *showing
 }
 
 // endVisit ends a visitor's grant that was signed for the run which has finished, as its own server does.
-func (g *held) endVisit(b *ledger.Batch, run string) {
+func (g *held) endVisit(b *entry.Batch, run string) {
 	if signed, err := grant.Parse(g.link.Statement()); g.agent.partner != "" && err == nil && signed.Run == run && g.over() == nil {
-		b.Add(g.entry(ledger.GrantEnded, "", "its run ended"))
+		b.Add(g.entry(entry.GrantEnded, "", "its run ended"))
 	}
 }
 
@@ -224,7 +223,7 @@ func (g *held) homebound(what string) *problem.Problem {
 }
 
 // checkHosted checks only that the link is sound and within bounds. That the partner stands behind it shows at each admission.
-func (a *auditor) checkHosted(e *ledger.Entry, history *ockam.History, before []*ledger.Entry) *Breach {
+func (a *auditor) checkHosted(e *entry.Entry, history *ockam.History, before []*entry.Entry) *Breach {
 	s := a.state
 	partner := s.policy.Partner(e.Partner)
 	if partner == nil || e.Link == nil || e.SignOff != nil || e.Delegation != nil {
@@ -238,14 +237,14 @@ func (a *auditor) checkHosted(e *ledger.Entry, history *ockam.History, before []
 	if err != nil {
 		return breach("grant", err)
 	}
-	return expect("grant", append(before, e), func(b *ledger.Batch) *problem.Problem { return s.host(b, partner, e.Link, g, e.Scopes, history) })
+	return expect("grant", append(before, e), func(b *entry.Batch) *problem.Problem { return s.host(b, partner, e.Link, g, e.Scopes, history) })
 }
 
-func (a *auditor) checkPartner(e *ledger.Entry) *Breach {
+func (a *auditor) checkPartner(e *entry.Entry) *Breach {
 	history, err := keys.ParseHistory(e.History)
 	partner := a.state.policy.Partner(e.Partner)
 	if err != nil || partner == nil || history.Identifier() != partner.Server {
 		return breachf("identity", "it is not the history of a partner that the policy names")
 	}
-	return expect("identity", []*ledger.Entry{e}, func(b *ledger.Batch) *problem.Problem { return a.state.notePartner(b, partner, history) })
+	return expect("identity", []*entry.Entry{e}, func(b *entry.Batch) *problem.Problem { return a.state.notePartner(b, partner, history) })
 }

@@ -16,9 +16,11 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/ledger"
 	"github.com/behalf-iam/behalf/internal/log/ocsf"
 	"github.com/behalf-iam/behalf/internal/log/story"
+	"github.com/behalf-iam/behalf/internal/wire/checkpoint"
 )
 
 // screenful is how many entries log list shows on a terminal unless told otherwise.
@@ -119,7 +121,7 @@ func (a *app) list(ctx context.Context, o *listOptions) (err error) {
 		return err
 	}
 	defer body.Close()
-	if err = a.printEntries(body, o, ledger.OriginOf(c.Server.LogKey)); o.follow {
+	if err = a.printEntries(body, o, checkpoint.OriginOf(c.Server.LogKey)); o.follow {
 		return failure("the list has ended: the server has stopped, or you may no longer read it", "start it again, with --since or --last for what you have missed")
 	}
 	return err
@@ -149,7 +151,7 @@ func (a *app) printEntries(r io.Reader, o *listOptions, origin string) error {
 	defer out.Flush()
 	lines := ledger.ScanLines(r)
 	for lines.Scan() {
-		line, e := lines.Bytes(), new(ledger.Entry)
+		line, e := lines.Bytes(), new(entry.Entry)
 		err := codec.UnmarshalLoose(line, e)
 		if err == nil && o.ocsf {
 			line, err = ocsf.Event(e, line, origin)

@@ -288,7 +288,7 @@ func (a *app) renew(ctx context.Context, c *client.Client, active *policy.Versio
 	if err := a.confirm("Renew it?"); err != nil {
 		return err
 	}
-	result, err := c.Change(ctx, policy.Renewal{Policy: active.Hash}, nil)
+	result, err := c.Change(ctx, api.Renewal{Policy: active.Hash}, nil)
 	if err == nil {
 		say("renewed policy version %d until %s (entry %d)", active.Number, clock(time.Now().Add(active.Catalog.ResignEvery)), result.Entry)
 	}

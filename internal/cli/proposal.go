@@ -170,7 +170,7 @@ func (p *proposal) sign(ctx context.Context, identifier ockam.Identifier, histor
 			return "", fmt.Errorf("adding the agent's model to the policy: %w", err)
 		}
 	} else if p.renew {
-		if _, err := c.Change(ctx, policy.Renewal{Policy: p.policy.Hash}, nil); err != nil {
+		if _, err := c.Change(ctx, api.Renewal{Policy: p.policy.Hash}, nil); err != nil {
 			return "", fmt.Errorf("renewing the catalog: %w", err)
 		}
 	}

@@ -13,10 +13,10 @@ import (
 	"github.com/behalf-iam/behalf/internal/client"
 	"github.com/behalf-iam/behalf/internal/client/witness"
 	"github.com/behalf-iam/behalf/internal/ext/archive"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
 	"github.com/behalf-iam/behalf/internal/log/store"
 	"github.com/behalf-iam/behalf/internal/server"
 	"github.com/behalf-iam/behalf/internal/wire/api"
+	"github.com/behalf-iam/behalf/internal/wire/checkpoint"
 )
 
 func (a *app) logArchiveCommand() *cobra.Command {
@@ -90,7 +90,7 @@ func (a *app) logAcknowledgeCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			tree, err := ledger.TreeOf(state)
+			tree, err := checkpoint.TreeOf(state)
 			if err != nil {
 				return err
 			}

@@ -19,8 +19,10 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/jwt"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/ledger"
 	"github.com/behalf-iam/behalf/internal/log/story"
+	"github.com/behalf-iam/behalf/internal/wire/checkpoint"
 )
 
 // maxProof has room for a policy's entry, with all its files.
@@ -38,7 +40,7 @@ type verification struct {
 	*ledger.Report
 	Extends  int                 `json:"extends,omitzero"` // so many earlier checkpoints
 	Replayed *authority.Findings `json:"replayed,omitzero"`
-	Entry    *ledger.Entry       `json:"entry,omitzero"` // of a proof
+	Entry    *entry.Entry        `json:"entry,omitzero"` // of a proof
 }
 
 func (a *app) logVerifyCommand() *cobra.Command {
@@ -86,10 +88,10 @@ func (o *verifyOptions) audit() (audit authority.Audit, err error) {
 	if audit.Key = o.key; o.key == "" {
 		return audit, usagef("--key is needed: it is what behalf log key prints")
 	}
-	if _, notKey := ledger.NewVerifier(o.key); notKey != nil {
+	if _, notKey := checkpoint.NewVerifier(o.key); notKey != nil {
 		audit.Key, err = readInput(o.key, 4096)
 	}
-	if _, notKey := ledger.NewVerifier(audit.Key); err != nil || notKey != nil {
+	if _, notKey := checkpoint.NewVerifier(audit.Key); err != nil || notKey != nil {
 		return audit, usagef("--key is neither the line that behalf log key prints, nor a file that holds it")
 	}
 	for _, path := range o.extends {
@@ -100,7 +102,7 @@ func (o *verifyOptions) audit() (audit authority.Audit, err error) {
 		if err != nil {
 			return audit, err
 		}
-		head := ledger.Head{Checkpoint: strings.TrimSpace(strings.ReplaceAll(content, "\r\n", "\n")) + "\n"}
+		head := checkpoint.Head{Checkpoint: strings.TrimSpace(strings.ReplaceAll(content, "\r\n", "\n")) + "\n"}
 		_ = codec.UnmarshalLoose([]byte(content), &head) // if it is no JSON, it is the checkpoint itself
 		audit.Earlier = append(audit.Earlier, head.Checkpoint)
 	}

@@ -20,6 +20,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/ledger"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
@@ -223,7 +224,7 @@ func (s *story) audit() error {
 	if err != nil {
 		return err
 	}
-	if err := os.WriteFile(path, bytes.Replace(entries, []byte(ledger.RequestDenied), []byte(ledger.RequestAllowed), 1), 0o600); err != nil {
+	if err := os.WriteFile(path, bytes.Replace(entries, []byte(entry.RequestDenied), []byte(entry.RequestAllowed), 1), 0o600); err != nil {
 		return err
 	}
 	s.print("and again, after turning one denial in the copy into an allowed call:")

@@ -3,53 +3,13 @@ package policy
 import (
 	"encoding/json"
 	"net"
-	"net/netip"
 	"strconv"
 	"strings"
 	"unicode"
 	"unicode/utf8"
-
-	"github.com/behalf-iam/behalf/internal/base/text"
 )
 
 // Policies and requests must spell hosts, methods and names the same way.
-
-// CanonicalHost gives HOST or HOST:PORT one spelling: lower case, without a final
-// dot, and without the ports 443 and 80. It reports false for anything else.
-func CanonicalHost(s string) (string, bool) {
-	host, port := s, ""
-	if i := strings.LastIndexByte(s, ':'); i > strings.LastIndexByte(s, ']') {
-		host, port = s[:i], s[i+1:]
-		if n, err := strconv.ParseUint(port, 10, 16); err != nil || n == 0 || port[0] == '0' {
-			return "", false
-		}
-	}
-	if inner, ok := strings.CutPrefix(host, "["); ok {
-		inner, ok = strings.CutSuffix(inner, "]")
-		addr, err := netip.ParseAddr(inner)
-		if !ok || err != nil || !addr.Is6() || addr.Zone() != "" {
-			return "", false
-		}
-		host = "[" + addr.String() + "]"
-	} else if host = strings.TrimSuffix(host, "."); isHostName(host) {
-		host = strings.ToLower(host)
-	} else {
-		return "", false
-	}
-	if port == "" || port == "443" || port == "80" {
-		return host, true
-	}
-	return host + ":" + port, true
-}
-
-func isHostName(s string) bool {
-	for label := range strings.SplitSeq(s, ".") {
-		if !text.IsName(label) || strings.Contains(label, "@") {
-			return false
-		}
-	}
-	return len(s) <= 253
-}
 
 // IsLoopback reports whether a host name or address, without a port, is this machine.
 func IsLoopback(host string) bool { return host == "localhost" || net.ParseIP(host).IsLoopback() }

@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/net/publicsuffix"
 
+	"github.com/behalf-iam/behalf/internal/base/hostname"
 	"github.com/behalf-iam/behalf/internal/base/scope"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 	"github.com/behalf-iam/behalf/internal/wire/aws"
@@ -392,7 +393,7 @@ func (t *Tool) readSettings(f fields) {
 
 func readHost(n node) string {
 	name, wildcard := strings.CutPrefix(n.string(), "*.")
-	host, ok := CanonicalHost(name)
+	host, ok := hostname.Canonical(name)
 	isAddress := strings.HasPrefix(host, "[") || strings.Trim(host, "0123456789.:") == ""
 	if n.present() && (!ok || wildcard && isAddress) {
 		n.fail("a host is a name and optionally a port, as in api.example.com or \"*.example.com\", with no scheme or path")
@@ -409,7 +410,7 @@ func readURL(n node, schemes ...string) *url.URL {
 	}
 	u, err := url.Parse(n.string())
 	if err == nil && slices.Contains(schemes, u.Scheme) && u.User == nil && u.RawQuery == "" && u.Fragment == "" {
-		if _, ok := CanonicalHost(u.Host); ok && (u.Scheme != "tcp" || u.Port() != "") {
+		if _, ok := hostname.Canonical(u.Host); ok && (u.Scheme != "tcp" || u.Port() != "") {
 			if n.key == "upstream" {
 				u.Path = strings.TrimRight(u.Path, "/") // the request's path follows
 			}

@@ -11,29 +11,8 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
+	"github.com/behalf-iam/behalf/internal/wire/api"
 )
-
-// A Manifest is the statement that makes a draft the next version. It names the
-// version before it, so that an old one cannot be signed back in by replay.
-type Manifest struct {
-	Version  int               `json:"version"`
-	Previous string            `json:"previous,omitempty"`
-	Files    map[string]string `json:"files"` // hashes, by name
-	// Owners are the fingerprints of the keys that may sign the next version. A witness, which
-	// does not get the files, follows them from one statement to the next.
-	Owners []string `json:"owners,omitempty"`
-}
-
-// Kind implements [signoff.Body].
-func (Manifest) Kind() string { return "policy" }
-
-// A Renewal is the statement that an owner still stands by the active version.
-type Renewal struct {
-	Policy string `json:"policy"` // the version's hash
-}
-
-// Kind implements [signoff.Body].
-func (Renewal) Kind() string { return "renewal" }
 
 // A Version is a policy with its place in the chain.
 type Version struct {
@@ -51,7 +30,7 @@ type Version struct {
 // NewVersion joins a manifest with its files, which load reads. It does not
 // check who signed.
 func NewVersion(statement string, files Files, load func(Files) (*Policy, error)) (*Version, error) {
-	st, err := signoff.Parse[Manifest](statement)
+	st, err := signoff.Parse[api.Manifest](statement)
 	if err != nil {
 		return nil, err
 	}
@@ -74,8 +53,8 @@ func NewVersion(statement string, files Files, load func(Files) (*Policy, error)
 }
 
 // Next returns the manifest that would put files after v, or first if v is nil.
-func (v *Version) Next(files Files) Manifest {
-	m := Manifest{Version: 1, Files: files.Hashes()}
+func (v *Version) Next(files Files) api.Manifest {
+	m := api.Manifest{Version: 1, Files: files.Hashes()}
 	if v != nil {
 		m.Version, m.Previous = v.Number+1, v.Hash
 	}

@@ -11,6 +11,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/behalf-iam/behalf/internal/base/hostname"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/quota"
 	"github.com/behalf-iam/behalf/internal/base/text"
@@ -80,7 +81,7 @@ func NewHTTP(w http.ResponseWriter, r *http.Request, a Arrival) *HTTP {
 		}
 	}
 	h.rawPath, h.rawQuery, _ = strings.Cut(uri, "?")
-	h.host, _ = policy.CanonicalHost(r.Host)
+	h.host, _ = hostname.Canonical(r.Host)
 	h.Body = newBody(w, r, h.finders())
 	h.Body.detector, h.Body.memory, h.message = a.Detector, a.Memory, sync.OnceValues(h.parseMessage)
 	h.screenHead(r.Host, uri)
@@ -117,7 +118,7 @@ func (h *HTTP) hidesForm() bool {
 }
 
 func (h *HTTP) check(r *http.Request, target string) *problem.Problem {
-	tunnel, _ := policy.CanonicalHost(target)
+	tunnel, _ := hostname.Canonical(target)
 	switch {
 	case h.host == "":
 		return bad("the request names no valid host").Try("send a Host header")

@@ -46,7 +46,7 @@ func (s *Server) Handler() http.Handler {
 	s.addLogRoutes(mux)
 	s.addIdPRoutes(mux)
 
-	mux.Handle("POST /v1/policy", signed(a, func(w http.ResponseWriter, r *http.Request, so *authority.Signed[policy.Manifest]) (any, error) {
+	mux.Handle("POST /v1/policy", signed(a, func(w http.ResponseWriter, r *http.Request, so *authority.Signed[api.Manifest]) (any, error) {
 		return a.SignPolicy(r.Context(), so, func() (*api.SignedPolicy, error) { return readBody[api.SignedPolicy](w, r, maxPolicyBody) })
 	}))
 	mux.Handle("POST /v1/renewals", plain(a, a.Renew))

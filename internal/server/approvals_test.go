@@ -17,7 +17,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
 	"github.com/behalf-iam/behalf/internal/identity/grant"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
@@ -79,7 +79,7 @@ func TestOneApprovalReleasesThatRequestOnce(t *testing.T) {
 		t.Error("a held request was forwarded, or shown to someone whom it does not concern")
 	}
 	Check(k.Do("alice", yes(ap)))
-	if (<-retry).WantOK(); k.Upstream.Last().Body != `{"total": 60}` || k.Entries(ledger.RequestAllowed)[1].Approval != ap.ID {
+	if (<-retry).WantOK(); k.Upstream.Last().Body != `{"total": 60}` || k.Entries(entry.RequestAllowed)[1].Approval != ap.ID {
 		t.Errorf("the tool got %+v", k.Upstream.Last())
 	}
 	WantProblem(t, k.Do("alice", yes(ap)), problem.NotFound, "")
@@ -105,7 +105,7 @@ func TestCopiesOfARequestShareOneRelease(t *testing.T) {
 		go func() { replies <- <-pay(t.Context(), a, 60) }()
 	}
 	Check(k.Do("alice", yes(awaitApproval(k, 1))))
-	k.Await(ledger.RequestFinished)
+	k.Await(entry.RequestFinished)
 	k.Advance(51 * time.Second) // for a copy that came too late to join
 	released := 0
 	for range cap(replies) {
@@ -131,7 +131,7 @@ func TestQuorumEscalationAndTimeout(t *testing.T) {
 	Check(k.Do("bob", yes(ap)))
 	WantProblem(t, k.Do("bob", yes(ap)), problem.Forbidden, "approved it already")
 	k.Advance(10 * time.Second)
-	if k.Await(ledger.ApprovalEscalated); len(reply) > 0 {
+	if k.Await(entry.ApprovalEscalated); len(reply) > 0 {
 		t.Fatalf("one vote gave %s", (<-reply).Text)
 	}
 	Check(k.Do("carol", yes(ap)))

@@ -15,7 +15,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/identity/grant"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/identity/measure"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/server"
 	"github.com/behalf-iam/behalf/internal/wire/api"
@@ -120,7 +120,7 @@ func TestAGrantPinsItsWorkload(t *testing.T) {
 
 	now.Store(map[string]string{"prompt": second})
 	awaitDenial(t, child, "prompt changed from "+first+" to "+second)
-	if revoked := k.Entries(ledger.AgentRevoked); len(revoked) != 1 || revoked[0].Agent != "bot" {
+	if revoked := k.Entries(entry.AgentRevoked); len(revoked) != 1 || revoked[0].Agent != "bot" {
 		t.Errorf("got %+v", revoked)
 	}
 }

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/authority"
+	"github.com/behalf-iam/behalf/internal/base/hostname"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/identity/attest"
 	"github.com/behalf-iam/behalf/internal/policy"
@@ -230,7 +231,7 @@ func (c *channels) start(s *stream) {
 	var err error
 	if s.kind, s.target, err = channel.ReadStart(s.Conn); s.kind == channel.Connect {
 		want := []byte{channel.Intercept}
-		host, _ := policy.CanonicalHost(s.target)
+		host, _ := hostname.Canonical(s.target)
 		if tool := c.authority.Policy().Tools.ForHost(host); tool != nil && tool.Kind == policy.Tunnel {
 			want[0] = channel.Pass
 		}
@@ -280,7 +281,7 @@ func (c *channels) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		count.Add(1)
 		defer count.Add(-1)
 	}
-	if host, _ := policy.CanonicalHost(r.Host); host == api.SelfHost {
+	if host, _ := hostname.Canonical(r.Host); host == api.SelfHost {
 		serveSelf(w, r, s.link.session)
 		return
 	}

@@ -23,7 +23,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/identity/grant"
 	"github.com/behalf-iam/behalf/internal/identity/home"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/server"
 	"github.com/behalf-iam/behalf/internal/wire/api"
@@ -71,16 +71,16 @@ func testRevocationAcrossNodes(t *testing.T, a, b *Kit) {
 	}
 	ended.Wait()
 	nodes := map[string]bool{}
-	for _, e := range b.Entries(ledger.RunAdmitted) {
+	for _, e := range b.Entries(entry.RunAdmitted) {
 		nodes[e.Node] = true
 	}
-	if last := b.Entries(ledger.AgentRevoked, ledger.RequestAllowed); last[len(last)-1].Type != ledger.AgentRevoked || len(nodes) != 2 {
+	if last := b.Entries(entry.AgentRevoked, entry.RequestAllowed); last[len(last)-1].Type != entry.AgentRevoked || len(nodes) != 2 {
 		t.Errorf("on %d nodes, the last entry is %v", len(nodes), last[len(last)-1])
 	}
 }
 
 func testSingleUseAcrossNodes(t *testing.T, a, b *Kit) {
-	so := Must(a.As("alice").Sign(policy.Renewal{Policy: a.As("alice").Server.Policy.Hash}))
+	so := Must(a.As("alice").Sign(api.Renewal{Policy: a.As("alice").Server.Policy.Hash}))
 	Must(a.As("alice").Submit(t.Context(), "renewal", so, nil))
 	WantProblem(t, errOf(b.As("alice").Submit(t.Context(), "renewal", so, nil)), problem.Unauthenticated, "used before")
 
@@ -167,7 +167,7 @@ func testDetectorsAcrossNodes(t *testing.T, a, b *Kit) {
 	for i, k := range []*Kit{a, b, a, b} {
 		Must(k.StartRun("bot", id)).Get(fmt.Sprint("/staff/", i)).Want(problem.Constraint, "")
 	}
-	if found := a.Entries(ledger.FindingRaised); len(found) != 1 {
+	if found := a.Entries(entry.FindingRaised); len(found) != 1 {
 		t.Errorf("four denials on two nodes raised %v", found)
 	}
 }
@@ -182,7 +182,7 @@ func testDrain(t *testing.T, a, b *Kit) {
 	wire.Lead(a.Channel())
 	readiness := b.URL() + "/readyz"
 	go func() { b.Stop(); close(stopped) }()
-	Eventually(t, "the idle run has moved", func() bool { return len(a.Entries(ledger.RunAdmitted)) == 3 })
+	Eventually(t, "the idle run has moved", func() bool { return len(a.Entries(entry.RunAdmitted)) == 3 })
 	idle.Get("/docs/a").WantOK()
 	busy.Get("/docs/a").WantOK()
 	if resp := Must(http.Get(readiness)); resp.StatusCode != http.StatusServiceUnavailable {
@@ -192,7 +192,7 @@ func testDrain(t *testing.T, a, b *Kit) {
 	(<-reply).WantOK()
 	<-stopped
 	Eventually(t, "the busy run has moved", func() bool { return busy.Get("/docs/a").OK() })
-	if gone := a.Entries(ledger.ServerStopped, ledger.RunEnded); len(gone) != 1 {
+	if gone := a.Entries(entry.ServerStopped, entry.RunEnded); len(gone) != 1 {
 		t.Errorf("got %v", gone)
 	}
 }
@@ -212,14 +212,14 @@ func testCutOff(t *testing.T, a *Kit, pg *postgres.Server) {
 	if resp := Must(http.Get(readiness)); resp.StatusCode != http.StatusServiceUnavailable {
 		t.Errorf("readiness is %s", resp.Status)
 	}
-	if e := a.Await(ledger.ServerStopped); e.Detail != "it fell silent" {
+	if e := a.Await(entry.ServerStopped); e.Detail != "it fell silent" {
 		t.Errorf("got %v", e)
 	}
 	Eventually(t, "the sidecar has failed over", func() bool { return mover.Get("/docs/a").OK() })
 
 	toDatabase.Reset()
-	Eventually(t, "the node is back", func() bool { return stayer.Get("/docs/a").OK() && len(a.Entries(ledger.ServerStarted)) == 4 })
-	if lost := a.Entries(ledger.RunEnded, ledger.GrantEnded, ledger.AgentRevoked); len(lost) > 0 || strings.Contains(fmt.Sprint(a.Entries(ledger.RequestAllowed)), "never") {
+	Eventually(t, "the node is back", func() bool { return stayer.Get("/docs/a").OK() && len(a.Entries(entry.ServerStarted)) == 4 })
+	if lost := a.Entries(entry.RunEnded, entry.GrantEnded, entry.AgentRevoked); len(lost) > 0 || strings.Contains(fmt.Sprint(a.Entries(entry.RequestAllowed)), "never") {
 		t.Errorf("the fault has cost %v, or let a call pass", lost)
 	}
 }
@@ -236,7 +236,7 @@ func testWitnessAcrossNodes(t *testing.T, a, b *Kit) {
 
 func testKeysAcrossNodes(t *testing.T, a, b *Kit) {
 	Check(server.RotateKey(a.Config.Home, server.LogKey, "", a.Now()))
-	a.Await(ledger.ServerRotated)
+	a.Await(entry.ServerRotated)
 	ready := func() bool {
 		resp := Must(http.Get(b.URL() + "/readyz"))
 		defer resp.Body.Close()
@@ -251,7 +251,7 @@ func testKeysAcrossNodes(t *testing.T, a, b *Kit) {
 	}))
 	Eventually(t, "it has taken up the new one", ready)
 	b.Run("bot", "shop:read").Get("/docs/a").WantOK()
-	if rotations := b.Entries(ledger.ServerRotated); len(rotations) != 1 {
+	if rotations := b.Entries(entry.ServerRotated); len(rotations) != 1 {
 		t.Errorf("got %v", rotations)
 	}
 }

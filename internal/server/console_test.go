@@ -26,7 +26,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/dev/testkit/browser"
 	"github.com/behalf-iam/behalf/internal/dev/testkit/fake"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/policy/preset"
 	"github.com/behalf-iam/behalf/internal/wire/api"
@@ -159,7 +159,7 @@ func TestConsoleSignsWhatTheCommandLineDoes(t *testing.T) {
 	grant := []string{"kind", "grant", "agent", "bot", "identifier", id, "scope", "shop:read /docs/**\r\n\r\nblog:read", "for"}
 	WantProblem(t, v.sign(key, append(grant, "3d")...), problem.Forbidden, "last at most 48h")
 	Check(v.sign(key, append(grant, "48h")...))
-	issued := k.Entries(ledger.GrantIssued)
+	issued := k.Entries(entry.GrantIssued)
 	Must(k.StartRun("bot", issued[len(issued)-1].Grant)).Get("/docs/a").WantOK()
 
 	// A draft that changes after it was shown is not signed.
@@ -297,7 +297,7 @@ func TestConsoleKeepsAgentsWordsAsText(t *testing.T) {
 	v.sees(200, "approvals/"+held.ID, `&lt;img src=x onerror=alert(1)&gt;\u202e\x1b\xff\r\ufe0f\u3164`)
 	v.sees(200, "agents/sub", "&lt;img src=x onerror")
 	for _, path := range []string{"", "approvals", "approvals/" + held.ID, "agents", "agents/bot", "agents/sub", "agents?q=" + url.QueryEscape(markup), "log",
-		"log?agent=" + url.QueryEscape(`">`+markup), fmt.Sprint("log/", k.Await(ledger.RequestDenied).Index)} {
+		"log?agent=" + url.QueryEscape(`">`+markup), fmt.Sprint("log/", k.Await(entry.RequestDenied).Index)} {
 		v.sees(200, path, "!<img src=x", "!<img>", "!\u202e", "!\x1b")
 	}
 }
@@ -310,7 +310,7 @@ func TestConsolePagesThroughTheLog(t *testing.T) {
 		a.Get(fmt.Sprint([]string{"/docs/", "/staff/"}[i%2], i))
 	}
 	var got, want []string
-	for _, e := range slices.Backward(k.Entries(ledger.RequestDenied)) {
+	for _, e := range slices.Backward(k.Entries(entry.RequestDenied)) {
 		want = append(want, fmt.Sprint(e.Index))
 	}
 	for next := []string{"", "?outcome=denied&agent=+bot"}; next != nil; {
@@ -343,7 +343,7 @@ func TestConsoleSignsByLogin(t *testing.T) {
 	b.Open("/console/policy")
 	b.Press("#renew button")
 	b.Await("records policy.renewed")
-	if renewed := k.Entries(ledger.PolicyRenewed); len(renewed) != 1 || renewed[0].Person != "dana@example.test" || renewed[0].SignOff.IDToken == "" {
+	if renewed := k.Entries(entry.PolicyRenewed); len(renewed) != 1 || renewed[0].Person != "dana@example.test" || renewed[0].SignOff.IDToken == "" {
 		t.Errorf("got the renewals %v", renewed)
 	}
 	Check(k.Do("alice", api.Revocation{Person: "dana@example.test"}))
@@ -358,7 +358,7 @@ func TestPasskeysConvinceAuditorsAndWitnesses(t *testing.T) {
 	key, v := passkeyOf(k, "alice"), signedIn(k, "alice")
 	Check(v.sign(key, "kind", "renewal", "policy", k.As("alice").Server.Policy.Hash))
 	f := newForger(k)
-	log, e := f.upTo(ledger.PolicyRenewed)
+	log, e := f.upTo(entry.PolicyRenewed)
 	Must(f.audit(log))
 	e.SignOff.Statement = strings.Replace(e.SignOff.Statement, `"nonce":"`, `"nonce":"x`, 1)
 	f.caught("another statement", log, "signoff", "did not sign this statement")
@@ -366,7 +366,7 @@ func TestPasskeysConvinceAuditorsAndWitnesses(t *testing.T) {
 	f.caught("the server's own passkey", log, "signoff", "belongs to nobody")
 	e.SignOff.Passkey = key.Assert("https://elsewhere.test", e.SignOff.Statement, "")
 	f.caught("another site", log, "signoff", "asked for it")
-	log, e = f.upTo(ledger.PersonLoggedIn)
+	log, e = f.upTo(entry.PersonLoggedIn)
 	e.Login = codec.Hash([]byte("the server's own"))
 	f.caught("another session", log, "signoff", "other than what was signed")
 

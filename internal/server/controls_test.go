@@ -18,6 +18,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/remote/checker"
@@ -81,7 +82,7 @@ func TestOpenAPI(t *testing.T) {
 	send("PUT /1", "PNG"+strings.Repeat("x", 2<<20)).WantOK()
 	send("GET /latest", "").WantOK()
 	var actions []string
-	for _, e := range k.Entries(ledger.RequestAllowed) {
+	for _, e := range k.Entries(entry.RequestAllowed) {
 		actions = append(actions, e.Action)
 	}
 	if got := strings.Join(actions, " "); got != "getOrder putOrder putOrder read" {

@@ -15,7 +15,7 @@ import (
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
 	"github.com/behalf-iam/behalf/internal/identity/grant"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 	"github.com/behalf-iam/behalf/ockam"
@@ -59,7 +59,7 @@ func TestADelegationCanOnlyNarrow(t *testing.T) {
 	WantProblem(t, errOf(c.SubUnder(run.Delegation{Agent: "d", Scope: Scopes("shop:read /docs/x/y")})), problem.Forbidden, "allows 2 further hand-overs")
 	c.Get("/docs/x/z").Want(problem.OutOfScope, "b can allow it")
 	c.Get("/docs/x/y").WantOK()
-	if e := k.Await(ledger.RequestAllowed); e.Agent != "c" || e.Person != "alice" || e.Depth != 2 || e.Identifier == k.Identity("a").Identifier().String() {
+	if e := k.Await(entry.RequestAllowed); e.Agent != "c" || e.Person != "alice" || e.Depth != 2 || e.Identifier == k.Identity("a").Identifier().String() {
 		t.Errorf("it is recorded as %+v", e)
 	}
 	if name := a.Sub("a", "shop:write").Admission().Grant.Agent; !strings.HasPrefix(name, "a-") {
@@ -73,7 +73,7 @@ func TestOnlyTheHolderOfAGrantDelegatesFromIt(t *testing.T) {
 	rich, key := k.Run("rich", "shop:write"), Must(ecdh.X25519().GenerateKey(rand.Reader))
 	runID := grant.RunID(key.PublicKey().Bytes())
 	Must(k.Grant("alice", "poor", runID, time.Hour, "shop:read"))
-	h, own := connectByHand(k, k.Identity("poor"), key), k.Entries(ledger.GrantIssued)[1]
+	h, own := connectByHand(k, k.Identity("poor"), key), k.Entries(entry.GrantIssued)[1]
 	Check(h.apply(h.answer(own.Grant)))
 	handOver := func(signer *ockam.Identity, terms grant.Terms) error {
 		terms.Agent, terms.Identifier, terms.Scope = "rich", k.Identity("rich").Identifier(), Scopes("shop:read")
@@ -137,7 +137,7 @@ func TestAChainComesBackFromALapse(t *testing.T) {
 	back()
 	k.Advance(25 * time.Hour)
 	denied(t, c, problem.StalePolicy, "alice must run")
-	Check(k.Do("alice", policy.Renewal{Policy: k.As("alice").Server.Policy.Hash}))
+	Check(k.Do("alice", api.Renewal{Policy: k.As("alice").Server.Policy.Hash}))
 	back()
 }
 
@@ -159,8 +159,8 @@ func TestTighteningFailsNothingInAChainThatIsStillAllowed(t *testing.T) {
 		t.Errorf("%d calls failed, first %+v", len(failures), failures[0])
 	}
 	rules := map[string]string{} // of each run's credential
-	for _, e := range k.Entries(ledger.RunAdmitted, ledger.CredentialIssued, ledger.RequestAllowed) {
-		if e.Type != ledger.RequestAllowed {
+	for _, e := range k.Entries(entry.RunAdmitted, entry.CredentialIssued, entry.RequestAllowed) {
+		if e.Type != entry.RequestAllowed {
 			rules[e.Run] = e.Catalog
 		} else if rules[e.Run] != e.Catalog {
 			t.Fatalf("entry %d was allowed on a credential of an older catalog", e.Index)

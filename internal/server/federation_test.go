@@ -16,7 +16,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
 	"github.com/behalf-iam/behalf/internal/dev/testkit/fake"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/server"
 	"github.com/behalf-iam/behalf/internal/wire/api"
@@ -39,11 +39,11 @@ func TestALeaseNamesItsChainAndItsRules(t *testing.T) {
 			t.Errorf("the agent got %s", got)
 		}
 	}
-	l, issued, rules := lastLease(k, published), k.Entries(ledger.LeaseIssued), k.As("alice").Server.Policy
+	l, issued, rules := lastLease(k, published), k.Entries(entry.LeaseIssued), k.As("alice").Server.Policy
 	got := fmt.Sprint(l["iss"], l["sub"], l["aud"], l["depth"], l["scopes"], l["assurance"], l["matrix"], l["catalog"], l["policy"], l["act"], l["attestation"], l["jti"])
 	want := fmt.Sprint(fake.Issuer, "alice", "https://shop.test", 1, []string{"shop:read /echo"}, "software", rules.Matrix, rules.Catalog, rules.Hash, map[string]any{
 		"sub": "helper", "identifier": helper.Admission().Identifier, "act": map[string]any{"sub": "bot", "identifier": k.Identity("bot").Identifier()},
-	}, k.Entries(ledger.RunAdmitted)[1].Evidence, issued[0].Lease)
+	}, k.Entries(entry.RunAdmitted)[1].Evidence, issued[0].Lease)
 	if life := l["exp"].(float64) - l["iat"].(float64); got != want || len(issued) != 1 || life > 70 || l["entry"] != float64(issued[0].Index) {
 		t.Errorf("got  %s\nwant %s\nfor %v s, in %d entries", got, want, life, len(issued))
 	}
@@ -53,7 +53,7 @@ func TestALeaseNamesItsChainAndItsRules(t *testing.T) {
 	Check(server.RotateKey(k.Config.Home, server.OIDCKey, "", k.Now()))
 	k.Edit(policy.MatrixFile, "", "# another version\n")
 	helper.Get("/echo").WantOK()
-	if issued = k.Entries(ledger.LeaseIssued); lastLease(k, published)["matrix"] != k.As("alice").Server.Policy.Matrix || issued[1].KeyID == issued[0].KeyID ||
+	if issued = k.Entries(entry.LeaseIssued); lastLease(k, published)["matrix"] != k.As("alice").Server.Policy.Matrix || issued[1].KeyID == issued[0].KeyID ||
 		fake.Verify(before, k.KeySet(), jose.RS256) == nil {
 		t.Errorf("after a rotation the leases are %+v", issued)
 	}
@@ -92,13 +92,13 @@ func TestAWSSessionsBelongToAGrant(t *testing.T) {
 			t.Errorf("the session is %+v", s)
 		}
 	}
-	if id := k.Await(ledger.RequestFinished).RequestID; !strings.HasPrefix(id, "aws-request-") {
+	if id := k.Await(entry.RequestFinished).RequestID; !strings.HasPrefix(id, "aws-request-") {
 		t.Errorf("the request's ID is %q", id)
 	}
 
 	a.Sub("helper", "aws:s3:GetObject logs/b/**").Get(s3 + "/logs/b/1").WantOK()
 	Check(k.Do("alice", api.Revocation{Agent: "bot"}))
-	Eventually(t, "both sessions are dropped", func() bool { return len(k.Entries(ledger.LeaseEnded)) == 2 })
+	Eventually(t, "both sessions are dropped", func() bool { return len(k.Entries(entry.LeaseEnded)) == 2 })
 
 	c.With(func() { c.Failures = []string{"MalformedPolicyDocument", "unused"} })
 	refused := k.Run("other", "aws:s3:GetObject").Get(s3+"/logs/a").Want(problem.UpstreamFailed, "MalformedPolicyDocument")
@@ -135,7 +135,7 @@ func TestAllThatARequestToAWSDoesIsJudged(t *testing.T) {
 	}
 	remove("b").WantOK()
 	remove("&#107;eep").Want(problem.Constraint, "Those stay")
-	if e := k.Entries(ledger.RequestAllowed)[1]; e.Resource != "out/a" || len(e.Also) != 1 || e.Also[0].Resource != "out/b" {
+	if e := k.Entries(entry.RequestAllowed)[1]; e.Resource != "out/a" || len(e.Also) != 1 || e.Also[0].Resource != "out/b" {
 		t.Errorf("the log has %+v", e)
 	}
 
@@ -179,8 +179,8 @@ func TestGoogleAndAzure(t *testing.T) {
 			t.Errorf("%s: the agent got %q and %q", cloud, echo, r.Text)
 		}
 	}
-	Eventually(t, "all have finished", func() bool { return len(k.Entries(ledger.RequestFinished)) == 4 })
-	for _, e := range k.Entries(ledger.RequestFinished) {
+	Eventually(t, "all have finished", func() bool { return len(k.Entries(entry.RequestFinished)) == 4 })
+	for _, e := range k.Entries(entry.RequestFinished) {
 		if !strings.HasPrefix(e.RequestID, e.Tool+"-request-") || len(c.Secrets()) != 3 {
 			t.Errorf("%+v, with %d tokens", e, len(c.Secrets()))
 		}
@@ -270,7 +270,7 @@ func TestAnAgentsOwnRegistration(t *testing.T) {
 		t.Errorf("Okta has issued %v", o.Issued)
 	}
 	Check(k.Do("alice", api.Revocation{Grant: id}))
-	if e := k.Await(ledger.LeaseEnded); e.Detail != "revoked" || good() != 0 {
+	if e := k.Await(entry.LeaseEnded); e.Detail != "revoked" || good() != 0 {
 		t.Errorf("the log has %+v", e)
 	}
 }

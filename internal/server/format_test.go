@@ -21,7 +21,7 @@ import (
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
 	"github.com/behalf-iam/behalf/internal/dev/testkit/postgres"
 	"github.com/behalf-iam/behalf/internal/identity/home"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/server"
 	"github.com/behalf-iam/behalf/internal/wire/api"
@@ -113,8 +113,8 @@ func TestFormat1(t *testing.T) {
 	export := string(unpackFixture(t, "export.zip"))
 	audit := authority.Audit{Key: strings.TrimSpace(string(Must(os.ReadFile(filepath.Join(fixture, "log.key")))))}
 	Must(Audit(export, audit))
-	for _, typ := range []string{ledger.PolicySigned, ledger.PolicyRenewed, ledger.SecretSet, ledger.GrantRevoked, ledger.AgentRotated, ledger.AgentRevoked,
-		ledger.ApprovalGiven, ledger.ApprovalDenied, ledger.RequestDenied, ledger.ServerRotated, ledger.LogRestored} {
+	for _, typ := range []string{entry.PolicySigned, entry.PolicyRenewed, entry.SecretSet, entry.GrantRevoked, entry.AgentRotated, entry.AgentRevoked,
+		entry.ApprovalGiven, entry.ApprovalDenied, entry.RequestDenied, entry.ServerRotated, entry.LogRestored} {
 		if len(ReadEntries(export, typ)) == 0 {
 			t.Errorf("the fixture has no %s", typ)
 		}

@@ -12,7 +12,7 @@ import (
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
 	"github.com/behalf-iam/behalf/internal/identity/home"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
@@ -42,7 +42,7 @@ func TestATicketIsGoodOnceForOneNameAtOneServer(t *testing.T) {
 	ticket.Channel, brief.Channel = k.As("bob").Server.Channel, k.As("bob").Server.Channel
 	WantProblem(t, join(thief, *ticket), problem.Forbidden, "has been used")
 	WantProblem(t, join(thief, *brief), problem.Forbidden, "has expired")
-	if e := k.Entries(ledger.AgentEnrolled); len(e) != 1 || e[0].Person != "bob" {
+	if e := k.Entries(entry.AgentEnrolled); len(e) != 1 || e[0].Person != "bob" {
 		t.Errorf("the log has %+v", e)
 	}
 }

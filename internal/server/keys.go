@@ -18,8 +18,8 @@ import (
 	"github.com/behalf-iam/behalf/internal/identity/home"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/identity/tpm"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
 	"github.com/behalf-iam/behalf/internal/log/store"
+	"github.com/behalf-iam/behalf/internal/wire/checkpoint"
 	"github.com/behalf-iam/behalf/ockam"
 )
 
@@ -95,12 +95,12 @@ func (s *Server) createKeys() error {
 	return home.WriteJSON(h.Server(settingsFile), settings{Format: 1, LogKey: logKey.URI, VaultKey: wrapped})
 }
 
-func (saved *settings) logSigner(h home.Home, server ockam.Identifier) (*ledger.Signer, error) {
+func (saved *settings) logSigner(h home.Home, server ockam.Identifier) (*checkpoint.Signer, error) {
 	key, err := ring(h).Open(saved.LogKey)
 	if err != nil {
 		return nil, err
 	}
-	signer, err := ledger.NewSigner(ledger.OriginPrefix+server.String(), key)
+	signer, err := checkpoint.NewSigner(checkpoint.OriginPrefix+server.String(), key)
 	if err == nil {
 		signer.Successions = saved.LogSuccessions
 	}
@@ -175,7 +175,7 @@ func (saved *settings) rotateLogKey(h home.Home, holder string) error {
 	if err != nil {
 		return err
 	}
-	next, err := ledger.NewSigner(before.Name(), key)
+	next, err := checkpoint.NewSigner(before.Name(), key)
 	if err != nil {
 		return err
 	}

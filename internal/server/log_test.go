@@ -22,6 +22,7 @@ import (
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
 	"github.com/behalf-iam/behalf/internal/dev/testkit/fake"
 	"github.com/behalf-iam/behalf/internal/ext/archive"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/ledger"
 	"github.com/behalf-iam/behalf/internal/log/store"
 	"github.com/behalf-iam/behalf/internal/log/story"
@@ -53,8 +54,8 @@ func TestARequestsStory(t *testing.T) {
 	const trace = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01"
 	labelled.Sub("clerk", "shop:read").Get("/docs/c", "Traceparent: "+trace).WantOK()
 	labelled.Get("/docs/d", "Traceparent: 00-<script>").WantOK()
-	Eventually(t, "all have finished", func() bool { return len(k.Entries(ledger.RequestFinished)) == 6 })
-	allowed, denied := k.Entries(ledger.RequestAllowed), k.Entries(ledger.RequestDenied)
+	Eventually(t, "all have finished", func() bool { return len(k.Entries(entry.RequestFinished)) == 6 })
+	allowed, denied := k.Entries(entry.RequestAllowed), k.Entries(entry.RequestDenied)
 
 	wantLines(t, Must(explain(k, "carol", allowed[2].Index)), "policy: version 2", "renewed: by alice", "sign-off: by alice .* with the key SHA256:\\S+ presence not proved",
 		"grant: \\w+ from alice to bot", "admission: run", "evidence: assurance software, with no evidence", "request: POST shop.test /payments", "scope: passed",
@@ -64,7 +65,7 @@ func TestARequestsStory(t *testing.T) {
 	wantLines(t, Must(explain(k, "alice", allowed[5].Index)), "declared: model m1; workflow close-books", "request: GET shop.test /docs/d\n")
 	wantLines(t, Must(explain(k, "alice", denied[0].Index)), "scope: passed", "catalog: DENIED as constraint: Staff files are off limits.; rule no-staff-files\n$")
 	wantLines(t, Must(explain(k, "alice", denied[1].Index)), "scope: DENIED as out_of_scope[^\n]*\n$")
-	wantLines(t, Must(explain(k, "alice", k.Entries(ledger.RequestFinished)[0].Index)), "request: GET shop.test /docs/a")
+	wantLines(t, Must(explain(k, "alice", k.Entries(entry.RequestFinished)[0].Index)), "request: GET shop.test /docs/a")
 	WantProblem(t, errOf(explain(k, "bob", allowed[0].Index)), problem.NotFound, "no entry")
 	WantProblem(t, errOf(explain(k, "alice", 1<<40)), problem.NotFound, "no entry")
 	WantProblem(t, errOf(explain(k, "alice", 0)), problem.BadRequest, "only a request")
@@ -126,7 +127,7 @@ func TestArchivingLeavesTheTreeWhole(t *testing.T) {
 	k, dir, watcher := busyDay(t), t.TempDir(), t.TempDir()
 	a := k.Run("stays", "shop:read")
 	Check(observe(k, watcher))
-	request := k.Entries(ledger.RequestAllowed)[0].Index
+	request := k.Entries(entry.RequestAllowed)[0].Index
 	before, told := k.Entries(), Must(explain(k, "alice", request))
 	files := archiveAll(k, archive.Shelf{Place: dir})
 	a.Get("/docs/later").WantOK()
@@ -181,7 +182,7 @@ func TestArchivingToALockedBucket(t *testing.T) {
 		t.Error("the file could be removed")
 	}
 	Must(c.PutObject(t.Context(), &awss3.PutObjectInput{Bucket: &bucket, Key: &key, Body: strings.NewReader("another version")}))
-	if len(k.Entries(ledger.RequestAllowed)) != 4 {
+	if len(k.Entries(entry.RequestAllowed)) != 4 {
 		t.Error("the entries are not read back")
 	}
 }

@@ -19,7 +19,7 @@ import (
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
 	"github.com/behalf-iam/behalf/internal/dev/testkit/fake"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/remote/idp"
 	"github.com/behalf-iam/behalf/internal/wire/api"
@@ -47,7 +47,7 @@ func TestAGroupsMemberGrantsByLoggingIn(t *testing.T) {
 	WantProblem(t, err, problem.Forbidden, "dana@acme.test is not accountable")
 
 	// The export alone shows that she logged in for this very grant.
-	e := k.Entries(ledger.GrantIssued)[0]
+	e := k.Entries(entry.GrantIssued)[0]
 	account, err := e.SignOff.VerifyLogin(&signoff.Provider{Issuer: o.URL, ClientID: fake.LoginClient, GroupsClaim: "groups"})
 	if err != nil || account.Subject != dana.ID || e.Person != "dana@acme.test" || !e.SignOff.Presence || e.SignOff.IDPKey.KeyID != o.Keys[0].KeyID {
 		t.Errorf("got %+v, %v from %+v", account, err, e)
@@ -133,7 +133,7 @@ func TestBeingLoggedInIsOnlyEnoughToRead(t *testing.T) {
 
 	byKey := k.As("dana")
 	byKey.Login = nil
-	for _, statement := range []signoff.Body{policy.Renewal{Policy: byKey.Server.Policy.Hash}, api.Revocation{Person: "bob"}, api.Login{Key: k.Signer("eve").Key.Public}} {
+	for _, statement := range []signoff.Body{api.Renewal{Policy: byKey.Server.Policy.Hash}, api.Revocation{Person: "bob"}, api.Login{Key: k.Signer("eve").Key.Public}} {
 		_, err := byKey.Change(t.Context(), statement, nil)
 		WantProblem(t, err, problem.Unauthenticated, "belongs to nobody")
 	}
@@ -233,7 +233,7 @@ func TestASignalRevokesThePersonsGrants(t *testing.T) {
 	o.Close()
 	k.Advance(2 * time.Hour)
 	send(token, http.StatusAccepted)
-	if revoked := k.Entries(ledger.PersonRevoked); len(revoked) != 2 || revoked[1].Rule != "credential-change" || revoked[1].Evidence == "" {
+	if revoked := k.Entries(entry.PersonRevoked); len(revoked) != 2 || revoked[1].Rule != "credential-change" || revoked[1].Evidence == "" {
 		t.Errorf("the log has %+v", revoked)
 	}
 }
@@ -297,14 +297,14 @@ func TestRiskAndAddressReachTheRules(t *testing.T) {
 	Eventually(t, "the risk is low", func() bool { return a.Get("/safe").OK() })
 	Eventually(t, "it is unknown", func() bool { return a.Get("/safe").Code() == problem.Constraint })
 	levels := ""
-	for _, e := range k.Entries(ledger.PersonRisk) {
+	for _, e := range k.Entries(entry.PersonRisk) {
 		levels += " " + e.Risk
 	}
 	if o.With(func() {
 		if o.OverLimit > 0 || !strings.HasSuffix(levels, "high low unknown") {
 			t.Errorf("Okta refused %d calls, and the levels were%s", o.OverLimit, levels)
 		}
-	}); k.Entries(ledger.RunAdmitted)[0].Address != "127.0.0.1" {
+	}); k.Entries(entry.RunAdmitted)[0].Address != "127.0.0.1" {
 		t.Error("the admission lacks its address")
 	}
 }
@@ -333,7 +333,7 @@ func TestAConfirmationAddsToTheSignOff(t *testing.T) {
 			o.With(func() { alice.Device = "SUCCESS" })
 			Check(k.Do("alice", yes(ap)))
 			(<-reply).WantOK()
-			if e := k.Await(ledger.ApprovalGiven); !slices.Equal(e.Confirmed, []string{way}) || e.SignOff.SSH == "" || way == policy.CIBA && o.Messages[0] != "behalf-"+ap.ID {
+			if e := k.Await(entry.ApprovalGiven); !slices.Equal(e.Confirmed, []string{way}) || e.SignOff.SSH == "" || way == policy.CIBA && o.Messages[0] != "behalf-"+ap.ID {
 				t.Errorf("the log has %+v", e)
 			}
 		})

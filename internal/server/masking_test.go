@@ -17,7 +17,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/client/run"
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
@@ -63,8 +63,8 @@ func TestAToolThatMasksSecrets(t *testing.T) {
 			wantMasked(t, k.Upstream.Last().Body, body, keyLine)
 		}
 	}
-	Eventually(t, "all have finished", func() bool { return len(k.Entries(ledger.RequestFinished)) == 6 })
-	for i, e := range k.Entries(ledger.RequestFinished) {
+	Eventually(t, "all have finished", func() bool { return len(k.Entries(entry.RequestFinished)) == 6 })
+	for i, e := range k.Entries(entry.RequestFinished) {
 		if !slices.Equal(e.Masked, []string{"private_key", "secret"}) || e.Body != codec.Hash([]byte(k.Upstream.Seen()[i].Body)) {
 			t.Errorf("the entry says %+v", e)
 		}
@@ -107,7 +107,7 @@ func TestSecretsAreMaskedOnAWebSocket(t *testing.T) {
 		wantMasked(t, string(echo), body, keyLine)
 	}
 	Check(conn.Close(websocket.StatusNormalClosure, ""))
-	if e := k.Await(ledger.RequestFinished); len(e.Masked) != 2 || e.Outcome != ledger.Completed {
+	if e := k.Await(entry.RequestFinished); len(e.Masked) != 2 || e.Outcome != entry.Completed {
 		t.Errorf("the entry says %+v", e)
 	}
 }
@@ -122,7 +122,7 @@ func TestWhatGoesToAModelIsNoVolume(t *testing.T) {
 	a, large := k.Run("bot", "shop:write", "blog:write"), strings.Repeat("x", 400_000)
 	a.Post("https://blog.test/a", "text/plain", large).WantOK()
 	a.Post("/notes", "text/plain", large).WantOK()
-	if f := k.Await(ledger.FindingRaised).Finding; f.Observed != int64(len(large)) {
+	if f := k.Await(entry.FindingRaised).Finding; f.Observed != int64(len(large)) {
 		t.Errorf("got %+v", f)
 	}
 }
@@ -141,7 +141,7 @@ func TestPrivateHomeAdmitsOnlyPrivateRuns(t *testing.T) {
 		c.Box.Reach, c.MakePrivate = []uint16{5432}, func() error { asked++; return nil }
 	}))
 	private.Sub("helper", "shop:read").Get("/docs/a").WantOK()
-	if admitted := k.Entries(ledger.RunAdmitted); asked != 1 || !admitted[len(admitted)-2].Box.Equal(api.Box{Private: true, Reach: []uint16{5432}}) {
+	if admitted := k.Entries(entry.RunAdmitted); asked != 1 || !admitted[len(admitted)-2].Box.Equal(api.Box{Private: true, Reach: []uint16{5432}}) {
 		t.Errorf("it was asked %d times, and the log has %+v", asked, admitted[len(admitted)-2].Box)
 	}
 }

@@ -18,7 +18,7 @@ import (
 	sdk "github.com/modelcontextprotocol/go-sdk/mcp"
 
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 	"github.com/behalf-iam/behalf/internal/wire/mcp"
@@ -233,7 +233,7 @@ func TestAHeldMCPCallThatIsCancelledOrRedefined(t *testing.T) {
 		go func() {
 			result <- a.Post(deskURL, jsonType, callOf("delete"), "Accept: application/json, text/event-stream").Text
 		}()
-		e := k.Await(ledger.RequestHeld)
+		e := k.Await(entry.RequestHeld)
 		return api.Answer{Approval: e.Approval, Fingerprint: e.Fingerprint, Approve: true}
 	}
 	answer := hold()
@@ -266,8 +266,8 @@ func TestWhatAToolAsksIsLoggedAndCanBeForbidden(t *testing.T) {
 		if got := c.call("ask", `{}`); !strings.Contains(got, "may not ask the agent for elicitation/create") || asked.Load() != 1 {
 			t.Errorf("got %q, and the client was asked %d times", got, asked.Load())
 		}
-		asks := slices.DeleteFunc(k.Entries(), func(e ledger.Entry) bool { return e.Action != "elicitation/create" })
-		if len(asks) != 2 || asks[0].Type != ledger.RequestAllowed || asks[1].Type != ledger.RequestDenied {
+		asks := slices.DeleteFunc(k.Entries(), func(e entry.Entry) bool { return e.Action != "elicitation/create" })
+		if len(asks) != 2 || asks[0].Type != entry.RequestAllowed || asks[1].Type != entry.RequestDenied {
 			t.Errorf("the log has %+v", asks)
 		}
 	})
@@ -382,7 +382,7 @@ func TestNothingUnparsedPassesAnMCPTool(t *testing.T) {
 			t.Errorf("%s gave %s", line, r.Text)
 		}
 	}
-	if seen, denied := k.Upstream.Seen(), k.Entries(ledger.RequestDenied); len(seen) > 0 || len(denied) != len(cases)+len(others) {
+	if seen, denied := k.Upstream.Seen(), k.Entries(entry.RequestDenied); len(seen) > 0 || len(denied) != len(cases)+len(others) {
 		t.Errorf("the tool got %+v, and %d denials are logged", seen, len(denied))
 	}
 }

@@ -26,11 +26,13 @@ import (
 	"github.com/behalf-iam/behalf/internal/identity/grant"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/remote/idp"
 	"github.com/behalf-iam/behalf/internal/server/enforce"
 	"github.com/behalf-iam/behalf/internal/wire/api"
+	"github.com/behalf-iam/behalf/internal/wire/checkpoint"
 )
 
 // A contract makes calls to a Kit, and holds them to the document that it serves.
@@ -261,18 +263,18 @@ func TestOpenAPIDescribesRealCalls(t *testing.T) {
 
 func (c *contract) callAboutPolicy() {
 	active, files := c.As("alice").Server.Policy, c.Draft(policy.CatalogFile, "", "watch: {denials: {over: 1, within: 1h, response: alert}}\n")
-	c.change("/v1/renewals", policy.Renewal{Policy: active.Hash}, nil)
+	c.change("/v1/renewals", api.Renewal{Policy: active.Hash}, nil)
 	c.change("/v1/policy", (&policy.Version{Number: active.Version, Hash: active.Hash}).Next(files), api.SignedPolicy{Files: files})
 	c.Files = files
 	value := api.SecretValue{Salt: "salt", Value: Token}
 	c.change("/v1/secrets", api.Secret{Name: "shop-token", Commitment: value.Commitment()}, value)
-	tree := Must(ledger.TreeOf(Must(c.As("alice").LogState(c.T.Context(), api.Seen{}))))
+	tree := Must(checkpoint.TreeOf(Must(c.As("alice").LogState(c.T.Context(), api.Seen{}))))
 	c.change("/v1/restorations", api.Restoration{Size: tree.N, Root: tree.Hash, Reason: "a drill"}, nil)
 	c.send(http.StatusOK, "GET /v1/checkpoint?"+api.Seen{Size: 1}.Query(), "")
 	c.read(http.StatusOK, "bob", "/v1/policy")
 	c.read(http.StatusOK, "carol", "/v1/conformance?profile=ockam")
 
-	c.signed(http.StatusConflict, "alice", "POST /v1/renewals", policy.Renewal{Policy: active.Hash}, nil)
+	c.signed(http.StatusConflict, "alice", "POST /v1/renewals", api.Renewal{Policy: active.Hash}, nil)
 	c.signed(http.StatusBadRequest, "alice", "POST /v1/renewals", api.Logout{}, nil)
 	c.read(http.StatusForbidden, "bob", "/v1/conformance")
 }
@@ -285,7 +287,7 @@ func (c *contract) callAboutRuns() {
 	for _, path := range []string{"/admin", "/private"} {
 		a.Get(path).Want(problem.OutOfScope, "")
 	}
-	finding := c.Await(ledger.FindingRaised)
+	finding := c.Await(entry.FindingRaised)
 	ctx, cancel := context.WithCancel(c.T.Context())
 	defer cancel()
 	paid := pay(ctx, a, 60)

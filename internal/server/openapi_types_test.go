@@ -18,9 +18,9 @@ import (
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
 	"github.com/behalf-iam/behalf/internal/identity/grant"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/ledger"
 	"github.com/behalf-iam/behalf/internal/log/story"
-	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/policy/conform"
 	"github.com/behalf-iam/behalf/internal/remote/idp"
 	"github.com/behalf-iam/behalf/internal/wire/api"
@@ -31,10 +31,10 @@ import (
 func wireTypes() []any {
 	return []any{
 		problem.Problem{}, signoff.SignOff{}, signoff.Statement[map[string]any]{},
-		api.Call{}, policy.Manifest{}, policy.Renewal{}, api.Secret{}, grant.Terms{}, api.Revocation{}, api.Invitation{}, api.Answer{},
+		api.Call{}, api.Manifest{}, api.Renewal{}, api.Secret{}, grant.Terms{}, api.Revocation{}, api.Invitation{}, api.Answer{},
 		api.Reinstatement{}, api.Retirement{}, api.Review{}, api.Clearance{}, api.Vouching{}, api.Login{}, api.Logout{}, api.SignIn{}, api.Subscription{}, api.Restoration{},
 		api.SignedPolicy{}, api.SecretValue{}, api.Enrolment{}, api.Offline{}, idp.SubjectID{},
-		api.Result{}, api.Server{}, api.Preview{}, api.Code{}, conform.Report{}, api.Status{}, api.Approval{}, api.LogState{}, ledger.Entry{}, ledger.Proof{}, story.Story{},
+		api.Result{}, api.Server{}, api.Preview{}, api.Code{}, conform.Report{}, api.Status{}, api.Approval{}, api.LogState{}, entry.Entry{}, ledger.Proof{}, story.Story{},
 	}
 }
 
@@ -148,7 +148,7 @@ func (m *matcher) matchFields(at string, schema *openapi3.Schema, typ reflect.Ty
 	left := maps.Clone(schema.Properties)
 	for _, f := range wireFields(typ) {
 		switch property := left[f.name]; {
-		case property == nil && typ == reflect.TypeFor[ledger.Entry](): // docs/log.md has the rest
+		case property == nil && typ == reflect.TypeFor[entry.Entry](): // docs/log.md has the rest
 		case property == nil:
 			m.Errorf("%s lacks %s, which %v has", at, f.name, typ)
 		case f.optional && slices.Contains(schema.Required, f.name):

@@ -25,7 +25,7 @@ import (
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
 	"github.com/behalf-iam/behalf/internal/identity/home"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/server"
 	"github.com/behalf-iam/behalf/internal/wire/api"
@@ -228,7 +228,7 @@ func TestOverloadOfRequests(t *testing.T) {
 	quiet.Stream("/stream")
 	quiet.Stream("/stream")
 	late.Get("/docs/a").Want(problem.Unavailable, "4 open requests")
-	if denied := k.Entries(ledger.RequestDenied); len(denied) > 0 {
+	if denied := k.Entries(entry.RequestDenied); len(denied) > 0 {
 		t.Errorf("a refusal waited for the log: %+v", denied)
 	}
 	Must(noisy.End(t.Context()))

@@ -15,7 +15,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
 	"github.com/behalf-iam/behalf/internal/identity/grant"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/story"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/server"
@@ -54,10 +54,10 @@ func TestAnAgentCallsAPartnersTool(t *testing.T) {
 
 	// Both have a tool named shop, and the grant is for acme's own.
 	a.Get("/docs/a").WantOK()
-	if e := host.Await(ledger.GrantIssued); e.Scopes.Names("shop") || e.Partner != "acme" || len(host.Upstream.Seen()) != 1 {
+	if e := host.Await(entry.GrantIssued); e.Scopes.Names("shop") || e.Partner != "acme" || len(host.Upstream.Seen()) != 1 {
 		t.Errorf("the host has the grant %+v", e)
 	}
-	allowed := host.Await(ledger.RequestAllowed)
+	allowed := host.Await(entry.RequestAllowed)
 	if allowed.Agent != "bot@acme" || allowed.Person != "bob" || allowed.Grant != a.Grant || allowed.Identifier != acme.Identity("bot").Identifier().String() {
 		t.Errorf("the host's log has %+v", allowed)
 	}
@@ -72,7 +72,7 @@ func TestAnAgentCallsAPartnersTool(t *testing.T) {
 	if tally := Must(a.End(t.Context())); !slices.ContainsFunc(tally.Calls, func(c api.Calls) bool { return c.Tool == "orders" && c.Code == "" }) {
 		t.Errorf("the run's summary lacks its calls abroad: %+v", tally)
 	}
-	host.Await(ledger.GrantEnded)
+	host.Await(entry.GrantEnded)
 	_, err = host.Grant("alice", "twin@acme", "", time.Hour, "shop:read")
 	WantProblem(t, err, problem.Forbidden, "a name for a partner's agent")
 }
@@ -89,7 +89,7 @@ func TestRevocationAtHomeEndsAVisit(t *testing.T) {
 		t.Error("the stream was not cut")
 	}
 	Eventually(t, "the visit lapses", func() bool { return a.Get(abroad+"/docs/a").Code() == problem.Inadmissible })
-	if e := host.Await(ledger.RunLapsed); !strings.Contains(e.Detail, "proof") {
+	if e := host.Await(entry.RunLapsed); !strings.Contains(e.Detail, "proof") {
 		t.Errorf("it lapsed because %s", e.Detail)
 	}
 }
@@ -109,7 +109,7 @@ func TestAVisitLastsNoLongerThanItsReceipt(t *testing.T) {
 	acme.Edit(policy.MatrixFile, "recheck_every: 60s", "recheck_every: 40s")
 	a := acme.Run("bot", "orders:read")
 	a.Get(abroad + "/docs/a").WantOK()
-	if receipt, visit := acme.Await(ledger.RunAdmitted).Expires, host.Await(ledger.RunAdmitted).Expires; visit.After(receipt) {
+	if receipt, visit := acme.Await(entry.RunAdmitted).Expires, host.Await(entry.RunAdmitted).Expires; visit.After(receipt) {
 		t.Errorf("the visit lasts until %v, and the receipt until %v", visit, receipt)
 	}
 	acme.Stop()
@@ -139,7 +139,7 @@ func TestAHostEndsVisits(t *testing.T) {
 			a := acme.Run("bot", "orders:read")
 			sub := a.Sub("reader", "orders:read /stream")
 			stream := sub.Stream(abroad + "/stream")
-			if e := host.Await(ledger.RequestAllowed); e.Depth != 1 || !strings.HasPrefix(e.Agent, "reader-") {
+			if e := host.Await(entry.RequestAllowed); e.Depth != 1 || !strings.HasPrefix(e.Agent, "reader-") {
 				t.Errorf("the host's log has %+v", e)
 			}
 			if end(host); <-stream == nil {

@@ -14,7 +14,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/identity/grant"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
@@ -61,17 +61,17 @@ func TestPolicyVersionsChain(t *testing.T) {
 	WantProblem(t, k.Sign("alice", k.Draft(policy.CatalogFile, "total: 501", "total: 5")), problem.BadRequest, "allows this denied example")
 	k.Edit(policy.MatrixFile, "", "# second\n")
 
-	submit := func(m policy.Manifest, files policy.Files) error {
+	submit := func(m api.Manifest, files policy.Files) error {
 		return errOf(k.As("alice").Change(t.Context(), m, api.SignedPolicy{Files: files}))
 	}
 	second := k.As("alice").Server.Policy
-	for _, m := range []policy.Manifest{{Version: 1}, {Version: 2, Previous: first.Hash}, {Version: 3, Previous: first.Hash}, {Version: 4, Previous: second.Hash}} {
+	for _, m := range []api.Manifest{{Version: 1}, {Version: 2, Previous: first.Hash}, {Version: 3, Previous: first.Hash}, {Version: 4, Previous: second.Hash}} {
 		m.Files, m.Owners = original.Hashes(), Must(policy.Read(original)).OwnerKeys()
 		WantProblem(t, submit(m, original), problem.Conflict, "not signed on top of the active version")
 	}
-	WantProblem(t, submit(policy.Manifest{Version: 3, Previous: second.Hash, Files: k.Files.Hashes()}, original), problem.BadRequest, "not those that were signed")
-	WantProblem(t, k.Do("alice", policy.Renewal{Policy: first.Hash}), problem.Conflict, "not of the active version")
-	if refused := k.Entries(ledger.SignOffRefused); len(refused) != 9 || refused[0].Person != "bob" {
+	WantProblem(t, submit(api.Manifest{Version: 3, Previous: second.Hash, Files: k.Files.Hashes()}, original), problem.BadRequest, "not those that were signed")
+	WantProblem(t, k.Do("alice", api.Renewal{Policy: first.Hash}), problem.Conflict, "not of the active version")
+	if refused := k.Entries(entry.SignOffRefused); len(refused) != 9 || refused[0].Person != "bob" {
 		t.Errorf("%d refusals are recorded", len(refused))
 	}
 }

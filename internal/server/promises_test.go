@@ -21,7 +21,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 	"github.com/behalf-iam/behalf/ockam"
@@ -89,7 +89,7 @@ func TestPromise1DenyByDefault(t *testing.T) {
 	}
 	entries := k.Entries()
 	for _, d := range denials {
-		if e := entries[*d.Problem.Entry]; e.Type != ledger.RequestDenied || e.Code != d.Problem.Code || e.Person == "" || e.Grant == "" {
+		if e := entries[*d.Problem.Entry]; e.Type != entry.RequestDenied || e.Code != d.Problem.Code || e.Person == "" || e.Grant == "" {
 			t.Errorf("%s is recorded as %+v", d.Text, e)
 		}
 	}
@@ -131,11 +131,11 @@ func TestPromise2NoAuthorityWithoutAPerson(t *testing.T) {
 	long.Get("/docs/a").Want(problem.StalePolicy, "alice must run: behalf policy renew")
 	<-stream
 	WantProblem(t, grant("alice", time.Hour, "shop:read"), problem.StalePolicy, "alice")
-	renewal := policy.Renewal{Policy: k.As("alice").Server.Policy.Hash}
+	renewal := api.Renewal{Policy: k.As("alice").Server.Policy.Hash}
 	WantProblem(t, k.Do("bob", renewal), problem.Forbidden, "only an owner")
 	Check(k.Do("alice", renewal))
 	Eventually(t, "the run is readmitted", func() bool { return long.Get("/docs/a").OK() })
-	if v := k.As("alice").Server.Policy; v.Hash != renewal.Policy || len(k.Entries(ledger.PolicyRenewed)) != 1 {
+	if v := k.As("alice").Server.Policy; v.Hash != renewal.Policy || len(k.Entries(entry.PolicyRenewed)) != 1 {
 		t.Errorf("the renewal changed the version to %+v, or was not the only one", v)
 	}
 }
@@ -232,7 +232,7 @@ func TestPromise4RecordedThenDone(t *testing.T) {
 	k := New(t)
 	a := k.Run("bot", "shop:read")
 	a.Get("/docs/first").WantOK()
-	k.Await(ledger.RequestFinished)
+	k.Await(entry.RequestFinished)
 
 	for name, fault := range map[string]func(commit func() error) error{
 		"lost":  func(func() error) error { return errors.New("disk full") },
@@ -302,9 +302,9 @@ func load(agents ...*Agent) (allowed *atomic.Int64, stop func() (failures []Repl
 func TestPromise5RevocationIsExact(t *testing.T) {
 	t.Parallel()
 	for typ, revocation := range map[string]func(*Agent) api.Revocation{
-		ledger.AgentRevoked:  func(*Agent) api.Revocation { return api.Revocation{Agent: "bot"} },
-		ledger.GrantRevoked:  func(a *Agent) api.Revocation { return api.Revocation{Grant: a.Grant} },
-		ledger.PersonRevoked: func(*Agent) api.Revocation { return api.Revocation{Person: "bob"} },
+		entry.AgentRevoked:  func(*Agent) api.Revocation { return api.Revocation{Agent: "bot"} },
+		entry.GrantRevoked:  func(a *Agent) api.Revocation { return api.Revocation{Grant: a.Grant} },
+		entry.PersonRevoked: func(*Agent) api.Revocation { return api.Revocation{Person: "bob"} },
 	} {
 		t.Run(typ, func(t *testing.T) {
 			k := New(t)
@@ -327,11 +327,11 @@ func TestPromise5RevocationIsExact(t *testing.T) {
 			a.Get("/docs/a").Want(problem.Inadmissible, "revoked by alice")
 
 			Eventually(t, "the cut is recorded", func() bool {
-				return slices.ContainsFunc(k.Entries(), func(e ledger.Entry) bool { return e.Outcome == ledger.Cut && e.Resource == "/stream" })
+				return slices.ContainsFunc(k.Entries(), func(e entry.Entry) bool { return e.Outcome == entry.Cut && e.Resource == "/stream" })
 			})
 			revoked := k.Await(typ)
 			for _, e := range k.Entries()[revoked.Index:] {
-				if e.Type == ledger.RequestAllowed {
+				if e.Type == entry.RequestAllowed {
 					t.Errorf("entry %d allows a request after the revocation in entry %d", e.Index, revoked.Index)
 				}
 			}
@@ -356,7 +356,7 @@ func TestPromise5ARequestJudgedBeforeTheRevocation(t *testing.T) {
 	Check(k.Do("alice", api.Revocation{Agent: "bot"}))
 	fmt.Fprint(conn, "b\r\n{\"total\":1}\r\n0\r\n\r\n")
 	reply := make([]byte, 12)
-	if Must(conn.Read(reply)); string(reply) != "HTTP/1.1 403" || len(k.Entries(ledger.RequestAllowed)) > 0 {
+	if Must(conn.Read(reply)); string(reply) != "HTTP/1.1 403" || len(k.Entries(entry.RequestAllowed)) > 0 {
 		t.Errorf("got %q", reply)
 	}
 }
@@ -373,7 +373,7 @@ func TestPromise6EverythingNamesItsRules(t *testing.T) {
 	}
 	first := rules()
 	a := k.Run("bot", "shop:read /docs/**", "blog:read")
-	admitted, issued := k.Await(ledger.RunAdmitted), k.Await(ledger.GrantIssued)
+	admitted, issued := k.Await(entry.RunAdmitted), k.Await(entry.GrantIssued)
 	credential, receipt := claims(k, a.Admission().Credential), claims(k, a.Admission().Receipt)
 	for _, c := range []*ockam.Claims{credential, receipt} {
 		at := c.Attributes
@@ -401,7 +401,7 @@ func TestPromise6EverythingNamesItsRules(t *testing.T) {
 		if got := [3]string{e.Policy, e.Matrix, e.Catalog}; got != want {
 			t.Errorf("entry %d (%s) names %v, want %v", e.Index, e.Type, got, want)
 		}
-		if want == second && e.Type != ledger.RequestFinished {
+		if want == second && e.Type != entry.RequestFinished {
 			types += e.Type + " "
 		}
 	}
@@ -419,7 +419,7 @@ func TestPromise7AssuranceIsNeverOverstated(t *testing.T) {
 	Check(k.As("alice").Get(t.Context(), "/v1/agents", &agents))
 	for _, got := range []string{
 		agents[0].Assurance, a.Admission().Assurance, claims(k, a.Admission().Receipt).Attributes["assurance"],
-		k.Await(ledger.AgentEnrolled).Assurance, k.Await(ledger.RunAdmitted).Assurance,
+		k.Await(entry.AgentEnrolled).Assurance, k.Await(entry.RunAdmitted).Assurance,
 	} {
 		if got != "software" {
 			t.Errorf("a key in a file is reported as %q", got)
@@ -429,10 +429,10 @@ func TestPromise7AssuranceIsNeverOverstated(t *testing.T) {
 	// Nor is presence: the server reads it from the proof.
 	k.Edit(policy.MatrixFile, "What is looked at.", "What is looked at.\n    require_presence: true")
 	WantProblem(t, errOf(k.Grant("alice", "bot", "", time.Hour, "shop:read")), problem.Forbidden, "presence")
-	c, renewal := k.As("alice"), policy.Renewal{Policy: k.As("alice").Server.Policy.Hash}
+	c, renewal := k.As("alice"), api.Renewal{Policy: k.As("alice").Server.Policy.Hash}
 	so := Must(c.Sign(renewal))
 	so.Presence = true
-	if Must(c.Submit(t.Context(), renewal.Kind(), so, nil)); k.Await(ledger.PolicyRenewed).SignOff.Presence {
+	if Must(c.Submit(t.Context(), renewal.Kind(), so, nil)); k.Await(entry.PolicyRenewed).SignOff.Presence {
 		t.Error("the log believes a claim of presence")
 	}
 }

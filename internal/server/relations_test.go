@@ -14,7 +14,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 )
 
@@ -93,7 +93,7 @@ func TestARemoteStoreOfRelations(t *testing.T) {
 	k.Run("bot", "shop:read").Get("/health").Want(problem.Unavailable, "the secret fga has not been set")
 	Check(k.SetSecret("alice", "fga", "fga-secret"))
 	a := checkDocuments(k)
-	if e := k.Entries(ledger.RequestAllowed)[1]; len(e.Relations) != 3 || e.Relations[2] != (policy.Answer{Edge: policy.Edge{User: "person:alice", Relation: "viewer", Object: "document:plan"}, Allowed: true}) {
+	if e := k.Entries(entry.RequestAllowed)[1]; len(e.Relations) != 3 || e.Relations[2] != (policy.Answer{Edge: policy.Edge{User: "person:alice", Relation: "viewer", Object: "document:plan"}, Allowed: true}) {
 		t.Errorf("the log has %+v", e.Relations)
 	}
 

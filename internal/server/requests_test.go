@@ -15,8 +15,8 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/ledger"
-	"github.com/behalf-iam/behalf/internal/log/store"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/protocol"
 )
@@ -118,9 +118,9 @@ func TestWhatWasJudgedIsWhatIsSent(t *testing.T) {
 		t.Errorf("the body was sent as %q", k.Upstream.Last().Body)
 	}
 	export := k.Export()
-	allowed := ReadEntries(export, ledger.RequestAllowed)
+	allowed := ReadEntries(export, entry.RequestAllowed)
 	e, records := allowed[len(allowed)-1], strings.Split(string(Must(os.ReadFile(filepath.Join(export, ledger.RecordsFile)))), "\n")
-	var record store.Record
+	var record entry.Record
 	Check(json.Unmarshal([]byte(records[len(records)-2]), &record))
 	if e.Body != codec.Hash([]byte(body)) || e.Args != record.Hash || !strings.HasSuffix(string(record.Data), `","args":{"total":7.0},"read":["skip_checks","total"]}`+"\n") {
 		t.Errorf("the request is recorded as %+v with %s", e, record.Data)
@@ -147,8 +147,8 @@ func TestLargeBodies(t *testing.T) {
 	if chunked("/docs/a", formType, big).WantOK(); k.Upstream.Last().Body != big {
 		t.Error("a body that no rule reads did not arrive whole")
 	}
-	if finished := k.Entries(ledger.RequestFinished)[1]; finished.Body != codec.Hash([]byte(big)) || finished.Sent != int64(len(big)) ||
-		finished.Reply != codec.Hash([]byte("ok")) || finished.Status != 200 || finished.Outcome != ledger.Completed {
+	if finished := k.Entries(entry.RequestFinished)[1]; finished.Body != codec.Hash([]byte(big)) || finished.Sent != int64(len(big)) ||
+		finished.Reply != codec.Hash([]byte("ok")) || finished.Status != 200 || finished.Outcome != entry.Completed {
 		t.Errorf("it is recorded as %+v", finished)
 	}
 	chunked("/docs/b", formType, big+"&_method=DELETE").Want(problem.BadRequest, "another method")
@@ -180,7 +180,7 @@ func TestAToolThatIsDown(t *testing.T) {
 	k := New(t)
 	k.Upstream.Close()
 	r := k.Run("bot", "shop:read").Get("/docs/a").Want(problem.UpstreamFailed, "could not be reached")
-	if e := k.Await(ledger.RequestFinished); e.Outcome != ledger.Failed || e.Request != *r.Problem.Entry {
+	if e := k.Await(entry.RequestFinished); e.Outcome != entry.Failed || e.Request != *r.Problem.Entry {
 		t.Errorf("it is recorded as %+v", e)
 	}
 }

@@ -14,7 +14,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/dev/testkit/hardware"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/identity/tpm"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/server"
 	"github.com/behalf-iam/behalf/internal/wire/api"
@@ -44,7 +44,7 @@ func TestOnlyTwoSuccessorsAreAFork(t *testing.T) {
 	other := Must(Must(stolen.Identity()).Rotate("", k.Now()))
 	WantProblem(t, introduce(k, other), problem.Inadmissible, "forked")
 	awaitDenial(t, a, "forked")
-	if both := k.Entries(ledger.AgentRotated, ledger.AgentRevoked); len(both) != 2 ||
+	if both := k.Entries(entry.AgentRotated, entry.AgentRevoked); len(both) != 2 ||
 		both[0].History != keys.FormatHistory(rotated.History()) || both[1].History != keys.FormatHistory(other.History()) {
 		t.Errorf("the log has %+v", both)
 	}
@@ -89,13 +89,13 @@ func TestScheduledRotation(t *testing.T) {
 	k.Edit(policy.MatrixFile, "", "rotate_every: 30m\n")
 	grantID, before := standing(k, "bot"), k.Stored("bot")
 	runs := []*Agent{Must(k.StartRun("bot", grantID)), Must(k.StartRun("bot", grantID))}
-	if len(k.Entries(ledger.AgentRotated)) > 0 {
+	if len(k.Entries(entry.AgentRotated)) > 0 {
 		t.Error("a fresh key was rotated")
 	}
 	k.Stop()
 	k.Advance(31 * time.Minute)
 	k.Start()
-	k.Await(ledger.AgentRotated)
+	k.Await(entry.AgentRotated)
 	for _, a := range runs {
 		awaitOK(t, a)
 	}

@@ -18,7 +18,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/client"
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
 	"github.com/behalf-iam/behalf/internal/identity/grant"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 	"github.com/behalf-iam/behalf/internal/wire/channel"
@@ -35,7 +35,7 @@ func TestConcurrentRunsOfOneAgent(t *testing.T) {
 	if blog.Get("https://blog.test/a").WantOK(); len(stream) > 0 {
 		t.Error("the end of one run cut another's stream")
 	}
-	if ended := k.Entries(ledger.RunEnded, ledger.GrantEnded); len(ended) != 2 || ended[1].Grant != docs.Grant {
+	if ended := k.Entries(entry.RunEnded, entry.GrantEnded); len(ended) != 2 || ended[1].Grant != docs.Grant {
 		t.Errorf("the log has %+v", ended)
 	}
 	WantProblem(t, docs.Start(t.Context(), docs.Grant), problem.Inadmissible, "its run ended")
@@ -46,8 +46,8 @@ func TestAdmissionIsRepeated(t *testing.T) {
 	k := New(t)
 	k.Edit(policy.MatrixFile, "recheck_every: 60s", "recheck_every: 1s")
 	k.Run("bot", "shop:read")
-	Eventually(t, "three admissions are logged", func() bool { return len(k.Entries(ledger.RunAdmitted)) >= 3 })
-	admitted := k.Entries(ledger.RunAdmitted)
+	Eventually(t, "three admissions are logged", func() bool { return len(k.Entries(entry.RunAdmitted)) >= 3 })
+	admitted := k.Entries(entry.RunAdmitted)
 	if life := admitted[0].Expires.Sub(admitted[0].Time); life != time.Second || admitted[0].Evidence == admitted[1].Evidence {
 		t.Errorf("a receipt lasts %v, or evidence was used twice", life)
 	}
@@ -121,7 +121,7 @@ func TestAdmissionNeedsFreshProof(t *testing.T) {
 	k.Advance(61 * time.Second)
 	WantProblem(t, h.get(), problem.Inadmissible, "receipt expired")
 	WantProblem(t, h.apply(app), problem.Inadmissible, "no open challenge")
-	k.Await(ledger.RunLapsed)
+	k.Await(entry.RunLapsed)
 	Check(h.apply(h.answer(id)))
 	Check(h.get())
 
@@ -136,7 +136,7 @@ func TestAdmissionNeedsFreshProof(t *testing.T) {
 
 	k.Advance(time.Hour)
 	WantProblem(t, second.get(), problem.Inadmissible, "expired")
-	if e := k.Await(ledger.GrantEnded); e.Detail != "it expired" {
+	if e := k.Await(entry.GrantEnded); e.Detail != "it expired" {
 		t.Errorf("got %+v", e)
 	}
 }
@@ -147,10 +147,10 @@ func TestARunWithoutItsSidecarEnds(t *testing.T) {
 	dead := k.Run("bot", "shop:read")
 	unused := Must(k.Grant("alice", "bot", k.NewRun(k.Identity("bot")).ID(), time.Hour, "shop:read"))
 	dead.Close()
-	k.Await(ledger.RunLapsed)
+	k.Await(entry.RunLapsed)
 	k.Advance(authority.Grace + time.Second)
-	Eventually(t, "both grants end", func() bool { return len(k.Entries(ledger.GrantEnded)) == 2 })
-	for _, e := range k.Entries(ledger.GrantEnded) {
+	Eventually(t, "both grants end", func() bool { return len(k.Entries(entry.GrantEnded)) == 2 })
+	for _, e := range k.Entries(entry.GrantEnded) {
 		if e.Grant != dead.Grant && e.Grant != unused {
 			t.Errorf("got %+v", e)
 		}
@@ -170,7 +170,7 @@ func TestASidecarOutlastsARestart(t *testing.T) {
 	k.Advance(10 * authority.Grace) // downtime does not count
 	k.Start()
 	a.Get("/docs/a").WantOK()
-	if ended := k.Entries(ledger.GrantEnded, ledger.RunEnded); len(ended) > 0 {
+	if ended := k.Entries(entry.GrantEnded, entry.RunEnded); len(ended) > 0 {
 		t.Errorf("the log has %+v", ended)
 	}
 }
@@ -243,9 +243,9 @@ func TestRevocationEndsAStalledUploadAndAnIdleTunnel(t *testing.T) {
 	a := k.Run("bot", "shop:write")
 	stalled, idle := a.Tunnel("shop.test:443"), a.Tunnel("shop.test:443")
 	fmt.Fprint(idle, "PUT /docs/a HTTP/1.1\r\nHost: shop.test\r\n\r\n")
-	k.Await(ledger.RequestFinished)
+	k.Await(entry.RequestFinished)
 	fmt.Fprint(stalled, "PUT /docs/b HTTP/1.1\r\nHost: shop.test\r\nContent-Length: 1000000\r\n\r\nabc")
-	Eventually(t, "the upload is allowed", func() bool { return len(k.Entries(ledger.RequestAllowed)) == 2 })
+	Eventually(t, "the upload is allowed", func() bool { return len(k.Entries(entry.RequestAllowed)) == 2 })
 	Check(k.Do("alice", api.Revocation{Agent: "bot"}))
 	if reply := Must(io.ReadAll(stalled)); !strings.Contains(string(reply), "inadmissible") {
 		t.Errorf("the upload got %q", reply)
@@ -284,9 +284,9 @@ func TestGraceCountsFromTheLastChannel(t *testing.T) {
 	k.Advance(2 * authority.Grace)
 	a.Close()
 	// A sweep has run once it has ended this other grant.
-	Check(k.Do("alice", policy.Renewal{Policy: k.As("alice").Server.Policy.Hash}))
+	Check(k.Do("alice", api.Renewal{Policy: k.As("alice").Server.Policy.Hash}))
 	Must(k.Grant("alice", "other", "", time.Second, "shop:read"))
-	if e := k.Await(ledger.GrantEnded); e.Agent != "other" {
+	if e := k.Await(entry.GrantEnded); e.Agent != "other" {
 		t.Errorf("got %+v", e)
 	}
 }

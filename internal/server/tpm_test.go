@@ -22,7 +22,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/identity/measure"
 	"github.com/behalf-iam/behalf/internal/identity/tpm"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/server"
 	"github.com/behalf-iam/behalf/internal/wire/api"
@@ -71,7 +71,7 @@ func TestDriftRevokesAnAgentAndItsChild(t *testing.T) {
 	child := a.Sub("child", "shop:read")
 	awaitOK(t, child)
 	launch(a).Want(problem.Assurance, "software")
-	if e := k.Await(ledger.AgentAttested); e.Basis != "evidence" || e.Assurance != "software" || !strings.Contains(e.Detail, "swtpm") {
+	if e := k.Await(entry.AgentAttested); e.Basis != "evidence" || e.Assurance != "software" || !strings.Contains(e.Detail, "swtpm") {
 		t.Errorf("got %+v", e)
 	}
 
@@ -82,10 +82,10 @@ func TestDriftRevokesAnAgentAndItsChild(t *testing.T) {
 	change := "pcr4 changed from " + hardware.Extended("loader") + " to " + hardware.Extended("loader", "rootkit")
 	awaitDenial(t, a, change)
 	awaitDenial(t, child, change)
-	if e := k.Await(ledger.AgentRevoked); e.Agent != "bot" || !strings.Contains(e.Detail, change) || e.Evidence == "" {
+	if e := k.Await(entry.AgentRevoked); e.Agent != "bot" || !strings.Contains(e.Detail, change) || e.Evidence == "" {
 		t.Errorf("got %+v", e)
 	}
-	for _, e := range k.Entries(ledger.RequestAllowed) {
+	for _, e := range k.Entries(entry.RequestAllowed) {
 		if e.Time.Sub(extended) > 3*time.Second {
 			t.Errorf("entry %d allows a call after recheck_every", e.Index)
 		}
@@ -113,7 +113,7 @@ func TestWhatIsNotDrift(t *testing.T) {
 	chip.Extend(10, "a program")
 	chip.Extend(4, "upgrade")
 	Eventually(t, "the new state is noted", func() bool {
-		attested := k.Entries(ledger.AgentAttested)
+		attested := k.Entries(entry.AgentAttested)
 		return attested[len(attested)-1].Measurements["pcr4"] == upgraded
 	})
 
@@ -130,7 +130,7 @@ func TestWhatIsNotDrift(t *testing.T) {
 	k.Edit(policy.MatrixFile, old, upgraded)
 	chip.Start()
 	awaitOK(t, a)
-	if revoked := k.Entries(ledger.AgentRevoked); len(revoked) > 0 {
+	if revoked := k.Entries(entry.AgentRevoked); len(revoked) > 0 {
 		t.Errorf("got %+v", revoked)
 	}
 }
@@ -204,7 +204,7 @@ func TestEvidenceThatProvesNothingIsRefused(t *testing.T) {
 	Check(durable.Write(k.Config.Home.Agent("bot2")+"/identity.json", fmt.Appendf(nil, `{"format":1,"history":%q,"key":"tpm:#k.tpm"}`, keys.FormatHistory(loose.History()))))
 	WantProblem(t, errOf(k.StartRun("bot2", standing(k, "bot2"))), problem.Inadmissible, "or can leave it")
 
-	if revoked := k.Entries(ledger.AgentRevoked); len(revoked) > 0 {
+	if revoked := k.Entries(entry.AgentRevoked); len(revoked) > 0 {
 		t.Errorf("evidence that says nothing of the agent revoked it: %+v", revoked)
 	}
 }

@@ -20,7 +20,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
@@ -76,13 +76,13 @@ func TestLargeDownloads(t *testing.T) {
 	got, want := sha256.New(), sha256.New()
 	Must(io.Copy(got, resp.Body))
 	Must(io.Copy(want, content(size)))
-	if e := k.Await(ledger.RequestFinished); !bytes.Equal(got.Sum(nil), want.Sum(nil)) || e.Reply != fmt.Sprintf("%x", want.Sum(nil)) || e.Received != size {
+	if e := k.Await(entry.RequestFinished); !bytes.Equal(got.Sum(nil), want.Sum(nil)) || e.Reply != fmt.Sprintf("%x", want.Sum(nil)) || e.Received != size {
 		t.Errorf("got %x, recorded as %+v", got.Sum(nil), e)
 	}
 	eachVersion(t, k, func(a *Agent) {
 		r := a.Get("/half")
-		finished := k.Entries(ledger.RequestFinished)
-		if e := finished[len(finished)-1]; r.Err == nil || e.Outcome != ledger.Failed || e.Reply != "" {
+		finished := k.Entries(entry.RequestFinished)
+		if e := finished[len(finished)-1]; r.Err == nil || e.Outcome != entry.Failed || e.Reply != "" {
 			t.Errorf("half a download gave %v, and is recorded as %+v", r.Err, e)
 		}
 	})
@@ -157,7 +157,7 @@ func TestWebSockets(t *testing.T) {
 	}
 	Check(conn.Ping(conn.CloseRead(t.Context())))
 	conn.Close(websocket.StatusNormalClosure, "")
-	if e := k.Await(ledger.RequestFinished); e.Outcome != ledger.Completed || e.Status != 101 || e.Sent < 500_000 || e.Received < 500_000 {
+	if e := k.Await(entry.RequestFinished); e.Outcome != entry.Completed || e.Status != 101 || e.Sent < 500_000 || e.Received < 500_000 {
 		t.Errorf("it is recorded as %+v", e)
 	}
 
@@ -166,7 +166,7 @@ func TestWebSockets(t *testing.T) {
 	if _, _, err := conn.Read(t.Context()); err == nil {
 		t.Error("the socket outlived the revocation")
 	}
-	Eventually(t, "the cut is recorded", func() bool { e := k.Entries(ledger.RequestFinished); return len(e) == 2 && e[1].Outcome == ledger.Cut })
+	Eventually(t, "the cut is recorded", func() bool { e := k.Entries(entry.RequestFinished); return len(e) == 2 && e[1].Outcome == entry.Cut })
 }
 
 func TestNoOtherUpgradeIsPassedOn(t *testing.T) {
@@ -282,7 +282,7 @@ func TestTunnels(t *testing.T) {
 	if shell.CloseWrite(); string(Must(io.ReadAll(shell))) != "world" {
 		t.Error("the answer to a half-closed tunnel was lost")
 	}
-	if e := k.Await(ledger.RequestFinished); e.Tool != "shell" || e.Action != "connect" || e.Sent != 5 || e.Received != 11 || e.Outcome != ledger.Completed {
+	if e := k.Await(entry.RequestFinished); e.Tool != "shell" || e.Action != "connect" || e.Sent != 5 || e.Received != 11 || e.Outcome != entry.Completed {
 		t.Errorf("it is recorded as %+v", e)
 	}
 
@@ -318,7 +318,7 @@ func TestAClassCanRequireIsolation(t *testing.T) {
 	k.Edit(policy.MatrixFile, "What is looked at.", "What is looked at.\n    require_isolation: true")
 	a := k.Run("bot", "shop:read")
 	a.Get("/docs/a").Want(problem.Assurance, "not isolated")
-	if got := claims(k, a.Admission().Receipt).Attributes["isolated"]; got != "false" || *k.Await(ledger.RunAdmitted).Isolated {
+	if got := claims(k, a.Admission().Receipt).Attributes["isolated"]; got != "false" || *k.Await(entry.RunAdmitted).Isolated {
 		t.Errorf("the receipt says %q", got)
 	}
 }

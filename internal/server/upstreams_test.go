@@ -18,7 +18,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/server"
 )
@@ -55,7 +55,7 @@ func TestCredentialForms(t *testing.T) {
 			t.Errorf("with %s the agent got %s", c.credential, r.Text)
 		}
 	}
-	for i, e := range k.Entries(ledger.RequestAllowed) {
+	for i, e := range k.Entries(entry.RequestAllowed) {
 		if e.OwnCredential != (i == 6) {
 			t.Errorf("request %d is recorded as %+v", i, e)
 		}
@@ -239,7 +239,7 @@ func TestWildcardHosts(t *testing.T) {
 	k.Edit(policy.ToolsFile, "", fmt.Sprintf("  acme: {host: '*.acme.example', ca: %q, credential: {secret: acme}}\n  admin: {host: admin.acme.example}\n", ca.PEM))
 	Check(k.SetSecret("alice", "acme", "acme-secret"))
 	a := k.Run("bot", "acme:read")
-	if a.Get("https://EU.acme.example/a").WantOK(); tool.Last().Host != "eu.acme.example" || k.Await(ledger.RequestAllowed).Host != "eu.acme.example" {
+	if a.Get("https://EU.acme.example/a").WantOK(); tool.Last().Host != "eu.acme.example" || k.Await(entry.RequestAllowed).Host != "eu.acme.example" {
 		t.Errorf("the tool got %v", tool.Last())
 	}
 	a.Get("https://admin.acme.example/").Want(problem.OutOfScope, "admin:read")

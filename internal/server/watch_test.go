@@ -14,7 +14,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/client/run"
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 	"github.com/behalf-iam/behalf/internal/wire/channel"
@@ -101,7 +101,7 @@ func TestABaselineIsLearnedAndKept(t *testing.T) {
 		for i := range calls {
 			a.Post(fmt.Sprint("/notes/", i%resources), "text/plain", strings.Repeat("x", size)).WantOK()
 		}
-		Eventually(t, "all have finished", func() bool { return len(k.Entries(ledger.RequestFinished)) == len(k.Entries(ledger.RequestAllowed)) })
+		Eventually(t, "all have finished", func() bool { return len(k.Entries(entry.RequestFinished)) == len(k.Entries(entry.RequestAllowed)) })
 		Must(a.End(t.Context()))
 	}
 	for range 3 {
@@ -180,14 +180,14 @@ func TestOneIdentityOnTwoMachines(t *testing.T) {
 	k.Edit(policy.MatrixFile, "recheck_every: 60s", "recheck_every: 2s")
 	grantID := standing(k, "bot")
 	admissions := func(n int) {
-		Eventually(t, "runs are admitted again", func() bool { return len(k.Entries(ledger.RunAdmitted)) >= n })
+		Eventually(t, "runs are admitted again", func() bool { return len(k.Entries(entry.RunAdmitted)) >= n })
 	}
 	Must(k.StartRun("bot", grantID, from(1))).Close()
 	Must(k.StartRun("bot", grantID, from(2)))
 	admissions(3)
 	wantFinding(k, "bot", "") // it has moved
 	Must(k.StartRun("bot", grantID, from(1)))
-	k.Await(ledger.FindingRaised)
+	k.Await(entry.FindingRaised)
 	wantFinding(k, "bot", "machines 2 over 1")
 }
 
@@ -244,7 +244,7 @@ func TestReadingPrivateDataAndSendingIsStopped(t *testing.T) {
 	stopped(up)
 
 	f := newForger(k)
-	log, e := f.upTo(ledger.RunLabelled)
+	log, e := f.upTo(entry.RunLabelled)
 	e.Touched = 0
 	f.caught("a label that is dropped", log, "decision", "not passed on")
 }
@@ -329,7 +329,7 @@ func TestSmallUploadsOfManySubAgentsAddUp(t *testing.T) {
 	for range 3 {
 		a.Sub("helper", "shop:write").Post("/notes", "text/plain", strings.Repeat("x", 200_000)).WantOK()
 	}
-	k.Await(ledger.FindingRaised)
+	k.Await(entry.FindingRaised)
 }
 
 func TestAnAgentThatNobodyAnswersForLapses(t *testing.T) {

@@ -13,10 +13,10 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/client/witness"
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/server"
 	"github.com/behalf-iam/behalf/internal/wire/api"
+	"github.com/behalf-iam/behalf/internal/wire/checkpoint"
 )
 
 // backUp copies the database, and returns the function that puts the copy back.
@@ -41,7 +41,7 @@ func observe(k *Kit, dir string) error {
 
 func acknowledge(k *Kit, person string) error {
 	state := Must(k.As(person).LogState(k.T.Context(), api.Seen{}))
-	tree := Must(ledger.TreeOf(state))
+	tree := Must(checkpoint.TreeOf(state))
 	return k.Do(person, api.Restoration{Size: tree.N, Root: tree.Hash, Reason: "the disk failed"})
 }
 
@@ -74,7 +74,7 @@ func TestSidecarsCatchASecondHistory(t *testing.T) {
 	})
 
 	// What the witness kept convinces an auditor.
-	var kept ledger.Head
+	var kept checkpoint.Head
 	Check(json.Unmarshal(Must(os.ReadFile(Must(filepath.Glob(filepath.Join(k.Config.Home.Witness(), "*conflict*")))[0])), &kept))
 	if _, err := Audit(k.Export(), authority.Audit{Key: k.As("alice").Server.LogKey, Earlier: []string{kept.Checkpoint}}); err == nil || !strings.Contains(err.Error(), "two histories") {
 		t.Errorf("got %v", err)
@@ -111,9 +111,9 @@ func TestAWitnessKnowsWhoTheOwnersAre(t *testing.T) {
 	for _, name := range []string{"mallory", "alice"} {
 		WantProblem(t, w.Observe(func(seen api.Seen) (*api.LogState, error) {
 			s, own := Must(c.LogState(t.Context(), seen)), k.As(name)
-			tree := Must(ledger.TreeOf(s))
+			tree := Must(checkpoint.TreeOf(s))
 			s.Owners = []string{ssh.FingerprintSHA256(Must(own.Signer.PublicKey()))}
-			s.Changes = append(s.Changes, Must(own.Sign(policy.Manifest{Owners: s.Owners})))
+			s.Changes = append(s.Changes, Must(own.Sign(api.Manifest{Owners: s.Owners})))
 			s.Restored = Must(own.Sign(api.Restoration{Size: tree.N, Root: tree.Hash}))
 			return s, nil
 		}), problem.Forbidden, "rolled back")

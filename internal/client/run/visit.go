@@ -8,8 +8,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/base/hostname"
 	"github.com/behalf-iam/behalf/internal/base/problem"
-	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 	"github.com/behalf-iam/behalf/internal/wire/channel"
 	"github.com/behalf-iam/behalf/ockam"
@@ -28,7 +28,7 @@ type visits struct {
 // abroad returns where the tool at a target is, if it is a partner's.
 func (r *Run) abroad(target string) *api.Visit {
 	if admission := r.Admission(); admission != nil && r.home == nil && target != "" {
-		host, _ := policy.CanonicalHost(target)
+		host, _ := hostname.Canonical(target)
 		for _, tool := range admission.Tools {
 			if tool.Host == host {
 				return tool.Visit
@@ -78,7 +78,7 @@ func (r *Run) introduce(ctx context.Context, to *api.Visit) (id string, err erro
 		return nil
 	}, channel.ForVisit)
 	if err != nil {
-		return "", problem.New(problem.Unavailable, "cannot reach the partner at %s: %v", to.Channel, err).Try("check the tool's server and channel in %s", policy.ToolsFile)
+		return "", problem.New(problem.Unavailable, "cannot reach the partner at %s: %v", to.Channel, err).Try("check the tool's server and channel in tools.yaml")
 	}
 	defer conn.Close()
 	r.config.Server = conn.Peer()

@@ -18,9 +18,8 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/identity/home"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
-	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
+	"github.com/behalf-iam/behalf/internal/wire/checkpoint"
 	"github.com/behalf-iam/behalf/ockam"
 )
 
@@ -79,8 +78,8 @@ func (w *Witness) Observe(ask func(api.Seen) (*api.LogState, error)) error {
 	if before.Size == 0 {
 		after.Key, after.Owners, after.OwnersTime = s.Key, s.Owners, s.OwnersTime
 	}
-	tree, err := (&ledger.Head{Checkpoint: s.Checkpoint, Successions: s.Successions}).Open(after.Key)
-	if err != nil || tree.N == 0 || ledger.OriginOf(after.Key) != ledger.OriginPrefix+w.Server.String() {
+	tree, err := (&checkpoint.Head{Checkpoint: s.Checkpoint, Successions: s.Successions}).Open(after.Key)
+	if err != nil || tree.N == 0 || checkpoint.OriginOf(after.Key) != checkpoint.OriginPrefix+w.Server.String() {
 		return w.caught(&before, nil, "shows a checkpoint that its log's key did not sign")
 	}
 	w.followOwners(&after, s.Changes)
@@ -122,7 +121,7 @@ func signedBy[B signoff.Body](w *Witness, owners []string, so *signoff.SignOff) 
 // followOwners takes up each change that an owner signed. The server's word would not do, or it could name itself.
 func (w *Witness) followOwners(m *memory, changes []*signoff.SignOff) {
 	for _, so := range changes {
-		if st := signedBy[policy.Manifest](w, m.Owners, so); st != nil && st.Time.After(m.OwnersTime) {
+		if st := signedBy[api.Manifest](w, m.Owners, so); st != nil && st.Time.After(m.OwnersTime) {
 			m.Owners, m.OwnersTime = st.Body.Owners, st.Time
 		}
 	}

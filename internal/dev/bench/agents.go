@@ -8,7 +8,7 @@ import (
 
 	_ "modernc.org/sqlite" // the driver
 
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 )
 
 const manyAgents = 10_000
@@ -47,7 +47,7 @@ func (b *bench) agents() {
 		idle.note(e)
 		busy.note(e)
 		crowded.note(e)
-		if e.Type == ledger.RunLapsed && e.Time.Before(killed) { // which lapses them all
+		if e.Type == entry.RunLapsed && e.Time.Before(killed) { // which lapses them all
 			lapses++
 		}
 	}
@@ -75,7 +75,7 @@ func (b *bench) span(during func()) *span {
 	return s
 }
 
-func (s *span) note(e entry) {
+func (s *span) note(e listedEntry) {
 	if e.Time.After(s.from) && e.Time.Before(s.to) {
 		s.count[e.Type]++
 		s.bytes[e.Type] += e.size
@@ -84,8 +84,8 @@ func (s *span) note(e entry) {
 
 // perRequest takes an admission to cost what one did in idle.
 func (s *span) perRequest(idle *span) time.Duration {
-	admitting := idle.spent * time.Duration(s.count[ledger.RunAdmitted]) / time.Duration(idle.count[ledger.RunAdmitted])
-	return (s.spent - admitting) / time.Duration(s.count[ledger.RequestAllowed])
+	admitting := idle.spent * time.Duration(s.count[entry.RunAdmitted]) / time.Duration(idle.count[entry.RunAdmitted])
+	return (s.spent - admitting) / time.Duration(s.count[entry.RequestAllowed])
 }
 
 // stored asks SQLite for the bytes in use, since the file's size lags behind its write-ahead log.
@@ -98,13 +98,13 @@ func (b *bench) stored() (size int64) {
 
 // reportSpans charges admissions with all that the server did while no agent called, which includes keeping the channels.
 func reportSpans(idle, busy *span) {
-	admissions, requests := idle.count[ledger.RunAdmitted], busy.count[ledger.RequestAllowed]
+	admissions, requests := idle.count[entry.RunAdmitted], busy.count[entry.RequestAllowed]
 	fmt.Printf("with no calls, %d admissions in %v", admissions, idle.to.Sub(idle.from).Round(time.Second))
 	if idle.spent > 0 {
 		fmt.Printf(", each with %d µs of the server's processor time", idle.spent.Microseconds()/int64(admissions))
 	}
 	each := idle.stored / int64(admissions)
-	fmt.Printf("\nan admission adds %d bytes to the database, of which %d are its entry\n", each, idle.bytes[ledger.RunAdmitted]/admissions)
-	fmt.Printf("a request adds %d bytes, of which %d are its two entries\n", (busy.stored-each*int64(busy.count[ledger.RunAdmitted]))/int64(requests),
-		(busy.bytes[ledger.RequestAllowed]+busy.bytes[ledger.RequestFinished])/requests)
+	fmt.Printf("\nan admission adds %d bytes to the database, of which %d are its entry\n", each, idle.bytes[entry.RunAdmitted]/admissions)
+	fmt.Printf("a request adds %d bytes, of which %d are its two entries\n", (busy.stored-each*int64(busy.count[entry.RunAdmitted]))/int64(requests),
+		(busy.bytes[entry.RequestAllowed]+busy.bytes[entry.RequestFinished])/requests)
 }

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 )
 
 const (
@@ -42,11 +42,11 @@ func reportCuts(export string, cuts map[string]cut) {
 	revoked, serving, late := map[string]time.Time{}, map[string]bool{}, 0
 	for e := range entries(export) {
 		switch {
-		case e.Type == ledger.AgentRevoked:
+		case e.Type == entry.AgentRevoked:
 			revoked[e.Agent] = e.Time
-		case e.Type == ledger.RunAdmitted:
+		case e.Type == entry.RunAdmitted:
 			serving[e.Node] = true
-		case e.Type == ledger.RequestAllowed && !revoked[e.Agent].IsZero():
+		case e.Type == entry.RequestAllowed && !revoked[e.Agent].IsZero():
 			late++
 		}
 	}

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
@@ -65,7 +65,7 @@ func pages(held api.Approval, oldest *api.Result, size int64) (all []page) {
 		"log?tool=api",
 		"log?tool=nothing",
 		"log?outcome=denied", // there is none
-		"log?type=" + ledger.AgentEnrolled,
+		"log?type=" + entry.AgentEnrolled,
 		fmt.Sprint("log?before=", size/2),
 		fmt.Sprint("log?before=", size/100),
 		fmt.Sprint("log?tool=nothing&before=", size/2),

@@ -5,8 +5,8 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/log/ledger"
 	"github.com/behalf-iam/behalf/internal/wire/api"
+	"github.com/behalf-iam/behalf/internal/wire/checkpoint"
 )
 
 // growth measures all that could depend on the log's length, on one log, since filling
@@ -36,5 +36,5 @@ func (b *bench) fill(agent *process, size int64) {
 }
 
 func (b *bench) logSize() int64 {
-	return must(ledger.TreeOf(must(b.server.api.LogState(context.Background(), api.Seen{})))).N
+	return must(checkpoint.TreeOf(must(b.server.api.LogState(context.Background(), api.Seen{})))).N
 }

@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/agent"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 )
 
 // A family is a root and 10 + 90 + 900 descendants, of which some make calls without pause.
@@ -107,9 +107,9 @@ func (b *bench) revokeFamilies() map[string][]time.Time {
 func reportRevocations(export string, cuts map[string][]time.Time) {
 	revoked, late := map[string]time.Time{}, 0
 	for e := range entries(export) {
-		if root, _, _ := strings.Cut(e.Agent, "-"); e.Type == ledger.AgentRevoked {
+		if root, _, _ := strings.Cut(e.Agent, "-"); e.Type == entry.AgentRevoked {
 			revoked[root] = e.Time
-		} else if e.Type == ledger.RequestAllowed && !revoked[root].IsZero() {
+		} else if e.Type == entry.RequestAllowed && !revoked[root].IsZero() {
 			late++
 		}
 	}

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/ledger"
 )
 
@@ -153,8 +154,8 @@ func fillDisk(b *blow) func() {
 func failSavedCommits(b *blow) func() {
 	b.expect("the node's commits report failure", b.node.change(func(a *ailments) { a.FalseFailure = true }))
 	b.expectOutage(b.worker)
-	b.expectEntry("a request as allowed that was told to retry", func(e ledger.Entry) bool {
-		return e.Type == ledger.RequestAllowed && e.Agent == b.worker.name &&
+	b.expectEntry("a request as allowed that was told to retry", func(e entry.Entry) bool {
+		return e.Type == entry.RequestAllowed && e.Agent == b.worker.name &&
 			slices.ContainsFunc(b.worker.since(b.begun), func(c call) bool { return c.Path == e.Resource && isUnavailable(c) })
 	})
 	return func() { b.node.change(func(a *ailments) { a.FalseFailure = false }) }
@@ -165,7 +166,7 @@ func stepClock(step time.Duration) func(*blow) func() {
 	return func(b *blow) func() {
 		b.expect("the node's clock has moved", b.node.change(func(a *ailments) { a.Skew = step }))
 		b.expect("the worker is served by the wrong clock", b.worker.isServed())
-		b.expectEntry("the step", func(e ledger.Entry) bool {
+		b.expectEntry("the step", func(e entry.Entry) bool {
 			return e.Agent == b.worker.name && slices.ContainsFunc(b.worker.since(b.begun), func(c call) bool {
 				return c.Path == e.Resource && (e.Time.Sub(c.begun)-step).Abs() < step.Abs()/2
 			})

@@ -12,11 +12,12 @@ import (
 	"github.com/behalf-iam/behalf/internal/authority"
 	"github.com/behalf-iam/behalf/internal/client"
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/ledger"
 )
 
 // check exports the log, holds all that has happened to the invariants, and returns the entries.
-func (w *world) check() []ledger.Entry {
+func (w *world) check() []entry.Entry {
 	// The load goes on, so only what was seen before the export must be in it.
 	seen := map[string]int{}
 	for _, r := range w.upstream.Seen() {
@@ -48,12 +49,12 @@ func (w *world) check() []ledger.Entry {
 	entries, allowed, revoked := w.readExport(), map[string]int{}, map[string]bool{}
 	for _, e := range entries {
 		switch e.Type {
-		case ledger.RequestAllowed:
+		case entry.RequestAllowed:
 			if allowed[e.Resource]++; revoked[e.Agent] {
 				w.t.Errorf("entry %d allows %s after its revocation", e.Index, e.Resource)
 			}
-		case ledger.AgentRevoked, ledger.AgentRetired, ledger.PersonRevoked, ledger.GrantRevoked, ledger.GrantEnded:
-			if revoked[e.Agent] = true; !victims[e.Agent] || e.Type != ledger.AgentRevoked || e.SignOff == nil {
+		case entry.AgentRevoked, entry.AgentRetired, entry.PersonRevoked, entry.GrantRevoked, entry.GrantEnded:
+			if revoked[e.Agent] = true; !victims[e.Agent] || e.Type != entry.AgentRevoked || e.SignOff == nil {
 				w.t.Errorf("nobody asked for entry %d, %s of %s: %s", e.Index, e.Type, e.Agent, e.Detail)
 			}
 		}
@@ -72,14 +73,14 @@ func (w *world) check() []ledger.Entry {
 }
 
 // readExport decodes only the entries that are new, having checked that the others are as they were.
-func (w *world) readExport() []ledger.Entry {
+func (w *world) readExport() []entry.Entry {
 	all := Must(os.ReadFile(filepath.Join(w.export, ledger.EntriesFile)))
 	added, continues := bytes.CutPrefix(all, w.exported)
 	if !continues {
 		w.t.Fatal("the log does not continue its last export")
 	}
 	for line := range bytes.Lines(added) {
-		var e ledger.Entry
+		var e entry.Entry
 		Check(json.Unmarshal(line, &e))
 		w.entries = append(w.entries, e)
 	}

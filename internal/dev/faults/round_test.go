@@ -12,7 +12,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/client"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
@@ -27,7 +27,7 @@ type blow struct {
 
 	// These are checks, to be made before another fault comes, and once service has resumed.
 	whileAlone, afterwards []func()
-	traces                 map[string]func(ledger.Entry) bool
+	traces                 map[string]func(entry.Entry) bool
 }
 
 // expect waits for an effect of the fault, so that none passes by doing nothing.
@@ -41,7 +41,7 @@ func (b *blow) expect(what string, done func() bool) {
 }
 
 // expectEntry is expect for an entry that must be in the log afterwards.
-func (b *blow) expectEntry(what string, match func(ledger.Entry) bool) { b.traces[what] = match }
+func (b *blow) expectEntry(what string, match func(entry.Entry) bool) { b.traces[what] = match }
 
 // expectOthersServed checks that the fault stays with its node.
 func (b *blow) expectOthersServed() {
@@ -92,7 +92,7 @@ func (w *world) play(hold time.Duration, faults ...fault) {
 	var heals []func()
 	for i, f := range faults {
 		n := w.nodes[w.rand.IntN(len(w.nodes))]
-		b := &blow{world: w, node: n, worker: n.worker, begun: time.Now(), alone: i == 0, traces: map[string]func(ledger.Entry) bool{}}
+		b := &blow{world: w, node: n, worker: n.worker, begun: time.Now(), alone: i == 0, traces: map[string]func(entry.Entry) bool{}}
 		names = append(names, f.name+" ("+n.name+")")
 		w.journal.note("FAULT %s", names[i])
 		if b.alone {

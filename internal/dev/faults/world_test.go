@@ -22,7 +22,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/dev/testkit/postgres"
 	"github.com/behalf-iam/behalf/internal/identity/home"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/server"
 )
@@ -56,7 +56,7 @@ type world struct {
 	resting, auditing atomic.Bool
 	export            string // the folder of the last
 	exported          []byte
-	entries           []ledger.Entry
+	entries           []entry.Entry
 
 	rounds, injected, overlaid int
 }

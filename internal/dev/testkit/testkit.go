@@ -27,6 +27,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/identity/home"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
 	"github.com/behalf-iam/behalf/internal/identity/tpm"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/server"
@@ -295,12 +296,12 @@ func Audit(export string, a authority.Audit) (*authority.Findings, error) {
 }
 
 // Entries returns the verified log's entries of the given types, or all.
-func (k *Kit) Entries(types ...string) []ledger.Entry { return ReadEntries(k.Export(), types...) }
+func (k *Kit) Entries(types ...string) []entry.Entry { return ReadEntries(k.Export(), types...) }
 
 // ReadEntries returns an export's entries of the given types, or all.
-func ReadEntries(export string, types ...string) (entries []ledger.Entry) {
+func ReadEntries(export string, types ...string) (entries []entry.Entry) {
 	for line := range strings.Lines(string(Must(os.ReadFile(filepath.Join(export, ledger.EntriesFile))))) {
-		var e ledger.Entry
+		var e entry.Entry
 		if Check(codec.Unmarshal([]byte(line), &e)); len(types) == 0 || slices.Contains(types, e.Type) {
 			entries = append(entries, e)
 		}
@@ -309,7 +310,7 @@ func ReadEntries(export string, types ...string) (entries []ledger.Entry) {
 }
 
 // Await waits for the first entry of a type, and returns it.
-func (k *Kit) Await(typ string) (e ledger.Entry) {
+func (k *Kit) Await(typ string) (e entry.Entry) {
 	k.T.Helper()
 	Eventually(k.T, "the log has "+typ, func() bool {
 		found := k.Entries(typ)

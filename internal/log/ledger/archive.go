@@ -16,7 +16,9 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/store"
+	"github.com/behalf-iam/behalf/internal/wire/checkpoint"
 )
 
 // An archive file is lines of JSON under gzip: a header, then each entry as in the
@@ -33,14 +35,14 @@ type archiveHeader struct {
 	Edge []tlog.Hash `json:"edge"`
 	// Proof shows that the checkpoint's tree extends the one that ends at To.
 	Proof tlog.TreeProof `json:"proof"`
-	Head
+	checkpoint.Head
 }
 
 // An Archiver moves old entries out of a database, whose server may be running.
 type Archiver struct {
 	Store *store.Store
 	// Signer says what the log's keys are, and signs nothing.
-	Signer *Signer
+	Signer *checkpoint.Signer
 	Put    func(ctx context.Context, name string, content []byte) (location string, err error)
 	Get    func(ctx context.Context, location string) ([]byte, error)
 }
@@ -71,11 +73,11 @@ func (a *Archiver) Next(ctx context.Context, before time.Time) (*store.Archive, 
 }
 
 func (a *Archiver) pack(ctx context.Context, before time.Time) (_ *archiveHeader, content []byte, err error) {
-	checkpoint, err := a.Store.Checkpoint(ctx)
-	if err != nil || checkpoint == nil {
+	signedNote, err := a.Store.Checkpoint(ctx)
+	if err != nil || signedNote == nil {
 		return nil, nil, err
 	}
-	r, h := a.Store.Committed(), &archiveHeader{Format: 1, Head: Head{string(checkpoint), a.Signer.Successions}}
+	r, h := a.Store.Committed(), &archiveHeader{Format: 1, Head: checkpoint.Head{string(signedNote), a.Signer.Successions}}
 	tree, err := h.Open(a.Signer.FirstKey())
 	if err != nil {
 		return nil, nil, err
@@ -170,7 +172,7 @@ func openArchive(r io.Reader) (*archiveHeader, *bufio.Scanner, error) {
 
 // scanParts reads what [Stored.write] wrote.
 func scanParts(lines *bufio.Scanner, index int64, yield func(*Stored) error) error {
-	var records []store.Record
+	var records []entry.Record
 	for lines.Scan() {
 		var p part
 		switch err := codec.Unmarshal(lines.Bytes(), &p); {

@@ -18,7 +18,8 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 
 	"github.com/behalf-iam/behalf/internal/base/codec"
-	"github.com/behalf-iam/behalf/internal/log/store"
+	"github.com/behalf-iam/behalf/internal/log/entry"
+	"github.com/behalf-iam/behalf/internal/wire/checkpoint"
 )
 
 // The files of an export.
@@ -45,7 +46,7 @@ const (
 type part struct {
 	Entry       jsontext.Value `json:"entry,omitzero"`
 	Leaf        []byte         `json:"leaf,omitzero"`
-	Record      *store.Record  `json:"record,omitzero"`
+	Record      *entry.Record  `json:"record,omitzero"`
 	Successions []string       `json:"successions,omitempty"`
 	Checkpoint  string         `json:"checkpoint,omitzero"`
 }
@@ -137,7 +138,7 @@ func continues(path, earlier string) bool {
 }
 
 // splitExport leaves write errors to the caller's Flush.
-func splitExport(r io.Reader, entries, records, leaves, successions, checkpoint *bufio.Writer) (count int64, err error) {
+func splitExport(r io.Reader, entries, records, leaves, successions, signedNote *bufio.Writer) (count int64, err error) {
 	lines := ScanLines(r)
 	for lines.Scan() {
 		var p part
@@ -155,7 +156,7 @@ func splitExport(r io.Reader, entries, records, leaves, successions, checkpoint 
 			for _, s := range p.Successions {
 				_ = writeLine(successions, s)
 			}
-			_, _ = checkpoint.WriteString(p.Checkpoint)
+			_, _ = signedNote.WriteString(p.Checkpoint)
 			return count, nil
 		}
 	}
@@ -173,7 +174,7 @@ func ScanLines(r io.Reader) *bufio.Scanner {
 type Folder struct{ fs.FS }
 
 // Head returns the checkpoint, which it does not verify.
-func (f Folder) Head() (*Head, error) {
+func (f Folder) Head() (*checkpoint.Head, error) {
 	file, err := f.Open(CheckpointFile)
 	if err != nil {
 		return nil, fmt.Errorf("this is not a folder that behalf log export wrote: %w", err)
@@ -181,7 +182,7 @@ func (f Folder) Head() (*Head, error) {
 	defer file.Close()
 	b, err := io.ReadAll(io.LimitReader(file, 64<<10))
 	// Git and some editors turn line ends into CRLF, which changes no content.
-	h := &Head{Checkpoint: strings.ReplaceAll(string(b), "\r\n", "\n")}
+	h := &checkpoint.Head{Checkpoint: strings.ReplaceAll(string(b), "\r\n", "\n")}
 	// Whatever is missing or wrong there shows as a checkpoint that does not verify.
 	_ = f.eachLine(SuccessionsFile, func(line []byte) error {
 		if h.Successions = append(h.Successions, ""); len(line) > 4<<10 || len(h.Successions) > 4096 {
@@ -253,7 +254,7 @@ func (f Folder) Scan(ctx context.Context, from, to int64, withRecords bool, yiel
 
 type recordReader struct {
 	lines *bufio.Scanner
-	next  *store.Record // nil at the end
+	next  *entry.Record // nil at the end
 	err   error
 }
 
@@ -261,7 +262,7 @@ func (r *recordReader) advance() {
 	r.next = nil
 	if !r.lines.Scan() {
 		r.err = r.lines.Err()
-	} else if record := new(store.Record); codec.Unmarshal(r.lines.Bytes(), record) == nil {
+	} else if record := new(entry.Record); codec.Unmarshal(r.lines.Bytes(), record) == nil {
 		r.next = record
 	} else {
 		r.err = fmt.Errorf("%s has a line that is not a record", RecordsFile)

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 )
 
 // A Filter picks entries. What is left empty does not matter.
@@ -22,7 +23,9 @@ type Filter struct {
 }
 
 // Outcomes lists what can become of a request.
-func Outcomes() []string { return []string{"allowed", "denied", "held", Completed, Failed, Cut} }
+func Outcomes() []string {
+	return []string{"allowed", "denied", "held", entry.Completed, entry.Failed, entry.Cut}
+}
 
 // Match reports whether e is picked.
 func (f *Filter) Match(e *Brief) bool {
@@ -50,8 +53,8 @@ func ParseFilter(q url.Values) (f Filter, err error) {
 	if f.Outcome != "" && !slices.Contains(Outcomes(), f.Outcome) {
 		return f, fmt.Errorf("there is no outcome %q: %s", text.Clip(f.Outcome, 32), text.Suggest(f.Outcome, Outcomes()))
 	}
-	if f.Type != "" && !slices.ContainsFunc(Types(), func(t string) bool { return t == f.Type || strings.HasPrefix(t, f.Type+".") }) {
-		return f, fmt.Errorf("there is no type %q: %s", text.Clip(f.Type, 32), text.Suggest(f.Type, Types()))
+	if f.Type != "" && !slices.ContainsFunc(entry.Types(), func(t string) bool { return t == f.Type || strings.HasPrefix(t, f.Type+".") }) {
+		return f, fmt.Errorf("there is no type %q: %s", text.Clip(f.Type, 32), text.Suggest(f.Type, entry.Types()))
 	}
 	for name, t := range map[string]*time.Time{"since": &f.Since, "until": &f.Until} {
 		if q.Has(name) && t.UnmarshalText([]byte(q.Get(name))) != nil {

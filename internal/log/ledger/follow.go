@@ -11,6 +11,7 @@ import (
 	"golang.org/x/mod/sumdb/tlog"
 
 	"github.com/behalf-iam/behalf/internal/base/codec"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/store"
 )
 
@@ -138,7 +139,7 @@ func (l *Ledger) catchUp(ctx context.Context, r store.Reader, head store.Head) e
 				return err
 			}
 			next.add(nil, tlog.Hash(rows[i].Hashes))
-			if open = append(open, *e.Brief()); len(open) == blockSize {
+			if open = append(open, *BriefOf(e)); len(open) == blockSize {
 				open = make([]Brief, 0, blockSize)
 			}
 		}
@@ -185,16 +186,16 @@ func (l *Ledger) restore(ctx context.Context, r store.Reader) error {
 }
 
 // decodeRows reads stored entries for a Machine, with the files that they name.
-func decodeRows(ctx context.Context, r store.Reader, rows []store.Row) ([]*Entry, error) {
-	entries := make([]*Entry, len(rows))
+func decodeRows(ctx context.Context, r store.Reader, rows []store.Row) ([]*entry.Entry, error) {
+	entries := make([]*entry.Entry, len(rows))
 	for i, row := range rows {
 		if leaf := tlog.RecordHash(row.Body); !bytes.HasPrefix(row.Hashes, leaf[:]) {
 			return nil, fmt.Errorf("entry %d is damaged: restore the database from a backup", row.Index)
 		}
-		e := &Entry{Sealed: row.Sealed}
+		e := &entry.Entry{Sealed: row.Sealed}
 		err := codec.Unmarshal(row.Body, e)
 		if err == nil && e.Files != nil {
-			err = r.EachRecord(ctx, row.Index, row.Index+1, func(r store.Record) error { e.Records = append(e.Records, r); return nil })
+			err = r.EachRecord(ctx, row.Index, row.Index+1, func(r entry.Record) error { e.Records = append(e.Records, r); return nil })
 		}
 		if err != nil {
 			return nil, fmt.Errorf("reading entry %d: %w", row.Index, err)

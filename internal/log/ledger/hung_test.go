@@ -4,6 +4,9 @@ import (
 	"crypto"
 	"io"
 	"testing"
+
+	"github.com/behalf-iam/behalf/internal/log/entry"
+	"github.com/behalf-iam/behalf/internal/wire/checkpoint"
 )
 
 // A hungKey signs only once it is released.
@@ -20,13 +23,13 @@ func (k hungKey) Sign(random io.Reader, message []byte, options crypto.SignerOpt
 func TestAnAdmissionDoesNotWaitForAKeyThatHangs(t *testing.T) {
 	t.Parallel()
 	l := newLog(t)
-	check(l.add(&Entry{Type: RequestAllowed}))
+	check(l.add(&entry.Entry{Type: entry.RequestAllowed}))
 	_, signed, err := l.Checkpoint(t.Context())
 	check(err)
-	key := hungKey{l.Signer().key, make(chan struct{})}
+	key := hungKey{testKey(1), make(chan struct{})}
 	defer close(key.release)
-	l.SetSigner(must(NewSigner(l.Signer().Name(), key)))
-	check(l.add(&Entry{Type: RequestAllowed}))
+	l.SetSigner(must(checkpoint.NewSigner(l.Signer().Name(), key)))
+	check(l.add(&entry.Entry{Type: entry.RequestAllowed}))
 	l.Urge()
 	if _, size, err := l.Recent(t.Context(), 0); err != nil || size != signed {
 		t.Errorf("got a checkpoint of %d entries and %v, want the last one", size, err)

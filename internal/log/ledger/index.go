@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/store"
 )
 
@@ -28,8 +29,8 @@ type Brief struct {
 	Type, Outcome, Agent, Delegator, Person, By, Tool string
 }
 
-// Brief returns e's.
-func (e *Entry) Brief() *Brief {
+// BriefOf returns e's.
+func BriefOf(e *entry.Entry) *Brief {
 	return &Brief{e.Index, e.Time, e.Type, e.Outcome, e.Agent, e.Delegator, e.Person, e.By, e.Tool}
 }
 
@@ -87,8 +88,8 @@ func decodeBlock(block []byte, first int64, briefs []Brief) bool {
 }
 
 // index adds an entry to the batch's open block, and stores that once it is full.
-func (b *Batch) index(e *Entry) {
-	if b.open = append(b.open, *e.Brief()); len(b.open) == blockSize {
+func (b *pending) index(e *entry.Entry) {
+	if b.open = append(b.open, *BriefOf(e)); len(b.open) == blockSize {
 		b.tx.AddBlock(e.Index/blockSize, encodeBlock(b.open))
 		b.open = make([]Brief, 0, blockSize) // readers may still have the old one
 	}
@@ -109,7 +110,7 @@ func (l *Ledger) loadOpenBlock(ctx context.Context, r store.Reader, size int64) 
 		if err != nil {
 			return nil, err
 		}
-		open = append(open, *e.Brief())
+		open = append(open, *BriefOf(e))
 	}
 	return open, err
 }
@@ -159,7 +160,7 @@ func (l *Ledger) Archived(ctx context.Context) (int64, error) {
 }
 
 // Fetch returns some entries that are not archived, without their records, the latest first.
-func (l *Ledger) Fetch(ctx context.Context, indexes ...int64) (entries []*Entry, _ error) {
+func (l *Ledger) Fetch(ctx context.Context, indexes ...int64) (entries []*entry.Entry, _ error) {
 	rows, err := l.store.Committed().Some(ctx, indexes)
 	for _, row := range slices.Backward(rows) {
 		e, err := (&Stored{Index: row.Index, Body: row.Body}).Decode()

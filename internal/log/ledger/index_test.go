@@ -8,15 +8,17 @@ import (
 	"slices"
 	"testing"
 	"time"
+
+	"github.com/behalf-iam/behalf/internal/log/entry"
 )
 
 func TestSearchSeesWhatAScanDoes(t *testing.T) {
 	path, random := filepath.Join(t.TempDir(), "db"), rand.New(rand.NewPCG(1, 2))
 	writers := []*testLog{must(openAt(t, path)), must(openAt(t, path))}
 	for round := range 12 {
-		entries := make([]*Entry, random.IntN(700))
+		entries := make([]*entry.Entry, random.IntN(700))
 		for i := range entries {
-			entries[i] = &Entry{Type: RequestAllowed, Agent: fmt.Sprint("agent-", random.IntN(300)), Person: fmt.Sprint(random.IntN(3)), Tool: "é"}
+			entries[i] = &entry.Entry{Type: entry.RequestAllowed, Agent: fmt.Sprint("agent-", random.IntN(300)), Person: fmt.Sprint(random.IntN(3)), Tool: "é"}
 		}
 		l := writers[random.IntN(2)]
 		if round%3 == 0 { // a commit that fails, lost or saved
@@ -34,7 +36,7 @@ func TestSearchSeesWhatAScanDoes(t *testing.T) {
 	l := must(openAt(t, path))
 	var want []Brief
 	check(l.Scan(t.Context(), 0, End, false, func(s *Stored) error {
-		want = append(want, *must(s.Decode()).Brief())
+		want = append(want, *BriefOf(must(s.Decode())))
 		return nil
 	}))
 	for _, before := range []int64{End, 3 * blockSize, 2*blockSize + 1, 5, 0} {
@@ -52,7 +54,7 @@ func TestSearchSeesWhatAScanDoes(t *testing.T) {
 }
 
 func FuzzBlock(f *testing.F) {
-	f.Add(encodeBlock([]Brief{{Type: RequestDenied, Time: time.Unix(9, 0)}, {Agent: "bot", Time: time.Unix(1, 0)}}))
+	f.Add(encodeBlock([]Brief{{Type: entry.RequestDenied, Time: time.Unix(9, 0)}, {Agent: "bot", Time: time.Unix(1, 0)}}))
 	f.Fuzz(func(t *testing.T, block []byte) {
 		briefs, again := make([]Brief, 2), make([]Brief, 2)
 		if decodeBlock(block, 0, briefs) && (!decodeBlock(encodeBlock(briefs), 0, again) || !slices.Equal(briefs, again)) {

@@ -18,20 +18,22 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/store"
+	"github.com/behalf-iam/behalf/internal/wire/checkpoint"
 )
 
 // A Machine is the state that entries derive. The sequencer alone calls it.
 type Machine interface {
 	// Restore replaces the state with that which the retained entries make.
-	Restore(retained []*Entry) error
+	Restore(retained []*entry.Entry) error
 	// Apply takes in the next entry, which may yet fail to commit. If it does
 	// fail, and Apply had asked to retain it, Restore is called before anything else.
-	Apply(*Entry) (store.Retention, error)
+	Apply(*entry.Entry) (entry.Retention, error)
 	// Follow is Apply for a durable entry that another process has written.
-	Follow(*Entry) error
+	Follow(*entry.Entry) error
 	// Stamp writes the hashes of the active policy into a new entry.
-	Stamp(*Entry)
+	Stamp(*entry.Entry)
 	// Committed says that all that was applied is durable. It must not block.
 	Committed()
 }
@@ -56,7 +58,7 @@ var (
 type Ledger struct {
 	store   *store.Store
 	machine Machine
-	signer  atomic.Pointer[Signer]
+	signer  atomic.Pointer[checkpoint.Signer]
 	now     func() time.Time
 	log     *slog.Logger
 
@@ -78,7 +80,7 @@ type Ledger struct {
 	done  chan struct{}
 
 	mu        sync.Mutex
-	later     []*Entry
+	later     []*entry.Entry
 	durable   edge
 	leaf      []byte    // of its last entry
 	confirmed time.Time // when it was last known to be the whole log
@@ -89,8 +91,8 @@ type Ledger struct {
 }
 
 type op struct {
-	build func(*Batch) error // nil if the caller only wants the ledger caught up
-	taken atomic.Bool        // by the sequencer, or by a caller that gave up
+	build func(*entry.Batch) error // nil if the caller only wants the ledger caught up
+	taken atomic.Bool              // by the sequencer, or by a caller that gave up
 	err   error
 	done  chan struct{}
 }
@@ -99,7 +101,7 @@ type op struct {
 type Config struct {
 	Store   *store.Store
 	Machine Machine
-	Signer  *Signer
+	Signer  *checkpoint.Signer
 	Now     func() time.Time
 	Log     *slog.Logger
 	// GetArchive reads a file of old entries.
@@ -134,15 +136,15 @@ func Open(ctx context.Context, c Config) (*Ledger, error) {
 // checkStored keeps the server from signing a tree that contradicts one that it
 // signed before, as it would after damage to the database.
 func (l *Ledger) checkStored(ctx context.Context) error {
-	checkpoint, err := l.store.Checkpoint(ctx)
-	if err != nil || checkpoint == nil {
+	signedNote, err := l.store.Checkpoint(ctx)
+	if err != nil || signedNote == nil {
 		return err
 	}
-	first, err := NewVerifier(l.Signer().FirstKey())
+	first, err := checkpoint.NewVerifier(l.Signer().FirstKey())
 	if err != nil {
 		return err
 	}
-	signed, err := OpenCheckpoint(checkpoint, first, l.Signer().Successions...)
+	signed, err := checkpoint.Open(signedNote, first, l.Signer().Successions...)
 	if err != nil {
 		return err
 	}
@@ -150,21 +152,21 @@ func (l *Ledger) checkStored(ctx context.Context) error {
 	if err != nil || stored.tree() != signed {
 		return cmp.Or(err, errors.New("the roots differ"))
 	}
-	l.keepHead(&signedHead{Head: Head{string(checkpoint), l.Signer().Successions}, size: signed.N})
+	l.keepHead(&signedHead{Head: checkpoint.Head{string(signedNote), l.Signer().Successions}, size: signed.N})
 	return nil
 }
 
 // Append runs build on the sequencer, and returns once the entries that it added
 // are durable. Those are committed even if build returns an error, which is then
 // Append's. Any other error means that they may or may not be in the log.
-func (l *Ledger) Append(ctx context.Context, build func(*Batch) error) error {
+func (l *Ledger) Append(ctx context.Context, build func(*entry.Batch) error) error {
 	if l.Unconfirmed() > StaleAfter {
 		return errStale // the sequencer is likely stuck, and nobody should wait for it
 	}
 	return l.await(ctx, build)
 }
 
-func (l *Ledger) await(ctx context.Context, build func(*Batch) error) error {
+func (l *Ledger) await(ctx context.Context, build func(*entry.Batch) error) error {
 	o := &op{build: build, done: make(chan struct{})}
 	select {
 	case l.queue <- o:
@@ -202,7 +204,7 @@ func (l *Ledger) setDeadline() {
 
 // AppendLater adds an entry that changes no state and that nothing waits for. It
 // outlasts a failed commit, but not a crash.
-func (l *Ledger) AppendLater(e *Entry) {
+func (l *Ledger) AppendLater(e *entry.Entry) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if len(l.later) >= maxLater {
@@ -224,10 +226,10 @@ func (l *Ledger) Sync(ctx context.Context) error {
 }
 
 // Signer returns that of the log's present key.
-func (l *Ledger) Signer() *Signer { return l.signer.Load() }
+func (l *Ledger) Signer() *checkpoint.Signer { return l.signer.Load() }
 
 // SetSigner has a successor sign from now on.
-func (l *Ledger) SetSigner(s *Signer) { l.signer.Store(s) }
+func (l *Ledger) SetSigner(s *checkpoint.Signer) { l.signer.Store(s) }
 
 // Size returns the number of durable entries.
 func (l *Ledger) Size() int64 {

@@ -21,7 +21,9 @@ import (
 	"testing/fstest"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/store"
+	"github.com/behalf-iam/behalf/internal/wire/checkpoint"
 )
 
 func must[T any](v T, err error) T {
@@ -38,7 +40,7 @@ func check(err error) {
 // names is a Machine whose state is the agents that are enrolled.
 type names struct{ agents []string }
 
-func (m *names) Restore(entries []*Entry) error {
+func (m *names) Restore(entries []*entry.Entry) error {
 	m.agents = nil
 	for _, e := range entries {
 		must(m.Apply(e))
@@ -46,29 +48,33 @@ func (m *names) Restore(entries []*Entry) error {
 	return nil
 }
 
-func (m *names) Apply(e *Entry) (store.Retention, error) {
-	if e.Type != AgentEnrolled {
-		return store.Retention{}, nil
+func (m *names) Apply(e *entry.Entry) (entry.Retention, error) {
+	if e.Type != entry.AgentEnrolled {
+		return entry.Retention{}, nil
 	}
 	m.agents = append(m.agents, e.Agent)
-	return store.Retention{Topic: e.Agent}, nil
+	return entry.Retention{Topic: e.Agent}, nil
 }
 
-func (m *names) Follow(e *Entry) error {
+func (m *names) Follow(e *entry.Entry) error {
 	_, err := m.Apply(e)
 	return err
 }
 
-func (*names) Stamp(e *Entry) { e.Policy = "p" }
-func (*names) Committed()     {}
+func (*names) Stamp(e *entry.Entry) { e.Policy = "p" }
+func (*names) Committed()           {}
 
 type testLog struct {
 	*Ledger
 	state *names
 }
 
-func testSigner(seed byte) *Signer {
-	return must(NewSigner("test/log", ed25519.NewKeyFromSeed(bytes.Repeat([]byte{seed}, 32))))
+func testSigner(seed byte) *checkpoint.Signer {
+	return must(checkpoint.NewSigner("test/log", testKey(seed)))
+}
+
+func testKey(seed byte) ed25519.PrivateKey {
+	return ed25519.NewKeyFromSeed(bytes.Repeat([]byte{seed}, 32))
 }
 
 func openAt(t testing.TB, path string) (*testLog, error) {
@@ -83,8 +89,8 @@ func openAt(t testing.TB, path string) (*testLog, error) {
 
 func newLog(t testing.TB) *testLog { return must(openAt(t, filepath.Join(t.TempDir(), "a b?#.db"))) }
 
-func (l *testLog) add(entries ...*Entry) error {
-	return l.Append(context.Background(), func(b *Batch) error {
+func (l *testLog) add(entries ...*entry.Entry) error {
+	return l.Append(context.Background(), func(b *entry.Batch) error {
 		for _, e := range entries {
 			b.Add(e)
 		}
@@ -93,7 +99,7 @@ func (l *testLog) add(entries ...*Entry) error {
 }
 
 func (l *testLog) agents() (s string) {
-	check(l.Append(context.Background(), func(*Batch) error { s = strings.Join(l.state.agents, " "); return nil }))
+	check(l.Append(context.Background(), func(*entry.Batch) error { s = strings.Join(l.state.agents, " "); return nil }))
 	return s
 }
 
@@ -125,14 +131,14 @@ func TestTwoWritersShareOneTree(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "db")
 	a, b := must(openAt(t, path)), must(openAt(t, path))
 	for i := range 20 {
-		check([]*testLog{a, b, b}[i%3].add(&Entry{Type: AgentEnrolled, Agent: fmt.Sprint(i)}, &Entry{Type: RequestAllowed}))
+		check([]*testLog{a, b, b}[i%3].add(&entry.Entry{Type: entry.AgentEnrolled, Agent: fmt.Sprint(i)}, &entry.Entry{Type: entry.RequestAllowed}))
 	}
 	if a.agents() != b.agents() || len(a.state.agents) != 20 || must(openAt(t, path)).agents() != a.agents() {
 		t.Errorf("the states are %q and %q", a.agents(), b.agents())
 	}
 	export := a.export(t)
 	leaves := strings.Split(strings.TrimSpace(string(export[EntriesFile].Data)), "\n")
-	if tree := must(OpenCheckpoint(export[CheckpointFile].Data, testSigner(1))); tree.N != 40 || tree.Hash != rfc6962(leaves) {
+	if tree := must(checkpoint.Open(export[CheckpointFile].Data, testSigner(1))); tree.N != 40 || tree.Hash != rfc6962(leaves) {
 		t.Errorf("the checkpoint says %v", tree)
 	}
 }
@@ -148,7 +154,7 @@ func TestCallersShareCommits(t *testing.T) {
 	})
 	var wg sync.WaitGroup
 	for i := range 50 {
-		if wg.Go(func() { check(l.add(&Entry{Type: RequestAllowed})) }); i == 0 {
+		if wg.Go(func() { check(l.add(&entry.Entry{Type: entry.RequestAllowed})) }); i == 0 {
 			<-release
 		}
 	}
@@ -164,25 +170,25 @@ func TestCallersShareCommits(t *testing.T) {
 func TestFailedCommits(t *testing.T) {
 	for want, saved := range map[string]bool{"a c": false, "a b c": true} {
 		l := newLog(t)
-		check(l.add(&Entry{Type: AgentEnrolled, Agent: "a"}))
+		check(l.add(&entry.Entry{Type: entry.AgentEnrolled, Agent: "a"}))
 		l.store.InterceptCommits(func(commit func() error) error {
 			if saved {
 				check(commit())
 			}
 			return errors.New("I/O error")
 		})
-		l.AppendLater(&Entry{Type: RequestFinished})
-		if l.add(&Entry{Type: AgentEnrolled, Agent: "b"}) == nil {
+		l.AppendLater(&entry.Entry{Type: entry.RequestFinished})
+		if l.add(&entry.Entry{Type: entry.AgentEnrolled, Agent: "b"}) == nil {
 			t.Error("the failure was not reported")
 		}
 		if l.Sync(t.Context()) == nil || l.Fault() == nil {
 			t.Error("the fault is said to be over, though nothing was written")
 		}
 		l.store.InterceptCommits(nil)
-		check(l.add(&Entry{Type: AgentEnrolled, Agent: "c"}))
+		check(l.add(&entry.Entry{Type: entry.AgentEnrolled, Agent: "c"}))
 		export := l.export(t)
 		must(verify(export, testSigner(1).VerifierKey()))
-		if finished := bytes.Count(export[EntriesFile].Data, []byte(RequestFinished)); l.agents() != want || finished != 1 || l.Fault() != nil {
+		if finished := bytes.Count(export[EntriesFile].Data, []byte(entry.RequestFinished)); l.agents() != want || finished != 1 || l.Fault() != nil {
 			t.Errorf("the state is %q, want %q; the later entry is there %d times", l.agents(), want, finished)
 		}
 	}
@@ -197,7 +203,7 @@ func TestADamagedDatabaseIsNotOpened(t *testing.T) {
 	} {
 		path := filepath.Join(t.TempDir(), "db")
 		l := must(openAt(t, path))
-		check(l.add(&Entry{Type: AgentEnrolled, Agent: "ada"}, &Entry{Type: RequestAllowed}, &Entry{Type: RequestAllowed}))
+		check(l.add(&entry.Entry{Type: entry.AgentEnrolled, Agent: "ada"}, &entry.Entry{Type: entry.RequestAllowed}, &entry.Entry{Type: entry.RequestAllowed}))
 		l.export(t)
 		db := must(sql.Open("sqlite", path))
 		must(db.Exec(damage))
@@ -216,7 +222,7 @@ func TestADamagedDatabaseIsNotOpened(t *testing.T) {
 func sampleExport(t testing.TB) fstest.MapFS {
 	l := newLog(t)
 	for i := range 9 {
-		e := &Entry{Type: RequestAllowed, Resource: fmt.Sprint("/é<", i)}
+		e := &entry.Entry{Type: entry.RequestAllowed, Resource: fmt.Sprint("/é<", i)}
 		if i == 3 {
 			e.Args = e.Attach([]byte("arguments"))
 		} else if i == 5 {

@@ -10,8 +10,9 @@ import (
 
 	"golang.org/x/mod/sumdb/tlog"
 
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/store"
-	"github.com/behalf-iam/behalf/internal/wire/api"
+	"github.com/behalf-iam/behalf/internal/wire/checkpoint"
 )
 
 // checkpointEvery bounds how often those who only ask can have the log's key sign.
@@ -20,58 +21,38 @@ const checkpointEvery = time.Second
 // maxSigningWait is far less than a sidecar waits for its challenge. A key service that hangs is given longer than that.
 const maxSigningWait = 2 * time.Second
 
-// A Head is a checkpoint, with all that it takes to open it by an earlier key of the log.
-type Head struct {
-	Checkpoint  string   `json:"checkpoint"`
-	Successions []string `json:"successions,omitempty"`
-}
-
-// Open verifies the checkpoint.
-func (h *Head) Open(verifierKey string) (tlog.Tree, error) {
-	verifier, err := NewVerifier(verifierKey)
-	if err != nil {
-		return tlog.Tree{}, err
-	}
-	return OpenCheckpoint([]byte(h.Checkpoint), verifier, h.Successions...)
-}
-
-// TreeOf returns the tree that a server shows, by the key that it shows.
-func TreeOf(s *api.LogState) (tlog.Tree, error) {
-	return (&Head{s.Checkpoint, s.Successions}).Open(s.Key)
-}
-
 // signedHead is the last checkpoint that was signed and kept.
 type signedHead struct {
-	Head
+	checkpoint.Head
 	size int64
 	made time.Time // on this machine's own clock
 }
 
 // Checkpoint signs and keeps a checkpoint of the durable entries. Signing is
 // apart from committing, so that no request waits for the log's key.
-func (l *Ledger) Checkpoint(ctx context.Context) (Head, int64, error) {
+func (l *Ledger) Checkpoint(ctx context.Context) (checkpoint.Head, int64, error) {
 	l.signing.Lock()
 	defer l.signing.Unlock()
 	return l.sign(ctx)
 }
 
-func (l *Ledger) sign(ctx context.Context) (Head, int64, error) {
+func (l *Ledger) sign(ctx context.Context) (checkpoint.Head, int64, error) {
 	l.urged.Store(false)
 	l.mu.Lock()
 	tree := l.durable.tree()
 	l.mu.Unlock()
 	signer := l.Signer()
-	checkpoint, err := signer.checkpoint(tree)
+	signedNote, err := signer.Checkpoint(tree)
 	if err == nil {
-		err = l.store.SaveCheckpoint(ctx, tree.N, checkpoint)
+		err = l.store.SaveCheckpoint(ctx, tree.N, signedNote)
 	}
 	if err != nil {
 		if l.observer != nil && ctx.Err() == nil {
 			l.observer.CheckpointFailed()
 		}
-		return Head{}, 0, err
+		return checkpoint.Head{}, 0, err
 	}
-	h := &signedHead{Head{string(checkpoint), signer.Successions}, tree.N, time.Now()}
+	h := &signedHead{checkpoint.Head{string(signedNote), signer.Successions}, tree.N, time.Now()}
 	l.keepHead(h)
 	return h.Head, h.size, nil
 }
@@ -88,12 +69,12 @@ func (l *Ledger) Urge() { l.urged.Store(true) }
 
 // Recent returns a checkpoint for a witness that has seen one of some size, perhaps from another node. It is about a second
 // old at most, unless the log's key or the disk is failing, which must not stop an admission.
-func (l *Ledger) Recent(ctx context.Context, seen int64) (Head, int64, error) {
+func (l *Ledger) Recent(ctx context.Context, seen int64) (checkpoint.Head, int64, error) {
 	h := l.head.Load()
 	if l.store.Shared() && (h == nil || h.size < seen) {
 		// Each checkpoint is kept before it is handed out. Without the last, this node would seem to have rolled back.
 		if err := l.checkStored(ctx); err != nil {
-			return Head{}, 0, err
+			return checkpoint.Head{}, 0, err
 		}
 		h = l.head.Load()
 	}
@@ -181,9 +162,9 @@ func (l *Ledger) Consistency(ctx context.Context, old, size int64) (tlog.TreePro
 type Proof struct {
 	Index   int64            `json:"index"`
 	Entry   string           `json:"entry"` // the leaf, byte for byte
-	Records []store.Record   `json:"records,omitempty"`
+	Records []entry.Record   `json:"records,omitempty"`
 	Path    tlog.RecordProof `json:"path"`
-	Head
+	checkpoint.Head
 }
 
 // Prove returns the proof of an entry.
@@ -206,7 +187,7 @@ func (l *Ledger) Prove(ctx context.Context, index int64) (*Proof, error) {
 }
 
 // Verify checks the proof, and returns its entry.
-func (p *Proof) Verify(verifierKey string) (*Entry, *Report, error) {
+func (p *Proof) Verify(verifierKey string) (*entry.Entry, *Report, error) {
 	tree, err := p.Open(verifierKey)
 	if err != nil {
 		return nil, nil, err
@@ -218,7 +199,7 @@ func (p *Proof) Verify(verifierKey string) (*Entry, *Report, error) {
 	report.First, report.Entries = p.Index, 1
 	e, err := s.Decode()
 	if err == nil {
-		err = report.checkRecords(s, e.links())
+		err = report.checkRecords(s, linksOf(e))
 	}
 	return e, report, err
 }

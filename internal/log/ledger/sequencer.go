@@ -12,6 +12,7 @@ import (
 	"golang.org/x/mod/sumdb/tlog"
 
 	"github.com/behalf-iam/behalf/internal/base/codec"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/store"
 )
 
@@ -24,16 +25,13 @@ type sequencer struct {
 
 	// After a failed commit, these are the entries of AppendLater that were in it,
 	// and the last of them as it would have been stored.
-	doubtful    []*Entry
+	doubtful    []*entry.Entry
 	doubtfulRow store.Row
 }
 
-// A Batch is the entries of one commit.
-type Batch struct {
-	// Now is the time of its entries.
-	Now time.Time
-
-	rehearsed *[]*Entry // where entries go instead, if this is no real batch
+// A pending commit is the entries that one transaction has so far.
+type pending struct {
+	now time.Time
 
 	l       *Ledger
 	tx      *store.Tx
@@ -44,16 +42,13 @@ type Batch struct {
 	err     error
 }
 
-// Add gives e its index, time and hashes, applies it, and appends it. If any of
-// that fails, so does the whole batch.
-func (b *Batch) Add(e *Entry) {
-	if b.rehearsed != nil {
-		*b.rehearsed = append(*b.rehearsed, e)
-	}
-	if b.err != nil || b.rehearsed != nil {
+// add gives e its index, time and hashes, applies it, and appends it. If any of
+// that fails, so does the whole commit.
+func (b *pending) add(e *entry.Entry) {
+	if b.err != nil {
 		return
 	}
-	e.Index, e.Time = b.edge.size, b.Now
+	e.Index, e.Time = b.edge.size, b.now
 	if e.Policy == "" {
 		b.l.machine.Stamp(e)
 	}
@@ -63,7 +58,7 @@ func (b *Batch) Add(e *Entry) {
 		return
 	}
 	keep, err := b.l.machine.Apply(e)
-	if keep != (store.Retention{}) || err != nil {
+	if keep != (entry.Retention{}) || err != nil {
 		b.changes, b.l.restored = true, false
 	}
 	if b.err = err; err != nil {
@@ -72,12 +67,6 @@ func (b *Batch) Add(e *Entry) {
 	b.last = store.Row{Index: e.Index, Body: body, Hashes: b.edge.add(nil, tlog.RecordHash(body)), Sealed: e.Sealed}
 	b.tx.Append(b.last, e.Records, keep)
 	b.index(e)
-}
-
-// Rehearse returns the entries that build would add at a time. None is applied or written.
-func Rehearse(now time.Time, build func(*Batch)) (entries []*Entry) {
-	build(&Batch{Now: now, rehearsed: &entries})
-	return entries
 }
 
 func (l *Ledger) run() {
@@ -170,17 +159,18 @@ func (l *Ledger) commit(ctx context.Context, ops []*op) error {
 	if err != nil {
 		return err
 	}
-	b := &Batch{Now: l.now().UTC().Truncate(time.Microsecond), l: l, tx: tx, edge: l.durable, open: l.open}
-	if behind := l.latest.Sub(b.Now); behind > 0 && behind < maxSkew {
-		b.Now = l.latest
+	b := &pending{now: l.now().UTC().Truncate(time.Microsecond), l: l, tx: tx, edge: l.durable, open: l.open}
+	if behind := l.latest.Sub(b.now); behind > 0 && behind < maxSkew {
+		b.now = l.latest
 	}
 	for _, e := range later {
-		b.Add(e)
+		b.add(e)
 	}
 	l.doubtful, l.doubtfulRow = later, b.last
+	batch := entry.NewBatch(b.now, b.add)
 	for _, o := range ops {
 		if o.build != nil {
-			o.err = o.build(b)
+			o.err = o.build(batch)
 		}
 	}
 	// Only a write can show that a fault is over.
@@ -190,7 +180,7 @@ func (l *Ledger) commit(ctx context.Context, ops []*op) error {
 	if b.err != nil {
 		return b.err
 	}
-	l.restored, l.doubtful, l.latest = true, nil, b.Now
+	l.restored, l.doubtful, l.latest = true, nil, b.now
 	l.setDurable(b.edge, tx.Leaf, b.open)
 	if b.changes {
 		l.machine.Committed()
@@ -205,7 +195,7 @@ func (l *Ledger) setDurable(e edge, leaf []byte, open []Brief) {
 }
 
 // takeLater returns the entries of AppendLater that are not yet in the log.
-func (l *Ledger) takeLater(ctx context.Context, tx *store.Tx) ([]*Entry, error) {
+func (l *Ledger) takeLater(ctx context.Context, tx *store.Tx) ([]*entry.Entry, error) {
 	later := l.doubtful
 	if last := l.doubtfulRow; len(later) > 0 && last.Index < tx.Size {
 		rows, err := tx.Range(ctx, last.Index, last.Index+1)

@@ -11,6 +11,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/store"
 )
 
@@ -27,13 +28,13 @@ const (
 type Stored struct {
 	Index   int64
 	Body    []byte
-	Records []store.Record
+	Records []entry.Record
 	leaf    []byte // as the database has it
 }
 
 // Decode returns the entry, with any records that were read.
-func (s *Stored) Decode() (*Entry, error) {
-	e := &Entry{Records: s.Records}
+func (s *Stored) Decode() (*entry.Entry, error) {
+	e := &entry.Entry{Records: s.Records}
 	if err := codec.UnmarshalLoose(s.Body, e); err != nil {
 		return nil, fmt.Errorf("reading entry %d: %w", s.Index, err)
 	}
@@ -50,7 +51,7 @@ type Source interface {
 var ErrEnough = errors.New("enough entries have been read")
 
 // Get returns one entry, with its records.
-func Get(ctx context.Context, src Source, index int64) (e *Entry, err error) {
+func Get(ctx context.Context, src Source, index int64) (e *entry.Entry, err error) {
 	if index >= 0 && index < End {
 		err = src.Scan(ctx, index, index+1, true, func(s *Stored) (err error) {
 			e, err = s.Decode()
@@ -114,7 +115,7 @@ func readPage(ctx context.Context, r store.Reader, from, to int64, records bool)
 		return read, err
 	}
 	size := 0
-	if err = r.EachRecord(ctx, from, to, func(record store.Record) error {
+	if err = r.EachRecord(ctx, from, to, func(record entry.Record) error {
 		s := &read[record.Entry-from]
 		if size > pageBytes && s.Records == nil {
 			read = read[:record.Entry-from]
@@ -134,7 +135,7 @@ func StartOfLast(ctx context.Context, src Source, size int64, n int, match func(
 		var found []int64
 		if err := src.Scan(ctx, max(to-window, 0), to, false, func(s *Stored) error {
 			e, err := s.Decode()
-			if err == nil && match(e.Brief()) {
+			if err == nil && match(BriefOf(e)) {
 				found = append(found, s.Index)
 			}
 			return err
@@ -153,7 +154,7 @@ func StartOfLast(ctx context.Context, src Source, size int64, n int, match func(
 func Copy(ctx context.Context, w io.Writer, src Source, from, to int64, match func(*Brief) bool) error {
 	return src.Scan(ctx, from, to, false, func(s *Stored) error {
 		e, err := s.Decode()
-		if err == nil && match(e.Brief()) {
+		if err == nil && match(BriefOf(e)) {
 			_, err = fmt.Fprintf(w, "%s\n", s.Body)
 		}
 		return err

@@ -10,7 +10,9 @@ import (
 	"golang.org/x/mod/sumdb/tlog"
 
 	"github.com/behalf-iam/behalf/internal/base/codec"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/store"
+	"github.com/behalf-iam/behalf/internal/wire/checkpoint"
 )
 
 // This file checks a log in a database that no ledger has open.
@@ -20,7 +22,7 @@ const storedPage = 4096
 
 // VerifyStored computes the tree from every entry that r has, and holds the stored hashes, the records, the head and
 // the last checkpoint to it. Of an entry that is only in an archive, it takes the hash.
-func VerifyStored(ctx context.Context, r store.Reader, signer *Signer) (tlog.Tree, error) {
+func VerifyStored(ctx context.Context, r store.Reader, signer *checkpoint.Signer) (tlog.Tree, error) {
 	head, err := r.Head(ctx)
 	if err != nil {
 		return tlog.Tree{}, err
@@ -49,7 +51,7 @@ func VerifyStored(ctx context.Context, r store.Reader, signer *Signer) (tlog.Tre
 		if err != nil || e.size != to {
 			return tlog.Tree{}, cmp.Or(err, fmt.Errorf("entry %d is missing", e.size))
 		}
-		if err := r.EachRecord(ctx, from, to, func(record store.Record) error {
+		if err := r.EachRecord(ctx, from, to, func(record entry.Record) error {
 			if codec.Hash(record.Data) != record.Hash {
 				return fmt.Errorf("a record of entry %d is damaged", record.Entry)
 			}
@@ -64,16 +66,16 @@ func VerifyStored(ctx context.Context, r store.Reader, signer *Signer) (tlog.Tre
 	return e.tree(), matchCheckpoint(ctx, r, signer)
 }
 
-func matchCheckpoint(ctx context.Context, r store.Reader, signer *Signer) error {
-	checkpoint, err := r.KeptCheckpoint(ctx)
-	if err != nil || checkpoint == nil {
+func matchCheckpoint(ctx context.Context, r store.Reader, signer *checkpoint.Signer) error {
+	signedNote, err := r.KeptCheckpoint(ctx)
+	if err != nil || signedNote == nil {
 		return cmp.Or(err, errors.New("the log has no checkpoint"))
 	}
-	first, err := NewVerifier(signer.FirstKey())
+	first, err := checkpoint.NewVerifier(signer.FirstKey())
 	if err != nil {
 		return err
 	}
-	signed, err := OpenCheckpoint(checkpoint, first, signer.Successions...)
+	signed, err := checkpoint.Open(signedNote, first, signer.Successions...)
 	if err != nil {
 		return err
 	}

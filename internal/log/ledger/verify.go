@@ -8,11 +8,12 @@ import (
 	"io"
 	"maps"
 	"slices"
-	"strings"
 
 	"golang.org/x/mod/sumdb/tlog"
 
 	"github.com/behalf-iam/behalf/internal/base/codec"
+	"github.com/behalf-iam/behalf/internal/log/entry"
+	"github.com/behalf-iam/behalf/internal/wire/checkpoint"
 )
 
 // A Report says what was verified.
@@ -28,16 +29,7 @@ type Report struct {
 }
 
 func newReport(verifierKey string, tree tlog.Tree) *Report {
-	return &Report{Origin: OriginOf(verifierKey), Size: tree.N, Entries: tree.N, Root: tree.Hash.String()}
-}
-
-// OriginPrefix and a server's identifier are the name of its log.
-const OriginPrefix = "behalf/"
-
-// OriginOf returns the name of the log that a key is for.
-func OriginOf(verifierKey string) string {
-	origin, _, _ := strings.Cut(strings.TrimSpace(verifierKey), "+")
-	return origin
+	return &Report{Origin: checkpoint.OriginOf(verifierKey), Size: tree.N, Entries: tree.N, Root: tree.Hash.String()}
 }
 
 // Checks are what [Verify] is to do besides.
@@ -45,7 +37,7 @@ type Checks struct {
 	// Earlier are checkpoints that the export must extend.
 	Earlier []string
 	// Replay is given each entry, with its records.
-	Replay   func(*Entry) error
+	Replay   func(*entry.Entry) error
 	Progress func(done, all int64)
 }
 
@@ -97,9 +89,9 @@ func Verify(ctx context.Context, export Folder, verifierKey string, c Checks) (*
 
 const orRestored = " (verifying it alone shows whether an owner acknowledged a restore)"
 
-func openEarlier(checkpoints []string, head *Head, tree tlog.Tree, verifierKey string) (trees []tlog.Tree, _ error) {
-	for _, checkpoint := range checkpoints {
-		t, err := (&Head{checkpoint, head.Successions}).Open(verifierKey)
+func openEarlier(checkpoints []string, head *checkpoint.Head, tree tlog.Tree, verifierKey string) (trees []tlog.Tree, _ error) {
+	for _, signedNote := range checkpoints {
+		t, err := (&checkpoint.Head{signedNote, head.Successions}).Open(verifierKey)
 		if err != nil {
 			return nil, fmt.Errorf("of the earlier checkpoint: %w", err)
 		}
@@ -121,9 +113,11 @@ type links struct {
 	Bundles  []string          `json:"bundles"`
 }
 
-func (e *Entry) links() links { return links{e.Index, e.Args, e.Held, e.Evidence, e.Files, e.Bundles} }
+func linksOf(e *entry.Entry) links {
+	return links{e.Index, e.Args, e.Held, e.Evidence, e.Files, e.Bundles}
+}
 
-func (r *Report) check(s *Stored, replay func(*Entry) error) error {
+func (r *Report) check(s *Stored, replay func(*entry.Entry) error) error {
 	if replay == nil {
 		var n links
 		if codec.UnmarshalLoose(s.Body, &n) != nil {
@@ -131,11 +125,11 @@ func (r *Report) check(s *Stored, replay func(*Entry) error) error {
 		}
 		return r.checkRecords(s, n)
 	}
-	e := &Entry{Records: s.Records}
+	e := &entry.Entry{Records: s.Records}
 	if err := codec.Unmarshal(s.Body, e); err != nil {
 		return fmt.Errorf("entry %d is not one that this release can read, so use a newer behalf: %w", s.Index, err)
 	}
-	if err := r.checkRecords(s, e.links()); err != nil {
+	if err := r.checkRecords(s, linksOf(e)); err != nil {
 		return err
 	}
 	return replay(e)

@@ -11,7 +11,7 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 
 	"github.com/behalf-iam/behalf/internal/base/codec"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/story"
 )
 
@@ -28,9 +28,9 @@ const (
 type object = map[string]any
 
 // Event returns an API Activity for what concerns a request, and else an Entity Management. All of the entry is under unmapped.
-func Event(e *ledger.Entry, stored []byte, origin string) ([]byte, error) {
+func Event(e *entry.Entry, stored []byte, origin string) ([]byte, error) {
 	var activity int
-	class, failed := entityManagement, e.Code != "" || e.Outcome == ledger.Failed
+	class, failed := entityManagement, e.Code != "" || e.Outcome == entry.Failed
 	metadata := object{"version": version, "product": object{"name": "behalf", "vendor_name": "behalf"}, "log_name": origin, "event_code": e.Type,
 		"uid": fmt.Sprint(origin, "/", e.Index), "sequence": e.Index, "correlation_uid": traceID(e.Trace)}
 	event := object{
@@ -47,7 +47,7 @@ func Event(e *ledger.Entry, stored []byte, origin string) ([]byte, error) {
 		if e.Resource != "" {
 			event["resources"] = []object{{"name": e.Resource}}
 		}
-		if e.Type == ledger.RequestHeld {
+		if e.Type == entry.RequestHeld {
 			event["status_id"], event["status"] = other, "Held"
 		}
 	} else {

@@ -15,6 +15,7 @@ import (
 
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
 	"github.com/behalf-iam/behalf/internal/dev/testkit/postgres"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/store"
 )
 
@@ -65,13 +66,13 @@ func TestCopyThereAndBack(t *testing.T) {
 	shared, from := openForCopy(t, Must(postgres.For(t).NewDatabase())), openForCopy(t, "sqlite:"+first)
 	tx := Must(from.Begin(ctx))
 	for i := range int64(300) {
-		row, keep := store.Row{Index: i, Body: fmt.Append(nil, i), Hashes: bytes.Repeat([]byte{byte(i)}, 32)}, store.Retention{}
+		row, keep := store.Row{Index: i, Body: fmt.Append(nil, i), Hashes: bytes.Repeat([]byte{byte(i)}, 32)}, entry.Retention{}
 		if i%50 == 0 {
-			row.Sealed, keep = []byte{0, 255}, store.Retention{Topic: "sealed", Until: time.Unix(1<<40, 0)}
+			row.Sealed, keep = []byte{0, 255}, entry.Retention{Topic: "sealed", Until: time.Unix(1<<40, 0)}
 		} else if i%50 == 1 {
 			keep.Topic = "plain"
 		}
-		tx.Append(row, []store.Record{{Hash: "123"}, {Hash: "large", Data: make([]byte, i*100)}}, keep)
+		tx.Append(row, []entry.Record{{Hash: "123"}, {Hash: "large", Data: make([]byte, i*100)}}, keep)
 	}
 	tx.AddBlock(0, []byte("block"))
 	Check(tx.Commit())

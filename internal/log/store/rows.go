@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"strconv"
 	"time"
+
+	"github.com/behalf-iam/behalf/internal/log/entry"
 )
 
 // A Row is one entry as it is stored.
@@ -14,23 +16,6 @@ type Row struct {
 	Body   []byte
 	Hashes []byte
 	Sealed []byte
-}
-
-// A Record is data that an entry names by hash.
-type Record struct {
-	Entry int64  `json:"entry"`
-	Hash  string `json:"hash"`
-	Data  []byte `json:"data"`
-}
-
-// Retention says for how long the state depends on an entry. The zero value
-// says that it never does.
-type Retention struct {
-	Topic   string
-	Replace bool      // the topic's earlier entries no longer matter
-	Until   time.Time // zero: until it is replaced
-	// Forget is a topic none of whose entries matters any more.
-	Forget string
 }
 
 // A Reader reads rows.
@@ -107,8 +92,8 @@ func (r Reader) State(ctx context.Context) ([]Row, error) {
 
 // EachRecord calls yield with the records of the entries in a range, in order.
 // They can be large, so only one is held at a time.
-func (r Reader) EachRecord(ctx context.Context, from, to int64, yield func(Record) error) error {
-	return each(ctx, r, func(r *Record) []any { return []any{&r.Entry, &r.Hash, &r.Data} }, yield,
+func (r Reader) EachRecord(ctx context.Context, from, to int64, yield func(entry.Record) error) error {
+	return each(ctx, r, func(r *entry.Record) []any { return []any{&r.Entry, &r.Hash, &r.Data} }, yield,
 		`SELECT idx, hash, body FROM records WHERE idx >= $1 AND idx < $2 ORDER BY idx, hash`, from, to)
 }
 

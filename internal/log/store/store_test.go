@@ -18,6 +18,7 @@ import (
 
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
 	"github.com/behalf-iam/behalf/internal/dev/testkit/postgres"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/store"
 )
 
@@ -33,7 +34,7 @@ func row(index int64) store.Row {
 }
 
 // add appends an entry for each retention, in one transaction.
-func add(s *store.Store, keep ...store.Retention) error {
+func add(s *store.Store, keep ...entry.Retention) error {
 	tx, err := s.Begin(context.Background())
 	if err != nil {
 		return err
@@ -42,7 +43,7 @@ func add(s *store.Store, keep ...store.Retention) error {
 	for _, r := range keep {
 		next := row(tx.Size)
 		next.Sealed = []byte(r.Topic)
-		tx.Append(next, []store.Record{{Hash: "b", Data: next.Body}, {Hash: "a"}, {Hash: "a"}}, r)
+		tx.Append(next, []entry.Record{{Hash: "b", Data: next.Body}, {Hash: "a"}, {Hash: "a"}}, r)
 	}
 	return tx.Commit()
 }
@@ -70,7 +71,7 @@ func TestBothDatabases(t *testing.T) {
 			url := Must(pg.NewDatabase())
 			var nodes sync.WaitGroup
 			for range 6 {
-				nodes.Go(func() { Check(add(open(t, url), store.Retention{})) })
+				nodes.Go(func() { Check(add(open(t, url), entry.Retention{})) })
 			}
 			nodes.Wait()
 			Check(pg.Exec(path.Base(strings.Split(url, "?")[0]), `INSERT INTO goose_db_version (version_id, is_applied) VALUES (999, true)`))
@@ -83,9 +84,9 @@ func TestBothDatabases(t *testing.T) {
 
 func testRetention(t *testing.T, url string) {
 	s, now := open(t, url), time.Now()
-	Check(add(s, store.Retention{Topic: "a"}, store.Retention{}, store.Retention{Topic: "b"}, store.Retention{Topic: "c", Until: now}, store.Retention{Topic: "d"}))
-	Check(add(s, store.Retention{Topic: "a"}, store.Retention{Topic: "a", Replace: true}, store.Retention{Topic: "a"}, store.Retention{Topic: "b"},
-		store.Retention{Topic: "e", Forget: "b"}, store.Retention{Topic: "b"}))
+	Check(add(s, entry.Retention{Topic: "a"}, entry.Retention{}, entry.Retention{Topic: "b"}, entry.Retention{Topic: "c", Until: now}, entry.Retention{Topic: "d"}))
+	Check(add(s, entry.Retention{Topic: "a"}, entry.Retention{Topic: "a", Replace: true}, entry.Retention{Topic: "a"}, entry.Retention{Topic: "b"},
+		entry.Retention{Topic: "e", Forget: "b"}, entry.Retention{Topic: "b"}))
 	if got := state(s); got != "3c 4d 6a 7a 9e 10b " {
 		t.Errorf("the state is %s", got)
 	}
@@ -108,7 +109,7 @@ func testWriters(t *testing.T, url string) {
 	for _, s := range stores {
 		writers.Go(func() {
 			for i := 0; i < 20; {
-				if add(s, store.Retention{}, store.Retention{}) == nil { // SQLite's lock has no queue
+				if add(s, entry.Retention{}, entry.Retention{}) == nil { // SQLite's lock has no queue
 					i++
 				}
 			}
@@ -135,18 +136,18 @@ func testWriters(t *testing.T, url string) {
 
 func testFailures(t *testing.T, url string) {
 	s := open(t, url)
-	Check(add(s, store.Retention{Topic: "a"}))
+	Check(add(s, entry.Retention{Topic: "a"}))
 	s.InterceptCommits(func(func() error) error { return errors.New("lost") })
-	lost := add(s, store.Retention{Topic: "a", Replace: true})
+	lost := add(s, entry.Retention{Topic: "a", Replace: true})
 	s.InterceptCommits(nil)
 	tx := Must(s.Begin(t.Context()))
-	tx.Append(row(1), nil, store.Retention{Forget: "a"})
-	tx.Append(row(0), nil, store.Retention{})
+	tx.Append(row(1), nil, entry.Retention{Forget: "a"})
+	tx.Append(row(0), nil, entry.Retention{})
 	refused := tx.Commit()
 	tx.Close()
 	Check(s.View(t.Context(), func(r store.Reader) error {
 		before := Must(r.Head(t.Context()))
-		if Check(add(s, store.Retention{Topic: "b"})); Must(r.Head(t.Context())).Size != before.Size {
+		if Check(add(s, entry.Retention{Topic: "b"})); Must(r.Head(t.Context())).Size != before.Size {
 			t.Error("a view has moved")
 		}
 		return nil
@@ -158,8 +159,8 @@ func testFailures(t *testing.T, url string) {
 
 func testTables(t *testing.T, url string) {
 	s, got := open(t, url), ""
-	Check(add(s, store.Retention{}, store.Retention{}))
-	Check(s.Committed().EachRecord(t.Context(), 1, 2, func(r store.Record) error { got += fmt.Sprintf("%d%s%q ", r.Entry, r.Hash, r.Data); return nil }))
+	Check(add(s, entry.Retention{}, entry.Retention{}))
+	Check(s.Committed().EachRecord(t.Context(), 1, 2, func(r entry.Record) error { got += fmt.Sprintf("%d%s%q ", r.Entry, r.Hash, r.Data); return nil }))
 	for _, size := range []int64{2, 5, 3} {
 		Check(s.SaveCheckpoint(t.Context(), size, fmt.Append(nil, size)))
 	}
@@ -175,7 +176,7 @@ func testLarge(t *testing.T, url string) {
 	const index = 1 << 40
 	s := open(t, url)
 	tx := Must(s.Begin(t.Context()))
-	tx.Append(row(index), nil, store.Retention{Topic: "a"})
+	tx.Append(row(index), nil, entry.Retention{Topic: "a"})
 	tx.AddBlock(index, []byte("block"))
 	Check(tx.Commit())
 	tx.Close()

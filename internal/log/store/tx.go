@@ -5,6 +5,8 @@ import (
 	"crypto/sha256"
 	"database/sql"
 	"database/sql/driver"
+
+	"github.com/behalf-iam/behalf/internal/log/entry"
 )
 
 // A Head says how far the log goes.
@@ -28,7 +30,7 @@ type Tx struct {
 	ended  bool
 
 	rows    []Row
-	records []Record
+	records []entry.Record
 	blocks  []Row
 	// forget are the topics whose stored entries no longer matter, and keep the new entries that do, by topic.
 	forget map[string]bool
@@ -64,13 +66,13 @@ func (s *Store) Begin(ctx context.Context) (*Tx, error) {
 }
 
 // Append adds the next entry.
-func (t *Tx) Append(row Row, records []Record, r Retention) {
+func (t *Tx) Append(row Row, records []entry.Record, r entry.Retention) {
 	t.rows, t.Size, t.Leaf = append(t.rows, row), row.Index+1, row.Hashes[:sha256.Size]
 	for _, record := range records {
 		record.Entry = row.Index
 		t.records = append(t.records, record)
 	}
-	if r == (Retention{}) {
+	if r == (entry.Retention{}) {
 		return
 	}
 	if t.keep == nil {

@@ -13,12 +13,13 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
 )
 
 // request tells the checks in the order in which they are made, as far as the request got.
-func (t *teller) request(e *ledger.Entry, p *policy.Policy) {
+func (t *teller) request(e *entry.Entry, p *policy.Policy) {
 	t.add("request", e, strings.Join(strings.Fields(e.Method+" "+e.Host+" "+e.Resource), " "), with("body %s", text.Short(e.Body)), with("trace %s", e.Trace), with("risk %s", e.Risk),
 		with("labels: %s", e.Labels), with("the run had touched: %s", e.Touched), with("the agent's risk was %s", e.AgentRisk))
 	for _, part := range e.Also[:min(len(e.Also), 10)] {
@@ -34,7 +35,7 @@ func (t *teller) request(e *ledger.Entry, p *policy.Policy) {
 	for _, check := range []struct {
 		label  string
 		fails  []problem.Code
-		passed func(*ledger.Entry, *policy.Policy) string
+		passed func(*entry.Entry, *policy.Policy) string
 	}{
 		{"relations", []problem.Code{problem.NoRelation}, relations},
 		{"catalog", []problem.Code{problem.Constraint}, catalog},
@@ -50,7 +51,7 @@ func (t *teller) request(e *ledger.Entry, p *policy.Policy) {
 	}
 	if held := e.RestsOn.Held; held > 0 {
 		t.approval(t.get(held), e.Index)
-	} else if e.Type == ledger.RequestHeld {
+	} else if e.Type == entry.RequestHeld {
 		t.approval(e, e.Index+maxSearch)
 	}
 	if e.Code != "" {
@@ -58,7 +59,7 @@ func (t *teller) request(e *ledger.Entry, p *policy.Policy) {
 	}
 }
 
-func relations(e *ledger.Entry, _ *policy.Policy) string {
+func relations(e *entry.Entry, _ *policy.Policy) string {
 	said := []string{"the person and each agent are related to it"}
 	for _, a := range e.Relations[:min(len(e.Relations), 4)] {
 		said = append(said, fmt.Sprintf("the store said that %s is %s of %s", a.User, a.Relation, a.Object))
@@ -66,12 +67,12 @@ func relations(e *ledger.Entry, _ *policy.Policy) string {
 	return strings.Join(said, "; ")
 }
 
-func catalog(e *ledger.Entry, _ *policy.Policy) string {
+func catalog(e *entry.Entry, _ *policy.Policy) string {
 	said := cmp.Or(strings.Join(e.Constraints, ", "), "no constraint applies")
 	return said + with("; %s", verdicts(e)) + with("; %s", arguments(e))
 }
 
-func verdicts(e *ledger.Entry) string {
+func verdicts(e *entry.Entry) string {
 	var said []string
 	for _, v := range e.Verdicts {
 		said = append(said, "the checker "+v.Checker+": "+v.Result)
@@ -79,7 +80,7 @@ func verdicts(e *ledger.Entry) string {
 	return strings.Join(said, "; ")
 }
 
-func arguments(e *ledger.Entry) string {
+func arguments(e *entry.Entry) string {
 	var record struct {
 		Args jsontext.Value `json:"args"`
 	}
@@ -89,7 +90,7 @@ func arguments(e *ledger.Entry) string {
 	return with("rules read %s", text.Clip(string(record.Args), 300))
 }
 
-func matrix(e *ledger.Entry, p *policy.Policy) string {
+func matrix(e *entry.Entry, p *policy.Policy) string {
 	var said []string
 	for _, c := range p.Matrix.ClassesOfAll(&policy.Input{Tool: e.Tool, Action: e.Action, Also: e.Also}) {
 		said = append(said, fmt.Sprintf("class %s, for which %s answers", c.Name, strings.Join(c.Accountable, " or ")))
@@ -97,7 +98,7 @@ func matrix(e *ledger.Entry, p *policy.Policy) string {
 	return strings.Join(said, "; ") + map[bool]string{true: "; the agent may act alone", false: "; people must approve"}[e.Approval == ""]
 }
 
-func limits(e *ledger.Entry, _ *policy.Policy) string {
+func limits(e *entry.Entry, _ *policy.Policy) string {
 	var said []string
 	for _, m := range e.Meters {
 		said = append(said, fmt.Sprintf("call %d of %s", m.Used, cmp.Or(with("class %s", m.Class), with("grant %s", m.Grant), "the agent")))
@@ -106,7 +107,7 @@ func limits(e *ledger.Entry, _ *policy.Policy) string {
 }
 
 // search calls found with the entries of a range that have some text, until it returns false.
-func (t *teller) search(from, to int64, needle string, found func(*ledger.Entry) bool) {
+func (t *teller) search(from, to int64, needle string, found func(*entry.Entry) bool) {
 	if err := t.log.Scan(t.ctx, from, min(to, from+maxSearch), false, func(s *ledger.Stored) error {
 		if !bytes.Contains(s.Body, []byte(needle)) {
 			return nil
@@ -121,25 +122,25 @@ func (t *teller) search(from, to int64, needle string, found func(*ledger.Entry)
 	}
 }
 
-func (t *teller) approval(held *ledger.Entry, until int64) {
+func (t *teller) approval(held *entry.Entry, until int64) {
 	t.add("held", held, fmt.Sprintf("as approval %s at %s, for class %s", held.Approval, stamp(held.Time), strings.Join(held.Classes, " and ")))
-	t.search(held.Index+1, until, `"approval":"`+held.Approval+`"`, func(e *ledger.Entry) bool {
+	t.search(held.Index+1, until, `"approval":"`+held.Approval+`"`, func(e *entry.Entry) bool {
 		switch e.Type {
-		case ledger.ApprovalGiven:
+		case entry.ApprovalGiven:
 			t.add("approved", e, "by "+proof(e), with("confirmed by %s", strings.Join(e.Confirmed, " and ")), with("%q", e.Detail))
-		case ledger.ApprovalDenied:
+		case entry.ApprovalDenied:
 			t.add("refused", e, "by "+proof(e), with("%q", e.Detail))
-		case ledger.ApprovalEscalated, ledger.ApprovalExpired:
+		case entry.ApprovalEscalated, entry.ApprovalExpired:
 			t.add(strings.TrimPrefix(e.Type, "approval."), e, "at "+stamp(e.Time))
-		case ledger.RequestAllowed:
+		case entry.RequestAllowed:
 			t.add("released", e, "at "+stamp(e.Time))
 		}
-		return e.Type != ledger.ApprovalExpired && e.Type != ledger.RequestAllowed
+		return e.Type != entry.ApprovalExpired && e.Type != entry.RequestAllowed
 	})
 }
 
-func (t *teller) sequels(allowed *ledger.Entry) {
-	if allowed.Type != ledger.RequestAllowed {
+func (t *teller) sequels(allowed *entry.Entry) {
+	if allowed.Type != entry.RequestAllowed {
 		return
 	}
 	if allowed.Enforcer != "" {
@@ -147,13 +148,13 @@ func (t *teller) sequels(allowed *ledger.Entry) {
 		return
 	}
 	finished := false
-	t.search(allowed.Index+1, ledger.End, fmt.Sprintf(`"request":%d,`, allowed.Index), func(e *ledger.Entry) bool {
-		switch finished = e.Type == ledger.RequestFinished; e.Type {
-		case ledger.LeaseIssued:
+	t.search(allowed.Index+1, ledger.End, fmt.Sprintf(`"request":%d,`, allowed.Index), func(e *entry.Entry) bool {
+		switch finished = e.Type == entry.RequestFinished; e.Type {
+		case entry.LeaseIssued:
 			t.add("lease", e, e.Form+with(" for %s", e.Audience), "until "+stamp(e.Expires))
-		case ledger.ReplyChecked:
+		case entry.ReplyChecked:
 			t.add("reply", e, verdicts(e), with("withheld: %s", e.Detail))
-		case ledger.RequestFinished:
+		case entry.RequestFinished:
 			t.add("outcome", e, e.Outcome+with(" with status %d", e.Status)+" at "+stamp(e.Time), fmt.Sprintf("%d bytes sent, %d received", e.Sent, e.Received),
 				with("the tool calls it %s", e.RequestID), with("masked: %s", strings.Join(e.Masked, ", ")), e.Detail)
 		}

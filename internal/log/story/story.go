@@ -13,6 +13,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/ledger"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
@@ -58,9 +59,9 @@ func Tell(ctx context.Context, log ledger.Source, index int64) (*Story, error) {
 	t.Index, t.Summary = e.Index, fmt.Sprintf("%s at %s: %s", e.Type, stamp(e.Time), Summary(e))
 	p := t.policy(e)
 	switch on := e.RestsOn; e.Type {
-	case ledger.GrantIssued:
+	case entry.GrantIssued:
 		t.chain(e)
-	case ledger.RunAdmitted:
+	case entry.RunAdmitted:
 		t.chain(t.get(on.Grant))
 		t.admission(e)
 	default:
@@ -77,15 +78,15 @@ func Tell(ctx context.Context, log ledger.Source, index int64) (*Story, error) {
 }
 
 // get never returns nil.
-func (t *teller) get(index int64) *ledger.Entry {
+func (t *teller) get(index int64) *entry.Entry {
 	e, err := ledger.Get(t.ctx, t.log, index)
 	if t.err = cmp.Or(t.err, err); err != nil {
-		return new(ledger.Entry)
+		return new(entry.Entry)
 	}
 	return e
 }
 
-func (t *teller) add(label string, e *ledger.Entry, parts ...string) {
+func (t *teller) add(label string, e *entry.Entry, parts ...string) {
 	t.Steps = append(t.Steps, Step{label, e.Index, strings.Join(slices.DeleteFunc(parts, func(s string) bool { return s == "" }), "; ")})
 }
 
@@ -100,14 +101,14 @@ func with[T comparable](format string, v T) string {
 
 func stamp(t time.Time) string { return t.UTC().Format("2006-01-02 15:04:05Z") }
 
-func proof(e *ledger.Entry) string {
+func proof(e *entry.Entry) string {
 	if e.SignOff == nil {
 		return "no sign-off"
 	}
 	return fmt.Sprintf("%s at %s, %s", cmp.Or(e.By, e.Person), stamp(e.Time), e.SignOff.How())
 }
 
-func (t *teller) policy(e *ledger.Entry) *policy.Policy {
+func (t *teller) policy(e *entry.Entry) *policy.Policy {
 	signed := t.get(e.RestsOn.Policy)
 	t.add("policy", signed, fmt.Sprintf("version %d (matrix %s, catalog %s), signed by %s", signed.Version, text.Short(e.Matrix), text.Short(e.Catalog), proof(signed)))
 	if e.RestsOn.Renewal > 0 {
@@ -121,7 +122,7 @@ func (t *teller) policy(e *ledger.Entry) *policy.Policy {
 	return p
 }
 
-func (t *teller) chain(e *ledger.Entry) {
+func (t *teller) chain(e *entry.Entry) {
 	giver := cmp.Or(e.Delegator, e.Person)
 	if on := e.RestsOn; e.Parent != "" && on != nil && on.Grant < e.Index {
 		t.chain(t.get(on.Grant))
@@ -137,7 +138,7 @@ func (t *teller) chain(e *ledger.Entry) {
 	}
 }
 
-func (t *teller) admission(e *ledger.Entry) {
+func (t *teller) admission(e *entry.Entry) {
 	var record struct {
 		Claims   api.Claims `json:"claims"`
 		Evidence struct {

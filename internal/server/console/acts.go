@@ -35,7 +35,7 @@ func (c *console) statementOf(v *visit, kind string) (signoff.Body, error) {
 	case "answer":
 		return api.Answer{Approval: field("approval"), Fingerprint: field("fingerprint"), Approve: field("approve") == "yes", Reason: field("reason")}, nil
 	case "renewal":
-		return policy.Renewal{Policy: field("policy")}, nil
+		return api.Renewal{Policy: field("policy")}, nil
 	case "revocation":
 		return api.Revocation{Agent: field("agent"), Grant: field("grant"), Reason: field("reason")}, nil
 	case "reinstatement":

@@ -13,7 +13,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/policy/drafts"
 	"github.com/behalf-iam/behalf/internal/policy/preset"
@@ -28,7 +28,7 @@ func (c *console) policy(v *visit) error {
 		return err
 	}
 	type version struct {
-		*ledger.Entry
+		*entry.Entry
 		Changed []string
 	}
 	var versions []version
@@ -88,7 +88,7 @@ func (c *console) proposal(v *visit, ask url.Values) (p *proposal, err error) {
 			return nil, err
 		}
 		hashes := p.Files.Hashes()
-		p.Undoes = drafts.IsBehind(c.Home) || slices.ContainsFunc(signed, func(e *ledger.Entry) bool { return maps.Equal(e.Files, hashes) })
+		p.Undoes = drafts.IsBehind(c.Home) || slices.ContainsFunc(signed, func(e *entry.Entry) bool { return maps.Equal(e.Files, hashes) })
 	}
 	return p, nil
 }
@@ -141,7 +141,7 @@ func (c *console) signProposal(v *visit, so *signoff.SignOff) (*api.Result, erro
 	if err != nil {
 		return nil, err
 	}
-	result, err := submit(v.Context(), c.Authority, so, func(ctx context.Context, s *authority.Signed[policy.Manifest]) (*api.Result, error) {
+	result, err := submit(v.Context(), c.Authority, so, func(ctx context.Context, s *authority.Signed[api.Manifest]) (*api.Result, error) {
 		return c.Authority.SignPolicy(ctx, s, func() (*api.SignedPolicy, error) { return &api.SignedPolicy{Files: p.Files}, nil })
 	})
 	if err == nil {

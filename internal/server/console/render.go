@@ -17,7 +17,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/authority"
 	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/story"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
@@ -80,7 +80,7 @@ type view struct {
 	// Ways are those in which they can sign here, the best first.
 	Ways []string
 	// Done is the entry that they have just signed.
-	Done *ledger.Entry
+	Done *entry.Entry
 }
 
 // Ago says how long before or after now something is.

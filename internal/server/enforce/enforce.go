@@ -18,6 +18,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/authority"
 	"github.com/behalf-iam/behalf/internal/base/codec"
+	"github.com/behalf-iam/behalf/internal/base/hostname"
 	"github.com/behalf-iam/behalf/internal/base/jwt"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/policy"
@@ -75,7 +76,7 @@ func credentials(h http.Header, scheme string) string {
 // is Unauthenticated, and is not recorded, since anyone can send a request to an enforcer.
 func (s *Service) decide(ctx context.Context, e *policy.Enforcer, q *question) (*api.Caller, *problem.Problem) {
 	target, err := url.ParseRequestURI(q.uri)
-	host, _ := policy.CanonicalHost(q.host)
+	host, _ := hostname.Canonical(q.host)
 	if err != nil || !strings.HasPrefix(q.uri, "/") || host == "" {
 		return nil, problem.New(problem.BadRequest, "the enforcer did not say which host and path the request is for").Try("see docs/enforcers.md for what it must send")
 	}
@@ -141,7 +142,7 @@ func (unseenBody) Close() error { return nil }
 
 // challenge is the WWW-Authenticate header for a request to host whose lease or proof is refused.
 func challenge(host string, why *problem.Problem) string {
-	host, _ = policy.CanonicalHost(host)
+	host, _ = hostname.Canonical(host)
 	return fmt.Sprintf(`DPoP error=%q, error_description=%q, algs=%q, resource_metadata="https://%s%s"`, why.Rule, why.Detail, strings.Join(jwt.Algorithms[string](), " "), host, ResourcePath)
 }
 

@@ -24,7 +24,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/dev/need"
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
 	"github.com/behalf-iam/behalf/internal/dev/testkit/postgres"
-	"github.com/behalf-iam/behalf/internal/log/ledger"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/server"
 	"github.com/behalf-iam/behalf/internal/server/enforce"
@@ -153,15 +153,15 @@ func TestEachWayIsDecidedAndRecordedAsTheGatewayWould(t *testing.T) {
 		}
 
 		want(asks(h, lease, "DELETE", "/docs/a", new("")), problem.ApprovalTimeout, "needs approval")
-		held := k.Await(ledger.RequestHeld)
+		held := k.Await(entry.RequestHeld)
 		Check(k.Do("alice", api.Answer{Approval: held.Approval, Fingerprint: held.Fingerprint, Approve: true}))
 		want(asks(h, lease, "DELETE", "/docs/a", new("")), "", "")
 
 		Check(k.Do("alice", api.Revocation{Agent: "bot"}))
 		want(asks(h, lease, "GET", "/docs/a", nil), problem.Inadmissible, "revoked")
 
-		issued, decided := k.Await(ledger.LeaseIssued), k.Entries(ledger.RequestAllowed, ledger.RequestDenied)
-		if e := decided[0]; len(decided) < 10 || e.Type != ledger.RequestAllowed || e.Agent != "bot" || e.Person != "alice" || e.Action != "read" || e.Resource != "/docs/a" || !e.BodyUnseen {
+		issued, decided := k.Await(entry.LeaseIssued), k.Entries(entry.RequestAllowed, entry.RequestDenied)
+		if e := decided[0]; len(decided) < 10 || e.Type != entry.RequestAllowed || e.Agent != "bot" || e.Person != "alice" || e.Action != "read" || e.Resource != "/docs/a" || !e.BodyUnseen {
 			t.Errorf("the log has %d decisions, and first %+v", len(decided), e)
 		}
 		for _, e := range decided {
@@ -213,7 +213,7 @@ func TestALeaseWithoutItsKeyIsWorthless(t *testing.T) {
 		want(stale, problem.Unauthenticated, "not fresh")
 		k.Advance(4 * time.Minute)
 		want(asks(h, lease, "GET", "/docs/a", nil), problem.Unauthenticated, "expired")
-		if decided := k.Entries(ledger.RequestAllowed, ledger.RequestDenied); len(decided) != 1 {
+		if decided := k.Entries(entry.RequestAllowed, entry.RequestDenied); len(decided) != 1 {
 			t.Errorf("strangers have made %d entries", len(decided)-1)
 		}
 	})
@@ -302,7 +302,7 @@ func TestBehindNginx(t *testing.T) {
 	if len(seen) != 2 || seen[0].Header.Get("Behalf-Agent") != "bot" || seen[0].Header.Get("Behalf-Person") != "alice" || seen[0].Header.Get("Behalf-Grant") != a.Grant || seen[0].Header.Get("Authorization") != "" {
 		t.Errorf("the tool has seen %+v", seen)
 	}
-	if allowed, denied := k.Entries(ledger.RequestAllowed), k.Entries(ledger.RequestDenied); len(allowed) != 2 || len(denied) != 3 {
+	if allowed, denied := k.Entries(entry.RequestAllowed), k.Entries(entry.RequestDenied); len(allowed) != 2 || len(denied) != 3 {
 		t.Errorf("the log has %d allowed and %d denied", len(allowed), len(denied))
 	}
 }

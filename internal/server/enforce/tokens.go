@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/authority"
+	"github.com/behalf-iam/behalf/internal/base/hostname"
 	"github.com/behalf-iam/behalf/internal/base/jwt"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/policy"
@@ -109,7 +110,7 @@ func sameTarget(claimed string, target *url.URL) bool {
 	if err != nil || u.Scheme != "https" && u.Scheme != "http" {
 		return false
 	}
-	got, ok := policy.CanonicalHost(u.Host)
-	want, _ := policy.CanonicalHost(target.Host)
+	got, ok := hostname.Canonical(u.Host)
+	want, _ := hostname.Canonical(target.Host)
 	return ok && got == want && cmp.Or(u.Path, "/") == target.Path
 }

@@ -15,6 +15,7 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/behalf-iam/behalf/internal/authority"
+	"github.com/behalf-iam/behalf/internal/base/hostname"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/vault"
 	"github.com/behalf-iam/behalf/internal/identity/home"
@@ -84,7 +85,7 @@ func (g *Gateway) Serve(w http.ResponseWriter, r *http.Request, session *authori
 func (g *Gateway) serve(w http.ResponseWriter, r *http.Request, session *authority.Session, conn io.Closer, arrival protocol.Arrival) {
 	arrival.Refusal, arrival.Memory = session.Enter(), session.Shares().Bodies
 	defer session.Leave()
-	host, _ := policy.CanonicalHost(r.Host) // the reader refuses one that is not valid
+	host, _ := hostname.Canonical(r.Host) // the reader refuses one that is not valid
 	tool := session.Policy().Tools.ForHost(host)
 	masker := protocol.NewMasker(tool, arrival.Detector)
 	r, unreadable := masker.Apply(r)

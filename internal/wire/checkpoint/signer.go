@@ -1,4 +1,4 @@
-package ledger
+package checkpoint
 
 import (
 	"crypto"
@@ -13,7 +13,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strconv"
 	"strings"
 
 	"golang.org/x/mod/sumdb/note"
@@ -99,7 +98,8 @@ func (s *Signer) Sign(message []byte) ([]byte, error) {
 	return s.key.Sign(rand.Reader, message, crypto.Hash(0))
 }
 
-func (s *Signer) checkpoint(tree tlog.Tree) ([]byte, error) {
+// Checkpoint returns the signed note that commits to a tree.
+func (s *Signer) Checkpoint(tree tlog.Tree) ([]byte, error) {
 	return note.Sign(&note.Note{Text: fmt.Sprintf("%s\n%d\n%s\n", s.Name(), tree.N, tree.Hash)}, s)
 }
 
@@ -119,35 +119,6 @@ func (s *Signer) FirstKey() string {
 	}
 	key, _, _ := strings.Cut(strings.TrimPrefix(s.Successions[0], successionTitle), "\n")
 	return key
-}
-
-// OpenCheckpoint verifies a checkpoint and returns the tree that it commits to. It may be
-// signed by verifier, or by a key that successions lead to from there.
-func OpenCheckpoint(checkpoint []byte, verifier note.Verifier, successions ...string) (tlog.Tree, error) {
-	n, err := note.Open(checkpoint, note.VerifierList(verifier))
-	for ; err != nil && len(successions) > 0; successions = successions[1:] {
-		named, unsigned := note.Open([]byte(successions[0]), note.VerifierList(verifier))
-		if unsigned != nil {
-			continue // it is by a key before this one
-		}
-		if lines := strings.Split(named.Text, "\n"); len(lines) == 4 && lines[0]+"\n" == successionTitle {
-			if next, bad := NewVerifier(lines[2]); bad == nil && next.Name() == verifier.Name() {
-				verifier = next
-				n, err = note.Open(checkpoint, note.VerifierList(verifier))
-			}
-		}
-	}
-	if err != nil {
-		return tlog.Tree{}, errors.New("the checkpoint was not signed by this key or a successor of it, or has been changed")
-	}
-	if lines := strings.Split(n.Text, "\n"); len(lines) >= 4 && lines[0] == verifier.Name() {
-		size, err := strconv.ParseInt(lines[1], 10, 64)
-		root, _ := base64.StdEncoding.Strict().DecodeString(lines[2])
-		if err == nil && size >= 0 && len(root) == tlog.HashSize {
-			return tlog.Tree{N: size, Hash: tlog.Hash(root)}, nil
-		}
-	}
-	return tlog.Tree{}, errors.New("the signed note is not a checkpoint of this log")
 }
 
 // Succeeds reports whether s has that verifier key, or one that has replaced it.

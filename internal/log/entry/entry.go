@@ -1,4 +1,7 @@
-package ledger
+// Package entry is the log's stored format: one flat [Entry] for every type of event, and a table of those types.
+//
+// It knows nothing of trees or databases, so that the rules can make and read entries with neither.
+package entry
 
 import (
 	"cmp"
@@ -9,79 +12,10 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/scope"
 	"github.com/behalf-iam/behalf/internal/identity/grant"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
-	"github.com/behalf-iam/behalf/internal/log/store"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/watch"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
-
-// The types of entry.
-const (
-	ServerStarted      = "server.started"
-	ServerStopped      = "server.stopped"
-	ServerRotated      = "server.rotated"
-	PolicySigned       = "policy.signed"
-	PolicyRenewed      = "policy.renewed"
-	OwnersChanged      = "owners.changed"
-	LogRestored        = "log.restored"
-	SecretSet          = "secret.set"
-	SecretPinned       = "secret.pinned"
-	AgentInvited       = "agent.invited"
-	AgentEnrolled      = "agent.enrolled"
-	AgentRotated       = "agent.rotated"
-	AgentAttested      = "agent.attested"
-	AgentMetered       = "agent.metered"
-	AgentProfiled      = "agent.profiled"
-	AgentReviewed      = "agent.reviewed"
-	FindingRaised      = "finding.raised"
-	FindingCleared     = "finding.cleared"
-	RunLabelled        = "run.labelled"
-	AgentVouched       = "agent.vouched"
-	AgentRetired       = "agent.retired"
-	AgentRevoked       = "agent.revoked"
-	AgentReinstated    = "agent.reinstated"
-	PersonRevoked      = "person.revoked"
-	PersonIdentified   = "person.identified"
-	PersonLoggedIn     = "person.logged_in"
-	PersonLoggedOut    = "person.logged_out"
-	PersonRisk         = "person.risk"
-	IdPSubscribed      = "idp.subscribed"
-	LeaseIssued        = "lease.issued"
-	LeaseEnded         = "lease.ended"
-	GrantIssued        = "grant.issued"
-	GrantMeasured      = "grant.measured"
-	GrantRevoked       = "grant.revoked"
-	GrantEnded         = "grant.ended"
-	RunAdmitted        = "run.admitted"
-	RunRefused         = "run.refused"
-	RunLapsed          = "run.lapsed"
-	RunEnded           = "run.ended"
-	CredentialIssued   = "credential.issued"
-	CredentialExported = "credential.exported"
-	PartnerIdentified  = "partner.identified"
-	RequestHeld        = "request.held"
-	ApprovalGiven      = "approval.given"
-	ApprovalDenied     = "approval.denied"
-	ApprovalEscalated  = "approval.escalated"
-	ApprovalExpired    = "approval.expired"
-	RequestAllowed     = "request.allowed"
-	RequestDenied      = "request.denied"
-	RequestFinished    = "request.finished"
-	ReplyChecked       = "reply.checked"
-	SignOffRefused     = "signoff.refused"
-)
-
-// Types lists them.
-func Types() []string {
-	return []string{
-		ServerStarted, ServerStopped, ServerRotated, PolicySigned, PolicyRenewed, OwnersChanged, LogRestored, SecretSet, SecretPinned, AgentInvited,
-		AgentEnrolled, AgentRotated, AgentAttested, AgentMetered, AgentProfiled, AgentReviewed, FindingRaised, FindingCleared, RunLabelled,
-		AgentVouched, AgentRetired, AgentRevoked, AgentReinstated, PersonRevoked, PersonIdentified, PersonLoggedIn, PersonLoggedOut, PersonRisk,
-		IdPSubscribed, LeaseIssued, LeaseEnded, GrantIssued, GrantMeasured, GrantRevoked, GrantEnded, RunAdmitted, RunRefused, RunLapsed, RunEnded,
-		CredentialIssued, CredentialExported, PartnerIdentified, RequestHeld, ApprovalGiven, ApprovalDenied, ApprovalEscalated, ApprovalExpired,
-		RequestAllowed, RequestDenied, RequestFinished, ReplyChecked, SignOffRefused,
-	}
-}
 
 // The outcomes of an allowed request.
 const (
@@ -227,8 +161,8 @@ type Entry struct {
 	Catalog string `json:"catalog"`
 
 	// Records and Sealed are stored beside the entry, outside the tree.
-	Records []store.Record `json:"-"`
-	Sealed  []byte         `json:"-"`
+	Records []Record `json:"-"`
+	Sealed  []byte   `json:"-"`
 }
 
 // Grounds are the indexes of the entries that another rests on, so that its story takes no search.
@@ -263,7 +197,7 @@ type Meter struct {
 // Attach stores data beside e, and returns the hash by which e must name it.
 func (e *Entry) Attach(data []byte) string {
 	hash := codec.Hash(data)
-	e.Records = append(e.Records, store.Record{Hash: hash, Data: data})
+	e.Records = append(e.Records, Record{Hash: hash, Data: data})
 	return hash
 }
 
@@ -309,4 +243,11 @@ func (e *Entry) Narrow(g *grant.Grant) *grant.Grant {
 	here := *g
 	here.Agent, here.Scope, here.Workload = e.Agent, e.Scopes, nil
 	return &here
+}
+
+// A Record is data that an entry names by hash.
+type Record struct {
+	Entry int64  `json:"entry"`
+	Hash  string `json:"hash"`
+	Data  []byte `json:"data"`
 }
