@@ -86,10 +86,10 @@ func TestAlertsAndDocsNameRealMetrics(t *testing.T) {
 			}
 		}
 	}
-	page := string(Must(os.ReadFile(filepath.Join(need.Root(t), "docs", "operations.md"))))
+	page := string(Must(os.ReadFile(filepath.Join(need.Root(t), "docs", "reference", "metrics.md"))))
 	for _, m := range regexp.MustCompile(`# TYPE (behalf_\w+)`).FindAllStringSubmatch(served, -1) {
 		if !strings.Contains(page, "`"+m[1]+"`") {
-			t.Errorf("operations.md lacks %s", m[1])
+			t.Errorf("metrics.md lacks %s", m[1])
 		}
 	}
 }
