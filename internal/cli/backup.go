@@ -13,8 +13,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/identity/home"
 	"github.com/behalf-iam/behalf/internal/log/store"
-	"github.com/behalf-iam/behalf/internal/server"
+	"github.com/behalf-iam/behalf/internal/server/admin"
 )
 
 // onFiles runs a command that works on the home's own files, and lets it clear up if it is interrupted.
@@ -55,11 +56,11 @@ func (a *app) move(ctx context.Context, dbURL string) error {
 	if _, err := a.needHome(); err != nil {
 		return err
 	}
-	moved, err := server.Move(ctx, a.home, dbURL, time.Now())
+	moved, err := admin.Move(ctx, a.home, dbURL, time.Now())
 	switch {
-	case errors.Is(err, server.ErrRunning):
+	case errors.Is(err, home.ErrRunning):
 		return failure(err.Error(), "stop it first, with: behalf stop")
-	case errors.Is(err, server.ErrNoFile):
+	case errors.Is(err, admin.ErrNoFile):
 		return failure(err.Error(), "it may have moved already; to go from one PostgreSQL database to another, use behalf backup and behalf restore --db")
 	case err != nil:
 		return err
@@ -87,7 +88,7 @@ func (a *app) backupCommand() *cobra.Command {
 			if _, err := a.needHome(); err != nil {
 				return err
 			}
-			b, err := server.BackUp(ctx, a.home, dir, time.Now())
+			b, err := admin.BackUp(ctx, a.home, dir, time.Now())
 			if err == nil {
 				say("backed up %s to %s, and verified them", text.Count(b.Entries, "entry", "entries"), dir)
 				say("warning: the folder holds keys: whoever reads it can act as this server and read its secrets, so keep it from agents")
@@ -98,7 +99,7 @@ func (a *app) backupCommand() *cobra.Command {
 	})
 }
 
-func sayLeftOut(b *server.Backup) {
+func sayLeftOut(b *admin.Backup) {
 	for _, use := range slices.Sorted(maps.Keys(b.Holders)) {
 		say("not in the backup: the key for %s, which is held by %s", use, b.Holders[use])
 	}
@@ -124,7 +125,7 @@ func (a *app) restoreCommand() *cobra.Command {
 			if _, err := a.config(); err != nil {
 				return err
 			}
-			b, err := server.Restore(ctx, dir, a.home, dbURL, time.Now())
+			b, err := admin.Restore(ctx, dir, a.home, dbURL, time.Now())
 			if err != nil {
 				return err
 			}

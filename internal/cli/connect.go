@@ -239,7 +239,7 @@ func (d *localDialer) dial(ctx context.Context, _, _ string) (net.Conn, error) {
 			return dialAddress(ctx, address)
 		}
 		s, err := server.Open(ctx, server.Config{Home: d.home})
-		if errors.Is(err, server.ErrRunning) {
+		if errors.Is(err, home.ErrRunning) {
 			continue
 		}
 		if err != nil {

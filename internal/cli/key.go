@@ -16,7 +16,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/client/run"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
-	"github.com/behalf-iam/behalf/internal/server"
+	"github.com/behalf-iam/behalf/internal/server/admin"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
@@ -32,7 +32,7 @@ func (a *app) serverKeys() (map[string]string, error) {
 	if _, err := a.needHome(); err != nil {
 		return nil, err
 	}
-	return server.Keys(a.home)
+	return admin.Keys(a.home)
 }
 
 func (a *app) keyListCommand() *cobra.Command {
@@ -69,7 +69,7 @@ func (a *app) keyRotateCommand() *cobra.Command {
 				return err
 			}
 			which := args[0]
-			if names := []string{server.AuthorityKey, server.LogKey, server.OIDCKey, server.SecretsKey}; !slices.Contains(names, which) {
+			if names := []string{admin.AuthorityKey, admin.LogKey, admin.OIDCKey, admin.SecretsKey}; !slices.Contains(names, which) {
 				return usagef("the server has no key %q: %s", which, text.Suggest(which, names))
 			}
 			published := func() string {
@@ -79,16 +79,16 @@ func (a *app) keyRotateCommand() *cobra.Command {
 				return ""
 			}
 			was := published()
-			if err := server.RotateKey(a.home, which, a.holder, time.Now()); err != nil {
+			if err := admin.RotateKey(a.home, which, a.holder, time.Now()); err != nil {
 				return err
 			}
-			if which != server.SecretsKey && which != server.OIDCKey && !waitFor(ctx, func() bool { return published() != was }) {
+			if which != admin.SecretsKey && which != admin.OIDCKey && !waitFor(ctx, func() bool { return published() != was }) {
 				return failure("the key is rotated, but the server has not taken it up", "see its output: it needs access to the new holder")
 			}
-			after, err := server.Keys(a.home)
+			after, err := admin.Keys(a.home)
 			sayRotated("the "+which+" key", before[which], after[which])
-			if which == server.OIDCKey {
-				say("the next one is %s: if the keys are hosted elsewhere, publish it now, with behalf issuer export", after[server.NextOIDCKey])
+			if which == admin.OIDCKey {
+				say("the next one is %s: if the keys are hosted elsewhere, publish it now, with behalf issuer export", after[admin.NextOIDCKey])
 			}
 			if !keys.Local(after[which]) {
 				say("the server cannot start unless its own account can use that holder")

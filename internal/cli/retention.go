@@ -14,7 +14,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/client/witness"
 	"github.com/behalf-iam/behalf/internal/ext/archive"
 	"github.com/behalf-iam/behalf/internal/log/store"
-	"github.com/behalf-iam/behalf/internal/server"
+	"github.com/behalf-iam/behalf/internal/server/admin"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 	"github.com/behalf-iam/behalf/internal/wire/checkpoint"
 )
@@ -58,7 +58,7 @@ func (a *app) archive(ctx context.Context, shelf archive.Shelf, before, lock str
 		return err
 	}
 	moved := int64(0)
-	err = server.Archive(ctx, a.home, shelf, limit, func(file *store.Archive) {
+	err = admin.Archive(ctx, a.home, shelf, limit, func(file *store.Archive) {
 		moved += file.To - file.From
 		printLine("%s", file.Location)
 	})

@@ -137,7 +137,7 @@ func (a *app) serve(ctx context.Context, o serveOptions) (err error) {
 	s, err := server.Open(ctx, server.Config{Home: a.home, DB: o.db, Log: logger, Tracer: tracer, Strict: o.strict, Profile: profile,
 		Attest: attest.Kind(o.attest), Machine: measure.Machine{Collateral: a.home.Collateral()},
 		Network: gateway.Network{Proxy: httpproxy.FromEnvironment().ProxyFunc()}})
-	if errors.Is(err, server.ErrRunning) {
+	if errors.Is(err, home.ErrRunning) {
 		return failure(err.Error(), "stop it first, with: behalf stop")
 	}
 	if err != nil {

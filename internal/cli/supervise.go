@@ -18,7 +18,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/isolate"
 	"github.com/behalf-iam/behalf/internal/policy/preset"
-	"github.com/behalf-iam/behalf/internal/server"
+	"github.com/behalf-iam/behalf/internal/server/admin"
 )
 
 // A box is where a run's command will run.
@@ -29,7 +29,7 @@ type box struct {
 
 // openBox prepares the place for an agent's command. keyFile is what the person signs with, if they do.
 func (a *app) openBox(o *runOptions, agent, keyFile string) (*box, error) {
-	secret := append(server.SecretPaths(a.home), keyFile, keys.PINFile(a.holder))
+	secret := append(admin.SecretPaths(a.home), keyFile, keys.PINFile(a.holder))
 	l, err := launch.Open(launch.Options{
 		Args: o.args, Program: o.program, Agent: agent, Write: o.write, Read: o.read, Env: o.env, NoIsolate: o.noIsolate, Box: o.box, Expose: o.expose,
 		Home: a.home, Secret: slices.DeleteFunc(secret, func(path string) bool { return path == "" }), Say: func(line string) { say("%s", line) },

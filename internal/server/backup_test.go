@@ -21,6 +21,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/identity/home"
 	"github.com/behalf-iam/behalf/internal/log/store"
 	"github.com/behalf-iam/behalf/internal/server"
+	"github.com/behalf-iam/behalf/internal/server/admin"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
@@ -37,7 +38,7 @@ func withHistory(k *Kit) string {
 	k.Run("gone", "shop:read").Get("/docs/a").WantOK()
 	Check(k.Do("alice", api.Revocation{Agent: "gone"}))
 	k.Export() // which signs a checkpoint
-	Check(server.Archive(k.T.Context(), k.Config.Home, archive.Shelf{Place: k.T.TempDir()}, k.Now(), func(*store.Archive) {}))
+	Check(admin.Archive(k.T.Context(), k.Config.Home, archive.Shelf{Place: k.T.TempDir()}, k.Now(), func(*store.Archive) {}))
 	return id
 }
 
@@ -74,7 +75,7 @@ func TestBackUpUnderLoadAndRestore(t *testing.T) {
 			}
 			allowed, stop := load(busy.Run("busy", "shop:read"))
 			Eventually(t, "there is load", func() bool { return allowed.Load() > 50 })
-			b := Must(server.BackUp(t.Context(), k.Config.Home, dir, k.Now()))
+			b := Must(admin.BackUp(t.Context(), k.Config.Home, dir, k.Now()))
 			if failures := stop(); len(failures) > 0 || len(b.ArchivePlaces()) != 1 || len(b.Holders) != 0 || b.Entries < 50 {
 				t.Errorf("got %+v, and the failures %v", b, failures)
 			}
@@ -84,19 +85,19 @@ func TestBackUpUnderLoadAndRestore(t *testing.T) {
 			if settings := Must(os.ReadFile(filepath.Join(dir, "server", "server.json"))); bytes.Contains(settings, []byte("postgres")) {
 				t.Error("the backup names the database")
 			}
-			wantWords(t, errOf(server.BackUp(t.Context(), k.Config.Home, dir, k.Now())), "name a new folder")
-			wantWords(t, errOf(server.BackUp(t.Context(), k.Config.Home, k.Config.Home.Path("in"), k.Now())), "in the home")
-			wantWords(t, errOf(server.Restore(t.Context(), dir, k.Config.Home, "", k.Now())), "not empty")
+			wantWords(t, errOf(admin.BackUp(t.Context(), k.Config.Home, dir, k.Now())), "name a new folder")
+			wantWords(t, errOf(admin.BackUp(t.Context(), k.Config.Home, k.Config.Home.Path("in"), k.Now())), "in the home")
+			wantWords(t, errOf(admin.Restore(t.Context(), dir, k.Config.Home, "", k.Now())), "not empty")
 			h := home.Home(t.TempDir())
 			if k.Config.DB != "" {
-				wantWords(t, errOf(server.Restore(t.Context(), dir, h, k.Config.DB, k.Now())), "already holds a log")
+				wantWords(t, errOf(admin.Restore(t.Context(), dir, h, k.Config.DB, k.Now())), "already holds a log")
 			}
 
 			seen := t.TempDir()
 			fill(k, 1)
 			k.Export()
 			Check(observe(k, seen))
-			Must(server.Restore(t.Context(), dir, h, database(), k.Now()))
+			Must(admin.Restore(t.Context(), dir, h, database(), k.Now()))
 			restored := Reopen(t, h, k.Now())
 			if restored.Server.Store().Shared() != (k.Config.DB != "") {
 				t.Error("the restored home uses the other database")
@@ -126,7 +127,7 @@ func TestADamagedLogIsNotCopied(t *testing.T) {
 		db := Must(sql.Open("sqlite", h.Server("behalf.db")))
 		Must(db.Exec(statement))
 		Check(db.Close())
-		wantWords(t, errOf(server.BackUp(t.Context(), h, dir, k.Now())), words)
+		wantWords(t, errOf(admin.BackUp(t.Context(), h, dir, k.Now())), words)
 		if _, err := os.Stat(dir); err == nil {
 			t.Error("a failed backup left its folder")
 		}
@@ -139,8 +140,8 @@ func TestMove(t *testing.T) {
 	t.Parallel()
 	pg, k := postgres.For(t), New(t)
 	id, db, other := withHistory(k), withPassword(Must(pg.NewDatabase())), withPassword(Must(pg.NewDatabase()))
-	move := func(h home.Home, db string) error { return errOf(server.Move(t.Context(), h, db, k.Now())) }
-	if err := move(k.Config.Home, db); !errors.Is(err, server.ErrRunning) {
+	move := func(h home.Home, db string) error { return errOf(admin.Move(t.Context(), h, db, k.Now())) }
+	if err := move(k.Config.Home, db); !errors.Is(err, home.ErrRunning) {
 		t.Errorf("beside a running server: %v", err)
 	}
 	k.Stop()
@@ -162,13 +163,13 @@ func TestMove(t *testing.T) {
 	if strings.Count(all, `"moved the log"`) != 1 || strings.Count(all, "log already") != 1 || strings.Contains(all, "hunter2") {
 		t.Errorf("the nodes said:\n%s", all)
 	}
-	if a, b := Must(server.Keys(homes[0]))[server.OIDCKey], Must(server.Keys(homes[2]))[server.OIDCKey]; (a == "") == (b == "") {
+	if a, b := Must(admin.Keys(homes[0]))[admin.OIDCKey], Must(admin.Keys(homes[2]))[admin.OIDCKey]; (a == "") == (b == "") {
 		t.Errorf("the OIDC keys are %q and %q, and only the mover should make one", a, b)
 	}
 	if files := Must(filepath.Glob(k.Config.Home.Server("behalf.db*"))); len(files) == 0 || strings.Count(strings.Join(files, " "), ".moved-") != len(files) {
 		t.Errorf("the home has %v", files)
 	}
-	if err := move(k.Config.Home, db); !errors.Is(err, server.ErrNoFile) {
+	if err := move(k.Config.Home, db); !errors.Is(err, admin.ErrNoFile) {
 		t.Errorf("a second move: %v", err)
 	}
 	k.Start()

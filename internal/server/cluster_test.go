@@ -26,6 +26,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/server"
+	"github.com/behalf-iam/behalf/internal/server/admin"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 	"github.com/behalf-iam/behalf/internal/wire/channel"
 )
@@ -235,7 +236,7 @@ func testWitnessAcrossNodes(t *testing.T, a, b *Kit) {
 }
 
 func testKeysAcrossNodes(t *testing.T, a, b *Kit) {
-	Check(server.RotateKey(a.Config.Home, server.LogKey, "", a.Now()))
+	Check(admin.RotateKey(a.Config.Home, admin.LogKey, "", a.Now()))
 	a.Await(entry.ServerRotated)
 	ready := func() bool {
 		resp := Must(http.Get(b.URL() + "/readyz"))

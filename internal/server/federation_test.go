@@ -18,7 +18,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/dev/testkit/fake"
 	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/server"
+	"github.com/behalf-iam/behalf/internal/server/admin"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
@@ -50,7 +50,7 @@ func TestALeaseNamesItsChainAndItsRules(t *testing.T) {
 
 	// What was published before a rotation verifies what is signed after it, and the other way round.
 	before := k.Upstream.Last().Header.Get("Authorization")[len("Bearer "):]
-	Check(server.RotateKey(k.Config.Home, server.OIDCKey, "", k.Now()))
+	Check(admin.RotateKey(k.Config.Home, admin.OIDCKey, "", k.Now()))
 	k.Edit(policy.MatrixFile, "", "# another version\n")
 	helper.Get("/echo").WantOK()
 	if issued = k.Entries(entry.LeaseIssued); lastLease(k, published)["matrix"] != k.As("alice").Server.Policy.Matrix || issued[1].KeyID == issued[0].KeyID ||

@@ -23,7 +23,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/identity/home"
 	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/server"
+	"github.com/behalf-iam/behalf/internal/server/admin"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
@@ -69,8 +69,8 @@ func TestWriteFixture(t *testing.T) {
 	if k.Do("bob", api.Revocation{Agent: "bot"}) == nil {
 		t.Fatal("bob revoked alice's agent")
 	}
-	for _, which := range []string{server.LogKey, server.SecretsKey, server.OIDCKey, server.AuthorityKey} {
-		Check(server.RotateKey(k.Config.Home, which, "", k.Now()))
+	for _, which := range []string{admin.LogKey, admin.SecretsKey, admin.OIDCKey, admin.AuthorityKey} {
+		Check(admin.RotateKey(k.Config.Home, which, "", k.Now()))
 	}
 	Eventually(t, "the keys are taken up", func() bool { return k.As("alice").Server.LogKey != first })
 	Check(acknowledge(k, "alice"))
@@ -124,7 +124,7 @@ func TestFormat1(t *testing.T) {
 			t.Parallel()
 			h, at := unpackFixture(t, "home.zip"), fixtureTime().Add(10*time.Minute)
 			if kind == "PostgreSQL" {
-				Must(server.Move(t.Context(), h, Must(postgres.For(t).NewDatabase()), at))
+				Must(admin.Move(t.Context(), h, Must(postgres.For(t).NewDatabase()), at))
 			}
 			k := Reopen(t, h, at)
 			var agents []api.Agent

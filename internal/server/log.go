@@ -4,18 +4,12 @@ import (
 	"bufio"
 	"cmp"
 	"context"
-	"errors"
 	"net/http"
 	"strconv"
-	"time"
 
 	"github.com/behalf-iam/behalf/internal/authority"
 	"github.com/behalf-iam/behalf/internal/base/problem"
-	"github.com/behalf-iam/behalf/internal/ext/archive"
-	"github.com/behalf-iam/behalf/internal/identity/home"
-	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/log/ledger"
-	"github.com/behalf-iam/behalf/internal/log/store"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/policy/conform"
 	"github.com/behalf-iam/behalf/internal/wire/api"
@@ -75,37 +69,4 @@ func (s *Server) listLog(w http.ResponseWriter, r *http.Request, who *authority.
 			}
 		})
 	})
-}
-
-// Archive moves the entries from before a time to a shelf, and tells done of each file. The
-// home's server may be running.
-func Archive(ctx context.Context, h home.Home, shelf archive.Shelf, before time.Time, done func(*store.Archive)) (err error) {
-	saved, err := readSettings(h)
-	if err != nil {
-		return err
-	}
-	identity, err := keys.ReadHistory(h.Server())
-	if err != nil {
-		return err
-	}
-	signer, err := saved.logSigner(h, identity.Identifier())
-	if err != nil {
-		return err
-	}
-	db, err := store.Open(ctx, saved.database(h))
-	if err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, db.Close()) }()
-	archiver := ledger.Archiver{Store: db, Signer: signer, Put: shelf.Put, Get: archive.Get}
-	for {
-		file, err := archiver.Next(ctx, before)
-		if file == nil || err != nil {
-			return err
-		}
-		done(file)
-		if err := h.NoteArchives([]string{file.Location}); err != nil {
-			return err
-		}
-	}
 }

@@ -27,7 +27,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/log/store"
 	"github.com/behalf-iam/behalf/internal/log/story"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/server"
+	"github.com/behalf-iam/behalf/internal/server/admin"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
@@ -118,7 +118,7 @@ func TestTheListIsFilteredAndFollowed(t *testing.T) {
 
 func archiveAll(k *Kit, shelf archive.Shelf) (files []*store.Archive) {
 	k.Export() // for a checkpoint
-	Check(server.Archive(k.T.Context(), k.Config.Home, shelf, k.Now(), func(a *store.Archive) { files = append(files, a) }))
+	Check(admin.Archive(k.T.Context(), k.Config.Home, shelf, k.Now(), func(a *store.Archive) { files = append(files, a) }))
 	return files
 }
 
@@ -172,7 +172,7 @@ func TestArchivingToALockedBucket(t *testing.T) {
 	t.Setenv("AWS_REGION", "us-east-1")
 	k, bucket := busyDay(t), "audit"
 	c := awss3.NewFromConfig(Must(config.LoadDefaultConfig(t.Context())), func(o *awss3.Options) { o.UsePathStyle = true })
-	if k.Export(); server.Archive(t.Context(), k.Config.Home, archive.Shelf{Place: "s3://audit/logs"}, k.Now(), nil) == nil {
+	if k.Export(); admin.Archive(t.Context(), k.Config.Home, archive.Shelf{Place: "s3://audit/logs"}, k.Now(), nil) == nil {
 		t.Error("it archived with no bucket")
 	}
 	Must(c.CreateBucket(t.Context(), &awss3.CreateBucketInput{Bucket: &bucket, ObjectLockEnabledForBucket: new(true)}))

@@ -1,7 +1,6 @@
 package server
 
 import (
-	"cmp"
 	"errors"
 	"net/http"
 	"strings"
@@ -11,64 +10,14 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/jwt"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/identity/home"
-	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/log/store"
 	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/server/settings"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
 // previousFor is how long a replaced OIDC key is still published: past what it has signed.
 const previousFor = 2 * policy.MaxLease
-
-// oidcKeys are in the settings from the first time that one is needed. Next is published
-// a whole rotation ahead, since clouds keep a key set for nobody knows how long.
-type oidcKeys struct {
-	Current  oidcKey   `json:"current"`
-	Next     oidcKey   `json:"next"`
-	Previous *jwt.Key  `json:"previous,omitzero"`
-	Rotated  time.Time `json:"rotated"`
-}
-
-type oidcKey struct {
-	URI    string  `json:"uri"`
-	Public jwt.Key `json:"public"`
-}
-
-func newOIDCKey(h home.Home, holder string) (oidcKey, error) {
-	key, err := ring(h).CreateRSA(holder)
-	if err != nil {
-		return oidcKey{}, err
-	}
-	signer, err := jwt.NewSigner(key)
-	if err != nil {
-		return oidcKey{}, err
-	}
-	return oidcKey{key.URI, signer.Public}, nil
-}
-
-// ensureOIDC makes the keys if there are none, in holder or else beside the log's.
-func (saved *settings) ensureOIDC(h home.Home, holder string, now time.Time) (err error) {
-	if saved.OIDC != nil {
-		return nil
-	}
-	k, holder := &oidcKeys{Rotated: now.UTC()}, cmp.Or(holder, keys.Holder(saved.LogKey))
-	if k.Current, err = newOIDCKey(h, holder); err == nil {
-		k.Next, err = newOIDCKey(h, holder)
-	}
-	saved.OIDC = k
-	return err
-}
-
-// rotateOIDC promotes the next key, and makes a new next one. It returns the URI of the one that is done with.
-func (saved *settings) rotateOIDC(h home.Home, holder string, now time.Time) (old string, err error) {
-	k := saved.OIDC
-	if k == nil {
-		return "", saved.ensureOIDC(h, holder, now)
-	}
-	next, err := newOIDCKey(h, cmp.Or(holder, keys.Holder(k.Next.URI)))
-	saved.OIDC = &oidcKeys{Current: k.Next, Next: next, Previous: &k.Current.Public, Rotated: now.UTC()}
-	return k.Current.URI, err
-}
 
 // An issuer has the server's OIDC keys. It reads them afresh each time, and so follows a rotation at once.
 type issuer struct {
@@ -80,15 +29,15 @@ type issuer struct {
 	opened *jwt.Signer
 }
 
-func (i *issuer) keys() (*oidcKeys, error) {
-	saved, err := readSettings(i.home)
+func (i *issuer) keys() (*settings.OIDCKeys, error) {
+	saved, err := settings.Read(i.home)
 	if err == nil && saved.OIDC == nil && store.IsShared(saved.DB) { // or each node would make its own
 		return nil, errors.New("this node has none: run behalf key rotate oidc in one home, and copy its folder server to the others")
 	}
 	if err == nil && saved.OIDC == nil {
-		err = changeSettings(i.home, func(s *settings) error {
+		err = settings.Change(i.home, func(s *settings.Settings) error {
 			saved = s
-			return s.ensureOIDC(i.home, "", i.now())
+			return s.EnsureOIDC(i.home, "", i.now())
 		})
 	}
 	return saved.OIDC, err
@@ -101,7 +50,7 @@ func (i *issuer) signer() (*jwt.Signer, error) {
 	if err != nil || k.Current.URI == i.uri {
 		return i.opened, err
 	}
-	key, err := ring(i.home).Open(k.Current.URI)
+	key, err := settings.Ring(i.home).Open(k.Current.URI)
 	if err != nil {
 		return nil, err
 	}

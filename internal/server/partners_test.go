@@ -18,7 +18,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/story"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/server"
+	"github.com/behalf-iam/behalf/internal/server/admin"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 	"github.com/behalf-iam/behalf/internal/wire/channel"
 	"github.com/behalf-iam/behalf/ockam"
@@ -186,7 +186,7 @@ func TestAStolenProofOrAReplacedKeyProvesNothing(t *testing.T) {
 	WantProblem(t, show("thief"), problem.Inadmissible, "does not hold")
 
 	acme.Stop()
-	Check(server.RotateKey(acme.Config.Home, server.AuthorityKey, "", acme.Now()))
+	Check(admin.RotateKey(acme.Config.Home, admin.AuthorityKey, "", acme.Now()))
 	acme.Start()
 	acme.Run("late", "orders:read").Get(abroad + "/docs/a").WantOK()
 	WantProblem(t, show("early"), problem.Inadmissible, "has replaced")

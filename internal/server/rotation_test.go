@@ -17,6 +17,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/server"
+	"github.com/behalf-iam/behalf/internal/server/admin"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
@@ -133,8 +134,8 @@ func TestTheServersKeysRotateAndMove(t *testing.T) {
 	logKeys := []string{known.LogKey}
 	for _, holder := range []string{"", keys.TPM} {
 		before := k.As("alice").Server
-		for _, which := range []string{server.AuthorityKey, server.LogKey, server.SecretsKey} {
-			Check(server.RotateKey(k.Config.Home, which, holder, k.Now()))
+		for _, which := range []string{admin.AuthorityKey, admin.LogKey, admin.SecretsKey} {
+			Check(admin.RotateKey(k.Config.Home, which, holder, k.Now()))
 		}
 		Eventually(t, "the server has taken them up", func() bool {
 			now := k.As("alice").Server

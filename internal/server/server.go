@@ -26,8 +26,10 @@ import (
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/policy/conform"
 	"github.com/behalf-iam/behalf/internal/remote/checker"
+	"github.com/behalf-iam/behalf/internal/server/admin"
 	"github.com/behalf-iam/behalf/internal/server/enforce"
 	"github.com/behalf-iam/behalf/internal/server/gateway"
+	"github.com/behalf-iam/behalf/internal/server/settings"
 	"github.com/behalf-iam/behalf/internal/server/toolcode"
 	"github.com/behalf-iam/behalf/internal/server/webhook"
 	"github.com/behalf-iam/behalf/ockam"
@@ -84,9 +86,6 @@ type Server struct {
 	takeChannel    func(net.Conn)  // the same
 }
 
-// ErrRunning says that the home's server is already listening.
-var ErrRunning = errors.New("this home's server is already running")
-
 // Open opens the server of a home that [Found] has made. It waits for any command
 // that has the home open.
 func Open(ctx context.Context, c Config) (*Server, error) {
@@ -135,7 +134,7 @@ func open(ctx context.Context, c Config, create bool) (*Server, error) {
 	}
 	err := s.takeLock(ctx)
 	if err == nil && create {
-		err = s.createKeys()
+		err = settings.CreateKeys(c.Home, c.Holder, c.Now())
 	}
 	if err == nil {
 		err = s.openState(ctx, create)
@@ -154,7 +153,7 @@ func (s *Server) takeLock(ctx context.Context) (err error) {
 			return err
 		}
 		if s.config.Home.Listening() != nil {
-			return ErrRunning
+			return home.ErrRunning
 		}
 		select {
 		case <-ctx.Done():
@@ -166,19 +165,19 @@ func (s *Server) takeLock(ctx context.Context) (err error) {
 
 func (s *Server) openState(ctx context.Context, create bool) error {
 	h := s.config.Home
-	saved, err := readSettings(h)
+	saved, err := settings.Read(h)
 	if err != nil {
 		return err
 	}
-	identity, err := ring(h).Identity()
+	identity, err := settings.Ring(h).Identity()
 	if err != nil {
 		return err
 	}
-	logSigner, err := saved.logSigner(h, identity.Identifier())
+	logSigner, err := saved.LogSigner(h, identity.Identifier())
 	if err != nil {
 		return err
 	}
-	secrets, err := saved.vault(h)
+	secrets, err := saved.Vault(h)
 	if err != nil {
 		return err
 	}
@@ -199,7 +198,7 @@ func (s *Server) openState(ctx context.Context, create bool) error {
 	}
 	s.metrics.watch(s.authority, s.inUse)
 	s.enforce = &enforce.Service{Authority: s.authority, Keys: s.issuer.published, Now: s.config.Now, Decided: s.metrics.Decided}
-	s.code = &toolcode.Store{Dir: h.Server(codeFolder), Hidden: func() []string { return SecretPaths(h) }}
+	s.code = &toolcode.Store{Dir: h.Server(settings.CodeFolder), Hidden: func() []string { return admin.SecretPaths(h) }}
 	s.gateway = gateway.New(gateway.Config{Vault: secrets, Network: s.config.Network, Home: h, Code: s.code, Meter: s.metrics, Tracer: s.config.Tracer})
 	if err := s.noteArchives(ctx); err != nil {
 		s.config.Log.Warn("could not note where the archives are, to hide them from agents", "error", err)
@@ -207,11 +206,8 @@ func (s *Server) openState(ctx context.Context, create bool) error {
 	if s.config.DB == "" || saved.DB == dbURL || s.authority.Policy() == nil {
 		return nil
 	}
-	return useDatabase(h, dbURL)
+	return settings.UseDatabase(h, dbURL)
 }
-
-// codeFolder has, within the server's folder, the copies of local tools' code.
-const codeFolder = "code"
 
 // noteArchives tells the home of those that an earlier release wrote, or another node.
 func (s *Server) noteArchives(ctx context.Context) error {

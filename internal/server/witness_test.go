@@ -14,7 +14,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/client/witness"
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/server"
+	"github.com/behalf-iam/behalf/internal/server/admin"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 	"github.com/behalf-iam/behalf/internal/wire/checkpoint"
 )
@@ -133,7 +133,7 @@ func TestWitnessesFollowTheLogsKey(t *testing.T) {
 	k, dir := New(t), t.TempDir()
 	Check(observe(k, dir))
 	k.Stop()
-	Check(server.RotateKey(k.Config.Home, server.LogKey, "", k.Now()))
+	Check(admin.RotateKey(k.Config.Home, admin.LogKey, "", k.Now()))
 	k.Start()
 	Check(observe(k, t.TempDir())) // perhaps of a checkpoint by the key before
 	fill(k, 1)

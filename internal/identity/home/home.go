@@ -160,6 +160,9 @@ type Address struct {
 	Certificate []byte `json:"certificate,omitzero"`
 }
 
+// ErrRunning says that the home's server is already listening.
+var ErrRunning = errors.New("this home's server is already running")
+
 const addressFile = "address.json"
 
 // Two locks, which the system releases if their holder dies, say who has the

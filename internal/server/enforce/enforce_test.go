@@ -27,6 +27,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/server"
+	"github.com/behalf-iam/behalf/internal/server/admin"
 	"github.com/behalf-iam/behalf/internal/server/enforce"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 	"github.com/behalf-iam/behalf/internal/wire/channel"
@@ -246,7 +247,7 @@ func TestWhatAnExchangeRefuses(t *testing.T) {
 func TestAnotherNodeDecidesForARun(t *testing.T) {
 	t.Parallel()
 	k := New(t, func(c *server.Config) { c.DB = Must(postgres.For(t).NewDatabase()) })
-	Check(server.RotateKey(k.Config.Home, server.OIDCKey, "", k.Now()))
+	Check(admin.RotateKey(k.Config.Home, admin.OIDCKey, "", k.Now()))
 	k.Enforce()
 	other, h := k.Node(), k.Run("bot", "shop:read").Holder()
 	lease := h.Lease()

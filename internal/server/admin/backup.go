@@ -1,4 +1,4 @@
-package server
+package admin
 
 import (
 	"context"
@@ -13,12 +13,11 @@ import (
 	"strings"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/durable"
-	"github.com/behalf-iam/behalf/internal/base/paths"
 	"github.com/behalf-iam/behalf/internal/identity/home"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/log/store"
+	"github.com/behalf-iam/behalf/internal/server/settings"
 )
 
 const (
@@ -34,7 +33,8 @@ type Backup struct {
 	Time    time.Time `json:"time"`
 	Entries int64     `json:"entries"`
 	Root    string    `json:"root"`
-	// Files has the SHA-256 of each. That finds damage where the tree does not reach, as in keys and sealed secrets.
+	// Files has the SHA-256 of each file. That finds damage where the tree does not reach, as in keys and
+	// sealed secrets.
 	Files map[string]string `json:"files"`
 
 	// What is not in the folder: the holders of keys, by their use; archives; and what in the home is no plain file.
@@ -43,15 +43,16 @@ type Backup struct {
 	Skipped  []string          `json:"skipped,omitempty"`
 }
 
-// BackUp copies a home, with its log as it is at one moment, to a new folder, and verifies the copy. The server may be running.
+// BackUp copies a home, with its log as it is at one moment, to a new folder, and verifies the copy.
+// The server may be running.
 func BackUp(ctx context.Context, h home.Home, dir string, now time.Time) (_ *Backup, err error) {
-	saved, err := readSettings(h)
+	saved, err := settings.Read(h)
 	if err != nil {
 		return nil, err
 	}
-	file, err := logFile(h)
+	file, err := LogFile(h)
 	if err != nil && !store.IsShared(saved.DB) {
-		return nil, fmt.Errorf("%s is not there, so there is no log to back up", store.Describe(saved.database(h)))
+		return nil, fmt.Errorf("%s is not there, so there is no log to back up", store.Describe(saved.Database(h)))
 	}
 	if dir, err = filepath.Abs(dir); err != nil {
 		return nil, err
@@ -70,18 +71,25 @@ func BackUp(ctx context.Context, h home.Home, dir string, now time.Time) (_ *Bac
 	if err := h.NoteBackup(dir); err != nil {
 		return nil, err
 	}
-	b, copied := &Backup{Format: 1, Time: now.UTC().Truncate(time.Second)}, home.Home(dir)
-	// The order matters. What the home's witness has seen must be in the log, and the keys must be no older than its checkpoint.
-	if err := b.copyFolder(ctx, string(h), dir, func(name string) bool {
-		return name == "server" || h.Path(name) == h.Caches() || h.Path(name) == h.Runs() || name == manifestFile || name == backupLog || file != "" && strings.HasPrefix(h.Path(name), file)
-	}); err != nil {
+	b := &Backup{Format: 1, Time: now.UTC().Truncate(time.Second)}
+	copied := home.Home(dir)
+	// The order matters. What the home's witness has seen must be in the log,
+	// and the keys must be no older than the log's checkpoint.
+	err = b.copyFolder(ctx, string(h), dir, func(name string) bool {
+		source := h.Path(name)
+		isLog := file != "" && strings.HasPrefix(source, file)
+		return isLog || source == h.Caches() || source == h.Runs() ||
+			name == "server" || name == manifestFile || name == backupLog
+	})
+	if err != nil {
 		return nil, err
 	}
-	if err := readLog(ctx, saved.database(h), func(from store.Reader) error {
+	err = readLog(ctx, saved.Database(h), func(from store.Reader) error {
 		return withStore(ctx, "sqlite:"+copied.Path(backupLog), func(to *store.Store) error {
 			return to.Copy(ctx, from, func(r store.Reader) error { return b.addKeys(ctx, h, copied, file, r) })
 		})
-	}); err != nil {
+	})
+	if err != nil {
 		return nil, err
 	}
 	if b.Files, err = hashFiles(dir); err != nil {
@@ -104,16 +112,18 @@ func (b *Backup) addKeys(ctx context.Context, h, copied home.Home, file string, 
 	if err != nil {
 		return err
 	}
-	if err := b.copyFolder(ctx, h.Server(), copied.Server(), func(name string) bool {
-		return name == "address.json" || name == codeFolder || name == "server.log" || strings.HasPrefix(name, "behalf.db") || file != "" && strings.HasPrefix(h.Server(name), file)
-	}); err != nil {
+	err = b.copyFolder(ctx, h.Server(), copied.Server(), func(name string) bool {
+		isLog := strings.HasPrefix(name, "behalf.db") || file != "" && strings.HasPrefix(h.Server(name), file)
+		return isLog || name == "address.json" || name == settings.CodeFolder || name == "server.log"
+	})
+	if err != nil {
 		return err
 	}
 	if after, err := Keys(h); err != nil || !maps.Equal(before, after) {
 		return errors.Join(errors.New("one of the server's keys was replaced meanwhile: back up again"), err)
 	}
 	// The URL may hold a password, and a restored home must not join the database that it was taken from.
-	if err := useDatabase(copied, ""); err != nil {
+	if err := settings.UseDatabase(copied, ""); err != nil {
 		return err
 	}
 	agents, _ := os.ReadDir(copied.Path("agents")) // a home may have none
@@ -133,7 +143,8 @@ func (b *Backup) addKeys(ctx context.Context, h, copied home.Home, file string, 
 	}
 	tree, err := verifyLog(ctx, copied, log)
 	if err != nil {
-		return fmt.Errorf("the log does not verify against this home's keys (%w): keep your earlier backups, and if a key was rotated on another node, back up there", err)
+		return fmt.Errorf("the log does not verify against this home's keys (%w): "+
+			"keep your earlier backups, and if a key was rotated on another node, back up there", err)
 	}
 	b.Entries, b.Root = tree.N, tree.Hash.String()
 	b.Archives, err = log.ArchiveLocations(ctx)
@@ -169,40 +180,4 @@ func (b *Backup) ArchivePlaces() (places []string) {
 	}
 	slices.Sort(places)
 	return slices.Compact(places)
-}
-
-// maxSearched bounds the folders in which findBackups looks.
-const maxSearched = 4000
-
-// findBackups looks for backups that the home does not know of, because they were moved or are
-// another home's. It goes two levels down from each of some folders.
-func findBackups(folders ...string) (backups []string) {
-	for _, top := range folders {
-		level, searched := []string{top}, 0
-		for range 2 {
-			var below []string
-			for _, dir := range level {
-				entries, _ := os.ReadDir(dir) // what cannot be listed is not found by an agent either
-				for _, e := range entries {
-					if e.IsDir() && e.Name() != "node_modules" && searched < maxSearched {
-						below, searched = append(below, filepath.Join(dir, e.Name())), searched+1
-					}
-				}
-			}
-			level = below
-			for _, dir := range level {
-				if isBackup(dir) {
-					backups = append(backups, dir)
-				}
-			}
-		}
-	}
-	return backups
-}
-
-// isBackup reads the manifest, since a project may have files of those names too.
-func isBackup(dir string) bool {
-	content, err := paths.ReadFile(filepath.Join(dir, manifestFile), 16<<20)
-	var b Backup
-	return err == nil && codec.Unmarshal(content, &b) == nil && b.Format > 0 && paths.Exists(filepath.Join(dir, backupLog))
 }

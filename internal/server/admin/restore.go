@@ -1,4 +1,4 @@
-package server
+package admin
 
 import (
 	"context"
@@ -17,6 +17,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/durable"
 	"github.com/behalf-iam/behalf/internal/identity/home"
 	"github.com/behalf-iam/behalf/internal/log/store"
+	"github.com/behalf-iam/behalf/internal/server/settings"
 )
 
 // maxManifest leaves room for a hundred thousand files or archives.
@@ -35,14 +36,15 @@ func Restore(ctx context.Context, dir string, h home.Home, dbURL string, now tim
 	if err := os.MkdirAll(string(h), 0o700); err != nil {
 		return nil, err
 	}
-	// The home may be a volume of its own, so it is put together inside, and not beside.
+	// The home may be a volume of its own, so the new home is put together inside it, and not beside it.
 	stage := home.Home(h.Path(".restoring"))
 	present, err := os.ReadDir(string(h))
 	if err != nil {
 		return nil, err
 	}
 	if slices.ContainsFunc(present, func(e fs.DirEntry) bool { return e.Name() != "lost+found" }) {
-		return nil, fmt.Errorf("%s is not empty, and a restore overwrites nothing: move it away, or name another home with BEHALF_HOME", h)
+		return nil, fmt.Errorf("%s is not empty, and a restore overwrites nothing: "+
+			"move it away, or name another home with BEHALF_HOME", h)
 	}
 	if err := os.Mkdir(string(stage), 0o700); err != nil {
 		return nil, err
@@ -70,7 +72,8 @@ func Restore(ctx context.Context, dir string, h home.Home, dbURL string, now tim
 }
 
 func readManifest(dir string) (*Backup, error) {
-	name, b := filepath.Join(dir, manifestFile), new(Backup)
+	name := filepath.Join(dir, manifestFile)
+	b := new(Backup)
 	if info, err := os.Stat(name); err != nil || !info.Mode().IsRegular() || info.Size() > maxManifest {
 		return nil, fmt.Errorf("%s is not a folder that behalf backup has finished: name one that has a %s", dir, manifestFile)
 	}
@@ -105,24 +108,26 @@ func (b *Backup) unpack(ctx context.Context, dir string, stage home.Home) error 
 
 func (b *Backup) placeLog(ctx context.Context, stage home.Home, dbURL string, now time.Time) error {
 	file := stage.Path(backupLog)
-	if err := readLog(ctx, "sqlite:"+file, func(from store.Reader) error {
+	err := readLog(ctx, "sqlite:"+file, func(from store.Reader) error {
 		tree, err := verifyLog(ctx, stage, from)
 		if err == nil && (tree.N != b.Entries || tree.Hash.String() != b.Root) {
 			err = errors.New("it is not the one that was backed up")
 		}
 		if err != nil {
-			return fmt.Errorf("the backup's log does not verify (%w): restore another, or if the log's key is in a holder, do it where that can be reached", err)
+			return fmt.Errorf("the backup's log does not verify (%w): "+
+				"restore another, or if the log's key is in a holder, do it where that can be reached", err)
 		}
 		if dbURL == "" {
 			return nil
 		}
 		return withStore(ctx, dbURL, func(to *store.Store) error { return copyLog(ctx, stage, from, to, tree, now) })
-	}); errors.Is(err, store.ErrNotEmpty) {
+	})
+	if errors.Is(err, store.ErrNotEmpty) {
 		return fmt.Errorf("%s already holds a log, and a restore overwrites nothing: name an empty one", store.Describe(dbURL))
 	} else if err != nil {
 		return err
 	}
-	if err := useDatabase(stage, dbURL); err != nil {
+	if err := settings.UseDatabase(stage, dbURL); err != nil {
 		return err
 	}
 	if dbURL != "" {
