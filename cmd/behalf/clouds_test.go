@@ -118,7 +118,7 @@ func TestTheCloudsLibraries(t *testing.T) {
 		}
 		endpoints := map[string]string{"google": "token_url: " + c.URL + "/google\n  impersonation_url: " + c.URL, "azure": "token_url: " + c.URL + "/entra"}[cloud]
 		tool.Template = strings.Replace(tool.Template, "credential:", "upstream: "+c.Guard(t, cloud, store)+"\ncredential:\n  "+endpoints, 1)
-		files = Must(tool.Add(files, false))
+		files = Must(tool.Add(Engines(), files, false))
 	}
 	Check(k.Sign("alice", files))
 	wantOutput(t, onlyOurs(wrapped(k, "aws gcs azure-blob", python, Must(filepath.Abs("testdata/peers/storage.py")))),

@@ -69,7 +69,7 @@ func (a *app) draftAttestation() (*attest.Policy, error) {
 	if err != nil {
 		return nil, err
 	}
-	draft, err := policy.Read(files)
+	draft, err := a.integrations.Engines.Read(files)
 	if err != nil {
 		return nil, err
 	}

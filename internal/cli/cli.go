@@ -20,6 +20,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/isolate"
 	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/server"
 )
 
 // An app is one invocation.
@@ -28,8 +29,9 @@ type app struct {
 	caught  error    // what the witness has against the server, if the command is wary
 	bundles []string // files from cosign, for a policy that is signed
 
-	home home.Home
-	args []string
+	home         home.Home
+	args         []string
+	integrations server.Integrations
 
 	// The flags that every command takes.
 	server, sshKey string
@@ -44,7 +46,7 @@ type app struct {
 }
 
 // Main runs the command line and returns the exit code.
-func Main(args []string) int {
+func Main(args []string, integrations server.Integrations) int {
 	if len(args) > 0 && args[0] == isolate.InitCommand {
 		return isolate.Init(args[1:])
 	}
@@ -54,7 +56,7 @@ func Main(args []string) int {
 		}
 		return 0
 	}
-	a := &app{args: args}
+	a := &app{args: args, integrations: integrations}
 	root := a.commands()
 	root.SetArgs(args)
 	cmd, err := root.ExecuteContextC(context.Background())

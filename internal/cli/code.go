@@ -56,11 +56,13 @@ func (a *app) acceptCode(ctx context.Context, name string) error {
 	for _, file := range code.Changed {
 		say("new or changed: %s", file)
 	}
-	next, err := preset.SetCode(active.Files, name, code)
+	next, err := preset.SetCode(a.integrations.Engines, active.Files, name, code)
 	if err != nil {
 		return err
 	}
-	inDraft := func(draft policy.Files) (policy.Files, error) { return preset.SetCode(draft, name, code) }
+	inDraft := func(draft policy.Files) (policy.Files, error) {
+		return preset.SetCode(a.integrations.Engines, draft, name, code)
+	}
 	if active.Matrix.Sigstore != nil {
 		say("the new hashes go in the draft, since the matrix requires Sigstore's signature too: behalf policy sums")
 	} else if err := a.signChange(ctx, c, active, next); err != nil {
@@ -86,7 +88,7 @@ func (a *app) repeatInDraft(before, signed policy.Files, edit func(policy.Files)
 // withCode returns a draft in which each local tool that holds a secret, and that is new or has changed, names
 // its code. It accepts no change to code that is already signed for, and leaves alone a tool that is as it was.
 func (a *app) withCode(ctx context.Context, c *client.Client, active *policy.Version, draft policy.Files) policy.Files {
-	p, err := policy.Read(draft)
+	p, err := a.integrations.Engines.Read(draft)
 	if err != nil || len(a.bundles) > 0 { // the signing says what is wrong; and a bundle is for these very bytes
 		return draft
 	}
@@ -106,7 +108,7 @@ func (a *app) withCode(ctx context.Context, c *client.Client, active *policy.Ver
 				}
 			}
 			var next policy.Files
-			if next, err = preset.SetCode(draft, tool.Name, code); err == nil {
+			if next, err = preset.SetCode(a.integrations.Engines, draft, tool.Name, code); err == nil {
 				draft = next
 			}
 		}

@@ -61,7 +61,7 @@ func (a *app) conformance(ctx context.Context, dir string, profile conform.Profi
 		if err != nil {
 			return nil, err
 		}
-		return conform.CheckFiles(files, profile), nil
+		return conform.CheckFiles(a.integrations.Engines, files, profile), nil
 	}
 	c, err := a.connectQuietly(ctx)
 	if err != nil {

@@ -78,7 +78,7 @@ func (a *app) dialLocal(ctx context.Context) (*client.Client, *home.Config, erro
 	if err != nil {
 		return nil, nil, err
 	}
-	local := &localDialer{home: a.home}
+	local := &localDialer{config: a.serverConfig()}
 	a.cleanups = append(a.cleanups, local.open.Wait)
 	c, err := client.New(ctx, "http://localhost", &http.Transport{DialContext: local.dial, DisableKeepAlives: true, ResponseHeaderTimeout: patience})
 	return c, config, err
@@ -229,16 +229,16 @@ func (a *app) channelAddress(c *client.Client, own string) string {
 // home in this process for the length of one call, so that setting up and reading
 // the log need no server, and a question at the terminal never locks one out.
 type localDialer struct {
-	home home.Home
-	open sync.WaitGroup
+	config server.Config
+	open   sync.WaitGroup
 }
 
 func (d *localDialer) dial(ctx context.Context, _, _ string) (net.Conn, error) {
 	for {
-		if address := d.home.Listening(); address != nil {
+		if address := d.config.Home.Listening(); address != nil {
 			return dialAddress(ctx, address)
 		}
-		s, err := server.Open(ctx, server.Config{Home: d.home})
+		s, err := server.Open(ctx, d.config)
 		if errors.Is(err, home.ErrRunning) {
 			continue
 		}

@@ -51,7 +51,7 @@ func (a *app) importTools(ctx context.Context, im *preset.Import, file string) e
 	}
 	next, scopes := draft, ""
 	for _, tool := range im.Tools {
-		if next, err = tool.Add(next, true); err != nil {
+		if next, err = tool.Add(a.integrations.Engines, next, true); err != nil {
 			return err
 		}
 		scopes += " --allow " + text.Quote(tool.Example)

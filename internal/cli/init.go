@@ -130,7 +130,9 @@ func (a *app) found(ctx context.Context, config *home.Config, o initOptions) err
 	if err := a.writeDraft(files); err != nil {
 		return err
 	}
-	_, err = server.Found(ctx, server.Config{Home: a.home, Holder: o.holder}, files, func(id ockam.Identifier, body signoff.Body) (*signoff.SignOff, error) {
+	founding := a.serverConfig()
+	founding.Holder = o.holder
+	_, err = server.Found(ctx, founding, files, func(id ockam.Identifier, body signoff.Body) (*signoff.SignOff, error) {
 		so, err := signer.SignBody(id, time.Now(), body)
 		if err == nil {
 			a.keepActive(so.Statement, files)

@@ -44,7 +44,7 @@ func (p *proposal) offerModels(models scope.Set) {
 		if active.Tools.Named(tool.Name) != nil || !hasKey && (hasSome || i > 1) {
 			continue
 		}
-		if next, err := tool.Add(files, false); err == nil { // or else addModels says what is missing
+		if next, err := tool.Add(p.app.integrations.Engines, files, false); err == nil { // or else addModels says what is missing
 			files, p.presets = next, append(p.presets, tool)
 		}
 	}
@@ -63,7 +63,7 @@ func (p *proposal) signModels(ctx context.Context) error {
 	}
 	return a.repeatInDraft(p.active.Files, p.policy.Files, func(draft policy.Files) (_ policy.Files, err error) {
 		for _, tool := range p.presets {
-			if draft, err = tool.Add(draft, false); err != nil {
+			if draft, err = tool.Add(a.integrations.Engines, draft, false); err != nil {
 				break
 			}
 		}

@@ -61,7 +61,7 @@ func (a *app) pin(ctx context.Context, name, agent string) error {
 	if err != nil {
 		return err
 	}
-	next, err := preset.SetPins(draft, name, pins)
+	next, err := preset.SetPins(a.integrations.Engines, draft, name, pins)
 	if err == nil && len(drafts.Changes(active.Files, next)) == 0 {
 		say("the %s of %s are as they were signed", text.Count(len(pins), "definition", "definitions"), name)
 		return nil

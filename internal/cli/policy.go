@@ -44,8 +44,8 @@ func (a *app) draftIn(args []string) (policy.Files, error) {
 	return a.readDraft(strings.Join(args, ""))
 }
 
-func checkDraft(files policy.Files) (*policy.Policy, error) {
-	p, err := policy.Check(files)
+func (a *app) checkDraft(files policy.Files) (*policy.Policy, error) {
+	p, err := a.integrations.Engines.Check(files)
 	if err == nil {
 		for _, w := range p.Warnings {
 			say("warning: %v", w)
@@ -62,12 +62,12 @@ func (a *app) policyCheckCommand() *cobra.Command {
 		run: func(_ context.Context, args []string) error {
 			files, err := a.draftIn(args)
 			if a.json {
-				return checkAsJSON(files, err)
+				return a.checkAsJSON(files, err)
 			}
 			if err != nil {
 				return err
 			}
-			p, err := checkDraft(files)
+			p, err := a.checkDraft(files)
 			if err == nil {
 				printLine("ok: %s, %s, %s, %s", text.Count(len(p.People), "person", "people"), text.Count(len(p.Matrix.Classes), "class", "classes"),
 					text.Count(len(p.Catalog.Constraints), "constraint", "constraints"), text.Count(len(p.Tools.All), "tool", "tools"))
@@ -77,7 +77,7 @@ func (a *app) policyCheckCommand() *cobra.Command {
 	})
 }
 
-func checkAsJSON(files policy.Files, err error) error {
+func (a *app) checkAsJSON(files policy.Files, err error) error {
 	var out struct {
 		OK       bool            `json:"ok"`
 		Mistakes policy.Mistakes `json:"mistakes"`
@@ -85,7 +85,7 @@ func checkAsJSON(files policy.Files, err error) error {
 	}
 	if err == nil {
 		var p *policy.Policy
-		if p, err = policy.Check(files); err == nil {
+		if p, err = a.integrations.Engines.Check(files); err == nil {
 			out.OK, out.Warnings = true, p.Warnings
 		}
 	}
@@ -216,7 +216,7 @@ func (a *app) connectAsOwner(ctx context.Context) (*client.Client, *policy.Versi
 // signChange makes the draft the next version. The caller is about to set the
 // secret with the name pending, if any, so its lack is not worth a warning.
 func (a *app) signChange(ctx context.Context, c *client.Client, active *policy.Version, draft policy.Files, pending ...string) error {
-	next, err := checkDraft(draft)
+	next, err := a.checkDraft(draft)
 	if err != nil {
 		return err
 	}
@@ -224,7 +224,7 @@ func (a *app) signChange(ctx context.Context, c *client.Client, active *policy.V
 	if err != nil {
 		return err
 	}
-	if err := policy.CheckBundles(active.Policy, next, draft, bundles); err != nil {
+	if err := a.integrations.Engines.CheckBundles(active.Policy, next, draft, bundles); err != nil {
 		return failure(err.Error(), "have cosign sign what behalf policy sums prints for these very files, then use behalf policy sign --bundle FILE")
 	}
 	printChanges(os.Stderr, drafts.Changes(active.Files, draft))

@@ -16,7 +16,6 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/durable"
-	"github.com/behalf-iam/behalf/internal/ext/sigstore"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/policy/drafts"
 	"github.com/behalf-iam/behalf/internal/wire/api"
@@ -103,7 +102,7 @@ func (a *app) policySumsCommand() *cobra.Command {
 		run: func(_ context.Context, args []string) error {
 			files, err := a.draftIn(args)
 			if err == nil {
-				_, err = policy.Read(files)
+				_, err = a.integrations.Engines.Read(files)
 			}
 			if err == nil {
 				_, err = os.Stdout.Write(files.Sums())
@@ -115,7 +114,7 @@ func (a *app) policySumsCommand() *cobra.Command {
 
 func (a *app) readBundles() (bundles [][]byte, _ error) {
 	for _, path := range a.bundles {
-		content, err := readInput(path, sigstore.MaxBundle)
+		content, err := readInput(path, policy.MaxBundleSize)
 		if err != nil {
 			return nil, err
 		}

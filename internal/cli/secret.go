@@ -12,7 +12,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/client"
-	"github.com/behalf-iam/behalf/internal/ext/outside"
+	"github.com/behalf-iam/behalf/internal/ext/secretstore"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
@@ -23,7 +23,7 @@ func (a *app) secretSetCommand() *cobra.Command {
 		use: "set NAME", short: "Store a secret, read from standard input",
 		long: "set encrypts a secret in the server. It is pinned to where the active policy sends it, or else to where\n" +
 			"the first version that names it does: a later version that sends it elsewhere needs it set again.\n" +
-			"With --from, the server reads it from an outside store each minute, and keeps it only in memory. The URI is\n" + outside.Forms + ".",
+			"With --from, the server reads it from an outside store each minute, and keeps it only in memory. The URI is\n" + secretstore.Forms + ".",
 		example: "behalf secret set api-token\ngh auth token | behalf secret set github-token\nbehalf secret set crm-token --from 'vault:secret/crm#token'", args: -1,
 		run: func(ctx context.Context, args []string) error {
 			// Neither error repeats an argument, which may be the secret.
@@ -33,7 +33,7 @@ func (a *app) secretSetCommand() *cobra.Command {
 			if !text.IsName(args[0]) {
 				return usagef("a secret's name is %s", text.NameRule)
 			}
-			if err := outside.Check(from); from != "" && err != nil {
+			if err := secretstore.Check(from); from != "" && err != nil {
 				return usageError{err}
 			}
 			c, err := a.connect(ctx)

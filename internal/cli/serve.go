@@ -134,9 +134,15 @@ func (a *app) serve(ctx context.Context, o serveOptions) (err error) {
 		}
 		l.Certificate = &certificate
 	}
-	s, err := server.Open(ctx, server.Config{Home: a.home, DB: o.db, Log: logger, Tracer: tracer, Strict: o.strict, Profile: profile,
-		Attest: attest.Kind(o.attest), Machine: measure.Machine{Collateral: a.home.Collateral()},
-		Network: gateway.Network{Proxy: httpproxy.FromEnvironment().ProxyFunc()}})
+	config := a.serverConfig()
+	config.DB = o.db
+	config.Log = logger
+	config.Tracer = tracer
+	config.Strict, config.Profile = o.strict, profile
+	config.Attest = attest.Kind(o.attest)
+	config.Machine = measure.Machine{Collateral: a.home.Collateral()}
+	config.Network = gateway.Network{Proxy: httpproxy.FromEnvironment().ProxyFunc()}
+	s, err := server.Open(ctx, config)
 	if errors.Is(err, home.ErrRunning) {
 		return failure(err.Error(), "stop it first, with: behalf stop")
 	}

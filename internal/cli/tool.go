@@ -79,10 +79,10 @@ func (a *app) saveDraft(before, next policy.Files) (err error) {
 func (a *app) addTool(ctx context.Context, tool *preset.Tool, noSecret bool) error {
 	c, active, draft, err := a.openDraft(ctx)
 	if err == nil {
-		err = askParameters(tool, draft)
+		err = a.askParameters(tool, draft)
 	}
 	if err == nil {
-		_, err = tool.Add(draft, true) // so that nobody types a secret in vain
+		_, err = tool.Add(a.integrations.Engines, draft, true) // so that nobody types a secret in vain
 	}
 	if err != nil {
 		return err
@@ -104,7 +104,7 @@ func (a *app) addTool(ctx context.Context, tool *preset.Tool, noSecret bool) err
 		say("with no secret, agents have only public access to %s", tool.Name)
 	}
 
-	next, err := tool.Add(draft, secret != "")
+	next, err := tool.Add(a.integrations.Engines, draft, secret != "")
 	if err == nil {
 		next = a.withCode(ctx, c, active, next)
 		err = a.saveDraft(draft, next)
@@ -133,8 +133,8 @@ func (a *app) addTool(ctx context.Context, tool *preset.Tool, noSecret bool) err
 }
 
 // askParameters asks for those that --set has not given.
-func askParameters(tool *preset.Tool, draft policy.Files) error {
-	p, err := policy.Read(draft)
+func (a *app) askParameters(tool *preset.Tool, draft policy.Files) error {
+	p, err := a.integrations.Engines.Read(draft)
 	if err != nil {
 		return err
 	}

@@ -55,6 +55,7 @@ func (a *app) logVerifyCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			audit.Engines = a.integrations.Engines
 			v, err := o.verify(ctx, audit, args[0])
 			if _, usage := errors.AsType[usageError](err); usage {
 				return err

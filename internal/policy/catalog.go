@@ -1,7 +1,6 @@
 package policy
 
 import (
-	"cmp"
 	"encoding/json"
 	"strconv"
 	"time"
@@ -69,6 +68,9 @@ func readConstraint(n node, checkers map[string]*Checker) *Constraint {
 		Require: f.filled("require").rule(false),
 		Checks:  readChecks(f.filled("check"), checkers),
 	}
+	if c.When != nil {
+		c.When.selects = c
+	}
 	examples := f.get("examples").fields("denied", "allowed")
 	for _, outcome := range []string{"denied", "allowed"} {
 		items := examples.get(outcome).items()
@@ -84,34 +86,12 @@ func readConstraint(n node, checkers map[string]*Checker) *Constraint {
 
 func readExample(n node, allowed bool) example {
 	n.key = "an example"
-	f := n.fields(inputFields()...)
-	e := example{node: n, allowed: allowed, args: map[string]any{}, input: Input{
-		Tool:      f.need("tool").string(),
-		Action:    f.need("action").string(),
-		Resource:  f.get("resource").string(),
-		Host:      f.get("host").string(),
-		Isolated:  f.get("isolated").bool(),
-		Method:    f.get("method").string(),
-		Agent:     f.get("agent").string(),
-		Person:    f.get("person").string(),
-		Roles:     f.get("roles").names(),
-		Purpose:   f.get("purpose").string(),
-		Depth:     f.get("depth").int(0, 0, MaxDepth),
-		Assurance: Assurance(cmp.Or(f.get("assurance").string(), string(Software))),
-		Time:      time.Unix(0, 0),
-		Risk:      Risk(f.get("risk").oneOf(append([]string{string(UnknownRisk)}, Risks()...)...)),
-		Labels:    readLabels(f.get("labels")),
-		Touched:   readLabels(f.get("touched")),
-		AgentRisk: Risk(f.get("agent_risk").oneOf(string(NoRisk), string(Alerted), string(Restricted))),
-		Address:   cmp.Or(f.get("address").string(), "127.0.0.1"),
-	}}
-	if t := f.get("time"); t.present() {
-		var err error
-		if e.input.Time, err = time.Parse(time.RFC3339, t.string()); err != nil {
-			t.fail("write a time as in 2027-01-31T09:00:00Z")
-		}
+	f := n.fields(InputNames()...)
+	e := example{node: n, allowed: allowed, args: map[string]any{}}
+	for field := range InputFields {
+		field.readExample(f, &e.input)
 	}
-	for _, arg := range f.get("args").entries() {
+	for _, arg := range f.get(ArgsField).entries() {
 		e.args[arg.key] = arg.value(0)
 	}
 	return e

@@ -1,20 +1,15 @@
 package policy
 
 import (
-	"cmp"
-	"encoding/json"
 	"maps"
 	"slices"
-	"strconv"
 	"time"
-
-	"github.com/open-policy-agent/opa/v1/ast"
 
 	"github.com/behalf-iam/behalf/internal/base/scope"
 )
 
-// Input is what a rule knows about a request, apart from its arguments. Every
-// field is always there, so that a condition on one is never undefined.
+// Input is what a rule knows about a request, apart from its arguments. Every field is always there,
+// so that a condition on a field is never undefined. [InputFields] says how a rule sees each field.
 type Input struct {
 	Tool, Action, Resource string
 	Host, Method           string
@@ -24,14 +19,18 @@ type Input struct {
 	Assurance              Assurance
 	Isolated               bool
 	Time                   time.Time
-	Risk                   Risk   // of the person
-	Address                string // from which the run's channel comes, or empty
-	// Partner is the one whose agent is asking, or empty.
+	// Risk is the person's risk.
+	Risk Risk
+	// Address is where the run's channel comes from, or is empty.
+	Address string
+	// Partner names the partner whose agent is asking, or is empty.
 	Partner string
-	// AgentRisk is the highest of the chain's agents.
+	// AgentRisk is the highest risk among the chain's agents.
 	AgentRisk Risk
-	// Labels are the request's own, and Touched those that its run had before it.
-	Labels, Touched Labels
+	// Labels are the request's own labels.
+	Labels Labels
+	// Touched are the labels that the run had gathered before this request.
+	Touched Labels
 
 	// Also is what else the request does. Each part is judged as a request of its own.
 	Also []scope.Part
@@ -45,7 +44,7 @@ type Input struct {
 const (
 	NoRisk  Risk = "none"
 	Alerted Risk = "medium"
-	// Restricted leaves all its requests to people.
+	// Restricted leaves all of the agent's requests to people.
 	Restricted Risk = "high"
 )
 
@@ -54,9 +53,15 @@ type Delegator struct{ Agent, Purpose string }
 
 // Parts yields the input as it is for each thing that the request does.
 func (in *Input) Parts(yield func(*Input) bool) {
-	for i, next := 0, in; yield(next) && i < len(in.Also); i++ {
+	if !yield(in) {
+		return
+	}
+	for _, also := range in.Also {
 		part := *in
-		part.Action, part.Resource, next = in.Also[i].Action, in.Also[i].Resource, &part
+		part.Action, part.Resource = also.Action, also.Resource
+		if !yield(&part) {
+			return
+		}
 	}
 }
 
@@ -71,91 +76,10 @@ func (in *Input) views() []*Input {
 	return views
 }
 
-// inputSchema is the JSON Schema that rules are type-checked against.
-func inputSchema() map[string]any {
-	of := func(kind string) map[string]any { return map[string]any{"type": kind} }
-	return map[string]any{"type": "object", "additionalProperties": false, "properties": map[string]any{
-		"tool": of("string"), "action": of("string"), "resource": of("string"), "method": of("string"),
-		"agent": of("string"), "person": of("string"), "purpose": of("string"), "assurance": of("string"),
-		"roles": map[string]any{"type": "array", "items": of("string")},
-		"depth": of("number"), "time": of("number"), "args": of("object"), "host": of("string"), "isolated": of("boolean"),
-		"risk": of("string"), "address": of("string"), "partner": of("string"), "agent_risk": of("string"), "labels": labelsSchema(), "touched": labelsSchema(),
-	}}
-}
-
-func inputFields() []string {
-	properties, _ := inputSchema()["properties"].(map[string]any)
-	return slices.Sorted(maps.Keys(properties))
-}
-
-// term returns the named fields, with the arguments. Building those that no rule reads took as long as the rules.
-func (in *Input) term(fields []string, args map[string]any) ast.Value {
-	items := make([][2]*ast.Term, 0, len(fields))
-	for _, name := range fields {
-		if v := in.field(name, args); v != nil {
-			items = append(items, ast.Item(ast.InternedTerm(name), v))
-		}
-	}
-	return ast.NewObject(items...)
-}
-
-func (in *Input) field(name string, args map[string]any) *ast.Term {
-	switch name {
-	case "tool":
-		return ast.StringTerm(in.Tool)
-	case "action":
-		return ast.StringTerm(in.Action)
-	case "resource":
-		return ast.StringTerm(in.Resource)
-	case "host":
-		return ast.StringTerm(in.Host)
-	case "isolated":
-		return ast.InternedTerm(in.Isolated)
-	case "method":
-		return ast.StringTerm(in.Method)
-	case "agent":
-		return ast.StringTerm(in.Agent)
-	case "person":
-		return ast.StringTerm(in.Person)
-	case "purpose":
-		return ast.StringTerm(in.Purpose)
-	case "assurance":
-		return ast.StringTerm(string(in.Assurance))
-	case "risk":
-		return ast.StringTerm(string(cmp.Or(in.Risk, UnknownRisk)))
-	case "address":
-		return ast.StringTerm(in.Address)
-	case "partner":
-		return ast.StringTerm(in.Partner)
-	case "agent_risk":
-		return ast.StringTerm(string(cmp.Or(in.AgentRisk, NoRisk)))
-	case "labels":
-		return in.Labels.term()
-	case "touched":
-		return in.Touched.term()
-	case "roles":
-		roles := make([]*ast.Term, len(in.Roles))
-		for i, r := range in.Roles {
-			roles[i] = ast.StringTerm(r)
-		}
-		return ast.ArrayTerm(roles...)
-	case "depth":
-		return ast.InternedTerm(in.Depth)
-	case "time":
-		return ast.NumberTerm(json.Number(strconv.FormatInt(in.Time.UnixNano(), 10)))
-	}
-	// Arguments hold only JSON's types, so they convert. If they did not, they
-	// would be undefined, which denies.
-	if v, err := ast.InterfaceToValue(args); name == "args" && err == nil && args != nil {
-		return ast.NewTerm(v)
-	}
-	return nil
-}
-
 // Reads says which arguments some rules look at.
 type Reads struct {
-	All bool     // they use input.args as a whole
-	Top []string // or else these of its keys
+	All bool     // the rules use input.args as a whole
+	Top []string // the keys of input.args that the rules name
 
 	// Names are the keys, at any depth, that the rules mention. A request that
 	// spells one of them differently must be refused: the rule would miss it,
@@ -167,7 +91,9 @@ type Reads struct {
 func (r *Reads) Any() bool { return r.All || len(r.Top) > 0 }
 
 func (r *Reads) add(other Reads) {
-	r.All, r.Top, r.Names = r.All || other.All, append(r.Top, other.Top...), append(r.Names, other.Names...)
+	r.All = r.All || other.All
+	r.Top = append(r.Top, other.Top...)
+	r.Names = append(r.Names, other.Names...)
 }
 
 // pick returns the part of args that is read, which is all that is recorded.
@@ -194,10 +120,4 @@ func (r *Reads) explain(args map[string]any) (notes string) {
 		}
 	}
 	return notes
-}
-
-// SameStanding reports whether two inputs for one request, at two times, say the same of its run and its person.
-func (in *Input) SameStanding(other *Input) bool {
-	return in.Isolated == other.Isolated && in.Assurance == other.Assurance && in.Risk == other.Risk && in.Address == other.Address &&
-		in.AgentRisk == other.AgentRisk && in.Touched == other.Touched && slices.Equal(in.Roles, other.Roles)
 }

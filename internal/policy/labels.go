@@ -5,7 +5,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/open-policy-agent/opa/v1/ast"
 	"go.yaml.in/yaml/v3"
 
 	"github.com/behalf-iam/behalf/internal/base/scope"
@@ -14,11 +13,12 @@ import (
 // Labels are a set of the things that a request can be.
 type Labels uint8
 
-func labelNames() []string { return []string{"private", "untrusted", "outbound"} }
+// LabelNames names every label, from the lowest bit of [Labels] up.
+func LabelNames() []string { return []string{"private", "untrusted", "outbound"} }
 
-// Names lists them.
+// Names lists the labels in the set.
 func (l Labels) Names() (names []string) {
-	for i, name := range labelNames() {
+	for i, name := range LabelNames() {
 		if l>>i&1 == 1 {
 			names = append(names, name)
 		}
@@ -26,7 +26,7 @@ func (l Labels) Names() (names []string) {
 	return names
 }
 
-// MarshalText joins their names with spaces.
+// MarshalText joins the labels' names with spaces.
 func (l Labels) MarshalText() ([]byte, error) { return []byte(l.String()), nil }
 
 func (l Labels) String() string { return strings.Join(l.Names(), " ") }
@@ -34,7 +34,7 @@ func (l Labels) String() string { return strings.Join(l.Names(), " ") }
 // UnmarshalText is the inverse of MarshalText.
 func (l *Labels) UnmarshalText(b []byte) error {
 	for name := range strings.FieldsSeq(string(b)) {
-		i := slices.Index(labelNames(), name)
+		i := slices.Index(LabelNames(), name)
 		if i < 0 {
 			return errors.New("there is no such label")
 		}
@@ -45,7 +45,7 @@ func (l *Labels) UnmarshalText(b []byte) error {
 
 func readLabels(n node) (l Labels) {
 	for _, item := range n.items() {
-		_ = l.UnmarshalText([]byte(item.oneOf(labelNames()...))) // oneOf has reported any other
+		_ = l.UnmarshalText([]byte(item.oneOf(LabelNames()...))) // oneOf has reported any other
 	}
 	return l
 }
@@ -63,7 +63,8 @@ func readLabellings(n node) (all []labelling) {
 		return nil
 	}
 	byAction := []node{n}
-	if byAction[0].key = "*"; n.yaml.Kind == yaml.MappingNode {
+	byAction[0].key = "*"
+	if n.yaml.Kind == yaml.MappingNode {
 		byAction = n.entries()
 	}
 	for _, n := range byAction {
@@ -79,13 +80,17 @@ func readLabellings(n node) (all []labelling) {
 // mayHave reports whether a tool may have an action that s matches. Only some kinds have a fixed list.
 func (ts *Tools) mayHave(tool string, s scope.Scope) bool {
 	return slices.ContainsFunc(ts.Hosts, func(t *Tool) bool {
+		if t.Name != tool {
+			return false
+		}
 		matches := func(action string) bool { return action != "" && s.MatchAction(tool, action) }
-		return t.Name == tool && (t.Kind == MCP || t.Kind == AWS || t.Kind == Abroad || slices.ContainsFunc([]string{"read", "write", "delete", "connect", ServeAction}, matches) ||
-			slices.ContainsFunc(t.Routes, func(r Route) bool { return matches(r.Action) }))
+		return t.Kind == MCP || t.Kind == AWS || t.Kind == PartnerTool ||
+			slices.ContainsFunc([]string{"read", "write", "delete", "connect", ServeAction}, matches) ||
+			slices.ContainsFunc(t.Routes, func(r Route) bool { return matches(r.Action) })
 	})
 }
 
-// LabelsOf returns those of an action, at the tool's host and on its route.
+// LabelsOf returns the labels of an action, at the tool's host and on its route.
 func (t *Tool) LabelsOf(action string) (l Labels) {
 	for _, by := range t.labellings {
 		if by.actions.MatchAction(t.Name, action) {
@@ -93,26 +98,4 @@ func (t *Tool) LabelsOf(action string) (l Labels) {
 		}
 	}
 	return l
-}
-
-// term has every label, so that a rule about one is never undefined.
-func (l Labels) term() *ast.Term {
-	var fields [3][2]*ast.Term
-	for i, name := range labelNames() {
-		fields[i] = ast.Item(ast.InternedTerm(name), ast.InternedTerm(l>>i&1 == 1))
-	}
-	return ast.ObjectTerm(fields[:]...)
-}
-
-func labelsSchema() map[string]any {
-	properties := map[string]any{}
-	for _, name := range labelNames() {
-		properties[name] = map[string]any{"type": "boolean"}
-	}
-	return map[string]any{"type": "object", "additionalProperties": false, "properties": properties}
-}
-
-// ReadsTouched reports whether any rule does.
-func (p *Policy) ReadsTouched() bool {
-	return p.rules != nil && slices.ContainsFunc(p.rules.all, func(r *Rule) bool { return r.readsTouched })
 }

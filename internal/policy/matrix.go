@@ -8,7 +8,6 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/scope"
 	"github.com/behalf-iam/behalf/internal/base/text"
-	"github.com/behalf-iam/behalf/internal/ext/sigstore"
 	"github.com/behalf-iam/behalf/internal/identity/attest"
 	"github.com/behalf-iam/behalf/internal/identity/grant"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
@@ -52,7 +51,7 @@ type Matrix struct {
 	ReviewEvery     time.Duration // of each agent
 	RotateEvery     time.Duration // agents' keys; zero is never
 	Attestation     *attest.Policy
-	Sigstore        *sigstore.Signer // who must sign each version as well, or nil
+	Sigstore        *BundleSigner // who must sign each version as well, or nil
 }
 
 // A Webhook is told of held requests. Its fields name secrets, because a URL such

@@ -66,7 +66,7 @@ func (p *Policy) readPartners(all node) {
 func (p *Policy) checkPartners() {
 	for _, partner := range p.Partners {
 		for _, s := range partner.Allow {
-			if t := p.Tools.Named(s.Tool()); t != nil && t.Kind == Abroad {
+			if t := p.Tools.Named(s.Tool()); t != nil && t.Kind == PartnerTool {
 				partner.allow.fail("%s is another organisation's tool, which only that one can allow", t.Name)
 			} else if why := p.MayGrant(s, Granting{Person: partner.Person}); why != nil {
 				partner.allow.fail("%s", why.Detail)
@@ -83,8 +83,8 @@ func (n node) identifier() ockam.Identifier {
 	return id
 }
 
-// readAbroad reads where a tool of the kind [Abroad] is.
-func readAbroad(f fields) *api.Visit {
+// readPartnerTool reads where a tool of the kind [PartnerTool] is.
+func readPartnerTool(f fields) *api.Visit {
 	f.without("its own organisation decides the rest", "upstream", "ca", "routes", "openapi", "labels", "credential", "also", "boundary",
 		"encoded_slashes", "cookies", "private_keys", "refuse_headers", "refuse_parameters")
 	v := &api.Visit{Server: f.need("server").identifier(), Channel: f.need("channel").words()}
@@ -101,7 +101,7 @@ func readAbroad(f fields) *api.Visit {
 func (ts *Tools) AbroadIn(scopes scope.Set) string {
 	var lines []string
 	for _, t := range ts.All {
-		if t.Kind == Abroad && scopes.Names(t.Name) {
+		if t.Kind == PartnerTool && scopes.Names(t.Name) {
 			lines = append(lines, t.Name+" "+t.Visit.Server.String())
 		}
 	}

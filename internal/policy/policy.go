@@ -3,6 +3,12 @@
 //
 // A [Policy] never changes once loaded, and its answers depend on nothing but
 // their arguments, so that any decision can be replayed.
+//
+// Start at [Policy.Judge], in judge.go, to see how a request is judged, and at [Engines.Load] to see how the files
+// become a Policy. Each file has its reader: people.go, matrix.go, catalog.go, tools.go and relations.go.
+// What a rule can read is listed once, in [InputFields]. Rego, OpenFGA's language and Sigstore's bundles are left to
+// the [Engines], which are in internal/ext. Of the packages below this one, preset adds known tools to a draft,
+// drafts compares drafts, and conform holds a policy to the standard.
 package policy
 
 import (
@@ -127,26 +133,11 @@ type Policy struct {
 	relations *relations // nil: everyone is related to everything
 }
 
-// Read reads who and what a policy names, without compiling its rules or
-// relations. The result can tell what may be granted, but denies any request.
+// Read reads who and what a policy names, and needs no engine. The result can tell what may be granted,
+// but denies any request, because its rules and relations are not compiled. For a draft, use [Engines.Read].
 func Read(files Files) (*Policy, error) {
 	r := &reader{files: files}
 	return r.finish(r.read())
-}
-
-// Load reads a policy and compiles it for deciding requests.
-func Load(files Files) (*Policy, error) {
-	r := &reader{files: files}
-	return r.finish(r.load())
-}
-
-// Check is Load, and also holds each constraint to its examples. A policy must
-// pass it to be signed.
-func Check(files Files) (*Policy, error) {
-	r := &reader{files: files}
-	p := r.load()
-	r.runExamples(p)
-	return r.finish(p)
 }
 
 func (r *reader) read() *Policy {
@@ -171,7 +162,7 @@ func (r *reader) read() *Policy {
 func (r *reader) load() *Policy {
 	p := r.read()
 	p.rules = r.compile()
-	p.relations.embed(p)
+	p.relations.embed(r.engines.Relations, p)
 	return p
 }
 

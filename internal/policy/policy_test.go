@@ -42,18 +42,18 @@ tuples:
 
 func TestTheStarterAndTheExampleLoad(t *testing.T) {
 	starter := Must(policy.Starter("007", key))
-	if p := Must(policy.Check(starter)); len(p.Warnings) > 0 || !p.IsOwner(p.People.Named("007")) {
+	if p := Must(Engines().Check(starter)); len(p.Warnings) > 0 || !p.IsOwner(p.People.Named("007")) {
 		t.Errorf("got %+v", p)
 	}
 	// What the starter shows in comments works once they are removed.
 	for _, name := range []string{policy.CatalogFile, policy.ToolsFile} {
 		starter[name] = []byte(strings.ReplaceAll(string(starter[name]), "\n#  ", "\n  "))
 	}
-	if p := Must(policy.Check(starter)); len(p.Catalog.Constraints) != 1 || len(p.Tools.All) != 1 {
+	if p := Must(Engines().Check(starter)); len(p.Catalog.Constraints) != 1 || len(p.Tools.All) != 1 {
 		t.Errorf("got %+v", p)
 	}
 	maps.Copy(starter, Must(policy.ReadDir(need.Shared(t, "example-policy"))))
-	if p := Must(policy.Check(starter)); len(p.Warnings) > 0 || len(starter) != 5 {
+	if p := Must(Engines().Check(starter)); len(p.Warnings) > 0 || len(starter) != 5 {
 		t.Errorf("%d files gave the warnings %v", len(starter), p.Warnings)
 	}
 }
@@ -131,7 +131,7 @@ func TestEveryMistakeHasItsLine(t *testing.T) {
 	} {
 		f := files()
 		f[test.file] = []byte(strings.Replace(string(f[test.file]), test.old, test.new, 1))
-		if _, err := policy.Check(f); err == nil || !strings.Contains(err.Error(), test.file+":"+test.want) || strings.Contains(err.Error(), "hunter2") {
+		if _, err := Engines().Check(f); err == nil || !strings.Contains(err.Error(), test.file+":"+test.want) || strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("with %q got:\n%v\nwant %s:%s", test.new, err, test.file, test.want)
 		}
 	}
@@ -147,7 +147,7 @@ func TestWarnings(t *testing.T) {
 	} {
 		f := files()
 		f[test.file] = []byte(strings.Replace(string(f[test.file]), test.old, test.new, 1))
-		if got := Must(policy.Check(f)).Warnings.Error(); !strings.Contains(got, test.file+":"+test.want) {
+		if got := Must(Engines().Check(f)).Warnings.Error(); !strings.Contains(got, test.file+":"+test.want) {
 			t.Errorf("with %q got:\n%s\nwant %s", test.new, got, test.want)
 		}
 	}
@@ -157,7 +157,7 @@ func TestAllMistakesComeAtOnce(t *testing.T) {
 	f := files()
 	delete(f, policy.ToolsFile)
 	f[policy.CatalogFile] = []byte(strings.NewReplacer("startswith", "starts_with", `"pay"`, "pay", "24h", "1 day").Replace(string(f[policy.CatalogFile])))
-	_, err := policy.Check(f)
+	_, err := Engines().Check(f)
 	if mistakes, _ := errors.AsType[policy.Mistakes](err); len(mistakes) != 4 {
 		t.Errorf("got:\n%v", err)
 	}
@@ -190,7 +190,7 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 		for file, content := range f {
 			f[file] = []byte(save(string(content)))
 		}
-		p, err := policy.Check(f)
+		p, err := Engines().Check(f)
 		if err != nil || judge(p, "read", "/staff/1", nil).Denial.Rule != "no-staff-files" || judge(p, "read", "/docs", nil).Denial != nil {
 			t.Errorf("%s: %v", name, err)
 		}
@@ -209,7 +209,7 @@ func TestRulesSeeAndRecordOnlyWhatTheyRead(t *testing.T) {
       denied: [{tool: shop, action: write, time: 2027-01-02T22:00:00Z}]
       allowed: [{tool: shop, action: write, time: 2027-01-02T09:00:00Z}]
 `...)
-	p := Must(policy.Check(f))
+	p := Must(Engines().Check(f))
 	if v := judge(p, "write", "/", nil); v.Denial.Rule != "office-hours" || !v.ReadTime || v.Args != nil {
 		t.Errorf("got %+v", v)
 	}
@@ -229,7 +229,7 @@ func FuzzCheck(f *testing.F) {
 	f.Fuzz(func(t *testing.T, which uint8, content []byte) {
 		draft := files()
 		draft[names[int(which)%len(names)]] = content
-		p, err := policy.Check(draft)
+		p, err := Engines().Check(draft)
 		if err == nil {
 			judge(p, "pay", "/", nil)
 		} else if mistakes, _ := errors.AsType[policy.Mistakes](err); len(mistakes) == 0 || mistakes[0].Line < 1 || mistakes[0].Cause == "" {

@@ -35,7 +35,7 @@ type Answer struct {
 // An AskFunc asks the remote store. roles are the edges that hold for this question alone.
 type AskFunc func(e Edge, roles []Edge) (bool, error)
 
-// A RemoteStore is one of OpenFGA or Okta FGA.
+// A RemoteStore is a store of relations at an OpenFGA or Okta FGA server.
 type RemoteStore struct {
 	URL *url.URL
 	CA
@@ -60,7 +60,8 @@ func readRemoteStore(n node) (store *RemoteStore, sendRoles bool) {
 	store = &RemoteStore{URL: cmp.Or(secureURL(f.need("url")), new(url.URL)), CA: readCA(f.filled("ca")), Store: f.need("store").like(ulid, example),
 		Model: f.filled("model").like(ulid, example), Cache: f.filled("cache").duration(0, MaxRecheck)}
 	if credential := f.filled("credential"); credential.present() {
-		if store.Credential = readCredential(credential, ""); store.Credential.Form != Bearer && store.Credential.Form != OAuth {
+		store.Credential = readCredential(credential, "")
+		if store.Credential.Form != Bearer && store.Credential.Form != OAuth {
 			credential.fail("a store takes a secret, as a bearer token or with a token_url")
 		}
 	}
@@ -93,7 +94,8 @@ func readObjectRule(f fields) objectRule {
 	relations := func(n node) map[string]string {
 		byAction := map[string]string{}
 		for _, n := range n.entries() {
-			if byAction[n.key] = n.name(); n.key != "*" && !scope.IsAction(n.key) {
+			byAction[n.key] = n.name()
+			if n.key != "*" && !scope.IsAction(n.key) {
 				n.fail("an action is %s, or \"*\" for all others", scope.ActionRule)
 			}
 		}
@@ -113,7 +115,8 @@ func readObjectRule(f fields) objectRule {
 			object.fail("match has no {%s}", used[1])
 		}
 	}
-	if rule.person = relations(f.need("person")); f.filled("agent").present() {
+	rule.person = relations(f.need("person"))
+	if f.filled("agent").present() {
 		rule.agent = relations(f.get("agent"))
 	}
 	return rule
@@ -123,16 +126,18 @@ func noRelation(format string, a ...any) *problem.Problem {
 	return problem.New(problem.NoRelation, format, a...).Try("an owner can add it to %s, or to the store that it names", RelationsFile)
 }
 
-// edges returns those that a request needs. A tool with rules of objects takes no resource that
-// they leave out, since that could be another spelling of one that they guard.
+// edges returns the edges that a request needs. A tool with rules of objects takes no resource that
+// the rules leave out, since that could be another spelling of a resource that they guard.
 func (rel *relations) edges(in *Input) ([]Edge, *problem.Problem) {
 	person, agent := "person:"+in.Person, "agent:"+in.Agent
-	edges, rules := []Edge{{person, "user", "tool:" + in.Tool}, {agent, "actor", "tool:" + in.Tool}}, rel.objects[in.Tool]
+	edges := []Edge{{person, "user", "tool:" + in.Tool}, {agent, "actor", "tool:" + in.Tool}}
+	rules := rel.objects[in.Tool]
 	for _, rule := range rules {
 		found := rule.match.FindStringSubmatchIndex(in.Resource)
 		if found == nil {
 			continue
-		} else if rule.object == "" {
+		}
+		if rule.object == "" {
 			return edges, nil
 		}
 		object := string(rule.match.ExpandString(nil, rule.object, in.Resource, found))
@@ -168,13 +173,17 @@ func (rel *relations) check(in *Input, ask AskFunc, v *Verdict) *problem.Problem
 				roles = append(roles, Edge{e.User, "member", "role:" + role})
 			}
 		}
-		switch related, err := rel.lookUp(e, roles, ask, v); {
+		related, err := rel.lookUp(e, roles, ask, v)
+		switch {
 		case err != nil && rel.embedded == nil:
-			return problem.New(problem.Unavailable, "the store of relations gave no answer: %v", err).Try("an owner should check it, and %s", RelationsFile)
+			return problem.New(problem.Unavailable, "the store of relations gave no answer: %v", err).
+				Try("an owner should check it, and %s", RelationsFile)
 		case err != nil:
-			return problem.New(problem.Unavailable, "the relations could not be evaluated: %v", err).Try("ask an owner to check %s", RelationsFile)
+			return problem.New(problem.Unavailable, "the relations could not be evaluated: %v", err).
+				Try("ask an owner to check %s", RelationsFile)
 		case !related:
-			return noRelation("%s lacks the relation %q to the %s", strings.Replace(e.User, ":", " ", 1), e.Relation, strings.Replace(e.Object, ":", " ", 1))
+			return noRelation("%s lacks the relation %q to the %s",
+				strings.Replace(e.User, ":", " ", 1), e.Relation, strings.Replace(e.Object, ":", " ", 1))
 		}
 	}
 	return denial
@@ -182,7 +191,7 @@ func (rel *relations) check(in *Input, ask AskFunc, v *Verdict) *problem.Problem
 
 func (rel *relations) lookUp(e Edge, roles []Edge, ask AskFunc, v *Verdict) (bool, error) {
 	if rel.embedded != nil {
-		return rel.embedded.related(e, roles)
+		return rel.embedded.Related(e, roles)
 	}
 	if slices.Contains(v.Answers, Answer{e, true}) {
 		return true, nil

@@ -1,51 +1,54 @@
 package policy
 
 import (
-	"context"
 	"errors"
 	"maps"
-	"regexp"
-	"runtime"
 	"slices"
-	"strconv"
 	"strings"
-	"sync"
-
-	fga "github.com/openfga/api/proto/openfga/v1"
-	"github.com/openfga/language/pkg/go/transformer"
-	"github.com/openfga/openfga/pkg/server"
-	"github.com/openfga/openfga/pkg/storage/memory"
-	"google.golang.org/grpc/status"
 )
 
-const (
-	// maxCachedChecks bounds the cache of one policy version.
-	maxCachedChecks = 1 << 17
-	// tuplesPerWrite is OpenFGA's limit.
-	tuplesPerWrite = 100
-)
+// A RelationEngine understands OpenFGA's modelling language.
+type RelationEngine interface {
+	// ParseModel reads a model. If the row of a mistake is known, the error is a [*ModelError].
+	ParseModel(source string) (RelationModel, error)
+}
 
-// relations is the content of that file.
+// A ModelError is a mistake in a row of a model. The first row is 1.
+type ModelError struct {
+	Row   int
+	Cause string
+}
+
+func (e *ModelError) Error() string { return e.Cause }
+
+// A RelationModel says which types there are, and how they can be related.
+type RelationModel interface {
+	// Defines reports whether the model has a type with a relation. If relation is empty, the type is enough.
+	Defines(typ, relation string) bool
+	// NewStore returns a store with no tuples, or says why the model is invalid.
+	NewStore() (RelationStore, error)
+}
+
+// A RelationStore holds the tuples of one version of the policy, in memory.
+type RelationStore interface {
+	// Write is called once, before any question. It tells refused of each tuple that the model does not allow.
+	Write(tuples []Edge, refused func(index int, cause error))
+	// Related is an [AskFunc]. It is safe for concurrent use.
+	Related(e Edge, roles []Edge) (bool, error)
+}
+
+// relations is the content of [RelationsFile].
 type relations struct {
 	file     fields
 	objects  map[string][]objectRule // by tool
 	hasRoles bool                    // the model has role#member
-	embedded *embedded               // nil if the store is remote
+	embedded RelationStore           // nil if the store is remote
 }
 
-// embedded is an OpenFGA server that holds one version's tuples. Those never change, so
-// neither does an answer.
-type embedded struct {
-	server       *server.Server
-	store, model string
-
-	mu    sync.RWMutex
-	cache map[string]bool
-}
-
+// A tuple is an edge with the place where the file gives it.
 type tuple struct {
+	Edge
 	node node
-	key  *fga.TupleKey
 }
 
 func (r *reader) relations(p *Policy) *relations {
@@ -61,46 +64,45 @@ func (r *reader) relations(p *Policy) *relations {
 	return rel
 }
 
-// embed starts a server for the file's own model and tuples, if it has those.
-func (rel *relations) embed(p *Policy) {
+// embed makes a store for the file's own model and tuples, unless the file names a remote store.
+func (rel *relations) embed(engine RelationEngine, p *Policy) {
 	if rel == nil || p.Store != nil {
 		return
 	}
 	source := rel.file.need("model")
-	model := readModel(source)
+	model := readModel(engine, source)
 	tuples := readTuples(rel.file, p)
 	if model == nil {
 		return
 	}
-	var err error
-	if rel.embedded, err = newEmbedded(model); err != nil {
-		source.fail("invalid model: %s", status.Convert(err).Message())
+	store, err := model.NewStore()
+	if err != nil {
+		source.fail("invalid model: %v", err)
 		return
 	}
-	rel.hasRoles = defines(model, "role", "member")
-	for batch := range slices.Chunk(tuples, tuplesPerWrite) {
-		if rel.embedded.write(batch...) == nil {
-			continue
-		}
-		for _, t := range batch { // to find which
-			if err := rel.embedded.write(t); err != nil {
-				t.node.fail("%s", status.Convert(err).Message())
-			}
-		}
+	rel.embedded = store
+	rel.hasRoles = model.Defines("role", "member")
+
+	edges := make([]Edge, len(tuples))
+	for i, t := range tuples {
+		edges[i] = t.Edge
 	}
-	if _, err := rel.embedded.related(Edge{"person:x", "user", "tool:x"}, []Edge{{"person:x", "member", "role:x"}}); rel.hasRoles && err != nil {
+	store.Write(edges, func(i int, cause error) { tuples[i].node.fail("%v", cause) })
+
+	_, err = store.Related(Edge{"person:x", "user", "tool:x"}, []Edge{{"person:x", "member", "role:x"}})
+	if rel.hasRoles && err != nil {
 		source.fail("a person must be able to be a member of a role: %v", err)
 	}
 	rel.checkObjects(model)
 }
 
 // checkObjects finds the rules of objects that name what the model lacks.
-func (rel *relations) checkObjects(model *fga.AuthorizationModel) {
+func (rel *relations) checkObjects(model RelationModel) {
 	for _, rules := range rel.objects {
 		for _, rule := range rules {
 			typ, _, _ := strings.Cut(rule.object, ":")
 			for _, relation := range slices.AppendSeq(slices.Collect(maps.Values(rule.person)), maps.Values(rule.agent)) {
-				if !defines(model, typ, relation) {
+				if !model.Defines(typ, relation) {
 					rel.file.get("objects").fail("the model has no type %s with the relation %s", typ, relation)
 				}
 			}
@@ -108,27 +110,29 @@ func (rel *relations) checkObjects(model *fga.AuthorizationModel) {
 	}
 }
 
-func readModel(n node) *fga.AuthorizationModel {
+func readModel(engine RelationEngine, n node) RelationModel {
 	source := n.string()
 	if !n.present() {
 		return nil
 	}
-	model, err := transformer.TransformDSLToProto(source)
-	if err != nil {
-		cause := err.Error()
-		if m := regexp.MustCompile(`line=(\d+), column=\d+: (.*)`).FindStringSubmatch(cause); m != nil {
-			row, _ := strconv.Atoi(m[1])
-			n.line, cause = n.lineOf(row+1), m[2]
-		}
-		n.fail("invalid model: %s", cause)
+	if engine == nil {
+		n.fail("%v", missingEngine("OpenFGA's models"))
 		return nil
 	}
-	if !defines(model, "tool", "user") || !defines(model, "tool", "actor") {
+	model, err := engine.ParseModel(source)
+	if err != nil {
+		if located, ok := errors.AsType[*ModelError](err); ok {
+			n.line = n.lineOf(located.Row)
+		}
+		n.fail("invalid model: %v", err)
+		return nil
+	}
+	if !model.Defines("tool", "user") || !model.Defines("tool", "actor") {
 		n.fail("the model needs a type tool with the relations user and actor")
 		return nil
 	}
 	for _, name := range []string{"person", "agent"} {
-		if !defines(model, name, "") {
+		if !model.Defines(name, "") {
 			n.fail("the model needs a type %s", name)
 			return nil
 		}
@@ -136,18 +140,12 @@ func readModel(n node) *fga.AuthorizationModel {
 	return model
 }
 
-func defines(model *fga.AuthorizationModel, typ, relation string) bool {
-	return slices.ContainsFunc(model.GetTypeDefinitions(), func(t *fga.TypeDefinition) bool {
-		return t.GetType() == typ && (relation == "" || t.GetRelations()[relation] != nil)
-	})
-}
-
 func readTuples(f fields, p *Policy) (tuples []tuple) {
 	seen := map[[3]string]bool{}
 	add := func(n node, user, relation, object string) {
 		if key := [3]string{user, relation, object}; !seen[key] && !slices.Contains(key[:], "") {
 			seen[key] = true
-			tuples = append(tuples, tuple{n, &fga.TupleKey{User: user, Relation: relation, Object: object}})
+			tuples = append(tuples, tuple{Edge{user, relation, object}, n})
 		}
 	}
 	for _, n := range f.get("tuples").items() {
@@ -163,11 +161,14 @@ func readTuples(f fields, p *Policy) (tuples []tuple) {
 func warnOfLooseEnds(list node, tuples []tuple, p *Policy) {
 	related := map[string]bool{}
 	for _, t := range tuples {
-		for _, end := range []string{t.key.GetUser(), t.key.GetObject()} {
+		for _, end := range []string{t.User, t.Object} {
 			kind, name, _ := strings.Cut(end, ":")
 			name, _, _ = strings.Cut(name, "#")
-			if related[end] = true; name != "*" && (kind == "tool" && p.Tools.Named(name) == nil ||
-				kind == "person" && p.People.Named(name) == nil && p.IdP == nil || kind == "role" && !p.hasRole(name)) {
+			related[end] = true
+			unknown := kind == "tool" && p.Tools.Named(name) == nil ||
+				kind == "person" && p.People.Named(name) == nil && p.IdP == nil ||
+				kind == "role" && !p.hasRole(name)
+			if unknown && name != "*" {
 				t.node.warn("the policy has no %s %q", kind, name)
 			}
 		}
@@ -177,62 +178,4 @@ func warnOfLooseEnds(list node, tuples []tuple, p *Policy) {
 			list.warn("no tuple is about the tool %s, so every call to it is denied", name)
 		}
 	}
-}
-
-func newEmbedded(model *fga.AuthorizationModel) (*embedded, error) {
-	s, err := server.NewServerWithOpts(server.WithDatastore(memory.New()))
-	if err != nil {
-		return nil, err
-	}
-	rel := &embedded{server: s, cache: map[string]bool{}}
-	// Requests may still be using a version that has been replaced, so only the
-	// collector knows when its server can stop.
-	runtime.AddCleanup(rel, func(s *server.Server) { go s.Close() }, s)
-	store, err := s.CreateStore(context.Background(), &fga.CreateStoreRequest{Name: "behalf"})
-	if err != nil {
-		return nil, err
-	}
-	written, err := s.WriteAuthorizationModel(context.Background(), &fga.WriteAuthorizationModelRequest{
-		StoreId: store.GetId(), SchemaVersion: model.GetSchemaVersion(),
-		TypeDefinitions: model.GetTypeDefinitions(), Conditions: model.GetConditions(),
-	})
-	rel.store, rel.model = store.GetId(), written.GetAuthorizationModelId()
-	return rel, err
-}
-
-func (rel *embedded) write(tuples ...tuple) error {
-	writes := new(fga.WriteRequestWrites)
-	for _, t := range tuples {
-		writes.TupleKeys = append(writes.TupleKeys, t.key)
-	}
-	_, err := rel.server.Write(context.Background(), &fga.WriteRequest{StoreId: rel.store, AuthorizationModelId: rel.model, Writes: writes})
-	return err
-}
-
-func (rel *embedded) related(e Edge, roles []Edge) (bool, error) {
-	question := Question(e, roles)
-	rel.mu.RLock()
-	related, cached := rel.cache[question]
-	rel.mu.RUnlock()
-	if cached {
-		return related, nil
-	}
-	ctx, cancel := context.WithTimeout(context.Background(), evalTimeout)
-	defer cancel()
-	given := new(fga.ContextualTupleKeys)
-	for _, role := range roles {
-		given.TupleKeys = append(given.TupleKeys, &fga.TupleKey{User: role.User, Relation: role.Relation, Object: role.Object})
-	}
-	reply, err := rel.server.Check(ctx, &fga.CheckRequest{StoreId: rel.store, AuthorizationModelId: rel.model,
-		TupleKey: &fga.CheckRequestTupleKey{User: e.User, Relation: e.Relation, Object: e.Object}, ContextualTuples: given})
-	if err != nil {
-		return false, errors.New(status.Convert(err).Message())
-	}
-	rel.mu.Lock()
-	defer rel.mu.Unlock()
-	if len(rel.cache) >= maxCachedChecks {
-		clear(rel.cache)
-	}
-	rel.cache[question] = reply.GetAllowed()
-	return reply.GetAllowed(), nil
 }

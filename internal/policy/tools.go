@@ -22,8 +22,8 @@ const (
 	Tunnel = "tunnel"
 	Agent  = "agent"
 	AWS    = "aws"
-	// Abroad is a partner's, which the sidecar reaches by itself.
-	Abroad = "partner"
+	// PartnerTool is a tool of a partner, which the sidecar reaches by itself.
+	PartnerTool = "partner"
 )
 
 // ServeAction is the action that an agent must be granted on a tool to answer for it.
@@ -215,7 +215,7 @@ func (r *reader) tools(idp *IdP) Tools {
 	perHost := []string{"host", "upstream", "ca", "routes", "openapi", "labels", "credential", "encoded_slashes", "cookies", "private_keys", "mask_secrets", "refuse_headers", "refuse_parameters"}
 	for _, n := range top.get("tools").named() {
 		f := n.fields(slices.Concat([]string{"kind", "agent", "boundary", "env", "also", "server", "channel"}, perHost, mcpKeys(), awsKeys())...)
-		common := Tool{Name: n.key, Kind: f.filled("kind").oneOf(HTTP, MCP, Tunnel, Agent, AWS, Abroad), Env: readEnv(f.get("env"))}
+		common := Tool{Name: n.key, Kind: f.filled("kind").oneOf(HTTP, MCP, Tunnel, Agent, AWS, PartnerTool), Env: readEnv(f.get("env"))}
 		common.labellings = readLabellings(f.get("labels")) // for its other hosts too
 		common.Line, common.Inside = n.line, f.filled("boundary").oneOf("across", "inside") == "inside"
 		if common.Kind == MCP {
@@ -228,8 +228,8 @@ func (r *reader) tools(idp *IdP) Tools {
 		} else {
 			f.without("the kind is "+common.Kind, "agent")
 		}
-		if common.Kind == Abroad {
-			common.Visit = readAbroad(f)
+		if common.Kind == PartnerTool {
+			common.Visit = readPartnerTool(f)
 		} else {
 			f.without("the kind is not partner", "server", "channel")
 		}

@@ -26,6 +26,7 @@ const (
 // where decoding into structs would stop at the first and lose the line.
 type reader struct {
 	files    Files
+	engines  *Engines // nil if the files are only being read
 	mistakes Mistakes
 	warnings Mistakes
 	rules    []*Rule

@@ -166,7 +166,7 @@ func (h *HTTP) Read(p *policy.Policy) *Request {
 		if aws.IsHost(h.host) {
 			req.Refusal.Hint = "a tool for AWS has only the regions and services that " + policy.ToolsFile + " lists, and needs Signature Version 4: see docs/aws.md"
 		}
-	case req.Tool.Kind == policy.Abroad:
+	case req.Tool.Kind == policy.PartnerTool:
 		req.Refusal = abroad(req.Tool)
 	case connect != (req.Tool.Kind == policy.Tunnel):
 		req.Refusal = bad("a tool of the kind %s takes no %s", req.Tool.Kind, req.Method).Try("use CONNECT for a tunnel, and for nothing else")

@@ -26,7 +26,7 @@ func Recorded(p *policy.Policy, tool string, logged Request) *Request {
 	switch t := req.Tool; {
 	case t == nil:
 		req.Refusal = problem.New(problem.UnknownTool, "no tool has the host %s", req.Host)
-	case t.Kind == policy.Abroad:
+	case t.Kind == policy.PartnerTool:
 		req.Refusal = abroad(t)
 	case req.Housekeeping && (t.Kind != policy.MCP || !isHousekeepingAction(req.Action)):
 		req.Refusal = bad("%s:%s is no housekeeping", t.Name, req.Action)

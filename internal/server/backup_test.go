@@ -155,7 +155,7 @@ func TestMove(t *testing.T) {
 	var wg sync.WaitGroup
 	for i, h := range homes {
 		wg.Go(func() {
-			Check(Must(server.Open(t.Context(), server.Config{Home: h, DB: db, Log: slog.New(slog.NewTextHandler(&said[i], nil))})).Close())
+			Check(Must(server.Open(t.Context(), server.Config{Home: h, Integrations: Integrations(), DB: db, Log: slog.New(slog.NewTextHandler(&said[i], nil))})).Close())
 		})
 	}
 	wg.Wait()

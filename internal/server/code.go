@@ -32,7 +32,7 @@ func (s *Server) measureCode(w http.ResponseWriter, r *http.Request, who *author
 	if err != nil {
 		return nil, err
 	}
-	draft, err := policy.Read(files)
+	draft, err := s.config.Engines.Read(files)
 	if err != nil {
 		return nil, problem.New(problem.BadRequest, "the draft has mistakes").Try("behalf policy check names them")
 	}

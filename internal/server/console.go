@@ -43,7 +43,9 @@ func (s *Server) site(l Listeners) http.Handler {
 	if mux.Handle("/", s.Handler()); origin != nil {
 		s.consoleURL = origin.String() + console.Path
 		mux.Handle("GET /{$}", http.RedirectHandler(s.consoleURL, http.StatusFound))
-		mux.Handle(console.Path, console.New(console.Config{Authority: s.authority, Origin: origin, Home: s.config.Home, Now: s.config.Now, Log: s.config.Log}))
+		mux.Handle(console.Path, console.New(console.Config{
+			Authority: s.authority, Engines: s.config.Engines, Origin: origin, Home: s.config.Home, Now: s.config.Now, Log: s.config.Log,
+		}))
 	}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		// Without TLS, any page could have its own name resolve to loopback, and then read the answers.

@@ -211,7 +211,7 @@ func TestMistakesInPartnersAndEnforcers(t *testing.T) {
 		{acme, policy.ToolsFile, "kind: partner,", "kind: partner, credential: {secret: x},", "its own organisation"},
 		{acme, policy.ToolsFile, "kind: partner,", "", "the kind is not partner"},
 	} {
-		if _, err := policy.Load(c.k.Draft(c.file, c.old, c.new)); err == nil || !strings.Contains(err.Error(), c.words) {
+		if _, err := Engines().Load(c.k.Draft(c.file, c.old, c.new)); err == nil || !strings.Contains(err.Error(), c.words) {
 			t.Errorf("with %q, got %v, want %q", c.new, err, c.words)
 		}
 	}

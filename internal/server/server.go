@@ -16,8 +16,6 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/behalf-iam/behalf/internal/authority"
-	"github.com/behalf-iam/behalf/internal/ext/archive"
-	"github.com/behalf-iam/behalf/internal/ext/outside"
 	"github.com/behalf-iam/behalf/internal/identity/attest"
 	"github.com/behalf-iam/behalf/internal/identity/home"
 	"github.com/behalf-iam/behalf/internal/identity/measure"
@@ -38,13 +36,12 @@ import (
 // Config says what to open.
 type Config struct {
 	Home home.Home
+	Integrations
 	// DB is the database's URL, which the home then remembers. The default is
 	// the one it remembers, at first a SQLite file in the home, from which [Open] moves the log to PostgreSQL.
 	DB string
 	// Network is the way to tools. The default is this machine's, with no proxy.
 	Network gateway.Network
-	// Fetch reads a secret from an outside store. The default is that of [outside.Stores].
-	Fetch func(ctx context.Context, uri string) (string, error)
 	// Holder is where [Found] makes the server's keys. The default is files.
 	Holder string
 	// Attest, if set, is the kind of evidence that the server shows of its Machine.
@@ -122,9 +119,7 @@ func open(ctx context.Context, c Config, create bool) (*Server, error) {
 	if c.Now == nil {
 		c.Now = time.Now
 	}
-	if c.Fetch == nil {
-		c.Fetch = new(outside.Stores).Fetch
-	}
+	c.Integrations = c.orRefusing()
 	c.Log = cmp.Or(c.Log, slog.New(slog.DiscardHandler))
 	s := &Server{config: c, metrics: newMetrics(), handshakes: newGate(cmp.Or(c.Limits.Handshakes, 512), c.Now), httpConns: newGate(cmp.Or(c.Limits.HTTPConns, 1024), c.Now)}
 	if !create {
@@ -190,8 +185,8 @@ func (s *Server) openState(ctx context.Context, create bool) error {
 	s.authority, err = authority.Open(ctx, authority.Config{
 		Identity: identity, Store: s.store, LogSigner: logSigner, Vault: secrets, Now: s.config.Now, Log: s.config.Log,
 		Notify: s.webhook.Send, TestRoot: s.config.TestRoot, Checkers: &checker.Client{Transport: s.config.Network.Transport},
-		Transport: s.config.Network.TransportUnder, OIDCKey: s.issuer.signer, Fetch: s.config.Fetch, GetArchive: archive.Get, DialRun: s.dialRun,
-		Capacity: s.config.Limits.Capacity, Observer: s.metrics,
+		Transport: s.config.Network.TransportUnder, OIDCKey: s.issuer.signer, Fetch: s.config.Fetch, GetArchive: s.config.GetArchive, DialRun: s.dialRun,
+		Capacity: s.config.Limits.Capacity, Observer: s.metrics, Engines: s.config.Engines,
 	})
 	if err != nil {
 		return err

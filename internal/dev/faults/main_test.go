@@ -25,7 +25,7 @@ var (
 )
 
 func TestMain(m *testing.M) {
-	testscript.Main(m, map[string]func(){"behalf": func() { os.Exit(cli.Main(os.Args[1:])) }, "behalf-node": nodeMain, "behalf-agent": agentMain})
+	testscript.Main(m, map[string]func(){"behalf": func() { os.Exit(cli.Main(os.Args[1:], Integrations())) }, "behalf-node": nodeMain, "behalf-agent": agentMain})
 }
 
 func TestFaults(t *testing.T) {

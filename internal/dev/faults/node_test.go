@@ -52,7 +52,7 @@ func nodeMain() {
 		}
 	}()
 	var skew atomic.Int64
-	s, err := server.Open(ctx, server.Config{Home: home.Home(os.Getenv("BEHALF_HOME")), DB: os.Args[1], Log: slog.New(slog.NewTextHandler(os.Stderr, nil)),
+	s, err := server.Open(ctx, server.Config{Home: home.Home(os.Getenv("BEHALF_HOME")), Integrations: Integrations(), DB: os.Args[1], Log: slog.New(slog.NewTextHandler(os.Stderr, nil)),
 		Now: func() time.Time { return time.Now().Round(0).Add(time.Duration(skew.Load())) }})
 	exitOn(err)
 	var usual syscall.Rlimit

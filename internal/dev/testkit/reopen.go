@@ -18,7 +18,7 @@ import (
 func Reopen(t testing.TB, h home.Home, at time.Time, options ...func(*server.Config)) *Kit {
 	k := &Kit{T: t, skew: new(atomic.Int64), Upstream: NewUpstream(t), signers: map[string]*signoff.Signer{}, logins: map[string]*client.Login{}, people: h}
 	k.Advance(time.Until(at))
-	k.Config = server.Config{Home: h, Now: k.Now}
+	k.Config = server.Config{Home: h, Integrations: Integrations(), Now: k.Now}
 	// The policy names the other kit's port, and secrets are pinned to it.
 	k.Config.Network.Dial = func(ctx context.Context, _ netip.AddrPort) (net.Conn, error) {
 		return new(net.Dialer).DialContext(ctx, "tcp", k.Upstream.Listener.Addr().String())

@@ -115,7 +115,7 @@ func NewAt(t testing.TB, at time.Time, options ...func(*server.Config)) *Kit {
 	if !at.IsZero() {
 		k.Advance(time.Until(at))
 	}
-	k.Config = server.Config{Home: home.Home(t.TempDir()), Now: k.Now}
+	k.Config = server.Config{Home: home.Home(t.TempDir()), Integrations: Integrations(), Now: k.Now}
 	for _, option := range options {
 		option(&k.Config)
 	}
@@ -291,6 +291,7 @@ func (k *Kit) auditAtEnd() {
 
 // Audit verifies and replays an export.
 func Audit(export string, a authority.Audit) (*authority.Findings, error) {
+	a.Engines = Engines()
 	_, findings, err := a.Run(context.Background(), ledger.Folder{FS: os.DirFS(export)})
 	return findings, err
 }

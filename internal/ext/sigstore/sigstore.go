@@ -13,19 +13,33 @@ import (
 	"github.com/sigstore/sigstore-go/pkg/verify"
 	"github.com/sigstore/sigstore/pkg/cryptoutils"
 	"github.com/sigstore/sigstore/pkg/signature"
+
+	"github.com/behalf-iam/behalf/internal/policy"
 )
 
-// MaxBundle is the size limit of a bundle, in bytes.
-const MaxBundle = 256 << 10
+// Engine is a [policy.BundleEngine].
+type Engine struct{}
+
+// Verifier implements [policy.BundleEngine].
+func (Engine) Verifier(required *policy.BundleSigner) (policy.VerifyFunc, error) {
+	var signer *Signer
+	var err error
+	if required.Keyless {
+		signer, err = WithIdentity(required.Identity, required.Issuer, required.TrustedRoot)
+	} else {
+		signer, err = WithKey(required.Key)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return signer.Verify, nil
+}
 
 // A Signer is whoever must have signed.
 type Signer struct {
-	name     string
 	verifier *verify.Verifier
 	who      verify.PolicyOption
 }
-
-func (s *Signer) String() string { return s.name }
 
 // WithKey returns the holder of a public key in PEM. No transparency log is asked for.
 func WithKey(pem string) (*Signer, error) {
@@ -39,12 +53,12 @@ func WithKey(pem string) (*Signer, error) {
 	}
 	key := root.NewExpiringKey(v, time.Time{}, time.Time{})
 	trusted := root.NewTrustedPublicKeyMaterial(func(string) (root.TimeConstrainedVerifier, error) { return key, nil })
-	s := &Signer{name: "the key in the matrix", who: verify.WithKey()}
+	s := &Signer{who: verify.WithKey()}
 	s.verifier, err = verify.NewVerifier(trusted, verify.WithNoObserverTimestamps())
 	return s, err
 }
 
-// WithIdentity returns the one to whom a trusted root's authority gave a certificate, on an
+// WithIdentity returns the signer to whom a trusted root's authority gave a certificate, on an
 // issuer's word. Each kind of log that the root has must have recorded the signature.
 func WithIdentity(identity, issuer, trustedRoot string) (*Signer, error) {
 	trusted, err := root.NewTrustedRootFromJSON([]byte(trustedRoot))
@@ -62,7 +76,7 @@ func WithIdentity(identity, issuer, trustedRoot string) (*Signer, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Signer{name: identity + " at " + issuer, who: verify.WithCertificateIdentity(who)}
+	s := &Signer{who: verify.WithCertificateIdentity(who)}
 	s.verifier, err = verify.NewVerifier(trusted, options...)
 	return s, err
 }
@@ -70,7 +84,7 @@ func WithIdentity(identity, issuer, trustedRoot string) (*Signer, error) {
 // Verify checks that a bundle has s's signature of artifact.
 func (s *Signer) Verify(encoded, artifact []byte) error {
 	var b bundle.Bundle
-	if len(encoded) > MaxBundle || b.UnmarshalJSON(encoded) != nil {
+	if len(encoded) > policy.MaxBundleSize || b.UnmarshalJSON(encoded) != nil {
 		return errors.New("it is not a Sigstore bundle, as cosign sign-blob --bundle writes from version 3")
 	}
 	// An attestation names the artifact too, and may say anything about it.

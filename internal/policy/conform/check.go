@@ -121,7 +121,7 @@ func (c checker) channels() string {
 // unbound says what the way to a tool lacks, or is empty.
 func (c checker) unbound(t *policy.Tool) string {
 	switch form := t.Credential.Form; {
-	case t.Kind == policy.Agent || t.Kind == policy.Abroad:
+	case t.Kind == policy.Agent || t.Kind == policy.PartnerTool:
 		return ""
 	case t.Kind == policy.Tunnel || t.Command != nil:
 		return "its connections are its client's own"

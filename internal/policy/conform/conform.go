@@ -161,8 +161,8 @@ func (r *Report) Failed() string {
 }
 
 // CheckFiles is [Check] for a policy that may not even load, in which case nothing passes.
-func CheckFiles(files policy.Files, profile Profile) *Report {
-	p, err := policy.Check(files)
+func CheckFiles(engines policy.Engines, files policy.Files, profile Profile) *Report {
+	p, err := engines.Check(files)
 	if err == nil {
 		return Check(p, profile, nil)
 	}

@@ -85,7 +85,7 @@ func TestEachGateOnAPolicy(t *testing.T) {
 		"grant without presence":  {with(policy.MatrixFile, "yes-for-the-class", "false"), "HS", "HS"},
 	} {
 		for profile, want := range map[conform.Profile]string{conform.Ockam: c.ockam, conform.IdP: c.idp} {
-			if r := conform.CheckFiles(c.files, profile); r.Failed() != want || r.OK != (want == "") {
+			if r := conform.CheckFiles(Engines(), c.files, profile); r.Failed() != want || r.OK != (want == "") {
 				t.Errorf("%s, want %q:\n%s", name, want, Must(r.Format("text", "")))
 			}
 		}
@@ -93,7 +93,7 @@ func TestEachGateOnAPolicy(t *testing.T) {
 }
 
 func TestEachGateOnAServer(t *testing.T) {
-	p, now := Must(policy.Check(with(policy.ToolsFile, "", ""))), time.Now()
+	p, now := Must(Engines().Check(with(policy.ToolsFile, "", ""))), time.Now()
 	for want, change := range map[string]func(*conform.Server){
 		"":       func(*conform.Server) {},
 		"D1, D4": func(s *conform.Server) { s.Grants[0].Assurance = policy.Software }, // a simulator's evidence
@@ -113,7 +113,7 @@ func TestEachGateOnAServer(t *testing.T) {
 }
 
 func TestFormats(t *testing.T) {
-	r := conform.CheckFiles(with(policy.ToolsFile, "", "  t: {host: t.test}\n"), "")
+	r := conform.CheckFiles(Engines(), with(policy.ToolsFile, "", "  t: {host: t.test}\n"), "")
 	r.Fail(conform.Finding{Requirement: conform.Provenance, Cause: "<b>\x1b[2J[x](y)"})
 	var junit struct {
 		Failures int      `xml:"failures,attr"`
@@ -134,7 +134,7 @@ func TestFormats(t *testing.T) {
 func TestAWildcardThatMintsCredentialsFailsD2(t *testing.T) {
 	files := with(policy.ToolsFile, "", "  forge: {host: forge.test, boundary: inside, routes: [{match: POST /keys, action: credentials}]}\n")
 	files[policy.MatrixFile] = []byte(strings.NewReplacer(`"*:credentials"`, `"forge:*"`, "autonomous: never", "autonomous: always", "    approval: {roles: [owner], quorum: 1}\n", "").Replace(string(files[policy.MatrixFile])))
-	if r := conform.CheckFiles(files, conform.Ockam); r.Failed() != "D2" {
+	if r := conform.CheckFiles(Engines(), files, conform.Ockam); r.Failed() != "D2" {
 		t.Error(string(Must(r.Format("text", ""))))
 	}
 }

@@ -19,7 +19,8 @@ func Starter(person string, sshKeys ...string) (policy.Files, error) {
 	files, err := policy.Starter(person, sshKeys...)
 	for _, name := range []string{"anthropic", "openai"} {
 		if t, _ := Named(name); err == nil {
-			files, err = t.Add(files, false)
+			// These files have no rule, relation or Sigstore signer, so they need no engine.
+			files, err = t.Add(policy.Engines{}, files, false)
 		}
 	}
 	return files, err
@@ -27,8 +28,8 @@ func Starter(person string, sshKeys ...string) (policy.Files, error) {
 
 // Add returns a draft with the tool, the classes that its actions lack, and its
 // relations. It edits the files as text, so that all else in them stays as it is.
-func (t *Tool) Add(draft policy.Files, secret bool) (policy.Files, error) {
-	before, err := policy.Read(draft)
+func (t *Tool) Add(engines policy.Engines, draft policy.Files, secret bool) (policy.Files, error) {
+	before, err := engines.Read(draft)
 	if err != nil {
 		return nil, err
 	}
@@ -40,7 +41,7 @@ func (t *Tool) Add(draft policy.Files, secret bool) (policy.Files, error) {
 	}
 	if before.Tools.Named(t.Name) == nil {
 		e.insert(policy.ToolsFile, "tools", t.entry(secret))
-	} else if !t.isInWithCode(draft, secret) && !slices.ContainsFunc(append(t.earlier(), t.entry(!secret), t.entry(secret)), func(old string) bool {
+	} else if !t.isInWithCode(engines, draft, secret) && !slices.ContainsFunc(append(t.earlier(), t.entry(!secret), t.entry(secret)), func(old string) bool {
 		return e.swap(policy.ToolsFile, "tools", old, t.entry(secret))
 	}) {
 		return nil, fmt.Errorf("%s already has a tool %s that is not as this would have it: edit it there, or remove it and try again; behalf secret set changes only its secret", policy.ToolsFile, t.Name)
@@ -59,7 +60,7 @@ func (t *Tool) Add(draft policy.Files, secret bool) (policy.Files, error) {
 		}
 		e.insert(policy.RelationsFile, "tuples", fmt.Sprintf("- {user: \"agent:*\", relation: actor, object: \"tool:%s\"}\n", t.Name))
 	}
-	if _, err := policy.Load(e.files); e.err == nil && err != nil {
+	if _, err := engines.Load(e.files); e.err == nil && err != nil {
 		return nil, fmt.Errorf("the preset does not fit the draft, which is unchanged: %s", err.Error())
 	}
 	return e.files, e.err

@@ -23,12 +23,12 @@ func member(mapping *yaml.Node, name string) (key, value *yaml.Node) {
 }
 
 // SetPins returns a draft in which a tool has these pins, and all else is as it was.
-func SetPins(draft policy.Files, tool string, pins map[string]string) (policy.Files, error) {
+func SetPins(engines policy.Engines, draft policy.Files, tool string, pins map[string]string) (policy.Files, error) {
 	block := map[bool]string{true: "pins: {}\n", false: "pins:\n"}[len(pins) == 0]
 	for _, name := range slices.Sorted(maps.Keys(pins)) {
 		block += fmt.Sprintf("  %q: %s\n", name, pins[name])
 	}
-	next, after, err := setKeys(draft, tool, map[string]string{"pins": block})
+	next, after, err := setKeys(engines, draft, tool, map[string]string{"pins": block})
 	if err == nil && !maps.Equal(after.Pins, pins) {
 		return nil, notEditable(tool, "pins")
 	}
@@ -40,8 +40,8 @@ func notEditable(tool, key string) error {
 }
 
 // setKeys gives a tool some keys, each as a block of lines that is not indented. It returns the draft and the tool as they are then.
-func setKeys(draft policy.Files, tool string, blocks map[string]string) (policy.Files, *policy.Tool, error) {
-	before, err := policy.Read(draft)
+func setKeys(engines policy.Engines, draft policy.Files, tool string, blocks map[string]string) (policy.Files, *policy.Tool, error) {
+	before, err := engines.Read(draft)
 	if err != nil {
 		return nil, nil, err
 	}

@@ -24,12 +24,12 @@ func addAll(t *testing.T, files policy.Files, secret bool) *policy.Policy {
 		for name, example := range tool.Wants(Must(policy.Read(files))) {
 			Check(tool.Set(name, example))
 		}
-		files = Must(tool.Add(files, secret))
-		if again := Must(tool.Add(files, secret)); !maps.Equal(again.Hashes(), files.Hashes()) {
+		files = Must(tool.Add(Engines(), files, secret))
+		if again := Must(tool.Add(Engines(), files, secret)); !maps.Equal(again.Hashes(), files.Hashes()) {
 			t.Errorf("adding %s twice changed the draft again", name)
 		}
 	}
-	p := Must(policy.Check(files))
+	p := Must(Engines().Check(files))
 	for _, name := range preset.Names() {
 		tool := Must(preset.Named(name))
 		if why := p.MayGrant(Must(scope.Parse(tool.Example)), policy.Granting{Person: "ada"}); why != nil || len(p.Warnings) > 0 {
@@ -117,7 +117,7 @@ func TestAddingKeepsWhatPeopleWrote(t *testing.T) {
 	} {
 		files := Must(policy.Starter("ada", key))
 		files[policy.ToolsFile] = []byte(tools)
-		added := string(Must(Must(preset.Named("npm")).Add(files, true))[policy.ToolsFile])
+		added := string(Must(Must(preset.Named("npm")).Add(Engines(), files, true))[policy.ToolsFile])
 		for line := range strings.Lines(strings.Replace(tools, " {}", "", 1)) {
 			if !strings.Contains(added, line) {
 				t.Errorf("%q was lost from:\n%s", line, added)
@@ -128,7 +128,7 @@ func TestAddingKeepsWhatPeopleWrote(t *testing.T) {
 	for tools, words := range map[string]string{"{npm: {host: mine.test}}": "not as this would have it", "{a: {host: a.test}}": "in brackets", "\n  a: {host: registry.npmjs.org}": "already the host"} {
 		files := Must(policy.Starter("ada", key))
 		files[policy.ToolsFile] = []byte("schema: 1\ntools: " + tools)
-		if _, err := Must(preset.Named("npm")).Add(files, true); err == nil || !strings.Contains(err.Error(), words) {
+		if _, err := Must(preset.Named("npm")).Add(Engines(), files, true); err == nil || !strings.Contains(err.Error(), words) {
 			t.Errorf("with %s got %v", tools, err)
 		}
 	}
@@ -205,7 +205,7 @@ tools:
       - {match: GET /api/**, action: model}
 `)
 	tool := Must(preset.Named("anthropic"))
-	next := Must(tool.Add(files, true))
+	next := Must(tool.Add(Engines(), files, true))
 	if !tool.IsOutdatedIn(files) || tool.IsOutdatedIn(next) || !Must(policy.Read(next)).Tools.Named("anthropic").MaskSecrets {
 		t.Errorf("got %s", next[policy.ToolsFile])
 	}
@@ -220,8 +220,8 @@ func TestCodeIsSetInAToolHoweverItIsWritten(t *testing.T) {
 	} {
 		files := Must(policy.Starter("ada", key))
 		files[policy.ToolsFile] = []byte("schema: 1\ntools:\n" + tools)
-		next := Must(preset.SetCode(files, "s", code))
-		if again := Must(preset.SetCode(next, "s", code)); !strings.Contains(string(next[policy.ToolsFile]), "# note") || !maps.Equal(again.Hashes(), next.Hashes()) {
+		next := Must(preset.SetCode(Engines(), files, "s", code))
+		if again := Must(preset.SetCode(Engines(), next, "s", code)); !strings.Contains(string(next[policy.ToolsFile]), "# note") || !maps.Equal(again.Hashes(), next.Hashes()) {
 			t.Errorf("got %s", again[policy.ToolsFile])
 		}
 	}

@@ -22,6 +22,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/identity/home"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
+	"github.com/behalf-iam/behalf/internal/policy"
 )
 
 // Path is where the console is, below its origin.
@@ -35,6 +36,8 @@ var files embed.FS
 // Config is what a console works with.
 type Config struct {
 	Authority *authority.Authority
+	// Engines check a draft before it is offered for signing.
+	Engines policy.Engines
 	// Origin is the one at which browsers reach it. Its host is the site of its passkeys.
 	Origin *url.URL
 	// Home has the draft that is offered for signing.

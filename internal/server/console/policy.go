@@ -120,7 +120,7 @@ func (c *console) replay(v *visit) error {
 		return err
 	}
 	data := map[string]any{"Proposal": p, "Replayed": true}
-	next, err := policy.Check(p.Files)
+	next, err := c.Engines.Check(p.Files)
 	if mistakes, ok := errors.AsType[policy.Mistakes](err); ok {
 		data["Mistakes"] = mistakes
 		return c.show(v, "change", "Proposed change", data)
@@ -132,7 +132,7 @@ func (c *console) replay(v *visit) error {
 	}
 	person := v.who.Person()
 	data["Next"], data["StaysOwner"] = next, next.IsOwner(next.Person(person.Name, person.Groups))
-	data["Sigstore"] = policy.CheckBundles(p.Active.Policy, next, p.Files, nil) != nil
+	data["Sigstore"] = c.Engines.CheckBundles(p.Active.Policy, next, p.Files, nil) != nil
 	return c.show(v, "change", "Proposed change", data)
 }
 

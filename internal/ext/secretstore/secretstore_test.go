@@ -1,4 +1,4 @@
-package outside_test
+package secretstore_test
 
 import (
 	"context"
@@ -18,13 +18,13 @@ import (
 
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
 	"github.com/behalf-iam/behalf/internal/dev/testkit/fake"
-	"github.com/behalf-iam/behalf/internal/ext/outside"
+	"github.com/behalf-iam/behalf/internal/ext/secretstore"
 )
 
 const value = `{"token": "hunter2-0123456789"}`
 
 // check reads the secret crm in the place that a format gives, and the secret gone, which is not there.
-func check(t *testing.T, s *outside.Stores, format string) {
+func check(t *testing.T, s *secretstore.Stores, format string) {
 	t.Helper()
 	if got, err := s.Fetch(t.Context(), fmt.Sprintf(format, "crm")+"#token"); got != "hunter2-0123456789" {
 		t.Errorf("got %q, %v", got, err)
@@ -40,7 +40,7 @@ func TestAWS(t *testing.T) {
 	fake.UseMoto(t)
 	c := secretsmanager.NewFromConfig(Must(config.LoadDefaultConfig(t.Context(), config.WithRegion("eu-west-1"))))
 	Must(c.CreateSecret(t.Context(), &secretsmanager.CreateSecretInput{Name: new("team/crm"), SecretString: new(value)}))
-	check(t, new(outside.Stores), "awssm:eu-west-1/team/%s")
+	check(t, new(secretstore.Stores), "awssm:eu-west-1/team/%s")
 }
 
 // A store is a fake that answers in this process, whatever the host, with a fixed reply to each route.
@@ -76,7 +76,7 @@ func (store) GetToken(_ context.Context, o azpolicy.TokenRequestOptions) (azcore
 func TestGoogle(t *testing.T) {
 	const at, payload = "secretmanager.googleapis.com/v1/projects/acme/secrets/", `{"payload": {"data": %q, "dataCrc32c": "%d"}}`
 	encoded := base64.StdEncoding.EncodeToString([]byte(value))
-	check(t, &outside.Stores{Transport: store{
+	check(t, &secretstore.Stores{Transport: store{
 		at + "crm/versions/latest:access":  fmt.Sprintf(payload, encoded, crc32.Checksum([]byte(value), crc32.MakeTable(crc32.Castagnoli))),
 		at + "gone/versions/latest:access": fmt.Sprintf(payload, encoded, 1),
 	}}, "gcpsm:projects/acme/secrets/%s")
@@ -84,7 +84,7 @@ func TestGoogle(t *testing.T) {
 
 func TestAzure(t *testing.T) {
 	s := store{"acme.vault.azure.net/secrets/crm/": fmt.Sprintf(`{"value": %q}`, value)}
-	check(t, &outside.Stores{Transport: s, AzureLogin: s}, "azurekv://acme.vault.azure.net/%s")
+	check(t, &secretstore.Stores{Transport: s, AzureLogin: s}, "azurekv://acme.vault.azure.net/%s")
 }
 
 func TestVault(t *testing.T) {
@@ -97,13 +97,13 @@ func TestVault(t *testing.T) {
 	defer server.Close()
 	t.Setenv("VAULT_ADDR", server.URL)
 	t.Setenv("VAULT_TOKEN", "token")
-	check(t, new(outside.Stores), "vault:team/kv/%s")
-	check(t, new(outside.Stores), "vault:old/%s")
+	check(t, new(secretstore.Stores), "vault:team/kv/%s")
+	check(t, new(secretstore.Stores), "vault:old/%s")
 }
 
 func TestWhatIsNoPlace(t *testing.T) {
 	for _, uri := range []string{"", "hunter2", "vault:secret/crm", "vault:secret/../sys/x#a", "awssm:crm", "azurekv://evil.test/crm", "gcpsm:crm", "file:/etc/passwd"} {
-		if outside.Check(uri) == nil {
+		if secretstore.Check(uri) == nil {
 			t.Errorf("%q passed", uri)
 		}
 	}

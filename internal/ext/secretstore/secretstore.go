@@ -1,7 +1,7 @@
-// Package outside reads secrets from Vault or OpenBao, and from the clouds' secret managers.
+// Package secretstore reads secrets from Vault or OpenBao, and from the clouds' secret managers.
 //
 // The server logs in to each as its SDK does by default.
-package outside
+package secretstore
 
 import (
 	"context"
