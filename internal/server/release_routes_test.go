@@ -36,8 +36,10 @@ func TestARouteThatIsGoneIsNoticed(t *testing.T) {
 	k := New(t)
 	for _, line := range []string{
 		"api GET /v1/gone", "api GET /v1/grants", "site GET /gone", "site POST /gone",
-		"console GET /console/gone", "console GET /console/gone/{id}", "console POST /console/gone", "console POST /console/keys",
-		"control POST /v1/run/gone", "control GET /v1/run/end", "self GET /gone", "self POST /credential", "sidecar GET /gone",
+		"console GET /console/gone", "console GET /console/gone/{id}",
+		"console POST /console/gone", "console POST /console/keys",
+		"control POST /v1/run/gone", "control GET /v1/run/end",
+		"self GET /gone", "self POST /credential", "sidecar GET /gone",
 	} {
 		if words := strings.Fields(line); hasRoute(k, words[0], words[1], words[2]) {
 			t.Errorf("%s passes for a route", line)

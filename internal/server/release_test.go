@@ -135,8 +135,9 @@ func TestRelease1HomeOpens(t *testing.T) {
 func TestRelease1BackupRestores(t *testing.T) {
 	t.Parallel()
 	export := mainLog.unpack(t, "export.zip")
+	backup := mainLog.unpack(t, "backup.zip")
 	restored := home.Home(t.TempDir())
-	if _, err := admin.Restore(t.Context(), mainLog.unpack(t, "backup.zip"), restored, "", minuteAfter(export)); err != nil {
+	if _, err := admin.Restore(t.Context(), backup, restored, "", minuteAfter(export)); err != nil {
 		t.Fatal(err)
 	}
 	wantReleasedHome(t, restored, export)

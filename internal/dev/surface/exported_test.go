@@ -78,7 +78,8 @@ func describeMethods(name string, typ types.Type) (lines []string) {
 	add := func(receiver string, methods *types.MethodSet) {
 		for selection := range methods.Methods() {
 			if method := selection.Obj().(*types.Func); method.Exported() {
-				lines = append(lines, fmt.Sprintf("method (%s).%s%s", receiver, method.Name(), spellSignature(method.Signature())))
+				signature := spellSignature(method.Signature())
+				lines = append(lines, fmt.Sprintf("method (%s).%s%s", receiver, method.Name(), signature))
 			}
 		}
 	}

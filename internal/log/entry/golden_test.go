@@ -17,9 +17,10 @@ func TestReleasedEntriesKeepTheirBytes(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
+	const noField = `{"index":0,"time":"0001-01-01T00:00:00Z","type":"","policy":"","matrix":"","catalog":""}`
 	for name, released := range map[string][]byte{
 		"every field set": bytes.TrimSpace(everyField),
-		"no field set":    []byte(`{"index":0,"time":"0001-01-01T00:00:00Z","type":"","policy":"","matrix":"","catalog":""}`),
+		"no field set":    []byte(noField),
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
