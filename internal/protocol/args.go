@@ -63,22 +63,31 @@ func newObject() object { return object{map[string]any{}, map[string]bool{}} }
 func (r *argsReader) put(o object, name string, value any) *problem.Problem {
 	folded := policy.Fold(name)
 	if o.folded[folded] {
-		return bad("the argument %q is given twice, counting letter case and both query and body", text.Clip(name, 64)).Try("send each argument once")
+		return bad("the argument %q is given twice, counting letter case and both query and body", text.Clip(name, 64)).
+			Try("send each argument once")
 	}
 	if spellings := r.watched[loose(name)]; len(spellings) > 0 && !slices.Contains(spellings, name) {
-		return bad("the argument %q could be taken for %q, which a rule reads", text.Clip(name, 64), spellings[0]).Try("spell it %q", spellings[0])
+		return bad("the argument %q could be taken for %q, which a rule reads", text.Clip(name, 64), spellings[0]).
+			Try("spell it %q", spellings[0])
 	}
 	// Some servers bind options.force as a field of options.
-	if outer, _, dotted := strings.Cut(name, "."); dotted && len(r.watched[loose(outer)]) > 0 && !slices.Contains(r.watched[loose(name)], name) {
-		return bad("the argument %q could be taken for a part of one that a rule reads", text.Clip(name, 64)).Try("send it as nested JSON")
+	outer, _, dotted := strings.Cut(name, ".")
+	if dotted && len(r.watched[loose(outer)]) > 0 && !slices.Contains(r.watched[loose(name)], name) {
+		return bad("the argument %q could be taken for a part of one that a rule reads", text.Clip(name, 64)).
+			Try("send it as nested JSON")
 	}
-	o.values[name], o.folded[folded] = value, true
+
+	o.values[name] = value
+	o.folded[folded] = true
 	return nil
 }
 
 func (r *argsReader) count() *problem.Problem {
-	if r.values++; r.values > maxValues {
-		return problem.New(problem.TooLarge, "this request's arguments must be read, and there are over %d", maxValues).Try("send fewer")
+	r.values++
+	if r.values > maxValues {
+		return problem.New(problem.TooLarge,
+			"this request's arguments must be read, and there are over %d", maxValues).
+			Try("send fewer")
 	}
 	return nil
 }
@@ -92,7 +101,8 @@ func (r *argsReader) form(o object, encoded string) *problem.Problem {
 		rawName, rawValue, _ := strings.Cut(pair, "=")
 		name, err1 := url.QueryUnescape(rawName)
 		value, err2 := url.QueryUnescape(rawValue)
-		if err1 != nil || err2 != nil || strings.Contains(pair, ";") || !utf8.ValidString(name) || !utf8.ValidString(value) {
+		valid := err1 == nil && err2 == nil && utf8.ValidString(name) && utf8.ValidString(value)
+		if !valid || strings.Contains(pair, ";") {
 			return bad("this request's arguments must be read, and the query or form has a semicolon, a bad escape or bytes that are not UTF-8").
 				Try("percent-encode each name and value")
 		}
@@ -133,7 +143,8 @@ func (r *argsReader) whole(body []byte) (any, *problem.Problem) {
 }
 
 func invalidJSON() *problem.Problem {
-	return bad("this request's arguments must be read, and the body is not one valid JSON object").Try("send one JSON object, in UTF-8, with nothing after it")
+	return bad("this request's arguments must be read, and the body is not one valid JSON object").
+		Try("send one JSON object, in UTF-8, with nothing after it")
 }
 
 func (r *argsReader) members(d *jsontext.Decoder, o object) *problem.Problem {

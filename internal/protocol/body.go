@@ -24,7 +24,7 @@ const (
 	// MaxJudgedBody is the size limit of a body that a rule reads.
 	MaxJudgedBody = 1 << 20
 	// smallBody is the size up to which a body of known length is read before the
-	// decision, so that its entry has its hash and a refusal precedes any forwarding.
+	// decision, so that the request's entry has the body's hash and a refusal precedes any forwarding.
 	smallBody = 64 << 10
 	// bodyTimeout bounds the wait for a body that is read before the decision.
 	bodyTimeout = 30 * time.Second
@@ -35,10 +35,10 @@ const (
 type Body struct {
 	deadline func(time.Time) error
 	length   int64       // -1 if unknown
-	done     atomic.Bool // all of it has been read
+	done     atomic.Bool // all of the body has been read
 
 	memory  *quota.Share
-	charged atomic.Int64 // to memory; negative once it is released
+	charged atomic.Int64 // the bytes charged to memory; negative once they are released
 
 	detector *vault.Detector
 	// What has been found so far, and whether the tool takes private keys.
@@ -62,7 +62,12 @@ type Body struct {
 }
 
 func newBody(w http.ResponseWriter, r *http.Request, finders []finder) *Body {
-	b := &Body{deadline: http.NewResponseController(w).SetReadDeadline, length: r.ContentLength, source: r.Body, finders: finders}
+	b := &Body{
+		deadline: http.NewResponseController(w).SetReadDeadline,
+		length:   r.ContentLength,
+		source:   r.Body,
+		finders:  finders,
+	}
 	b.done.Store(r.ContentLength == 0)
 	return b
 }
@@ -73,26 +78,30 @@ func (b *Body) Read(p []byte) (int, error) {
 	if b.err != nil {
 		return 0, b.err
 	}
+
 	n, err := b.source.Read(p)
 	if slices.ContainsFunc(b.finders, func(f finder) bool { return f.find(p[:n]) }) {
 		n, err = 0, overrideRefusal()
 	}
 	b.tail = b.detector.Next(b.tail, p[:n], &b.found)
-	if b.publish(); b.opened && b.leak() != nil {
+	b.publish()
+	if b.opened && b.leak() != nil {
 		n, err = 0, b.leak()
 	}
+
 	if b.sum == nil {
 		b.sum = sha256.New()
 	}
 	b.sum.Write(p[:n])
-	b.size, b.err = b.size+int64(n), err
+	b.size += int64(n)
+	b.err = err
 	if err == io.EOF || b.size == b.length {
 		b.done.Store(true)
 	}
 	return n, err
 }
 
-// search adds to what has been found.
+// search looks for secrets in s, and counts what it finds as part of the body.
 func (b *Body) search(s string) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
@@ -100,16 +109,18 @@ func (b *Body) search(s string) {
 	b.publish()
 }
 
+// publish makes what has been found readable without the lock, which a waiting Read may hold.
 func (b *Body) publish() {
 	b.hasSecret.Store(b.found.Secret)
 	b.hasKey.Store(b.found.PrivateKey)
 }
 
+// leak returns the refusal of a request that has been found to carry a secret, or nil.
 func (b *Body) leak() *problem.Problem {
 	return leak(vault.Finding{Secret: b.hasSecret.Load(), PrivateKey: b.hasKey.Load()}, b.keysAllowed.Load())
 }
 
-// buffer returns the whole body, if it may be sent.
+// buffer returns the whole body, and a refusal if the body may not be sent.
 func (b *Body) buffer() ([]byte, *problem.Problem) {
 	whole, refusal := b.readAll()
 	return whole, cmp.Or(refusal, b.leak())
@@ -118,7 +129,8 @@ func (b *Body) buffer() ([]byte, *problem.Problem) {
 // readAll reads the whole body, if that has not been tried.
 func (b *Body) readAll() ([]byte, *problem.Problem) {
 	tooLarge := func() *problem.Problem {
-		return problem.New(problem.TooLarge, "this request must be read whole to be judged, and its body is over the limit of %d bytes", MaxJudgedBody).
+		return problem.New(problem.TooLarge,
+			"this request must be read whole to be judged, and its body is over the limit of %d bytes", MaxJudgedBody).
 			Try("send a smaller body")
 	}
 	switch {
@@ -127,12 +139,16 @@ func (b *Body) readAll() ([]byte, *problem.Problem) {
 	case b.length > MaxJudgedBody:
 		return nil, tooLarge()
 	case b.opened:
-		return nil, problem.New(problem.Unavailable, "a new rule reads the arguments of this request, whose body had already been passed on").Try("send it again")
+		return nil, problem.New(problem.Unavailable,
+			"a new rule reads the arguments of this request, whose body had already been passed on").
+			Try("send it again")
 	}
+
 	_ = b.deadline(time.Now().Add(bodyTimeout)) // every real connection has deadlines
 	buf, err := b.fill()
 	switch {
-	case problem.Is(err, problem.BadRequest), problem.Is(err, problem.RateLimited), problem.Is(err, problem.Unavailable):
+	case problem.Is(err, problem.BadRequest), problem.Is(err, problem.RateLimited),
+		problem.Is(err, problem.Unavailable):
 		b.refusal = problem.From(err)
 	case err != nil:
 		b.refusal = bad("the body was malformed, broke off, or took over %v", bodyTimeout).Try("send it again")
@@ -140,12 +156,13 @@ func (b *Body) readAll() ([]byte, *problem.Problem) {
 		b.refusal = tooLarge()
 	default:
 		_ = b.deadline(time.Time{})
-		b.whole, b.hash = buf, hex.EncodeToString(b.sum.Sum(nil))
+		b.whole = buf
+		b.hash = hex.EncodeToString(b.sum.Sum(nil))
 	}
 	return b.whole, b.refusal
 }
 
-// fill reads until the body ends or is over the limit. It pays for its buffer before it makes it.
+// fill reads until the body ends or is over the limit. Each buffer is charged to memory before it is made.
 func (b *Body) fill() (buf []byte, err error) {
 	for err == nil && len(buf) <= MaxJudgedBody {
 		if len(buf) == cap(buf) {
@@ -169,11 +186,14 @@ func (b *Body) fill() (buf []byte, err error) {
 }
 
 func (b *Body) charge(n int64) *problem.Problem {
-	refusal := b.memory.Take(n)
-	if refusal == nil && b.charged.Add(n) < 0 { // a request that was being decided again has ended meanwhile
+	if refusal := b.memory.Take(n); refusal != nil {
+		return refusal
+	}
+	total := b.charged.Add(n)
+	if total < 0 { // a request that was being decided again has ended meanwhile
 		b.memory.Give(n)
 	}
-	return refusal
+	return nil
 }
 
 // Release gives back the memory that the body was charged. Call it when the request is over.
@@ -202,7 +222,7 @@ func (b *Body) Done() bool { return b.done.Load() }
 // Abort releases a Read that is waiting for the agent.
 func (b *Body) Abort() {
 	if !b.Done() {
-		_ = b.deadline(time.Unix(1, 0)) // it fails only if the agent is gone
+		_ = b.deadline(time.Unix(1, 0)) // this fails only if the agent is gone
 	}
 }
 
@@ -212,7 +232,8 @@ func (b *Body) Finish() (size int64, sum string) {
 	b.Abort()
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.broken, b.err = b.err, http.ErrBodyReadAfterClose
+	b.broken = b.err
+	b.err = http.ErrBodyReadAfterClose
 	if b.Done() && b.size > 0 {
 		sum = hex.EncodeToString(b.sum.Sum(nil))
 	}

@@ -31,67 +31,85 @@ type HTTP struct {
 	contentType       string
 	encoding          string // empty for none
 	header            http.Header
-	from              string
+	from              string // the local tool that sent the request, if the agent did not
 	enforced          *Enforced
-	refusal           *problem.Problem // that holds under any policy
+	refusal           *problem.Problem // a refusal that holds under any policy
 
-	// Of a request to an MCP tool.
+	// These are for a request to an MCP tool.
 	isMCP      atomic.Bool
 	message    func() (*mcp.Message, *problem.Problem)
 	definition *mcp.Definition
 	objection  *problem.Problem
 
-	call atomic.Pointer[aws.Call] // of a request to AWS
+	call atomic.Pointer[aws.Call] // for a request to AWS
 
 	mu sync.Mutex // the decision may be taken again while Forward is called
 }
 
 // An Arrival says how a request came.
 type Arrival struct {
-	// Target is that of the tunnel, or empty if it came straight to the proxy.
+	// Target is the target of the tunnel, or empty if the request came straight to the proxy.
 	Target string
-	// From names the local tool that sent it, if the agent did not.
+	// From names the local tool that sent the request, if the agent did not.
 	From string
 	// Refusal is a reason that the caller already has.
 	Refusal *problem.Problem
-	// Detector finds what it must not carry.
+	// Detector finds the secrets that the request must not carry.
 	Detector *vault.Detector
 	// Memory, if set, is charged for a body that is read whole, until [Body.Release].
 	Memory *quota.Share
-	// Enforced is set if it came to an enforcer.
+	// Enforced is set if the request came to an enforcer.
 	Enforced *Enforced
 }
 
 // NewHTTP starts to read r.
 func NewHTTP(w http.ResponseWriter, r *http.Request, a Arrival) *HTTP {
 	h := &HTTP{
-		header: r.Header, from: a.From, enforced: a.Enforced,
-		method: r.Method, contentType: r.Header.Get("Content-Type"),
-		encoding: strings.TrimPrefix(strings.ToLower(strings.Join(r.Header["Content-Encoding"], ",")), "identity"),
+		method:      r.Method,
+		contentType: r.Header.Get("Content-Type"),
+		encoding:    strings.TrimPrefix(strings.ToLower(strings.Join(r.Header["Content-Encoding"], ",")), "identity"),
+		header:      r.Header,
+		from:        a.From,
+		enforced:    a.Enforced,
 	}
-	// The target is cut from the bytes that were sent, because net/url drops an
-	// encoding that it would not have chosen.
-	uri := r.RequestURI
-	if r.Method == http.MethodConnect {
-		uri = ""
-	} else if r.URL.IsAbs() {
-		_, uri, _ = strings.Cut(uri, "://")
-		if uri = uri[strings.IndexAny(uri+"/", "/?#"):]; !strings.HasPrefix(uri, "/") {
-			uri = "/" + uri
-		}
-	}
+	uri := rawTarget(r)
 	h.rawPath, h.rawQuery, _ = strings.Cut(uri, "?")
 	h.host, _ = hostname.Canonical(r.Host)
+	h.message = sync.OnceValues(h.parseMessage)
+
 	h.Body = newBody(w, r, h.finders())
-	h.Body.detector, h.Body.memory, h.message = a.Detector, a.Memory, sync.OnceValues(h.parseMessage)
+	h.Body.detector = a.Detector
+	h.Body.memory = a.Memory
+
 	h.screenHead(r.Host, uri)
-	if h.refusal = cmp.Or(a.Refusal, h.check(r, a.Target)); h.refusal == nil && r.ContentLength > 0 && (r.ContentLength <= smallBody || a.Enforced != nil) { // nothing else would read it
+	h.refusal = cmp.Or(a.Refusal, h.check(r, a.Target))
+
+	// A body that came to an enforcer is not forwarded, so nothing else would read it.
+	readNow := r.ContentLength > 0 && (r.ContentLength <= smallBody || a.Enforced != nil)
+	if h.refusal == nil && readNow {
 		_, h.refusal = h.Body.readAll()
 	}
 	return h
 }
 
-// finders returns one for each way in which a server could read the body.
+// rawTarget returns a request's path and query. They are cut from the bytes that were sent,
+// because net/url drops an encoding that it would not have chosen.
+func rawTarget(r *http.Request) string {
+	if r.Method == http.MethodConnect {
+		return ""
+	}
+	if !r.URL.IsAbs() {
+		return r.RequestURI
+	}
+	_, uri, _ := strings.Cut(r.RequestURI, "://")
+	uri = uri[strings.IndexAny(uri+"/", "/?#"):]
+	if !strings.HasPrefix(uri, "/") {
+		uri = "/" + uri
+	}
+	return uri
+}
+
+// finders returns a finder for each way in which a server could read the body.
 func (h *HTTP) finders() (finders []finder) {
 	if h.method != http.MethodPost {
 		return nil
@@ -101,7 +119,8 @@ func (h *HTTP) finders() (finders []finder) {
 	if strings.Contains(t, "multipart/") {
 		finders = append(finders, new(multipartFinder))
 	}
-	if t == "" || strings.Contains(t, "urlencoded") || strings.Contains(t, "form-data") && !strings.Contains(t, "boundary") {
+	formWithoutBoundary := strings.Contains(t, "form-data") && !strings.Contains(t, "boundary")
+	if t == "" || strings.Contains(t, "urlencoded") || formWithoutBoundary {
 		finders = append(finders, new(formFinder))
 	}
 	if strings.Contains(t, "json") {
@@ -117,25 +136,29 @@ func (h *HTTP) hidesForm() bool {
 		(h.encoding != "" || strings.Contains(t, "utf-16") || strings.Contains(t, "utf-32"))
 }
 
+// check returns the refusal of a request that no policy could allow, or nil.
 func (h *HTTP) check(r *http.Request, target string) *problem.Problem {
 	tunnel, _ := hostname.Canonical(target)
 	switch {
 	case h.host == "":
 		return bad("the request names no valid host").Try("send a Host header")
 	case target != "" && tunnel != h.host:
-		return bad("the connection was made to %s, and the request names %s", text.Clip(target, 260), h.host).Try("connect to the host that the request names")
+		return bad("the connection was made to %s, and the request names %s", text.Clip(target, 260), h.host).
+			Try("connect to the host that the request names")
 	case !policy.IsMethod(h.method) || h.method == "TRACE" || h.method == "TRACK":
 		// TRACE would send the credential back.
 		return bad("the method %q is not passed on", text.Clip(h.method, 32)).Try("use an ordinary method, in capitals")
 	case len(r.Header["Content-Type"]) > 1:
 		return bad("the request has two Content-Type headers").Try("send one")
 	case h.hidesForm():
-		return bad("the form is compressed or in a wide charset, which could hide a method override").Try("send it uncompressed, in UTF-8")
+		return bad("the form is compressed or in a wide charset, which could hide a method override").
+			Try("send it uncompressed, in UTF-8")
 	case strings.ContainsAny(h.rawQuery, "# "):
 		return bad("the query has a bare # or space").Try("percent-encode it")
 	case new(formFinder).find([]byte(h.rawQuery)):
 		return overrideRefusal()
 	}
+
 	for name := range r.Header {
 		if (name[0] == 'X' || name[0] == 'x') && isOverrideHeader(name) {
 			return overrideRefusal()
@@ -155,51 +178,69 @@ func (h *HTTP) Read(p *policy.Policy) *Request {
 	if h.from != "" {
 		return h.readOutbound(p)
 	}
-	req := &Request{Tool: p.Tools.ForHost(h.host), Host: h.host, Method: text.Clip(h.method, 32), Resource: text.Clip(h.rawPath, 512), Args: h.args}
-	req.Trace, req.Enforced = traceOf(h.header["Traceparent"]...), h.enforced
-	switch connect := h.method == http.MethodConnect; {
-	case h.refusal != nil:
-		req.Refusal = h.refusal
-	case req.Tool == nil:
-		req.Refusal = problem.New(problem.UnknownTool, "no tool has the host %s", h.host).
-			Try("an owner can add it with behalf tool add, or in %s", policy.ToolsFile)
-		if aws.IsHost(h.host) {
-			req.Refusal.Hint = "a tool for AWS has only the regions and services that " + policy.ToolsFile + " lists, and needs Signature Version 4: see docs/aws.md"
-		}
-	case req.Tool.Kind == policy.PartnerTool:
-		req.Refusal = abroad(req.Tool)
-	case connect != (req.Tool.Kind == policy.Tunnel):
-		req.Refusal = bad("a tool of the kind %s takes no %s", req.Tool.Kind, req.Method).Try("use CONNECT for a tunnel, and for nothing else")
-	case connect:
-		req.Action, req.Resource = "connect", h.host
-	case h.refused(req.Tool) != "":
-		req.Refusal = bad("%s takes no %s, with which a request does more than its path says", req.Tool.Name, h.refused(req.Tool)).
-			Try("leave it out; to copy, read the one and write the other")
-	case req.Tool.Kind == policy.AWS:
-		req.Refusal = h.readAWS(req)
-	case req.Tool.Kind == policy.MCP:
-		h.isMCP.Store(true)
-		req.Refusal = h.readMCP(req)
-	default:
-		req.Refusal = h.readTarget(req)
+	req := &Request{
+		Tool:     p.Tools.ForHost(h.host),
+		Host:     h.host,
+		Method:   text.Clip(h.method, 32),
+		Resource: text.Clip(h.rawPath, 512),
+		Args:     h.args,
+		Trace:    traceOf(h.header["Traceparent"]...),
+		Enforced: h.enforced,
 	}
+	req.Refusal = h.readForTool(req)
+
 	h.Body.keysAllowed.Store(req.Tool != nil && req.Tool.PrivateKeys)
-	// It comes first, because another refusal may quote the request.
+	// The refusal of a leak replaces any other refusal, because the other may quote the request.
 	if leak := h.Body.leak(); leak != nil {
-		req.Refusal, req.Trace = leak, ""
+		req.Refusal = leak
+		req.Trace = ""
 		h.withhold(req)
 	}
 	return req
 }
 
-// abroad is the refusal of a request for a partner's tool, which a sidecar should have taken there.
-func abroad(tool *policy.Tool) *problem.Problem {
-	return problem.New(problem.UnknownTool, "%s is a partner's tool, which takes only https, from a run whose grant names it", tool.Name).
-		Try("a person can allow it with --allow %s:ACTION", tool.Name)
+// readForTool fills in the request as its kind of tool has it, and returns any refusal.
+// [Recorded] takes the same steps for a request of the log, and says where the two differ.
+func (h *HTTP) readForTool(req *Request) *problem.Problem {
+	if h.refusal != nil {
+		return h.refusal
+	}
+	if req.Tool == nil {
+		refusal := unknownHost(h.host).Try("an owner can add it with behalf tool add, or in %s", policy.ToolsFile)
+		if aws.IsHost(h.host) {
+			refusal.Hint = "a tool for AWS has only the regions and services that " + policy.ToolsFile +
+				" lists, and needs Signature Version 4: see docs/aws.md"
+		}
+		return refusal
+	}
+	if refusal := checkNotPartner(req.Tool); refusal != nil {
+		return refusal
+	}
+	if refusal := checkConnect(req.Tool, req.Method); refusal != nil {
+		return refusal.Try("use CONNECT for a tunnel, and for nothing else")
+	}
+	if req.Tool.Kind == policy.Tunnel {
+		req.readTunnel()
+		return nil
+	}
+	if part := h.refusedPart(req.Tool); part != "" {
+		return bad("%s takes no %s, with which a request does more than its path says", req.Tool.Name, part).
+			Try("leave it out; to copy, read the one and write the other")
+	}
+
+	switch req.Tool.Kind {
+	case policy.AWS:
+		return h.readAWS(req)
+	case policy.MCP:
+		h.isMCP.Store(true)
+		return h.readMCP(req)
+	default:
+		return h.readTarget(req)
+	}
 }
 
-// refused names a header or a parameter of the request that its tool takes none of, or is empty.
-func (h *HTTP) refused(tool *policy.Tool) string {
+// refusedPart names a header or a parameter of the request that its tool does not take, or returns "".
+func (h *HTTP) refusedPart(tool *policy.Tool) string {
 	for _, refused := range tool.RefusedHeaders {
 		for name := range h.header {
 			if strings.EqualFold(strings.ReplaceAll(name, "_", "-"), refused) {
@@ -209,7 +250,8 @@ func (h *HTTP) refused(tool *policy.Tool) string {
 	}
 	for _, refused := range tool.RefusedParameters {
 		for pair := range strings.FieldsFuncSeq(h.rawQuery, func(r rune) bool { return r == '&' || r == ';' }) {
-			if name, _, _ := strings.Cut(pair, "="); strings.EqualFold(strings.ReplaceAll(unescape(name), "_", ""), strings.ReplaceAll(refused, "_", "")) {
+			name, _, _ := strings.Cut(pair, "=")
+			if strings.EqualFold(strings.ReplaceAll(unescape(name), "_", ""), strings.ReplaceAll(refused, "_", "")) {
 				return "parameter " + refused
 			}
 		}
@@ -217,6 +259,7 @@ func (h *HTTP) refused(tool *policy.Tool) string {
 	return ""
 }
 
+// readTarget reads a plain HTTP request by its method and its path.
 func (h *HTTP) readTarget(req *Request) *problem.Problem {
 	path, refusal := readPath(h.rawPath)
 	if refusal != nil {
@@ -227,26 +270,6 @@ func (h *HTTP) readTarget(req *Request) *problem.Problem {
 		req.Validate = func() *problem.Problem { return h.validateOperation(req) }
 	}
 	return refusal
-}
-
-// route gives the request its resource, its action and its route's settings.
-func (req *Request) route(method, path string) (refusal *problem.Problem) {
-	var route *policy.Route
-	req.Resource = path
-	if route, req.Action, refusal = routeOf(req.Tool, method, path); route != nil {
-		if req.Tool = route.Tool; route.Refusal != "" {
-			return problem.New(problem.Constraint, "%s", route.Refusal).By("refused-route").Try("no grant or approval allows it")
-		}
-	}
-	if refusal == nil && !req.Tool.EncodedSlashes && strings.Contains(path, encodedSlash) {
-		return encodedSlashRefusal(req.Tool)
-	}
-	return refusal
-}
-
-func encodedSlashRefusal(tool *policy.Tool) *problem.Problem {
-	return bad("the path has an encoded slash, which servers read in different ways").
-		Try("if %s keeps it within the segment, an owner can set encoded_slashes: true on the tool or a route", tool.Name)
 }
 
 // Path returns the path as it was sent.
@@ -269,6 +292,7 @@ func (h *HTTP) Content() (api.Content, *problem.Problem) {
 	return api.Content{Query: h.rawQuery, Type: h.contentType, Encoding: h.encoding, Body: body}, p
 }
 
+// args reads the arguments in the query and the body. names are the arguments that rules mention.
 func (h *HTTP) args(names []string) (map[string]any, *problem.Problem) {
 	h.mu.Lock()
 	body, p := h.Body.buffer()
@@ -276,26 +300,33 @@ func (h *HTTP) args(names []string) (map[string]any, *problem.Problem) {
 	if p != nil {
 		return nil, p
 	}
-	r, args := newArgsReader(names), newObject()
-	if p = r.form(args, h.rawQuery); p != nil || len(body) == 0 {
+
+	r := newArgsReader(names)
+	args := newObject()
+	p = r.form(args, h.rawQuery)
+	if p != nil || len(body) == 0 {
 		return args.values, p
 	}
-	mediaType, _, _ := mime.ParseMediaType(h.contentType) // isPlain refuses one that does not parse
+
+	mediaType, _, _ := mime.ParseMediaType(h.contentType) // isPlain refuses a type that does not parse
 	trimmed := bytes.TrimLeft(body, " \t\r\n\ufeff")
 	const hint = "send it uncompressed, as application/json or application/x-www-form-urlencoded in UTF-8"
 	switch {
 	case h.method == http.MethodGet || h.method == http.MethodHead:
-		// Most servers would ignore it, and act on arguments that no rule saw missing.
-		p = bad("a rule reads this request's arguments, and a %s has a body", h.method).Try("put the arguments in the query")
+		// Most servers would ignore the body, and act on arguments that no rule saw missing.
+		p = bad("a rule reads this request's arguments, and a %s has a body", h.method).
+			Try("put the arguments in the query")
 	case !h.isPlain():
 		p = bad("a rule reads this request's arguments, and the body's type, charset or encoding hides them").Try(hint)
 	case isJSON(mediaType):
 		p = r.json(args, body)
 	case mediaType != formType:
-		p = bad("a rule reads this request's arguments, and they cannot be read from %s", text.Clip(mediaType, 64)).Try(hint)
+		p = bad("a rule reads this request's arguments, and they cannot be read from %s", text.Clip(mediaType, 64)).
+			Try(hint)
 	case bytes.IndexAny(trimmed, "{[<\x00") == 0 || bytes.ContainsRune(body, 0):
 		// Many servers parse JSON whatever the type says.
-		p = bad("the body is declared a form, and looks like something else").Try("send JSON with Content-Type: application/json")
+		p = bad("the body is declared a form, and looks like something else").
+			Try("send JSON with Content-Type: application/json")
 	default:
 		p = r.form(args, string(body))
 	}
@@ -306,8 +337,9 @@ func (h *HTTP) args(names []string) (map[string]any, *problem.Problem) {
 // and the query as they were sent, and the body.
 func (h *HTTP) Forward(tool *policy.Tool) *http.Request {
 	target := *tool.Target(h.host)
-	target.RawPath, target.RawQuery = target.EscapedPath()+escapePath(h.rawPath), h.rawQuery
-	target.Path, _ = url.PathUnescape(target.RawPath) // readPath has decoded it before
+	target.RawPath = target.EscapedPath() + escapePath(h.rawPath)
+	target.RawQuery = h.rawQuery
+	target.Path, _ = url.PathUnescape(target.RawPath) // readPath has decoded the path before
 	out := &http.Request{Method: h.method, URL: &target}
 	if tool.Kind == policy.AWS {
 		out.URL = awsTarget(tool, h.host, h.AWS())
@@ -318,7 +350,8 @@ func (h *HTTP) Forward(tool *policy.Tool) *http.Request {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if body, length := h.Body.Open(); body != nil {
-		out.Body, out.ContentLength = io.NopCloser(body), length
+		out.Body = io.NopCloser(body)
+		out.ContentLength = length
 	}
 	return out
 }

@@ -28,7 +28,7 @@ const (
 	MaskedKey    = "private_key"
 )
 
-// A Masker overwrites the secrets in one request, for a tool with mask_secrets. It comes
+// A Masker overwrites the secrets in one request, for a tool with mask_secrets. Masking comes
 // before all else, so rules, approvers and the tool all get the same masked body.
 // A nil Masker belongs to any other tool.
 type Masker struct {
@@ -36,7 +36,7 @@ type Masker struct {
 	secret, key atomic.Bool
 }
 
-// NewMasker returns the Masker for a request to a tool, which may be nil.
+// NewMasker returns the Masker for a request to a tool. Both the tool and the result may be nil.
 func NewMasker(tool *policy.Tool, detector *vault.Detector) *Masker {
 	if tool == nil || !tool.MaskSecrets || detector == nil {
 		return nil
@@ -68,11 +68,13 @@ func (m *Masker) Apply(r *http.Request) (*http.Request, *problem.Problem) {
 	if m == nil || r.ContentLength == 0 {
 		return r, nil
 	}
-	masked, body := r.Clone(r.Context()), io.Reader(r.Body)
+	masked := r.Clone(r.Context())
+	body := io.Reader(r.Body)
 	switch encoding := strings.ToLower(strings.Join(r.Header["Content-Encoding"], ",")); encoding {
 	case "", "identity":
 	case "gzip", "x-gzip", "deflate", "zstd":
-		body, masked.ContentLength = &inflater{encoding: encoding, compressed: r.Body}, -1
+		body = &inflater{encoding: encoding, compressed: r.Body}
+		masked.ContentLength = -1
 		masked.Header.Del("Content-Encoding")
 		masked.Header.Del("Content-Length")
 	default:
@@ -98,8 +100,10 @@ func (f *inflater) Read(p []byte) (n int, err error) {
 		}
 	}
 	n, err = f.plain.Read(p)
-	if f.size += int64(n); f.size > maxInflated {
-		return 0, problem.New(problem.TooLarge, "the compressed body comes to over %d MiB", maxInflated>>20).Try("send less")
+	f.size += int64(n)
+	if f.size > maxInflated {
+		return 0, problem.New(problem.TooLarge, "the compressed body comes to over %d MiB", maxInflated>>20).
+			Try("send less")
 	}
 	return n, err
 }
@@ -108,8 +112,9 @@ func (f *inflater) open() (err error) {
 	var plain io.Reader
 	switch f.encoding {
 	case "zstd":
-		// With a concurrency of one it starts no goroutine, and so needs no Close.
-		plain, err = zstd.NewReader(f.compressed, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxZstdWindow))
+		// With a concurrency of one the reader starts no goroutine, and so needs no Close.
+		plain, err = zstd.NewReader(f.compressed,
+			zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(maxZstdWindow))
 	case "deflate":
 		plain, err = zlib.NewReader(f.compressed)
 	default:

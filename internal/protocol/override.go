@@ -15,7 +15,8 @@ import (
 // size, so they are searched as they stream past, in constant memory.
 
 func overrideRefusal() *problem.Problem {
-	return bad("the request asks the server to take it for another method or path").Try("send the method and the path that you mean")
+	return bad("the request asks the server to take it for another method or path").
+		Try("send the method and the path that you mean")
 }
 
 func isOverrideHeader(name string) bool {
@@ -32,7 +33,7 @@ func isOverrideName(name string) bool {
 	if i := strings.IndexAny(name, "[]\x00"); i >= 0 {
 		name = name[:i]
 	}
-	// PHP turns the dot into an underscore; Google's APIs read the third.
+	// PHP turns the dot of .method into an underscore, and Google's APIs read $httpMethod.
 	return name == "_method" || name == ".method" || name == "$httpmethod" || isOverrideHeader(name)
 }
 
@@ -52,7 +53,8 @@ func (f *formFinder) find(piece []byte) bool {
 	for _, c := range piece {
 		switch {
 		case c == '&' || c == ';':
-			f.name, f.inValue = f.name[:0], false
+			f.name = f.name[:0]
+			f.inValue = false
 		case f.inValue:
 		case c == '=':
 			f.inValue = true
@@ -60,8 +62,9 @@ func (f *formFinder) find(piece []byte) bool {
 				return true
 			}
 		case len(f.name) < maxName:
+			f.name = append(f.name, c)
 			// Servers skip leading spaces, which must not use up the buffer.
-			if f.name = append(f.name, c); string(f.name) == "+" || string(f.name) == " " || string(f.name) == "%20" {
+			if string(f.name) == "+" || string(f.name) == " " || string(f.name) == "%20" {
 				f.name = f.name[:0]
 			}
 		}
@@ -82,12 +85,14 @@ func (f *jsonFinder) find(piece []byte) bool {
 			if f.depth == 1 && len(f.last) < maxName {
 				f.last = append(f.last, c)
 			}
-			f.inString, f.escaped = f.escaped || c != '"', !f.escaped && c == '\\'
+			f.inString = f.escaped || c != '"'
+			f.escaped = !f.escaped && c == '\\'
 			continue
 		}
 		switch c {
 		case '"':
-			f.inString, f.last = true, append(f.last[:0], c)
+			f.inString = true
+			f.last = append(f.last[:0], c)
 		case '{', '[':
 			f.depth++
 		case '}', ']':
@@ -103,9 +108,9 @@ func (f *jsonFinder) find(piece []byte) bool {
 }
 
 // A multipartFinder searches the Content-Disposition headers of a multipart form.
-// It takes any line that looks like one for one, so it needs no boundary.
+// It takes any line that looks like such a header for a header, so it needs no boundary.
 type multipartFinder struct {
-	header  []byte // the current one, unfolded and without spaces or quotes
+	header  []byte // the current header, unfolded and without spaces or quotes
 	skip    bool   // this line is something else
 	newLine bool
 }
@@ -114,12 +119,14 @@ func (f *multipartFinder) find(piece []byte) bool {
 	const prefix = "content-disposition:"
 	for _, c := range piece {
 		if f.newLine && c != ' ' && c != '\t' {
-			f.header, f.skip = f.header[:0], false
+			f.header = f.header[:0]
+			f.skip = false
 		}
-		if f.newLine = c == '\n'; f.skip {
+		f.newLine = c == '\n'
+		if f.skip {
 			continue
 		}
-		if c == '\n' && f.named() {
+		if c == '\n' && f.namesOverride() {
 			return true
 		}
 		if c <= ' ' || c == '"' || c == '\'' || c == '\\' {
@@ -129,16 +136,19 @@ func (f *multipartFinder) find(piece []byte) bool {
 			c += 'a' - 'A'
 		}
 		f.skip = len(f.header) < len(prefix) && c != prefix[len(f.header)]
-		if f.header = append(f.header, c); len(f.header) > 16*maxName {
+		f.header = append(f.header, c)
+		if len(f.header) > 16*maxName {
 			return true // no honest header is this long
 		}
 	}
 	return false
 }
 
-func (f *multipartFinder) named() bool {
+// namesOverride reports whether the current header names an override, or has a name in an encoding that could hide one.
+func (f *multipartFinder) namesOverride() bool {
 	for parameter := range bytes.FieldsFuncSeq(f.header, func(r rune) bool { return r == ';' || r == ':' }) {
-		if name, ok := bytes.CutPrefix(parameter, []byte("name=")); ok && isOverrideName(string(name)) || bytes.HasPrefix(parameter, []byte("name*")) {
+		name, isName := bytes.CutPrefix(parameter, []byte("name="))
+		if isName && isOverrideName(string(name)) || bytes.HasPrefix(parameter, []byte("name*")) {
 			return true
 		}
 	}

@@ -16,18 +16,21 @@ import (
 const MaxPath = 4096
 
 // encodedSlash is how a resource spells a slash that is part of a segment. No
-// path decodes to it by another way, because double encoding is refused.
+// path decodes to this spelling by another way, because double encoding is refused.
 const encodedSlash = "%2F"
 
 // readPath returns the resource that a raw path names: the path, decoded but for
 // its encoded slashes.
 func readPath(raw string) (string, *problem.Problem) {
 	ambiguous := func(what string) (string, *problem.Problem) {
-		return "", bad("the path has %s, which servers read in different ways", what).Try("send the path in its plain form")
+		return "", bad("the path has %s, which servers read in different ways", what).
+			Try("send the path in its plain form")
 	}
 	if len(raw) > MaxPath {
-		return "", problem.New(problem.TooLarge, "the path is over the limit of %d bytes", MaxPath).Try("send a shorter path")
+		return "", problem.New(problem.TooLarge, "the path is over the limit of %d bytes", MaxPath).
+			Try("send a shorter path")
 	}
+
 	path, err := url.PathUnescape(raw)
 	switch {
 	case err != nil || !strings.HasPrefix(raw, "/") || strings.Contains(raw, "#"):
@@ -49,8 +52,10 @@ func readPath(raw string) (string, *problem.Problem) {
 			return ambiguous("a segment that starts or ends with a space")
 		}
 	}
+
 	if strings.Count(path, "/") != strings.Count(raw, "/") {
-		path, _ = url.PathUnescape(strings.NewReplacer("%2f", "%252F", "%2F", "%252F").Replace(raw)) // it decoded above
+		keepSlashes := strings.NewReplacer("%2f", "%252F", "%2F", "%252F")
+		path, _ = url.PathUnescape(keepSlashes.Replace(raw)) // raw was decoded above
 	}
 	return path, nil
 }
@@ -67,7 +72,7 @@ func hasEscape(s string) bool {
 }
 
 // escapePath encodes the bytes of a raw path that may not be sent bare, and
-// leaves all others as the agent wrote them.
+// leaves all other bytes as the agent wrote them.
 func escapePath(raw string) string {
 	bare := func(c byte) bool { return c > ' ' && c < 0x7f && !strings.ContainsRune("\"<>\\^`{|}", rune(c)) }
 	var b strings.Builder
@@ -88,35 +93,46 @@ func routeOf(tool *policy.Tool, method, path string) (match *policy.Route, actio
 	match, action, refusal = firstRoute(tool, method, path)
 	// A server that decodes before it splits takes the rest for a query.
 	if i := strings.IndexAny(path, "?#"); i >= 0 && refusal == nil {
-		if route, other, unclear := firstRoute(tool, method, path[:i]); other != action || dropsLabels(tool, match, route, action) || unclear != nil {
-			refusal = bad("the path is nearly another route's, up to its encoded %c", path[i]).Try("leave that character out")
+		route, otherAction, unclear := firstRoute(tool, method, path[:i])
+		if otherAction != action || dropsLabels(tool, match, route, action) || unclear != nil {
+			refusal = bad("the path is nearly another route's, up to its encoded %c", path[i]).
+				Try("leave that character out")
 		}
 	}
 	return match, action, refusal
 }
 
-func firstRoute(tool *policy.Tool, method, path string) (match *policy.Route, action string, refusal *problem.Problem) {
-	action = "write"
+// methodAction returns the action of a request whose route, if it has any, names no action.
+func methodAction(method string) string {
 	switch method {
 	case "GET", "HEAD", "OPTIONS":
-		action = "read"
+		return "read"
 	case "DELETE":
-		action = "delete"
+		return "delete"
 	}
-	plain := action
+	return "write"
+}
+
+func firstRoute(tool *policy.Tool, method, path string) (match *policy.Route, action string, refusal *problem.Problem) {
+	plain := methodAction(method)
+	action = plain
 	var near []*policy.Route
 	for i := 0; match == nil && i < len(tool.Routes); i++ {
 		switch route := &tool.Routes[i]; {
 		// Servers answer HEAD with the handler for GET.
 		case route.Method != "*" && route.Method != method && (route.Method != "GET" || method != "HEAD"):
 		case route.Path.Match(path):
-			match, action = route, cmp.Or(route.Action, plain)
-		case nearly(route, path) || strings.Contains(path, encodedSlash) && nearly(route, strings.ReplaceAll(path, encodedSlash, "/")):
+			match = route
+			action = cmp.Or(route.Action, plain)
+		case nearly(route, path),
+			strings.Contains(path, encodedSlash) && nearly(route, strings.ReplaceAll(path, encodedSlash, "/")):
 			near = append(near, route)
 		}
 	}
+
 	for _, route := range near {
-		if (cmp.Or(route.Action, plain) != action || dropsLabels(tool, match, route, action)) && (match == nil || !match.Path.Literal()) {
+		differs := cmp.Or(route.Action, plain) != action || dropsLabels(tool, match, route, action)
+		if differs && (match == nil || !match.Path.Literal()) {
 			return nil, action, bad("the path is nearly, but not exactly, the route %s %s", route.Method, route.Path).
 				Try("write the path as the route does, or have an owner declare this spelling as a route too")
 		}
@@ -124,7 +140,8 @@ func firstRoute(tool *policy.Tool, method, path string) (match *policy.Route, ac
 	return match, action, nil
 }
 
-// dropsLabels reports whether a request that has one route, or none, lacks a label that another would give it.
+// dropsLabels reports whether a request lacks a label that the other route would give it.
+// match is the request's own route, or nil.
 func dropsLabels(tool *policy.Tool, match, other *policy.Route, action string) bool {
 	if match != nil {
 		tool = match.Tool
@@ -132,7 +149,7 @@ func dropsLabels(tool *policy.Tool, match, other *policy.Route, action string) b
 	return other != nil && other.Tool.LabelsOf(action)&^tool.LabelsOf(action) != 0
 }
 
-// nearly reports whether path is the route's but for letter case, a final slash
+// nearly reports whether path is the route's path but for letter case, a final slash
 // or dot, or a format such as .json.
 func nearly(route *policy.Route, path string) bool {
 	path = strings.TrimRight(policy.Fold(path), "/.")

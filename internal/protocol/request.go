@@ -3,6 +3,12 @@
 // Its rule is that what the policy judges is what the tool gets. Where servers
 // are known to read the same bytes in different ways, it refuses them; it never
 // tidies them, because the tidy form is not what the agent meant.
+//
+// Start at [Request], which is that form, and then read [NewHTTP] and [HTTP.Read] in http.go. Read chooses
+// by the kind of tool: path.go finds the route of a plain request, mcp.go reads an MCP message, and aws.go
+// a call to AWS. body.go streams the body, args.go reads the arguments that rules ask for, and override.go,
+// screen.go and mask.go search for method overrides and secrets. [Recorded] reads a request back from the
+// log. The formats themselves are in wire/mcp, wire/aws and wire/schema.
 package protocol
 
 import (
@@ -20,37 +26,37 @@ type Request struct {
 	Action   string
 	Resource string
 	Method   string
-	// Also is what else it does.
+	// Also is what else the request does.
 	Also []scope.Part
 	Args policy.ArgsFunc
-	// Validate, if set, holds it to what its tool declares. It may wait for the body.
+	// Validate, if set, holds the request to what its tool declares. Validate may wait for the body.
 	Validate func() *problem.Problem
 	// Housekeeping needs some scope on the tool, and nothing more.
 	Housekeeping bool
-	// Trace is the W3C traceparent that it came with, or empty.
+	// Trace is the W3C traceparent that the request came with, or empty.
 	Trace string
 	// Note is for the entry of a request that the agent did not send.
 	Note string
 
-	// Enforced is set if the gateway is not in its path.
+	// Enforced is set if the gateway is not in the request's path.
 	Enforced *Enforced
-	// Refusal is why the request could not be read. It is still decided, so that
+	// Refusal is why the request could not be read. Such a request is still decided, so that
 	// it is recorded, and the fields above hold what could be made out.
 	Refusal *problem.Problem
 }
 
-// Enforced says which enforcer asks about a request, and under which lease it came.
+// Enforced says which enforcer asks about a request, and under which lease the request came.
 type Enforced struct {
 	Enforcer, Lease string
-	Policy          string // that the lease names
+	Policy          string // the version that the lease names
 	Unseen          bool   // the enforcer has kept the body
 }
 
-// A Reader reads one request under a policy. It is called again when the policy
+// A Reader reads one request under a policy. Read is called again when the policy
 // changes, even while the request is being forwarded.
 type Reader interface {
 	Read(*policy.Policy) *Request
-	// BodyHash returns the hash of the body if all of it is known, or else "".
+	// BodyHash returns the hash of the body if all of the body is known, or else "".
 	BodyHash() string
 	// Presents reports whether a token is where credentials go: in a header or the query.
 	Presents(token string) bool

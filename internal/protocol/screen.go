@@ -15,7 +15,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
-// This file looks at what a request or a reply says, whatever it is for.
+// This file looks at what a request or a reply says, whichever tool it is for.
 
 // leak returns the refusal of a request that holds what was found, or nil.
 func leak(f vault.Finding, keysAllowed bool) *problem.Problem {
@@ -30,17 +30,18 @@ func leak(f vault.Finding, keysAllowed bool) *problem.Problem {
 	return nil
 }
 
-// IsLogin reports whether a header is one in which clients send a credential.
+// IsLogin reports whether clients send a credential in the header with this name.
 func IsLogin(name string) bool {
 	switch name {
-	case "Authorization", "Cookie", "X-Api-Key", "Api-Key", "Apikey", "X-Auth-Token", "X-Access-Token", "Private-Token", "Job-Token",
-		"X-Goog-Api-Key", "X-Amz-Security-Token":
+	case "Authorization", "Cookie", "X-Api-Key", "Api-Key", "Apikey", "X-Auth-Token", "X-Access-Token",
+		"Private-Token", "Job-Token", "X-Goog-Api-Key", "X-Amz-Security-Token":
 		return true
 	}
 	return false
 }
 
-// screenHead searches the target and the headers. A login is left out: it is dropped, or is the agent's own.
+// screenHead searches the target and the headers for secrets. A login header is left out: the
+// gateway drops it, or else it holds the agent's own login.
 func (h *HTTP) screenHead(host, uri string) {
 	b := h.Body
 	b.detector.Find([]byte(host+uri), &b.found)
@@ -54,7 +55,8 @@ func (h *HTTP) screenHead(host, uri string) {
 	b.publish()
 }
 
-// Presents implements [Reader]. A body does not count: an agent that prints its environment sends that to its model.
+// Presents implements [Reader]. A body does not count, because an agent that prints its
+// environment sends the token to its model.
 func (h *HTTP) Presents(token string) bool {
 	for name, values := range h.header {
 		for _, value := range values {
@@ -75,7 +77,9 @@ func (h *HTTP) withhold(req *Request) {
 	req.Also = nil
 	for _, field := range []*string{&req.Host, &req.Action, &req.Resource, &req.Method} {
 		var found vault.Finding
-		if h.Body.detector.Find([]byte(*field), &found); found != (vault.Finding{}) || strings.Contains(*field, "…") {
+		h.Body.detector.Find([]byte(*field), &found)
+		clipped := strings.Contains(*field, "…")
+		if found != (vault.Finding{}) || clipped {
 			*field = "(withheld)"
 		}
 	}
@@ -84,15 +88,19 @@ func (h *HTTP) withhold(req *Request) {
 // Text returns what some content says, for a checker: a query or a form decoded, and
 // JSON as its names and values, one on each line, so that no escape hides a word.
 func Text(c api.Content) (string, *problem.Problem) {
-	mediaType, parameters, _ := mime.ParseMediaType(c.Type) // or else it is taken for text
-	if charset := strings.ToLower(parameters["charset"]); c.Encoding != "" || strings.HasPrefix(charset, "utf-") && charset != "utf-8" {
-		return "", bad("a checker must read this, and it is compressed or in a wide charset").Try("send it uncompressed, in UTF-8")
+	mediaType, parameters, _ := mime.ParseMediaType(c.Type) // or else the content is taken for text
+	charset := strings.ToLower(parameters["charset"])
+	wide := strings.HasPrefix(charset, "utf-") && charset != "utf-8"
+	if c.Encoding != "" || wide {
+		return "", bad("a checker must read this, and it is compressed or in a wide charset").
+			Try("send it uncompressed, in UTF-8")
 	}
+
 	body, isJSON := flatten(c.Body)
 	if !isJSON {
 		body = string(c.Body)
 	}
-	if mediaType == formType && isJSON { // it could be read either way
+	if mediaType == formType && isJSON { // the body could be read either way
 		body += unescape(string(c.Body))
 	} else if mediaType == formType {
 		body = unescape(body)
@@ -110,9 +118,11 @@ func unescape(form string) string {
 	return strings.Join(pairs, "\n")
 }
 
+// flatten returns the names and values of some JSON, one on each line, and whether all of body was JSON.
 func flatten(body []byte) (string, bool) {
 	var lines strings.Builder
-	for d := jsontext.NewDecoder(bytes.NewBuffer(body), jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true)); ; {
+	d := jsontext.NewDecoder(bytes.NewBuffer(body), jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true))
+	for {
 		t, err := d.ReadToken()
 		if err != nil {
 			return lines.String(), err == io.EOF

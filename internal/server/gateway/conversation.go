@@ -1,7 +1,6 @@
 package gateway
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -32,13 +31,13 @@ type conversation struct {
 
 	mu          sync.Mutex
 	definitions map[string]*mcp.Definition
-	defined     int // their size
-	listed      time.Time
-	tasks       []string
-	open        map[*talk]*openCall
+	defined     int       // the size of the definitions, in bytes
+	listed      time.Time // when the oldest of the definitions was listed
+	tasks       []string  // the IDs of the tasks that the run's calls started
+	open        map[*mcpExchange]*openCall
 
-	starting sync.Mutex
-	process  *process
+	starting sync.Mutex // guards process
+	process  *process   // nil unless the tool is local, and has been started
 }
 
 func (g *Gateway) conversation(session *authority.Session, tool string) *conversation {
@@ -53,12 +52,16 @@ func (g *Gateway) conversation(session *authority.Session, tool string) *convers
 		})
 	}
 	if g.conversations[session][tool] == nil {
-		g.conversations[session][tool] = &conversation{session: session, definitions: map[string]*mcp.Definition{}, open: map[*talk]*openCall{}}
+		g.conversations[session][tool] = &conversation{
+			session:     session,
+			definitions: map[string]*mcp.Definition{},
+			open:        map[*mcpExchange]*openCall{},
+		}
 	}
 	return g.conversations[session][tool]
 }
 
-// Definitions returns all that a tool has listed to a run, whether or not the run was shown them.
+// Definitions returns all the definitions that a tool has listed to a run, whether or not the run was shown them.
 func (g *Gateway) Definitions(run, tool string) (definitions []mcp.Object) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
@@ -81,14 +84,17 @@ func (c *conversation) noteDefinition(d *mcp.Definition) {
 		return
 	}
 	size := len(mcp.Encode(d.Pinned))
-	if c.defined += size; c.defined > maxDefined || len(c.definitions) == 0 {
+	c.defined += size
+	if c.defined > maxDefined || len(c.definitions) == 0 {
 		clear(c.definitions)
-		c.defined, c.listed = size, time.Now()
+		c.defined = size
+		c.listed = time.Now()
 	}
 	c.definitions[d.Name] = d
 }
 
-// doubtDefinitions has the next call list them afresh. It keeps them, since a listing may be half done.
+// doubtDefinitions has the next call list the definitions afresh. They are kept until then, since a
+// listing may be half done.
 func (c *conversation) doubtDefinitions() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -101,67 +107,94 @@ func (c *conversation) forgetDefinitions() {
 	clear(c.definitions)
 }
 
-// definition returns that of a tool, or nil if it is not listed. An agent need not have
-// asked for the list, so the gateway may; for a tool with pins it does so at each call.
-func (t *talk) definition(name string) (*mcp.Definition, *problem.Problem) {
-	t.mu.Lock()
-	d, fresh := t.definitions[name], time.Since(t.listed) < definitionLife
-	t.mu.Unlock()
-	if d != nil && fresh && t.tool.Pins == nil {
+// definition returns the definition of one of the server's tools, or nil if that tool is not listed. An agent
+// need not have asked for the list, so the gateway may ask. For a server with pins, it asks at each call.
+func (x *mcpExchange) definition(name string) (*mcp.Definition, *problem.Problem) {
+	x.conversation.mu.Lock()
+	d := x.conversation.definitions[name]
+	fresh := time.Since(x.conversation.listed) < definitionLife
+	x.conversation.mu.Unlock()
+	if d != nil && fresh && x.tool.Pins == nil {
 		return d, nil
 	}
-	ctx, cancel := context.WithTimeout(t.r.Context(), listTimeout)
+
+	ctx, cancel := context.WithTimeout(x.http.r.Context(), listTimeout)
 	defer cancel()
-	permit, denial := t.session.Decide(ctx, protocol.Errand{Tool: t.tool.Name, Action: mcp.ListTools, Note: "by the gateway, to check a call"}, nil)
+	listing := protocol.InternalRequest{
+		Tool:   x.tool.Name,
+		Action: mcp.ListTools,
+		Note:   "by the gateway, to check a call",
+	}
+	permit, denial := x.conversation.session.Decide(ctx, listing, nil)
 	if denial != nil {
 		return nil, denial
 	}
 	defer permit.Release()
+
 	if !fresh {
-		t.forgetDefinitions()
+		x.conversation.forgetDefinitions()
 	}
-	d, err := t.list(permit, name)
-	if why, ok := errors.AsType[*problem.Problem](err); ok && why.Code == problem.NotFound {
-		return nil, why
-	} else if err != nil {
-		why = cmp.Or(why, upstreamProblem(t.tool.Name, err))
-		return nil, problem.New(problem.Unavailable, "the call was not sent, because the list of tools could not be had: %s", strings.TrimPrefix(why.Detail, "the request was allowed, but ")).
-			Try("%s", strings.TrimSuffix(why.Hint, "; the tool may have acted on the request"))
+	d, err := x.list(permit, name)
+	if err != nil {
+		return nil, listingProblem(x.tool.Name, err)
 	}
 	return d, nil
+}
+
+// listingProblem tells the agent that its call was not sent, because listing the tools failed with err.
+func listingProblem(tool string, err error) *problem.Problem {
+	var detail, hint string
+	switch why, worded := errors.AsType[*problem.Problem](err); {
+	case !worded:
+		detail, hint = describeFailure(tool, err)
+	case why.Code == problem.NotFound:
+		return why
+	default:
+		detail, hint = why.Detail, why.Hint
+	}
+	return problem.New(problem.Unavailable,
+		"the call was not sent, because the list of tools could not be had: %s", detail).
+		Try("%s", hint)
 }
 
 // keepOnlySession drops the headers that describe the agent's message.
 func keepOnlySession(h http.Header) {
 	maps.DeleteFunc(h, func(name string, _ []string) bool {
-		return name == "Last-Event-Id" || strings.HasPrefix(name, "Mcp-") && name != mcp.SessionHeader && name != mcp.VersionHeader
+		describesMessage := strings.HasPrefix(name, "Mcp-") && name != mcp.SessionHeader && name != mcp.VersionHeader
+		return name == "Last-Event-Id" || describesMessage
 	})
 	h.Set("Accept", mcp.JSON+", "+mcp.Events)
 }
 
-func (t *talk) list(permit *authority.Permit, name string) (found *mcp.Definition, err error) {
+// list notes every definition that the server lists, and returns the definition with the given name, or nil.
+func (x *mcpExchange) list(permit *authority.Permit, name string) (found *mcp.Definition, err error) {
 	params := mcp.Object{}
-	if t.asked.IsStateless() {
-		meta := t.asked.Meta()
+	if x.asked.IsStateless() {
+		meta := x.asked.Meta()
 		maps.DeleteFunc(meta, func(key string, _ mcp.Value) bool { return !strings.HasPrefix(key, mcp.MetaPrefix) })
 		params["_meta"] = mcp.Encode(meta)
 	}
+
 	for range maxPages {
-		result, err := t.page(permit, mcp.NewRequest(mcp.ListTools, params))
+		result, err := x.page(permit, mcp.NewRequest(mcp.ListTools, params))
 		if err != nil {
 			return nil, err
 		}
-		items, _ := result.Items("tools") // or else it lists none
+		items, _ := result.Items("tools") // or else the page lists no tool
 		for _, item := range items {
 			d := mcp.NewDefinition(item)
-			// Of two with one name, nobody knows which the server would run.
-			if t.noteDefinition(d); d.Name == name && found != nil && found.Hash != d.Hash {
-				return nil, mcp.ErrUnreadable
-			} else if d.Name == name {
-				found = d
+			x.conversation.noteDefinition(d)
+			if d.Name != name {
+				continue
 			}
+			// Of two tools with one name, nobody knows which the server would run.
+			if found != nil && found.Hash != d.Hash {
+				return nil, mcp.ErrUnreadable
+			}
+			found = d
 		}
-		if params["cursor"] = result["nextCursor"]; result.String("nextCursor") == "" {
+		params["cursor"] = result["nextCursor"]
+		if result.String("nextCursor") == "" {
 			break
 		}
 	}
@@ -170,18 +203,20 @@ func (t *talk) list(permit *authority.Permit, name string) (found *mcp.Definitio
 
 var errAnswered = errors.New("the answer has come")
 
-func (t *talk) page(permit *authority.Permit, request *mcp.Message) (result mcp.Object, err error) {
-	header := t.header(permit.Tool)
+// page asks the server for one page of its list of tools.
+func (x *mcpExchange) page(permit *authority.Permit, request *mcp.Message) (result mcp.Object, err error) {
+	header := x.header(permit.Tool)
 	keepOnlySession(header)
 	mcp.Describe(header, request)
-	reply, err := t.send(permit, http.MethodPost, header, request)
+	reply, err := x.send(permit, http.MethodPost, header, request)
 	if err != nil {
 		return nil, err
 	}
 	defer reply.Body.Close()
-	if reply.StatusCode == http.StatusNotFound && t.toolSession != "" {
+	if reply.StatusCode == http.StatusNotFound && x.toolSession != "" {
 		return nil, sessionEnded()
 	}
+
 	err = reply.each(func(e mcp.Event) error {
 		if e.Message == nil || !e.Message.Answers(request) {
 			return nil
@@ -193,16 +228,20 @@ func (t *talk) page(permit *authority.Permit, request *mcp.Message) (result mcp.
 	case result != nil:
 		return result, nil
 	case err == nil || errors.Is(err, errAnswered) || reply.StatusCode != http.StatusOK:
-		return nil, problem.New(problem.UpstreamFailed, "the tool answered tools/list with status %d and no list", reply.StatusCode).
+		return nil, problem.New(problem.UpstreamFailed,
+			"the tool answered tools/list with status %d and no list", reply.StatusCode).
 			Try("check its credential, and start a new session if it has been restarted")
 	}
 	return nil, err
 }
 
 // checkTask keeps a run to the tasks that its own calls started.
-func (t *talk) checkTask() *problem.Problem {
-	if m := t.asked; m != nil && strings.HasPrefix(m.Method, "tasks/") && m.Method != "tasks/list" && !t.hasTask(m.Name()) {
-		return problem.New(problem.OutOfScope, "no call on this run's channel started that task").Try("make the call again")
+func (x *mcpExchange) checkTask() *problem.Problem {
+	m := x.asked
+	namesTask := m != nil && strings.HasPrefix(m.Method, "tasks/") && m.Method != "tasks/list"
+	if namesTask && !x.conversation.hasTask(m.Name()) {
+		return problem.New(problem.OutOfScope, "no call on this run's channel started that task").
+			Try("make the call again")
 	}
 	return nil
 }
@@ -225,51 +264,54 @@ func (c *conversation) addTask(id string) {
 type openCall struct {
 	key    string // its session and ID
 	cancel context.CancelFunc
-	// These are nil until it is allowed.
+	// These are nil until the call is allowed.
 	permit *authority.Permit
 	sent   *mcp.Message
 }
 
-// track makes the talk known to others until done, and returns the context for its decision.
-func (t *talk) track() (_ context.Context, done func()) {
-	ctx, cancel := context.WithCancel(t.r.Context())
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if t.asked.IsRequest() {
-		t.open[t] = &openCall{key: t.toolSession + " " + t.asked.Key(), cancel: cancel}
+// track makes the call known to the conversation's other exchanges until done is called.
+// It returns the context for the call's decision.
+func (x *mcpExchange) track() (_ context.Context, done func()) {
+	ctx, cancel := context.WithCancel(x.http.r.Context())
+	x.conversation.mu.Lock()
+	defer x.conversation.mu.Unlock()
+	if x.asked.IsRequest() {
+		x.conversation.open[x] = &openCall{key: x.toolSession + " " + x.asked.Key(), cancel: cancel}
 	}
 	return ctx, func() {
 		cancel()
-		t.mu.Lock()
-		defer t.mu.Unlock()
-		delete(t.open, t)
+		x.conversation.mu.Lock()
+		defer x.conversation.mu.Unlock()
+		delete(x.conversation.open, x)
 	}
 }
 
-// noteSent takes in a message that is about to be sent. A notice of cancellation ends
-// a call that is still held, and otherwise must name it as the tool knows it.
-func (t *talk) noteSent() {
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if own := t.open[t]; own != nil {
-		own.permit, own.sent = t.permit, t.sent
+// noteSent takes in a message that is about to be sent. A notice of cancellation ends a call
+// that is still held. If the call has been sent, the notice must name it by the ID that the tool knows.
+func (x *mcpExchange) noteSent() {
+	x.conversation.mu.Lock()
+	defer x.conversation.mu.Unlock()
+	if own := x.conversation.open[x]; own != nil {
+		own.permit = x.http.permit
+		own.sent = x.sent
 	}
-	if t.asked == nil || t.asked.Method != mcp.Cancelled {
+	if x.asked == nil || x.asked.Method != mcp.Cancelled {
 		return
 	}
-	for _, call := range t.open {
+
+	for _, call := range x.conversation.open {
 		switch {
-		case call.key != t.toolSession+" "+mcp.Key(t.asked.Params["requestId"]):
+		case call.key != x.toolSession+" "+mcp.Key(x.asked.Params["requestId"]):
 		case call.sent == nil:
 			call.cancel()
 		default:
-			t.sent = &mcp.Message{JSONRPC: "2.0", Method: mcp.Cancelled, Params: maps.Clone(t.asked.Params)}
-			t.sent.Params["requestId"] = call.sent.ID
+			x.sent = &mcp.Message{JSONRPC: "2.0", Method: mcp.Cancelled, Params: maps.Clone(x.asked.Params)}
+			x.sent.Params["requestId"] = call.sent.ID
 		}
 	}
 }
 
-// checkedCalls returns the permit of one open call of each action whose reply is checked.
+// checkedCalls returns a permit for each action that has an open call whose reply is checked.
 func (c *conversation) checkedCalls() []*authority.Permit {
 	c.mu.Lock()
 	defer c.mu.Unlock()

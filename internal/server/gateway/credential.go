@@ -24,11 +24,13 @@ type source interface {
 
 // A credential is what is added to a request, and how to keep it out of the reply.
 type credential struct {
-	header, query string // at most one
+	// At most one of header and query is set. It names where value goes.
+	header, query string
 	value         string
-	aws           *aws.Credentials // or else these sign the request
-	scrubber      *vault.Scrubber  // nil if the host is sent no secret
-	from          *renewed         // nil if it never changes
+
+	aws      *aws.Credentials // if set, these keys sign the request instead
+	scrubber *vault.Scrubber  // nil if the host is sent no secret
+	from     *tokenCache      // nil if the credential never changes
 }
 
 // A credential that never changes is its own source.
@@ -48,18 +50,19 @@ func (c *credential) addTo(r *http.Request) {
 	if c.query == "" {
 		return
 	}
-	// The agent's own value, most likely a placeholder, must not be the one that is read.
+	// The agent's own value, most likely a placeholder, must not be the value that the tool reads.
 	pairs := slices.DeleteFunc(strings.Split(r.URL.RawQuery, "&"), func(pair string) bool {
 		name, _, _ := strings.Cut(pair, "=")
 		name, _ = url.QueryUnescape(name)
 		return pair == "" || strings.EqualFold(name, c.query)
 	})
-	r.URL.RawQuery = strings.Join(append(pairs, url.QueryEscape(c.query)+"="+url.QueryEscape(c.value)), "&")
+	pairs = append(pairs, url.QueryEscape(c.query)+"="+url.QueryEscape(c.value))
+	r.URL.RawQuery = strings.Join(pairs, "&")
 }
 
 // basicPair reads a secret that is USER:PASSWORD, and returns the halves to keep out of
 // replies. Many APIs take their key as the user, with a password such as X; masking
-// that, or an address that is the user, would garble replies.
+// such a password, or an address that is the user, would garble replies.
 func basicPair(secret string) (pair string, hidden []string) {
 	user, password, _ := strings.Cut(secret, ":")
 	if len(password) >= min(4, len(user)) {
@@ -71,14 +74,15 @@ func basicPair(secret string) (pair string, hidden []string) {
 	return user + ":" + password, hidden
 }
 
-// newSource returns the source for a tool with the given secret. others are those
-// of its other routes, which a reply could hold too. For a client certificate, it
-// adds that to config. Its errors never hold a secret.
+// newSource returns the source for a tool with the given secret. others are the secrets of the tool's
+// other routes, which a reply could hold too. If the secret is a client certificate, newSource adds
+// the certificate to config. Its errors never hold a secret.
 func (g *Gateway) newSource(tool *policy.Tool, secret string, others []string, config *tls.Config) (source, error) {
 	spec := tool.Credential
 	if spec.Federated() {
 		return g.federatedSource(tool, secret, others), nil
 	}
+
 	c := &credential{header: "Authorization"}
 	if len(tool.Secrets) > 0 {
 		c.scrubber = vault.NewScrubber(append([]string{secret}, others...)...)
@@ -86,31 +90,40 @@ func (g *Gateway) newSource(tool *policy.Tool, secret string, others []string, c
 	if spec.Secret == "" {
 		return &credential{scrubber: c.scrubber}, nil
 	}
+
 	switch spec.Form {
 	case policy.Header:
-		c.header, c.value = spec.Header, spec.Prefix+secret
+		c.header = spec.Header
+		c.value = spec.Prefix + secret
 	case policy.Query:
-		c.header, c.query, c.value = "", spec.Query, secret
+		c.header = ""
+		c.query = spec.Query
+		c.value = secret
 	case policy.Basic:
 		pair, hidden := spec.User+":"+secret, []string{secret}
 		if spec.User == "" {
 			pair, hidden = basicPair(secret)
 		}
 		encoded := base64.StdEncoding.EncodeToString([]byte(pair))
-		c.value, c.scrubber = "Basic "+encoded, vault.NewScrubber(slices.Concat(hidden, others, []string{encoded})...)
+		c.value = "Basic " + encoded
+		c.scrubber = vault.NewScrubber(slices.Concat(hidden, others, []string{encoded})...)
 	case policy.MTLS:
 		certificate, err := tls.X509KeyPair([]byte(secret), []byte(secret))
 		if err != nil {
-			return nil, fmt.Errorf("the secret %s is not a certificate and its unencrypted private key, in PEM", spec.Secret)
+			return nil, fmt.Errorf("the secret %s is not a certificate and its unencrypted private key, in PEM",
+				spec.Secret)
 		}
-		c.header, config.Certificates = "", []tls.Certificate{certificate}
+		c.header = ""
+		config.Certificates = []tls.Certificate{certificate}
 	case policy.OAuth:
 		return newOAuthSource(tool, secret, others, g.network.transport(tool.Roots, spec.TokenURL)), nil
 	default:
 		c.value = "Bearer " + secret
 	}
+
 	if c.header != "" && !httpguts.ValidHeaderFieldValue(c.value) {
-		return nil, fmt.Errorf("the secret %s has a line break or a control character, so it cannot go in a header", spec.Secret)
+		return nil, fmt.Errorf("the secret %s has a line break or a control character, so it cannot go in a header",
+			spec.Secret)
 	}
 	return c, nil
 }

@@ -21,54 +21,66 @@ import (
 // teardownTime bounds the revoking of one holding's tokens.
 const teardownTime = 10 * time.Second
 
-// A federatedSource obtains a credential for each grant, and keeps it while one of that grant's runs stands.
+// A federatedSource obtains a credential for each grant, and keeps the credential while any run of that grant lasts.
 type federatedSource struct {
 	gateway *Gateway
 	tool    *policy.Tool
 	secret  string
 	others  []string
-	// tokens reaches the tool's token endpoint, and accounts Google's impersonation.
+	// tokens reaches the tool's token endpoint, and accounts reaches Google's service for impersonation.
 	tokens, accounts oauth.Service
 
 	mu       sync.Mutex
 	holdings map[string]*holding
 }
 
-// A holding is what has been obtained for one holder.
+// A holding is the tokens that have been obtained for one holder, as [authority.Permit.Holder] names it.
 type holding struct {
-	renewed
-	// ctx ends with the last of tenures. The source's lock guards those, and returnable.
-	ctx        context.Context
-	cancel     context.CancelFunc
-	tenures    map[context.Context]bool
+	cache tokenCache
+	// ctx ends when the last of the lifetimes has ended.
+	ctx    context.Context
+	cancel context.CancelFunc
+
+	// The source's lock guards these two. Each lifetime says for how long one run may use the tokens.
+	lifetimes  map[context.Context]bool
 	returnable []returnable
 
 	xaa xaaState
 }
 
+// A returnable is a token that must be given back when its holding ends.
 type returnable struct {
 	*token
 	expires time.Time
 	permit  *authority.Permit
 }
 
-// federatedSource returns the one that a tool has on all its hosts and routes with that credential. The caller holds g.mu.
+// federatedSource returns the source that a tool shares among all its hosts and routes with the same credential.
+// The caller holds g.mu.
 func (g *Gateway) federatedSource(tool *policy.Tool, secret string, others []string) *federatedSource {
 	spec := tool.Credential
 	key := g.vault.Tag(append([]string{"source", tool.Name, fmt.Sprintf("%+v", spec), tool.PEM, secret}, others...)...)
 	if s := g.sources[key]; s != nil {
 		return s
 	}
+
 	if spec.Form == policy.XAA {
-		spec.TokenURL, _ = url.Parse(spec.Audience) // the policy has read it
+		spec.TokenURL, _ = url.Parse(spec.Audience) // the policy has parsed the audience before
 	}
-	way := func(u *url.URL) oauth.Service {
+	serviceAt := func(u *url.URL) oauth.Service {
 		transport := g.network.transport(tool.Roots, u)
 		transport.DisableKeepAlives = true
 		return oauth.Service{Transport: transport}
 	}
-	g.sources[key] = &federatedSource{gateway: g, tool: tool, secret: secret, others: others,
-		tokens: way(spec.TokenURL), accounts: way(spec.ImpersonationURL), holdings: map[string]*holding{}}
+	g.sources[key] = &federatedSource{
+		gateway:  g,
+		tool:     tool,
+		secret:   secret,
+		others:   others,
+		tokens:   serviceAt(spec.TokenURL),
+		accounts: serviceAt(spec.ImpersonationURL),
+		holdings: map[string]*holding{},
+	}
 	return g.sources[key]
 }
 
@@ -77,10 +89,12 @@ func (s *federatedSource) credential(permit *authority.Permit) (*credential, err
 		return nil, errors.Join(policyMoved(), err)
 	}
 	h := s.join(permit)
-	return h.get(permit.Context(), func() (*token, error) {
+	return h.cache.get(permit.Context(), func() (*token, error) {
 		t, err := s.obtain(h, permit)
 		if _, worded := errors.AsType[*problem.Problem](err); err != nil && !worded {
-			return nil, problem.New(problem.UpstreamFailed, "no credential could be obtained for the tool %s: %v", s.tool.Name, err).Try("%s", s.advice())
+			return nil, problem.New(problem.UpstreamFailed,
+				"no credential could be obtained for the tool %s: %v", s.tool.Name, err).
+				Try("%s", s.advice())
 		}
 		return t, err
 	})
@@ -93,32 +107,40 @@ func (s *federatedSource) advice() string {
 	return "an owner should compare the tool's credential with the IdP's settings; if the login is old, use behalf login"
 }
 
-// join returns the holding for a permit, and has it outlast that permit's tenure by nothing.
+// join returns the holding for a permit. The holding lasts at least as long as the permit's run may use
+// obtained credentials, and ends as soon as no run may.
 func (s *federatedSource) join(permit *authority.Permit) *holding {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	holder, tenure := permit.Holder(), permit.Tenure()
+	holder := permit.Holder()
+	lifetime := permit.Tenure()
 	h := s.holdings[holder]
 	if h == nil {
-		h = &holding{renewed: renewed{secrets: append([]string{s.secret}, s.others...)}, tenures: map[context.Context]bool{}}
+		h = &holding{
+			cache:     tokenCache{secrets: append([]string{s.secret}, s.others...)},
+			lifetimes: map[context.Context]bool{},
+		}
 		h.ctx, h.cancel = context.WithCancel(context.Background())
 		s.holdings[holder] = h
 	}
-	if !h.tenures[tenure] {
-		h.tenures[tenure] = true
+
+	if !h.lifetimes[lifetime] {
+		h.lifetimes[lifetime] = true
 		s.gateway.unfinished.Add(1)
-		context.AfterFunc(tenure, func() {
+		context.AfterFunc(lifetime, func() {
 			defer s.gateway.unfinished.Add(-1)
-			s.leave(holder, h, tenure)
+			s.leave(holder, h, lifetime)
 		})
 	}
 	return h
 }
 
-func (s *federatedSource) leave(holder string, h *holding, tenure context.Context) {
+// leave notes that a lifetime has ended. If no other is left, leave gives back the holding's tokens.
+func (s *federatedSource) leave(holder string, h *holding, lifetime context.Context) {
 	s.mu.Lock()
 	var due []returnable
-	if delete(h.tenures, tenure); len(h.tenures) == 0 {
+	delete(h.lifetimes, lifetime)
+	if len(h.lifetimes) == 0 {
 		delete(s.holdings, holder)
 		h.cancel()
 		due, h.returnable = h.returnable, nil
@@ -127,13 +149,14 @@ func (s *federatedSource) leave(holder string, h *holding, tenure context.Contex
 	giveBack(due...)
 }
 
-// track notes a token for the teardown, or gives it back at once if that has been.
+// track notes a token to be given back when its holding ends, or gives it back at once if the holding has ended.
 func (s *federatedSource) track(h *holding, permit *authority.Permit, t *token) *token {
-	r := returnable{t, time.Now().Add(t.life), permit}
+	r := returnable{token: t, expires: time.Now().Add(t.life), permit: permit}
 	s.mu.Lock()
 	over := h.ctx.Err() != nil
 	if !over {
-		h.returnable = append(slices.DeleteFunc(h.returnable, func(r returnable) bool { return time.Now().After(r.expires) }), r)
+		expired := func(r returnable) bool { return time.Now().After(r.expires) }
+		h.returnable = append(slices.DeleteFunc(h.returnable, expired), r)
 	}
 	s.mu.Unlock()
 	if over {
@@ -160,6 +183,7 @@ func giveBack(all ...returnable) {
 	}
 }
 
+// obtain gets a new token, in the way that the credential's form says.
 func (s *federatedSource) obtain(h *holding, permit *authority.Permit) (t *token, err error) {
 	var got *oauth.Token
 	switch spec := &s.tool.Credential; spec.Form {
@@ -169,8 +193,9 @@ func (s *federatedSource) obtain(h *holding, permit *authority.Permit) (t *token
 			return nil, err
 		}
 		t = bearer(&oauth.Token{Access: lease})
-		// Its header and claims are no secret, and the tool may well quote them.
-		t.life, t.hidden = time.Until(time.Unix(claims.Expires, 0)), []string{lease[strings.LastIndexByte(lease, '.')+1:]}
+		t.life = time.Until(time.Unix(claims.Expires, 0))
+		// Only the signature is hidden. The lease's header and claims are no secret, and the tool may well quote them.
+		t.hidden = []string{lease[strings.LastIndexByte(lease, '.')+1:]}
 		return t, nil
 	case policy.AWSRole:
 		keys, err := cloud.AssumeRole(h.ctx, &s.tokens, spec, permit.Lease)
@@ -179,7 +204,8 @@ func (s *federatedSource) obtain(h *holding, permit *authority.Permit) (t *token
 		}
 		// When a signature does not match, S3 also spells out what it signed, byte by byte.
 		hidden := []string{keys.SecretAccessKey, keys.SessionToken, fmt.Sprintf("% x", keys.SessionToken)}
-		return s.track(h, permit, &token{credential: credential{aws: &keys}, hidden: hidden, life: cloud.AWSLife}), nil
+		t = &token{credential: credential{aws: &keys}, hidden: hidden, life: cloud.AWSLife}
+		return s.track(h, permit, t), nil
 	case policy.GCP:
 		got, err = cloud.Google(h.ctx, &s.tokens, &s.accounts, spec, permit.Lease)
 	case policy.Azure:

@@ -11,7 +11,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/vault"
 )
 
-// maxGRPCMessage bounds a compressed message once it is decompressed. Others are streamed.
+// maxGRPCMessage bounds a compressed message once it is decompressed. Other messages are streamed.
 const maxGRPCMessage = 16 << 20
 
 func isGRPC(h http.Header) bool {
@@ -20,8 +20,10 @@ func isGRPC(h http.Header) bool {
 }
 
 // copyGRPC scrubs a reply message by message. A binary message can end in any
-// byte, and holding that back for the next would stall a conversation.
-func copyGRPC(to io.Writer, flush func() error, from io.Reader, encoding string, scrubber *vault.Scrubber, buf []byte) error {
+// byte, and holding that byte back for the next message would stall a conversation.
+func copyGRPC(
+	to io.Writer, flush func() error, from io.Reader, encoding string, scrubber *vault.Scrubber, buf []byte,
+) error {
 	const compressed, webTrailers = 0x01, 0x80
 	for {
 		var prefix [5]byte
@@ -33,6 +35,7 @@ func copyGRPC(to io.Writer, flush func() error, from io.Reader, encoding string,
 		if prefix[0]&^(compressed|webTrailers) != 0 || prefix[0]&compressed != 0 && encoding != "gzip" {
 			return errBadFrame
 		}
+
 		raw := &io.LimitedReader{R: from, N: int64(binary.BigEndian.Uint32(prefix[1:]))}
 		message := io.Reader(raw)
 		if prefix[0]&compressed != 0 {
@@ -40,14 +43,16 @@ func copyGRPC(to io.Writer, flush func() error, from io.Reader, encoding string,
 			if err != nil {
 				return err
 			}
-			prefix[0], message = prefix[0]&^compressed, strings.NewReader(plain)
+			message = strings.NewReader(plain)
+			prefix[0] &^= compressed
 			binary.BigEndian.PutUint32(prefix[1:], uint32(len(plain)))
 		}
+
 		if _, err := to.Write(prefix[:]); err != nil {
 			return err
 		}
 		scrubbed := scrubber.Stream(to)
-		// The wrapper keeps a WriterTo from handing the stream bytes that it may not change.
+		// The wrapper keeps a WriterTo from handing the stream bytes that the stream may not change.
 		if _, err := io.CopyBuffer(scrubbed, struct{ io.Reader }{message}, buf); err != nil {
 			return err
 		}

@@ -32,8 +32,8 @@ func isProvenance(name string) bool {
 	return strings.HasPrefix(name, "X-Forwarded-") || strings.HasPrefix(name, api.CallerPrefix)
 }
 
-// hyphenate returns a header's name as CGI and its heirs may read it: they turn
-// more than hyphens into underscores.
+// hyphenate returns a header's name as CGI and its heirs may read the name: they turn
+// other signs than hyphens into underscores too.
 func hyphenate(name string) string {
 	const others = "_.~!#$%&'*+^`|"
 	if !strings.ContainsAny(name, others) {
@@ -47,11 +47,12 @@ func hyphenate(name string) string {
 	}, name))
 }
 
-// requestHeader returns the header to send to the tool, before its credential is added.
+// requestHeader returns the header to send to the tool, before the tool's credential is added.
 func requestHeader(tool *policy.Tool, in http.Header) http.Header {
 	out := make(http.Header, len(in)+2)
 	for name, values := range in {
 		plain := hyphenate(name)
+		// Each case but the default drops the header.
 		switch {
 		case hopByHop(plain, in), isProvenance(plain), name == "Expect":
 		case plain != name && strings.HasPrefix(plain, "Content-"):
@@ -61,6 +62,7 @@ func requestHeader(tool *policy.Tool, in http.Header) http.Header {
 			out[name] = values
 		}
 	}
+
 	if httpguts.HeaderValuesContainsToken(in["Te"], "trailers") {
 		out["Te"] = []string{"trailers"}
 	}
@@ -89,8 +91,8 @@ func (x *exchange) copyReplyHeader(out, in http.Header, prefix string, scrubber 
 	for name, values := range in {
 		// Alt-Svc would send the agent round the proxy. A cookie given for our
 		// credential is as good as the credential.
-		if hopByHop(name, in) || name == "Alt-Svc" || scrubber.InName(name) ||
-			scrubber != nil && !tool.Cookies && (name == "Set-Cookie" || name == "Set-Cookie2") {
+		withheldCookie := scrubber != nil && !tool.Cookies && (name == "Set-Cookie" || name == "Set-Cookie2")
+		if hopByHop(name, in) || name == "Alt-Svc" || scrubber.InName(name) || withheldCookie {
 			continue
 		}
 		for i, v := range values {

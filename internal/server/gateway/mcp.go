@@ -18,68 +18,83 @@ import (
 	"github.com/behalf-iam/behalf/internal/wire/mcp"
 )
 
-// A talk is an exchange with an MCP tool. Each message of the reply is read, and written anew.
-type talk struct {
-	*exchange
-	*conversation
-	tool *policy.Tool // as the policy had it when the request came
+// An mcpExchange is an exchange with an MCP tool. Each message of the reply is read, and written anew.
+type mcpExchange struct {
+	// http lasts for this request alone.
+	http *exchange
+	// conversation lasts as long as the run's channel, and all of the run's requests to the tool share it.
+	conversation *conversation
+	// tool is the tool as the policy had it when the request came.
+	tool *policy.Tool
 
-	// asked is the agent's message, or nil; sent is that as the tool gets it.
-	asked, sent *mcp.Message
-	toolSession string // as the tool knows it
+	asked       *mcp.Message    // the agent's message, or nil
+	sent        *mcp.Message    // the same message, as the tool gets it
+	toolSession string          // the ID of the MCP session, as the tool knows it
+	judgedBy    *mcp.Definition // the definition that the call was held to, or nil
 
-	judgedBy *mcp.Definition
-
-	wasHeld, streaming, answered bool
-	stopProgress                 func()
+	wasHeld      bool   // the call waited for approval
+	streaming    bool   // the reply to the agent is an event stream, and has begun
+	answered     bool   // the agent has been sent a response
+	stopProgress func() // nil unless keepAlive is sending progress
 }
 
-// prepare gives the decision what it cannot know by itself.
-func (t *talk) prepare() {
-	t.asked = t.in.Message()
-	objection := cmp.Or(t.openSession(), t.checkTask())
-	if objection == nil && t.tool.NeedsDefinitions() {
-		req := t.in.Read(t.session.Policy().Policy)
-		if req.Refusal == nil && t.asked != nil && t.asked.Method == mcp.CallTool && t.session.Covers(t.tool.Name, req.Action, "") {
-			t.judgedBy, objection = t.definition(req.Action)
+// prepare gives the decision what the decision cannot know by itself: the definition of the tool
+// that is called, and any objection of the gateway's own.
+func (x *mcpExchange) prepare() {
+	x.asked = x.http.in.Message()
+	objection := cmp.Or(x.openSession(), x.checkTask())
+	if objection == nil && x.tool.NeedsDefinitions() {
+		req := x.http.in.Read(x.conversation.session.Policy().Policy)
+		isCall := req.Refusal == nil && x.asked != nil && x.asked.Method == mcp.CallTool
+		if isCall && x.conversation.session.Covers(x.tool.Name, req.Action, "") {
+			x.judgedBy, objection = x.definition(req.Action)
 		}
 	}
-	t.in.Define(t.judgedBy, objection)
+	x.http.in.Define(x.judgedBy, objection)
 }
 
+// tagged returns the ID of an MCP session as the agent knows it.
+//
 // A tool sees one credential for all runs, so its sessions are tied to a run here. The tie
 // is a tag and not a table, so that a session outlasts a restart of the server.
-func (t *talk) tagged(session string) string {
-	return session + "." + t.gateway.vault.Tag("mcp session", t.session.Run(), t.tool.Name, session)
+func (x *mcpExchange) tagged(session string) string {
+	tag := x.http.gateway.vault.Tag("mcp session", x.conversation.session.Run(), x.tool.Name, session)
+	return session + "." + tag
 }
 
 func sessionEnded() *problem.Problem {
 	return problem.New(problem.NotFound, "the MCP session has ended, or is another run's").Try("start a new one")
 }
 
-func (t *talk) openSession() *problem.Problem {
-	shown := t.r.Header.Get(mcp.SessionHeader)
-	if shown == "" || t.asked.IsStateless() {
+// openSession checks the tag on the session's ID that the agent shows, and sets toolSession.
+func (x *mcpExchange) openSession() *problem.Problem {
+	shown := x.http.r.Header.Get(mcp.SessionHeader)
+	if shown == "" || x.asked.IsStateless() {
 		return nil
 	}
-	if t.toolSession = shown[:max(strings.LastIndexByte(shown, '.'), 0)]; !vault.Equal(shown, t.tagged(t.toolSession)) {
+	x.toolSession = shown[:max(strings.LastIndexByte(shown, '.'), 0)]
+	if !vault.Equal(shown, x.tagged(x.toolSession)) {
 		return sessionEnded()
 	}
 	return nil
 }
 
-// header returns the agent's, as the tool is to get it.
-func (t *talk) header(tool *policy.Tool) http.Header {
-	h := requestHeader(tool, t.r.Header)
+// header returns the agent's header, as the tool is to get it.
+func (x *mcpExchange) header(tool *policy.Tool) http.Header {
+	h := requestHeader(tool, x.http.r.Header)
 	for name := range h {
-		if plain := hyphenate(name); strings.HasPrefix(plain, "Content-") || strings.HasPrefix(plain, "Mcp-") && plain != name && !strings.HasPrefix(name, mcp.ParamPrefix) {
+		plain := hyphenate(name)
+		misspelt := strings.HasPrefix(plain, "Mcp-") && plain != name && !strings.HasPrefix(name, mcp.ParamPrefix)
+		if strings.HasPrefix(plain, "Content-") || misspelt {
 			delete(h, name)
 		}
 	}
+
 	h.Del("Range")
 	h.Set("Accept-Encoding", "gzip")
-	if h.Del(mcp.SessionHeader); t.toolSession != "" {
-		h.Set(mcp.SessionHeader, t.toolSession)
+	h.Del(mcp.SessionHeader)
+	if x.toolSession != "" {
+		h.Set(mcp.SessionHeader, x.toolSession)
 	}
 	return h
 }
@@ -92,8 +107,10 @@ type toolReply struct {
 }
 
 // send makes one request of the tool. Nothing is ever sent twice.
-func (t *talk) send(permit *authority.Permit, method string, header http.Header, m *mcp.Message) (*toolReply, error) {
-	u, err := t.gateway.upstream(permit)
+func (x *mcpExchange) send(
+	permit *authority.Permit, method string, header http.Header, m *mcp.Message,
+) (*toolReply, error) {
+	u, err := x.http.gateway.upstream(permit)
 	if err != nil {
 		return nil, err
 	}
@@ -101,19 +118,23 @@ func (t *talk) send(permit *authority.Permit, method string, header http.Header,
 	if err != nil {
 		return nil, err
 	}
-	out := (&http.Request{Method: method, URL: permit.Tool.Endpoint(t.in.Host(), t.in.Path()), Header: header}).WithContext(permit.Context())
-	if out.URL == nil {
+
+	endpoint := permit.Tool.Endpoint(x.http.in.Host(), x.http.in.Path())
+	if endpoint == nil {
 		return nil, policyMoved()
 	}
+	out := (&http.Request{Method: method, URL: endpoint, Header: header}).WithContext(permit.Context())
 	if m != nil {
 		body := m.Bytes()
-		out.Body, out.ContentLength = io.NopCloser(bytes.NewReader(body)), int64(len(body))
+		out.Body = io.NopCloser(bytes.NewReader(body))
+		out.ContentLength = int64(len(body))
 		header.Set("Content-Type", mcp.JSON)
 	}
 	credential.addTo(out)
+
 	var transport http.RoundTripper = u.transport
 	if permit.Tool.Command != nil {
-		if transport, err = t.gateway.process(t.conversation, permit); err != nil {
+		if transport, err = x.http.gateway.process(x.conversation, permit); err != nil {
 			return nil, err
 		}
 	}
@@ -121,6 +142,7 @@ func (t *talk) send(permit *authority.Permit, method string, header http.Header,
 	if err != nil {
 		return nil, err
 	}
+
 	if reply.StatusCode == http.StatusUnauthorized {
 		credential.rejected()
 	}
@@ -134,11 +156,15 @@ func (t *talk) send(permit *authority.Permit, method string, header http.Header,
 // each calls yield for the reply's events, without their secrets.
 func (r *toolReply) each(yield func(mcp.Event) error) error {
 	return mcp.Read(mcp.MediaType(r.Header), r.body, func(e mcp.Event) (err error) {
-		if e.ID, e.Retry = r.scrubber.String(e.ID), r.scrubber.String(e.Retry); e.Message == nil || r.scrubber == nil {
+		e.ID = r.scrubber.String(e.ID)
+		e.Retry = r.scrubber.String(e.Retry)
+		if e.Message == nil || r.scrubber == nil {
 			return yield(e)
 		}
-		if b := e.Message.Bytes(); r.scrubber.Mask(b) {
-			if e.Message, err = mcp.Parse(b); err != nil {
+		encoded := e.Message.Bytes()
+		masked := r.scrubber.Mask(encoded)
+		if masked {
+			if e.Message, err = mcp.Parse(encoded); err != nil {
 				return mcp.ErrUnreadable
 			}
 		}
@@ -147,155 +173,187 @@ func (r *toolReply) each(yield func(mcp.Event) error) error {
 }
 
 func (r *toolReply) failure(tool string) *problem.Problem {
-	p := problem.New(problem.UpstreamFailed, "the tool %s answered with status %d, and no MCP message", tool, r.StatusCode).
+	p := problem.New(problem.UpstreamFailed,
+		"the tool %s answered with status %d, and no MCP message", tool, r.StatusCode).
 		Try("check its credential, and that its upstream and path are its endpoint for Streamable HTTP")
 	p.Status = max(r.StatusCode, http.StatusMultipleChoices)
 	return p
 }
 
-func (t *talk) forward() error {
-	t.sent, t.sum = t.asked, sha256.New()
-	// A server may send a response on another of a session's streams. Under an ID that the
-	// agent cannot use, one that must be checked is known there, and dropped.
-	if t.permit.ChecksReply() {
-		t.sent = mcp.NewRequest(t.asked.Method, t.asked.Params)
+// forward sends an allowed message to the tool, and relays the messages of the reply.
+func (x *mcpExchange) forward() error {
+	x.http.sum = sha256.New()
+	x.sent = x.asked
+	// A server may send a response on another of a session's streams. A call whose response must be checked
+	// is sent under an ID that the agent cannot use, so that the response is known on such a stream, and dropped.
+	if x.http.permit.ChecksReply() {
+		x.sent = mcp.NewRequest(x.asked.Method, x.asked.Params)
 	}
-	t.noteSent()
-	if t.wasHeld && t.judgedBy != nil {
-		if now, why := t.definition(t.judgedBy.Name); why != nil {
-			return why
-		} else if now == nil || now.Hash != t.judgedBy.Hash {
-			return problem.New(problem.Constraint, "the call was not sent, because the tool's definition changed while it was held").Try("list the tools again")
-		}
+	x.noteSent()
+	if why := x.recheckDefinition(); why != nil {
+		return why
 	}
-	reply, err := t.send(t.permit, t.r.Method, t.header(t.permit.Tool), t.sent)
+
+	reply, err := x.send(x.http.permit, x.http.r.Method, x.header(x.http.permit.Tool), x.sent)
 	if err != nil {
 		return err
 	}
 	defer reply.Body.Close()
-	// That leaves time to say why, and ends a write to an agent that has stopped reading.
-	defer t.onCut(func() { _ = http.NewResponseController(t.w).SetWriteDeadline(time.Now().Add(time.Second / 2)) })()
-	t.outcome.Status = reply.StatusCode
-	isStream, succeeded := mcp.MediaType(reply.Header) == mcp.Events, reply.StatusCode < http.StatusMultipleChoices
-	if !t.streaming {
-		t.copyHeader(reply)
+	// The deadline leaves time to say why, and ends a write to an agent that has stopped reading.
+	defer x.http.onCut(func() {
+		_ = http.NewResponseController(x.http.w).SetWriteDeadline(time.Now().Add(time.Second / 2))
+	})()
+
+	x.http.outcome.Status = reply.StatusCode
+	isStream := mcp.MediaType(reply.Header) == mcp.Events
+	succeeded := reply.StatusCode < http.StatusMultipleChoices
+	if !x.streaming {
+		x.copyHeader(reply)
 		if isStream && succeeded {
-			t.startStream()
+			x.startStream()
 		}
 	}
-	err = reply.each(func(e mcp.Event) error { return t.relayEvent(e, reply.StatusCode) })
+
+	err = reply.each(func(e mcp.Event) error { return x.relayEvent(e, reply.StatusCode) })
 	switch {
-	case !succeeded && !t.replying && !t.answered && (err == nil || errors.Is(err, mcp.ErrUnreadable)):
-		return reply.failure(t.tool.Name)
-	case err != nil && t.asked != nil && !t.asked.IsRequest() && errors.Is(err, mcp.ErrUnreadable): // such as the word Accepted
+	case !succeeded && !x.http.replying && !x.answered && (err == nil || errors.Is(err, mcp.ErrUnreadable)):
+		return reply.failure(x.tool.Name)
+	case err != nil && x.asked != nil && !x.asked.IsRequest() && errors.Is(err, mcp.ErrUnreadable):
+	// The agent waits for no response, so a body such as the word Accepted does no harm.
 	case err != nil:
 		return err
-	case t.asked.IsRequest() && !t.answered && (!isStream || t.sent != t.asked): // otherwise the agent may resume the stream
+	case x.asked.IsRequest() && !x.answered && (!isStream || x.sent != x.asked):
+		// No response has come, and there is no stream that the agent could resume to get one.
 		return mcp.ErrUnreadable
 	}
-	if !t.replying && !t.streaming {
-		t.w.Header().Del("Content-Type")
-		t.w.WriteHeader(reply.StatusCode)
+
+	if !x.http.replying && !x.streaming {
+		x.http.w.Header().Del("Content-Type")
+		x.http.w.WriteHeader(reply.StatusCode)
 	}
-	t.noteWholeReply()
+	x.http.noteWholeReply()
 	return nil
 }
 
-func (t *talk) copyHeader(reply *toolReply) {
-	h := t.w.Header()
-	t.copyReplyHeader(h, reply.Header, "", reply.scrubber)
-	if h.Del("Content-Length"); h.Get(mcp.SessionHeader) != "" {
-		t.toolSession = h.Get(mcp.SessionHeader)
-		h.Set(mcp.SessionHeader, t.tagged(t.toolSession))
+// recheckDefinition refuses a call whose tool's definition has changed while the call waited for approval.
+func (x *mcpExchange) recheckDefinition() *problem.Problem {
+	if !x.wasHeld || x.judgedBy == nil {
+		return nil
+	}
+	current, why := x.definition(x.judgedBy.Name)
+	if why != nil {
+		return why
+	}
+	if current == nil || current.Hash != x.judgedBy.Hash {
+		return problem.New(problem.Constraint,
+			"the call was not sent, because the tool's definition changed while it was held").
+			Try("list the tools again")
+	}
+	return nil
+}
+
+func (x *mcpExchange) copyHeader(reply *toolReply) {
+	h := x.http.w.Header()
+	x.http.copyReplyHeader(h, reply.Header, "", reply.scrubber)
+	h.Del("Content-Length")
+	if h.Get(mcp.SessionHeader) != "" {
+		x.toolSession = h.Get(mcp.SessionHeader)
+		h.Set(mcp.SessionHeader, x.tagged(x.toolSession))
 	}
 }
 
-func (t *talk) startStream() {
-	h := t.w.Header()
+func (x *mcpExchange) startStream() {
+	h := x.http.w.Header()
 	h.Set("Content-Type", mcp.Events)
 	h.Set("Cache-Control", "no-cache")
 	h.Set("X-Accel-Buffering", "no")
-	t.w.WriteHeader(http.StatusOK)
-	t.streaming, _ = true, t.flush() // the next write fails too
+	x.http.w.WriteHeader(http.StatusOK)
+	_ = x.http.flush() // if this fails, the next write fails too
+	x.streaming = true
 }
 
-func (t *talk) relayEvent(e mcp.Event, status int) (err error) {
-	if t.sent != t.asked {
-		e.ID = "" // it cannot be resumed
+// relayEvent vets one event of the tool's reply, and passes on what the agent may see of it.
+func (x *mcpExchange) relayEvent(e mcp.Event, status int) (err error) {
+	if x.sent != x.asked {
+		e.ID = "" // the stream cannot be resumed
 	}
 	if e.Message != nil {
-		if e.Message, err = t.vet(e.Message, status); err != nil {
+		if e.Message, err = x.vet(e.Message, status); err != nil {
 			return err
 		}
 	}
+
+	isResponse := e.Message != nil && e.Message.Method == ""
 	switch {
-	case t.streaming:
-		if _, err = t.Write(e.Bytes()); err == nil {
-			err = t.flush()
+	case x.streaming:
+		if _, err = x.http.Write(e.Bytes()); err == nil {
+			err = x.http.flush()
 		}
-	case e.Message != nil && e.Message.Method == "" && !t.replying:
-		t.replying = true
-		t.w.Header().Set("Content-Type", mcp.JSON)
-		t.w.WriteHeader(status)
-		_, err = t.Write(e.Message.Bytes())
+	case isResponse && !x.http.replying:
+		x.http.replying = true
+		x.http.w.Header().Set("Content-Type", mcp.JSON)
+		x.http.w.WriteHeader(status)
+		_, err = x.http.Write(e.Message.Bytes())
 	default:
 		return nil
 	}
-	t.answered = t.answered || err == nil && e.Message != nil && e.Message.Method == ""
+	if isResponse && err == nil {
+		x.answered = true
+	}
 	return err
 }
 
 // refuse tells the agent of a denial or a failure, as MCP has it.
-func (t *talk) refuse(why *problem.Problem) {
-	answer, status := mcp.Refusal(t.asked, why), why.Status
+func (x *mcpExchange) refuse(why *problem.Problem) {
+	answer := mcp.Refusal(x.asked, why)
+	status := why.Status
 	switch {
-	case t.answered:
+	case x.answered:
 		return
-	case t.streaming:
-		if t.asked.IsRequest() {
-			_, _ = t.w.Write(mcp.Event{Message: answer}.Bytes()) // the agent may be gone
+	case x.streaming:
+		if x.asked.IsRequest() {
+			_, _ = x.http.w.Write(mcp.Event{Message: answer}.Bytes()) // the agent may be gone
 		}
 		return
-	case t.r.Method != http.MethodPost, status == http.StatusNotFound:
-		t.w.Header().Del(mcp.SessionHeader)
-		why.Write(t.w) // a client that finds a message here does not start a new session
+	case x.http.r.Method != http.MethodPost, status == http.StatusNotFound:
+		x.http.w.Header().Del(mcp.SessionHeader)
+		why.Write(x.http.w) // a client that finds a message here does not start a new session
 		return
-	case why.Rule == mcp.RuleMethod && t.asked.IsStateless():
+	case why.Rule == mcp.RuleMethod && x.asked.IsStateless():
 		status = http.StatusNotFound
-	case !t.asked.IsRequest(), why.Rule == mcp.RuleInvalid, why.Rule == mcp.RuleMismatch, why.Code == problem.Forbidden:
+	case !x.asked.IsRequest(), why.Rule == mcp.RuleInvalid, why.Rule == mcp.RuleMismatch, why.Code == problem.Forbidden:
+		// The problem's own status stands.
 	case why.Code != problem.UpstreamFailed || status >= http.StatusInternalServerError:
-		status = http.StatusOK // with any other, clients drop the words
+		status = http.StatusOK // with any other status, clients drop the words
 	}
-	why.SetRetryAfter(t.w.Header())
-	t.w.Header().Set("Content-Type", mcp.JSON)
-	t.w.WriteHeader(status)
-	_, _ = t.w.Write(answer.Bytes()) //nolint:gosec // it is JSON, and says so
+
+	why.SetRetryAfter(x.http.w.Header())
+	x.http.w.Header().Set("Content-Type", mcp.JSON)
+	x.http.w.WriteHeader(status)
+	_, _ = x.http.w.Write(answer.Bytes()) //nolint:gosec // the answer is JSON, and its header says so
 }
 
 // progressEvery is well within the minute after which clients give up on silence.
 const progressEvery = 5 * time.Second
 
-// held keeps a call alive while it waits for approval, until stopProgress is called.
-func (t *talk) held(approval string) {
-	if t.wasHeld = true; !strings.Contains(t.r.Header.Get("Accept"), mcp.Events) {
+// keepAlive sends progress while a call waits for approval, until stopProgress is called.
+func (x *mcpExchange) keepAlive(approval string) {
+	x.wasHeld = true
+	if !strings.Contains(x.http.r.Header.Get("Accept"), mcp.Events) {
 		return
 	}
-	t.startStream()
+
+	x.startStream()
 	stop, stopped := make(chan struct{}), make(chan struct{})
-	t.stopProgress = func() {
+	x.stopProgress = func() {
 		close(stop)
 		<-stopped
 	}
 	go func() {
 		defer close(stopped)
 		for n := 1; ; n++ {
-			var e mcp.Event
-			if token := t.asked.Meta()["progressToken"]; token != nil {
-				// Progress must rise, and leave room for the tool's own.
-				e.Message = &mcp.Message{JSONRPC: "2.0", Method: mcp.Progress, Params: mcp.Object{"progressToken": token, "progress": mcp.Encode(float64(n) / 1e6),
-					"message": mcp.Encode(fmt.Sprintf("waiting for a person: behalf approve %s", approval))}}
-			}
-			if _, err := t.w.Write(e.Bytes()); err != nil || t.flush() != nil {
+			e := x.progressEvent(n, approval)
+			if _, err := x.http.w.Write(e.Bytes()); err != nil || x.http.flush() != nil {
 				return
 			}
 			select {
@@ -305,4 +363,18 @@ func (t *talk) held(approval string) {
 			}
 		}
 	}()
+}
+
+// progressEvent returns the nth event of a wait for approval. The event is empty unless the agent asked for progress.
+func (x *mcpExchange) progressEvent(n int, approval string) mcp.Event {
+	token := x.asked.Meta()["progressToken"]
+	if token == nil {
+		return mcp.Event{}
+	}
+	return mcp.Event{Message: &mcp.Message{JSONRPC: "2.0", Method: mcp.Progress, Params: mcp.Object{
+		"progressToken": token,
+		// Progress must rise, and leave room for the tool's own progress.
+		"progress": mcp.Encode(float64(n) / 1e6),
+		"message":  mcp.Encode(fmt.Sprintf("waiting for a person: behalf approve %s", approval)),
+	}}}
 }

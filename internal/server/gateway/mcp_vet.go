@@ -14,40 +14,43 @@ import (
 	"github.com/behalf-iam/behalf/internal/wire/mcp"
 )
 
-// This file decides what an agent sees of an MCP tool's messages. It goes by their shape
+// This file decides what an agent sees of an MCP tool's messages. It goes by each message's shape
 // and not by what was asked, because a response can come on any stream of a session.
 
-// vet returns a message as the agent is to get it, or nil.
-func (t *talk) vet(m *mcp.Message, status int) (*mcp.Message, error) {
+// vet returns a message as the agent is to get it, or nil if the agent is not to get it.
+func (x *mcpExchange) vet(m *mcp.Message, status int) (*mcp.Message, error) {
 	switch {
 	case m.IsRequest():
-		return t.vetRequest(m), nil
+		return x.vetRequest(m), nil
 	case m.Method == "notifications/tools/list_changed":
-		t.doubtDefinitions()
-	case m.Method == "notifications/resources/updated" && !t.coversURI(m.Params.String("uri")):
+		x.conversation.doubtDefinitions()
+	case m.Method == "notifications/resources/updated" && !x.coversURI(m.Params.String("uri")):
 		return nil, nil
 	case m.Method != "":
-	case m.Answers(t.sent) || status >= http.StatusMultipleChoices && t.asked.IsRequest():
-		m.ID = t.asked.ID
-		return m, t.vetResponse(m)
+		// Any other notification passes.
+	case m.Answers(x.sent) || status >= http.StatusMultipleChoices && x.asked.IsRequest():
+		m.ID = x.asked.ID
+		return m, x.vetResponse(m)
 	case m.HasOwnID():
+		// The message answers a request that the gateway made, or renamed, on another stream.
 		return nil, nil
 	default:
-		if err := t.vetResponse(m); err != nil {
+		if err := x.vetResponse(m); err != nil {
 			return mcp.Refusal(&mcp.Message{ID: m.ID, Method: "unknown"}, problem.From(err)), nil
 		}
 	}
 	return m, nil
 }
 
-// vetRequest passes on what the tool asks of the agent, or else answers in its place.
-func (t *talk) vetRequest(m *mcp.Message) *mcp.Message {
+// vetRequest passes on what the tool asks of the agent, or else answers in the agent's place.
+func (x *mcpExchange) vetRequest(m *mcp.Message) *mcp.Message {
 	if m.Method == "ping" {
 		return m
 	}
-	err := t.decideAsk(m.Method)
-	// Nothing says which call it comes of, so it must pass the checkers of each that is open.
-	for _, permit := range t.checkedCalls() {
+
+	err := x.decideAsk(m.Method)
+	// Nothing says which call the request comes of, so the request must pass the checkers of every open call.
+	for _, permit := range x.conversation.checkedCalls() {
 		if err == nil {
 			err = permit.CheckReply(api.Content{Type: mcp.JSON, Body: mcp.Encode(m.Params)})
 		}
@@ -55,24 +58,25 @@ func (t *talk) vetRequest(m *mcp.Message) *mcp.Message {
 	if err == nil {
 		return m
 	}
-	header := t.header(t.permit.Tool)
+
+	header := x.header(x.http.permit.Tool)
 	keepOnlySession(header)
-	if reply, err := t.send(t.permit, http.MethodPost, header, mcp.Refusal(m, problem.From(err))); err == nil {
+	refusal := mcp.Refusal(m, problem.From(err))
+	if reply, err := x.send(x.http.permit, http.MethodPost, header, refusal); err == nil {
 		reply.Body.Close()
 	}
 	return nil
 }
 
-func (t *talk) decideAsk(method string) error {
-	kind, _, _ := strings.Cut(method, "/")
-	permit, denial := t.session.Decide(context.WithoutCancel(t.r.Context()), protocol.Errand{
-		Tool: t.tool.Name, Action: text.Clip(method, 64), Note: "the tool asks it of the agent",
-		Refuse: func(tool *policy.Tool) *problem.Problem {
-			if known := []string{"sampling/createMessage", "elicitation/create", "roots/list"}; slices.Contains(tool.Forbid, kind) || !strings.HasPrefix(method, "tasks/") && !slices.Contains(known, method) {
-				return problem.New(problem.Constraint, "%s may not ask the agent for %s", tool.Name, text.Clip(method, 64)).By("forbid").Try("do without it")
-			}
-			return nil
-		}}, nil)
+// decideAsk has a request that the tool makes of the agent decided and recorded.
+func (x *mcpExchange) decideAsk(method string) error {
+	ask := protocol.InternalRequest{
+		Tool:   x.tool.Name,
+		Action: text.Clip(method, 64),
+		Note:   "the tool asks it of the agent",
+		Refuse: func(tool *policy.Tool) *problem.Problem { return checkAsk(tool, method) },
+	}
+	permit, denial := x.conversation.session.Decide(context.WithoutCancel(x.http.r.Context()), ask, nil)
 	if denial != nil {
 		return denial
 	}
@@ -80,74 +84,104 @@ func (t *talk) decideAsk(method string) error {
 	return nil
 }
 
-func (t *talk) checkReply(part mcp.Object) error {
-	if !t.permit.ChecksReply() {
+// checkAsk refuses a method that is unknown, or that the policy forbids the tool to ask of the agent.
+func checkAsk(tool *policy.Tool, method string) *problem.Problem {
+	kind, _, _ := strings.Cut(method, "/")
+	known := strings.HasPrefix(method, "tasks/") ||
+		slices.Contains([]string{"sampling/createMessage", "elicitation/create", "roots/list"}, method)
+	if slices.Contains(tool.Forbid, kind) || !known {
+		return problem.New(problem.Constraint, "%s may not ask the agent for %s", tool.Name, text.Clip(method, 64)).
+			By("forbid").Try("do without it")
+	}
+	return nil
+}
+
+func (x *mcpExchange) checkReply(part mcp.Object) error {
+	if !x.http.permit.ChecksReply() {
 		return nil
 	}
-	return t.permit.CheckReply(api.Content{Type: mcp.JSON, Body: mcp.Encode(part)})
+	return x.http.permit.CheckReply(api.Content{Type: mcp.JSON, Body: mcp.Encode(part)})
 }
 
 // urlElicitation is the error by which a server sends the person to a page.
 const urlElicitation = "-32042"
 
-func (t *talk) vetResponse(m *mcp.Message) error {
+func (x *mcpExchange) vetResponse(m *mcp.Message) error {
 	if m.Error != nil {
 		if mcp.Key(m.Error["code"]) == urlElicitation {
-			if err := t.decideAsk("elicitation/create"); err != nil {
+			if err := x.decideAsk("elicitation/create"); err != nil {
 				return err
 			}
 		}
-		return t.checkReply(m.Error)
+		return x.checkReply(m.Error)
 	}
+
 	asks := mcp.AsObject(m.Result["inputRequests"])
-	if len(asks) > 64 || m.Result.Misspells("inputRequests", "task", "taskId", "tools", "prompts", "resources", "resourceTemplates", "tasks") {
+	if len(asks) > 64 || m.Result.Misspells(
+		"inputRequests", "task", "taskId", "tools", "prompts", "resources", "resourceTemplates", "tasks") {
 		return mcp.ErrUnreadable
 	}
 	for _, ask := range asks {
 		if mcp.AsObject(ask).Misspells("method") {
 			return mcp.ErrUnreadable
 		}
-		if err := t.decideAsk(mcp.AsObject(ask).String("method")); err != nil {
+		if err := x.decideAsk(mcp.AsObject(ask).String("method")); err != nil {
 			return err
 		}
 	}
-	if task := m.Result.String("taskId") + mcp.AsObject(m.Result["task"]).String("taskId"); task != "" && m.Answers(t.asked) {
-		if t.permit.ChecksReply() {
-			return problem.New(problem.Constraint, "the tool would answer later, as a task, and its reply must be checked").Try("call it without asking for a task")
+
+	task := m.Result.String("taskId") + mcp.AsObject(m.Result["task"]).String("taskId")
+	if task != "" && m.Answers(x.asked) {
+		if x.http.permit.ChecksReply() {
+			return problem.New(problem.Constraint,
+				"the tool would answer later, as a task, and its reply must be checked").
+				Try("call it without asking for a task")
 		}
-		t.addTask(task)
+		x.conversation.addTask(task)
 	}
-	if err := t.filterLists(m.Result); err != nil {
+
+	if err := x.filterLists(m.Result); err != nil {
 		return err
 	}
-	return t.checkReply(m.Result)
+	return x.checkReply(m.Result)
 }
 
-func (t *talk) coversURI(uri string) bool {
-	resource, refusal := protocol.ReadURI(t.tool, uri)
-	return refusal == nil && t.session.Covers(t.tool.Name, mcp.ReadResource, resource)
+func (x *mcpExchange) coversURI(uri string) bool {
+	resource, refusal := protocol.ReadURI(x.tool, uri)
+	return refusal == nil && x.conversation.session.Covers(x.tool.Name, mcp.ReadResource, resource)
+}
+
+// showsTool notes a definition that the server lists, and reports whether the run may see it.
+func (x *mcpExchange) showsTool(item mcp.Object) bool {
+	session := x.conversation.session
+	d := mcp.NewDefinition(item)
+	tool := session.Policy().Tools.Named(x.tool.Name)
+	x.conversation.noteDefinition(d)
+	if !mcp.IsToolName(d.Name) || tool == nil || tool.Hides(d) {
+		return false
+	}
+
+	covered := session.Covers(tool.Name, d.Name, "")
+	if !covered && len(session.Policy().Matrix.ClassesOf(tool.Name, d.Name)) > 0 {
+		session.Note(api.Note{Kind: api.Hidden, Tool: tool.Name, Name: d.Name})
+	}
+	return covered
+}
+
+func (x *mcpExchange) showsPrompt(item mcp.Object) bool {
+	return x.conversation.session.Covers(x.tool.Name, mcp.GetPrompt, item.String("name"))
 }
 
 // filterLists leaves in a result's lists only what the run could use.
-func (t *talk) filterLists(result mcp.Object) error {
-	for list, shows := range map[string]func(mcp.Object) bool{
-		"tools": func(item mcp.Object) bool {
-			d, tool := mcp.NewDefinition(item), t.session.Policy().Tools.Named(t.tool.Name)
-			t.noteDefinition(d)
-			if !mcp.IsToolName(d.Name) || tool == nil || tool.Hides(d) {
-				return false
-			}
-			covered := t.session.Covers(tool.Name, d.Name, "")
-			if !covered && len(t.session.Policy().Matrix.ClassesOf(tool.Name, d.Name)) > 0 {
-				t.session.Note(api.Note{Kind: api.Hidden, Tool: tool.Name, Name: d.Name})
-			}
-			return covered
-		},
-		"prompts":           func(item mcp.Object) bool { return t.session.Covers(t.tool.Name, mcp.GetPrompt, item.String("name")) },
-		"resources":         func(item mcp.Object) bool { return t.coversURI(item.String("uri")) },
-		"resourceTemplates": func(item mcp.Object) bool { return t.coversURI(item.String("uriTemplate")) },
-		"tasks":             func(item mcp.Object) bool { return t.hasTask(item.String("taskId")) },
-	} {
+func (x *mcpExchange) filterLists(result mcp.Object) error {
+	filters := map[string]func(mcp.Object) bool{
+		"tools":             x.showsTool,
+		"prompts":           x.showsPrompt,
+		"resources":         func(item mcp.Object) bool { return x.coversURI(item.String("uri")) },
+		"resourceTemplates": func(item mcp.Object) bool { return x.coversURI(item.String("uriTemplate")) },
+		"tasks":             func(item mcp.Object) bool { return x.conversation.hasTask(item.String("taskId")) },
+	}
+	for list, shows := range filters {
 		if result[list].Kind() != '[' {
 			continue
 		}
@@ -158,7 +192,7 @@ func (t *talk) filterLists(result mcp.Object) error {
 		result[list] = mcp.Encode(slices.DeleteFunc(items, func(item mcp.Object) bool {
 			return item.Misspells("name", "uri", "uriTemplate", "taskId") || !shows(item)
 		}))
-		if result["cacheScope"] != nil || t.asked.IsStateless() {
+		if result["cacheScope"] != nil || x.asked.IsStateless() {
 			result["cacheScope"] = mcp.Encode("private")
 		}
 	}

@@ -26,7 +26,7 @@ const (
 	headStart = 250 * time.Millisecond
 )
 
-// A Network is the way to tools. A nil Resolve or Dial is the system's.
+// A Network is the way to tools. If Resolve or Dial is nil, the system's resolver or dialer is used.
 type Network struct {
 	Resolve func(ctx context.Context, host string) ([]netip.Addr, error)
 	Dial    func(ctx context.Context, address netip.AddrPort) (net.Conn, error)
@@ -62,8 +62,11 @@ func reachOf(addr netip.Addr) reach {
 	in := func(prefixes ...string) bool {
 		return slices.ContainsFunc(prefixes, func(p string) bool { return netip.MustParsePrefix(p).Contains(addr) })
 	}
-	switch b := addr.As16(); {
-	case !addr.IsGlobalUnicast(), in("0.0.0.0/8", "::/96", "192.0.0.0/24", "100.100.100.200/32", "168.63.129.16/32", "fd00:ec2::/32", "fd20:ce::254/128"):
+	b := addr.As16()
+	switch {
+	case !addr.IsGlobalUnicast(),
+		in("0.0.0.0/8", "::/96", "192.0.0.0/24"),
+		in("100.100.100.200/32", "168.63.129.16/32", "fd00:ec2::/32", "fd20:ce::254/128"): // clouds' own services
 		return local
 	case in("64:ff9b::/96"): // NAT64
 		return reachOf(netip.AddrFrom4([4]byte(b[12:])))
@@ -75,10 +78,10 @@ func reachOf(addr netip.Addr) reach {
 	return public
 }
 
-// allowedBy returns how far a connection may reach if the policy names its
-// destination with the given URL, which is nil if it does not. A name in the URL
-// may lead into the company's network; but whoever runs its DNS must not be able
-// to point it at this machine, so that takes the address itself.
+// allowedBy returns how far a connection may reach. named is the URL with which the policy names the
+// destination, or nil if the policy names none. A name in the URL may lead into the company's network.
+// But whoever runs that name's DNS must not be able to point it at this machine, so to reach this
+// machine the URL must hold the address itself.
 func allowedBy(named *url.URL) reach {
 	if named == nil {
 		return public
@@ -90,19 +93,22 @@ func allowedBy(named *url.URL) reach {
 }
 
 func outOfReach(host string) *problem.Problem {
-	return problem.New(problem.UpstreamFailed, "%s is at a loopback, private or link-local address, which the policy does not name, so it was not dialled", host).
-		Try("if that is right, an owner can set the tool's upstream in %s: to a name for a private address, or to the address itself", policy.ToolsFile)
+	return problem.New(problem.UpstreamFailed,
+		"%s is at a loopback, private or link-local address, which the policy does not name, so it was not dialled",
+		host).
+		Try("if that is right, an owner can set the tool's upstream in %s: to a name for a private address, or to the address itself",
+			policy.ToolsFile)
 }
 
-// Transport returns one that reaches a URL which the policy names.
+// Transport returns a transport that reaches a URL which the policy names.
 func (n Network) Transport(named *url.URL) *http.Transport { return n.orSystem().transport(nil, named) }
 
-// TransportUnder is Transport with a CA of the policy's.
+// TransportUnder is like [Network.Transport], but trusts a CA that the policy gives.
 func (n Network) TransportUnder(named *url.URL, ca policy.CA) *http.Transport {
 	return n.orSystem().transport(ca.Roots, named)
 }
 
-// connect returns a connection to HOST:PORT, which the policy names as allowedBy says.
+// connect returns a connection to HOST:PORT. See allowedBy for the meaning of named.
 func (n Network) connect(ctx context.Context, address string, named *url.URL) (net.Conn, error) {
 	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
 	defer cancel()
@@ -110,6 +116,7 @@ func (n Network) connect(ctx context.Context, address string, named *url.URL) (n
 	if n.Proxy == nil {
 		return n.dial(ctx, address, allowed)
 	}
+
 	target := &url.URL{Scheme: "https", Host: address}
 	if named != nil && named.Scheme == "http" {
 		target.Scheme = "http"
@@ -117,7 +124,8 @@ func (n Network) connect(ctx context.Context, address string, named *url.URL) (n
 	proxy, err := n.Proxy(target)
 	if err != nil || proxy != nil && proxy.Scheme != "http" && proxy.Scheme != "https" {
 		// The URL is not repeated, because it may hold a password.
-		return nil, problem.New(problem.UpstreamFailed, "the server's outbound proxy is not an http or https URL").Try("correct HTTPS_PROXY where the server runs")
+		return nil, problem.New(problem.UpstreamFailed, "the server's outbound proxy is not an http or https URL").
+			Try("correct HTTPS_PROXY where the server runs")
 	}
 	if proxy == nil {
 		return n.dial(ctx, address, allowed)
@@ -142,6 +150,7 @@ func (n Network) dial(ctx context.Context, address string, allowed reach) (net.C
 	if err != nil {
 		return nil, err
 	}
+
 	addrs = slices.DeleteFunc(slices.Clone(addrs), func(a netip.Addr) bool { return reachOf(a) > allowed })
 	if len(addrs) == 0 {
 		return nil, outOfReach(host)
@@ -154,7 +163,8 @@ func (n Network) dial(ctx context.Context, address string, allowed reach) (net.C
 func (n Network) race(ctx context.Context, addrs []netip.Addr, port uint16) (net.Conn, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	conns, failures := make(chan net.Conn), make(chan error, len(addrs))
+	conns := make(chan net.Conn)
+	failures := make(chan error, len(addrs))
 	for started, failed := 0, 0; ; {
 		var next <-chan time.Time
 		if started < len(addrs) {
@@ -171,13 +181,15 @@ func (n Network) race(ctx context.Context, addrs []netip.Addr, port uint16) (net
 					failures <- ctx.Err()
 				}
 			}(addrs[started])
-			started, next = started+1, time.After(headStart)
+			started++
+			next = time.After(headStart)
 		}
 		select {
 		case conn := <-conns:
 			return conn, nil
 		case err := <-failures:
-			if failed++; failed == len(addrs) {
+			failed++
+			if failed == len(addrs) {
 				return nil, err
 			}
 		case <-next:
@@ -194,16 +206,25 @@ func (n Network) dialThrough(ctx context.Context, proxy *url.URL, address string
 	if proxy.Scheme == "https" {
 		conn = tls.Client(conn, &tls.Config{ServerName: proxy.Hostname(), MinVersion: tls.VersionTLS12})
 	}
-	req := &http.Request{Method: http.MethodConnect, URL: &url.URL{Opaque: address}, Host: address, Header: http.Header{}}
+
+	req := &http.Request{
+		Method: http.MethodConnect,
+		URL:    &url.URL{Opaque: address},
+		Host:   address,
+		Header: http.Header{},
+	}
 	if proxy.User != nil {
 		password, _ := proxy.User.Password()
-		req.Header.Set("Proxy-Authorization", "Basic "+base64.StdEncoding.EncodeToString([]byte(proxy.User.Username()+":"+password)))
+		login := base64.StdEncoding.EncodeToString([]byte(proxy.User.Username() + ":" + password))
+		req.Header.Set("Proxy-Authorization", "Basic "+login)
 	}
+
 	stop := context.AfterFunc(ctx, func() { conn.Close() })
 	status := "did not answer"
 	if req.Write(conn) == nil {
 		// Reading a byte at a time leaves in the connection what the tool says first.
-		reply, err := http.ReadResponse(bufio.NewReader(oneByte{io.LimitReader(conn, 64<<10)}), req) //nolint:bodyclose // the body is the tunnel
+		head := bufio.NewReader(oneByte{io.LimitReader(conn, 64<<10)})
+		reply, err := http.ReadResponse(head, req) //nolint:bodyclose // the body is the tunnel
 		if err == nil && reply.StatusCode/100 == 2 && stop() {
 			return conn, nil
 		} else if err == nil {
@@ -211,7 +232,8 @@ func (n Network) dialThrough(ctx context.Context, proxy *url.URL, address string
 		}
 	}
 	conn.Close()
-	return nil, problem.New(problem.UpstreamFailed, "the server's outbound proxy %s when asked for %s", status, strings.TrimSuffix(address, ":443")).
+	return nil, problem.New(problem.UpstreamFailed,
+		"the server's outbound proxy %s when asked for %s", status, strings.TrimSuffix(address, ":443")).
 		Try("check HTTPS_PROXY and NO_PROXY where the server runs")
 }
 

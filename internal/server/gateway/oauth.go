@@ -19,7 +19,7 @@ import (
 
 // An oauthSource gets access tokens by OAuth's client credentials grant.
 type oauthSource struct {
-	renewed
+	cache  tokenCache
 	tool   string
 	config *clientcredentials.Config
 	client *http.Client
@@ -27,20 +27,33 @@ type oauthSource struct {
 
 func newOAuthSource(tool *policy.Tool, secret string, others []string, transport *http.Transport) *oauthSource {
 	spec := tool.Credential
-	config := &clientcredentials.Config{ClientID: spec.ClientID, ClientSecret: secret, TokenURL: spec.TokenURL.String(), Scopes: spec.Scopes}
+	config := &clientcredentials.Config{
+		ClientID:     spec.ClientID,
+		ClientSecret: secret,
+		TokenURL:     spec.TokenURL.String(),
+		Scopes:       spec.Scopes,
+	}
 	if spec.Audience != "" {
 		config.EndpointParams = url.Values{"audience": {spec.Audience}}
 	}
+
 	transport.DisableKeepAlives = true
-	return &oauthSource{renewed: renewed{secrets: append(others, secret)}, tool: tool.Name, config: config, client: &http.Client{
-		Transport: transport, Timeout: 30 * time.Second,
+	client := &http.Client{
+		Transport: transport,
+		Timeout:   30 * time.Second,
 		// A redirect would carry the secret to where it was not pinned.
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
-	}}
+	}
+	return &oauthSource{
+		cache:  tokenCache{secrets: append(others, secret)},
+		tool:   tool.Name,
+		config: config,
+		client: client,
+	}
 }
 
 func (s *oauthSource) credential(permit *authority.Permit) (*credential, error) {
-	return s.get(permit.Context(), s.fetch)
+	return s.cache.get(permit.Context(), s.fetch)
 }
 
 func (s *oauthSource) fetch() (*token, error) {
@@ -54,8 +67,10 @@ func (s *oauthSource) fetch() (*token, error) {
 		return nil, problem.New(problem.UpstreamFailed, "the token endpoint of the tool %s %s", s.tool, what).
 			Try("an owner should check its token_url, client_id and secret")
 	}
+
 	t := bearer(&oauth.Token{Access: got.AccessToken})
-	if t.life = time.Hour; !got.Expiry.IsZero() {
+	t.life = time.Hour
+	if !got.Expiry.IsZero() {
 		t.life = time.Until(got.Expiry)
 	}
 	return t, nil

@@ -14,22 +14,25 @@ import (
 // signForAWS replaces the signature of the stand-in keys. Host, region and service are the
 // policy's, and no header may change afterwards.
 func signForAWS(r *http.Request, at *iam.Endpoint, call *iam.Call, keys aws.Credentials) error {
-	for _, name := range []string{"X-Amz-Date", "Date", "X-Amz-Content-Sha256", "X-Amz-Region-Set", "X-Amz-S3session-Token", "Content-Length"} {
+	for _, name := range []string{
+		"X-Amz-Date", "Date", "X-Amz-Content-Sha256", "X-Amz-Region-Set", "X-Amz-S3session-Token", "Content-Length",
+	} {
 		r.Header.Del(name)
 	}
 	for name := range r.Header {
-		// Whatever reads it as the header with hyphens would act on what was not judged.
-		if plain := hyphenate(name); plain != name && strings.HasPrefix(plain, "X-Amz") && !strings.HasPrefix(name, "X-Amz-Meta-") {
+		// A server that reads this name as the name with hyphens would act on a header that was not judged.
+		plain := hyphenate(name)
+		if plain != name && strings.HasPrefix(plain, "X-Amz") && !strings.HasPrefix(name, "X-Amz-Meta-") {
 			delete(r.Header, name)
 		}
 	}
+
 	if at.Name == iam.S3 {
 		r.Header.Set("X-Amz-Content-Sha256", call.Payload)
 	}
 	if call.CopySource != "" {
 		r.Header.Set("X-Amz-Copy-Source", call.CopySource)
 	}
-	return v4.NewSigner().SignHTTP(r.Context(), keys, r, call.Payload, at.Signing, at.Region, time.Now(), func(o *v4.SignerOptions) {
-		o.DisableURIPathEscaping = at.Name == iam.S3
-	})
+	escaping := func(o *v4.SignerOptions) { o.DisableURIPathEscaping = at.Name == iam.S3 }
+	return v4.NewSigner().SignHTTP(r.Context(), keys, r, call.Payload, at.Signing, at.Region, time.Now(), escaping)
 }

@@ -16,7 +16,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/problem"
 )
 
-// tunnel passes bytes between the agent and a tool whose TLS is its own.
+// tunnel passes bytes between the agent and a tool whose TLS the gateway does not open.
 func (x *exchange) tunnel() error {
 	tool, host := x.permit.Tool, x.in.Host()
 	far, err := x.gateway.network.connect(x.permit.Context(), hostPort(tool.Target(host)), tool.Upstream)
@@ -43,7 +43,9 @@ func copyBytes(to io.Writer, from io.Reader) error {
 // splice takes over the agent's connection, greets it, and copies both ways until
 // the tool is done or the request is cut. up copies what the agent sends, or refuses it;
 // down copies what the tool sends.
-func (x *exchange) splice(far io.WriteCloser, greeting string, up func(io.Writer, *bufio.Reader) error, down func(io.Writer) error) error {
+func (x *exchange) splice(
+	far io.WriteCloser, greeting string, up func(io.Writer, *bufio.Reader) error, down func(io.Writer) error,
+) error {
 	near, buffered, err := http.NewResponseController(x.w).Hijack()
 	if err != nil {
 		return problem.New(problem.BadRequest, "this connection cannot be taken over").Try("use HTTP/1.1")
@@ -61,8 +63,8 @@ func (x *exchange) splice(far io.WriteCloser, greeting string, up func(io.Writer
 	}
 
 	// net/http takes the end of the agent's input for the end of the request, which
-	// would cut off the answer to a half-closed tunnel. So its reader is bypassed.
-	early, _ := buffered.Peek(buffered.Reader.Buffered()) // it is there
+	// would cut off the answer to a half-closed tunnel. So net/http's reader is bypassed.
+	early, _ := buffered.Peek(buffered.Reader.Buffered()) // buffered bytes can always be peeked at
 	input := bufio.NewReader(io.MultiReader(bytes.NewReader(early), near))
 	var refusal error
 	sent := make(chan int64, 1)
@@ -77,15 +79,18 @@ func (x *exchange) splice(far io.WriteCloser, greeting string, up func(io.Writer
 			sent <- n
 			return
 		}
-		sent <- n // before the close that ends down, so that its error is known for an echo
+		sent <- n // before the close that ends down, so that down's error is known to be an echo of that close
 		far.Close()
 	}()
+
 	received := &countingWriter{Writer: near}
-	if err = down(received); len(sent) > 0 && x.permit.Context().Err() == nil {
-		err = nil // the agent left, which is how these usually end
+	err = down(received)
+	if len(sent) > 0 && x.permit.Context().Err() == nil {
+		err = nil // the agent left, which is how tunnels and WebSockets usually end
 	}
 	hangUp()
-	x.outcome.Sent, x.outcome.Received = <-sent, received.n
+	x.outcome.Sent = <-sent
+	x.outcome.Received = received.n
 	return errors.Join(refusal, err, x.permit.Context().Err())
 }
 
@@ -108,6 +113,7 @@ func checkServerName(from *bufio.Reader, host string) (io.Reader, error) {
 	if first, _ := from.Peek(1); len(first) == 0 || first[0] < firstType || first[0] > lastType {
 		return from, nil
 	}
+
 	var read bytes.Buffer
 	agrees := false
 	_ = tls.Server(listenOnly{Reader: io.TeeReader(from, &read)}, &tls.Config{

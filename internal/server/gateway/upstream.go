@@ -30,6 +30,7 @@ type upstream struct {
 	h2c       *http.Transport // for gRPC without TLS, which cannot negotiate HTTP/2
 }
 
+// upstream returns the way to a permit's tool. It makes a new way if the policy or a secret has changed.
 func (g *Gateway) upstream(permit *authority.Permit) (*upstream, error) {
 	tool := permit.Tool
 	g.mu.Lock()
@@ -38,7 +39,9 @@ func (g *Gateway) upstream(permit *authority.Permit) (*upstream, error) {
 		for _, u := range g.upstreams {
 			u.closeIdle()
 		}
-		g.policy, g.upstreams, g.sources = permit.Policy(), map[*policy.Tool]*upstream{}, map[string]*federatedSource{}
+		g.policy = permit.Policy()
+		g.upstreams = map[*policy.Tool]*upstream{}
+		g.sources = map[string]*federatedSource{}
 	}
 	old := g.upstreams[tool]
 	if old != nil && sameSecrets(old.secrets, permit.Secrets) {
@@ -68,11 +71,13 @@ func (g *Gateway) upstream(permit *authority.Permit) (*upstream, error) {
 		u.h2c.Protocols = new(http.Protocols)
 		u.h2c.Protocols.SetUnencryptedHTTP2(true)
 	}
+
 	if old != nil {
 		old.closeIdle()
 	}
 	// The way of a local tool to one of its hosts is made for each request.
-	if u.transport.DisableKeepAlives = tool.Outbound; !tool.Outbound {
+	u.transport.DisableKeepAlives = tool.Outbound
+	if !tool.Outbound {
 		g.upstreams[tool] = u
 	}
 	return u, nil
@@ -83,7 +88,8 @@ func sameSecrets(a, b []vault.Sealed) bool {
 }
 
 func enterAgain(secret string, err error) error {
-	return problem.New(problem.Unavailable, "%v", err).Try("an owner must enter it again: behalf secret set %s", secret)
+	return problem.New(problem.Unavailable, "%v", err).
+		Try("an owner must enter it again: behalf secret set %s", secret)
 }
 
 func (u *upstream) transportFor(r *http.Request) *http.Transport {
@@ -116,15 +122,17 @@ func (g *Gateway) transport(tool *policy.Tool) *http.Transport {
 
 // addressTo points a request at the run that answers it, and says who is calling.
 func addressTo(r *http.Request, permit *authority.Permit) *http.Request {
+	r.Host = r.URL.Host
+	r.URL.Scheme = "http"
 	// Connections are pooled by the URL's host, which must not mix two runs.
-	r.Host, r.URL.Scheme, r.URL.Host = r.URL.Host, "http", permit.Callee.Name()
+	r.URL.Host = permit.Callee.Name()
 	caller := permit.Caller()
 	caller.Write(r.Header)
 	return r.WithContext(context.WithValue(r.Context(), calleeKey{}, permit.Callee))
 }
 
-// transport trusts roots, or the system's if that is nil. named is the URL that the
-// policy gives for where it will go, or nil if that is just a tool's host.
+// transport returns a transport that trusts roots, or the system's roots if that is nil. named is the
+// URL that the policy gives for the destination, or nil if the destination is just a tool's host.
 func (n Network) transport(roots *x509.CertPool, named *url.URL) *http.Transport {
 	return &http.Transport{
 		DialContext: func(ctx context.Context, _, address string) (net.Conn, error) {
@@ -141,21 +149,28 @@ func (n Network) transport(roots *x509.CertPool, named *url.URL) *http.Transport
 	}
 }
 
-// upstreamProblem names the kind of a failure and no more: net/http's errors
-// quote what the tool sent, which may hold the secret.
+// upstreamProblem tells the agent that an allowed request failed on its way to the tool or back.
 func upstreamProblem(tool string, err error) *problem.Problem {
+	detail, hint := describeFailure(tool, err)
+	return problem.New(problem.UpstreamFailed, "the request was allowed, but %s", detail).
+		Try("%s; the tool may have acted on the request", hint)
+}
+
+// describeFailure names the kind of a failure and no more: net/http's errors
+// quote what the tool sent, which may hold the secret.
+func describeFailure(tool string, err error) (detail, hint string) {
 	what := "sent an invalid reply"
 	if certificate, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
 		what = "has a certificate that is not trusted (" + certificate.Err.Error() + "); a private CA goes under ca"
 	} else if _, ok := errors.AsType[*net.DNSError](err); ok {
 		what = "has a name that does not resolve"
-	} else if op, ok := errors.AsType[*net.OpError](err); ok && op.Op == "dial" {
+	} else if op, isOp := errors.AsType[*net.OpError](err); isOp && op.Op == "dial" {
 		what = "could not be reached (" + op.Err.Error() + ")"
 	} else if os.IsTimeout(err) {
 		what = "timed out"
-	} else if ok || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
+	} else if isOp || errors.Is(err, io.EOF) || errors.Is(err, io.ErrUnexpectedEOF) {
 		what = "broke off the connection"
 	}
-	return problem.New(problem.UpstreamFailed, "the request was allowed, but the tool %s %s", tool, what).
-		Try("check that the tool is up and that %s is right about it; the tool may have acted on the request", policy.ToolsFile)
+	return "the tool " + tool + " " + what,
+		"check that the tool is up and that " + policy.ToolsFile + " is right about it"
 }

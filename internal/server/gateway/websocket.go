@@ -16,15 +16,17 @@ import (
 )
 
 // isWebSocket reports whether r asks for the one upgrade that is passed on. After
-// any other, such as h2c, further requests would pass unjudged.
+// any other upgrade, such as h2c, further requests would pass unjudged.
 func isWebSocket(r *http.Request) bool {
-	return r.Method == http.MethodGet && r.ContentLength == 0 && strings.EqualFold(r.Header.Get("Upgrade"), "websocket") &&
+	return r.Method == http.MethodGet && r.ContentLength == 0 &&
+		strings.EqualFold(r.Header.Get("Upgrade"), "websocket") &&
 		httpguts.HeaderValuesContainsToken(r.Header["Connection"], "upgrade")
 }
 
-// askForWebSocket makes a request an upgrade. If its messages will be searched, it leaves out compression.
+// askForWebSocket makes a request an upgrade. If the messages will be searched, it leaves out compression.
 func askForWebSocket(h http.Header, searched bool) {
-	h["Connection"], h["Upgrade"] = []string{"Upgrade"}, []string{"websocket"}
+	h["Connection"] = []string{"Upgrade"}
+	h["Upgrade"] = []string{"websocket"}
 	if searched {
 		delete(h, "Sec-Websocket-Extensions")
 	}
@@ -35,6 +37,7 @@ func (x *exchange) webSocket(reply *http.Response, scrubber *vault.Scrubber) err
 	if !ok || !strings.EqualFold(reply.Header.Get("Upgrade"), "websocket") {
 		return errors.New("the tool switched to another protocol")
 	}
+
 	header := http.Header{"Connection": {"Upgrade"}, "Upgrade": {"websocket"}}
 	x.copyReplyHeader(header, reply.Header, "", scrubber)
 	var greeting strings.Builder
@@ -60,15 +63,19 @@ func (x *exchange) webSocket(reply *http.Response, scrubber *vault.Scrubber) err
 
 // Bits of a frame's first two bytes, from RFC 6455.
 const (
-	finalBit, reservedBits, controlBit, opcodeBits = 0x80, 0x70, 0x08, 0x0f
-	maskedBit                                      = 0x80
-	maxControlFrame                                = 125
+	finalBit     = 0x80
+	reservedBits = 0x70
+	controlBit   = 0x08
+	opcodeBits   = 0x0f
+
+	maskedBit       = 0x80
+	maxControlFrame = 125
 )
 
 var errBadFrame = errors.New("the tool sent a frame that cannot be searched for the secret")
 
-// copyFrames scrubs a server's WebSocket messages. A secret may span the frames
-// of one, so they are cut anew, which an intermediary may do; and nothing is held
+// copyFrames scrubs a server's WebSocket messages. A secret may span the frames of a
+// message, so the frames are cut anew, which an intermediary may do. Nothing is held
 // back beyond a message's end.
 func copyFrames(to io.Writer, from *bufio.Reader, scrubber *vault.Scrubber) error {
 	var clean bytes.Buffer
@@ -85,21 +92,26 @@ func copyFrames(to io.Writer, from *bufio.Reader, scrubber *vault.Scrubber) erro
 		if first&opcodeBits != 0 && first&controlBit == 0 {
 			opcode = first & opcodeBits
 		}
+
 		for more := true; more; more = left > 0 {
 			piece := buf[:min(left, uint64(len(buf)))]
 			if _, err := io.ReadFull(from, piece); err != nil {
 				return errors.Join(io.ErrUnexpectedEOF, err)
 			}
 			left -= uint64(len(piece))
+
 			head := first
 			if first&controlBit != 0 {
 				scrubber.Mask(piece)
 			} else {
 				_, _ = message.Write(piece) // a Buffer cannot fail
-				if head = opcode; left == 0 && first&finalBit != 0 {
-					head, _ = opcode|finalBit, message.End()
+				head = opcode
+				if left == 0 && first&finalBit != 0 {
+					head |= finalBit
+					_ = message.End()
 				}
-				piece, opcode = clean.Next(clean.Len()), 0
+				piece = clean.Next(clean.Len())
+				opcode = 0
 			}
 			if _, err := to.Write(appendFrame(head, piece)); err != nil {
 				return errAgentGone
@@ -108,13 +120,15 @@ func copyFrames(to io.Writer, from *bufio.Reader, scrubber *vault.Scrubber) erro
 	}
 }
 
-// readFrameHeader reads up to the length. masked is maskedBit for a client's frame, and 0 for a server's.
+// readFrameHeader reads a frame's header up to the length.
+// masked is maskedBit for a client's frame, and 0 for a server's frame.
 func readFrameHeader(from *bufio.Reader, masked byte) (first byte, length uint64, err error) {
 	var b [8]byte
 	if _, err := io.ReadFull(from, b[:2]); err != nil {
 		return 0, 0, err
 	}
-	first, length = b[0], uint64(b[1]&^maskedBit)
+	first = b[0]
+	length = uint64(b[1] &^ maskedBit)
 	if first&reservedBits != 0 || b[1]&maskedBit != masked || first&controlBit != 0 && length > maxControlFrame {
 		return 0, 0, errBadFrame
 	}

@@ -10,7 +10,7 @@ import (
 )
 
 // This file overwrites the secrets in what an agent sends on a WebSocket. RFC 6455 also has a
-// client "mask" each frame with a key; to keep the two apart, that is called a cipher here.
+// client "mask" each frame with a key; to keep the two apart, that key is called a cipher here.
 
 // maskMessages copies an agent's messages, each cut into frames anew once its secrets are overwritten.
 func maskMessages(to io.Writer, from *bufio.Reader, masker *protocol.Masker) error {
@@ -24,7 +24,8 @@ func maskMessages(to io.Writer, from *bufio.Reader, masker *protocol.Masker) err
 		message := masker.Reader(frames)
 		for err == nil {
 			var n int
-			if n, err = io.ReadFull(message, piece); frames.failure != nil {
+			n, err = io.ReadFull(message, piece)
+			if frames.failure != nil {
 				return frames.failure
 			}
 			if err != nil { // the message has ended
@@ -47,7 +48,7 @@ type agentFrames struct {
 	to     io.Writer
 	masker *protocol.Masker
 
-	// Of the frame that is being read.
+	// These describe the frame that is being read.
 	left   uint64
 	final  bool
 	cipher [4]byte
@@ -63,7 +64,8 @@ func badAgentFrame() error {
 
 // nextMessage waits for a message to begin, and returns its opcode.
 func (f *agentFrames) nextMessage() (opcode byte, err error) {
-	if opcode, err = f.nextDataFrame(); err == nil && opcode == 0 {
+	opcode, err = f.nextDataFrame()
+	if err == nil && opcode == 0 {
 		err = badAgentFrame()
 	}
 	if err != io.EOF {
@@ -83,7 +85,9 @@ func (f *agentFrames) nextDataFrame() (opcode byte, err error) {
 		if _, err := io.ReadFull(f.from, f.cipher[:]); err != nil {
 			return 0, io.ErrUnexpectedEOF
 		}
-		f.left, f.final, f.offset = length, first&finalBit != 0, 0
+		f.left = length
+		f.final = first&finalBit != 0
+		f.offset = 0
 		if first&controlBit == 0 {
 			return first & opcodeBits, nil
 		}
@@ -118,6 +122,7 @@ func (f *agentFrames) Read(p []byte) (int, error) {
 			return 0, f.fail(err)
 		}
 	}
+
 	n, err := f.from.Read(p[:min(uint64(len(p)), f.left)])
 	if err != nil {
 		return 0, f.fail(err)
@@ -125,7 +130,8 @@ func (f *agentFrames) Read(p []byte) (int, error) {
 	for i := range n {
 		p[i] ^= f.cipher[(f.offset+i)%4]
 	}
-	f.left, f.offset = f.left-uint64(n), (f.offset+n)%4
+	f.left -= uint64(n)
+	f.offset = (f.offset + n) % 4
 	return n, nil
 }
 

@@ -13,15 +13,15 @@ import (
 	"github.com/behalf-iam/behalf/internal/policy"
 )
 
-// This file obtains tokens by way of the IdP. Their calls are never cancelled, since a token
+// This file obtains tokens by way of the IdP. The calls for these tokens are never cancelled, since a token
 // whose answer was not heard could not be revoked.
 
-// xaaState spares the person's monthly quota. Only the holding's one fetch uses it.
+// xaaState spares the person's monthly quota. It needs no lock, since a holding runs one fetch at a time.
 type xaaState struct {
 	// grant is an ID-JAG, which is presented again while it lasts.
 	grant   string
 	expires time.Time
-	// refusal is a final answer to a fresh one.
+	// refusal is a final answer that was given to a fresh ID-JAG.
 	refusal error
 }
 
@@ -33,12 +33,15 @@ func revocable(t *oauth.Token, service *oauth.Service, client oauth.Client, endp
 	return obtained
 }
 
-// crossApp has the IdP vouch for the person, and the tool's own authorization server issue a token on that.
+// crossApp has the IdP vouch for the person, and then has the tool's own authorization server issue a token.
 func (s *federatedSource) crossApp(h *holding, permit *authority.Permit) (*token, error) {
-	ctx, spec, x := context.WithoutCancel(h.ctx), &s.tool.Credential, &h.xaa
+	ctx := context.WithoutCancel(h.ctx)
+	spec := &s.tool.Credential
+	x := &h.xaa
 	if x.refusal != nil {
 		return nil, x.refusal
 	}
+
 	m, err := s.tokens.Discover(ctx, spec.Audience, oauth.RFC8414, oauth.OpenID)
 	if err != nil {
 		return nil, fmt.Errorf("asking %s for its endpoints: %w", spec.Audience, err)
@@ -49,11 +52,13 @@ func (s *federatedSource) crossApp(h *holding, permit *authority.Permit) (*token
 			return nil, problem.From(err)
 		}
 	}
+
 	for tries := 1; ; tries++ {
 		if err := x.ensureGrant(ctx, permit); err != nil {
 			return nil, err
 		}
-		got, err := s.tokens.Token(ctx, client, oauth.Call{URL: m.Token, Form: url.Values{"grant_type": {oauth.JWTBearer}, "assertion": {x.grant}}})
+		form := url.Values{"grant_type": {oauth.JWTBearer}, "assertion": {x.grant}}
+		got, err := s.tokens.Token(ctx, client, oauth.Call{URL: m.Token, Form: form})
 		if err == nil {
 			t := revocable(got, &s.tokens, client, m.Revocation)
 			t.minAge = policy.MaxLease
@@ -75,6 +80,7 @@ func (x *xaaState) ensureGrant(ctx context.Context, permit *authority.Permit) er
 	if x.grant != "" && time.Now().Before(x.expires) {
 		return nil
 	}
+
 	provider, client, err := permit.Registration()
 	if err != nil {
 		return problem.From(err)
@@ -90,13 +96,15 @@ func (x *xaaState) ensureGrant(ctx context.Context, permit *authority.Permit) er
 	if err := permit.Obtained(client.ID, got); err != nil {
 		return problem.From(err)
 	}
-	x.grant, x.expires = got.Access, time.Now().Round(0).Add(got.Life()*9/10)
+	x.grant = got.Access
+	x.expires = time.Now().Round(0).Add(got.Life() * 9 / 10)
 	return nil
 }
 
 // asRegistration gets a token for the agent itself, by client credentials.
 func (s *federatedSource) asRegistration(h *holding, permit *authority.Permit) (*token, error) {
-	ctx, spec := context.WithoutCancel(h.ctx), &s.tool.Credential
+	ctx := context.WithoutCancel(h.ctx)
+	spec := &s.tool.Credential
 	provider, client, err := permit.Registration()
 	if err != nil {
 		return nil, problem.From(err)
@@ -105,6 +113,7 @@ func (s *federatedSource) asRegistration(h *holding, permit *authority.Permit) (
 	if err != nil {
 		return nil, err
 	}
+
 	form := url.Values{"grant_type": {"client_credentials"}}
 	if len(spec.Scopes) > 0 {
 		form.Set("scope", strings.Join(spec.Scopes, " "))
