@@ -5,7 +5,6 @@ import (
 	"context"
 	"fmt"
 	"maps"
-	"net/url"
 	"os"
 	"slices"
 	"strings"
@@ -20,7 +19,7 @@ import (
 )
 
 func (a *app) agents(ctx context.Context, query string) (agents []api.Agent, err error) {
-	c, err := a.connect(ctx)
+	c, err := a.connect.AsPerson(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -30,7 +29,7 @@ func (a *app) agents(ctx context.Context, query string) (agents []api.Agent, err
 
 func (a *app) agentListCommand() *cobra.Command {
 	return a.command(spec{
-		use: "list", short: "List the agents, without their sub-agents", example: "behalf agent list", wary: true, reports: true,
+		use: "list", short: "List the agents, without their sub-agents", example: "behalf agent list", readOnly: true, reports: true,
 		run: func(ctx context.Context, _ []string) error {
 			agents, err := a.agents(ctx, "")
 			switch {
@@ -55,7 +54,7 @@ func (a *app) agentListCommand() *cobra.Command {
 
 func (a *app) agentShowCommand() *cobra.Command {
 	return a.command(spec{
-		use: "show AGENT", short: "Show an agent with its grants, runs and sub-agents", example: "behalf agent show claude", wary: true, args: 1, reports: true,
+		use: "show AGENT", short: "Show an agent with its grants, runs and sub-agents", example: "behalf agent show claude", readOnly: true, args: 1, reports: true,
 		run: func(ctx context.Context, args []string) error {
 			ag, err := a.agent(ctx, args[0])
 			switch {
@@ -71,7 +70,7 @@ func (a *app) agentShowCommand() *cobra.Command {
 }
 
 func (a *app) agent(ctx context.Context, name string) (api.Agent, error) {
-	c, err := a.connect(ctx)
+	c, err := a.connect.AsPerson(ctx)
 	if err != nil {
 		return api.Agent{}, err
 	}
@@ -79,8 +78,8 @@ func (a *app) agent(ctx context.Context, name string) (api.Agent, error) {
 }
 
 func fetchAgent(ctx context.Context, c *client.Client, name string) (api.Agent, error) {
-	var found []api.Agent
-	if err := c.Get(ctx, "/v1/agents?name="+url.QueryEscape(name), &found); err != nil {
+	found, err := c.AgentsNamed(ctx, name)
+	if err != nil {
 		return api.Agent{}, err
 	}
 	if len(found) != 1 || found[0].Name != name {
@@ -165,7 +164,7 @@ func (a *app) agentReinstateCommand() *cobra.Command {
 		long:    "reinstate undoes an agent's revocation. The grants that were revoked with it stay revoked.",
 		example: "behalf agent reinstate claude", args: 1,
 		run: func(ctx context.Context, args []string) error {
-			c, err := a.connect(ctx)
+			c, err := a.connect.AsPerson(ctx)
 			if err != nil {
 				return err
 			}
@@ -185,7 +184,7 @@ func (a *app) agentReinstateCommand() *cobra.Command {
 func (a *app) revokeCommand() *cobra.Command {
 	var r api.Revocation
 	cmd := a.command(spec{
-		use: "revoke {AGENT | --grant ID | --person NAME}", short: "Revoke an agent, a grant, or all of a person's grants", wary: true,
+		use: "revoke {AGENT | --grant ID | --person NAME}", short: "Revoke an agent, a grant, or all of a person's grants", readOnly: true,
 		long: "When revoke returns, no further call is allowed and open streams are cut. The agent's command keeps running.\n" +
 			"It asks no question, because it can only take authority away.",
 		example: "behalf revoke claude --reason 'it is looping'", args: -1,
@@ -203,7 +202,7 @@ func (a *app) revokeCommand() *cobra.Command {
 			if len(named) != 1 || cmp.Or(r.Agent, r.Grant, r.Person) == "" {
 				return usagef("name one agent, --grant or --person")
 			}
-			c, err := a.connectQuietly(ctx)
+			c, err := a.connect.Quietly(ctx)
 			if err != nil {
 				return err
 			}

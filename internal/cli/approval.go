@@ -1,12 +1,9 @@
 package cli
 
 import (
-	"bufio"
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"net/url"
 	"os"
 	"slices"
 	"strings"
@@ -15,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/behalf-iam/behalf/internal/base/codec"
+	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/client"
 	"github.com/behalf-iam/behalf/internal/wire/api"
@@ -24,7 +22,7 @@ func (a *app) approvalListCommand() *cobra.Command {
 	return a.command(spec{
 		use: "list", short: "List the requests that wait for approval", example: "behalf approval list", reports: true,
 		run: func(ctx context.Context, _ []string) error {
-			c, err := a.connect(ctx)
+			c, err := a.connect.AsPerson(ctx)
 			if err != nil {
 				return err
 			}
@@ -64,19 +62,6 @@ func chainOf(ap api.Approval) (chain string) {
 		chain = g.Chain()
 	}
 	return chain
-}
-
-// fetchApproval returns one request in full, having checked that what will be shown
-// is what will be signed.
-func fetchApproval(ctx context.Context, c *client.Client, id string) (*api.Approval, error) {
-	var found []api.Approval
-	if err := c.Get(ctx, "/v1/approvals?id="+url.QueryEscape(id), &found); err != nil {
-		return nil, err
-	}
-	if len(found) != 1 || found[0].ID != id || found[0].Request.Fingerprint() != found[0].Fingerprint {
-		return nil, errors.New("the server did not show the request that it would release; nothing was signed")
-	}
-	return &found[0], nil
 }
 
 func showApproval(ap *api.Approval) {
@@ -154,21 +139,22 @@ func (a *app) answerCommand(approve bool) *cobra.Command {
 		s = spec{use: "approve ID", short: "See a request that waits, and let it go once", example: "behalf approve 3f9a1c07be42", args: 1}
 	}
 	s.run = func(ctx context.Context, args []string) error {
-		c, err := a.connect(ctx)
+		c, err := a.connect.AsPerson(ctx)
 		if err != nil {
 			return err
 		}
-		ap, err := fetchApproval(ctx, c, args[0])
+		ap, err := c.Approval(ctx, args[0])
 		if err != nil {
 			return err
 		}
 		// If it would not count, the server says why.
-		if showApproval(ap); approve && ap.Yours {
+		showApproval(ap)
+		if approve && ap.Yours {
 			if err := a.confirm("Approve it?"); err != nil {
 				return err
 			}
 		} else if approve && !a.yes {
-			return failure("your approval would not count", "ask someone whom the line \"needs\" describes")
+			return problem.Local("your approval would not count", "ask someone whom the line \"needs\" describes")
 		}
 		return answer(ctx, c, ap, approve, reason)
 	}
@@ -186,12 +172,12 @@ func (a *app) approvalWatchCommand() *cobra.Command {
 			if a.yes {
 				return usagef("watch takes no --yes: approving whatever comes is what autonomous: always is for")
 			}
-			c, err := a.connect(ctx)
+			c, err := a.connect.AsPerson(ctx)
 			if err != nil {
 				return err
 			}
 			if c.Server.Channel == "" {
-				return failure("the server is not running, so no request can come", "start it with behalf serve")
+				return problem.Local("the server is not running, so no request can come", "start it with behalf serve")
 			}
 			return a.watch(ctx, c)
 		},
@@ -206,37 +192,27 @@ func (a *app) watch(ctx context.Context, c *client.Client) error {
 	defer body.Close()
 	say("waiting for requests; Ctrl-C stops")
 	asking := !a.json && withTerminal(func(*os.File) error { return nil }) == nil
-	seen := map[string]bool{}
-	lists := bufio.NewScanner(body)
-	for lists.Buffer(nil, 64<<20); lists.Scan(); {
-		var approvals []api.Approval
-		if err := codec.UnmarshalLoose(lists.Bytes(), &approvals); err != nil {
-			return err
-		}
-		before := seen
-		seen = map[string]bool{}
-		for _, ap := range approvals {
-			// One that becomes ours by escalation is shown again.
-			key := fmt.Sprint(ap.ID, ap.Yours)
-			switch seen[key] = true; {
-			case before[key] || before[fmt.Sprint(ap.ID, true)]:
-			case a.json:
-				line, _ := codec.Marshal(ap) // it was just decoded
-				fmt.Println(text.EscapeJSON(string(line)))
-			case !asking || !ap.Yours:
-				printLine("%s", strings.Join(listRow(ap), "  "))
-			default:
-				if err := askAbout(ctx, c, ap.ID); err != nil {
-					report(err)
-				}
+	err = client.NewApprovals(body, func(ap api.Approval) {
+		switch {
+		case a.json:
+			line, _ := codec.Marshal(ap) // the approval was just decoded
+			fmt.Println(text.EscapeJSON(string(line)))
+		case !asking || !ap.Yours:
+			printLine("%s", strings.Join(listRow(ap), "  "))
+		default:
+			if err := askAbout(ctx, c, ap.ID); err != nil {
+				report(err)
 			}
 		}
+	})
+	if err != nil {
+		return err
 	}
-	return failure("the server has stopped", "start watch again when it is back")
+	return problem.Local("the server has stopped", "start watch again when it is back")
 }
 
 func askAbout(ctx context.Context, c *client.Client, id string) error {
-	ap, err := fetchApproval(ctx, c, id)
+	ap, err := c.Approval(ctx, id)
 	if err != nil {
 		return err
 	}

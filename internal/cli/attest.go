@@ -2,8 +2,6 @@ package cli
 
 import (
 	"context"
-	"crypto/ed25519"
-	"crypto/rand"
 	"fmt"
 	"maps"
 	"net/http"
@@ -17,6 +15,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/durable"
+	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/identity/attest"
 	"github.com/behalf-iam/behalf/internal/identity/measure"
@@ -49,23 +48,16 @@ func (a *app) evidence(o *attestOptions, args []string) (*attest.Evidence, error
 		files, err := attest.ReadFolder(args[0])
 		return &attest.Evidence{Kind: attest.Kind(o.kind), Files: files}, err
 	}
-	// The strongest first: a confidential VM often has a vTPM too.
-	kinds := []attest.Kind{attest.Nitro, attest.SNP, attest.TDX, attest.SGX, attest.VTPM, attest.TPM}
-	if o.kind != "" {
-		kinds = []attest.Kind{attest.Kind(o.kind)}
-	}
-	challenge := attest.Challenge{Binding: make([]byte, 64)}
-	rand.Read(challenge.Binding)
-	challenge.Nonce, challenge.Key = challenge.Binding[:32], ed25519.PublicKey(challenge.Binding[32:])
-	e, err := (&measure.Machine{Collateral: a.home.Collateral()}).Collect(kinds, measure.Request{Challenge: challenge})
+	machine := measure.Machine{Collateral: a.home.Collateral()}
+	e, err := machine.Sample(attest.Kind(o.kind))
 	if err != nil {
-		return nil, failure("this machine gives no evidence:\n"+strings.ReplaceAll(err.Error(), "; ", "\n"), "for a TPM, the account must be able to open /dev/tpmrm0")
+		return nil, problem.Local("this machine gives no evidence:\n"+strings.ReplaceAll(err.Error(), "; ", "\n"), "for a TPM, the account must be able to open /dev/tpmrm0")
 	}
 	return e, nil
 }
 
 func (a *app) draftAttestation() (*attest.Policy, error) {
-	files, err := a.readDraft("")
+	files, err := a.connect.Draft("")
 	if err != nil {
 		return nil, err
 	}
@@ -86,7 +78,7 @@ func (a *app) verifier(o *attestOptions) (v attest.Verifier, err error) {
 	}
 	if o.roots != "" {
 		if v.Roots, err = attest.ReadRoots(o.roots); err != nil {
-			return v, failure("--roots: "+err.Error(), "name a folder that holds certificates")
+			return v, problem.Local("--roots: "+err.Error(), "name a folder that holds certificates")
 		}
 		return v, nil
 	}
@@ -213,7 +205,7 @@ func (a *app) measure(o *attestOptions, agent string, args []string) error {
 	}
 	claims, objection := v.Authenticate(e)
 	if objection != nil {
-		return failure(objection.Detail, "--roots needs the root and any certificates between; behalf attest refresh fetches those that the maker publishes, and collateral")
+		return problem.Local(objection.Detail, "--roots needs the root and any certificates between; behalf attest refresh fetches those that the maker publishes, and collateral")
 	}
 	p := &attest.Platform{Name: text.ToName(string(e.Kind)+"-machines", "machines"), Kind: e.Kind, Agents: []string{agent}, Rules: *claims.Suggest()}
 	p.NeedCRL = true
@@ -240,7 +232,7 @@ func (a *app) attestRefreshCommand() *cobra.Command {
 			"A run sends them with its evidence, so verifying needs no network. Intel's last 30 days: run this daily.",
 		example: "behalf attest refresh", args: -1,
 		run: func(ctx context.Context, args []string) error {
-			if _, err := a.config(); err != nil && len(args) == 0 {
+			if _, err := a.connect.Config(); err != nil && len(args) == 0 {
 				return err
 			}
 			e, err := a.evidence(&o, args)
@@ -251,7 +243,7 @@ func (a *app) attestRefreshCommand() *cobra.Command {
 			names, err := measure.Refresh(ctx, &http.Client{Timeout: time.Minute}, e, dir)
 			switch {
 			case err != nil:
-				return failure(err.Error(), "the collateral that was there is kept; try again later")
+				return problem.Local(err.Error(), "the collateral that was there is kept; try again later")
 			case len(names) == 0:
 				say("this evidence of the kind %s needs no collateral", e.Kind)
 			default:

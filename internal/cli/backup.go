@@ -12,6 +12,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/identity/home"
 	"github.com/behalf-iam/behalf/internal/log/store"
@@ -53,15 +54,15 @@ func (a *app) move(ctx context.Context, dbURL string) error {
 	if err := checkPostgres(dbURL); err != nil {
 		return err
 	}
-	if _, err := a.needHome(); err != nil {
+	if _, err := a.connect.NeedHome(); err != nil {
 		return err
 	}
 	moved, err := admin.Move(ctx, a.home, dbURL, time.Now())
 	switch {
 	case errors.Is(err, home.ErrRunning):
-		return failure(err.Error(), "stop it first, with: behalf stop")
+		return problem.Local(err.Error(), "stop it first, with: behalf stop")
 	case errors.Is(err, admin.ErrNoFile):
-		return failure(err.Error(), "it may have moved already; to go from one PostgreSQL database to another, use behalf backup and behalf restore --db")
+		return problem.Local(err.Error(), "it may have moved already; to go from one PostgreSQL database to another, use behalf backup and behalf restore --db")
 	case err != nil:
 		return err
 	case moved.Joined:
@@ -85,7 +86,7 @@ func (a *app) backupCommand() *cobra.Command {
 			"and the log as it is at one moment, in a SQLite file, whichever database it is in. The copy is verified.",
 		example: "behalf backup /srv/backups/behalf-$(date +%F)", args: 1,
 		run: a.onFiles(func(ctx context.Context, dir string) error {
-			if _, err := a.needHome(); err != nil {
+			if _, err := a.connect.NeedHome(); err != nil {
 				return err
 			}
 			b, err := admin.BackUp(ctx, a.home, dir, time.Now())
@@ -122,7 +123,7 @@ func (a *app) restoreCommand() *cobra.Command {
 			if err := checkPostgres(dbURL); dbURL != "" && err != nil {
 				return err
 			}
-			if _, err := a.config(); err != nil {
+			if _, err := a.connect.Config(); err != nil {
 				return err
 			}
 			b, err := admin.Restore(ctx, dir, a.home, dbURL, time.Now())

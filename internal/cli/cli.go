@@ -1,4 +1,8 @@
-// Package cli is the behalf command.
+// Package cli is the behalf command: its flags, its questions and what it prints. The rules are elsewhere.
+//
+// Start with the tree of commands in cli.go. Each command is a spec in the file of its subject, and
+// reaches its server through package connect. To follow behalf run, read run.go: it builds a grant with
+// package proposal, shows the grant in proposal.go, and hands the command to package launch in supervise.go.
 //
 // Reports go to standard output. All else goes to standard error, after the
 // prefix "behalf:", with what to do next on a line of its own.
@@ -15,7 +19,9 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/client/connect"
 	"github.com/behalf-iam/behalf/internal/client/leftover"
+	"github.com/behalf-iam/behalf/internal/client/workload"
 	"github.com/behalf-iam/behalf/internal/identity/home"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/isolate"
@@ -25,24 +31,22 @@ import (
 
 // An app is one invocation.
 type app struct {
-	wary    bool
-	caught  error    // what the witness has against the server, if the command is wary
 	bundles []string // files from cosign, for a policy that is signed
 
 	home         home.Home
+	connect      *connect.Connector
 	args         []string
 	integrations server.Integrations
 
 	// The flags that every command takes.
 	server, sshKey string
 	yes, json      bool
-	// holder is that of --holder, for the commands that make a key.
+	// holder is the value of --holder, for the commands that make a key.
 	holder string
 
 	// started says that a command's own code was reached. Any error before that is
 	// one of usage.
-	started  bool
-	cleanups []func()
+	started bool
 }
 
 // Main runs the command line and returns the exit code.
@@ -60,9 +64,6 @@ func Main(args []string, integrations server.Integrations) int {
 	root := a.commands()
 	root.SetArgs(args)
 	cmd, err := root.ExecuteContextC(context.Background())
-	for _, cleanup := range a.cleanups {
-		cleanup()
-	}
 	if err == nil {
 		return 0
 	}
@@ -70,7 +71,7 @@ func Main(args []string, integrations server.Integrations) int {
 		return int(code)
 	}
 	report(err)
-	if _, usage := errors.AsType[usageError](err); usage || !a.started {
+	if isUsage(err) || !a.started {
 		say("hint: see %s --help", cmd.CommandPath())
 		return 2
 	}
@@ -139,10 +140,10 @@ type spec struct {
 	// args is the number of arguments, or -1 if the command counts them itself.
 	args    int
 	reports bool // it takes --json
-	// wary commands only look or take authority away, so they go on when the server's log is caught out.
-	wary   bool
-	holder string // it takes --holder, for this
-	run    func(ctx context.Context, args []string) error
+	// readOnly commands only look or take authority away, so they go on when the server's log is caught out.
+	readOnly bool
+	holder   string // it takes --holder, for this
+	run      func(ctx context.Context, args []string) error
 }
 
 func (a *app) command(s spec) *cobra.Command {
@@ -154,10 +155,10 @@ func (a *app) command(s spec) *cobra.Command {
 		if err := keys.CheckHolder(a.holder); a.holder != "" && err != nil {
 			return usageError{err}
 		}
-		a.started, a.wary = true, s.wary
+		a.started = true
 		// log verify needs no home, so the lack of one is an error only where it is used.
 		a.home, _ = home.Find(os.Getenv("BEHALF_HOME"))
-		return s.run(cmd.Context(), args)
+		return a.withConnector(s.readOnly, func() error { return s.run(cmd.Context(), args) })
 	}
 	if s.holder != "" {
 		cmd.Flags().StringVar(&a.holder, "holder", "", "the `URI` of the holder of "+s.holder)
@@ -175,10 +176,12 @@ func (c exitCode) Error() string { return fmt.Sprint("exit code ", int(c)) }
 
 type usageError struct{ error }
 
-func usagef(format string, a ...any) error { return usageError{fmt.Errorf(format, a...)} }
+func isUsage(err error) bool {
+	_, usage := errors.AsType[usageError](err)
+	return usage || errors.Is(err, connect.ErrBadURL) || errors.Is(err, workload.ErrNoCommand)
+}
 
-// failure returns an error with what to do about it.
-func failure(what, hint string) error { return &problem.Problem{Detail: what, Hint: hint} }
+func usagef(format string, a ...any) error { return usageError{fmt.Errorf(format, a...)} }
 
 func report(err error) {
 	if mistakes, ok := errors.AsType[policy.Mistakes](err); ok {

@@ -2,23 +2,16 @@ package cli
 
 import (
 	"context"
-	"errors"
 	"maps"
-	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 
-	"github.com/go-json-experiment/json/jsontext"
 	"github.com/spf13/cobra"
 
-	"github.com/behalf-iam/behalf/internal/base/codec"
-	"github.com/behalf-iam/behalf/internal/base/durable"
-	"github.com/behalf-iam/behalf/internal/base/oauth"
+	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/remote/cloud"
-	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
 func (a *app) issuerExportCommand() *cobra.Command {
@@ -28,27 +21,13 @@ func (a *app) issuerExportCommand() *cobra.Command {
 			"so export again after each behalf key rotate oidc, and before the one after it.",
 		example: "behalf issuer export site", args: 1,
 		run: func(ctx context.Context, args []string) error {
-			c, _, err := a.dial(ctx)
+			c, _, err := a.connect.Dial(ctx)
 			if err != nil {
 				return err
 			}
-			var about oauth.Metadata
-			for _, path := range []string{oauth.OpenID, api.KeySetPath} {
-				var document jsontext.Value
-				if err := c.GetPublic(ctx, path, &document); err != nil {
-					return err
-				}
-				file := filepath.Join(args[0], filepath.FromSlash(path))
-				// A web server must be able to read them.
-				if err := os.MkdirAll(filepath.Dir(file), 0o755); err != nil { //nolint:gosec // they are public
-					return err
-				}
-				if err := errors.Join(durable.Write(file, append(document, '\n')), os.Chmod(file, 0o644), codec.UnmarshalLoose(document, &about)); err != nil { //nolint:gosec // the same
-					return err
-				}
-				say("publish %s at %s%s, as application/json", file, about.Issuer, path)
-			}
-			return nil
+			return c.ExportIssuer(ctx, args[0], func(file, at string) {
+				say("publish %s at %s, as application/json", file, at)
+			})
 		},
 	})
 }
@@ -63,20 +42,20 @@ func (a *app) cloudSetupCommand() *cobra.Command {
 			if presets[args[0]] == "" {
 				return usagef("there is no cloud %q: %s", args[0], text.Suggest(args[0], slices.Sorted(maps.Keys(presets))))
 			}
-			c, err := a.connect(ctx)
+			c, err := a.connect.AsPerson(ctx)
 			if err != nil {
 				return err
 			}
-			active, err := a.active(ctx, c)
+			active, err := a.connect.Active(ctx, c)
 			if err != nil {
 				return err
 			}
 			if !active.Tools.Uses(policy.Form(args[0])) {
-				return failure("no tool of the active policy is in that cloud", "add one first: behalf tool add "+presets[args[0]])
+				return problem.Local("no tool of the active policy is in that cloud", "add one first: behalf tool add "+presets[args[0]])
 			}
 			steps, err := cloud.Setup(&active.Tools, policy.Form(args[0]))
 			if err != nil {
-				return failure(err.Error(), "change issuer in "+policy.ToolsFile)
+				return problem.Local(err.Error(), "change issuer in "+policy.ToolsFile)
 			}
 			if a.json {
 				return printJSON(steps)

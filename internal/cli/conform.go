@@ -8,7 +8,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/policy/conform"
 )
 
@@ -20,7 +19,7 @@ func (a *app) conformCommand() *cobra.Command {
 		use: "conform [DIR]", short: "Check the server, or a policy's folder, against the NHI IAM standard",
 		long: "conform prints a row for each requirement, and exits with 1 if any fails.\n" +
 			"With DIR it is a build gate, and needs no server and no home. Without, it checks the active policy and the standing grants.",
-		example: "behalf conform\nbehalf conform policy --profile idp --format sarif > conform.sarif", args: -1, reports: true, wary: true,
+		example: "behalf conform\nbehalf conform policy --profile idp --format sarif > conform.sarif", args: -1, reports: true, readOnly: true,
 		run: func(ctx context.Context, args []string) error {
 			profile, err := conform.ParseProfile(profileName)
 			switch {
@@ -57,13 +56,13 @@ func (a *app) conformCommand() *cobra.Command {
 
 func (a *app) conformance(ctx context.Context, dir string, profile conform.Profile) (*conform.Report, error) {
 	if dir != "" {
-		files, err := a.readDraft(dir)
+		files, err := a.connect.Draft(dir)
 		if err != nil {
 			return nil, err
 		}
 		return conform.CheckFiles(a.integrations.Engines, files, profile), nil
 	}
-	c, err := a.connectQuietly(ctx)
+	c, err := a.connect.Quietly(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -71,7 +70,7 @@ func (a *app) conformance(ctx context.Context, dir string, profile conform.Profi
 	if err := c.Get(ctx, "/v1/conformance?profile="+string(profile), r); err != nil {
 		return nil, err
 	}
-	if caught := problem.From(a.caught); a.caught != nil {
+	if caught := a.connect.Caught(); caught != nil {
 		r.Fail(conform.Finding{Requirement: conform.Provenance, Cause: caught.Detail, Fix: caught.Hint})
 	}
 	return r, nil

@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/watch"
 	"github.com/behalf-iam/behalf/internal/wire/api"
@@ -26,7 +27,7 @@ func (a *app) findings(ctx context.Context) ([]api.Finding, error) {
 
 func (a *app) findingListCommand() *cobra.Command {
 	return a.command(spec{
-		use: "list", short: "List the open findings", example: "behalf finding list", reports: true, wary: true,
+		use: "list", short: "List the open findings", example: "behalf finding list", reports: true, readOnly: true,
 		run: func(ctx context.Context, _ []string) error {
 			findings, err := a.findings(ctx)
 			switch {
@@ -62,14 +63,14 @@ func (a *app) findingClearCommand() *cobra.Command {
 			}
 			i := slices.IndexFunc(findings, func(f api.Finding) bool { return fmt.Sprint(f.ID) == args[0] })
 			if i < 0 {
-				return failure(fmt.Sprintf("no finding %q is open for you", text.Clip(args[0], 32)), "behalf finding list shows those that are")
+				return problem.Local(fmt.Sprintf("no finding %q is open for you", text.Clip(args[0], 32)), "behalf finding list shows those that are")
 			}
 			f := findings[i]
 			say("%s, at %s: %s", f.Agent, clock(f.Time), f.Detail)
 			if err := a.confirm("Was that no harm?"); err != nil {
 				return err
 			}
-			c, err := a.connectQuietly(ctx)
+			c, err := a.connect.Quietly(ctx)
 			if err != nil {
 				return err
 			}

@@ -3,7 +3,7 @@ package cli
 import (
 	"context"
 	"fmt"
-	"net/url"
+	"maps"
 	"os"
 	"regexp"
 	"slices"
@@ -12,13 +12,14 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/scope"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/client/launch"
+	"github.com/behalf-iam/behalf/internal/client/proposal"
 	"github.com/behalf-iam/behalf/internal/client/run"
+	"github.com/behalf-iam/behalf/internal/client/workload"
 	"github.com/behalf-iam/behalf/internal/identity/grant"
-	"github.com/behalf-iam/behalf/internal/wire/api"
-	"github.com/behalf-iam/behalf/ockam"
+	"github.com/behalf-iam/behalf/internal/identity/measure"
 )
 
 // grantOptions are the flags that make up a grant.
@@ -111,7 +112,7 @@ func (a *app) grantCommand() *cobra.Command {
 			if len(terms.Scope) == 0 {
 				return usagef("say what the agent may do, as in --allow 'api:read /docs/**'")
 			}
-			if terms.Workload, err = o.pins(""); err != nil {
+			if terms.Workload, err = workload.Pins(o.pin, ""); err != nil {
 				return err
 			}
 			var id string
@@ -134,35 +135,34 @@ func (a *app) grantCommand() *cobra.Command {
 }
 
 func (a *app) grant(ctx context.Context, terms grant.Terms, life time.Duration) (string, error) {
-	p, err := a.newProposal(ctx, terms)
-	if err == nil {
-		err = p.check(life)
-	}
+	p, err := proposal.New(ctx, a.connect, terms)
 	if err != nil {
 		return "", err
 	}
-	var known []api.Agent
-	if err := p.client.Get(ctx, "/v1/agents?name="+url.QueryEscape(terms.Agent), &known); err != nil && !problem.Is(err, problem.NotFound) {
+	if err := p.Check(life, !a.yes); err != nil {
 		return "", err
 	}
-	p.isNew = len(known) != 1 || known[0].Ephemeral
-	if err := p.confirm(", for any number of runs", func(t table) {
-		if !p.isNew {
-			t.row("  identity", fmt.Sprintf("%s, owned by %s (assurance: %s)", text.Short(known[0].Identifier), known[0].Owner, known[0].Assurance))
-		}
-	}); err != nil {
-		return "", err
-	}
-	if !p.isNew {
-		identifier, err := ockam.ParseIdentifier(known[0].Identifier)
-		if err != nil {
-			return "", err
-		}
-		return p.sign(ctx, identifier, nil)
-	}
-	identity, err := run.EnsureIdentity(a.home, terms.Agent, a.holder)
+	agent, err := p.FindAgent(ctx)
 	if err != nil {
 		return "", err
 	}
-	return p.sign(ctx, identity.Identifier(), identity.History())
+	var more []launch.Row
+	if agent != nil {
+		identity := fmt.Sprintf("%s, owned by %s (assurance: %s)", text.Short(agent.Identifier), agent.Owner, agent.Assurance)
+		more = append(more, launch.Row{Label: "identity", Text: identity})
+	}
+	if err := a.confirmGrant(p, ", for any number of runs", more...); err != nil {
+		return "", err
+	}
+	return p.SignStanding(ctx, agent, a.holder)
+}
+
+// measureFlags returns the flags with which a run can satisfy pins.
+func measureFlags(pins map[string]string) (flags string) {
+	for _, name := range slices.Sorted(maps.Keys(pins)) {
+		if name != measure.Command {
+			flags += " --measure " + text.Quote(name)
+		}
+	}
+	return flags
 }

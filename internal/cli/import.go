@@ -2,16 +2,14 @@ package cli
 
 import (
 	"context"
-	"errors"
-	"maps"
 	"os"
 	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
+	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
-	"github.com/behalf-iam/behalf/internal/policy/drafts"
 	"github.com/behalf-iam/behalf/internal/policy/preset"
 )
 
@@ -29,7 +27,7 @@ func (a *app) toolImportCommand() *cobra.Command {
 			}
 			im, err := preset.ReadMCP([]byte(source), hosts, os.LookupEnv)
 			if err != nil {
-				return failure(args[0]+": "+err.Error(), "nothing was changed")
+				return problem.Local(args[0]+": "+err.Error(), "nothing was changed")
 			}
 			return a.importTools(ctx, im, args[0])
 		},
@@ -43,46 +41,29 @@ func (a *app) importTools(ctx context.Context, im *preset.Import, file string) e
 		say("warning: %s", note)
 	}
 	if len(im.Tools) == 0 {
-		return failure(file+" has no server that can be imported, and does not use behalf already", "nothing was changed")
+		return problem.Local(file+" has no server that can be imported, and does not use behalf already", "nothing was changed")
 	}
-	c, active, draft, err := a.openDraft(ctx)
+	editor, draft, err := a.openDraft(ctx)
 	if err != nil {
 		return err
 	}
-	next, scopes := draft, ""
-	for _, tool := range im.Tools {
-		if next, err = tool.Add(a.integrations.Engines, next, true); err != nil {
-			return err
-		}
-		scopes += " --allow " + text.Quote(tool.Example)
-	}
-	next = a.withCode(ctx, c, active, next)
-	// Secrets are stored after the signing, so that they are pinned to these tools.
-	names := slices.Sorted(maps.Keys(im.Secrets))
-	if known := slices.DeleteFunc(slices.Clone(names), func(name string) bool { return active.Destinations()[name] == nil }); len(known) > 0 {
-		say("this replaces what is stored as %s", strings.Join(known, ", "))
-		if err := a.confirm("Replace that?"); err != nil {
-			return err
-		}
-	}
-	if len(drafts.Changes(active.Files, next)) > 0 {
-		if err := a.signChange(ctx, c, active, next, names...); err != nil {
-			return err
-		}
-	}
-	err = a.saveDraft(draft, next)
-	for _, name := range names {
-		err = errors.Join(err, setSecret(ctx, c, name, strings.TrimSpace(im.Secrets[name])))
-	}
+	err = editor.Import(ctx, draft, im, func(secrets []string) error {
+		say("this replaces what is stored as %s", strings.Join(secrets, ", "))
+		return a.confirm("Replace that?")
+	})
 	if err == nil {
 		err = printJSON(im.Replacement)
 	}
 	if err != nil {
 		return err
 	}
+	scopes := ""
+	for _, tool := range im.Tools {
+		scopes += " --allow " + text.Quote(tool.Example)
+	}
 	say("put that in place of the servers in %s, which is unchanged; then: behalf run%s -- CLIENT", file, scopes)
 	if len(im.Skipped) > 0 {
-		return failure(text.Count(len(im.Skipped), "server is", "servers are")+" left out of it", "see the warnings above")
+		return problem.Local(text.Count(len(im.Skipped), "server is", "servers are")+" left out of it", "see the warnings above")
 	}
 	return nil
 }

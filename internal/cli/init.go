@@ -2,7 +2,6 @@ package cli
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"os"
 	"os/user"
@@ -10,12 +9,12 @@ import (
 	"strings"
 	"time"
 
-	"github.com/gofrs/flock"
 	"github.com/spf13/cobra"
 	"golang.org/x/crypto/ssh"
 
-	"github.com/behalf-iam/behalf/internal/base/durable"
+	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/client/revise"
 	"github.com/behalf-iam/behalf/internal/identity/home"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
 	"github.com/behalf-iam/behalf/internal/policy"
@@ -23,9 +22,6 @@ import (
 	"github.com/behalf-iam/behalf/internal/server"
 	"github.com/behalf-iam/behalf/ockam"
 )
-
-// generatedKey is where init puts the key that it makes, within the home.
-const generatedKey = "ssh/id_ed25519"
 
 type initOptions struct {
 	name, recovery, holder string
@@ -44,7 +40,7 @@ func (a *app) initCommand() *cobra.Command {
 			o.holder = a.holder
 			made, err := a.ensureHome(ctx, o)
 			if err == nil && !made {
-				return failure(fmt.Sprintf("there is already a home at %s", a.home), "edit its policy in "+a.home.Draft()+", or set BEHALF_HOME to make another")
+				return problem.Local(fmt.Sprintf("there is already a home at %s", a.home), "edit its policy in "+a.home.Draft()+", or set BEHALF_HOME to make another")
 			}
 			if err == nil {
 				say("next: behalf tool add github, or name a tool of your own in %s", filepath.Join(a.home.Draft(), policy.ToolsFile))
@@ -62,31 +58,8 @@ func (a *app) ensureHome(ctx context.Context, o initOptions) (bool, error) {
 	if a.server != "" {
 		return false, usagef("a home is made on its own machine: leave out --server")
 	}
-	if config, err := a.config(); err != nil || config.Founded {
-		return false, err
-	}
-	// Only init itself puts a server beside agents that have one.
-	if err := a.onlyJoined(); err != nil && !o.offerRecovery {
-		return false, err
-	}
-	if err := os.MkdirAll(string(a.home), 0o700); err != nil {
-		return false, err
-	}
-	// Several first runs may start at once.
-	lock := flock.New(a.home.Path("init.lock"))
-	if err := lock.Lock(); err != nil {
-		return false, err
-	}
-	defer lock.Close()
-	config, err := a.config()
-	if err != nil || config.Founded {
-		return false, err
-	}
-	if err := a.found(ctx, config, o); err != nil {
-		return false, err
-	}
-	config.Founded = true
-	return true, a.home.SaveConfig(config)
+	// Only init itself puts a server beside agents that have another server.
+	return a.connect.EnsureHome(o.offerRecovery, func(config *home.Config) error { return a.found(ctx, config, o) })
 }
 
 func (a *app) found(ctx context.Context, config *home.Config, o initOptions) error {
@@ -99,10 +72,10 @@ func (a *app) found(ctx context.Context, config *home.Config, o initOptions) err
 		return usagef("a person's name is %s", text.NameRule)
 	}
 	var err error
-	if config.Key, err = a.firstKey(); err != nil {
+	if config.Key, err = a.connect.FirstKey(); err != nil {
 		return err
 	}
-	signer := a.signer(config.Key)
+	signer := a.connect.Signer(config.Key)
 	public, err := signer.PublicKey()
 	if err != nil {
 		return err
@@ -127,7 +100,7 @@ func (a *app) found(ctx context.Context, config *home.Config, o initOptions) err
 	if err != nil {
 		return err
 	}
-	if err := a.writeDraft(files); err != nil {
+	if err := revise.StartDraft(a.connect, files); err != nil {
 		return err
 	}
 	founding := a.serverConfig()
@@ -135,7 +108,7 @@ func (a *app) found(ctx context.Context, config *home.Config, o initOptions) err
 	_, err = server.Found(ctx, founding, files, func(id ockam.Identifier, body signoff.Body) (*signoff.SignOff, error) {
 		so, err := signer.SignBody(id, time.Now(), body)
 		if err == nil {
-			a.keepActive(so.Statement, files)
+			a.connect.KeepActive(so.Statement, files)
 		}
 		return so, err
 	})
@@ -143,23 +116,6 @@ func (a *app) found(ctx context.Context, config *home.Config, o initOptions) err
 		say("signed policy version 1")
 	}
 	return err
-}
-
-// firstKey finds the person's key, or makes one.
-func (a *app) firstKey() (signoff.KeyRef, error) {
-	key, err := a.findKey()
-	if err != nil || key.Public != "" {
-		return key, err
-	}
-	path := a.home.Path(generatedKey)
-	if key, err = signoff.GenerateKey(path); errors.Is(err, os.ErrExist) {
-		key, err = signoff.FindKey(path) // from an init that was interrupted
-	}
-	if err == nil {
-		say("found no SSH key, so made one without a passphrase; add one with: ssh-keygen -p -f %s", text.Quote(path))
-	}
-	key.File = generatedKey // relative, so that the home can be moved
-	return key, err
 }
 
 func (a *app) withRecovery(first string, o initOptions) ([]string, error) {
@@ -177,34 +133,11 @@ func (a *app) withRecovery(first string, o initOptions) ([]string, error) {
 		}
 		second, err := signoff.FindKey(o.recovery)
 		if err == nil && second.Public == first {
-			err = failure("the recovery key is the same as the first", "give another key, or none")
+			err = problem.Local("the recovery key is the same as the first", "give another key, or none")
 		}
 		if err == nil || !asking {
 			return []string{first, second.Public}, err
 		}
 		report(err)
 	}
-}
-
-// writeDraft keeps any file of the person's that is already there, except the
-// people, who must be those that are signed.
-func (a *app) writeDraft(files policy.Files) error {
-	for name, content := range files {
-		path := filepath.Join(a.home.Draft(), name)
-		old, err := os.ReadFile(path)
-		switch {
-		case err != nil:
-		case name != policy.PeopleFile || string(old) == string(content):
-			continue
-		default:
-			if err := durable.Write(path+".old", old); err != nil {
-				return err
-			}
-			say("kept the %s that was there as %[1]s.old", name)
-		}
-		if err := durable.Write(path, content); err != nil {
-			return err
-		}
-	}
-	return nil
 }

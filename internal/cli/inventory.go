@@ -11,7 +11,6 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/client/inventory"
-	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
 type inventoryOptions struct {
@@ -25,7 +24,7 @@ func (a *app) inventoryCommand() *cobra.Command {
 	const quarter = 90 * 24 * time.Hour
 	o := inventoryOptions{stale: quarter, unrotated: quarter}
 	cmd := a.command(spec{
-		use: "inventory", short: "List agents beside other identities and static secrets", wary: true, reports: true,
+		use: "inventory", short: "List agents beside other identities and static secrets", readOnly: true, reports: true,
 		long: "inventory lists the managed agents, the identities in the files that you import, and the static secrets in the\n" +
 			"folders that you scan. It flags the ownerless, stale and unrotated. It stores nothing, and never shows a secret.",
 		example: "behalf inventory --import credential-report.csv --scan ~/src\n" +
@@ -91,7 +90,7 @@ func (a *app) managedItems(ctx context.Context) (items []inventory.Item, err err
 	if a.server == "" {
 		founded := false
 		if a.home != "" {
-			config, err := a.config()
+			config, err := a.connect.Config()
 			if err != nil {
 				return nil, err
 			}
@@ -103,23 +102,7 @@ func (a *app) managedItems(ctx context.Context) (items []inventory.Item, err err
 		}
 	}
 	agents, err := a.agents(ctx, "")
-	for _, ag := range agents {
-		if !ag.Ephemeral {
-			items = append(items, managedItem(ag))
-		}
-	}
-	return items, err
-}
-
-func managedItem(ag api.Agent) inventory.Item {
-	it := inventory.Item{
-		Source: "behalf", Kind: "agent", Name: ag.Name, ID: ag.Identifier, State: inventory.Active,
-		Owner: ag.Owner, Ownerless: ag.OwnerLeft, Created: ag.Enrolled, Rotated: ag.Keyed, LastUsed: ag.LastUsed, NeverUsed: ag.LastUsed.IsZero(),
-	}
-	if ag.State == "revoked" {
-		it.State = inventory.Disabled
-	}
-	return it
+	return inventory.Managed(agents), err
 }
 
 func showInventory(items []inventory.Item) {

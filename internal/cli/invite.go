@@ -2,7 +2,6 @@ package cli
 
 import (
 	"context"
-	"crypto/rand"
 	"os"
 	"strings"
 	"time"
@@ -10,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/behalf-iam/behalf/internal/authority"
-	"github.com/behalf-iam/behalf/internal/base/codec"
+	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/client/run"
 	"github.com/behalf-iam/behalf/internal/wire/api"
@@ -43,16 +42,16 @@ func (a *app) agentInviteCommand() *cobra.Command {
 }
 
 func (a *app) invite(ctx context.Context, name string, life time.Duration, address string) error {
-	c, err := a.connect(ctx)
+	c, err := a.connect.AsPerson(ctx)
 	if err != nil {
 		return err
 	}
 	if address == "" {
 		if c.Server.Channel == "" {
-			return failure("the server is not running, so the ticket cannot say where it is", "start behalf serve, or give --address")
+			return problem.Local("the server is not running, so the ticket cannot say where it is", "start behalf serve, or give --address")
 		}
 		own, _ := os.Hostname() // an empty name shows below, and --address mends it
-		address = a.channelAddress(c, own)
+		address = a.connect.ChannelAddress(c, own)
 	}
 	say("a ticket lets one machine enrol as the agent %s within %s, at %s; you will be its owner", name, text.Duration(life), address)
 	if channel.IsLoopback(address) {
@@ -61,15 +60,11 @@ func (a *app) invite(ctx context.Context, name string, life time.Duration, addre
 	if err := a.confirm("Sign that?"); err != nil {
 		return err
 	}
-	ticket := api.Ticket{Server: c.Identity.Identifier(), Channel: address, Join: api.Join{Agent: name, Secret: rand.Text()}}
-	encoded, err := ticket.Encode()
+	ticket, err := c.Invite(ctx, name, address, life)
 	if err != nil {
 		return err
 	}
-	if _, err := c.Change(ctx, api.Invitation{Agent: name, Secret: codec.Hash([]byte(ticket.Secret)), Expires: time.Now().UTC().Add(life)}, nil); err != nil {
-		return err
-	}
-	printLine("%s", encoded)
+	printLine("%s", ticket)
 	say("next: behalf agent join TICKET on that machine, and then here: behalf grant %s --allow SCOPE --for D", name)
 	return nil
 }
@@ -91,7 +86,7 @@ func (a *app) agentJoinCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if _, err := a.config(); err != nil {
+			if _, err := a.connect.Config(); err != nil {
 				return err
 			}
 			identity, err := run.Join(ctx, a.home, ticket, a.holder)

@@ -13,6 +13,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/client/daemon"
 	"github.com/behalf-iam/behalf/internal/client/run"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
@@ -29,7 +30,7 @@ func (a *app) serverKeys() (map[string]string, error) {
 	if a.server != "" {
 		return nil, usagef("a server's keys are on its own machine: leave out --server")
 	}
-	if _, err := a.needHome(); err != nil {
+	if _, err := a.connect.NeedHome(); err != nil {
 		return nil, err
 	}
 	return admin.Keys(a.home)
@@ -73,7 +74,7 @@ func (a *app) keyRotateCommand() *cobra.Command {
 				return usagef("the server has no key %q: %s", which, text.Suggest(which, names))
 			}
 			published := func() string {
-				if c, _, err := a.dial(ctx); err == nil {
+				if c, _, err := a.connect.Dial(ctx); err == nil {
 					return c.Server.History + c.Server.LogKey
 				}
 				return ""
@@ -82,8 +83,8 @@ func (a *app) keyRotateCommand() *cobra.Command {
 			if err := admin.RotateKey(a.home, which, a.holder, time.Now()); err != nil {
 				return err
 			}
-			if which != admin.SecretsKey && which != admin.OIDCKey && !waitFor(ctx, func() bool { return published() != was }) {
-				return failure("the key is rotated, but the server has not taken it up", "see its output: it needs access to the new holder")
+			if which != admin.SecretsKey && which != admin.OIDCKey && !daemon.WaitFor(ctx, func() bool { return published() != was }) {
+				return problem.Local("the key is rotated, but the server has not taken it up", "see its output: it needs access to the new holder")
 			}
 			after, err := admin.Keys(a.home)
 			sayRotated("the "+which+" key", before[which], after[which])
@@ -112,13 +113,13 @@ func (a *app) agentRotateCommand() *cobra.Command {
 		long:    "The agent keeps its identifier, its grants and those that it signed. Its runs take up the new key by themselves.",
 		example: "behalf agent rotate claude --holder tpm:", args: 1, holder: rotatedKey,
 		run: func(ctx context.Context, args []string) error {
-			if _, err := a.config(); err != nil {
+			if _, err := a.connect.Config(); err != nil {
 				return err
 			}
-			if text.IsName(args[0]) && !a.hasAgent(args[0]) {
-				return failure("this home has no agent "+args[0], "check the name with behalf agent list, and rotate it on the machine that holds its key")
+			if text.IsName(args[0]) && !a.connect.HasAgent(args[0]) {
+				return problem.Local("this home has no agent "+args[0], "check the name with behalf agent list, and rotate it on the machine that holds its key")
 			}
-			config, err := a.enrolled(ctx, args[0])
+			config, err := a.connect.AsAgent(ctx, args[0])
 			if err != nil {
 				return err
 			}
@@ -150,7 +151,7 @@ func (a *app) agentVouchCommand() *cobra.Command {
 				return usagef("nobody can vouch for a key in %q: use one of %s", args[1], strings.Join(api.Vouchable(), ", "))
 			}
 			if uri, err := keys.ReadURI(a.home.Agent(args[0])); err == nil && text.IsName(args[0]) && !strings.HasPrefix(uri, args[1]+":") {
-				return failure("the key of "+args[0]+" is in "+keys.Holder(uri), "move it first, with behalf agent rotate and --holder")
+				return problem.Local("the key of "+args[0]+" is in "+keys.Holder(uri), "move it first, with behalf agent rotate and --holder")
 			}
 			result, err := a.signAbout(ctx, args[0], func(ag api.Agent) signoff.Body {
 				say("you state that the key of agent %s was made in %s hardware, and cannot leave it", ag.Name, args[1])
@@ -167,7 +168,7 @@ func (a *app) agentVouchCommand() *cobra.Command {
 
 // signAbout looks an agent up, and has the person sign the statement that show returns.
 func (a *app) signAbout(ctx context.Context, name string, show func(api.Agent) signoff.Body) (*api.Result, error) {
-	c, err := a.connect(ctx)
+	c, err := a.connect.AsPerson(ctx)
 	if err != nil {
 		return nil, err
 	}

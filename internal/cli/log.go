@@ -15,6 +15,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/behalf-iam/behalf/internal/base/codec"
+	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/ledger"
@@ -42,7 +43,7 @@ func (a *app) logListCommand() *cobra.Command {
 		use: "list", short: "List the log's entries, oldest first",
 		long: "Owners and auditors see every entry; other people see those that concern them. With --json or --ocsf, each is one line.\n" +
 			"A TIME is a date, a time as in 2027-01-31T09:00:00Z, or how long ago, as in 2h.",
-		example: "behalf log list --agent claude --outcome denied --since 1h\nbehalf log list --follow --ocsf", reports: true, wary: true,
+		example: "behalf log list --agent claude --outcome denied --since 1h\nbehalf log list --follow --ocsf", reports: true, readOnly: true,
 		run: func(ctx context.Context, _ []string) error {
 			if !cmd.Flags().Changed("last") && !a.json && !o.ocsf && o.since == "" && isTerminal(os.Stdout) {
 				o.last = screenful
@@ -103,16 +104,15 @@ func (a *app) list(ctx context.Context, o *listOptions) (err error) {
 	if o.from != "" {
 		return a.listExport(ctx, o)
 	}
-	if query.Set("last", fmt.Sprint(o.last)); o.follow {
+	query.Set("last", fmt.Sprint(o.last))
+	if o.follow {
 		query.Set("follow", "1")
 		// Otherwise this command would have the home open, and no server could start.
-		if _, err := a.needHome(); a.server == "" {
-			if err = cmp.Or(err, a.ensureServer(ctx)); err != nil {
-				return err
-			}
+		if err := a.connect.NeedServer(ctx); err != nil {
+			return err
 		}
 	}
-	c, err := a.connect(ctx)
+	c, err := a.connect.AsPerson(ctx)
 	if err != nil {
 		return err
 	}
@@ -122,7 +122,7 @@ func (a *app) list(ctx context.Context, o *listOptions) (err error) {
 	}
 	defer body.Close()
 	if err = a.printEntries(body, o, checkpoint.OriginOf(c.Server.LogKey)); o.follow {
-		return failure("the list has ended: the server has stopped, or you may no longer read it", "start it again, with --since or --last for what you have missed")
+		return problem.Local("the list has ended: the server has stopped, or you may no longer read it", "start it again, with --since or --last for what you have missed")
 	}
 	return err
 }
@@ -185,7 +185,7 @@ func (a *app) getOfEntry(ctx context.Context, arg, what string, out any) error {
 	if err != nil {
 		return err
 	}
-	c, err := a.connect(ctx)
+	c, err := a.connect.AsPerson(ctx)
 	if err != nil {
 		return err
 	}
@@ -197,7 +197,7 @@ func (a *app) logExplainCommand() *cobra.Command {
 	cmd := a.command(spec{
 		use: "explain INDEX", short: "Tell who allowed a request, on what, and what came of it",
 		long:    "Each line starts with the entry that it is from. INDEX can also be that of a grant or an admission.",
-		example: "behalf log explain 42\nbehalf log explain 42 --from audit", args: 1, reports: true, wary: true,
+		example: "behalf log explain 42\nbehalf log explain 42 --from audit", args: 1, reports: true, readOnly: true,
 		run: func(ctx context.Context, args []string) error {
 			s := new(story.Story)
 			index, err := parseIndex(args[0])
@@ -230,7 +230,7 @@ func (a *app) logProveCommand() *cobra.Command {
 	return a.command(spec{
 		use: "prove INDEX", short: "Print a proof that an entry is in the log, which shows nothing of the others",
 		long:    "The proof has the entry, its side records, its audit path and a signed checkpoint. behalf log verify checks it.",
-		example: "behalf log prove 42 > 42.json\nbehalf log verify 42.json --key log.key", args: 1, wary: true,
+		example: "behalf log prove 42 > 42.json\nbehalf log verify 42.json --key log.key", args: 1, readOnly: true,
 		run: func(ctx context.Context, args []string) error {
 			var proof ledger.Proof
 			if err := a.getOfEntry(ctx, args[0], "proof", &proof); err != nil {
@@ -244,9 +244,9 @@ func (a *app) logProveCommand() *cobra.Command {
 func (a *app) logExportCommand() *cobra.Command {
 	return a.command(spec{
 		use: "export DIR", short: "Write the whole log, with a signed checkpoint, for an auditor",
-		example: "behalf log export audit", args: 1, wary: true,
+		example: "behalf log export audit", args: 1, readOnly: true,
 		run: func(ctx context.Context, args []string) error {
-			c, err := a.connect(ctx)
+			c, err := a.connect.AsPerson(ctx)
 			if err != nil {
 				return err
 			}
@@ -266,9 +266,9 @@ func (a *app) logExportCommand() *cobra.Command {
 
 func (a *app) logKeyCommand() *cobra.Command {
 	return a.command(spec{
-		use: "key", short: "Print the key that verifies the log", example: "behalf log key > log.key", reports: true, wary: true,
+		use: "key", short: "Print the key that verifies the log", example: "behalf log key > log.key", reports: true, readOnly: true,
 		run: func(ctx context.Context, _ []string) error {
-			c, _, err := a.dial(ctx)
+			c, _, err := a.connect.Dial(ctx)
 			switch {
 			case err != nil:
 				return err

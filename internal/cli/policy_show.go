@@ -14,6 +14,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/scope"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/client/connect"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/watch"
 	"github.com/behalf-iam/behalf/internal/wire/api"
@@ -23,11 +24,11 @@ func (a *app) policyShowCommand() *cobra.Command {
 	return a.command(spec{
 		use: "show", short: "Show the active version", example: "behalf policy show", reports: true,
 		run: func(ctx context.Context, _ []string) error {
-			c, err := a.connect(ctx)
+			c, err := a.connect.AsPerson(ctx)
 			if err != nil {
 				return err
 			}
-			v, signed, err := fetchPolicy(ctx, c)
+			v, signed, err := connect.FetchPolicy(ctx, c)
 			if err != nil {
 				return err
 			}

@@ -1,26 +1,14 @@
 package cli
 
 import (
-	"context"
 	"fmt"
 	"os"
 	"slices"
 	"strings"
 
-	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/text"
-	"github.com/behalf-iam/behalf/internal/client"
-	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
-
-// signRows is how many changes of each kind are shown before a signature.
-const signRows = 10
-
-func preview(ctx context.Context, c *client.Client, draft policy.Files) (*api.Preview, error) {
-	p := new(api.Preview)
-	return p, c.Ask(ctx, "/v1/policy/preview?draft="+codec.Hash(draft.Sums()), api.SignedPolicy{Files: draft}, p)
-}
 
 func printPreview(to *os.File, p *api.Preview, rows int) {
 	if p.Requests == 0 && len(p.Grants) == 0 {

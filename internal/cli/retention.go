@@ -3,15 +3,13 @@ package cli
 import (
 	"cmp"
 	"context"
-	"slices"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
-	"github.com/behalf-iam/behalf/internal/client"
-	"github.com/behalf-iam/behalf/internal/client/witness"
 	"github.com/behalf-iam/behalf/internal/ext/archive"
 	"github.com/behalf-iam/behalf/internal/log/store"
 	"github.com/behalf-iam/behalf/internal/server/admin"
@@ -54,7 +52,7 @@ func (a *app) archive(ctx context.Context, shelf archive.Shelf, before, lock str
 		shelf.LockUntil = time.Now().Add(life)
 	}
 	// This has the server sign a checkpoint of all that there is.
-	if _, _, err := a.dial(ctx); err != nil {
+	if _, _, err := a.connect.Dial(ctx); err != nil {
 		return err
 	}
 	moved := int64(0)
@@ -74,17 +72,17 @@ func (a *app) logAcknowledgeCommand() *cobra.Command {
 		use: "acknowledge --reason TEXT", short: "Sign that the server was restored from a backup, so that its witnesses go on",
 		long: "After a restore the log lacks entries that sidecars and commands have seen, and they refuse the server.\n" +
 			"An owner's acknowledgement, by SSH key, lets each of them start again from the log as it is now.",
-		example: "behalf log acknowledge --reason 'disk failure; restored the backup of 03:00'", wary: true,
+		example: "behalf log acknowledge --reason 'disk failure; restored the backup of 03:00'", readOnly: true,
 		run: func(ctx context.Context, _ []string) error {
 			if reason == "" {
 				return usagef("--reason is needed: it goes into the log")
 			}
-			c, _, err := a.connectAsOwner(ctx)
+			c, _, err := a.connect.AsOwner(ctx)
 			if err != nil {
 				return err
 			}
 			if c.Login != nil {
-				return failure("a witness can check only an SSH key's signature", "name an owner's with --ssh-key; or remove the folder witness from the home on each machine")
+				return problem.Local("a witness can check only an SSH key's signature", "name an owner's with --ssh-key; or remove the folder witness from the home on each machine")
 			}
 			state, err := c.LogState(ctx, api.Seen{})
 			if err != nil {
@@ -107,30 +105,4 @@ func (a *app) logAcknowledgeCommand() *cobra.Command {
 	})
 	cmd.Flags().StringVar(&reason, "reason", "", "what happened, as `TEXT` for the log")
 	return cmd
-}
-
-// witness holds a server to the last checkpoint that this home has seen, now and after any change that the command makes.
-func (a *app) witness(ctx context.Context, c *client.Client) error {
-	w := witness.Witness{Dir: a.home.Witness(), Server: c.Identity.Identifier(), Now: time.Now}
-	observe := func() error {
-		return w.Observe(func(seen api.Seen) (*api.LogState, error) { return c.LogState(ctx, seen) })
-	}
-	err := observe()
-	a.cleanups = slices.Insert(a.cleanups, 0, func() {
-		if !c.Changed.Load() {
-			return
-		}
-		// A server that has gone away is held to what was seen before.
-		if again := observe(); witness.Caught(again) && err == nil {
-			report(again)
-		}
-	})
-	if witness.Caught(err) && a.wary {
-		if a.caught == nil {
-			say("warning: %v", err)
-		}
-		a.caught = err
-		return nil
-	}
-	return err
 }

@@ -15,9 +15,10 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/client/proposal"
 	"github.com/behalf-iam/behalf/internal/client/run"
+	"github.com/behalf-iam/behalf/internal/client/workload"
 	"github.com/behalf-iam/behalf/internal/identity/grant"
-	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/identity/measure"
 	"github.com/behalf-iam/behalf/internal/isolate"
 	"github.com/behalf-iam/behalf/internal/policy/preset"
@@ -55,7 +56,8 @@ func (a *app) runCommand() *cobra.Command {
 		example: "behalf run --allow 'github:read /repos/acme/**' --for 30m -- claude\nbehalf run --agent nightly -- ./report",
 		args:    -1, holder: newAgentsKey,
 		run: func(ctx context.Context, args []string) error {
-			o.args, o.typed = args, a.args
+			o.args = args
+			o.typed = a.args
 			return a.run(ctx, &o)
 		},
 	})
@@ -93,50 +95,75 @@ func portsFlag(f *pflag.FlagSet, ports *[]uint16, name, usage string) {
 	})
 }
 
+// run starts the command in one of three ways: as a sub-agent, under a standing grant, or under a new grant.
 func (a *app) run(ctx context.Context, o *runOptions) error {
 	if len(o.args) == 0 {
 		return usagef("name the command to run, after --")
 	}
-	terms, err := o.terms(cmp.Or(o.agent, text.ToName(preset.CommandName(o.args[0]), "agent")))
+	agent := cmp.Or(o.agent, text.ToName(preset.CommandName(o.args[0]), "agent"))
+	terms, err := o.terms(agent)
 	if err != nil {
 		return err
 	}
 	socket := os.Getenv(run.SocketVariable)
-	switch err := cmp.Or(o.declared.Check(), o.box.Check()); {
-	case err != nil:
-		return usageError{err}
-	case o.box.Private && o.noIsolate:
-		return usagef("--private is a kind of isolation: leave out --no-isolate")
-	case slices.ContainsFunc(o.box.Publish, func(port uint16) bool { return slices.Contains(o.box.Reach, port) }):
-		return usagef("a port is either the agent's, with --publish, or this machine's, with --reach")
-	case len(o.allow) > 0 && o.grant != "":
-		return usagef("--allow signs a new grant and --grant names a standing one: use one of them")
-	case socket != "" && (len(o.allow) == 0 || o.expose != 0):
-		return usagef("inside a run, run delegates: it needs --allow, and takes no --expose")
-	case socket != "" && (len(o.measure) > 0 || len(o.pin) > 0 || o.requireServer != "" || a.holder != ""):
-		return usagef("a sub-agent's key and channel are its parent's sidecar's: leave out --holder, --measure, --pin and --require-server")
-	case len(o.allow) == 0 && o.expose == 0 && o.shaped():
-		return usagef("a standing grant has its own time, purpose, pins and limits: leave those flags out, or add --allow")
+	if err := o.check(socket != "", a.holder); err != nil {
+		return err
 	}
-	if o.program, err = exec.LookPath(o.args[0]); err != nil && strings.HasPrefix(o.args[0], "/") && slices.Contains(o.args, "--") {
-		return usagef("%s is no command: put a scope and its pattern in quotes, as in --allow 'api:read /docs/**'", o.args[0])
-	} else if err != nil {
-		return notStarted(err)
+	if o.program, err = findProgram(o.args); err != nil {
+		return err
 	}
-	if terms.Workload, err = o.pins(o.program); err != nil {
+	if terms.Workload, err = workload.Pins(o.pin, o.program); err != nil {
 		return err
 	}
 	if socket != "" {
 		return a.runDelegated(ctx, o, terms, run.SocketAt(socket))
 	}
 	if len(o.allow) == 0 && !o.shaped() {
-		// An agent that only answers calls needs no scope but the one that --expose adds.
-		err := a.runStanding(ctx, o, terms.Agent)
-		if o.expose == 0 || o.grant != "" || !problem.Is(err, problem.NotFound) || slices.Contains(a.home.JoinedAgents(), terms.Agent) {
+		err := a.runStanding(ctx, o, agent)
+		// An agent that only answers calls needs no scope but the scope that --expose adds.
+		onlyServes := o.expose != 0 && o.grant == "" && !a.connect.HasJoined(agent)
+		if !onlyServes || !problem.Is(err, problem.NotFound) {
 			return err
 		}
 	}
 	return a.runSigned(ctx, o, terms)
+}
+
+// check refuses flags that do not go together.
+func (o *runOptions) check(insideRun bool, holder string) error {
+	if err := cmp.Or(o.declared.Check(), o.box.Check()); err != nil {
+		return usageError{err}
+	}
+	switch {
+	case o.box.Private && o.noIsolate:
+		return usagef("--private is a kind of isolation: leave out --no-isolate")
+	case slices.ContainsFunc(o.box.Publish, func(port uint16) bool { return slices.Contains(o.box.Reach, port) }):
+		return usagef("a port is either the agent's, with --publish, or this machine's, with --reach")
+	case len(o.allow) > 0 && o.grant != "":
+		return usagef("--allow signs a new grant and --grant names a standing one: use one of them")
+	case insideRun && (len(o.allow) == 0 || o.expose != 0):
+		return usagef("inside a run, run delegates: it needs --allow, and takes no --expose")
+	case insideRun && (len(o.measure) > 0 || len(o.pin) > 0 || o.requireServer != "" || holder != ""):
+		return usagef("a sub-agent's key and channel are its parent's sidecar's: leave out --holder, --measure, --pin and --require-server")
+	case len(o.allow) == 0 && o.expose == 0 && o.shaped():
+		return usagef("a standing grant has its own time, purpose, pins and limits: leave those flags out, or add --allow")
+	}
+	return nil
+}
+
+func findProgram(args []string) (string, error) {
+	program, err := exec.LookPath(args[0])
+	switch {
+	case err == nil:
+		return program, nil
+	case strings.HasPrefix(args[0], "/") && slices.Contains(args, "--"):
+		return "", usagef("%s is no command: put a scope and its pattern in quotes, as in --allow 'api:read /docs/**'", args[0])
+	}
+	return "", notStarted(err)
+}
+
+func (o *runOptions) workload() measure.Workload {
+	return workload.Of(o.program, slices.Concat(o.measure, o.pin))
 }
 
 // notStarted reports a command that could not start, and exits as a shell would.
@@ -148,88 +175,84 @@ func notStarted(err error) error {
 	return exitCode(126)
 }
 
-// runSigned runs the command under a grant that the person signs for it.
+// runSigned runs the command under a grant that the person signs for this run.
 func (a *app) runSigned(ctx context.Context, o *runOptions, terms grant.Terms) error {
-	if a.server == "" {
-		if _, err := a.ensureHome(ctx, initOptions{}); err != nil {
-			return err
-		}
-		if err := a.ensureServer(ctx); err != nil {
-			return err
-		}
-	}
-	p, err := a.newProposal(ctx, terms)
+	p, err := a.proposeRun(ctx, o, terms)
 	if err != nil {
 		return err
 	}
-	if o.expose != 0 {
-		if err := p.addServing(); err != nil {
-			return err
-		}
-	}
-	p.offerModels(o.models())
-	p.addModels(o.models(), o.life)
-	if err := p.check(o.life); err != nil {
-		return err
-	}
-	if p.policy.Matrix.PrivateHome && o.noIsolate {
-		return failure("the matrix has private_home, so every run must be isolated", "leave out --no-isolate")
-	}
-	o.box.Private = o.box.Private || p.policy.Matrix.PrivateHome
-	b, err := a.openBox(o, terms.Agent, p.client.Signer.Key.File)
+	b, err := a.openBox(o, terms.Agent, p.Client.Signer.Key.File)
 	if err != nil {
 		return err
 	}
 	defer b.Close()
-	if err := p.confirm(", or until the command ends", func(t table) {
-		for _, row := range b.Describe(p.policy.Tools.Hints(p.terms.Scope)) {
-			t.row("  "+row.Label, row.Text)
-		}
-	}); err != nil {
+	rows := b.Describe(p.Policy.Tools.Hints(p.Terms.Scope))
+	if err := a.confirmGrant(p, ", or until the command ends", rows...); err != nil {
 		return err
 	}
-
-	var signals <-chan os.Signal
-	release := func() {}
-	defer func() { release() }()
-	r, err := a.startSigned(ctx, p, b.newRun, func() {
-		// From here on a signal must not end this process before it has ended the grant.
-		signals, release = isolate.CatchSignals()
-	})
+	config, err := p.RunConfig(a.holder)
 	if err != nil {
 		return err
 	}
-	say("grant %s is signed; agent %s is admitted (assurance: %s)", r.Admission().Grant.ID, terms.Agent, r.Admission().Assurance)
+	r, err := b.newRun(config)
+	if err != nil {
+		return err
+	}
+	grantID, err := p.SignForRun(ctx, config, r)
+	if err != nil {
+		return err
+	}
+	// From here on a signal must not end this process before this process has ended the grant.
+	signals, release := isolate.CatchSignals()
+	defer release()
+	if err := r.Start(ctx, grantID); err != nil {
+		return err
+	}
+	admission := r.Admission()
+	say("grant %s is signed; agent %s is admitted (assurance: %s)", admission.Grant.ID, terms.Agent, admission.Assurance)
 	return b.supervise(ctx, r, signals)
 }
 
-// startSigned signs a confirmed proposal for one run, calls signed, and starts the run.
-func (a *app) startSigned(ctx context.Context, p *proposal, newRun func(run.Config) (*run.Run, error), signed func()) (*run.Run, error) {
-	identity, err := run.EnsureIdentity(a.home, p.terms.Agent, a.holder)
+// proposeRun returns the checked grant for a run. It makes a home and starts a server if need be,
+// and makes the run private if the matrix demands that.
+func (a *app) proposeRun(ctx context.Context, o *runOptions, terms grant.Terms) (*proposal.Proposal, error) {
+	if a.server == "" {
+		if _, err := a.ensureHome(ctx, initOptions{}); err != nil {
+			return nil, err
+		}
+	}
+	if err := a.connect.EnsureServer(ctx); err != nil {
+		return nil, err
+	}
+	p, err := proposal.New(ctx, a.connect, terms)
 	if err != nil {
 		return nil, err
 	}
-	r, err := newRun(run.Config{Identity: identity, Server: p.client.Identity, Dial: a.channelDialer(p.client), Witness: a.home.Witness(),
-		Machine: measure.Machine{Collateral: a.home.Collateral()}})
-	if err != nil {
+	if o.expose != 0 {
+		if err := p.AddServing(); err != nil {
+			return nil, err
+		}
+	}
+	p.AddModels(o.args, o.life)
+	if err := p.Check(o.life, !a.yes); err != nil {
 		return nil, err
 	}
-	p.terms.Run = r.ID()
-	grantID, err := p.sign(ctx, identity.Identifier(), identity.History())
-	if err != nil {
-		return nil, err
+	if p.Policy.Matrix.PrivateHome {
+		if o.noIsolate {
+			return nil, problem.Local("the matrix has private_home, so every run must be isolated", "leave out --no-isolate")
+		}
+		o.box.Private = true
 	}
-	signed()
-	return r, r.Start(ctx, grantID)
+	return p, nil
 }
 
 // runStanding runs the command under a grant that the agent already has. It takes
 // no person, and so no SSH key.
 func (a *app) runStanding(ctx context.Context, o *runOptions, agent string) error {
-	if joined := a.home.JoinedAgents(); o.agent == "" && len(joined) == 1 && !a.hasAgent(agent) {
-		agent = joined[0]
+	if o.agent == "" {
+		agent = a.connect.DefaultAgent(agent)
 	}
-	config, err := a.standing(ctx, agent)
+	config, err := a.connect.ForRun(ctx, agent, a.holder)
 	if err != nil {
 		return err
 	}
@@ -248,44 +271,7 @@ func (a *app) runStanding(ctx context.Context, o *runOptions, agent string) erro
 	return b.announceAndSupervise(ctx, r)
 }
 
-// standing is enrolled for a run that is about to start, and so needs its server.
-func (a *app) standing(ctx context.Context, agent string) (config run.Config, err error) {
-	if _, err = a.config(); err == nil {
-		config, err = a.enrolled(ctx, agent)
-	}
-	switch {
-	case err != nil:
-	case a.holder != "" && a.holder != keys.Holder(config.Identity.Key.URI):
-		err = failure("the key of "+agent+" is in another holder", "move it with: behalf agent rotate "+agent+" --holder URI")
-	case a.server == "" && !slices.Contains(a.home.JoinedAgents(), agent):
-		err = a.ensureServer(ctx)
-	}
-	return config, err
-}
-
-// enrolled returns the way from an agent of this home to its server.
-func (a *app) enrolled(ctx context.Context, agent string) (run.Config, error) {
-	config, err := run.Enrolled(a.home, agent)
-	switch {
-	case err != nil:
-	case a.server != "":
-		c, _, err := a.dial(ctx)
-		if err != nil {
-			return config, err
-		}
-		config.Server, config.Dial, config.Remember = c.Identity, a.channelDialer(c), nil
-	case config.Server == nil:
-		err = failure("agent "+agent+" has joined no server", "use behalf agent join, or name its server with --server")
-	}
-	return config, err
-}
-
-func (a *app) hasAgent(name string) bool {
-	_, err := keys.ReadHistory(a.home.Agent(name))
-	return err == nil
-}
-
-// runDelegated runs the command as a sub-agent of the run that we are inside.
+// runDelegated runs the command as a sub-agent of the run that this process is inside.
 func (a *app) runDelegated(ctx context.Context, o *runOptions, terms grant.Terms, parent run.Socket) error {
 	b, err := a.openBox(o, terms.Agent, "")
 	if err != nil {
@@ -293,7 +279,10 @@ func (a *app) runDelegated(ctx context.Context, o *runOptions, terms grant.Terms
 	}
 	defer b.Close()
 	d := delegation(terms, o.life)
-	d.Optional, d.Isolated, d.Box, d.Declared = o.models(), b.NotIsolated == "", b.Box, o.declared
+	d.Optional = proposal.Models(o.args)
+	d.Isolated = b.NotIsolated == ""
+	d.Box = b.Box
+	d.Declared = o.declared
 	d.Workload, _ = o.workload().Measure() // a program that can be run may not be readable
 	h, err := parent.Delegate(ctx, d)
 	if err != nil {

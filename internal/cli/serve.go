@@ -10,7 +10,6 @@ import (
 	"log"
 	"net"
 	"os"
-	"os/exec"
 	"os/signal"
 	"runtime"
 	"slices"
@@ -21,6 +20,8 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/net/http/httpproxy"
 
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/client/daemon"
 	"github.com/behalf-iam/behalf/internal/ext/traces"
 	"github.com/behalf-iam/behalf/internal/identity/attest"
 	"github.com/behalf-iam/behalf/internal/identity/home"
@@ -36,7 +37,6 @@ import (
 const (
 	defaultHTTP    = "127.0.0.1:7470"
 	defaultChannel = "127.0.0.1:7471"
-	anyPort        = "127.0.0.1:0"
 )
 
 type serveOptions struct {
@@ -107,7 +107,7 @@ func (a *app) serve(ctx context.Context, o serveOptions) (err error) {
 	if err != nil {
 		return err
 	}
-	if _, err := a.needHome(); err != nil {
+	if _, err := a.connect.NeedHome(); err != nil {
 		return err
 	}
 	ctx, stop := signal.NotifyContext(ctx, os.Interrupt, syscall.SIGTERM)
@@ -144,21 +144,21 @@ func (a *app) serve(ctx context.Context, o serveOptions) (err error) {
 	config.Network = gateway.Network{Proxy: httpproxy.FromEnvironment().ProxyFunc()}
 	s, err := server.Open(ctx, config)
 	if errors.Is(err, home.ErrRunning) {
-		return failure(err.Error(), "stop it first, with: behalf stop")
+		return problem.Local(err.Error(), "stop it first, with: behalf stop")
 	}
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, s.Close()) }()
 	if l.HTTP, err = listen(o.http, defaultHTTP); err != nil {
-		return failure(err.Error(), "give --http another address")
+		return problem.Local(err.Error(), "give --http another address")
 	}
 	if l.Channel, err = listen(o.channel, defaultChannel); err != nil {
-		return failure(err.Error(), "give --channel another address")
+		return problem.Local(err.Error(), "give --channel another address")
 	}
 	if o.vsock != 0 {
 		if l.Vsock, err = channel.ListenVsock(o.vsock); err != nil {
-			return failure(err.Error(), "check that this machine has vsock, or give --vsock another port")
+			return problem.Local(err.Error(), "check that this machine has vsock, or give --vsock another port")
 		}
 	}
 	return s.Serve(ctx, l)
@@ -171,64 +171,7 @@ func listen(address, fallback string) (net.Listener, error) {
 	if l, err := net.Listen("tcp", fallback); err == nil {
 		return l, nil
 	}
-	return net.Listen("tcp", anyPort)
-}
-
-// ensureServer starts the home's server in the background, unless it is running.
-func (a *app) ensureServer(ctx context.Context) error {
-	if a.home.Listening() != nil {
-		return nil
-	}
-	// The same port keeps the console's tabs and bookmarks working.
-	if last, ok := strings.CutPrefix(a.home.LastAddress().URL, "http://"); ok && a.startServer(ctx, last) == nil {
-		return nil
-	}
-	return a.startServer(ctx, anyPort)
-}
-
-func (a *app) startServer(ctx context.Context, address string) error {
-	self, err := os.Executable()
-	if err != nil {
-		return err
-	}
-	logPath := a.home.Server("server.log")
-	output, err := os.OpenFile(logPath, os.O_CREATE|os.O_WRONLY|os.O_APPEND, 0o600)
-	if err != nil {
-		return err
-	}
-	defer output.Close()
-	cmd := exec.Command(self, "serve", "--http", address, "--channel", anyPort)
-	cmd.Env, cmd.Dir = append(os.Environ(), "BEHALF_HOME="+string(a.home)), string(a.home)
-	cmd.Stdout, cmd.Stderr = output, output
-	detach(cmd)
-	if err := cmd.Start(); err != nil {
-		return err
-	}
-	exited := make(chan error, 1)
-	go func() { exited <- cmd.Wait() }()
-	// If it exits, that may be because another run's server won the race.
-	waitFor(ctx, func() bool { return a.home.Listening() != nil || len(exited) > 0 })
-	switch address := a.home.Listening(); {
-	case address == nil:
-		return failure("the server did not start", "its output is in "+logPath+"; or run behalf serve to see it")
-	case address.PID == cmd.Process.Pid:
-		say("started a local server in the background (process %d); stop it with: behalf stop", address.PID)
-	}
-	return nil
-}
-
-// waitFor polls for another process to do something, for up to a minute.
-func waitFor(ctx context.Context, done func() bool) bool {
-	ctx, cancel := context.WithTimeout(ctx, time.Minute)
-	defer cancel()
-	for !done() {
-		select {
-		case <-ctx.Done():
-			return false
-		case <-time.After(10 * time.Millisecond):
-		}
-	}
-	return true
+	return net.Listen("tcp", daemon.AnyPort)
 }
 
 func (a *app) stopCommand() *cobra.Command {
@@ -240,28 +183,15 @@ func (a *app) stopCommand() *cobra.Command {
 			if a.server != "" {
 				return usagef("a server is stopped on its own machine: leave out --server")
 			}
-			address := a.home.Listening()
-			if address == nil {
+			wasRunning, err := daemon.Stop(ctx, a.home)
+			switch {
+			case err != nil:
+				return err
+			case wasRunning:
+				say("stopped the server")
+			default:
 				say("no server is running for %s", a.home)
-				return nil
 			}
-			process, err := os.FindProcess(address.PID)
-			if err == nil {
-				err = terminate(process)
-			}
-			if err != nil {
-				return fmt.Errorf("stopping process %d: %w", address.PID, err)
-			}
-			if !waitFor(ctx, func() bool {
-				if now := a.home.Listening(); now != nil {
-					return now.PID != address.PID
-				}
-				lock, _ := a.home.TryLock(false) // an error is as good as "not yet"
-				return lock != nil && lock.Unlock() == nil
-			}) {
-				return fmt.Errorf("process %d has not stopped after a minute", address.PID)
-			}
-			say("stopped the server")
 			return nil
 		},
 	})

@@ -15,8 +15,10 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/client/launch"
 	"github.com/behalf-iam/behalf/internal/client/run"
+	"github.com/behalf-iam/behalf/internal/client/workload"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/isolate"
+	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/policy/preset"
 	"github.com/behalf-iam/behalf/internal/server/admin"
 )
@@ -27,22 +29,35 @@ type box struct {
 	options *runOptions
 }
 
-// openBox prepares the place for an agent's command. keyFile is what the person signs with, if they do.
+// openBox prepares the place for an agent's command. keyFile is what the person signs with, if the person signs.
 func (a *app) openBox(o *runOptions, agent, keyFile string) (*box, error) {
 	secret := append(admin.SecretPaths(a.home), keyFile, keys.PINFile(a.holder))
 	l, err := launch.Open(launch.Options{
-		Args: o.args, Program: o.program, Agent: agent, Write: o.write, Read: o.read, Env: o.env, NoIsolate: o.noIsolate, Box: o.box, Expose: o.expose,
-		Home: a.home, Secret: slices.DeleteFunc(secret, func(path string) bool { return path == "" }), Say: func(line string) { say("%s", line) },
+		Args: o.args, Program: o.program, Agent: agent,
+		Write: o.write, Read: o.read, Env: o.env,
+		NoIsolate: o.noIsolate, Box: o.box, Expose: o.expose,
+		Home:   a.home,
+		Secret: slices.DeleteFunc(secret, func(path string) bool { return path == "" }),
+		Say:    func(line string) { say("%s", line) },
 	})
 	return &box{l, o}, err
 }
 
-// newRun returns a run, not yet started, for the command in b.
+// newRun returns a run, not yet started, for the command in the box.
 func (b *box) newRun(c run.Config) (*run.Run, error) {
 	c.Declared = b.options.declared
 	b.Configure(&c)
-	if err := b.options.attestation(&c); err != nil {
+	if err := workload.Configure(&c, b.options.workload()); err != nil {
 		return nil, err
+	}
+	if file := b.options.requireServer; file != "" {
+		content, err := readInput(file, policy.MaxFileSize)
+		if err != nil {
+			return nil, err
+		}
+		if c.RequireServer, err = policy.ReadAttestation(file, []byte(content)); err != nil {
+			return nil, err
+		}
 	}
 	return run.New(c)
 }
@@ -53,15 +68,28 @@ func (b *box) announceAndSupervise(ctx context.Context, h run.Handle) error {
 	defer release()
 	admission := h.Admission()
 	g := admission.Grant
-	say("%s may %s, for %s (grant %s; assurance: %s)", g.Chain(), g.Scope, text.Duration(time.Until(g.Expires)), g.ID, admission.Assurance)
+	say("%s may %s, for %s (grant %s; assurance: %s)",
+		g.Chain(), g.Scope, text.Duration(time.Until(g.Expires)), g.ID, admission.Assurance)
 	b.Announce(admission.Tools)
 	return b.supervise(ctx, h, signals)
 }
 
-// supervise runs the command, tells the person how it went, and returns the exit code.
+// supervise runs the command, tells the person how the run went, and returns the command's exit code.
 func (b *box) supervise(ctx context.Context, h run.Handle, signals <-chan os.Signal) error {
 	end, err := b.Supervise(ctx, h, signals)
-	known, _ := preset.AgentOf(b.options.args)
+	showEnding(end, b.options.flagsAsTyped(h.Admission().Grant.Scope), b.options.args)
+	if _, failed := errors.AsType[launch.NotStarted](err); failed {
+		return notStarted(err)
+	}
+	if err != nil {
+		return err
+	}
+	return exitCode(end.Code)
+}
+
+// showEnding says what the agent of a run did, and what it lacked. flags are the words between behalf and command.
+func showEnding(end launch.Ending, flags, command []string) {
+	known, _ := preset.AgentOf(command)
 	summary := launch.Summarize(end.Tally, known)
 	if summary.Headline != "" {
 		say("%s", summary.Headline)
@@ -77,21 +105,16 @@ func (b *box) supervise(ctx context.Context, h run.Handle, signals <-chan os.Sig
 	if len(summary.Scopes) > 0 {
 		say("to cover what was out of scope, add: %s", launch.Words(launch.AllowFlags(summary.Scopes)))
 	}
-	if resume := summary.Resume(b.options.flagsAsTyped(h.Admission().Grant.Scope), b.options.args); resume != "" {
+	if resume := summary.Resume(flags, command); resume != "" {
 		say("to go on with that: %s", resume)
 	}
 	for _, line := range end.Leftovers {
 		say("%s", line)
 	}
-	if _, failed := errors.AsType[launch.NotStarted](err); failed {
-		return notStarted(err)
-	} else if err != nil {
-		return err
-	}
-	return exitCode(end.Code)
 }
 
-// flagsAsTyped returns the words before the agent's command. A standing grant cannot be added to, so its scopes are written out.
+// flagsAsTyped returns the words before the agent's command.
+// A standing grant cannot be added to, so its scopes are written out.
 func (o *runOptions) flagsAsTyped(granted scope.Set) (flags []string) {
 	typed := o.typed[:len(o.typed)-len(o.args)]
 	for i := 0; i < len(typed); i++ {

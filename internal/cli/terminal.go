@@ -14,6 +14,7 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 	"golang.org/x/term"
 
+	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
 )
 
@@ -118,7 +119,7 @@ func (a *app) confirm(question string) error {
 	}
 	answer, err := ask(question + " [y/N] ")
 	if err != nil {
-		return failure("nothing was signed: "+err.Error(), "pass --yes to sign without being asked")
+		return problem.Local("nothing was signed: "+err.Error(), "pass --yes to sign without being asked")
 	}
 	if !isYes(answer) {
 		return errors.New("nothing was signed")

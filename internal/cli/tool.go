@@ -1,22 +1,18 @@
 package cli
 
 import (
-	"bytes"
 	"context"
-	"errors"
 	"maps"
 	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
-	"github.com/behalf-iam/behalf/internal/base/durable"
+	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
-	"github.com/behalf-iam/behalf/internal/client"
+	"github.com/behalf-iam/behalf/internal/client/revise"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/policy/drafts"
 	"github.com/behalf-iam/behalf/internal/policy/preset"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
@@ -54,30 +50,21 @@ func (a *app) toolAddCommand() *cobra.Command {
 }
 
 // openDraft makes a home if there is none, and returns what an owner needs to change its policy.
-func (a *app) openDraft(ctx context.Context) (c *client.Client, active *policy.Version, draft policy.Files, err error) {
+func (a *app) openDraft(ctx context.Context) (editor *revise.Editor, draft policy.Files, err error) {
 	if a.server == "" {
 		_, err = a.ensureHome(ctx, initOptions{})
 	}
 	if err == nil {
-		c, active, err = a.connectAsOwner(ctx)
+		editor, err = a.editor(ctx)
 	}
 	if err == nil {
-		draft, err = a.readDraft("")
+		draft, err = a.connect.Draft("")
 	}
-	return c, active, draft, err
-}
-
-func (a *app) saveDraft(before, next policy.Files) (err error) {
-	for name, content := range next {
-		if !bytes.Equal(content, before[name]) {
-			err = errors.Join(err, durable.Write(filepath.Join(a.home.Draft(), name), content))
-		}
-	}
-	return err
+	return editor, draft, err
 }
 
 func (a *app) addTool(ctx context.Context, tool *preset.Tool, noSecret bool) error {
-	c, active, draft, err := a.openDraft(ctx)
+	editor, draft, err := a.openDraft(ctx)
 	if err == nil {
 		err = a.askParameters(tool, draft)
 	}
@@ -97,33 +84,14 @@ func (a *app) addTool(ctx context.Context, tool *preset.Tool, noSecret bool) err
 	switch {
 	case secret != "" || tool.Secret() == "":
 	case tool.NeedsSecret:
-		return failure(tool.Name+" cannot be used without a secret", "set "+tool.Import[0]+", or pipe the secret in")
+		return problem.Local(tool.Name+" cannot be used without a secret", "set "+tool.Import[0]+", or pipe the secret in")
 	case tool.FallsBackToOwn():
 		say("with no secret, agents bring their own login to %s: they are not token-blind", tool.Name)
 	default:
 		say("with no secret, agents have only public access to %s", tool.Name)
 	}
-
-	next, err := tool.Add(a.integrations.Engines, draft, secret != "")
-	if err == nil {
-		next = a.withCode(ctx, c, active, next)
-		err = a.saveDraft(draft, next)
-	}
-	if err != nil {
+	if err := editor.AddTool(ctx, draft, tool, secret); err != nil {
 		return err
-	}
-	// The secret is stored after the signing, so that it is pinned to this tool.
-	var unsigned error
-	if len(drafts.Changes(active.Files, next)) > 0 {
-		unsigned = a.signChange(ctx, c, active, next, tool.Secret())
-	}
-	if secret != "" {
-		if err := setSecret(ctx, c, tool.Secret(), secret); err != nil {
-			return errors.Join(unsigned, err)
-		}
-	}
-	if unsigned != nil {
-		return failure(unsigned.Error(), "the tool is in the draft; make it active with: behalf policy sign")
 	}
 	if tool.Cloud != "" {
 		say("before it works, publish the keys and have the cloud trust them: behalf issuer export DIR; behalf cloud setup %s", tool.Cloud)
@@ -145,7 +113,7 @@ func (a *app) askParameters(tool *preset.Tool, draft policy.Files) error {
 	for _, name := range slices.Sorted(maps.Keys(wants)) {
 		value, err := ask("The " + name + ", as in " + wants[name] + ": ")
 		if err != nil {
-			return failure(tool.Name+" needs parameters, and "+err.Error(), "give them as in"+flags)
+			return problem.Local(tool.Name+" needs parameters, and "+err.Error(), "give them as in"+flags)
 		}
 		if err := tool.Set(name, value); err != nil {
 			return err
@@ -171,7 +139,7 @@ func (a *app) presetSecret(tool *preset.Tool) (string, error) {
 			answer, err = ask("Use the secret in $" + name + "? [Y/n] ")
 		}
 		if err != nil {
-			return "", failure("$"+name+" is set, and "+err.Error()+" whether to use it", "pass --yes to use it, or --no-secret")
+			return "", problem.Local("$"+name+" is set, and "+err.Error()+" whether to use it", "pass --yes to use it, or --no-secret")
 		}
 		if answer == "" || isYes(answer) {
 			say("taking the secret from $%s; you can now remove it from your environment", name)
@@ -183,4 +151,20 @@ func (a *app) presetSecret(tool *preset.Tool) (string, error) {
 	}
 	typed, err := askHidden("Secret for " + tool.Name + " (Enter for none): ")
 	return strings.TrimSpace(strings.ToValidUTF8(string(typed), "\ufffd")), err
+}
+
+func (a *app) toolAcceptCommand() *cobra.Command {
+	return a.command(spec{
+		use: "accept TOOL", short: "Sign for a local MCP tool's code as it is now",
+		long: "A local tool that holds a secret runs a copy of the code that was signed, whatever has happened to its files since.\n" +
+			"Read the change first: an agent may have made it. accept signs the active version with the new hashes, and nothing else of the draft.",
+		example: "behalf tool accept notes", args: 1,
+		run: func(ctx context.Context, args []string) error {
+			editor, err := a.editor(ctx)
+			if err != nil {
+				return err
+			}
+			return editor.AcceptCode(ctx, args[0])
+		},
+	})
 }
