@@ -10,6 +10,10 @@
 // its receipts say so.
 //
 // [Verify] checks an agent's authority offline, from the server's identifier alone.
+//
+// The agent's key may be in AWS KMS, Google Cloud KMS, Azure Key Vault or Vault's transit
+// engine. The build tag behalf_omit_keyservices leaves out the clients of those services;
+// Open then fails for such a key.
 package agent
 
 import (
@@ -62,7 +66,7 @@ func Open(ctx context.Context, c Config) (*Agent, error) {
 	if err != nil {
 		return nil, err
 	}
-	config, err := run.Enrolled(h, c.Name)
+	config, err := run.Enrolled(h, keyServices(), c.Name)
 	if err != nil {
 		return nil, export(err)
 	}

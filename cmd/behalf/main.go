@@ -7,6 +7,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/cli"
 	"github.com/behalf-iam/behalf/internal/ext/archive"
+	"github.com/behalf-iam/behalf/internal/ext/keyservice"
 	"github.com/behalf-iam/behalf/internal/ext/opa"
 	"github.com/behalf-iam/behalf/internal/ext/openfga"
 	"github.com/behalf-iam/behalf/internal/ext/secretstore"
@@ -20,8 +21,9 @@ func main() { os.Exit(cli.Main(os.Args[1:], integrations())) }
 // integrations lists the heavy engines and the outside products that the program is built with.
 func integrations() server.Integrations {
 	return server.Integrations{
-		Engines:    policy.Engines{Rules: opa.Engine{}, Relations: openfga.Engine{}, Bundles: sigstore.Engine{}},
-		Fetch:      new(secretstore.Stores).Fetch,
-		GetArchive: archive.Get,
+		Engines:     policy.Engines{Rules: opa.Engine{}, Relations: openfga.Engine{}, Bundles: sigstore.Engine{}},
+		KeyServices: keyservice.Clients{}.Holder,
+		Fetch:       new(secretstore.Stores).Fetch,
+		GetArchive:  archive.Get,
 	}
 }

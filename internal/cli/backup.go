@@ -57,7 +57,7 @@ func (a *app) move(ctx context.Context, dbURL string) error {
 	if _, err := a.connect.NeedHome(); err != nil {
 		return err
 	}
-	moved, err := admin.Move(ctx, a.home, dbURL, time.Now())
+	moved, err := admin.Move(ctx, a.home, a.integrations.KeyServices, dbURL, time.Now())
 	switch {
 	case errors.Is(err, home.ErrRunning):
 		return problem.Local(err.Error(), "stop it first, with: behalf stop")
@@ -89,7 +89,7 @@ func (a *app) backupCommand() *cobra.Command {
 			if _, err := a.connect.NeedHome(); err != nil {
 				return err
 			}
-			b, err := admin.BackUp(ctx, a.home, dir, time.Now())
+			b, err := admin.BackUp(ctx, a.home, a.integrations.KeyServices, dir, time.Now())
 			if err == nil {
 				say("backed up %s to %s, and verified them", text.Count(b.Entries, "entry", "entries"), dir)
 				say("warning: the folder holds keys: whoever reads it can act as this server and read its secrets, so keep it from agents")
@@ -126,7 +126,7 @@ func (a *app) restoreCommand() *cobra.Command {
 			if _, err := a.connect.Config(); err != nil {
 				return err
 			}
-			b, err := admin.Restore(ctx, dir, a.home, dbURL, time.Now())
+			b, err := admin.Restore(ctx, dir, a.home, a.integrations.KeyServices, dbURL, time.Now())
 			if err != nil {
 				return err
 			}

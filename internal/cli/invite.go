@@ -89,7 +89,7 @@ func (a *app) agentJoinCommand() *cobra.Command {
 			if _, err := a.connect.Config(); err != nil {
 				return err
 			}
-			identity, err := run.Join(ctx, a.home, ticket, a.holder)
+			identity, err := run.Join(ctx, a.home, a.integrations.KeyServices, ticket, a.holder)
 			if err == nil {
 				say("this machine is now the agent %s, with the identity %s and its key in %s", ticket.Agent, text.Short(identity.Identifier().String()), identity.Key.Scheme())
 				say("once a person has signed it a grant: behalf run --agent %s -- COMMAND", ticket.Agent)

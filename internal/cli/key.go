@@ -80,7 +80,7 @@ func (a *app) keyRotateCommand() *cobra.Command {
 				return ""
 			}
 			was := published()
-			if err := admin.RotateKey(a.home, which, a.holder, time.Now()); err != nil {
+			if err := admin.RotateKey(a.home, a.integrations.KeyServices, which, a.holder, time.Now()); err != nil {
 				return err
 			}
 			if which != admin.SecretsKey && which != admin.OIDCKey && !daemon.WaitFor(ctx, func() bool { return published() != was }) {
@@ -151,7 +151,7 @@ func (a *app) agentVouchCommand() *cobra.Command {
 				return usagef("nobody can vouch for a key in %q: use one of %s", args[1], strings.Join(api.Vouchable(), ", "))
 			}
 			if uri, err := keys.ReadURI(a.home.Agent(args[0])); err == nil && text.IsName(args[0]) && !strings.HasPrefix(uri, args[1]+":") {
-				return problem.Local("the key of "+args[0]+" is in "+keys.Holder(uri), "move it first, with behalf agent rotate and --holder")
+				return problem.Local("the key of "+args[0]+" is in "+keys.HolderOf(uri), "move it first, with behalf agent rotate and --holder")
 			}
 			result, err := a.signAbout(ctx, args[0], func(ag api.Agent) signoff.Body {
 				say("you state that the key of agent %s was made in %s hardware, and cannot leave it", ag.Name, args[1])

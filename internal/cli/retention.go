@@ -26,7 +26,7 @@ func (a *app) logArchiveCommand() *cobra.Command {
 			"Each file verifies by itself, with behalf log verify. TIME is a date, or how long ago.",
 		example: "behalf log archive /srv/archive --before 90d\nbehalf log archive s3://audit/behalf --before 30d --lock-for 2555d", args: 1,
 		run: func(ctx context.Context, args []string) error {
-			return a.archive(ctx, archive.Shelf{Place: args[0]}, before, lock)
+			return a.archive(ctx, archive.Destination{Place: args[0]}, before, lock)
 		},
 	})
 	cmd.Flags().StringVar(&before, "before", "", "move the entries from before `TIME`")
@@ -34,7 +34,7 @@ func (a *app) logArchiveCommand() *cobra.Command {
 	return cmd
 }
 
-func (a *app) archive(ctx context.Context, shelf archive.Shelf, before, lock string) error {
+func (a *app) archive(ctx context.Context, destination archive.Destination, before, lock string) error {
 	limit, err := parseTime("before", before)
 	life, unreadable := text.ParseDuration(cmp.Or(lock, "1s"))
 	switch {
@@ -44,19 +44,19 @@ func (a *app) archive(ctx context.Context, shelf archive.Shelf, before, lock str
 		return usagef("say which entries are old, as in --before 90d")
 	case a.server != "":
 		return usagef("archive takes no --server: run it on the server's machine, in its home")
-	case !shelf.IsBucket() && strings.Contains(shelf.Place, "://"):
+	case !destination.IsBucket() && strings.Contains(destination.Place, "://"):
 		return usagef("PLACE is a folder or s3://BUCKET/PREFIX")
-	case unreadable != nil || life <= 0 || lock != "" && !shelf.IsBucket():
+	case unreadable != nil || life <= 0 || lock != "" && !destination.IsBucket():
 		return usagef("--lock-for takes a duration, as in 365d, and is for a bucket")
 	case lock != "":
-		shelf.LockUntil = time.Now().Add(life)
+		destination.LockUntil = time.Now().Add(life)
 	}
 	// This has the server sign a checkpoint of all that there is.
 	if _, _, err := a.connect.Dial(ctx); err != nil {
 		return err
 	}
 	moved := int64(0)
-	err = admin.Archive(ctx, a.home, shelf, limit, func(file *store.Archive) {
+	err = admin.Archive(ctx, a.home, a.integrations.KeyServices, destination, limit, func(file *store.Archive) {
 		moved += file.To - file.From
 		printLine("%s", file.Location)
 	})

@@ -16,13 +16,14 @@ func (a *app) withConnector(readOnly bool, run func() error) error {
 	local := &server.Dialer{Config: a.serverConfig(), Warn: func(err error) { say("warning: closing the home: %v", err) }}
 	defer local.Wait()
 	a.connect = &connect.Connector{
-		Terminal: connect.Terminal{Say: say, Ask: ask, AskHidden: askHidden},
-		Home:     a.home,
-		Server:   a.server,
-		SSHKey:   a.sshKey,
-		ReadOnly: readOnly,
-		Engines:  a.integrations.Engines,
-		DialHome: local.DialContext,
+		Terminal:    connect.Terminal{Say: say, Ask: ask, AskHidden: askHidden},
+		Home:        a.home,
+		Server:      a.server,
+		SSHKey:      a.sshKey,
+		ReadOnly:    readOnly,
+		Engines:     a.integrations.Engines,
+		KeyServices: a.integrations.KeyServices,
+		DialHome:    local.DialContext,
 	}
 	err := run()
 	for _, caught := range a.connect.Close() {

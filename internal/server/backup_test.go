@@ -38,7 +38,7 @@ func withHistory(k *Kit) string {
 	k.Run("gone", "shop:read").Get("/docs/a").WantOK()
 	Check(k.Do("alice", api.Revocation{Agent: "gone"}))
 	k.Export() // which signs a checkpoint
-	Check(admin.Archive(k.T.Context(), k.Config.Home, archive.Shelf{Place: k.T.TempDir()}, k.Now(), func(*store.Archive) {}))
+	Check(admin.Archive(k.T.Context(), k.Config.Home, KeyServices(), archive.Destination{Place: k.T.TempDir()}, k.Now(), func(*store.Archive) {}))
 	return id
 }
 
@@ -75,7 +75,7 @@ func TestBackUpUnderLoadAndRestore(t *testing.T) {
 			}
 			allowed, stop := load(busy.Run("busy", "shop:read"))
 			Eventually(t, "there is load", func() bool { return allowed.Load() > 50 })
-			b := Must(admin.BackUp(t.Context(), k.Config.Home, dir, k.Now()))
+			b := Must(admin.BackUp(t.Context(), k.Config.Home, KeyServices(), dir, k.Now()))
 			if failures := stop(); len(failures) > 0 || len(b.ArchivePlaces()) != 1 || len(b.Holders) != 0 || b.Entries < 50 {
 				t.Errorf("got %+v, and the failures %v", b, failures)
 			}
@@ -85,19 +85,19 @@ func TestBackUpUnderLoadAndRestore(t *testing.T) {
 			if settings := Must(os.ReadFile(filepath.Join(dir, "server", "server.json"))); bytes.Contains(settings, []byte("postgres")) {
 				t.Error("the backup names the database")
 			}
-			wantWords(t, errOf(admin.BackUp(t.Context(), k.Config.Home, dir, k.Now())), "name a new folder")
-			wantWords(t, errOf(admin.BackUp(t.Context(), k.Config.Home, k.Config.Home.Path("in"), k.Now())), "in the home")
-			wantWords(t, errOf(admin.Restore(t.Context(), dir, k.Config.Home, "", k.Now())), "not empty")
+			wantWords(t, errOf(admin.BackUp(t.Context(), k.Config.Home, KeyServices(), dir, k.Now())), "name a new folder")
+			wantWords(t, errOf(admin.BackUp(t.Context(), k.Config.Home, KeyServices(), k.Config.Home.Path("in"), k.Now())), "in the home")
+			wantWords(t, errOf(admin.Restore(t.Context(), dir, k.Config.Home, KeyServices(), "", k.Now())), "not empty")
 			h := home.Home(t.TempDir())
 			if k.Config.DB != "" {
-				wantWords(t, errOf(admin.Restore(t.Context(), dir, h, k.Config.DB, k.Now())), "already holds a log")
+				wantWords(t, errOf(admin.Restore(t.Context(), dir, h, KeyServices(), k.Config.DB, k.Now())), "already holds a log")
 			}
 
 			seen := t.TempDir()
 			fill(k, 1)
 			k.Export()
 			Check(observe(k, seen))
-			Must(admin.Restore(t.Context(), dir, h, database(), k.Now()))
+			Must(admin.Restore(t.Context(), dir, h, KeyServices(), database(), k.Now()))
 			restored := Reopen(t, h, k.Now())
 			if restored.Server.Store().Shared() != (k.Config.DB != "") {
 				t.Error("the restored home uses the other database")
@@ -127,7 +127,7 @@ func TestADamagedLogIsNotCopied(t *testing.T) {
 		db := Must(sql.Open("sqlite", h.Server("behalf.db")))
 		Must(db.Exec(statement))
 		Check(db.Close())
-		wantWords(t, errOf(admin.BackUp(t.Context(), h, dir, k.Now())), words)
+		wantWords(t, errOf(admin.BackUp(t.Context(), h, KeyServices(), dir, k.Now())), words)
 		if _, err := os.Stat(dir); err == nil {
 			t.Error("a failed backup left its folder")
 		}
@@ -140,7 +140,9 @@ func TestMove(t *testing.T) {
 	t.Parallel()
 	pg, k := postgres.For(t), New(t)
 	id, db, other := withHistory(k), withPassword(Must(pg.NewDatabase())), withPassword(Must(pg.NewDatabase()))
-	move := func(h home.Home, db string) error { return errOf(admin.Move(t.Context(), h, db, k.Now())) }
+	move := func(h home.Home, db string) error {
+		return errOf(admin.Move(t.Context(), h, KeyServices(), db, k.Now()))
+	}
 	if err := move(k.Config.Home, db); !errors.Is(err, home.ErrRunning) {
 		t.Errorf("beside a running server: %v", err)
 	}

@@ -95,7 +95,9 @@ func testSingleUseAcrossNodes(t *testing.T, a, b *Kit) {
 	joined := make(chan error)
 	for _, k := range []*Kit{a, b} {
 		ticket := &api.Ticket{Server: k.As("alice").Identity.Identifier(), Channel: k.Channel(), Join: api.Join{Agent: "far", Secret: "secret"}}
-		go func() { joined <- errOf(run.Join(t.Context(), home.Home(t.TempDir()), ticket, keys.File)) }()
+		go func() {
+			joined <- errOf(run.Join(t.Context(), home.Home(t.TempDir()), KeyServices(), ticket, keys.File))
+		}()
 	}
 	if first, second := <-joined, <-joined; (first == nil) == (second == nil) {
 		t.Errorf("one ticket gave %v and %v", first, second)
@@ -236,7 +238,7 @@ func testWitnessAcrossNodes(t *testing.T, a, b *Kit) {
 }
 
 func testKeysAcrossNodes(t *testing.T, a, b *Kit) {
-	Check(admin.RotateKey(a.Config.Home, admin.LogKey, "", a.Now()))
+	Check(admin.RotateKey(a.Config.Home, KeyServices(), admin.LogKey, "", a.Now()))
 	a.Await(entry.ServerRotated)
 	ready := func() bool {
 		resp := Must(http.Get(b.URL() + "/readyz"))

@@ -42,7 +42,7 @@ func (s *Server) moveIfDue(ctx context.Context) error {
 	if _, err := admin.LogFile(c.Home); err == nil {
 		c.Log.Info("this home's log is in a file, and is being moved", "to", store.Describe(c.DB))
 	}
-	moved, err := admin.Move(ctx, c.Home, c.DB, c.Now())
+	moved, err := admin.Move(ctx, c.Home, c.KeyServices, c.DB, c.Now())
 	switch {
 	case errors.Is(err, admin.ErrNoFile):
 		return nil

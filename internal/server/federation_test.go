@@ -50,7 +50,7 @@ func TestALeaseNamesItsChainAndItsRules(t *testing.T) {
 
 	// What was published before a rotation verifies what is signed after it, and the other way round.
 	before := k.Upstream.Last().Header.Get("Authorization")[len("Bearer "):]
-	Check(admin.RotateKey(k.Config.Home, admin.OIDCKey, "", k.Now()))
+	Check(admin.RotateKey(k.Config.Home, KeyServices(), admin.OIDCKey, "", k.Now()))
 	k.Edit(policy.MatrixFile, "", "# another version\n")
 	helper.Get("/echo").WantOK()
 	if issued = k.Entries(entry.LeaseIssued); lastLease(k, published)["matrix"] != k.As("alice").Server.Policy.Matrix || issued[1].KeyID == issued[0].KeyID ||

@@ -56,7 +56,7 @@ func TestFormat1(t *testing.T) {
 			t.Parallel()
 			h, at := unpackFixture(t, "home.zip"), fixtureTime().Add(10*time.Minute)
 			if kind == "PostgreSQL" {
-				Must(admin.Move(t.Context(), h, Must(postgres.For(t).NewDatabase()), at))
+				Must(admin.Move(t.Context(), h, KeyServices(), Must(postgres.For(t).NewDatabase()), at))
 			}
 			k := Reopen(t, h, at)
 			var agents []api.Agent

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 
+	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/policy"
 )
 
@@ -11,6 +12,8 @@ import (
 // internal/ext, and the program's main function lists them. Any may be left out: whatever needs it then fails.
 type Integrations struct {
 	Engines policy.Engines
+	// KeyServices reaches the keys that are kept in a service.
+	KeyServices keys.Services
 	// Fetch returns the present value of a secret that is kept in an outside store.
 	Fetch func(ctx context.Context, uri string) (string, error)
 	// GetArchive returns a file of entries that were archived.

@@ -25,7 +25,9 @@ func invite(k *Kit, person, agent string, life time.Duration) (*api.Ticket, erro
 func TestATicketIsGoodOnceForOneNameAtOneServer(t *testing.T) {
 	t.Parallel()
 	k, impostor := New(t), New(t)
-	join := func(h home.Home, ticket api.Ticket) error { return errOf(run.Join(t.Context(), h, &ticket, keys.File)) }
+	join := func(h home.Home, ticket api.Ticket) error {
+		return errOf(run.Join(t.Context(), h, KeyServices(), &ticket, keys.File))
+	}
 	worker, thief := home.Home(t.TempDir()), home.Home(t.TempDir())
 	WantProblem(t, errOf(invite(k, "carol", "worker", time.Hour)), problem.Forbidden, "accountable for nothing")
 	ticket, brief := Must(invite(k, "bob", "worker", time.Hour)), Must(invite(k, "bob", "late", 10*time.Second))

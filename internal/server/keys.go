@@ -31,7 +31,7 @@ func (s *Server) refreshKeys(ctx context.Context) error {
 	saved, err := settings.Read(s.config.Home)
 	signer := s.authority.LogSigner()
 	if err == nil && len(saved.LogSuccessions) > len(signer.Successions) {
-		signer, err = saved.LogSigner(s.config.Home, identity.Identifier())
+		signer, err = saved.LogSigner(settings.Ring(s.config.Home, s.config.KeyServices), identity.Identifier())
 	}
 	if err != nil {
 		return err

@@ -116,9 +116,9 @@ func TestTheListIsFilteredAndFollowed(t *testing.T) {
 	}
 }
 
-func archiveAll(k *Kit, shelf archive.Shelf) (files []*store.Archive) {
+func archiveAll(k *Kit, destination archive.Destination) (files []*store.Archive) {
 	k.Export() // for a checkpoint
-	Check(admin.Archive(k.T.Context(), k.Config.Home, shelf, k.Now(), func(a *store.Archive) { files = append(files, a) }))
+	Check(admin.Archive(k.T.Context(), k.Config.Home, KeyServices(), destination, k.Now(), func(a *store.Archive) { files = append(files, a) }))
 	return files
 }
 
@@ -129,9 +129,9 @@ func TestArchivingLeavesTheTreeWhole(t *testing.T) {
 	Check(observe(k, watcher))
 	request := k.Entries(entry.RequestAllowed)[0].Index
 	before, told := k.Entries(), Must(explain(k, "alice", request))
-	files := archiveAll(k, archive.Shelf{Place: dir})
+	files := archiveAll(k, archive.Destination{Place: dir})
 	a.Get("/docs/later").WantOK()
-	files = append(files, archiveAll(k, archive.Shelf{Place: dir})...)
+	files = append(files, archiveAll(k, archive.Destination{Place: dir})...)
 	if _, err := k.Server.Store().Committed().Range(t.Context(), request, request+1); err == nil || len(files) != 2 || files[1].From != files[0].To {
 		t.Fatalf("the request is still in the database, or the files are %+v", files)
 	}
@@ -172,11 +172,11 @@ func TestArchivingToALockedBucket(t *testing.T) {
 	t.Setenv("AWS_REGION", "us-east-1")
 	k, bucket := busyDay(t), "audit"
 	c := awss3.NewFromConfig(Must(config.LoadDefaultConfig(t.Context())), func(o *awss3.Options) { o.UsePathStyle = true })
-	if k.Export(); admin.Archive(t.Context(), k.Config.Home, archive.Shelf{Place: "s3://audit/logs"}, k.Now(), nil) == nil {
+	if k.Export(); admin.Archive(t.Context(), k.Config.Home, KeyServices(), archive.Destination{Place: "s3://audit/logs"}, k.Now(), nil) == nil {
 		t.Error("it archived with no bucket")
 	}
 	Must(c.CreateBucket(t.Context(), &awss3.CreateBucketInput{Bucket: &bucket, ObjectLockEnabledForBucket: new(true)}))
-	file := archiveAll(k, archive.Shelf{Place: "s3://audit/logs", LockUntil: time.Now().Add(time.Hour)})[0]
+	file := archiveAll(k, archive.Destination{Place: "s3://audit/logs", LockUntil: time.Now().Add(time.Hour)})[0]
 	key, version, _ := strings.Cut(strings.TrimPrefix(file.Location, "s3://audit/"), "?versionId=")
 	if _, err := c.DeleteObject(t.Context(), &awss3.DeleteObjectInput{Bucket: &bucket, Key: &key, VersionId: &version}); err == nil {
 		t.Error("the file could be removed")

@@ -10,6 +10,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/jwt"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/identity/home"
+	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/log/store"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/server/settings"
@@ -22,6 +23,7 @@ const previousFor = 2 * policy.MaxLease
 // An issuer has the server's OIDC keys. It reads them afresh each time, and so follows a rotation at once.
 type issuer struct {
 	home home.Home
+	ring keys.Ring
 	now  func() time.Time
 
 	mu     sync.Mutex
@@ -37,7 +39,7 @@ func (i *issuer) keys() (*settings.OIDCKeys, error) {
 	if err == nil && saved.OIDC == nil {
 		err = settings.Change(i.home, func(s *settings.Settings) error {
 			saved = s
-			return s.EnsureOIDC(i.home, "", i.now())
+			return s.EnsureOIDC(i.ring, "", i.now())
 		})
 	}
 	return saved.OIDC, err
@@ -50,7 +52,7 @@ func (i *issuer) signer() (*jwt.Signer, error) {
 	if err != nil || k.Current.URI == i.uri {
 		return i.opened, err
 	}
-	key, err := settings.Ring(i.home).Open(k.Current.URI)
+	key, err := i.ring.Open(k.Current.URI)
 	if err != nil {
 		return nil, err
 	}

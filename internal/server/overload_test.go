@@ -421,7 +421,7 @@ func TestOverloadByStrangersGrowsNothing(t *testing.T) {
 		conn.Close()
 		wrong := *ticket
 		wrong.Channel, wrong.Secret = address, rand.Text()
-		WantProblem(t, errOf(run.Join(t.Context(), home.Home(t.TempDir()), &wrong, keys.File)), problem.Forbidden, "never valid")
+		WantProblem(t, errOf(run.Join(t.Context(), home.Home(t.TempDir()), KeyServices(), &wrong, keys.File)), problem.Forbidden, "never valid")
 		if _, err := k.StartRun("nobody", "none", dialing(&channel.Dialer{Address: address})); err == nil {
 			t.Error("a stranger was admitted")
 		}

@@ -186,7 +186,7 @@ func TestAStolenProofOrAReplacedKeyProvesNothing(t *testing.T) {
 	WantProblem(t, show("thief"), problem.Inadmissible, "does not hold")
 
 	acme.Stop()
-	Check(admin.RotateKey(acme.Config.Home, admin.AuthorityKey, "", acme.Now()))
+	Check(admin.RotateKey(acme.Config.Home, KeyServices(), admin.AuthorityKey, "", acme.Now()))
 	acme.Start()
 	acme.Run("late", "orders:read").Get(abroad + "/docs/a").WantOK()
 	WantProblem(t, show("early"), problem.Inadmissible, "has replaced")

@@ -137,7 +137,7 @@ func TestRelease1BackupRestores(t *testing.T) {
 	export := mainLog.unpack(t, "export.zip")
 	backup := mainLog.unpack(t, "backup.zip")
 	restored := home.Home(t.TempDir())
-	if _, err := admin.Restore(t.Context(), backup, restored, "", minuteAfter(export)); err != nil {
+	if _, err := admin.Restore(t.Context(), backup, restored, KeyServices(), "", minuteAfter(export)); err != nil {
 		t.Fatal(err)
 	}
 	wantReleasedHome(t, restored, export)

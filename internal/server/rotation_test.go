@@ -135,7 +135,7 @@ func TestTheServersKeysRotateAndMove(t *testing.T) {
 	for _, holder := range []string{"", keys.TPM} {
 		before := k.As("alice").Server
 		for _, which := range []string{admin.AuthorityKey, admin.LogKey, admin.SecretsKey} {
-			Check(admin.RotateKey(k.Config.Home, which, holder, k.Now()))
+			Check(admin.RotateKey(k.Config.Home, KeyServices(), which, holder, k.Now()))
 		}
 		Eventually(t, "the server has taken them up", func() bool {
 			now := k.As("alice").Server

@@ -129,7 +129,7 @@ func open(ctx context.Context, c Config, create bool) (*Server, error) {
 	}
 	err := s.takeLock(ctx)
 	if err == nil && create {
-		err = settings.CreateKeys(c.Home, c.Holder, c.Now())
+		err = settings.CreateKeys(c.Home, c.KeyServices, c.Holder, c.Now())
 	}
 	if err == nil {
 		err = s.openState(ctx, create)
@@ -164,15 +164,16 @@ func (s *Server) openState(ctx context.Context, create bool) error {
 	if err != nil {
 		return err
 	}
-	identity, err := settings.Ring(h).Identity()
+	ring := settings.Ring(h, s.config.KeyServices)
+	identity, err := ring.Identity()
 	if err != nil {
 		return err
 	}
-	logSigner, err := saved.LogSigner(h, identity.Identifier())
+	logSigner, err := saved.LogSigner(ring, identity.Identifier())
 	if err != nil {
 		return err
 	}
-	secrets, err := saved.Vault(h)
+	secrets, err := saved.Vault(ring)
 	if err != nil {
 		return err
 	}
@@ -181,7 +182,7 @@ func (s *Server) openState(ctx context.Context, create bool) error {
 		return err
 	}
 	s.webhook = webhook.New(secrets, s.config.Network, s.config.Log)
-	s.issuer = &issuer{home: h, now: s.config.Now}
+	s.issuer = &issuer{home: h, ring: ring, now: s.config.Now}
 	s.authority, err = authority.Open(ctx, authority.Config{
 		Identity: identity, Store: s.store, LogSigner: logSigner, Vault: secrets, Now: s.config.Now, Log: s.config.Log,
 		Notify: s.webhook.Send, TestRoot: s.config.TestRoot, Checkers: &checker.Client{Transport: s.config.Network.Transport},

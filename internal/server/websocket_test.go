@@ -112,7 +112,7 @@ func TestASidecarFailsOverAlongAList(t *testing.T) {
 
 	ticket := Must(invite(k, "alice", "worker", time.Hour))
 	ticket.Channel = list
-	Must(run.Join(context.Background(), home.Home(t.TempDir()), ticket, keys.File))
+	Must(run.Join(context.Background(), home.Home(t.TempDir()), KeyServices(), ticket, keys.File))
 
 	a := Must(k.StartRun("bot", readerGrant(k, "bot"), func(c *run.Config) { c.Dial = run.DialTo(list) }))
 	a.Get("/docs/a").WantOK()

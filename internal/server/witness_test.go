@@ -133,7 +133,7 @@ func TestWitnessesFollowTheLogsKey(t *testing.T) {
 	k, dir := New(t), t.TempDir()
 	Check(observe(k, dir))
 	k.Stop()
-	Check(admin.RotateKey(k.Config.Home, admin.LogKey, "", k.Now()))
+	Check(admin.RotateKey(k.Config.Home, KeyServices(), admin.LogKey, "", k.Now()))
 	k.Start()
 	Check(observe(k, t.TempDir())) // perhaps of a checkpoint by the key before
 	fill(k, 1)

@@ -34,7 +34,7 @@ func (c *Connector) DefaultAgent(commandName string) string {
 
 // AsAgent returns the way from an agent of this home to its server.
 func (c *Connector) AsAgent(ctx context.Context, agent string) (run.Config, error) {
-	config, err := run.Enrolled(c.Home, agent)
+	config, err := run.Enrolled(c.Home, c.KeyServices, agent)
 	if err != nil {
 		return config, err
 	}
@@ -64,7 +64,7 @@ func (c *Connector) ForRun(ctx context.Context, agent, holder string) (run.Confi
 	switch {
 	case err != nil:
 		return config, err
-	case holder != "" && holder != keys.Holder(config.Identity.Key.URI):
+	case holder != "" && holder != keys.HolderOf(config.Identity.Key.URI):
 		return config, problem.Local("the key of "+agent+" is in another holder",
 			"move it with: behalf agent rotate "+agent+" --holder URI")
 	case c.HasJoined(agent):

@@ -20,6 +20,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/client"
 	"github.com/behalf-iam/behalf/internal/client/witness"
 	"github.com/behalf-iam/behalf/internal/identity/home"
+	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
@@ -50,6 +51,8 @@ type Connector struct {
 	ReadOnly bool
 	// Engines read and check the policies that the command works on.
 	Engines policy.Engines
+	// KeyServices reaches the keys of agents that are kept in a service.
+	KeyServices keys.Services
 	// DialHome connects to the API of the home's own server.
 	DialHome func(ctx context.Context, network, address string) (net.Conn, error)
 

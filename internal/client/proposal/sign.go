@@ -37,7 +37,7 @@ func (p *Proposal) SignStanding(ctx context.Context, agent *api.Agent, holder st
 		}
 		return p.sign(ctx, identifier, nil)
 	}
-	identity, err := run.EnsureIdentity(p.connector.Home, p.Terms.Agent, holder)
+	identity, err := run.EnsureIdentity(p.connector.Home, p.connector.KeyServices, p.Terms.Agent, holder)
 	if err != nil {
 		return "", err
 	}
@@ -47,7 +47,7 @@ func (p *Proposal) SignStanding(ctx context.Context, agent *api.Agent, holder st
 // RunConfig returns the configuration of a run of the proposal's agent. A new agent gets its key in holder.
 func (p *Proposal) RunConfig(holder string) (run.Config, error) {
 	h := p.connector.Home
-	identity, err := run.EnsureIdentity(h, p.Terms.Agent, holder)
+	identity, err := run.EnsureIdentity(h, p.connector.KeyServices, p.Terms.Agent, holder)
 	return run.Config{
 		Identity: identity,
 		Server:   p.Client.Identity,

@@ -25,9 +25,9 @@ func DialTo(address string) func(context.Context) (net.Conn, error) {
 
 // EnsureIdentity returns that of an agent in h. If it is new, its key is made in holder
 // or else the default.
-func EnsureIdentity(h home.Home, agent, holder string) (*keys.Identity, error) {
+func EnsureIdentity(h home.Home, services keys.Services, agent, holder string) (*keys.Identity, error) {
 	_, missing := keys.ReadURI(h.Agent(agent))
-	id, err := keys.Ring{Dir: h.Agent(agent)}.EnsureIdentity(holder, time.Now())
+	id, err := keys.Ring{Dir: h.Agent(agent), Services: services}.EnsureIdentity(holder, time.Now())
 	if err != nil && missing != nil {
 		return nil, problem.New(problem.Unavailable, "making a key for %s: %v", agent, err).Try("mend that, or name another holder with --holder (file: is a software key)")
 	}
@@ -46,14 +46,15 @@ func explainKey(agent string, err error) error {
 }
 
 // Join redeems a ticket, and keeps the agent in h. It is safe to try again.
-func Join(ctx context.Context, h home.Home, t *api.Ticket, holder string) (*keys.Identity, error) {
+func Join(ctx context.Context, h home.Home, services keys.Services,
+	t *api.Ticket, holder string) (*keys.Identity, error) {
 	var before home.Joined
 	if home.ReadJSON(h.JoinedFile(t.Agent), &before) == nil {
 		if server, err := keys.ParseHistory(before.Server); err != nil || server.Identifier() != t.Server {
 			return nil, problem.New(problem.Conflict, "this home has an agent %s of another server", t.Agent).Try("use another BEHALF_HOME")
 		}
 	}
-	identity, err := EnsureIdentity(h, t.Agent, holder)
+	identity, err := EnsureIdentity(h, services, t.Agent, holder)
 	if err != nil {
 		return nil, err
 	}
@@ -84,12 +85,13 @@ func Join(ctx context.Context, h home.Home, t *api.Ticket, holder string) (*keys
 
 // Enrolled returns the Config of an agent in h, for the server that it joined or
 // else the home's own. Server and Dial are nil if it has neither.
-func Enrolled(h home.Home, agent string) (c Config, err error) {
+func Enrolled(h home.Home, services keys.Services, agent string) (c Config, err error) {
 	if !text.IsName(agent) {
 		return c, errors.New("an agent's name is " + text.NameRule)
 	}
 	c.Machine.Collateral, c.Witness = h.Collateral(), h.Witness()
-	if c.Identity, err = (keys.Ring{Dir: h.Agent(agent)}).Identity(); errors.Is(err, os.ErrNotExist) {
+	c.Identity, err = keys.Ring{Dir: h.Agent(agent), Services: services}.Identity()
+	if errors.Is(err, os.ErrNotExist) {
 		return c, problem.New(problem.NotFound, "%s has no agent %s", h, agent).
 			Try("say what it may do with --allow; or give it a standing grant with behalf grant; or name it with --agent")
 	} else if err != nil {

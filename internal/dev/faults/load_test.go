@@ -49,7 +49,7 @@ func (c call) isOpen() bool { return c.ended.IsZero() }
 // enrol gives a new agent a standing grant, and starts it behind a wire.
 func (w *world) enrol(name string, wire *Wire) *agent {
 	a := &agent{name: name, home: home.Home(w.t.TempDir()), open: map[string]*call{}}
-	id := Must(run.EnsureIdentity(a.home, name, keys.File))
+	id := Must(run.EnsureIdentity(a.home, KeyServices(), name, keys.File))
 	w.await(name+" has a grant", func() bool {
 		return w.asOwner(func(c *client.Client) error {
 			terms := grant.Terms{Agent: name, Identifier: id.Identifier(), Scope: Scopes("shop:read", "shop:write"), Expires: time.Now().UTC().Truncate(time.Second).Add(24 * time.Hour)}

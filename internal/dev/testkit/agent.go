@@ -47,7 +47,7 @@ func (k *Kit) Stored(agent string) *keys.Identity {
 	if k.TPM != "" {
 		holder = keys.TPM
 	}
-	return Must(keys.Ring{Dir: k.people.Agent(agent), TPM: k.TPM}.EnsureIdentity(holder, k.Now().Add(-time.Hour)))
+	return Must(keys.Ring{Dir: k.people.Agent(agent), TPM: k.TPM, Services: KeyServices()}.EnsureIdentity(holder, k.Now().Add(-time.Hour)))
 }
 
 // StartRun starts a run of a stored agent under a grant.

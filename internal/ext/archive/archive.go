@@ -31,21 +31,21 @@ const (
 	timeout = 5 * time.Minute
 )
 
-// A Shelf is a folder, or s3://BUCKET/PREFIX.
-type Shelf struct {
+// A Destination is a folder, or s3://BUCKET/PREFIX.
+type Destination struct {
 	Place string
 	// LockUntil, unless it is zero, is how long S3 must let nobody remove a file.
 	LockUntil time.Time
 }
 
-// IsBucket reports whether the shelf is in S3.
-func (s Shelf) IsBucket() bool { return strings.HasPrefix(s.Place, scheme) }
+// IsBucket reports whether the destination is in S3.
+func (d Destination) IsBucket() bool { return strings.HasPrefix(d.Place, scheme) }
 
 // Put stores a file, and returns what [Get] takes.
-func (s Shelf) Put(ctx context.Context, name string, content []byte) (location string, err error) {
-	if !s.IsBucket() {
-		if location, err = filepath.Abs(filepath.Join(s.Place, name)); err == nil {
-			err = os.MkdirAll(s.Place, 0o700)
+func (d Destination) Put(ctx context.Context, name string, content []byte) (location string, err error) {
+	if !d.IsBucket() {
+		if location, err = filepath.Abs(filepath.Join(d.Place, name)); err == nil {
+			err = os.MkdirAll(d.Place, 0o700)
 		}
 		if err == nil {
 			err = durable.Create(location, content)
@@ -57,24 +57,36 @@ func (s Shelf) Put(ctx context.Context, name string, content []byte) (location s
 	}
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	c, bucket, prefix, err := open(ctx, s.Place)
+	c, bucket, prefix, err := open(ctx, d.Place)
 	if err != nil {
 		return "", err
 	}
 	sum := sha256.Sum256(content)
-	in := &s3.PutObjectInput{Bucket: &bucket, Key: aws.String(path.Join(prefix, name)), Body: bytes.NewReader(content),
-		ChecksumSHA256: aws.String(base64.StdEncoding.EncodeToString(sum[:])), ChecksumAlgorithm: types.ChecksumAlgorithmSha256}
-	if !s.LockUntil.IsZero() {
-		in.ObjectLockMode, in.ObjectLockRetainUntilDate = types.ObjectLockModeCompliance, &s.LockUntil
+	in := &s3.PutObjectInput{
+		Bucket:            &bucket,
+		Key:               aws.String(path.Join(prefix, name)),
+		Body:              bytes.NewReader(content),
+		ChecksumSHA256:    aws.String(base64.StdEncoding.EncodeToString(sum[:])),
+		ChecksumAlgorithm: types.ChecksumAlgorithmSha256,
+	}
+	if !d.LockUntil.IsZero() {
+		in.ObjectLockMode = types.ObjectLockModeCompliance
+		in.ObjectLockRetainUntilDate = &d.LockUntil
 	}
 	out, err := c.PutObject(ctx, in)
 	if err != nil {
 		return "", fmt.Errorf("writing to the bucket %s: %w", bucket, err)
 	}
-	if location = scheme + bucket + "/" + *in.Key; aws.ToString(out.VersionId) != "" {
+	location = scheme + bucket + "/" + *in.Key
+	if aws.ToString(out.VersionId) != "" {
 		location += version + *out.VersionId
 	}
 	return location, nil
+}
+
+// Get is the package's [Get]: a location says where its file is, whatever the destination.
+func (Destination) Get(ctx context.Context, location string) ([]byte, error) {
+	return Get(ctx, location)
 }
 
 // Get returns the file that Put stored.
@@ -107,7 +119,8 @@ func Get(ctx context.Context, location string) ([]byte, error) {
 }
 
 func open(ctx context.Context, place string) (c *s3.Client, bucket, key string, err error) {
-	if bucket, key, _ = strings.Cut(strings.TrimPrefix(place, scheme), "/"); bucket == "" || strings.Contains(place, "?") {
+	bucket, key, _ = strings.Cut(strings.TrimPrefix(place, scheme), "/")
+	if bucket == "" || strings.Contains(place, "?") {
 		return nil, "", "", errors.New("write a bucket as s3://BUCKET/PREFIX")
 	}
 	settings, err := config.LoadDefaultConfig(ctx)
@@ -115,6 +128,7 @@ func open(ctx context.Context, place string) (c *s3.Client, bucket, key string, 
 		return nil, "", "", err
 	}
 	return s3.NewFromConfig(settings, func(o *s3.Options) {
-		o.UsePathStyle, o.DisableLogOutputChecksumValidationSkipped = o.BaseEndpoint != nil, true
+		o.UsePathStyle = o.BaseEndpoint != nil
+		o.DisableLogOutputChecksumValidationSkipped = true
 	}), bucket, key, nil
 }

@@ -37,7 +37,7 @@ const timeout = 20 * time.Second
 const Forms = "vault:MOUNT/PATH#FIELD, awssm:REGION/NAME, gcpsm:projects/PROJECT/secrets/NAME or azurekv://VAULT.vault.azure.net/NAME; " +
 	"Vault needs its #FIELD, and elsewhere one picks from a secret that is JSON"
 
-// Stores are the ways to all of them. The zero value is ready to use.
+// Stores are the ways to every kind of store. The zero value is ready to use.
 type Stores struct {
 	// Transport and AzureLogin replace the way to Google and Azure, and the login there.
 	Transport  http.RoundTripper
@@ -81,19 +81,23 @@ func (s *Stores) Fetch(ctx context.Context, uri string) (string, error) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	read := map[string]func(context.Context, place) (string, error){"vault": s.vault, "awssm": s.aws, "gcpsm": s.google, "azurekv": s.azure}[p.scheme]
-	value, err := read(ctx, p)
+	readers := map[string]func(context.Context, place) (string, error){
+		"vault": s.vault, "awssm": s.aws, "gcpsm": s.google, "azurekv": s.azure,
+	}
+	value, err := readers[p.scheme](ctx, p)
 	if err != nil {
 		return "", errors.New(text.Clip(strings.Join(strings.Fields(err.Error()), " "), 400))
 	}
 	if p.field != "" {
 		var fields map[string]any
 		_ = codec.UnmarshalLoose([]byte(value), &fields) // the decoder's words could quote it
-		if value, _ = fields[p.field].(string); value == "" {
+		value, _ = fields[p.field].(string)
+		if value == "" {
 			return "", fmt.Errorf("it is not JSON with text under %q", p.field)
 		}
 	}
-	if value = strings.TrimSpace(value); value == "" || len(value) > api.MaxSecret {
+	value = strings.TrimSpace(value)
+	if value == "" || len(value) > api.MaxSecret {
 		return "", fmt.Errorf("it is empty, or over %d bytes", api.MaxSecret)
 	}
 	return value, nil
@@ -161,7 +165,8 @@ func (s *Stores) google(ctx context.Context, p place) (string, error) {
 		if s.Transport != nil {
 			options = append(options, option.WithHTTPClient(&http.Client{Transport: s.Transport}))
 		}
-		return secretmanager.NewService(context.WithoutCancel(ctx), options...) // it keeps the context, for renewing its login
+		// The client keeps the context, for renewing its login.
+		return secretmanager.NewService(context.WithoutCancel(ctx), options...)
 	})
 	if err != nil {
 		return "", err
@@ -174,7 +179,9 @@ func (s *Stores) google(ctx context.Context, p place) (string, error) {
 		return "", err
 	}
 	value, err := base64.StdEncoding.DecodeString(reply.Payload.Data)
-	if sum := reply.Payload.DataCrc32c; err != nil || sum != 0 && sum != int64(crc32.Checksum(value, crc32.MakeTable(crc32.Castagnoli))) {
+	sent := reply.Payload.DataCrc32c
+	got := int64(crc32.Checksum(value, crc32.MakeTable(crc32.Castagnoli)))
+	if err != nil || sent != 0 && sent != got {
 		return "", errors.New("it was damaged on the way")
 	}
 	return string(value), nil

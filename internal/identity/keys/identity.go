@@ -55,7 +55,7 @@ func readIdentity(dir string) (*ockam.History, string, error) {
 	return history, stored.Key, nil
 }
 
-// ReadURI returns that of the key of the identity stored in dir.
+// ReadURI returns the URI of the key of the identity stored in dir.
 func ReadURI(dir string) (string, error) {
 	_, uri, err := readIdentity(dir)
 	return uri, err
@@ -103,8 +103,8 @@ func (r Ring) Identity() (*Identity, error) {
 // in holder or else the default. Processes that race to make it all get the same one.
 func (r Ring) EnsureIdentity(holder string, now time.Time) (*Identity, error) {
 	if id, err := r.Identity(); !errors.Is(err, os.ErrNotExist) {
-		if err == nil && holder != "" && holder != Holder(id.Key.URI) {
-			return nil, fmt.Errorf("%w: it is in %s", ErrOtherHolder, Holder(id.Key.URI))
+		if err == nil && holder != "" && holder != HolderOf(id.Key.URI) {
+			return nil, fmt.Errorf("%w: it is in %s", ErrOtherHolder, HolderOf(id.Key.URI))
 		}
 		return id, err
 	}
@@ -172,7 +172,7 @@ func (id *Identity) Rotate(holder string, now time.Time) (*Identity, error) {
 	case stored.Compare(id.History()) != ockam.Equal:
 		return nil, fmt.Errorf("%s no longer holds this identity", r.Dir)
 	}
-	key, err := r.Create(cmp.Or(holder, Holder(id.Key.URI)))
+	key, err := r.Create(cmp.Or(holder, HolderOf(id.Key.URI)))
 	if err != nil {
 		return nil, err
 	}

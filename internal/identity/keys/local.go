@@ -21,7 +21,7 @@ import (
 type files string
 
 func (dir files) write(extension string, content []byte) (string, error) {
-	name := newName() + extension
+	name := NewName() + extension
 	return name, durable.Create(filepath.Join(string(dir), name), content)
 }
 
@@ -42,10 +42,10 @@ func (dir files) damaged(name string) error {
 	return fmt.Errorf("%s is damaged: restore it from a backup", filepath.Join(string(dir), name))
 }
 
-func (dir files) create(_ context.Context, useRSA bool) (_ string, err error) {
+func (dir files) Create(_ context.Context, useRSA bool) (_ string, err error) {
 	var key crypto.Signer
 	if useRSA {
-		key, err = rsa.GenerateKey(rand.Reader, rsaBits)
+		key, err = rsa.GenerateKey(rand.Reader, RSABits)
 	} else {
 		_, key, err = ed25519.GenerateKey(rand.Reader)
 	}
@@ -59,7 +59,7 @@ func (dir files) create(_ context.Context, useRSA bool) (_ string, err error) {
 	return dir.write(".key", pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der}))
 }
 
-func (dir files) open(_ context.Context, name string) (*Key, error) {
+func (dir files) Open(_ context.Context, name string) (*Key, error) {
 	b, err := dir.read(name)
 	if err != nil {
 		return nil, fmt.Errorf("%w (restore it from a backup; an agent can also be enrolled afresh, after behalf agent retire)", err)
@@ -73,13 +73,13 @@ func (dir files) open(_ context.Context, name string) (*Key, error) {
 	return nil, dir.damaged(name)
 }
 
-// wrap keeps the secret in a file of its own: a key beside it would add nothing.
-func (dir files) wrap(_ context.Context, secret []byte) (string, []byte, error) {
+// Wrap keeps the secret in a file of its own: a key beside it would add nothing.
+func (dir files) Wrap(_ context.Context, secret []byte) (string, []byte, error) {
 	name, err := dir.write(".secret", secret)
 	return name, nil, err
 }
 
-func (dir files) unwrap(_ context.Context, name string, _ []byte) ([]byte, error) {
+func (dir files) Unwrap(_ context.Context, name string, _ []byte) ([]byte, error) {
 	return dir.read(name)
 }
 
@@ -109,14 +109,14 @@ func (c chip) load(name string) (*tpm.Blob, error) {
 	return blob, err
 }
 
-func (c chip) create(_ context.Context, useRSA bool) (string, error) {
+func (c chip) Create(_ context.Context, useRSA bool) (string, error) {
 	if useRSA {
-		return c.save(c.device.Create(tpm.RSATemplate(rsaBits)))
+		return c.save(c.device.Create(tpm.RSATemplate(RSABits)))
 	}
 	return c.save(c.device.Create(tpm.SigningTemplate()))
 }
 
-func (c chip) open(_ context.Context, name string) (*Key, error) {
+func (c chip) Open(_ context.Context, name string) (*Key, error) {
 	blob, err := c.load(name)
 	if err == nil {
 		err = c.device.Holds(blob)
@@ -128,21 +128,22 @@ func (c chip) open(_ context.Context, name string) (*Key, error) {
 	if err != nil {
 		return nil, err
 	}
-	key, err := remoteKey(public, "", func(_ context.Context, digest []byte) ([]byte, error) { return c.device.Sign(blob, digest) })
+	key, err := RemoteKey(public, "", func(_ context.Context, digest []byte) ([]byte, error) { return c.device.Sign(blob, digest) })
 	if err == nil {
-		if key.Blob = blob; c.device.IsSocket() {
+		key.Blob = blob
+		if c.device.IsSocket() {
 			key.Software = "the key is in a simulated TPM"
 		}
 	}
 	return key, err
 }
 
-func (c chip) wrap(_ context.Context, secret []byte) (string, []byte, error) {
+func (c chip) Wrap(_ context.Context, secret []byte) (string, []byte, error) {
 	name, err := c.save(c.device.Seal(secret))
 	return name, nil, err
 }
 
-func (c chip) unwrap(_ context.Context, name string, _ []byte) ([]byte, error) {
+func (c chip) Unwrap(_ context.Context, name string, _ []byte) ([]byte, error) {
 	blob, err := c.load(name)
 	if err != nil {
 		return nil, err

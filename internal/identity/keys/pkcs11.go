@@ -90,12 +90,12 @@ func (s *tokenSession) find(class uint, name string) (pkcs11.ObjectHandle, error
 	return found[0], nil
 }
 
-func (t token) create(_ context.Context, useRSA bool) (string, error) {
-	name := newName()
+func (t token) Create(_ context.Context, useRSA bool) (string, error) {
+	name := NewName()
 	p256, _ := asn1.Marshal(asn1.ObjectIdentifier{1, 2, 840, 10045, 3, 1, 7}) // it is valid
 	kind, public := uint(pkcs11.CKM_EC_KEY_PAIR_GEN), map[uint]any{pkcs11.CKA_EC_PARAMS: p256, pkcs11.CKA_VERIFY: true}
 	if useRSA {
-		kind, public = pkcs11.CKM_RSA_PKCS_KEY_PAIR_GEN, map[uint]any{pkcs11.CKA_MODULUS_BITS: rsaBits, pkcs11.CKA_PUBLIC_EXPONENT: []byte{1, 0, 1}, pkcs11.CKA_VERIFY: true}
+		kind, public = pkcs11.CKM_RSA_PKCS_KEY_PAIR_GEN, map[uint]any{pkcs11.CKA_MODULUS_BITS: RSABits, pkcs11.CKA_PUBLIC_EXPONENT: []byte{1, 0, 1}, pkcs11.CKA_VERIFY: true}
 	}
 	return name, t.do(func(s *tokenSession) error {
 		_, _, err := s.GenerateKeyPair(s.handle, mechanism(kind, nil), attributes(name, public),
@@ -110,7 +110,7 @@ func (s *tokenSession) publicKey(name string) (crypto.PublicKey, error) {
 		return nil, err
 	}
 	if values, err := s.GetAttributeValue(s.handle, object, []*pkcs11.Attribute{{Type: pkcs11.CKA_MODULUS}, {Type: pkcs11.CKA_PUBLIC_EXPONENT}}); err == nil && len(values[0].Value) > 0 {
-		return rsaPublic(values[0].Value, values[1].Value), nil
+		return RSAPublic(values[0].Value, values[1].Value), nil
 	}
 	values, err := s.GetAttributeValue(s.handle, object, []*pkcs11.Attribute{{Type: pkcs11.CKA_EC_POINT}})
 	if err != nil {
@@ -121,7 +121,7 @@ func (s *tokenSession) publicKey(name string) (crypto.PublicKey, error) {
 	return ecdsa.ParseUncompressedPublicKey(elliptic.P256(), point[max(len(point)-65, 0):])
 }
 
-func (t token) open(_ context.Context, name string) (key *Key, err error) {
+func (t token) Open(_ context.Context, name string) (key *Key, err error) {
 	err = t.do(func(s *tokenSession) error {
 		public, err := s.publicKey(name)
 		if err != nil {
@@ -131,7 +131,7 @@ func (t token) open(_ context.Context, name string) (key *Key, err error) {
 		if strings.Contains(strings.ToLower(s.info.ManufacturerID+s.info.Model), "softhsm") {
 			software = "the key is in SoftHSM"
 		}
-		key, err = remoteKey(public, software, func(_ context.Context, digest []byte) ([]byte, error) { return t.sign(name, isRSA(public), digest) })
+		key, err = RemoteKey(public, software, func(_ context.Context, digest []byte) ([]byte, error) { return t.sign(name, IsRSA(public), digest) })
 		return err
 	})
 	return key, err
@@ -157,13 +157,13 @@ func (t token) sign(name string, useRSA bool, digest []byte) (signature []byte, 
 	}); err != nil || useRSA {
 		return signature, err
 	}
-	return fromPair(signature)
+	return PairToASN1(signature)
 }
 
 const gcmNonce = 12
 
-func (t token) wrap(_ context.Context, secret []byte) (name string, box []byte, err error) {
-	name, nonce := newName(), make([]byte, gcmNonce)
+func (t token) Wrap(_ context.Context, secret []byte) (name string, box []byte, err error) {
+	name, nonce := NewName(), make([]byte, gcmNonce)
 	rand.Read(nonce)
 	err = t.do(func(s *tokenSession) error {
 		object, err := s.GenerateKey(s.handle, mechanism(pkcs11.CKM_AES_KEY_GEN, nil), attributes(name, map[uint]any{pkcs11.CKA_VALUE_LEN: 32,
@@ -183,7 +183,7 @@ func (t token) wrap(_ context.Context, secret []byte) (name string, box []byte, 
 	return name, box, err
 }
 
-func (t token) unwrap(_ context.Context, name string, box []byte) (secret []byte, err error) {
+func (t token) Unwrap(_ context.Context, name string, box []byte) (secret []byte, err error) {
 	if len(box) <= gcmNonce {
 		return nil, errors.New("the wrapped key is damaged")
 	}

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/dev/need"
+	"github.com/behalf-iam/behalf/internal/dev/testkit/keytest"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
 )
 
@@ -32,7 +33,7 @@ func TestPKCS11(t *testing.T) {
 	case err == nil || !strings.Contains(err.Error(), "PIN_INCORRECT") || strings.Contains(err.Error(), "4712"):
 		t.Errorf("a wrong PIN gave %v", err)
 	}
-	exercise(t, keys.Ring{}, holder+"/pin", "the key is in SoftHSM")
+	keytest.Exercise(t, keys.Ring{}, holder+"/pin", "the key is in SoftHSM")
 
 	id := must(keys.Ring{Dir: t.TempDir()}.EnsureIdentity(holder+"/pin", time.Now()))
 	var wg sync.WaitGroup

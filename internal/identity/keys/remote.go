@@ -12,23 +12,30 @@ import (
 	"math/big"
 )
 
+// A SignFunc has a holder sign a SHA-256 digest. A signature by a P-256 key is in ASN.1.
+type SignFunc func(ctx context.Context, digest []byte) ([]byte, error)
+
 // A remote is a P-256 or RSA key that is outside this process.
 type remote struct {
 	public crypto.PublicKey
-	sign   func(ctx context.Context, digest []byte) ([]byte, error) // for P-256, in ASN.1
+	sign   SignFunc
 }
 
-func isRSA(public crypto.PublicKey) bool {
+// IsRSA reports whether a public key is an RSA key of at least [RSABits].
+func IsRSA(public crypto.PublicKey) bool {
 	key, ok := public.(*rsa.PublicKey)
-	return ok && key.N.BitLen() >= rsaBits
+	return ok && key.N.BitLen() >= RSABits
 }
 
-func rsaPublic(n, e []byte) *rsa.PublicKey {
+// RSAPublic returns the key with a modulus and an exponent that are big-endian.
+func RSAPublic(n, e []byte) *rsa.PublicKey {
 	return &rsa.PublicKey{N: new(big.Int).SetBytes(n), E: int(new(big.Int).SetBytes(e).Int64())}
 }
 
-func remoteKey(public crypto.PublicKey, software string, sign func(context.Context, []byte) ([]byte, error)) (*Key, error) {
-	if p256, ok := public.(*ecdsa.PublicKey); !isRSA(public) && (!ok || p256.Curve != elliptic.P256()) {
+// RemoteKey returns a key whose private half is outside this process. Each signature that sign
+// returns is verified before it is used. software is as in [Key].
+func RemoteKey(public crypto.PublicKey, software string, sign SignFunc) (*Key, error) {
+	if p256, ok := public.(*ecdsa.PublicKey); !IsRSA(public) && (!ok || p256.Curve != elliptic.P256()) {
 		return nil, errors.New("the key is neither a P-256 key nor an RSA key of at least 2048 bits")
 	}
 	return &Key{Signer: remote{public, sign}, Software: software}, nil
@@ -60,7 +67,9 @@ func (r remote) verifies(digest, signature []byte) bool {
 	return false
 }
 
-// fromPair turns a signature that is r and then s into ASN.1.
-func fromPair(pair []byte) ([]byte, error) {
-	return asn1.Marshal([]*big.Int{new(big.Int).SetBytes(pair[:len(pair)/2]), new(big.Int).SetBytes(pair[len(pair)/2:])})
+// PairToASN1 turns a signature that is r and then s into ASN.1.
+func PairToASN1(pair []byte) ([]byte, error) {
+	r := new(big.Int).SetBytes(pair[:len(pair)/2])
+	s := new(big.Int).SetBytes(pair[len(pair)/2:])
+	return asn1.Marshal([]*big.Int{r, s})
 }

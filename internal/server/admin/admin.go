@@ -16,6 +16,7 @@ import (
 	"golang.org/x/mod/sumdb/tlog"
 
 	"github.com/behalf-iam/behalf/internal/identity/home"
+	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/log/ledger"
 	"github.com/behalf-iam/behalf/internal/log/store"
 	"github.com/behalf-iam/behalf/internal/server/settings"
@@ -62,12 +63,12 @@ func readLog(ctx context.Context, dbURL string, read func(store.Reader) error) e
 }
 
 // verifyLog checks a whole log against a home's key.
-func verifyLog(ctx context.Context, h home.Home, r store.Reader) (tlog.Tree, error) {
+func verifyLog(ctx context.Context, h home.Home, services keys.Services, r store.Reader) (tlog.Tree, error) {
 	saved, err := settings.Read(h)
 	if err != nil {
 		return tlog.Tree{}, err
 	}
-	signer, err := logSigner(h, saved)
+	signer, err := logSigner(settings.Ring(h, services), saved)
 	if err != nil {
 		return tlog.Tree{}, err
 	}
@@ -77,13 +78,16 @@ func verifyLog(ctx context.Context, h home.Home, r store.Reader) (tlog.Tree, err
 // copyLog commits a copy only if the copy is the given tree. It makes the OIDC keys just before, when this
 // copy is certain to be the only copy. Nodes must share those keys, so of several homes that race to a
 // database, the losers must make none.
-func copyLog(ctx context.Context, h home.Home, from store.Reader, to *store.Store, tree tlog.Tree, now time.Time) error {
+func copyLog(ctx context.Context, h home.Home, services keys.Services,
+	from store.Reader, to *store.Store, tree tlog.Tree, now time.Time) error {
 	return to.Copy(ctx, from, func(copied store.Reader) error {
-		if got, err := verifyLog(ctx, h, copied); err != nil {
+		if got, err := verifyLog(ctx, h, services, copied); err != nil {
 			return fmt.Errorf("the copy does not verify, and was undone: %w", err)
 		} else if got != tree {
 			return errors.New("the copy is not the same log, and was undone")
 		}
-		return settings.Change(h, func(saved *settings.Settings) error { return saved.EnsureOIDC(h, "", now) })
+		return settings.Change(h, func(saved *settings.Settings) error {
+			return saved.EnsureOIDC(settings.Ring(h, services), "", now)
+		})
 	})
 }

@@ -45,7 +45,8 @@ type Backup struct {
 
 // BackUp copies a home, with its log as it is at one moment, to a new folder, and verifies the copy.
 // The server may be running.
-func BackUp(ctx context.Context, h home.Home, dir string, now time.Time) (_ *Backup, err error) {
+func BackUp(ctx context.Context, h home.Home, services keys.Services,
+	dir string, now time.Time) (_ *Backup, err error) {
 	saved, err := settings.Read(h)
 	if err != nil {
 		return nil, err
@@ -86,7 +87,7 @@ func BackUp(ctx context.Context, h home.Home, dir string, now time.Time) (_ *Bac
 	}
 	err = readLog(ctx, saved.Database(h), func(from store.Reader) error {
 		return withStore(ctx, "sqlite:"+copied.Path(backupLog), func(to *store.Store) error {
-			return to.Copy(ctx, from, func(r store.Reader) error { return b.addKeys(ctx, h, copied, file, r) })
+			return to.Copy(ctx, from, func(r store.Reader) error { return b.addKeys(ctx, h, copied, services, file, r) })
 		})
 	})
 	if err != nil {
@@ -107,7 +108,8 @@ func within(outer, dir string) bool {
 }
 
 // addKeys copies the server's folder, and holds the copy of the log to the copy of the keys.
-func (b *Backup) addKeys(ctx context.Context, h, copied home.Home, file string, log store.Reader) error {
+func (b *Backup) addKeys(ctx context.Context, h, copied home.Home, services keys.Services,
+	file string, log store.Reader) error {
 	before, err := Keys(h)
 	if err != nil {
 		return err
@@ -134,14 +136,14 @@ func (b *Backup) addKeys(ctx context.Context, h, copied home.Home, file string, 
 	}
 	b.Holders = map[string]string{}
 	for use, uri := range before {
-		if keys.Holder(uri) != keys.File {
-			b.Holders[use] = keys.Holder(uri)
+		if keys.HolderOf(uri) != keys.File {
+			b.Holders[use] = keys.HolderOf(uri)
 		}
 	}
 	if config, err := h.Config(); err == nil && config.Key.Public != "" && !filepath.IsLocal(config.Key.File) {
 		b.Holders["your sign-offs"] = "SSH " + config.Key.File
 	}
-	tree, err := verifyLog(ctx, copied, log)
+	tree, err := verifyLog(ctx, copied, services, log)
 	if err != nil {
 		return fmt.Errorf("the log does not verify against this home's keys (%w): "+
 			"keep your earlier backups, and if a key was rotated on another node, back up there", err)

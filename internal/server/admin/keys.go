@@ -36,8 +36,8 @@ func Keys(h home.Home) (map[string]string, error) {
 
 // RotateKey replaces one of the server's keys with a new key, in holder or else where the old key is.
 // For SecretsKey, the key that wraps is replaced. A running server starts to use the new key by itself.
-func RotateKey(h home.Home, which, holder string, now time.Time) error {
-	ring := settings.Ring(h)
+func RotateKey(h home.Home, services keys.Services, which, holder string, now time.Time) error {
+	ring := settings.Ring(h, services)
 	if which == AuthorityKey {
 		identity, err := ring.Identity()
 		if err == nil {
@@ -49,16 +49,16 @@ func RotateKey(h home.Home, which, holder string, now time.Time) error {
 	err := settings.Change(h, func(saved *settings.Settings) (err error) {
 		switch which {
 		case OIDCKey:
-			old, err = saved.RotateOIDC(h, holder, now)
+			old, err = saved.RotateOIDC(ring, holder, now)
 			return err
 		case LogKey:
 			old = saved.LogKey
-			return rotateLogKey(h, saved, cmp.Or(holder, keys.Holder(old)))
+			return rotateLogKey(ring, saved, cmp.Or(holder, keys.HolderOf(old)))
 		}
 		old = saved.VaultKey.Key
 		secret, err := ring.Unwrap(saved.VaultKey)
 		if err == nil {
-			saved.VaultKey, err = ring.Wrap(cmp.Or(holder, keys.Holder(old)), secret)
+			saved.VaultKey, err = ring.Wrap(cmp.Or(holder, keys.HolderOf(old)), secret)
 		}
 		return err
 	})
@@ -69,12 +69,12 @@ func RotateKey(h home.Home, which, holder string, now time.Time) error {
 }
 
 // rotateLogKey has the old key sign for the new key, so that the log verifies under either.
-func rotateLogKey(h home.Home, saved *settings.Settings, holder string) error {
-	before, err := logSigner(h, saved)
+func rotateLogKey(ring keys.Ring, saved *settings.Settings, holder string) error {
+	before, err := logSigner(ring, saved)
 	if err != nil {
 		return err
 	}
-	key, err := settings.Ring(h).Create(holder)
+	key, err := ring.Create(holder)
 	if err != nil {
 		return err
 	}
@@ -89,10 +89,10 @@ func rotateLogKey(h home.Home, saved *settings.Settings, holder string) error {
 }
 
 // logSigner opens the log's key, without opening the authority's key.
-func logSigner(h home.Home, saved *settings.Settings) (*checkpoint.Signer, error) {
-	identity, err := keys.ReadHistory(h.Server())
+func logSigner(ring keys.Ring, saved *settings.Settings) (*checkpoint.Signer, error) {
+	identity, err := keys.ReadHistory(ring.Dir)
 	if err != nil {
 		return nil, err
 	}
-	return saved.LogSigner(h, identity.Identifier())
+	return saved.LogSigner(ring, identity.Identifier())
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/gofrs/flock"
 
 	"github.com/behalf-iam/behalf/internal/identity/home"
+	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/log/ledger"
 	"github.com/behalf-iam/behalf/internal/log/store"
 	"github.com/behalf-iam/behalf/internal/server/settings"
@@ -33,7 +34,7 @@ var ErrNoFile = errors.New("this home's log is not in a SQLite file")
 // Move copies the log of a home whose server is stopped to an empty PostgreSQL database, and has the home
 // use that database. If the database has the log already, perhaps with later entries, nothing is copied.
 // So after any failure, Move can be called again.
-func Move(ctx context.Context, h home.Home, dbURL string, now time.Time) (*Moved, error) {
+func Move(ctx context.Context, h home.Home, services keys.Services, dbURL string, now time.Time) (*Moved, error) {
 	if !store.IsShared(dbURL) {
 		return nil, errors.New("a log moves to PostgreSQL: write postgres://USER@HOST/NAME")
 	}
@@ -42,7 +43,7 @@ func Move(ctx context.Context, h home.Home, dbURL string, now time.Time) (*Moved
 		return nil, err
 	}
 	defer lock.Close()
-	moved, err := transfer(ctx, h, "sqlite:"+path, dbURL, now)
+	moved, err := transfer(ctx, h, services, "sqlite:"+path, dbURL, now)
 	if err != nil {
 		return nil, err
 	}
@@ -84,17 +85,18 @@ func lockFile(ctx context.Context, h home.Home) (*flock.Flock, string, error) {
 	}
 }
 
-func transfer(ctx context.Context, h home.Home, fromURL, toURL string, now time.Time) (*Moved, error) {
+func transfer(ctx context.Context, h home.Home, services keys.Services,
+	fromURL, toURL string, now time.Time) (*Moved, error) {
 	moved := new(Moved)
 	return moved, readLog(ctx, fromURL, func(from store.Reader) error {
-		tree, err := verifyLog(ctx, h, from)
+		tree, err := verifyLog(ctx, h, services, from)
 		if err != nil {
 			return fmt.Errorf("the log in %s does not verify, so it was not moved (%w): restore it from a backup",
 				store.Describe(fromURL), err)
 		}
 		moved.Entries = tree.N
 		return withStore(ctx, toURL, func(to *store.Store) error {
-			if err := copyLog(ctx, h, from, to, tree, now); !errors.Is(err, store.ErrNotEmpty) {
+			if err := copyLog(ctx, h, services, from, to, tree, now); !errors.Is(err, store.ErrNotEmpty) {
 				return err
 			}
 			if moved.Joined, err = ledger.Extends(ctx, to.Committed(), tree); err != nil {

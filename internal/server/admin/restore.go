@@ -16,6 +16,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/durable"
 	"github.com/behalf-iam/behalf/internal/identity/home"
+	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/log/store"
 	"github.com/behalf-iam/behalf/internal/server/settings"
 )
@@ -25,7 +26,8 @@ const maxManifest = 32 << 20
 
 // Restore fills an empty home from a backup, once all of that has verified. The log goes to an empty
 // PostgreSQL database, or to the home if dbURL is empty. The backup is only read.
-func Restore(ctx context.Context, dir string, h home.Home, dbURL string, now time.Time) (_ *Backup, err error) {
+func Restore(ctx context.Context, dir string, h home.Home, services keys.Services,
+	dbURL string, now time.Time) (_ *Backup, err error) {
 	if dbURL != "" && !store.IsShared(dbURL) {
 		return nil, errors.New("a log is restored to the home, or to PostgreSQL: write postgres://USER@HOST/NAME")
 	}
@@ -53,7 +55,7 @@ func Restore(ctx context.Context, dir string, h home.Home, dbURL string, now tim
 	if err := b.unpack(ctx, dir, stage); err != nil {
 		return nil, fmt.Errorf("the backup is damaged (%w): restore another", err)
 	}
-	if err := b.placeLog(ctx, stage, dbURL, now); err != nil {
+	if err := b.placeLog(ctx, stage, services, dbURL, now); err != nil {
 		return nil, err
 	}
 	staged, err := os.ReadDir(string(stage))
@@ -106,10 +108,11 @@ func (b *Backup) unpack(ctx context.Context, dir string, stage home.Home) error 
 	return nil
 }
 
-func (b *Backup) placeLog(ctx context.Context, stage home.Home, dbURL string, now time.Time) error {
+func (b *Backup) placeLog(ctx context.Context, stage home.Home, services keys.Services,
+	dbURL string, now time.Time) error {
 	file := stage.Path(backupLog)
 	err := readLog(ctx, "sqlite:"+file, func(from store.Reader) error {
-		tree, err := verifyLog(ctx, stage, from)
+		tree, err := verifyLog(ctx, stage, services, from)
 		if err == nil && (tree.N != b.Entries || tree.Hash.String() != b.Root) {
 			err = errors.New("it is not the one that was backed up")
 		}
@@ -120,7 +123,7 @@ func (b *Backup) placeLog(ctx context.Context, stage home.Home, dbURL string, no
 		if dbURL == "" {
 			return nil
 		}
-		return withStore(ctx, dbURL, func(to *store.Store) error { return copyLog(ctx, stage, from, to, tree, now) })
+		return withStore(ctx, dbURL, func(to *store.Store) error { return copyLog(ctx, stage, services, from, to, tree, now) })
 	})
 	if errors.Is(err, store.ErrNotEmpty) {
 		return fmt.Errorf("%s already holds a log, and a restore overwrites nothing: name an empty one", store.Describe(dbURL))

@@ -247,7 +247,7 @@ func TestWhatAnExchangeRefuses(t *testing.T) {
 func TestAnotherNodeDecidesForARun(t *testing.T) {
 	t.Parallel()
 	k := New(t, func(c *server.Config) { c.DB = Must(postgres.For(t).NewDatabase()) })
-	Check(admin.RotateKey(k.Config.Home, admin.OIDCKey, "", k.Now()))
+	Check(admin.RotateKey(k.Config.Home, KeyServices(), admin.OIDCKey, "", k.Now()))
 	k.Enforce()
 	other, h := k.Node(), k.Run("bot", "shop:read").Holder()
 	lease := h.Lease()

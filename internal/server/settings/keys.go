@@ -17,13 +17,15 @@ import (
 )
 
 // Ring returns the key ring of a home's server.
-func Ring(h home.Home) keys.Ring { return keys.Ring{Dir: h.Server()} }
+func Ring(h home.Home, services keys.Services) keys.Ring {
+	return keys.Ring{Dir: h.Server(), Services: services}
+}
 
 // CreateKeys makes whichever of the server's keys an earlier try did not. The default holder
 // is files even beside a TPM, since a home's keys should be in its backup.
-func CreateKeys(h home.Home, holder string, now time.Time) error {
+func CreateKeys(h home.Home, services keys.Services, holder string, now time.Time) error {
 	holder = cmp.Or(holder, keys.File)
-	ring := Ring(h)
+	ring := Ring(h, services)
 	if _, err := ring.EnsureIdentity(holder, now); err != nil {
 		return err
 	}
@@ -44,8 +46,8 @@ func CreateKeys(h home.Home, holder string, now time.Time) error {
 }
 
 // LogSigner opens the key that signs the checkpoints of a server's log.
-func (s *Settings) LogSigner(h home.Home, server ockam.Identifier) (*checkpoint.Signer, error) {
-	key, err := Ring(h).Open(s.LogKey)
+func (s *Settings) LogSigner(ring keys.Ring, server ockam.Identifier) (*checkpoint.Signer, error) {
+	key, err := ring.Open(s.LogKey)
 	if err != nil {
 		return nil, err
 	}
@@ -57,8 +59,8 @@ func (s *Settings) LogSigner(h home.Home, server ockam.Identifier) (*checkpoint.
 }
 
 // Vault unwraps the key that encrypts secrets.
-func (s *Settings) Vault(h home.Home) (*vault.Vault, error) {
-	key, err := Ring(h).Unwrap(s.VaultKey)
+func (s *Settings) Vault(ring keys.Ring) (*vault.Vault, error) {
+	key, err := ring.Unwrap(s.VaultKey)
 	if err != nil {
 		return nil, fmt.Errorf("reading the key that encrypts secrets: %w", err)
 	}
@@ -80,8 +82,8 @@ type OIDCKey struct {
 	Public jwt.Key `json:"public"`
 }
 
-func newOIDCKey(h home.Home, holder string) (OIDCKey, error) {
-	key, err := Ring(h).CreateRSA(holder)
+func newOIDCKey(ring keys.Ring, holder string) (OIDCKey, error) {
+	key, err := ring.CreateRSA(holder)
 	if err != nil {
 		return OIDCKey{}, err
 	}
@@ -93,26 +95,26 @@ func newOIDCKey(h home.Home, holder string) (OIDCKey, error) {
 }
 
 // EnsureOIDC makes the OIDC keys if there are none, in holder or else beside the log's key.
-func (s *Settings) EnsureOIDC(h home.Home, holder string, now time.Time) (err error) {
+func (s *Settings) EnsureOIDC(ring keys.Ring, holder string, now time.Time) (err error) {
 	if s.OIDC != nil {
 		return nil
 	}
-	holder = cmp.Or(holder, keys.Holder(s.LogKey))
+	holder = cmp.Or(holder, keys.HolderOf(s.LogKey))
 	s.OIDC = &OIDCKeys{Rotated: now.UTC()}
-	if s.OIDC.Current, err = newOIDCKey(h, holder); err != nil {
+	if s.OIDC.Current, err = newOIDCKey(ring, holder); err != nil {
 		return err
 	}
-	s.OIDC.Next, err = newOIDCKey(h, holder)
+	s.OIDC.Next, err = newOIDCKey(ring, holder)
 	return err
 }
 
 // RotateOIDC promotes the next key, and makes a new next key. It returns the URI of the key that is done with.
-func (s *Settings) RotateOIDC(h home.Home, holder string, now time.Time) (old string, err error) {
+func (s *Settings) RotateOIDC(ring keys.Ring, holder string, now time.Time) (old string, err error) {
 	before := s.OIDC
 	if before == nil {
-		return "", s.EnsureOIDC(h, holder, now)
+		return "", s.EnsureOIDC(ring, holder, now)
 	}
-	next, err := newOIDCKey(h, cmp.Or(holder, keys.Holder(before.Next.URI)))
+	next, err := newOIDCKey(ring, cmp.Or(holder, keys.HolderOf(before.Next.URI)))
 	s.OIDC = &OIDCKeys{Current: before.Next, Next: next, Previous: &before.Current.Public, Rotated: now.UTC()}
 	return before.Current.URI, err
 }

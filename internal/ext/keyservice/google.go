@@ -1,4 +1,4 @@
-package keys
+package keyservice
 
 import (
 	"context"
@@ -12,6 +12,8 @@ import (
 	kms "cloud.google.com/go/kms/apiv1"
 	"cloud.google.com/go/kms/apiv1/kmspb"
 	"google.golang.org/api/option"
+
+	"github.com/behalf-iam/behalf/internal/identity/keys"
 )
 
 // googleKMS logs in with the application default credentials, and asks for keys in an HSM.
@@ -20,13 +22,13 @@ type googleKMS struct {
 	transport http.RoundTripper
 }
 
-// client returns one that speaks REST, which leaves no connection to close.
+// client returns a client that speaks REST, which leaves no connection to close.
 func (g googleKMS) client(ctx context.Context) (*kms.KeyManagementClient, error) {
 	options := []option.ClientOption{option.WithTelemetryDisabled()}
 	if g.transport != nil {
 		options = append(options, option.WithHTTPClient(&http.Client{Transport: g.transport}))
 	}
-	// It keeps the context, for renewing its login.
+	// The client keeps the context, for renewing its login.
 	return kms.NewKeyManagementRESTClient(context.WithoutCancel(ctx), options...)
 }
 
@@ -39,9 +41,13 @@ func (g googleKMS) createKey(ctx context.Context, purpose kmspb.CryptoKey_Crypto
 	if err != nil {
 		return nil, "", err
 	}
-	name := newName()
-	_, err = c.CreateCryptoKey(ctx, &kmspb.CreateCryptoKeyRequest{Parent: g.ring, CryptoKeyId: name, CryptoKey: &kmspb.CryptoKey{
-		Purpose: purpose, VersionTemplate: &kmspb.CryptoKeyVersionTemplate{Algorithm: algorithm, ProtectionLevel: kmspb.ProtectionLevel_HSM}}})
+	name := keys.NewName()
+	template := &kmspb.CryptoKeyVersionTemplate{Algorithm: algorithm, ProtectionLevel: kmspb.ProtectionLevel_HSM}
+	_, err = c.CreateCryptoKey(ctx, &kmspb.CreateCryptoKeyRequest{
+		Parent:      g.ring,
+		CryptoKeyId: name,
+		CryptoKey:   &kmspb.CryptoKey{Purpose: purpose, VersionTemplate: template},
+	})
 	for ; err == nil; time.Sleep(100 * time.Millisecond) {
 		var version *kmspb.CryptoKeyVersion
 		version, err = c.GetCryptoKeyVersion(ctx, &kmspb.GetCryptoKeyVersionRequest{Name: g.version(name)})
@@ -52,7 +58,7 @@ func (g googleKMS) createKey(ctx context.Context, purpose kmspb.CryptoKey_Crypto
 	return c, name, err
 }
 
-func (g googleKMS) create(ctx context.Context, useRSA bool) (string, error) {
+func (g googleKMS) Create(ctx context.Context, useRSA bool) (string, error) {
 	algorithm := kmspb.CryptoKeyVersion_EC_SIGN_P256_SHA256
 	if useRSA {
 		algorithm = kmspb.CryptoKeyVersion_RSA_SIGN_PKCS1_2048_SHA256
@@ -69,7 +75,7 @@ func parsePublicPEM(s string) (crypto.PublicKey, error) {
 	return x509.ParsePKIXPublicKey(block.Bytes)
 }
 
-func (g googleKMS) open(ctx context.Context, name string) (*Key, error) {
+func (g googleKMS) Open(ctx context.Context, name string) (*keys.Key, error) {
 	c, err := g.client(ctx)
 	if err != nil {
 		return nil, err
@@ -86,13 +92,16 @@ func (g googleKMS) open(ctx context.Context, name string) (*Key, error) {
 	if described.GetProtectionLevel() != kmspb.ProtectionLevel_HSM {
 		software = "the key's protection level in Cloud KMS is not HSM"
 	}
-	return remoteKey(public, software, func(ctx context.Context, digest []byte) ([]byte, error) {
-		signed, err := c.AsymmetricSign(ctx, &kmspb.AsymmetricSignRequest{Name: g.version(name), Digest: &kmspb.Digest{Digest: &kmspb.Digest_Sha256{Sha256: digest}}})
+	return keys.RemoteKey(public, software, func(ctx context.Context, digest []byte) ([]byte, error) {
+		signed, err := c.AsymmetricSign(ctx, &kmspb.AsymmetricSignRequest{
+			Name:   g.version(name),
+			Digest: &kmspb.Digest{Digest: &kmspb.Digest_Sha256{Sha256: digest}},
+		})
 		return signed.GetSignature(), err
 	})
 }
 
-func (g googleKMS) wrap(ctx context.Context, secret []byte) (string, []byte, error) {
+func (g googleKMS) Wrap(ctx context.Context, secret []byte) (string, []byte, error) {
 	c, name, err := g.createKey(ctx, kmspb.CryptoKey_ENCRYPT_DECRYPT, kmspb.CryptoKeyVersion_GOOGLE_SYMMETRIC_ENCRYPTION)
 	if err != nil {
 		return "", nil, err
@@ -101,7 +110,7 @@ func (g googleKMS) wrap(ctx context.Context, secret []byte) (string, []byte, err
 	return name, sealed.GetCiphertext(), err
 }
 
-func (g googleKMS) unwrap(ctx context.Context, name string, box []byte) ([]byte, error) {
+func (g googleKMS) Unwrap(ctx context.Context, name string, box []byte) ([]byte, error) {
 	c, err := g.client(ctx)
 	if err != nil {
 		return nil, err

@@ -1,4 +1,4 @@
-package keys
+package keyservice
 
 import (
 	"context"
@@ -12,6 +12,8 @@ import (
 	"github.com/aws/aws-sdk-go-v2/config"
 	"github.com/aws/aws-sdk-go-v2/service/kms"
 	"github.com/aws/aws-sdk-go-v2/service/kms/types"
+
+	"github.com/behalf-iam/behalf/internal/identity/keys"
 )
 
 // awsKMS logs in as the SDK does by default.
@@ -30,14 +32,16 @@ func (a awsKMS) createKey(ctx context.Context, spec types.KeySpec, usage types.K
 	if err != nil {
 		return nil, "", err
 	}
-	made, err := c.CreateKey(ctx, &kms.CreateKeyInput{KeySpec: spec, KeyUsage: usage, Description: aws.String("made by behalf")})
+	made, err := c.CreateKey(ctx, &kms.CreateKeyInput{
+		KeySpec: spec, KeyUsage: usage, Description: aws.String("made by behalf"),
+	})
 	if err != nil {
 		return nil, "", err
 	}
 	return c, aws.ToString(made.KeyMetadata.Arn), nil
 }
 
-func (a awsKMS) create(ctx context.Context, useRSA bool) (string, error) {
+func (a awsKMS) Create(ctx context.Context, useRSA bool) (string, error) {
 	spec := types.KeySpecEccNistP256
 	if useRSA {
 		spec = types.KeySpecRsa2048
@@ -46,7 +50,7 @@ func (a awsKMS) create(ctx context.Context, useRSA bool) (string, error) {
 	return arn, err
 }
 
-func (a awsKMS) open(ctx context.Context, arn string) (*Key, error) {
+func (a awsKMS) Open(ctx context.Context, arn string) (*keys.Key, error) {
 	c, err := a.client(ctx)
 	if err != nil {
 		return nil, err
@@ -66,44 +70,52 @@ func (a awsKMS) open(ctx context.Context, arn string) (*Key, error) {
 		}
 	}
 	algorithm := types.SigningAlgorithmSpecEcdsaSha256
-	if isRSA(public) {
+	if keys.IsRSA(public) {
 		algorithm = types.SigningAlgorithmSpecRsassaPkcs1V15Sha256
 	}
 	sign := func(ctx context.Context, message []byte, form types.MessageType) ([]byte, error) {
-		signed, err := c.Sign(ctx, &kms.SignInput{KeyId: &arn, Message: message, MessageType: form, SigningAlgorithm: algorithm})
+		signed, err := c.Sign(ctx, &kms.SignInput{
+			KeyId: &arn, Message: message, MessageType: form, SigningAlgorithm: algorithm,
+		})
 		if err != nil {
 			return nil, err
 		}
 		return signed.Signature, nil
 	}
-	key, err := remoteKey(public, software, func(ctx context.Context, digest []byte) ([]byte, error) {
+	key, err := keys.RemoteKey(public, software, func(ctx context.Context, digest []byte) ([]byte, error) {
 		return sign(ctx, digest, types.MessageTypeDigest)
 	})
-	if err == nil {
-		byDigest, _ := key.Signer.(remote)
-		key.Signer = awsKey{byDigest, sign}
+	if err != nil {
+		return nil, err
 	}
-	return key, err
+	key.Signer = awsKey{key.Signer, sign}
+	return key, nil
 }
 
-// An awsKey sends a message whole if KMS takes one of that size. AWS signs either form
+// maxRawMessage is the size of the largest message that KMS takes whole.
+const maxRawMessage = 4096
+
+// An awsKey sends a message whole if KMS takes a message of that size. AWS signs either form
 // alike, but the simulator moto would hash a digest again.
 type awsKey struct {
-	remote
-	signAs func(context.Context, []byte, types.MessageType) ([]byte, error)
+	crypto.Signer // signs digests
+	signAs        func(context.Context, []byte, types.MessageType) ([]byte, error)
 }
 
 func (k awsKey) SignMessage(random io.Reader, message []byte, options crypto.SignerOpts) ([]byte, error) {
-	signer := k.remote
-	if len(message) > 0 && len(message) <= 4096 {
-		signer.sign = func(ctx context.Context, _ []byte) ([]byte, error) {
-			return k.signAs(ctx, message, types.MessageTypeRaw)
-		}
+	if len(message) == 0 || len(message) > maxRawMessage {
+		return crypto.SignMessage(k.Signer, random, message, options)
 	}
-	return crypto.SignMessage(signer, random, message, options)
+	whole, err := keys.RemoteKey(k.Public(), "", func(ctx context.Context, _ []byte) ([]byte, error) {
+		return k.signAs(ctx, message, types.MessageTypeRaw)
+	})
+	if err != nil {
+		return nil, err
+	}
+	return whole.SignMessage(random, message, options)
 }
 
-func (a awsKMS) wrap(ctx context.Context, secret []byte) (string, []byte, error) {
+func (a awsKMS) Wrap(ctx context.Context, secret []byte) (string, []byte, error) {
 	c, arn, err := a.createKey(ctx, types.KeySpecSymmetricDefault, types.KeyUsageTypeEncryptDecrypt)
 	if err != nil {
 		return "", nil, err
@@ -115,7 +127,7 @@ func (a awsKMS) wrap(ctx context.Context, secret []byte) (string, []byte, error)
 	return arn, sealed.CiphertextBlob, nil
 }
 
-func (a awsKMS) unwrap(ctx context.Context, arn string, box []byte) ([]byte, error) {
+func (a awsKMS) Unwrap(ctx context.Context, arn string, box []byte) ([]byte, error) {
 	c, err := a.client(ctx)
 	if err != nil {
 		return nil, err

@@ -1,4 +1,4 @@
-package keys
+package keyservice
 
 import (
 	"context"
@@ -13,6 +13,8 @@ import (
 	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
 	"github.com/Azure/azure-sdk-for-go/sdk/azidentity"
 	"github.com/Azure/azure-sdk-for-go/sdk/security/keyvault/azkeys"
+
+	"github.com/behalf-iam/behalf/internal/identity/keys"
 )
 
 // azureVault logs in as the SDK does by default. Its keys' names include their versions.
@@ -38,10 +40,11 @@ func (a azureVault) createKey(ctx context.Context, kind azkeys.KeyType, p azkeys
 	if err != nil {
 		return nil, nil, err
 	}
-	if p.Kty = &kind; a.hsm {
+	if a.hsm {
 		kind += "-HSM"
 	}
-	made, err := c.CreateKey(ctx, newName(), p, nil)
+	p.Kty = &kind
+	made, err := c.CreateKey(ctx, keys.NewName(), p, nil)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -51,10 +54,14 @@ func (a azureVault) createKey(ctx context.Context, kind azkeys.KeyType, p azkeys
 	return c, made.Key.KID, nil
 }
 
-func (a azureVault) create(ctx context.Context, useRSA bool) (string, error) {
-	kind, p := azkeys.KeyTypeEC, azkeys.CreateKeyParameters{Curve: new(azkeys.CurveNameP256), KeyOps: []*azkeys.KeyOperation{new(azkeys.KeyOperationSign)}}
+func (a azureVault) Create(ctx context.Context, useRSA bool) (string, error) {
+	p := azkeys.CreateKeyParameters{KeyOps: []*azkeys.KeyOperation{new(azkeys.KeyOperationSign)}}
+	kind := azkeys.KeyTypeEC
 	if useRSA {
-		kind, p.Curve, p.KeySize = azkeys.KeyTypeRSA, nil, new(int32(rsaBits))
+		kind = azkeys.KeyTypeRSA
+		p.KeySize = new(int32(keys.RSABits))
+	} else {
+		p.Curve = new(azkeys.CurveNameP256)
 	}
 	_, id, err := a.createKey(ctx, kind, p)
 	if err != nil {
@@ -63,7 +70,7 @@ func (a azureVault) create(ctx context.Context, useRSA bool) (string, error) {
 	return id.Name() + "/" + id.Version(), nil
 }
 
-func (a azureVault) open(ctx context.Context, name string) (*Key, error) {
+func (a azureVault) Open(ctx context.Context, name string) (*keys.Key, error) {
 	c, err := a.client()
 	if err != nil {
 		return nil, err
@@ -77,11 +84,12 @@ func (a azureVault) open(ctx context.Context, name string) (*Key, error) {
 	if jwk == nil || jwk.Kty == nil || len(jwk.X) > 32 || len(jwk.Y) > 32 {
 		return nil, errors.New("the vault did not describe the key")
 	}
-	var public crypto.PublicKey = rsaPublic(jwk.N, jwk.E)
+	var public crypto.PublicKey = keys.RSAPublic(jwk.N, jwk.E)
 	algorithm := azkeys.SignatureAlgorithmRS256
-	if !isRSA(public) {
+	if !keys.IsRSA(public) {
 		algorithm = azkeys.SignatureAlgorithmES256
-		public, err = ecdsa.ParseUncompressedPublicKey(elliptic.P256(), slices.Concat([]byte{4}, make([]byte, 32-len(jwk.X)), jwk.X, make([]byte, 32-len(jwk.Y)), jwk.Y))
+		point := slices.Concat([]byte{4}, make([]byte, 32-len(jwk.X)), jwk.X, make([]byte, 32-len(jwk.Y)), jwk.Y)
+		public, err = ecdsa.ParseUncompressedPublicKey(elliptic.P256(), point)
 	}
 	if err != nil {
 		return nil, err
@@ -90,12 +98,12 @@ func (a azureVault) open(ctx context.Context, name string) (*Key, error) {
 	if *jwk.Kty != azkeys.KeyTypeECHSM && *jwk.Kty != azkeys.KeyTypeRSAHSM {
 		software = "the key is not in Key Vault's HSM"
 	}
-	return remoteKey(public, software, func(ctx context.Context, digest []byte) ([]byte, error) {
+	return keys.RemoteKey(public, software, func(ctx context.Context, digest []byte) ([]byte, error) {
 		signed, err := c.Sign(ctx, name, version, azkeys.SignParameters{Algorithm: &algorithm, Value: digest}, nil)
-		if err != nil || isRSA(public) {
+		if err != nil || keys.IsRSA(public) {
 			return signed.Result, err
 		}
-		return fromPair(signed.Result)
+		return keys.PairToASN1(signed.Result)
 	})
 }
 
@@ -103,7 +111,7 @@ func oaep(value []byte) azkeys.KeyOperationParameters {
 	return azkeys.KeyOperationParameters{Algorithm: new(azkeys.EncryptionAlgorithmRSAOAEP256), Value: value}
 }
 
-func (a azureVault) wrap(ctx context.Context, secret []byte) (string, []byte, error) {
+func (a azureVault) Wrap(ctx context.Context, secret []byte) (string, []byte, error) {
 	c, id, err := a.createKey(ctx, azkeys.KeyTypeRSA, azkeys.CreateKeyParameters{KeySize: new(int32(3072)),
 		KeyOps: []*azkeys.KeyOperation{new(azkeys.KeyOperationWrapKey), new(azkeys.KeyOperationUnwrapKey)}})
 	if err != nil {
@@ -113,7 +121,7 @@ func (a azureVault) wrap(ctx context.Context, secret []byte) (string, []byte, er
 	return id.Name() + "/" + id.Version(), sealed.Result, err
 }
 
-func (a azureVault) unwrap(ctx context.Context, name string, box []byte) ([]byte, error) {
+func (a azureVault) Unwrap(ctx context.Context, name string, box []byte) ([]byte, error) {
 	c, err := a.client()
 	if err != nil {
 		return nil, err

@@ -1,4 +1,4 @@
-package keys
+package keyservice
 
 import (
 	"context"
@@ -7,6 +7,8 @@ import (
 	"strings"
 
 	vault "github.com/hashicorp/vault/api"
+
+	"github.com/behalf-iam/behalf/internal/identity/keys"
 )
 
 // transit is the engine of that name in Vault or OpenBao, which VAULT_ADDR and
@@ -43,8 +45,9 @@ func dig(v any, path ...string) string {
 	return s
 }
 
-func (t transit) create(ctx context.Context, useRSA bool) (string, error) {
-	name, kind := newName(), "ecdsa-p256"
+func (t transit) Create(ctx context.Context, useRSA bool) (string, error) {
+	name := keys.NewName()
+	kind := "ecdsa-p256"
 	if useRSA {
 		kind = "rsa-2048"
 	}
@@ -52,8 +55,10 @@ func (t transit) create(ctx context.Context, useRSA bool) (string, error) {
 	return name, err
 }
 
-func (t transit) open(ctx context.Context, name string) (*Key, error) {
-	described, err := t.call(func(l *vault.Logical) (*vault.Secret, error) { return l.ReadWithContext(ctx, t.mount+"/keys/"+name) })
+func (t transit) Open(ctx context.Context, name string) (*keys.Key, error) {
+	described, err := t.call(func(l *vault.Logical) (*vault.Secret, error) {
+		return l.ReadWithContext(ctx, t.mount+"/keys/"+name)
+	})
 	if err != nil {
 		return nil, err
 	}
@@ -64,9 +69,9 @@ func (t transit) open(ctx context.Context, name string) (*Key, error) {
 	if err != nil {
 		return nil, err
 	}
-	return remoteKey(public, "the key is in transit, which signs in software", func(ctx context.Context, digest []byte) ([]byte, error) {
+	return keys.RemoteKey(public, "the key is in transit, which signs in software", func(ctx context.Context, digest []byte) ([]byte, error) {
 		request := map[string]any{"input": digest, "prehashed": true, "hash_algorithm": "sha2-256", "key_version": 1}
-		if isRSA(public) {
+		if keys.IsRSA(public) {
 			request["signature_algorithm"] = "pkcs1v15" // the default is PSS
 		}
 		signed, err := t.write(ctx, "sign", name, request)
@@ -77,8 +82,8 @@ func (t transit) open(ctx context.Context, name string) (*Key, error) {
 	})
 }
 
-func (t transit) wrap(ctx context.Context, secret []byte) (string, []byte, error) {
-	name := newName()
+func (t transit) Wrap(ctx context.Context, secret []byte) (string, []byte, error) {
+	name := keys.NewName()
 	if _, err := t.write(ctx, "keys", name, map[string]any{"type": "aes256-gcm96"}); err != nil {
 		return "", nil, err
 	}
@@ -86,7 +91,7 @@ func (t transit) wrap(ctx context.Context, secret []byte) (string, []byte, error
 	return name, []byte(dig(sealed, "ciphertext")), err
 }
 
-func (t transit) unwrap(ctx context.Context, name string, box []byte) ([]byte, error) {
+func (t transit) Unwrap(ctx context.Context, name string, box []byte) ([]byte, error) {
 	opened, err := t.write(ctx, "decrypt", name, map[string]any{"ciphertext": string(box)})
 	if err != nil {
 		return nil, err
