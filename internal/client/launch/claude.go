@@ -26,7 +26,8 @@ const (
 	maxClaudeFile  = 64 << 20
 )
 
-// prepareClaude brings the copy up to date. With a stored key it also answers the question whether to use the placeholder.
+// prepareClaude brings the copy up to date.
+// With a stored key it also answers the question whether to use the placeholder.
 func (l *Launch) prepareClaude(env *environment, storedKey bool) error {
 	dir := l.known.Path(l.known.State[0], os.Getenv)
 	if !paths.IsWritable(dir) {
@@ -40,7 +41,8 @@ func (l *Launch) prepareClaude(env *environment, storedKey bool) error {
 	defer root.Close()
 	copied := map[string]any{}
 	var before []byte
-	if info, err := root.Lstat(claudeFile); err == nil && info.Mode().IsRegular() && info.Size() <= maxClaudeFile {
+	info, err := root.Lstat(claudeFile)
+	if err == nil && info.Mode().IsRegular() && info.Size() <= maxClaudeFile {
 		before, _ = root.ReadFile(claudeFile) // what cannot be read starts afresh
 		if codec.Unmarshal(before, &copied) != nil || copied == nil {
 			return nil // Claude Code says what is wrong with its file, and offers a backup
@@ -65,6 +67,7 @@ func (l *Launch) prepareClaude(env *environment, storedKey bool) error {
 	return cmp.Or(root.WriteFile(next, after, 0o600), root.Rename(next, claudeFile))
 }
 
+// followPerson brings the copy up to the person's own file at path, and keeps the person's key out if a key is stored.
 func followPerson(copied map[string]any, path string, storedKey bool) {
 	var persons map[string]any
 	content, err := paths.ReadFile(path, maxClaudeFile)
@@ -75,14 +78,16 @@ func followPerson(copied map[string]any, path string, storedKey bool) {
 		overlay(copied, persons)
 		copied[followedKey] = hash
 	}
-	if key, has := persons["primaryApiKey"].(string); has && storedKey {
+	key, has := persons["primaryApiKey"].(string)
+	if has && storedKey {
 		delete(copied, "primaryApiKey")
 	} else if has {
 		copied["primaryApiKey"] = key
 	}
 }
 
-// overlay writes one object over another, member by member. A list of servers is taken whole, so that one can be removed.
+// overlay writes one object over another, member by member.
+// A list of servers is taken whole, so that a server can be removed.
 func overlay(object, over map[string]any) {
 	for name, value := range over {
 		inner, isObject := value.(map[string]any)
@@ -100,7 +105,8 @@ func approvePlaceholder(settings map[string]any) {
 		responses = map[string]any{"rejected": []any{}}
 	}
 	approved, _ := responses["approved"].([]any)
-	if end := sidecar.Placeholder[len(sidecar.Placeholder)-approvedLength:]; !slices.ContainsFunc(approved, func(v any) bool { return v == end }) {
+	end := sidecar.Placeholder[len(sidecar.Placeholder)-approvedLength:]
+	if !slices.ContainsFunc(approved, func(v any) bool { return v == end }) {
 		responses["approved"] = append(approved, end)
 	}
 	settings["customApiKeyResponses"] = responses

@@ -17,7 +17,8 @@ type Row struct{ Label, Text string }
 // Describe returns what the agent will have, under a grant for some tools.
 func (l *Launch) Describe(tools []api.ToolHint) (rows []Row) {
 	if l.NotIsolated == "" {
-		rows = append(rows, Row{"isolated", "can write only " + strings.Join(append(shown(l.writable()), "its own /tmp and caches"), ", ")})
+		writable := append(shown(l.writable()), "its own /tmp and caches")
+		rows = append(rows, Row{"isolated", "can write only " + strings.Join(writable, ", ")})
 		if len(l.Read) > 0 {
 			rows = append(rows, Row{"", "can also read " + strings.Join(shown(l.Read), ", ")})
 		}
@@ -31,13 +32,16 @@ func (l *Launch) Describe(tools []api.ToolHint) (rows []Row) {
 // notable returns the rows that are also worth saying when nobody is asked to sign.
 func (l *Launch) notable(tools []api.ToolHint) (rows []Row) {
 	if l.Box.Private {
-		rows = append(rows, Row{"home", "private: it sees only the project, toolchains, harmless settings and its own state"})
+		const private = "private: it sees only the project, toolchains, harmless settings and its own state"
+		rows = append(rows, Row{"home", private})
 	}
 	for _, port := range l.Box.Publish {
-		rows = append(rows, Row{"port", fmt.Sprintf("any program here can reach the agent's server at localhost:%d", port)})
+		const published = "any program here can reach the agent's server at localhost:%d"
+		rows = append(rows, Row{"port", fmt.Sprintf(published, port)})
 	}
 	for _, port := range l.Box.Reach {
-		rows = append(rows, Row{"port", fmt.Sprintf("the agent can use this machine's localhost:%d; what passes is neither decided nor logged", port)})
+		const reached = "the agent can use this machine's localhost:%d; what passes is neither decided nor logged"
+		rows = append(rows, Row{"port", fmt.Sprintf(reached, port)})
 	}
 	if l.NotIsolated == "" {
 		rows = append(rows, l.git.describe(l.layout, l.Env)...)
@@ -47,7 +51,8 @@ func (l *Launch) notable(tools []api.ToolHint) (rows []Row) {
 		rows = append(rows, Row{"withheld", strings.Join(env.withheld, " ") + " (--env NAME passes one)"})
 	}
 	if len(env.passed) > 0 {
-		rows = append(rows, Row{"passed", strings.Join(env.passed, " ") + " (the agent holds these: it is not token-blind)"})
+		names := strings.Join(env.passed, " ")
+		rows = append(rows, Row{"passed", names + " (the agent holds these: it is not token-blind)"})
 	}
 	return rows
 }
@@ -64,10 +69,11 @@ func (l *Launch) Announce(tools []api.ToolHint) {
 	}
 }
 
-// writable leaves out a folder that is within another.
+// writable returns the folders that the agent may write, but no folder that is within another of them.
 func (l *Launch) writable() []string {
 	return slices.DeleteFunc(slices.Clone(l.layout.Write), func(path string) bool {
-		return slices.ContainsFunc(l.layout.Write, func(dir string) bool { return dir != path && paths.Within(path, dir) })
+		holds := func(dir string) bool { return dir != path && paths.Within(path, dir) }
+		return slices.ContainsFunc(l.layout.Write, holds)
 	})
 }
 
@@ -81,5 +87,6 @@ func shown(all []string) (short []string) {
 // appArmorRemedy gives only the writing and loading of the profile to root, which never runs this program.
 func appArmorRemedy(program string) string {
 	return fmt.Sprintf("AppArmor keeps this program from user namespaces; to allow them, run: "+
-		"%s apparmor | sudo tee /etc/apparmor.d/%s | sudo apparmor_parser -r", text.Quote(program), isolate.AppArmorName(program))
+		"%s apparmor | sudo tee /etc/apparmor.d/%s | sudo apparmor_parser -r",
+		text.Quote(program), isolate.AppArmorName(program))
 }

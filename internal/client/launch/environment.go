@@ -16,13 +16,14 @@ import (
 // An environment is the variables of an agent's command.
 type environment struct {
 	values   map[string]string
-	withheld []string
-	passed   []string // although they look like secrets
-	unset    []string // although --env names them
+	withheld []string // the names of secrets that the agent does not get
+	passed   []string // names that are passed although they look like secrets
+	unset    []string // names that --env gives, and that have no value
 }
 
 // newEnvironment withholds the person's secrets. The tools of the grant say which
-// variables get a placeholder, or pass because the agent brings its own login. named is what --env gave.
+// variables get a placeholder, or pass because the agent brings its own login.
+// named is what --env gave.
 func newEnvironment(named []string, tools []api.ToolHint) *environment {
 	var pass, pairs []string
 	placeholders := map[string]string{}
@@ -39,12 +40,14 @@ func newEnvironment(named []string, tools []api.ToolHint) *environment {
 	_, secrets := isolate.Withhold(os.Environ(), nil)
 	for _, e := range named {
 		name, _, assigns := strings.Cut(e, "=")
-		if _, set := os.LookupEnv(name); !set && !assigns {
+		_, set := os.LookupEnv(name)
+		if !set && !assigns {
 			env.unset = append(env.unset, name)
 		} else if !assigns && slices.Contains(secrets, name) {
 			env.passed = append(env.passed, name)
 		}
-		if pass = append(pass, name); assigns {
+		pass = append(pass, name)
+		if assigns {
 			pairs = append(pairs, e)
 		}
 		delete(placeholders, name)
@@ -56,12 +59,19 @@ func newEnvironment(named []string, tools []api.ToolHint) *environment {
 	}
 	maps.Copy(env.values, placeholders)
 	env.withheld = slices.DeleteFunc(withheld, func(name string) bool {
-		return placeholders[name] != "" || os.Getenv(name) == sidecar.Placeholder || strings.HasPrefix(os.Getenv(name), watch.CanaryPrefix) || strings.HasSuffix(strings.ToUpper(name), "_PROXY")
+		return placeholders[name] != "" || isSetByRun(name)
 	})
 	return env
 }
 
-// variablesOf returns those from which a tool's clients take a credential.
+// isSetByRun reports whether a run sets a variable, so that its absence is not worth telling the person of.
+func isSetByRun(name string) bool {
+	value := os.Getenv(name)
+	return value == sidecar.Placeholder || strings.HasPrefix(value, watch.CanaryPrefix) ||
+		strings.HasSuffix(strings.ToUpper(name), "_PROXY")
+}
+
+// variablesOf returns the variables from which a tool's clients take a credential.
 func variablesOf(tool api.ToolHint) []string {
 	if len(tool.Env) > 0 {
 		return tool.Env
@@ -81,7 +91,7 @@ func (e *environment) list() (pairs []string) {
 	return pairs
 }
 
-// standIn sets variables, or removes those that are empty, unless --env has named them.
+// standIn sets variables, or removes the variables whose value is empty, unless --env has named them.
 func (e *environment) standIn(values map[string]string, named []string) {
 	for name, value := range values {
 		switch {

@@ -20,20 +20,21 @@ import (
 // git is how the person has git set up, for the working folder.
 type git struct {
 	repository *repo.Repository // or nil
-	// persons is their own configuration, and config that with the repository's.
+	// persons is the person's own configuration. config is that configuration with the repository's added.
 	persons, config gitconfig.Entries
 	// included has the files that the repository's own configuration includes.
 	included []string
 	signing  repo.Signing
 }
 
-// findGit takes no repository that holds the whole home, as one for dotfiles does.
+// findGit takes no repository that holds the whole home, as a repository of dotfiles does.
 func findGit(c *isolate.Config) *git {
 	g := &git{repository: repo.Find(paths.Resolve(c.Dir), c.HoldsHome)}
 	home := os.Getenv("HOME")
 	g.persons = gitconfig.Load(home, gitconfig.PersonsFiles(os.Getenv)...).Entries
 	own := gitconfig.Load(home, g.repository.ConfigFiles()...)
-	g.config, g.included = slices.Concat(g.persons, own.Entries), own.Included
+	g.config = slices.Concat(g.persons, own.Entries)
+	g.included = own.Included
 	g.signing = repo.SigningOf(g.config, os.Getenv)
 	return g
 }
@@ -46,10 +47,11 @@ func (g *git) project() string {
 	return paths.Resolve(".")
 }
 
-// share lets the agent commit, and keeps the person's signing key from it.
+// share lets the agent commit, and keeps the person's signing key from the agent.
 func (g *git) share(c *isolate.Config) {
 	if g.signing.Key != "" {
-		c.Hidden, c.Show = append(c.Hidden, g.signing.Key), append(c.Show, g.signing.Key+".pub")
+		c.Hidden = append(c.Hidden, g.signing.Key)
+		c.Show = append(c.Show, g.signing.Key+".pub")
 	}
 	for _, key := range []string{"core.excludesfile", "core.attributesfile", "core.hookspath", "commit.template"} {
 		if value := g.persons.Last(key).Value; strings.HasPrefix(value, "~/") || filepath.IsAbs(value) {
@@ -64,7 +66,8 @@ func (g *git) share(c *isolate.Config) {
 		c.Show = append(c.Show, r.WorkTree)
 	}
 	// git forgets a linked work tree whose .git it cannot see.
-	c.Show, c.GitFiles = append(c.Show, r.Siblings()...), g.included
+	c.Show = append(c.Show, r.Siblings()...)
+	c.GitFiles = g.included
 	if r.Confirmed && !c.HoldsHome(r.CommonDir) && paths.IsWritable(r.CommonDir) {
 		c.State = append(c.State, r.CommonDir)
 	}
@@ -82,23 +85,48 @@ func (g *git) hasKey(layout *isolate.Layout, named []string) bool {
 	return socket != "" && slices.Contains(named, "SSH_AUTH_SOCK") && layout.Shows(socket)
 }
 
+// describe returns what the person should know of git in the box. named is what --env gave.
 func (g *git) describe(layout *isolate.Layout, named []string) (rows []Row) {
-	if r := g.repository; r != nil && !r.Confirmed && !layout.CanWrite(r.CommonDir) {
-		rows = append(rows, Row{"git", fmt.Sprintf("cannot commit: .git leads to a repository that does not name this folder; "+
-			"if that is right, add --write %s", text.Quote(r.CommonDir))})
-	}
-	if r := g.repository; r != nil && r.WorkTree != "" {
-		altered := slices.DeleteFunc(layout.Altered(r.WorkTree), func(path string) bool { return paths.Within(path, r.CommonDir) })
-		if len(altered) > 0 {
-			rows = append(rows, Row{"git", fmt.Sprintf("%s would be hidden or lack secrets, so git would fail to add them or would commit them so; "+
-				"to share one as it is, add --write %s", text.Clip(strings.Join(shown(altered), ", "), 300), text.Quote(altered[0]))})
+	for _, note := range []string{g.cannotCommit(layout), g.alteredFiles(layout), g.describeSigning(layout, named)} {
+		if note != "" {
+			rows = append(rows, Row{"git", note})
 		}
 	}
-	if len(g.signing.On) == 0 {
-		return rows
+	return rows
+}
+
+func (g *git) cannotCommit(layout *isolate.Layout) string {
+	r := g.repository
+	if r == nil || r.Confirmed || layout.CanWrite(r.CommonDir) {
+		return ""
 	}
-	if g.hasKey(layout, named) {
-		return append(rows, Row{"git", "signs with your key, which the agent can then use as it likes"})
+	return "cannot commit: .git leads to a repository that does not name this folder; " +
+		"if that is right, add --write " + text.Quote(r.CommonDir)
+}
+
+func (g *git) alteredFiles(layout *isolate.Layout) string {
+	r := g.repository
+	if r == nil || r.WorkTree == "" {
+		return ""
+	}
+	isGits := func(path string) bool { return paths.Within(path, r.CommonDir) }
+	altered := slices.DeleteFunc(layout.Altered(r.WorkTree), isGits)
+	if len(altered) == 0 {
+		return ""
+	}
+	return text.Clip(strings.Join(shown(altered), ", "), 300) +
+		" would be hidden or lack secrets, so git would fail to add them or would commit them so; " +
+		"to share one as it is, add --write " + text.Quote(altered[0])
+}
+
+func (g *git) describeSigning(layout *isolate.Layout, named []string) string {
+	switch {
+	case len(g.signing.On) == 0:
+		return ""
+	case g.hasKey(layout, named):
+		return "signs with your key, which the agent can then use as it likes"
+	case paths.WithinAny(paths.Resolve(g.signing.Key), layout.Secret):
+		return g.signing.On[0] + " is off for the agent, since that key also signs your grants: its commits are not signed"
 	}
 	way := `--write "$SSH_AUTH_SOCK" --env SSH_AUTH_SOCK`
 	if g.signing.Keyring {
@@ -106,13 +134,11 @@ func (g *git) describe(layout *isolate.Layout, named []string) (rows []Row) {
 	} else if g.signing.Key != "" {
 		way = "--read " + text.Quote(g.signing.Key)
 	}
-	if paths.WithinAny(paths.Resolve(g.signing.Key), layout.Secret) {
-		return append(rows, Row{"git", g.signing.On[0] + " is off for the agent, since that key also signs your grants: its commits are not signed"})
-	}
-	return append(rows, Row{"git", g.signing.On[0] + " is off for the agent, so its commits are not signed (to share your key: " + way + ")"})
+	return g.signing.On[0] + " is off for the agent, so its commits are not signed (to share your key: " + way + ")"
 }
 
-// settings returns those that the agent's git needs, for a grant of some tools. layout is nil without a box.
+// settings returns the settings that the agent's git needs, for a grant of some tools.
+// layout is nil without a box.
 func (g *git) settings(layout *isolate.Layout, tools []api.ToolHint, named []string) gitconfig.Entries {
 	// Over HTTP/2, some versions of libcurl ask git for more of an upload that has ended,
 	// if the proxy was slow to take its last part. git then waits for ever.
@@ -143,11 +169,12 @@ func gitHosts(tools []api.ToolHint) (hosts, tunnels []string) {
 	return hosts, tunnels
 }
 
-// setGit adds settings to those that the variables give, which override every file.
+// setGit adds settings to the settings that the variables give, which override every file.
 func (e *environment) setGit(settings gitconfig.Entries) {
 	n, _ := strconv.ParseUint(e.values["GIT_CONFIG_COUNT"], 10, 16) // or there are none
 	for _, setting := range settings {
-		e.values[fmt.Sprint("GIT_CONFIG_KEY_", n)], e.values[fmt.Sprint("GIT_CONFIG_VALUE_", n)] = setting.Key, setting.Value
+		e.values[fmt.Sprint("GIT_CONFIG_KEY_", n)] = setting.Key
+		e.values[fmt.Sprint("GIT_CONFIG_VALUE_", n)] = setting.Value
 		n++
 	}
 	e.values["GIT_CONFIG_COUNT"] = fmt.Sprint(n)

@@ -1,5 +1,10 @@
 // Package launch starts an agent's command for behalf run: it plans the box, says what the
-// agent will have there, runs the command behind its sidecar, and clears up after it.
+// agent will have there, runs the command behind its sidecar, and clears up after the command.
+//
+// Start with [Open] in launch.go and [Launch.Supervise] in supervise.go, which between them are the life of
+// a run. command.go works out what the command is given. describe.go has what a person is shown before
+// signing, and summary.go what the person is told afterwards. Each other file fits the box to one thing,
+// such as git, ports or a coding agent's state.
 package launch
 
 import (
@@ -44,23 +49,24 @@ type Options struct {
 // A Launch is a command that is ready to start.
 type Launch struct {
 	Options
-	// NotIsolated says why it is not isolated, and is empty if it is.
+	// NotIsolated says why the command is not isolated, and is empty if the command is isolated.
 	NotIsolated string
 
 	box     isolate.Box
-	known   *preset.Agent // or nil
+	known   *preset.Agent // the coding agent that the command is, or nil
 	git     *git
 	notices *notices
 	ports   *ports
 
-	// These are for a box that isolates. A box within another has no store.
+	// These are for a box that isolates. A box within another box has no store.
 	config isolate.Config
 	layout *isolate.Layout
 	store  *cache.Store
 	lent   []lentLogin
 }
 
-// Open prepares the place for a command, and warns if it is not a safe one. The caller must Close it.
+// Open prepares the place for a command, and warns if that place is not safe.
+// The caller must Close the result.
 func Open(o Options) (_ *Launch, err error) {
 	l := &Launch{Options: o, NotIsolated: "--no-isolate was given", notices: newNotices(o.Say), ports: new(ports)}
 	defer func() {
@@ -69,14 +75,21 @@ func Open(o Options) (_ *Launch, err error) {
 		}
 	}()
 	l.known, _ = preset.AgentOf(o.Args)
-	l.config = isolate.Config{Env: os.Environ(), Command: append([]string{o.Program}, o.Args[1:]...), Write: o.Write, Read: o.Read, Secret: o.Secret}
+	l.config = isolate.Config{
+		Env:     os.Environ(),
+		Command: append([]string{o.Program}, o.Args[1:]...),
+		Write:   o.Write,
+		Read:    o.Read,
+		Secret:  o.Secret,
+	}
 	l.git = findGit(&l.config)
 	if !o.NoIsolate {
 		l.box, err = isolate.New()
 		unavailable, _ := errors.AsType[isolate.Unavailable](err)
-		if l.NotIsolated = string(unavailable); err != nil && unavailable == "" {
+		if err != nil && unavailable == "" {
 			return nil, err
 		}
+		l.NotIsolated = string(unavailable)
 	}
 	if l.NotIsolated != "" {
 		return l, l.openPlain()
@@ -88,13 +101,15 @@ func Open(o Options) (_ *Launch, err error) {
 	return l, nil
 }
 
+// openPlain prepares a box that does not isolate.
 func (l *Launch) openPlain() (err error) {
 	remedy := ""
 	if !l.NoIsolate {
 		remedy = Remedy()
 	}
 	if l.Box.Private {
-		return errors.New(strings.TrimSpace(fmt.Sprintf("a private run must be isolated, and %s\n%s", l.NotIsolated, remedy)))
+		why := fmt.Sprintf("a private run must be isolated, and %s\n%s", l.NotIsolated, remedy)
+		return errors.New(strings.TrimSpace(why))
 	}
 	l.Box = api.Box{} // all of the machine's ports are the agent's own
 	if l.box, err = isolate.None(); err != nil {
@@ -140,7 +155,8 @@ func (l *Launch) plan() (err error) {
 	return err
 }
 
-// addCaches gives a sub-agent those of its parent, whose box has no way to more.
+// addCaches gives an agent caches of its own. A sub-agent gets its parent's caches,
+// since the parent's box has no way to more.
 func (l *Launch) addCaches(c *isolate.Config) (err error) {
 	if isolate.Inside() {
 		for _, layer := range new(cache.Store).Layers(os.Getenv) {
@@ -171,9 +187,11 @@ func (l *Launch) MakePrivate() error {
 	return l.plan()
 }
 
-// Configure adds to the configuration of the run what it says of the box, and how it tells the person.
+// Configure adds to a run's configuration what the run says of the box, and how the run tells the person.
 func (l *Launch) Configure(c *run.Config) {
-	c.Isolated, c.Box, c.MakePrivate = l.NotIsolated == "", l.Box, l.MakePrivate
+	c.Isolated = l.NotIsolated == ""
+	c.Box = l.Box
+	c.MakePrivate = l.MakePrivate
 	c.Notice = func(why *problem.Problem) {
 		l.ports.admit(why == nil)
 		if why == nil {
@@ -200,12 +218,14 @@ func (l *Launch) Configure(c *run.Config) {
 
 func (l *Launch) say(format string, a ...any) { l.notices.say(fmt.Sprintf(format, a...)) }
 
+// warnOfHome tells the person if the working folder, or a folder that the agent may write, holds the whole home.
 func (l *Launch) warnOfHome() {
 	switch dir := paths.Resolve("."); {
 	case slices.ContainsFunc(l.layout.Write, l.config.HoldsHome):
 		l.say("warning: the agent can write your home, and so plant files that your shell will run")
 	case dir != "/" && l.config.HoldsHome(dir):
-		l.say("the working folder holds your home, so the agent cannot write it: start in a project's folder, or pass --write")
+		l.say("the working folder holds your home, so the agent cannot write it: " +
+			"start in a project's folder, or pass --write")
 	}
 }
 

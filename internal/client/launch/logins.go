@@ -24,14 +24,16 @@ import (
 func (l *Launch) storedKeys(tools []api.ToolHint) map[string]bool {
 	stored := map[string]bool{}
 	for _, tool := range tools {
-		if known := preset.ForHost(tool.Host); l.known != nil && known != nil && !tool.Own && slices.Contains(l.known.Models, known.Name) {
+		known := preset.ForHost(tool.Host)
+		if l.known != nil && known != nil && !tool.Own && slices.Contains(l.known.Models, known.Name) {
 			stored[known.Name] = true
 		}
 	}
 	return stored
 }
 
-// hideLogins keeps from the agent its old login to each model whose key behalf has. A file that the person names stays as it is.
+// hideLogins keeps from the agent its old login to each model whose key behalf has.
+// A file that the person names stays as it is.
 func (l *Launch) hideLogins(stored map[string]bool) {
 	named := paths.ResolveAll(slices.Concat(l.Read, l.Write))
 	for _, login := range l.known.Logins {
@@ -56,7 +58,8 @@ func standIn(login preset.Login) []byte {
 	return []byte(strings.ReplaceAll(login.StandIn, "${placeholder}", sidecar.Placeholder))
 }
 
-// lendLogins makes each login that the agent needs and lacks. It must be a real file, since its folder is the real one.
+// lendLogins makes each login that the agent needs and lacks.
+// The login must be a real file, since the agent has the real folder.
 func (l *Launch) lendLogins(stored map[string]bool) {
 	for _, login := range l.known.Logins {
 		if !login.Needed || !stored[login.Tool] {
@@ -91,10 +94,11 @@ func (l lentLogin) takeBack() {
 	}
 }
 
-// withoutLogin edits a JSON file. One that cannot be read may hold anything, and comes back empty.
+// withoutLogin edits a JSON file. A file that cannot be read may hold anything, and comes back empty.
 func withoutLogin(content []byte, login preset.Login) (edited []byte, changed bool) {
 	var document map[string]any
-	if plain, err := hujson.Standardize(slices.Clone(content)); err != nil || codec.Unmarshal(plain, &document) != nil {
+	plain, err := hujson.Standardize(slices.Clone(content))
+	if err != nil || codec.Unmarshal(plain, &document) != nil {
 		return []byte("{}"), true
 	}
 	for _, path := range login.Drop {
@@ -105,7 +109,8 @@ func withoutLogin(content []byte, login preset.Login) (edited []byte, changed bo
 	}
 	for path, value := range login.Change {
 		if object, name := member(document, path); object[name] != nil && object[name] != value {
-			object[name], changed = value, true
+			object[name] = value
+			changed = true
 		}
 	}
 	edited, _ = codec.Marshal(document) // it came from JSON

@@ -3,7 +3,6 @@ package launch
 import (
 	"os"
 	"path/filepath"
-	"slices"
 
 	"github.com/behalf-iam/behalf/internal/client/run"
 	"github.com/behalf-iam/behalf/internal/identity/home"
@@ -34,9 +33,16 @@ func MCPHosts(tools []api.ToolHint) map[string]string {
 // EnclosingRun returns the way of the run that this process is inside, or nil.
 func EnclosingRun() *MCPWay {
 	// A run puts its folder's bin first in PATH, which clients do pass on.
-	for _, inside := range slices.Concat([]string{os.Getenv(run.SocketVariable)}, filepath.SplitList(os.Getenv("PATH")), []string{isolate.RunDir + "/bin"}) {
-		way, dir := new(MCPWay), filepath.Dir(inside)
-		if _, err := os.Stat(filepath.Join(dir, isolate.DelegationSocket)); err == nil && filepath.IsAbs(dir) && home.ReadJSON(filepath.Join(dir, mcpWayFile), way) == nil {
+	inside := []string{os.Getenv(run.SocketVariable)}
+	inside = append(inside, filepath.SplitList(os.Getenv("PATH"))...)
+	inside = append(inside, isolate.RunDir+"/bin")
+	for _, path := range inside {
+		dir := filepath.Dir(path)
+		if _, err := os.Stat(filepath.Join(dir, isolate.DelegationSocket)); err != nil || !filepath.IsAbs(dir) {
+			continue
+		}
+		way := new(MCPWay)
+		if home.ReadJSON(filepath.Join(dir, mcpWayFile), way) == nil {
 			return way
 		}
 	}

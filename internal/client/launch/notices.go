@@ -7,18 +7,18 @@ import (
 	"time"
 )
 
-// maxWaiting is how many notices are kept for a screen that is taken. Later ones are only counted.
+// maxWaiting is how many notices are kept for a screen that is taken. Later notices are only counted.
 const maxWaiting = 50
 
 // notices tells the person what happens during a run, but never writes over a full-screen
-// program: while one has the terminal, the lines wait until it gives that back.
+// program: while such a program has the terminal, the lines wait.
 type notices struct {
 	print func(line string)
 	// taken reports whether such a program has the terminal that print writes to.
 	taken func() bool
 
 	mu      sync.Mutex
-	running bool // the command
+	running bool // the command has started and not ended
 	waiting []string
 	dropped int
 }
@@ -37,7 +37,8 @@ func (n *notices) say(line string) {
 	case len(n.waiting) == maxWaiting:
 		n.dropped++
 	default:
-		if n.waiting = append(n.waiting, time.Now().Format("(15:04:05) ")+line); len(n.waiting) == 1 {
+		n.waiting = append(n.waiting, time.Now().Format("(15:04:05) ")+line)
+		if len(n.waiting) == 1 {
 			go n.awaitScreen()
 		}
 	}
@@ -63,7 +64,8 @@ func (n *notices) awaitScreen() {
 	}
 }
 
-// setRunning says whether the command runs. Once it has ended the screen is ours, whatever mode it was left in.
+// setRunning says whether the command runs. Once the command has ended the screen is free,
+// whatever mode the screen was left in.
 func (n *notices) setRunning(running bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()

@@ -25,7 +25,8 @@ type ports struct {
 	open    map[net.Conn]bool
 }
 
-// listen takes the machine's side of each published port, so that one which is in use is known before anything is signed.
+// listen takes the machine's side of each published port, so that a port which is in use
+// is known before anything is signed.
 func (p *ports) listen(published []uint16) error {
 	for _, port := range published {
 		listeners, err := isolate.ListenOnLoopback(port)
@@ -39,6 +40,7 @@ func (p *ports) listen(published []uint16) error {
 	return nil
 }
 
+// publish carries the connections to each published port into the box.
 func (p *ports) publish(box isolate.Box) {
 	for _, l := range p.listeners {
 		_, port, _ := net.SplitHostPort(l.Addr().String()) // it is a TCP address
@@ -50,7 +52,7 @@ func (p *ports) publish(box isolate.Box) {
 
 // reach returns what connects the box to the machine's ports.
 func (p *ports) reach(allowed []uint16, say func(format string, a ...any)) func(net.Conn, string) {
-	var told sync.Map // of each port once
+	var told sync.Map // the person hears of each port once
 	return func(stream net.Conn, port string) {
 		if n, err := strconv.ParseUint(port, 10, 16); err != nil || !slices.Contains(allowed, uint16(n)) {
 			stream.Close()
@@ -79,7 +81,7 @@ func (p *ports) join(conn net.Conn, dial func() (net.Conn, error)) {
 	}
 }
 
-// track reports whether the run may have connections.
+// track notes that a connection has opened or closed, and reports whether the run may have connections.
 func (p *ports) track(conn net.Conn, open bool) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -94,11 +96,12 @@ func (p *ports) track(conn net.Conn, open bool) bool {
 	return !p.refused
 }
 
-// admit says whether the run is admitted.
+// admit says whether the run is admitted. If the run is not, its connections are cut.
 func (p *ports) admit(admitted bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.refused = !admitted; admitted {
+	p.refused = !admitted
+	if admitted {
 		return
 	}
 	for conn := range p.open {

@@ -28,42 +28,58 @@ func (l *Launch) statePaths(names func(*preset.Agent) []string) (found []string)
 	return found
 }
 
-// shareState lets a coding agent write its own state, and hides that of the others.
+// shareState lets a coding agent write its own state, and hides the state of the other coding agents.
 func (l *Launch) shareState(c *isolate.Config) error {
 	if !paths.IsDir(os.Getenv("HOME")) {
 		return nil
 	}
-	onlyHome := func(name string) string { return map[string]string{"HOME": os.Getenv("HOME")}[name] }
-	for _, agent := range preset.Agents() {
-		hidden := agent.Hidden
-		if l.known == nil || agent.Name != l.known.Name {
-			hidden = append(append(hidden, agent.State...), agent.Settings...)
-		}
-		for _, name := range hidden {
-			if l.known != nil && agent.Name == l.known.Name && strings.HasPrefix(name, ".cache/") {
-				continue // it has a cache of its own there
-			}
-			c.Hidden = append(c.Hidden, agent.Path(name, os.Getenv), agent.Path(name, onlyHome))
-		}
-	}
+	c.Hidden = append(c.Hidden, l.hiddenState()...)
 	if l.known == nil {
 		return nil
 	}
 	c.Show = append(c.Show, l.statePaths(func(a *preset.Agent) []string { return a.Settings })...)
 	for _, name := range l.known.State {
-		// It could not make them itself, in a home that is read-only.
-		path, err := l.known.Path(name, os.Getenv), error(nil)
-		if strings.HasSuffix(name, "/") {
-			err = os.MkdirAll(path, 0o700)
-		} else if err = durable.Create(path, []byte("{}\n")); errors.Is(err, os.ErrExist) {
-			err = nil
-		}
-		if _, missing := os.Stat(path); missing == nil {
+		// The agent could not make its state itself, in a home that is read-only.
+		path := l.known.Path(name, os.Getenv)
+		unmade := makeState(path, strings.HasSuffix(name, "/"))
+		_, missing := os.Stat(path)
+		if missing == nil {
 			c.State = append(c.State, path)
 		} else if !isolate.Inside() { // a sub-agent has only what its parent has
-			return fmt.Errorf("preparing the state of %s: %w", l.known.Name, errors.Join(err, missing))
+			return fmt.Errorf("preparing the state of %s: %w", l.known.Name, errors.Join(unmade, missing))
 		}
 		makeWithin(path, l.statePaths(func(a *preset.Agent) []string { return a.Apart }))
+	}
+	return nil
+}
+
+// hiddenState returns what the command may not see of the coding agents' files,
+// both where the person's variables put those files and where they usually are.
+func (l *Launch) hiddenState() (hidden []string) {
+	onlyHome := func(name string) string { return map[string]string{"HOME": os.Getenv("HOME")}[name] }
+	for _, agent := range preset.Agents() {
+		isOwn := l.known != nil && agent.Name == l.known.Name
+		names := agent.Hidden
+		if !isOwn {
+			names = slices.Concat(agent.Hidden, agent.State, agent.Settings)
+		}
+		for _, name := range names {
+			if isOwn && strings.HasPrefix(name, ".cache/") {
+				continue // the agent has a cache of its own there
+			}
+			hidden = append(hidden, agent.Path(name, os.Getenv), agent.Path(name, onlyHome))
+		}
+	}
+	return hidden
+}
+
+// makeState makes a folder, or a file of empty JSON, unless it is there.
+func makeState(path string, isFolder bool) error {
+	if isFolder {
+		return os.MkdirAll(path, 0o700)
+	}
+	if err := durable.Create(path, []byte("{}\n")); !errors.Is(err, os.ErrExist) {
+		return err
 	}
 	return nil
 }
@@ -72,7 +88,7 @@ func (l *Launch) shareState(c *isolate.Config) error {
 func makeWithin(top string, folders []string) {
 	root, err := os.OpenRoot(top)
 	if err != nil {
-		return // it is a file
+		return // top is a file
 	}
 	defer root.Close()
 	for _, folder := range folders {
@@ -82,7 +98,8 @@ func makeWithin(top string, folders []string) {
 	}
 }
 
-// scriptsOf returns the files within an agent's state that the commands in its settings name, such as a status line's script.
+// scriptsOf returns the files within an agent's state that the commands in its settings name,
+// such as a status line's script.
 func scriptsOf(settings, state []string) (scripts []string) {
 	home := os.Getenv("HOME")
 	inHome := regexp.MustCompile(`(?:~|\$HOME|\$\{HOME\}|` + regexp.QuoteMeta(home) + `)(?:\\?")?(/[^\s"'\\;&|]+)`)

@@ -15,9 +15,6 @@ import (
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
-// maxExact is the most resources that are named one by one, before a pattern is.
-const maxExact = 3
-
 // A Summary tells a person what their agent did, and what it lacked.
 type Summary struct {
 	// Headline is empty if the agent made no call.
@@ -29,7 +26,7 @@ type Summary struct {
 
 	// Scopes would have covered what was out of scope.
 	Scopes []string
-	// presets are the tools that the policy lacked, and presetScopes what the agent would need of those.
+	// presets are the tools that the policy lacked, and presetScopes what the agent would need of those tools.
 	presets, presetScopes []string
 }
 
@@ -41,20 +38,24 @@ type group struct {
 
 // Summarize reads the tally of a run. known is the coding agent that ran, or nil.
 func Summarize(tally api.Tally, known *preset.Agent) *Summary {
-	s, groups := new(Summary), map[api.CallKind]*group{}
+	s := new(Summary)
+	groups := map[api.CallKind]*group{}
 	var allowed, denied int
 	var background group
 	for _, c := range tally.Calls {
 		if place := backgroundOf(known, c.CallKind); place != "" {
-			background.count, background.resources = background.count+c.Count, append(background.resources, place)
+			background.count += c.Count
+			background.resources = append(background.resources, place)
 			continue
 		}
 		kind := c.CallKind
-		if kind.Resource = ""; groups[kind] == nil {
+		kind.Resource = ""
+		if groups[kind] == nil {
 			groups[kind] = new(group)
 		}
 		g := groups[kind]
-		if g.count += c.Count; c.Resource != "" {
+		g.count += c.Count
+		if c.Resource != "" {
 			g.resources = append(g.resources, c.Resource)
 		}
 		if c.Code != "" {
@@ -64,19 +65,26 @@ func Summarize(tally api.Tally, known *preset.Agent) *Summary {
 		}
 	}
 	if allowed+denied+background.count > 0 {
-		s.Headline = fmt.Sprintf("the run has ended: %s allowed, %d denied", text.Count(allowed, "call", "calls"), denied+tally.More)
+		s.Headline = fmt.Sprintf("the run has ended: %s allowed, %d denied",
+			text.Count(allowed, "call", "calls"), denied+tally.More)
 	}
-	for _, kind := range slices.SortedFunc(maps.Keys(groups), func(a, b api.CallKind) int { return strings.Compare(fmt.Sprint(a), fmt.Sprint(b)) }) {
+	byText := func(a, b api.CallKind) int { return strings.Compare(fmt.Sprint(a), fmt.Sprint(b)) }
+	for _, kind := range slices.SortedFunc(maps.Keys(groups), byText) {
 		s.addGroup(kind, groups[kind], tally)
 	}
 	s.Advice = sorted(s.Advice)
 	s.addNotes(tally.Notes)
 	if background.count > 0 {
-		s.Advice = append(s.Advice, fmt.Sprintf("not counted: %s that %s makes by itself and can do without, denied at %s",
-			text.Count(background.count, "background request", "background requests"), known.Name, strings.Join(sorted(background.resources), ", ")))
+		requests := text.Count(background.count, "background request", "background requests")
+		s.advise("not counted: %s that %s makes by itself and can do without, denied at %s",
+			requests, known.Name, strings.Join(sorted(background.resources), ", "))
 	}
 	s.presets = sorted(s.presets)
 	return s
+}
+
+func (s *Summary) advise(format string, a ...any) {
+	s.Advice = append(s.Advice, fmt.Sprintf(format, a...))
 }
 
 func sorted(words []string) []string { return slices.Compact(slices.Sorted(slices.Values(words))) }
@@ -125,10 +133,12 @@ func (s *Summary) addGroup(kind api.CallKind, g *group, tally api.Tally) {
 		}
 	case problem.UnknownTool:
 		// A preset has some of its hosts only with a secret, or only without.
-		if tool := preset.ForHost(kind.Host); tool != nil && !slices.ContainsFunc(tally.Calls, func(c api.Calls) bool { return c.Tool == tool.Name }) {
+		tool := preset.ForHost(kind.Host)
+		if tool != nil && !slices.ContainsFunc(tally.Calls, func(c api.Calls) bool { return c.Tool == tool.Name }) {
 			s.addPreset(tool, g.resources)
 		}
-		what, g.resources = kind.Host, nil
+		what = kind.Host
+		g.resources = nil
 	}
 	if kind.Hint != "" {
 		s.Advice = append(s.Advice, kind.Hint)
@@ -136,7 +146,8 @@ func (s *Summary) addGroup(kind api.CallKind, g *group, tally api.Tally) {
 	if len(g.resources) > maxExact {
 		g.resources = append(g.resources[:maxExact], "…")
 	}
-	s.Rows = append(s.Rows, []string{string(kind.Code), fmt.Sprint(g.count), strings.TrimSpace(what + " " + strings.Join(g.resources, " "))})
+	asked := strings.TrimSpace(what + " " + strings.Join(g.resources, " "))
+	s.Rows = append(s.Rows, []string{string(kind.Code), fmt.Sprint(g.count), asked})
 }
 
 // addPreset suggests a tool that the policy lacks, with the least that the agent is likely to need of it.
@@ -168,10 +179,10 @@ func (s *Summary) addNotes(notes []api.Note) {
 		case api.Hidden:
 			hidden[note.Tool] = append(hidden[note.Tool], note.Name)
 		case api.Masked:
-			s.Advice = append(s.Advice, "a private key or a stored secret was masked in what the agent sent to "+note.Tool)
+			s.advise("a private key or a stored secret was masked in what the agent sent to %s", note.Tool)
 		case api.CodeChanged:
-			s.Advice = append(s.Advice, fmt.Sprintf("the files of %s have changed, and it ran its code as that was signed; "+
-				"once you have read the change: behalf tool accept %[1]s", note.Tool))
+			s.advise("the files of %s have changed, and it ran its code as that was signed; "+
+				"once you have read the change: behalf tool accept %[1]s", note.Tool)
 		}
 	}
 	for _, tool := range slices.Sorted(maps.Keys(hidden)) {
@@ -180,8 +191,8 @@ func (s *Summary) addNotes(notes []api.Note) {
 		if more := len(names) - maxHidden; more > 0 {
 			names = append(names[:maxHidden], fmt.Sprintf("and %d more", more))
 		}
-		s.Advice = append(s.Advice, fmt.Sprintf("for want of a scope, the agent was not shown these tools of %s: %s (to allow one: %s)",
-			tool, strings.Join(names, ", "), flag))
+		s.advise("for want of a scope, the agent was not shown these tools of %s: %s (to allow one: %s)",
+			tool, strings.Join(names, ", "), flag)
 	}
 }
 
@@ -210,12 +221,14 @@ func (s *Summary) Resume(flags, command []string) string {
 	return line + "behalf " + Words(slices.Concat(flags, AllowFlags(lacking), []string{"--"}, command))
 }
 
-// Words quotes words for a shell. It leaves out what is plainly a secret, since this is printed where logs may keep it.
+// Words quotes words for a shell.
+// It leaves out what is plainly a secret, since the words are printed where logs may keep them.
 func Words(words []string) string {
 	judge := settings.NewJudge()
 	var quoted []string
 	for _, word := range words {
-		if name, _, assigns := strings.Cut(strings.TrimPrefix(word, "--env="), "="); assigns && text.IsName("x"+name) && judge.NamesSecret(name) {
+		name, _, assigns := strings.Cut(strings.TrimPrefix(word, "--env="), "=")
+		if assigns && text.IsName("x"+name) && judge.NamesSecret(name) {
 			flag, _, _ := strings.Cut(word, name+"=")
 			word = flag + name + "=..."
 		} else if judge.IsSecret(word) {
@@ -224,47 +237,4 @@ func Words(words []string) string {
 		quoted = append(quoted, text.Quote(word))
 	}
 	return strings.Join(quoted, " ")
-}
-
-// cover returns few patterns, no wider than need be, that match the sorted resources.
-// Of those that were cut short, or if some went uncounted, only the start is known.
-func cover(resources []string, incomplete bool) (patterns []string) {
-	// Resources under different first segments get a pattern each, unless they are many.
-	top := func(r string) string {
-		segment, _, _ := strings.Cut(strings.TrimPrefix(r, "/"), "/")
-		return segment
-	}
-	for len(resources) > 0 {
-		n := 1
-		for n < len(resources) && top(resources[n]) == top(resources[0]) {
-			n++
-		}
-		patterns, resources = append(patterns, coverAlike(resources[:n], incomplete)...), resources[n:]
-	}
-	if patterns = slices.Compact(patterns); len(patterns) > 2*maxExact || slices.Contains(patterns, "") {
-		return []string{""}
-	}
-	return patterns
-}
-
-func coverAlike(resources []string, incomplete bool) (patterns []string) {
-	if len(resources) <= maxExact && !incomplete && !slices.ContainsFunc(resources, func(r string) bool { return strings.ContainsAny(r, "…*") }) {
-		for _, r := range resources {
-			// git stops at its first call, and would be denied its second.
-			if repository, ok := strings.CutSuffix(r, "/info/refs"); ok {
-				r = repository + "/**"
-			}
-			patterns = append(patterns, r)
-		}
-		return patterns
-	}
-	first, last := resources[0], resources[len(resources)-1]
-	n := 0
-	for n < len(first) && n < len(last) && first[n] == last[n] && first[n] != '*' {
-		n++
-	}
-	if dir, _ := path.Split(first[:n]); len(dir) > 1 {
-		return []string{dir + "**"}
-	}
-	return []string{""}
 }
