@@ -44,7 +44,8 @@ type example struct {
 func (r *reader) catalog(tools *Tools) Catalog {
 	f := r.document(CatalogFile, "resign_every", "checkers", "watch", "conflicts", "constraints")
 	c := Catalog{ResignEvery: f.filled("resign_every").duration(MaxResign, MaxResign), Checkers: readCheckers(f.get("checkers"))}
-	c.Watch, c.Conflicts = readWatch(f.get("watch"), tools), readConflicts(f.get("conflicts"), tools)
+	c.Watch = readWatch(f.get("watch"), tools)
+	c.Conflicts = readConflicts(f.get("conflicts"), tools)
 	lines := map[string]int{}
 	for _, n := range f.get("constraints").items() {
 		n.key = "a constraint"

@@ -46,7 +46,8 @@ func readCheckers(n node) map[string]*Checker {
 func readChecks(n node, checkers map[string]*Checker) map[string]*Checker {
 	checks, f := map[string]*Checker{}, n.fields(OnRequest, OnReply)
 	for on := range f.values {
-		if checks[on] = checkers[f.filled(on).string()]; checks[on] == nil {
+		checks[on] = checkers[f.filled(on).string()]
+		if checks[on] == nil {
 			f.get(on).fail("there is no checker %q: %s", f.get(on).string(), text.Suggest(f.get(on).string(), slices.Sorted(maps.Keys(checkers))))
 		}
 	}

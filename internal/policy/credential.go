@@ -139,7 +139,8 @@ func readCredential(n node, tool string) Credential {
 			header.fail("%q cannot be the name of a header, or %q its start", c.Header, c.Prefix)
 		}
 	case Basic:
-		if c.User = f.get("user").words(); strings.Contains(c.User, ":") {
+		c.User = f.get("user").words()
+		if strings.Contains(c.User, ":") {
 			f.get("user").fail("a user's name cannot have a colon; the password is the secret")
 		}
 	case Query:

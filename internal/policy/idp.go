@@ -44,7 +44,8 @@ type CA struct {
 
 func readCA(n node) (ca CA) {
 	if n.present() {
-		if ca = (CA{x509.NewCertPool(), n.string()}); !ca.Roots.AppendCertsFromPEM([]byte(ca.PEM)) {
+		ca = CA{x509.NewCertPool(), n.string()}
+		if !ca.Roots.AppendCertsFromPEM([]byte(ca.PEM)) {
 			n.fail("ca holds the certificates themselves, in PEM, so that they are signed too: write ca: | and paste them below it")
 		}
 	}
@@ -159,7 +160,8 @@ func readIdP(n node) *IdP {
 		idp.Groups[group.key] = group.names()
 	}
 	if idp.Scopes == nil {
-		if idp.Scopes = []string{"email"}; len(idp.Groups) > 0 {
+		idp.Scopes = []string{"email"}
+		if len(idp.Groups) > 0 {
 			idp.Scopes = append(idp.Scopes, "groups")
 		}
 	}
@@ -198,7 +200,8 @@ func readApp(n node) App {
 	}
 	if jwk.present() {
 		encoded, _ := codec.Marshal(jwk.value(0)) // what does not encode is no key either
-		if app.Key = new(jwt.Key); app.Key.UnmarshalJSON(encoded) != nil || !app.Key.IsPublic() {
+		app.Key = new(jwt.Key)
+		if app.Key.UnmarshalJSON(encoded) != nil || !app.Key.IsPublic() {
 			jwk.fail("jwk is one public key, as in {kty: RSA, n: ..., e: AQAB}")
 		}
 	}

@@ -208,7 +208,8 @@ func (c *Constraint) Denial(note string) *problem.Problem {
 func judgeClasses(classes []*Class, views []*Input, v *Verdict) (held []*Class, denial *problem.Problem) {
 	in := views[0]
 	if len(classes) == 0 {
-		return nil, problem.New(problem.NoClass, "no class of the matrix holds %s:%s, so nobody answers for it", in.Tool, in.Action).
+		return nil, problem.New(problem.NoClass,
+			"no class of the matrix holds %s:%s, so nobody answers for it", in.Tool, in.Action).
 			Try("an owner can add it to a class in %s", MatrixFile)
 	}
 	for _, c := range classes {

@@ -39,7 +39,7 @@ func readAgentLimits(n node) (limits []AgentLimit) {
 	return limits
 }
 
-// LimitsOf returns those of the first pattern that names an agent.
+// LimitsOf returns the limits of the first pattern that names an agent.
 func (m *Matrix) LimitsOf(agent string) grant.Limits {
 	for _, l := range m.Agents {
 		if matches, _ := path.Match(l.Pattern, agent); matches { // it has no character that could be malformed

@@ -83,7 +83,7 @@ type Class struct {
 	// An agent acts alone if Always is set, or where Autonomous holds.
 	Always     bool
 	Autonomous *Rule
-	// MaxRisk, if it is set, is the highest risk of its person at which it ever does.
+	// MaxRisk, if it is set, is the highest risk of the agent's person at which the agent ever acts alone.
 	MaxRisk  Risk
 	Approval Approval
 }
@@ -111,7 +111,8 @@ func (a *Approval) RolesAfter(waited time.Duration) []string {
 }
 
 func (r *reader) matrix(p *Policy) Matrix {
-	f := r.document(MatrixFile, "owners", "auditors", "require_presence", "private_home", "recheck_every", "review_every", "rotate_every", "attestation", "sigstore", "webhook", "agents", "classes")
+	f := r.document(MatrixFile, "owners", "auditors", "require_presence", "private_home",
+		"recheck_every", "review_every", "rotate_every", "attestation", "sigstore", "webhook", "agents", "classes")
 	owners := f.need("owners")
 	m := Matrix{
 		Owners:          owners.names(),
@@ -176,7 +177,8 @@ func readClass(n node, p *Policy) *Class {
 		c.Autonomous = autonomous.rule(false)
 	}
 	if risk := f.filled("max_risk"); risk.present() {
-		if c.MaxRisk = Risk(risk.oneOf(Risks()...)); p.IdP == nil || p.IdP.RiskEvery == 0 {
+		c.MaxRisk = Risk(risk.oneOf(Risks()...))
+		if p.IdP == nil || p.IdP.RiskEvery == 0 {
 			risk.fail("nobody's risk is known: set risk_every under idp in %s", PeopleFile)
 		}
 	}
@@ -199,15 +201,17 @@ func readApproval(n node, c *Class, p *Policy) Approval {
 		a.Roles = p.roles(n)
 	}
 	if confirm := f.filled("confirm"); confirm.present() {
-		if a.Confirm = confirm.oneOf(Push, CIBA); p.IdP == nil || a.Confirm == Push && p.IdP.Service == nil || a.Confirm == CIBA && p.IdP.CIBA == nil {
+		a.Confirm = confirm.oneOf(Push, CIBA)
+		if p.IdP == nil || a.Confirm == Push && p.IdP.Service == nil || a.Confirm == CIBA && p.IdP.CIBA == nil {
 			confirm.fail("push needs service, and ciba needs ciba, under idp in %s", PeopleFile)
 		}
 	}
 	if a.EscalateAfter >= a.Timeout && escalate.present() {
 		escalate.fail("the request would time out before it is escalated")
 	}
-	if able := len(p.People.WithRole(a.RolesAfter(a.Timeout))); n.present() && !p.byGroup(a.RolesAfter(a.Timeout)...) &&
-		(able < a.Quorum || a.ExcludeGrantor && len(p.People) <= a.Quorum) {
+	roles := a.RolesAfter(a.Timeout)
+	tooFew := len(p.People.WithRole(roles)) < a.Quorum || a.ExcludeGrantor && len(p.People) <= a.Quorum
+	if tooFew && n.present() && !p.byGroup(roles...) {
 		n.warn("too few people have these roles for the quorum to be met")
 	}
 	return a
@@ -271,8 +275,8 @@ func (p *Policy) ActionsOf(tool string) (scopes []string) {
 // A Granting is what the matrix needs to know about a grant.
 type Granting struct {
 	Person   string
-	Groups   []string // that their sign-off showed
-	Presence bool     // whether the person's sign-off proved it
+	Groups   []string // the groups that the person's sign-off showed
+	Presence bool     // whether the person's sign-off proved presence
 	Life     time.Duration
 	Depth    int // hand-overs since the person
 }
@@ -284,11 +288,14 @@ func (p *Policy) MayGrant(s scope.Scope, g Granting) *problem.Problem {
 		return problem.New(problem.UnknownTool, "the policy has no tool %q: %s", s.Tool(), text.Suggest(s.Tool(), p.Tools.Names())).
 			Try("if you do mean %s, add it with behalf tool add %[1]s if that is a preset, or else in %s", s.Tool(), ToolsFile)
 	}
-	if pattern := s.Resource().String(); (tool.Kind == HTTP || tool.Kind == Agent) && !strings.HasPrefix(pattern, "/") && !strings.HasPrefix(pattern, "**") {
+	pattern := s.Resource().String()
+	mayBePath := strings.HasPrefix(pattern, "/") || strings.HasPrefix(pattern, "**")
+	if (tool.Kind == HTTP || tool.Kind == Agent) && !mayBePath {
 		return problem.New(problem.BadRequest, "the scope %q can match nothing: the resources of %s are paths", s, tool.Name).
 			Try("start the pattern with /")
 	}
-	if tool.Kind == MCP && s.Resource().String() != "**" && !s.MatchAction(tool.Name, mcp.ReadResource) && !s.MatchAction(tool.Name, mcp.GetPrompt) {
+	if tool.Kind == MCP && pattern != "**" &&
+		!s.MatchAction(tool.Name, mcp.ReadResource) && !s.MatchAction(tool.Name, mcp.GetPrompt) {
 		return problem.New(problem.BadRequest, "the scope %q can match nothing: a call of an MCP tool has arguments, and no resource", s).
 			Try("leave the pattern out; a constraint in %s can bound the arguments", CatalogFile)
 	}
@@ -307,13 +314,15 @@ func (p *Policy) MayGrant(s scope.Scope, g Granting) *problem.Problem {
 		switch {
 		case !person.HasRole(c.Accountable):
 			return problem.New(problem.Forbidden, "%s is not accountable for %s: class %q needs the role %s",
-				g.Person, s, c.Name, strings.Join(c.Accountable, " or ")).By(c.Name).Try("ask someone with that role to sign the grant")
+				g.Person, s, c.Name, strings.Join(c.Accountable, " or ")).By(c.Name).
+				Try("ask someone with that role to sign the grant")
 		case g.Life > c.MaxGrant:
 			return problem.New(problem.Forbidden, "class %q lets %s be granted for at most %s", c.Name, s, text.Duration(c.MaxGrant)).
 				By(c.Name).Try("use --for %s", text.Duration(c.MaxGrant))
 		case g.Depth > c.MaxDepth:
 			return problem.New(problem.Forbidden, "class %q lets %s be handed over %s, and this would be hand-over %d",
-				c.Name, s, text.Count(c.MaxDepth, "time", "times"), g.Depth).By(c.Name).Try("leave that scope out, or have an owner raise the class's max_depth")
+				c.Name, s, text.Count(c.MaxDepth, "time", "times"), g.Depth).By(c.Name).
+				Try("leave that scope out, or have an owner raise the class's max_depth")
 		case c.RequirePresence && !g.Presence:
 			return problem.New(problem.Forbidden, "class %q needs a sign-off that proves presence to grant %s", c.Name, s).
 				By(c.Name).Try("sign with a security key that asks for a touch (ssh-keygen -t ed25519-sk), or after behalf login")

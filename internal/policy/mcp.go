@@ -82,7 +82,8 @@ func readMCP(f fields) (s MCPSettings) {
 	if pins := f.filled("pins"); pins.present() {
 		s.Pins = map[string]string{}
 		for _, pin := range pins.entries() {
-			if s.Pins[pin.key] = strings.ToLower(pin.string()); !mcp.IsToolName(pin.key) || len(s.Pins[pin.key]) != 64 {
+			s.Pins[pin.key] = strings.ToLower(pin.string())
+			if !mcp.IsToolName(pin.key) || len(s.Pins[pin.key]) != 64 {
 				pin.fail("a pin is a tool's name and 64 hexadecimal digits, as behalf tool pin writes it")
 			}
 		}
@@ -107,7 +108,8 @@ func readCommand(f fields) *Command {
 		f.get("command").fail("command starts with a program's name or absolute path, as in [npx, -y, PACKAGE]")
 	}
 	for _, n := range f.get("environment").entries() {
-		if c.Environment[n.key] = readValue(n); !isVariable(n.key) {
+		c.Environment[n.key] = readValue(n)
+		if !isVariable(n.key) {
 			n.fail("%q cannot be the name of a variable", n.key)
 		}
 	}
@@ -158,7 +160,8 @@ func readValue(n node) Value {
 
 func readPaths(n node) (paths []string) {
 	for _, item := range n.items() {
-		if paths = append(paths, item.string()); !path.IsAbs(item.string()) {
+		paths = append(paths, item.string())
+		if !path.IsAbs(item.string()) {
 			item.fail("write the whole path, from /: it is one on the server's machine")
 		}
 	}

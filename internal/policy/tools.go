@@ -49,11 +49,11 @@ type Tool struct {
 	Name string
 	Kind string
 	Line int // in its file
-	// Inside says that it lies within the server's own trust boundary, on the word of the policy's signer.
+	// Inside says that the tool lies within the server's own trust boundary, on the word of the policy's signer.
 	Inside bool
-	// Agent is the one that answers, for a tool of that kind.
+	// Agent names the agent that answers, for a tool of that kind.
 	Agent string
-	// Visit says where a partner's is.
+	// Visit says where a partner's tool is.
 	Visit *api.Visit
 	// Env names the variables from which the tool's clients take a credential.
 	Env []string
@@ -65,7 +65,7 @@ type Tool struct {
 	Upstream *url.URL
 	CA
 	Routes []Route
-	// Operations, if there are any, are all that may be asked of it.
+	// Operations, if there are any, are all that may be asked of the tool.
 	Operations []*schema.Operation
 	MCPSettings
 	// AWS is set for a tool of that kind. Region is then the first of its regions.
@@ -75,12 +75,12 @@ type Tool struct {
 	Outbound bool
 
 	Credential Credential
-	// Secrets names all that are sent to the host, on any route.
+	// Secrets names all the secrets that are sent to the host, on any route.
 	Secrets []string
 
 	EncodedSlashes bool // %2F may be part of a segment
-	Cookies        bool // they pass, although the credential is ours
-	PrivateKeys    bool // a request may carry one
+	Cookies        bool // cookies pass, although the credential is ours
+	PrivateKeys    bool // a request may carry a private key
 	MaskSecrets    bool // a secret in a body is overwritten, and the request goes on
 	// These would make a request do more than its method and path say.
 	RefusedHeaders, RefusedParameters []string
@@ -108,7 +108,7 @@ type Route struct {
 // Named returns the tool with that name, or nil.
 func (ts *Tools) Named(name string) *Tool { return ts.byName[name] }
 
-// ForHost returns the tool at a host as CanonicalHost writes it, or nil.
+// ForHost returns the tool at a host as [hostname.Canonical] writes it, or nil.
 func (ts *Tools) ForHost(host string) *Tool {
 	if t := ts.byHost[host]; t != nil {
 		return t
@@ -212,12 +212,21 @@ func (ts *Tools) ServedBy(agent string) []*Tool {
 func (r *reader) tools(idp *IdP) Tools {
 	top := r.document(ToolsFile, "issuer", "tools", "enforcers")
 	ts := Tools{Issuer: baseURL(top.filled("issuer")), byName: map[string]*Tool{}, byHost: map[string]*Tool{}}
-	perHost := []string{"host", "upstream", "ca", "routes", "openapi", "labels", "credential", "encoded_slashes", "cookies", "private_keys", "mask_secrets", "refuse_headers", "refuse_parameters"}
+	perHost := []string{
+		"host", "upstream", "ca", "routes", "openapi", "labels", "credential",
+		"encoded_slashes", "cookies", "private_keys", "mask_secrets", "refuse_headers", "refuse_parameters",
+	}
+	perTool := []string{"kind", "agent", "boundary", "env", "also", "server", "channel"}
 	for _, n := range top.get("tools").named() {
-		f := n.fields(slices.Concat([]string{"kind", "agent", "boundary", "env", "also", "server", "channel"}, perHost, mcpKeys(), awsKeys())...)
-		common := Tool{Name: n.key, Kind: f.filled("kind").oneOf(HTTP, MCP, Tunnel, Agent, AWS, PartnerTool), Env: readEnv(f.get("env"))}
+		f := n.fields(slices.Concat(perTool, perHost, mcpKeys(), awsKeys())...)
+		common := Tool{
+			Name: n.key,
+			Line: n.line,
+			Kind: f.filled("kind").oneOf(HTTP, MCP, Tunnel, Agent, AWS, PartnerTool),
+			Env:  readEnv(f.get("env")),
+		}
 		common.labellings = readLabellings(f.get("labels")) // for its other hosts too
-		common.Line, common.Inside = n.line, f.filled("boundary").oneOf("across", "inside") == "inside"
+		common.Inside = f.filled("boundary").oneOf("across", "inside") == "inside"
 		if common.Kind == MCP {
 			common.MCPSettings = readMCP(f)
 		} else {
@@ -246,7 +255,8 @@ func (r *reader) tools(idp *IdP) Tools {
 	}
 	for _, t := range ts.Variants() {
 		for _, by := range t.labellings {
-			if ts.Labelled = true; !ts.mayHave(t.Name, by.actions) {
+			ts.Labelled = true
+			if !ts.mayHave(t.Name, by.actions) {
 				by.node.warn("%s has no action %s, so these labels are never given", t.Name, by.node.key)
 			}
 		}
@@ -301,14 +311,17 @@ func (ts *Tools) addHost(f fields, t Tool) *Tool {
 	}
 	if t.Kind == Tunnel {
 		t.Upstream = readURL(f.filled("upstream"), "tcp")
-		f.without("a tunnel's content is not seen", "ca", "routes", "openapi", "credential", "encoded_slashes", "cookies", "private_keys", "mask_secrets", "refuse_headers", "refuse_parameters")
+		f.without("a tunnel's content is not seen", "ca", "routes", "openapi", "credential",
+			"encoded_slashes", "cookies", "private_keys", "mask_secrets", "refuse_headers", "refuse_parameters")
 	} else {
 		t.Upstream = readURL(f.filled("upstream"), "https", "http")
 	}
 	if t.Kind == Agent {
 		f.without("an agent is reached over its own channel", "upstream", "ca")
 	}
-	t.CA, t.RefusedHeaders, t.RefusedParameters = readCA(f.filled("ca")), f.get("refuse_headers").names(), f.get("refuse_parameters").names()
+	t.CA = readCA(f.filled("ca"))
+	t.RefusedHeaders = f.get("refuse_headers").names()
+	t.RefusedParameters = f.get("refuse_parameters").names()
 	t.MaskSecrets = f.filled("mask_secrets").bool()
 	if t.Kind == AWS {
 		f.without("a request to AWS has a checksum of its body", "mask_secrets")
@@ -332,9 +345,11 @@ func (ts *Tools) addHost(f fields, t Tool) *Tool {
 		}
 	}
 	for _, v := range variants {
-		v.Secrets, v.Operations = t.Secrets, t.Operations
+		v.Secrets = t.Secrets
+		v.Operations = t.Operations
 	}
-	ts.Hosts, ts.byHost[t.Host] = append(ts.Hosts, &t), &t
+	ts.Hosts = append(ts.Hosts, &t)
+	ts.byHost[t.Host] = &t
 	return &t
 }
 
@@ -357,7 +372,8 @@ func (t *Tool) readSettings(f fields) {
 	if t.Kind == Agent {
 		credential.fail("an agent never gets a credential: it is told who is calling")
 	}
-	t.Credential, t.credential = readCredential(credential, t.Name), credential
+	t.Credential = readCredential(credential, t.Name)
+	t.credential = credential
 	t.completeAWS(credential)
 	target := t.Target(t.Host)
 	t.Destination = target.String() + t.Path
@@ -380,7 +396,8 @@ func (t *Tool) readSettings(f fields) {
 	t.Destination += t.words()
 
 	parent, _, _ := strings.Cut(strings.TrimPrefix(t.Host, "*."), ":")
-	switch suffix, _ := publicsuffix.PublicSuffix("x." + parent); {
+	suffix, _ := publicsuffix.PublicSuffix("x." + parent)
+	switch {
 	case t.Credential.Secret == "" && !t.Credential.Federated():
 	case t.Wildcard() && t.Upstream == nil && t.AWS == nil && len(suffix) >= len(parent):
 		credential.fail("anyone can have a name under %s, and would be sent the secret: name the hosts", parent)
@@ -460,7 +477,8 @@ func readRoute(n node, tool *Tool) Route {
 		route.Action = "refused" // so that no other spelling of its path passes
 		return route
 	}
-	if cmp.Or(f.get("labels").yaml, f.get("credential").yaml, f.get("encoded_slashes").yaml, f.get("cookies").yaml, f.get("private_keys").yaml) != nil {
+	settings := []string{"labels", "credential", "encoded_slashes", "cookies", "private_keys"}
+	if slices.ContainsFunc(settings, func(key string) bool { return f.get(key).present() }) {
 		own := *tool
 		own.readSettings(f)
 		route.Tool = &own

@@ -23,7 +23,8 @@ func readWatch(n node, tools *Tools) watch.Rules {
 		}
 		f := n.fields(append([]string{"response"}, keys[detector]...)...)
 		r := &watch.Rule{Response: watch.Response(f.need("response").oneOf(string(watch.Alert), string(watch.Approval), string(watch.Revoke)))}
-		switch rules[detector] = r; detector {
+		rules[detector] = r
+		switch detector {
 		case watch.Machines:
 		case watch.FirstUse:
 			r.Actions = readActions(f.need("actions"), tools)

@@ -65,7 +65,8 @@ func (n node) child(key string, line int, y *yaml.Node) node {
 	if y.Kind == yaml.AliasNode {
 		y = y.Alias
 	}
-	if n.r.visited++; n.r.visited > maxNodes {
+	n.r.visited++
+	if n.r.visited > maxNodes {
 		n.fail("the policy has too many values")
 		y = nil
 	} else if y.Tag == "!!null" {
