@@ -1,4 +1,10 @@
 // Package client makes a person's calls to a server.
+//
+// The packages below it are all that runs beside a person or an agent, and no server trusts them to enforce
+// anything. Start with launch, which starts an agent's command. That command's requests go to sidecar, the
+// proxy, and from there through run, which keeps a channel to the server open and admitted. witness holds the
+// server to the log that it has shown before. cache, repo and trust make toolchains, git and TLS clients work
+// in a run, and leftover guards against what an agent leaves behind. inventory lists identities and static secrets.
 package client
 
 import (
@@ -27,7 +33,7 @@ type Client struct {
 	Identity *ockam.History
 
 	Signer *signoff.Signer
-	// Login, if it is set, gives the sign-offs. Signer then has only the key of a login.
+	// Login, if it is set, gives the sign-offs. Signer then has only the key of that login.
 	Login *Login
 	Now   func() time.Time
 	// Changed says that a sign-off has been submitted.
@@ -44,7 +50,7 @@ type Login struct {
 	Sign   func(statement string) (*signoff.SignOff, error)
 }
 
-// New asks the server at base who it is. Whether to believe it is for the
+// New asks the server at base who it is. Whether to believe the answer is for the
 // transport and the caller to say.
 func New(ctx context.Context, base string, transport http.RoundTripper) (*Client, error) {
 	c := &Client{base: base, transport: transport, Now: time.Now}
@@ -75,7 +81,7 @@ func (c *Client) SignAt(now time.Time, body signoff.Body) (*signoff.SignOff, err
 	return c.Signer.Sign(statement)
 }
 
-// Change signs a statement and sends it, with whatever goes with it.
+// Change signs a statement and sends it. with is whatever goes with the statement, or nil.
 func (c *Client) Change(ctx context.Context, statement signoff.Body, with any) (*api.Result, error) {
 	so, err := c.Sign(statement)
 	if err != nil {
@@ -106,10 +112,14 @@ func (c *Client) Ask(ctx context.Context, uri string, body, out any) error {
 	if err != nil {
 		return err
 	}
-	return Call(ctx, c.transport, Request{map[bool]string{true: http.MethodGet, false: http.MethodPost}[body == nil], c.base + uri, so, body}, out)
+	method := http.MethodGet
+	if body != nil {
+		method = http.MethodPost
+	}
+	return Call(ctx, c.transport, Request{Method: method, URL: c.base + uri, SignOff: so, Body: body}, out)
 }
 
-// LogState asks what a witness does.
+// LogState asks for the log's checkpoint, as a witness does.
 func (c *Client) LogState(ctx context.Context, seen api.Seen) (*api.LogState, error) {
 	s := new(api.LogState)
 	return s, c.GetPublic(ctx, "/v1/checkpoint?"+seen.Query(), s)
@@ -184,9 +194,12 @@ func send(ctx context.Context, transport http.RoundTripper, r Request) (io.ReadC
 		return resp.Body, nil
 	}
 	defer resp.Body.Close()
+
+	b, _ := io.ReadAll(io.LimitReader(resp.Body, 64<<10)) // a body that broke off does not parse below
 	p := new(problem.Problem)
-	if b, _ := io.ReadAll(io.LimitReader(resp.Body, 64<<10)); codec.UnmarshalLoose(b, p) != nil || p.Code == "" {
-		return nil, fmt.Errorf("%s answered with status %d, which is not how a behalf server answers", req.URL.Host, resp.StatusCode)
+	if codec.UnmarshalLoose(b, p) != nil || p.Code == "" {
+		return nil, fmt.Errorf("%s answered with status %d, which is not how a behalf server answers",
+			req.URL.Host, resp.StatusCode)
 	}
 	return nil, p
 }

@@ -16,15 +16,17 @@ import (
 	"github.com/behalf-iam/behalf/ockam"
 )
 
-// keyFailure is a refusal, so that the channel is kept while a holder is away.
+// keyFailure returns a refusal, so that the channel is kept while the key's holder is away.
 func keyFailure(err error) error {
-	return problem.New(problem.Unavailable, "the agent's key cannot be used: %v", err).Try("the sidecar keeps trying")
+	return problem.New(problem.Unavailable, "the agent's key cannot be used: %v", err).
+		Try("the sidecar keeps trying")
 }
 
-// withKey calls use with the agent's present identity, and again if that fails and
-// another process has rotated it meanwhile.
+// withKey calls use with the agent's present identity. If use fails and another process
+// has rotated the identity meanwhile, withKey calls use again.
 func (r *Run) withKey(use func(*keys.Identity) error) (err error) {
-	for tried := (*keys.Identity)(nil); ; {
+	var tried *keys.Identity
+	for {
 		id, failure := r.identity.Load().Latest()
 		if failure != nil {
 			return keyFailure(failure)
@@ -33,7 +35,8 @@ func (r *Run) withKey(use func(*keys.Identity) error) (err error) {
 			return err
 		}
 		r.identity.Store(id)
-		if tried, err = id, use(id); err == nil {
+		tried = id
+		if err = use(id); err == nil {
 			return nil
 		}
 	}
@@ -41,9 +44,10 @@ func (r *Run) withKey(use func(*keys.Identity) error) (err error) {
 
 // apply has the run admitted, and returns the life of the receipt.
 func (r *Run) apply(ctx context.Context, l *link) (time.Duration, error) {
-	// A second challenge would void the first.
+	// A second challenge would void the first challenge.
 	r.applying.Lock()
 	defer r.applying.Unlock()
+
 	var workload map[string]string
 	if r.config.Workload != nil {
 		workload = r.config.Workload()
@@ -52,38 +56,48 @@ func (r *Run) apply(ctx context.Context, l *link) (time.Duration, error) {
 	if err != nil {
 		return 0, err
 	}
+
 	admission := new(api.Admission)
-	if err := r.withKey(func(id *keys.Identity) error {
+	err = r.withKey(func(id *keys.Identity) error {
 		app, err := r.application(ctx, l, id, workload)
-		if err == nil {
-			app.Proof = proof
-			err = l.call(ctx, api.AdmissionPath, app, admission)
+		if err != nil {
+			return err
 		}
-		if err == nil {
-			r.admitted.Store(id)
+		app.Proof = proof
+		if err := l.call(ctx, api.AdmissionPath, app, admission); err != nil {
+			return err
 		}
-		return err
-	}); err != nil {
+		r.admitted.Store(id)
+		return nil
+	})
+	if err != nil {
 		return 0, err
 	}
-	if before := r.admission.Swap(admission); before != nil && before.Assurance != admission.Assurance {
+
+	before := r.admission.Swap(admission)
+	if before != nil && before.Assurance != admission.Assurance {
 		r.warn("the agent's assurance is now %s: %s", admission.Assurance, admission.Meaning)
 	}
 	r.count(admission.Tally)
 	if admission.RotationDue && r.home == nil && r.config.Now().After(r.nextRotation) {
-		r.nextRotation = r.config.Now().Add(rotationRetry)
-		if _, err := r.admitted.Load().Rotate("", r.config.Now()); err != nil {
-			r.warn("the agent's key is due to be rotated, and that failed: %v", err)
-		} else {
-			r.poke()
-		}
+		r.rotateKey()
 	}
 	return max(admission.Life(), 0), nil
 }
 
-// rotationRetry keeps a holder that fails, or a server that always asks, from filling
-// the one with keys or the identity's history with changes.
+// rotationRetry is the least time between two rotations. Without it, a holder that fails would fill
+// up with keys, and a server that always asks would fill the identity's history with changes.
 const rotationRetry = time.Hour
+
+// rotateKey gives the agent a new key, and has the run admitted again with it. The caller holds r.applying.
+func (r *Run) rotateKey() {
+	r.nextRotation = r.config.Now().Add(rotationRetry)
+	if _, err := r.admitted.Load().Rotate("", r.config.Now()); err != nil {
+		r.warn("the agent's key is due to be rotated, and that failed: %v", err)
+		return
+	}
+	r.poke()
+}
 
 func (r *Run) warn(format string, a ...any) {
 	if r.config.Warn != nil {
@@ -93,39 +107,64 @@ func (r *Run) warn(format string, a ...any) {
 
 func (r *Run) isPrivate() bool { return r.config.Box.Private || r.madePrivate.Load() }
 
-// application answers a fresh challenge.
-func (r *Run) application(ctx context.Context, l *link, id *keys.Identity, workload map[string]string) (*api.Application, error) {
+// challenge asks the server for a fresh challenge. The answer brings the log's checkpoint,
+// which the witness holds to the last checkpoint that this machine saw.
+func (r *Run) challenge(ctx context.Context, l *link) (api.Challenge, error) {
 	var challenge api.Challenge
 	w := witness.Witness{Dir: r.config.Witness, Server: r.config.Server.Identifier(), Now: r.config.Now}
-	if err := w.Observe(func(seen api.Seen) (*api.LogState, error) {
+	err := w.Observe(func(seen api.Seen) (*api.LogState, error) {
 		err := l.call(ctx, api.ChallengePath, seen, &challenge)
 		return challenge.Log, err
-	}); err != nil {
+	})
+	return challenge, err
+}
+
+// application answers a fresh challenge.
+func (r *Run) application(
+	ctx context.Context, l *link, id *keys.Identity, workload map[string]string,
+) (*api.Application, error) {
+	challenge, err := r.challenge(ctx, l)
+	if err != nil {
 		return nil, err
 	}
 	if challenge.PrivateHome && !r.isPrivate() && r.config.MakePrivate != nil && r.Admission() == nil {
 		if err := r.config.MakePrivate(); err != nil {
-			return nil, problem.New(problem.Inadmissible, "the matrix has private_home, and %v", err).Try("run the agent where it can be isolated")
+			return nil, problem.New(problem.Inadmissible, "the matrix has private_home, and %v", err).
+				Try("run the agent where it can be isolated")
 		}
 		r.madePrivate.Store(true)
 	}
+
 	box := r.config.Box
 	box.Private = r.isPrivate()
-	app := &api.Application{Claims: api.Claims{Grant: r.grant, Isolated: r.config.Isolated, Box: box, Serves: r.config.Inbound != nil,
-		Holder: id.Key.Scheme(), Software: id.Key.Software, Workload: workload, Declared: r.config.Declared}}
+	app := &api.Application{Claims: api.Claims{
+		Grant:    r.grant,
+		Isolated: r.config.Isolated,
+		Box:      box,
+		Serves:   r.config.Inbound != nil,
+		Holder:   id.Key.Scheme(),
+		Software: id.Key.Software,
+		Workload: workload,
+		Declared: r.config.Declared,
+	}}
 	if id.History().Compare(l.history) != ockam.Equal {
 		app.History = keys.FormatHistory(id.History())
 	}
+
+	// The evidence and the signature both cover the binding, which ties the claims to this challenge and channel.
 	key := id.History().PublicKey()
 	binding, err := api.Binding(challenge.Nonce, key, r.key.PublicKey().Bytes(), l.handshake, app.Claims)
 	if err != nil {
 		return nil, err
 	}
 	if len(challenge.Evidence) > 0 {
-		// Without evidence it applies all the same, so that the refusal is in the log.
-		if app.Evidence, err = r.config.Machine.Collect(challenge.Evidence, measure.Request{
-			Challenge: attest.Challenge{Nonce: challenge.Nonce, Binding: binding, Key: key}, Held: id.Key, Activate: l.activator(ctx),
-		}); err != nil {
+		app.Evidence, err = r.config.Machine.Collect(challenge.Evidence, measure.Request{
+			Challenge: attest.Challenge{Nonce: challenge.Nonce, Binding: binding, Key: key},
+			Held:      id.Key,
+			Activate:  l.activator(ctx),
+		})
+		if err != nil {
+			// Without evidence the run applies all the same, so that the refusal is in the log.
 			app.NoEvidence = err.Error()
 		}
 	}
@@ -135,8 +174,11 @@ func (r *Run) application(ctx context.Context, l *link, id *keys.Identity, workl
 	return app, nil
 }
 
-// activator activates a TPM once for a channel, since the endorsement key is slow.
-func (l *link) activator(ctx context.Context) func(*attest.Endorsement, func(*attest.Activation) ([]byte, error)) ([]byte, error) {
+// An activateFunc has the server make an activation for a TPM's keys, and returns the secret that open finds in it.
+type activateFunc = func(e *attest.Endorsement, open func(*attest.Activation) ([]byte, error)) ([]byte, error)
+
+// activator activates a TPM only once for a channel, since the endorsement key is slow.
+func (l *link) activator(ctx context.Context) activateFunc {
 	return func(e *attest.Endorsement, open func(*attest.Activation) ([]byte, error)) (_ []byte, err error) {
 		if l.activated != nil && slices.Equal(l.activatedKey, e.AKPublic) {
 			return l.activated, nil
@@ -153,7 +195,8 @@ func (l *link) activator(ctx context.Context) func(*attest.Endorsement, func(*at
 
 // checkServer holds the server at the other end of a new channel to RequireServer.
 func (r *Run) checkServer(ctx context.Context, l *link, server *ockam.History) error {
-	required, challenge := r.config.RequireServer, attest.Challenge{Nonce: make([]byte, 32), Key: server.PublicKey()}
+	required := r.config.RequireServer
+	challenge := attest.Challenge{Nonce: make([]byte, 32), Key: server.PublicKey()}
 	rand.Read(challenge.Nonce)
 	var err error
 	if challenge.Binding, err = api.ServerBinding(challenge.Nonce, challenge.Key, l.handshake); err != nil {
@@ -163,7 +206,9 @@ func (r *Run) checkServer(ctx context.Context, l *link, server *ockam.History) e
 	if err := l.call(ctx, api.ServerEvidencePath, api.Challenge{Nonce: challenge.Nonce}, evidence); err != nil {
 		return err
 	}
-	claims, objection := attest.Verifier{Roots: &required.Roots, Now: r.config.Now(), TestRoot: r.config.TestRoot}.Verify(evidence, challenge)
+
+	verifier := attest.Verifier{Roots: &required.Roots, Now: r.config.Now(), TestRoot: r.config.TestRoot}
+	claims, objection := verifier.Verify(evidence, challenge)
 	if objection == nil {
 		_, _, objection = required.Platforms.Accept(claims)
 	}
@@ -171,7 +216,8 @@ func (r *Run) checkServer(ctx context.Context, l *link, server *ockam.History) e
 		objection = &attest.Objection{Detail: claims.Meaning()}
 	}
 	if objection != nil {
-		return problem.New(problem.Forbidden, "the server's evidence is refused: %v", objection).Try("check the server, and the file given to --require-server")
+		return problem.New(problem.Forbidden, "the server's evidence is refused: %v", objection).
+			Try("check the server, and the file given to --require-server")
 	}
 	return nil
 }

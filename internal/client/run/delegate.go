@@ -25,21 +25,21 @@ type Delegation struct {
 	// Optional scopes are added if the delegator has them.
 	Optional scope.Set `json:"optional"`
 	Purpose  string    `json:"purpose"`
-	// Seconds is how long it lasts. Zero is as long as the delegator's own grant.
+	// Seconds is how long the delegation lasts. Zero is as long as the delegator's own grant.
 	Seconds float64 `json:"seconds"`
 	grant.Limits
 	// Isolated is the delegator's word about the sub-agent.
 	Isolated bool    `json:"isolated"`
 	Box      api.Box `json:"box,omitzero"`
-	// Workload is its word too, and is not measured again.
+	// Workload is the delegator's word too, and is not measured again.
 	Workload map[string]string `json:"workload,omitempty"`
-	// Declared are its labels. The workflow is the delegator's unless it is given.
+	// Declared are the sub-agent's labels. The workflow is the delegator's unless it is given.
 	Declared api.Labels `json:"declared,omitzero"`
 }
 
 // A Delegator can hand over a part of a run's authority.
 type Delegator interface {
-	// Delegate starts the run of a new sub-agent. If its name is taken, it gets a suffix.
+	// Delegate starts the run of a new sub-agent. If the sub-agent's name is taken, the name gets a suffix.
 	Delegate(context.Context, *Delegation) (Handle, error)
 	// Grant gives an enrolled agent a standing grant, and returns its ID.
 	Grant(context.Context, *Delegation) (string, error)
@@ -55,16 +55,28 @@ func (r *Run) Delegate(ctx context.Context, d *Delegation) (Handle, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := Config{Identity: keys.InMemory(identity), Server: r.server.Load(), RequireServer: r.config.RequireServer, TestRoot: r.config.TestRoot, Dial: r.config.Dial,
-		Isolated: d.Isolated, Workload: func() map[string]string { return d.Workload }, Held: r.config.Held, Now: r.config.Now,
-		Witness: r.config.Witness, Declared: d.Declared}
+
+	c := Config{
+		Identity:      keys.InMemory(identity),
+		Server:        r.server.Load(),
+		Witness:       r.config.Witness,
+		Declared:      d.Declared,
+		RequireServer: r.config.RequireServer,
+		TestRoot:      r.config.TestRoot,
+		Workload:      func() map[string]string { return d.Workload },
+		Held:          r.config.Held,
+		Dial:          r.config.Dial,
+		Isolated:      d.Isolated,
+		Box:           d.Box,
+		Now:           r.config.Now,
+	}
 	c.Declared.Workflow = cmp.Or(d.Declared.Workflow, r.config.Declared.Workflow)
-	c.Box = d.Box
 	c.Box.Private = d.Box.Private || r.isPrivate() // a sub-agent sees no more than its parent
 	child, err := New(c)
 	if err != nil {
 		return nil, err
 	}
+
 	terms := grant.Terms{Agent: d.Agent, Identifier: c.Identity.Identifier(), Run: child.ID()}
 	enrolment := api.Enrolment{History: keys.FormatHistory(c.Identity.History())}
 	id, err := r.handOver(ctx, d, terms, enrolment)
@@ -95,23 +107,32 @@ func (r *Run) Grant(ctx context.Context, d *Delegation) (string, error) {
 }
 
 // handOver completes terms from d, and signs and submits them. It signs whatever it
-// is asked to, since narrowing is for the server to enforce.
+// is asked to sign, since narrowing is for the server to enforce.
 func (r *Run) handOver(ctx context.Context, d *Delegation, terms grant.Terms, enrolment api.Enrolment) (string, error) {
-	own, now := r.Admission().Grant, r.config.Now().UTC().Truncate(time.Millisecond)
-	terms.Scope, terms.Purpose, terms.Limits, terms.Parent, terms.ParentRun = slices.Clone(d.Scope), d.Purpose, d.Limits, own.Hash, r.ID()
+	own := r.Admission().Grant
+	now := r.config.Now().UTC().Truncate(time.Millisecond)
+	terms.Parent = own.Hash
+	terms.ParentRun = r.ID()
+	terms.Purpose = d.Purpose
+	terms.Limits = d.Limits
+	terms.Scope = slices.Clone(d.Scope)
 	for _, s := range d.Optional {
 		if own.Scope.CoversAll(scope.Set{s}) && !slices.ContainsFunc(terms.Scope, s.SharesAction) {
 			terms.Scope = append(terms.Scope, s)
 		}
 	}
-	// An hour asked under a grant of an hour is cut to what is left of it. More than
-	// that grant ever had is plainly wider.
-	life, whole := time.Duration(d.Seconds*float64(time.Second)), own.Expires.Sub(own.Signed)
+
+	// An hour asked under a grant of an hour is cut to what is left of that grant. More than
+	// the grant ever had is plainly wider.
+	life := time.Duration(d.Seconds * float64(time.Second))
+	whole := own.Expires.Sub(own.Signed)
 	if d.Seconds < 0 || d.Seconds > whole.Seconds()+1 {
-		return "", problem.New(problem.Forbidden, "the grant of %s is for %s, so it cannot delegate for %s", own.Agent, text.Duration(whole), text.Duration(life)).
+		return "", problem.New(problem.Forbidden, "the grant of %s is for %s, so it cannot delegate for %s",
+			own.Agent, text.Duration(whole), text.Duration(life)).
 			Try("a delegation can only narrow: ask for less, or leave out --for")
 	}
-	if terms.Expires = own.Expires; life > 0 && now.Add(life).Before(own.Expires) {
+	terms.Expires = own.Expires
+	if life > 0 && now.Add(life).Before(own.Expires) {
 		terms.Expires = now.Add(life)
 	}
 	if err := terms.Check(); err != nil {

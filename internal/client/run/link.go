@@ -27,13 +27,13 @@ type link struct {
 	*yamux.Session
 	handshake [32]byte
 	control   *http.Transport
-	history   *ockam.History // the agent's, as the handshake showed it
+	history   *ockam.History // the agent's history, as the handshake showed it
 
-	activatedKey, activated []byte // a TPM's attestation key, and the secret that it opened
+	activatedKey, activated []byte // a TPM's attestation key, and the secret that the TPM opened
 }
 
-// A channelKey is a run's own for life. It keeps its last attestation, so that thousands of runs
-// which wait for a server do not each sign another at every try.
+// A channelKey is the key of all of a run's channels. It keeps its last attestation, so that thousands
+// of runs which wait for a server do not each sign a new attestation at every try.
 type channelKey struct {
 	*ecdh.PrivateKey
 
@@ -51,27 +51,38 @@ func newChannelKey() (*channelKey, error) {
 func (k *channelKey) attest(by *keys.Identity, now time.Time) (_ *ockam.ChannelKey, err error) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	if age := now.Sub(k.at); k.attested == nil || k.by != by || age < 0 || age > 10*time.Minute {
-		// It need only outlast that, the handshake and a difference between the clocks.
+	age := now.Sub(k.at)
+	if k.attested == nil || k.by != by || age < 0 || age > 10*time.Minute {
+		// The attestation need only outlast those minutes, the handshake and a difference between the clocks.
 		k.attested, err = by.NewChannelKey(k.PrivateKey, now, now.Add(time.Hour))
-		k.by, k.at = by, now
+		k.by = by
+		k.at = now
 	}
 	return k.attested, err
 }
 
 // open returns a channel to a server, for the given purpose.
-func open(ctx context.Context, c *Config, key *channelKey, verify func(*ockam.History) error, purpose byte) (*ockam.Conn, error) {
+func open(
+	ctx context.Context, c *Config, key *channelKey, verify func(*ockam.History) error, purpose byte,
+) (*ockam.Conn, error) {
 	attested, err := key.attest(c.Identity, c.Now())
 	if err != nil {
 		return nil, err
 	}
+
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
 	conn, err := c.Dial(ctx)
 	if err != nil {
 		return nil, err
 	}
-	secure, err := ockam.Client(ctx, conn, ockam.Config{Key: attested, VerifyPeer: verify, Service: channel.Service, MaxFrame: channel.MaxFrame, Now: c.Now})
+	secure, err := ockam.Client(ctx, conn, ockam.Config{
+		Key:        attested,
+		VerifyPeer: verify,
+		Service:    channel.Service,
+		MaxFrame:   channel.MaxFrame,
+		Now:        c.Now,
+	})
 	if err != nil {
 		return nil, err
 	}
@@ -81,16 +92,19 @@ func open(ctx context.Context, c *Config, key *channelKey, verify func(*ockam.Hi
 	return secure, nil
 }
 
+// connect opens a new channel for the run, which is not admitted on it yet.
 func (r *Run) connect(ctx context.Context) (*link, error) {
 	var secure *ockam.Conn
 	c := r.config
-	if err := r.withKey(func(id *keys.Identity) (err error) {
+	err := r.withKey(func(id *keys.Identity) (err error) {
 		c.Identity = id
 		secure, err = open(ctx, &c, r.key, r.verifyServer, channel.ForRun)
 		return err
-	}); err != nil {
+	})
+	if err != nil {
 		return nil, err
 	}
+
 	session, err := channel.Client(secure)
 	if err != nil {
 		secure.Close()
@@ -102,15 +116,21 @@ func (r *Run) connect(ctx context.Context) (*link, error) {
 			if err != nil {
 				return
 			}
-			go r.hear(stream)
+			go r.serveStream(stream)
 		}
 	}()
-	l := &link{Session: session, handshake: secure.HandshakeHash(), history: c.Identity.History(), control: &http.Transport{
-		DisableKeepAlives: true, // an idle run then holds no stream
-		DialContext: func(context.Context, string, string) (net.Conn, error) {
-			return channel.Open(session, channel.Control, "")
+
+	l := &link{
+		Session:   session,
+		handshake: secure.HandshakeHash(),
+		history:   c.Identity.History(),
+		control: &http.Transport{
+			DisableKeepAlives: true, // an idle run then holds no stream
+			DialContext: func(context.Context, string, string) (net.Conn, error) {
+				return channel.Open(session, channel.Control, "")
+			},
 		},
-	}}
+	}
 	if c.RequireServer != nil {
 		if err := r.checkServer(ctx, l, secure.Peer()); err != nil {
 			l.Close()
@@ -120,9 +140,10 @@ func (r *Run) connect(ctx context.Context) (*link, error) {
 	return l, nil
 }
 
-// hear handles a stream that the server has opened.
-func (r *Run) hear(stream net.Conn) {
-	switch kind, target, _ := channel.ReadStart(stream); {
+// serveStream handles a stream that the server has opened.
+func (r *Run) serveStream(stream net.Conn) {
+	kind, target, _ := channel.ReadStart(stream)
+	switch {
 	case kind == channel.Nudge:
 		r.poke()
 	case kind == channel.Held && r.config.Held != nil && r.Admission() != nil:
@@ -138,12 +159,14 @@ func (r *Run) verifyServer(h *ockam.History) error {
 	switch relation := h.Compare(r.server.Load()); relation {
 	case ockam.Equal:
 	case ockam.Newer:
-		// From now on, whoever has the key that it replaced is not the server.
-		if r.server.Store(h); r.config.Remember != nil {
+		// From now on, whoever has the key that this history replaced is not the server.
+		r.server.Store(h)
+		if r.config.Remember != nil {
 			r.config.Remember(h)
 		}
 	default:
-		return fmt.Errorf("the server at that address is not %v, or its history is %v", r.config.Server.Identifier(), relation)
+		return fmt.Errorf("the server at that address is not %v, or its history is %v",
+			r.config.Server.Identifier(), relation)
 	}
 	return nil
 }
@@ -151,5 +174,6 @@ func (r *Run) verifyServer(h *ockam.History) error {
 func (l *link) call(ctx context.Context, path string, body, out any) error {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
-	return client.Call(ctx, l.control, client.Request{Method: http.MethodPost, URL: "http://server" + path, Body: body}, out)
+	request := client.Request{Method: http.MethodPost, URL: "http://server" + path, Body: body}
+	return client.Call(ctx, l.control, request, out)
 }

@@ -14,10 +14,10 @@ import (
 	"github.com/behalf-iam/behalf/internal/wire/channel"
 )
 
-// An agent delegates over a socket to its sidecar. A connection to it is multiplexed
-// like a channel, and is good for one sub-agent: until it has asked for one it can
-// only delegate, and from then on its streams are that sub-agent's, never the
-// parent's. The sub-agent's run ends when the connection does.
+// An agent delegates over a socket to its sidecar. A connection to that socket is multiplexed
+// like a channel, and is good for one sub-agent. Until the connection has asked for its sub-agent,
+// it can only delegate. From then on its streams are that sub-agent's, never the parent's.
+// The sub-agent's run ends when the connection does.
 
 // SocketVariable names the variable that tells an agent where that socket is.
 const SocketVariable = "BEHALF_DELEGATE"
@@ -35,8 +35,8 @@ const (
 	maxAnswer  = 4 << 20
 )
 
-// A nest is the sidecar's end of one connection.
-type nest struct {
+// A delegationConn is the sidecar's end of one connection to the socket.
+type delegationConn struct {
 	parent *Run
 
 	mu    sync.Mutex
@@ -53,36 +53,40 @@ func (r *Run) ServeDelegation(ctx context.Context, conn net.Conn) {
 	}
 	defer session.Close()
 	defer context.AfterFunc(ctx, func() { session.Close() })()
-	n := &nest{parent: r}
-	defer n.end(context.WithoutCancel(ctx)) //nolint:errcheck // nobody is left to tell, and the server will end it
+
+	dc := &delegationConn{parent: r}
+	// If ending the sub-agent's run fails, the server ends it.
+	defer dc.end(context.WithoutCancel(ctx)) //nolint:errcheck // nobody is left to tell
 	for session.NumStreams() <= 2*channel.MaxStreams {
 		stream, err := session.Accept()
 		if err != nil {
 			return
 		}
-		go n.serve(ctx, stream)
+		go dc.serve(ctx, stream)
 	}
 }
 
-func (n *nest) serve(ctx context.Context, stream net.Conn) {
+func (dc *delegationConn) serve(ctx context.Context, stream net.Conn) {
 	defer stream.Close()
 	kind, target, err := channel.ReadStart(stream)
 	if err != nil {
 		return
 	}
-	n.mu.Lock()
-	child := n.child
-	n.mu.Unlock()
+	dc.mu.Lock()
+	child := dc.child
+	dc.mu.Unlock()
+
 	var answer any
 	switch {
 	case kind == channel.Control && (target == verbDelegate || target == verbGrant && child == nil):
-		answer, err = n.delegate(ctx, stream, target)
+		answer, err = dc.delegate(ctx, stream, target)
 	case child == nil:
-		err = problem.New(problem.Forbidden, "this socket can only delegate").Try("use the proxy for the agent's own calls")
+		err = problem.New(problem.Forbidden, "this socket can only delegate").
+			Try("use the proxy for the agent's own calls")
 	case kind == channel.Control && target == verbProof:
 		answer, err = child.Proof(ctx)
 	case kind == channel.Control && target == verbEnd:
-		answer, err = n.end(ctx)
+		answer, err = dc.end(ctx)
 	case kind == channel.Nested:
 		if channel.Send(stream, nil, nil) == nil {
 			child.ServeDelegation(ctx, channel.Closable{Conn: stream})
@@ -97,40 +101,44 @@ func (n *nest) serve(ctx context.Context, stream net.Conn) {
 		}
 		err = refusal
 	default:
-		err = problem.New(problem.BadRequest, "the sidecar does not know this request").Try("use the behalf that is on the agent's PATH")
+		err = problem.New(problem.BadRequest, "the sidecar does not know this request").
+			Try("use the behalf that is on the agent's PATH")
 	}
+
 	if err != nil {
 		err = noChannel(err)
 	}
 	_ = channel.Send(stream, answer, err) // the asker may be gone
 }
 
-func (n *nest) delegate(ctx context.Context, stream net.Conn, verb string) (any, error) {
+func (dc *delegationConn) delegate(ctx context.Context, stream net.Conn, verb string) (any, error) {
 	var d Delegation
 	_ = stream.SetReadDeadline(time.Now().Add(callTimeout)) // a stream's deadlines cannot fail
 	if err := channel.Receive(stream, maxRequest, &d); err != nil {
 		return nil, problem.New(problem.BadRequest, "the delegation cannot be read: %v", err).Try("correct it")
 	}
 	if verb == verbGrant {
-		return n.parent.Grant(ctx, &d)
+		return dc.parent.Grant(ctx, &d)
 	}
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if n.child != nil || n.ended {
+
+	dc.mu.Lock()
+	defer dc.mu.Unlock()
+	if dc.child != nil || dc.ended {
 		return nil, problem.New(problem.BadRequest, "a connection is good for one sub-agent").Try("make another")
 	}
 	var err error
-	if n.child, err = n.parent.Delegate(ctx, &d); err != nil {
+	if dc.child, err = dc.parent.Delegate(ctx, &d); err != nil {
 		return nil, err
 	}
-	return n.child.Admission(), nil
+	return dc.child.Admission(), nil
 }
 
-func (n *nest) end(ctx context.Context) (api.Tally, error) {
-	n.mu.Lock()
-	child := n.child
-	n.child, n.ended = nil, true
-	n.mu.Unlock()
+func (dc *delegationConn) end(ctx context.Context) (api.Tally, error) {
+	dc.mu.Lock()
+	child := dc.child
+	dc.child = nil
+	dc.ended = true
+	dc.mu.Unlock()
 	if child == nil {
 		return api.Tally{}, nil
 	}
@@ -148,7 +156,8 @@ func SocketAt(path string) Socket {
 func (s Socket) connect(ctx context.Context) (*remote, error) {
 	conn, err := s(ctx)
 	if err != nil {
-		return nil, problem.New(problem.Unavailable, "the sidecar of this run cannot be reached: %v", err).Try("check that the run has not ended")
+		return nil, problem.New(problem.Unavailable, "the sidecar of this run cannot be reached: %v", err).
+			Try("check that the run has not ended")
 	}
 	session, err := channel.Client(conn)
 	if err != nil {
@@ -187,8 +196,10 @@ type remote struct {
 	admission api.Admission
 }
 
-// exchange starts a stream, sends body unless it is nil, and reads the answer.
-func exchange[T any](ctx context.Context, r *remote, kind channel.Kind, target string, body any, answer *T) (net.Conn, error) {
+// exchange starts a stream, sends body unless body is nil, and reads the answer.
+func exchange[T any](
+	ctx context.Context, r *remote, kind channel.Kind, target string, body any, answer *T,
+) (net.Conn, error) {
 	stream, err := channel.Open(r.session, kind, target)
 	if err != nil {
 		return nil, err

@@ -1,5 +1,9 @@
 // Package run is the agent's side of a run: it keeps a channel to the server open
-// and admitted, and opens streams on it. Nothing here is trusted to enforce anything.
+// and admitted, and opens streams on the channel. Nothing here is trusted to enforce anything.
+//
+// Start at [Run.Start] and [Run.Open] in run.go. link.go opens a channel, and admission.go applies for
+// admission on it. delegate.go and nested.go hand authority to sub-agents, visit.go calls a partner's
+// tools, and join.go enrols an agent with a ticket.
 package run
 
 import (
@@ -41,7 +45,7 @@ type Config struct {
 	Identity *keys.Identity
 	// Server is the history of the server's identity, as far as it is known.
 	Server *ockam.History
-	// Remember, if set, is told of a newer one.
+	// Remember, if set, is told of a newer history of the server's identity.
 	Remember func(*ockam.History)
 	// Witness is the folder in which the server's last checkpoint is kept.
 	Witness string
@@ -51,7 +55,7 @@ type Config struct {
 	RequireServer *attest.Policy
 	// TestRoot is as in [attest.Verifier].
 	TestRoot *x509.Certificate
-	// Machine gives evidence when the policy asks for it.
+	// Machine gives evidence when the policy asks for evidence.
 	Machine measure.Machine
 	// Workload, if set, measures the agent for each admission.
 	Workload func() map[string]string
@@ -59,21 +63,21 @@ type Config struct {
 	Warn func(string)
 	// Inbound, if set, takes the connections of other agents' calls.
 	Inbound func(net.Conn)
-	// Held, if set, is told of each approval that the agent or one below it waits for.
+	// Held, if set, is told of each approval that the agent, or an agent below it, waits for.
 	Held func(agent, id string)
 	// Dial connects to the server's channel address.
 	Dial func(context.Context) (net.Conn, error)
-	// Prefer, if set, names a tool, and has [Run.StartStanding] take the newest grant that has it.
+	// Prefer, if set, names a tool, and has [Run.StartStanding] take the newest grant that has that tool.
 	Prefer string
 	// Isolated says that the agent can reach nothing but its sidecar.
 	Isolated bool
 	// Box says how that isolation differs from the usual.
 	Box api.Box
 	// MakePrivate, if set, is called before the first admission if the policy admits only
-	// private runs and Box is not private. The run is private once it has returned nil.
+	// private runs and Box is not private. The run is private once MakePrivate has returned nil.
 	MakePrivate func() error
 	// Notice, if set, is told when the run stops being admitted, and with nil when
-	// it is again.
+	// the run is admitted again.
 	Notice func(*problem.Problem)
 	Now    func() time.Time // the default is time.Now
 }
@@ -84,15 +88,15 @@ type Handle interface {
 	Delegator
 	// Admission returns what an admission of the run yielded.
 	Admission() *api.Admission
-	// Open starts a stream to the gateway, which is a partner's if target is that one's tool. A Proxy
-	// stream has a target only if all its requests are for that host.
+	// Open starts a stream to the gateway, or to a partner's gateway if target is that partner's tool.
+	// A Proxy stream has a target only if all its requests are for that host.
 	Open(ctx context.Context, kind channel.Kind, target string) (net.Conn, *problem.Problem)
 	// Proof returns what proves the run's authority now.
 	Proof(context.Context) (*api.Proof, error)
 	// ServeDelegation lets the process at the other end of conn delegate from the
-	// run, and do nothing else with it.
+	// run, and do nothing else with the run.
 	ServeDelegation(ctx context.Context, conn net.Conn)
-	// End ends the run, and returns the count of its calls. If it fails, the server
+	// End ends the run, and returns the count of its calls. If End fails, the server
 	// ends the run by itself after its grace period.
 	End(context.Context) (api.Tally, error)
 }
@@ -102,7 +106,7 @@ type Run struct {
 	config Config
 	key    *channelKey
 	grant  string
-	// home is set if this is that run's visit to a partner.
+	// home is set if this run is a visit to a partner. It is the run that is visiting.
 	home   *Run
 	visits visits
 
@@ -110,13 +114,15 @@ type Run struct {
 
 	admission atomic.Pointer[api.Admission]
 	server    atomic.Pointer[ockam.History]
-	// identity is the latest that is known, and admitted the one that the server last accepted.
+	// identity is the agent's latest identity that is known.
+	// admitted is the identity that the server last accepted.
 	identity, admitted atomic.Pointer[keys.Identity]
 
-	applying     sync.Mutex
-	nextRotation time.Time
+	applying     sync.Mutex // held during an application for admission
+	nextRotation time.Time  // the earliest time at which the key may be rotated again
 
-	nudge chan struct{}
+	// These belong to the goroutine of maintain.
+	nudge chan struct{} // asks for an attempt now
 	stop  context.CancelFunc
 	done  chan struct{}
 
@@ -145,7 +151,7 @@ func New(c Config) (*Run, error) {
 // ID names the run.
 func (r *Run) ID() string { return grant.RunID(r.key.PublicKey().Bytes()) }
 
-// Start has the run admitted under a grant, and keeps it so until End or Close.
+// Start has the run admitted under a grant, and keeps it admitted until End or Close.
 func (r *Run) Start(ctx context.Context, grantID string) error {
 	r.grant = grantID
 	life, err := r.attempt(ctx)
@@ -159,13 +165,13 @@ func (r *Run) Start(ctx context.Context, grantID string) error {
 	return nil
 }
 
-// StartStanding is Start for a standing grant: the one with the given ID, or else
-// the agent's only one. Nobody may be there to try again, so it waits for a server
-// that is away.
+// StartStanding is Start for a standing grant: the grant with the given ID, or else
+// the agent's only standing grant. Nobody may be there to try again, so StartStanding
+// waits for a server that is away.
 func (r *Run) StartStanding(ctx context.Context, grantID string) error {
 	told := false
 	for backoff := minBackoff; ; backoff = min(2*backoff, maxBackoff) {
-		chosen, err := r.choose(ctx, grantID)
+		chosen, err := r.chooseGrant(ctx, grantID)
 		if err == nil {
 			err = r.Start(ctx, chosen)
 		}
@@ -173,6 +179,7 @@ func (r *Run) StartStanding(ctx context.Context, grantID string) error {
 		if err == nil || refusal.Code != problem.Unavailable {
 			return err
 		}
+
 		if !told && r.config.Notice != nil {
 			told = true
 			r.config.Notice(refusal)
@@ -185,7 +192,8 @@ func (r *Run) StartStanding(ctx context.Context, grantID string) error {
 	}
 }
 
-func (r *Run) choose(ctx context.Context, id string) (string, error) {
+// chooseGrant returns id, or else asks the server for the agent's standing grants and picks from them.
+func (r *Run) chooseGrant(ctx context.Context, id string) (string, error) {
 	if id != "" {
 		return id, nil
 	}
@@ -198,28 +206,34 @@ func (r *Run) choose(ctx context.Context, id string) (string, error) {
 	if err := l.call(ctx, api.StandingPath, nil, &grants); err != nil {
 		return "", err
 	}
-	// Any agent can delegate to this one, which must not unsettle what a person set up.
-	if own := slices.DeleteFunc(slices.Clone(grants), func(g api.Grant) bool { return len(g.Through) > 0 }); len(own) > 0 {
-		grants = own
+
+	// Any agent can delegate to this agent, which must not unsettle what a person set up.
+	delegated := func(g api.Grant) bool { return len(g.Through) > 0 }
+	if fromPeople := slices.DeleteFunc(slices.Clone(grants), delegated); len(fromPeople) > 0 {
+		grants = fromPeople
 	}
 	if r.config.Prefer != "" {
 		grants = slices.DeleteFunc(grants, func(g api.Grant) bool { return !g.Scope.Names(r.config.Prefer) })
 		slices.SortFunc(grants, func(a, b api.Grant) int { return b.Signed.Compare(a.Signed) })
 		grants = grants[:min(len(grants), 1)]
 	}
+
+	switch len(grants) {
+	case 0:
+		return "", problem.New(problem.NotFound, "the agent has no standing grant").
+			Try("say what it may do with --allow; or, if it is unattended, have a person sign one with behalf grant")
+	case 1:
+		return grants[0].ID, nil
+	}
 	var choices []string
 	for _, g := range grants {
 		choices = append(choices, fmt.Sprintf("%s (%s, from %s)", g.ID, g.Scope, g.Chain()))
 	}
-	switch len(grants) {
-	case 0:
-		return "", problem.New(problem.NotFound, "the agent has no standing grant").Try("say what it may do with --allow; or, if it is unattended, have a person sign one with behalf grant")
-	case 1:
-		return grants[0].ID, nil
-	}
-	return "", problem.New(problem.Conflict, "the agent has several standing grants: %s", strings.Join(choices, "; ")).Try("choose one with --grant ID")
+	return "", problem.New(problem.Conflict, "the agent has several standing grants: %s", strings.Join(choices, "; ")).
+		Try("choose one with --grant ID")
 }
 
+// current returns the run's channel, or nil if no channel is open.
 func (r *Run) current() *link {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -238,21 +252,28 @@ func (r *Run) attempt(ctx context.Context) (life time.Duration, err error) {
 	}
 	if err == nil {
 		life, err = r.apply(ctx, l)
-		if _, refused := errors.AsType[*problem.Problem](err); err != nil && !refused && ctx.Err() == nil || witness.Caught(err) {
+		_, refused := errors.AsType[*problem.Problem](err)
+		broken := err != nil && !refused && ctx.Err() == nil
+		if broken || witness.Caught(err) {
 			l.Close()
 		}
 	}
+
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	close(r.attempts)
-	r.link, r.why, r.attempts = l, err, make(chan struct{})
+	r.attempts = make(chan struct{})
+	r.link = l
+	r.why = err
 	return life, err
 }
 
+// maintain keeps the run admitted until ctx ends. life is the life of the receipt that the run has now.
 func (r *Run) maintain(ctx context.Context, life time.Duration) {
 	defer close(r.done)
-	var told problem.Code
-	wait, backoff := renewAfter(life), minBackoff
+	var told problem.Code // the code of the refusal that Notice last heard of, or empty
+	wait := renewAfter(life)
+	backoff := minBackoff
 	for {
 		var lost <-chan struct{}
 		if l := r.current(); l != nil {
@@ -278,16 +299,20 @@ func (r *Run) maintain(ctx context.Context, life time.Duration) {
 		case ctx.Err() != nil:
 			return
 		case err == nil:
-			wait, backoff = renewAfter(life), minBackoff
+			wait = renewAfter(life)
+			backoff = minBackoff
 		case refusal != nil && refusal.Code != problem.Unavailable:
-			wait = jitter(min(refusedRetry, max(r.Admission().Life(), time.Second))) // what is mended here brings no nudge
+			// A cause that is mended on this machine brings no nudge.
+			wait = jitter(min(refusedRetry, max(r.Admission().Life(), time.Second)))
 		default:
 			backoff = min(2*backoff, maxBackoff)
-			if wait = jitter(backoff); backoff < maxBackoff {
-				continue // not worth a word yet
+			wait = jitter(backoff)
+			if backoff < maxBackoff {
+				continue // the outage is too short to be worth a notice yet
 			}
 			refusal = noChannel(err)
 		}
+
 		var code problem.Code
 		if refusal != nil {
 			code = refusal.Code
@@ -299,7 +324,7 @@ func (r *Run) maintain(ctx context.Context, life time.Duration) {
 	}
 }
 
-// renewAfter leaves at least a quarter of a receipt's life for getting the next.
+// renewAfter leaves at least a quarter of a receipt's life for getting the next receipt.
 // The floor is for the last moments of a grant, when each receipt is shorter.
 func renewAfter(life time.Duration) time.Duration {
 	return max(life/2+mrand.N(life/4+1), 400*time.Millisecond)
@@ -307,6 +332,7 @@ func renewAfter(life time.Duration) time.Duration {
 
 func jitter(d time.Duration) time.Duration { return d/2 + mrand.N(d/2+1) }
 
+// noChannel returns err if it is a problem already, and otherwise words it as the loss of the channel.
 func noChannel(err error) *problem.Problem {
 	if p, ok := errors.AsType[*problem.Problem](err); ok {
 		return p
@@ -315,9 +341,11 @@ func noChannel(err error) *problem.Problem {
 	if err != nil {
 		detail = fmt.Sprintf("%s: %v", detail, err)
 	}
-	return problem.New(problem.Unavailable, "%s", detail).Try("the sidecar keeps trying; check that behalf serve is running")
+	return problem.New(problem.Unavailable, "%s", detail).
+		Try("the sidecar keeps trying; check that behalf serve is running")
 }
 
+// poke has maintain make an attempt now.
 func (r *Run) poke() {
 	select {
 	case r.nudge <- struct{}{}:
@@ -325,7 +353,7 @@ func (r *Run) poke() {
 	}
 }
 
-// await returns the channel, trying to get one back if it is lost.
+// await returns the channel, trying to get a new channel if the last is lost.
 func (r *Run) await(ctx context.Context) (*link, *problem.Problem) {
 	ctx, cancel := context.WithTimeout(ctx, channelWait)
 	defer cancel()
@@ -350,13 +378,14 @@ func (r *Run) await(ctx context.Context) (*link, *problem.Problem) {
 
 // Open implements [Handle].
 func (r *Run) Open(ctx context.Context, kind channel.Kind, target string) (net.Conn, *problem.Problem) {
-	if to := r.abroad(target); to != nil {
+	if to := r.partnerFor(target); to != nil {
 		visit, err := r.visit(ctx, to)
 		if err != nil {
 			return nil, noChannel(err)
 		}
 		return visit.Open(ctx, kind, target)
 	}
+
 	if kind == channel.Proxy {
 		target = ""
 	}
@@ -365,7 +394,8 @@ func (r *Run) Open(ctx context.Context, kind channel.Kind, target string) (net.C
 		return nil, p
 	}
 	if l.NumStreams() >= channel.MaxStreams {
-		return nil, problem.New(problem.RateLimited, "a run may have %d connections open at once", channel.MaxStreams).Try("close some").After(time.Second)
+		return nil, problem.New(problem.RateLimited, "a run may have %d connections open at once", channel.MaxStreams).
+			Try("close some").After(time.Second)
 	}
 	stream, err := channel.Open(l.Session, kind, target)
 	if err != nil {
@@ -393,12 +423,14 @@ func (r *Run) Proof(ctx context.Context) (*api.Proof, error) {
 // admission and the loss of a channel.
 func (r *Run) End(ctx context.Context) (api.Tally, error) {
 	defer r.hangUp()
-	for _, visit := range r.visiting(true) {
-		tally, _ := visit.End(ctx) // or else the partner ends it
+	for _, visit := range r.takeVisits() {
+		tally, _ := visit.End(ctx) // if this fails, the partner ends the visit by itself
 		r.count(tally)
 	}
+
 	l, p := r.await(ctx)
-	if r.halt(); p != nil {
+	r.stopMaintaining()
+	if p != nil {
 		return r.tally, p
 	}
 	var last api.Tally
@@ -409,14 +441,14 @@ func (r *Run) End(ctx context.Context) (api.Tally, error) {
 
 // Close drops the channel without a word, as the death of the process would.
 func (r *Run) Close() {
-	for _, visit := range r.visiting(true) {
+	for _, visit := range r.takeVisits() {
 		visit.Close()
 	}
-	r.halt()
+	r.stopMaintaining()
 	r.hangUp()
 }
 
-func (r *Run) halt() {
+func (r *Run) stopMaintaining() {
 	r.stop()
 	<-r.done
 }

@@ -15,24 +15,26 @@ import (
 	"github.com/behalf-iam/behalf/ockam"
 )
 
-// A run whose grant has a partner's tool visits that partner: it is a second run there, with the same keys, and
-// each of its admissions shows a proof from home.
+// A run whose grant has a partner's tool visits that partner. The visit is a second run there, with the same
+// keys, and each of the visit's admissions shows a proof from the home server.
 
-// visits are a run's, by the partner's server.
+// visits holds a run's visits, by the partner's server.
 type visits struct {
-	mu    sync.Mutex // held while one starts
+	mu    sync.Mutex // held while a visit starts
 	ended bool
 	runs  map[ockam.Identifier]*Run
 }
 
-// abroad returns where the tool at a target is, if it is a partner's.
-func (r *Run) abroad(target string) *api.Visit {
-	if admission := r.Admission(); admission != nil && r.home == nil && target != "" {
-		host, _ := hostname.Canonical(target)
-		for _, tool := range admission.Tools {
-			if tool.Host == host {
-				return tool.Visit
-			}
+// partnerFor returns the partner that has the tool at a target, or nil if the tool is no partner's.
+func (r *Run) partnerFor(target string) *api.Visit {
+	admission := r.Admission()
+	if admission == nil || r.home != nil || target == "" {
+		return nil
+	}
+	host, _ := hostname.Canonical(target)
+	for _, tool := range admission.Tools {
+		if tool.Host == host {
+			return tool.Visit
 		}
 	}
 	return nil
@@ -44,12 +46,28 @@ func (r *Run) visit(ctx context.Context, to *api.Visit) (*Run, error) {
 	defer r.visits.mu.Unlock()
 	if v := r.visits.runs[to.Server]; v != nil {
 		return v, nil
-	} else if r.visits.ended {
+	}
+	if r.visits.ended {
 		return nil, errors.New("the run has ended")
 	}
-	v := &Run{home: r, key: r.key, nudge: make(chan struct{}, 1), attempts: make(chan struct{}), config: Config{
-		Identity: r.identity.Load(), Dial: DialTo(to.Channel), Witness: r.config.Witness, Declared: r.config.Declared, Machine: r.config.Machine,
-		TestRoot: r.config.TestRoot, Isolated: r.config.Isolated, Warn: r.config.Warn, Now: r.config.Now}}
+
+	v := &Run{
+		home:     r,
+		key:      r.key,
+		nudge:    make(chan struct{}, 1),
+		attempts: make(chan struct{}),
+		config: Config{
+			Identity: r.identity.Load(),
+			Dial:     DialTo(to.Channel),
+			Witness:  r.config.Witness,
+			Declared: r.config.Declared,
+			Machine:  r.config.Machine,
+			TestRoot: r.config.TestRoot,
+			Isolated: r.config.Isolated,
+			Warn:     r.config.Warn,
+			Now:      r.config.Now,
+		},
+	}
 	v.identity.Store(v.config.Identity)
 	id, err := v.introduce(ctx, to)
 	if err == nil {
@@ -58,6 +76,7 @@ func (r *Run) visit(ctx context.Context, to *api.Visit) (*Run, error) {
 	if err != nil {
 		return nil, err
 	}
+
 	if r.visits.runs == nil {
 		r.visits.runs = map[ockam.Identifier]*Run{}
 	}
@@ -65,24 +84,28 @@ func (r *Run) visit(ctx context.Context, to *api.Visit) (*Run, error) {
 	return v, nil
 }
 
-// introduce shows a partner the run's chain, and returns the ID of its grant.
+// introduce shows a partner the run's chain, and returns the ID of the grant that the partner gives.
 func (r *Run) introduce(ctx context.Context, to *api.Visit) (id string, err error) {
 	proof, err := r.home.Proof(ctx)
 	if err != nil {
 		return "", err
 	}
-	conn, err := open(ctx, &r.config, r.key, func(server *ockam.History) error {
+
+	verify := func(server *ockam.History) error {
 		if server.Identifier() != to.Server {
 			return errors.New("it is not the server that the policy names")
 		}
 		return nil
-	}, channel.ForVisit)
+	}
+	conn, err := open(ctx, &r.config, r.key, verify, channel.ForVisit)
 	if err != nil {
-		return "", problem.New(problem.Unavailable, "cannot reach the partner at %s: %v", to.Channel, err).Try("check the tool's server and channel in tools.yaml")
+		return "", problem.New(problem.Unavailable, "cannot reach the partner at %s: %v", to.Channel, err).
+			Try("check the tool's server and channel in tools.yaml")
 	}
 	defer conn.Close()
 	r.config.Server = conn.Peer()
 	r.server.Store(conn.Peer())
+
 	if err := errors.Join(conn.SetDeadline(time.Now().Add(callTimeout)), channel.Send(conn, proof, nil)); err != nil {
 		return "", err
 	}
@@ -90,7 +113,8 @@ func (r *Run) introduce(ctx context.Context, to *api.Visit) (id string, err erro
 	return id, err
 }
 
-// proofFromHome returns nil if this is no visit, or if home refuses the run. The application then has none, and so the visit lapses at once.
+// proofFromHome returns nil if this run is no visit, or if the home server refuses the run.
+// The application then has no proof, and so the visit lapses at once.
 func (r *Run) proofFromHome(ctx context.Context) (*api.Proof, error) {
 	if r.home == nil {
 		return nil, nil
@@ -98,27 +122,30 @@ func (r *Run) proofFromHome(ctx context.Context) (*api.Proof, error) {
 	proof, err := r.home.Proof(ctx)
 	if err == nil {
 		return proof, nil
-	} else if why := noChannel(err); why.Code == problem.Unavailable {
-		return nil, why // what it has shown may outlast the outage
+	}
+	if why := noChannel(err); why.Code == problem.Unavailable {
+		return nil, why // the proof that the visit has shown already may outlast the outage
 	}
 	return nil, nil
 }
 
-// pokeVisits has them show what home says now.
+// pokeVisits has each visit show its partner what the home server says now.
 func (r *Run) pokeVisits() {
-	go func() { // one may be starting, and so waiting for this run
-		for _, v := range r.visiting(false) {
+	go func() { // a visit may be starting, and so hold the lock while it waits for this run
+		r.visits.mu.Lock()
+		defer r.visits.mu.Unlock()
+		for _, v := range r.visits.runs {
 			v.poke()
 		}
 	}()
 }
 
-func (r *Run) visiting(end bool) []*Run {
+// takeVisits returns the run's visits for the caller to end, and lets no more visits start.
+func (r *Run) takeVisits() []*Run {
 	r.visits.mu.Lock()
 	defer r.visits.mu.Unlock()
 	runs := slices.Collect(maps.Values(r.visits.runs))
-	if end {
-		r.visits.ended, r.visits.runs = true, nil
-	}
+	r.visits.runs = nil
+	r.visits.ended = true
 	return runs
 }

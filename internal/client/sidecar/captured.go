@@ -18,22 +18,23 @@ import (
 )
 
 // ServeCaptured serves a connection that the agent made straight to HOST:PORT. It does what the client
-// would have done with a proxy, so the gateway cannot tell the two apart.
+// would have done with a proxy, so the gateway cannot tell the two kinds of connection apart.
 func (s *Sidecar) ServeCaptured(ctx context.Context, conn net.Conn, target string) {
 	stop := context.AfterFunc(ctx, func() { conn.Close() })
 	defer stop()
-	if !s.handleCaptured(ctx, conn, target) {
+	givenAway := s.handleCaptured(ctx, conn, target)
+	if !givenAway {
 		conn.Close()
 	}
 }
 
-// handleCaptured reports whether it has given the connection away.
-func (s *Sidecar) handleCaptured(ctx context.Context, conn net.Conn, target string) bool {
+// handleCaptured is handle for a captured connection.
+func (s *Sidecar) handleCaptured(ctx context.Context, conn net.Conn, target string) (givenAway bool) {
 	stream, refusal := s.run.Open(ctx, channel.Connect, target)
 	in := bufio.NewReader(conn)
 	if refusal == nil {
 		defer stream.Close()
-		// SSH is no HTTP, so it can only be a tunnel. Asking for one has the denial recorded.
+		// SSH is no HTTP, so it can only be a tunnel. Asking for a tunnel has the denial recorded.
 		if channel.WantsPass(stream) || strings.HasSuffix(target, ":22") {
 			var far net.Conn
 			if far, refusal = openTunnel(stream, target); refusal == nil {
@@ -42,7 +43,11 @@ func (s *Sidecar) handleCaptured(ctx context.Context, conn net.Conn, target stri
 			}
 		}
 	}
-	if refusal != nil && refuseInKind(conn, in, refusal) || conn.SetDeadline(time.Now().Add(headTimeout)) != nil {
+
+	if refusal != nil && refuseInKind(conn, in, refusal) {
+		return false
+	}
+	if conn.SetDeadline(time.Now().Add(headTimeout)) != nil {
 		return false
 	}
 	return s.relay(ctx, &replayed{conn, in}, in, target, stream, refusal)
@@ -55,24 +60,28 @@ func openTunnel(stream net.Conn, target string) (net.Conn, *problem.Problem) {
 		return nil, refusal
 	}
 	from := bufio.NewReader(stream)
-	reply, err := http.ReadResponse(from, &http.Request{Method: http.MethodConnect}) //nolint:bodyclose // the body is the tunnel
+	connect := &http.Request{Method: http.MethodConnect}
+	reply, err := http.ReadResponse(from, connect) //nolint:bodyclose // the body is the tunnel
 	if err != nil {
 		return nil, refusal
 	}
 	if reply.StatusCode == http.StatusOK {
 		return &replayed{stream, from}, nil
 	}
-	body, _ := io.ReadAll(io.LimitReader(reply.Body, maxHead)) // a part does not parse
-	if denial := new(problem.Problem); codec.UnmarshalLoose(body, denial) == nil {
+
+	body, _ := io.ReadAll(io.LimitReader(reply.Body, maxHead)) // a body that broke off does not parse below
+	denial := new(problem.Problem)
+	if codec.UnmarshalLoose(body, denial) == nil {
 		return nil, denial
 	}
 	return nil, refusal
 }
 
-// silence is how long a refused client has to show its protocol. In some, the server speaks first.
+// silence is how long a refused client has to show its protocol. In some protocols, the server speaks first.
 const silence = time.Second
 
-// refuseInKind tells a client that speaks neither HTTP nor TLS why it is refused, and reports whether it was one.
+// refuseInKind tells a client that speaks neither HTTP nor TLS why it is refused, in the client's own protocol.
+// It reports whether the client was of that kind.
 func refuseInKind(conn net.Conn, in *bufio.Reader, why *problem.Problem) bool {
 	_ = conn.SetDeadline(time.Now().Add(silence)) // a stream's deadlines cannot fail
 	start, err := in.Peek(4)
@@ -83,7 +92,7 @@ func refuseInKind(conn net.Conn, in *bufio.Reader, why *problem.Problem) bool {
 	case string(start) == "SSH-":
 		_, _ = conn.Write(sshDisconnect(why.Words() + "; a run has no SSH, and git can use HTTPS"))
 		_ = conn.SetDeadline(time.Now().Add(silence))
-		_, _ = io.CopyN(io.Discard, in, maxHead) // or its next write fails before it has read that
+		_, _ = io.CopyN(io.Discard, in, maxHead) // or the client's next write fails before it has read the reason
 	case start[0] == 0:
 		refusePostgres(conn, in, why.Words())
 	default:
@@ -98,9 +107,12 @@ func sshDisconnect(reason string) []byte {
 	payload := binary.BigEndian.AppendUint32([]byte{disconnect}, notAllowed)
 	payload = append(binary.BigEndian.AppendUint32(payload, uint32(len(reason))), reason...)
 	payload = binary.BigEndian.AppendUint32(payload, 0) // no language
+
 	padding := 8 + (8-(5+len(payload))%8)%8
 	packet := binary.BigEndian.AppendUint32([]byte("SSH-2.0-behalf\r\n"), uint32(1+len(payload)+padding))
-	return append(append(append(packet, byte(padding)), payload...), make([]byte, padding)...)
+	packet = append(packet, byte(padding))
+	packet = append(packet, payload...)
+	return append(packet, make([]byte, padding)...)
 }
 
 // refusePostgres declines each offer of encryption, and answers the start-up message with an error.

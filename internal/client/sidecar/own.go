@@ -16,17 +16,19 @@ import (
 	"github.com/behalf-iam/behalf/internal/wire/channel"
 )
 
-// This file serves a client that asks the proxy for one of the agent's own servers, because it does not
-// read NO_PROXY, or not in that way. The connection goes back into the box, and never leaves it.
+// This file serves a client that asks the proxy for one of the agent's own servers, because the client does not
+// read NO_PROXY, or reads it in another way. The connection goes back into the box, and never leaves the box.
 
 func (s *Sidecar) isOwnServer(req *http.Request) bool {
 	name := strings.ToLower(req.URL.Hostname())
 	if s.box == nil || !capture.IsLocal(name) && !slices.Contains(s.box.Aliases, name) {
 		return false
 	}
+
 	// A policy may give a tool such a host.
+	usualPort := req.URL.Port() == "80" || req.URL.Port() == "443"
 	return !slices.ContainsFunc(s.run.Admission().Tools, func(tool api.ToolHint) bool {
-		return slices.Contains(tool.Hosts(), req.URL.Host) || slices.Contains(tool.Hosts(), name) && slices.Contains([]string{"80", "443"}, req.URL.Port())
+		return slices.Contains(tool.Hosts(), req.URL.Host) || usualPort && slices.Contains(tool.Hosts(), name)
 	})
 }
 

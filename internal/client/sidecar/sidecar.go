@@ -3,6 +3,9 @@
 // It ends the agent's TLS and then only pipes bytes, one stream to a connection.
 // It reads no request but the first head, for the proxy's password and the host: HTTP is
 // parsed once, in the gateway.
+//
+// Start at [Sidecar.Serve], for clients that use the proxy, or at [Sidecar.ServeCaptured], for
+// connections that an isolated agent makes without it.
 package sidecar
 
 import (
@@ -39,8 +42,8 @@ const (
 // A Sidecar is the proxy of one run.
 type Sidecar struct {
 	run run.Handle
-	ca  *authority
-	// password keeps the machine's other users out. It is worth nothing anywhere
+	ca  *certAuthority
+	// password keeps the machine's other users out. The password is worth nothing anywhere
 	// else, or once the run is over. It is empty in a box, which has no other users.
 	password string
 	box      *Box
@@ -49,21 +52,24 @@ type Sidecar struct {
 
 // New returns the proxy for r, with a certificate authority of its own.
 func New(r run.Handle) (*Sidecar, error) {
-	ca, err := newAuthority(time.Now())
+	ca, err := newCertAuthority(time.Now())
 	return &Sidecar{run: r, ca: ca, password: rand.Text(), refusals: channel.NewListener()}, err
 }
 
 // A Box is the isolated place from which alone the proxy can be reached.
 type Box struct {
-	// Aliases are its own names, besides localhost.
+	// Aliases are the box's own names, besides localhost.
 	Aliases []string
-	// Dial connects to HOST:PORT within it.
+	// Dial connects to HOST:PORT within the box.
 	Dial func(address string) (net.Conn, error)
 }
 
-// Within says, before the proxy serves, that it listens in a box. It then asks for no
-// password, which Java and others cannot be given.
-func (s *Sidecar) Within(box Box) { s.box, s.password = &box, "" }
+// Within says, before the proxy serves, that the proxy listens in a box. The proxy then asks
+// for no password, which Java and others cannot be given.
+func (s *Sidecar) Within(box Box) {
+	s.box = &box
+	s.password = ""
+}
 
 // ProxyURL returns the URL of the proxy when it listens at address.
 func (s *Sidecar) ProxyURL(address string) string {
@@ -76,23 +82,26 @@ func (s *Sidecar) ProxyURL(address string) string {
 // CA returns the certificate, in PEM, that the agent must trust.
 func (s *Sidecar) CA() []byte { return s.ca.pem }
 
-// Serve serves the agent's connections until ctx ends, and then closes them and l.
+// Serve serves the agent's connections until ctx ends, and then closes those connections and l.
 func (s *Sidecar) Serve(ctx context.Context, l net.Listener) {
 	refuser := s.refuser()
 	go refuser.Serve(s.refusals) //nolint:errcheck // it ends only by the Close below
 	defer refuser.Close()
+
 	l = netutil.LimitListener(l, 2*channel.MaxStreams)
 	defer context.AfterFunc(ctx, func() { l.Close() })()
 	channel.Accept(l, func(conn net.Conn) {
 		defer context.AfterFunc(ctx, func() { conn.Close() })()
-		if !s.handle(ctx, conn) {
+		givenAway := s.handle(ctx, conn)
+		if !givenAway {
 			conn.Close()
 		}
 	})
 }
 
-// handle reports whether it has given the connection away.
-func (s *Sidecar) handle(ctx context.Context, conn net.Conn) bool {
+// handle serves one connection to the proxy. If the connection is given away to the
+// server of refusals, the caller must not close it.
+func (s *Sidecar) handle(ctx context.Context, conn net.Conn) (givenAway bool) {
 	if conn.SetDeadline(time.Now().Add(headTimeout)) != nil {
 		return false
 	}
@@ -105,6 +114,7 @@ func (s *Sidecar) handle(ctx context.Context, conn net.Conn) bool {
 		s.returnToBox(&replayed{conn, in}, req, head)
 		return false
 	}
+
 	kind, target := channel.Proxy, ""
 	if req.Method == http.MethodConnect {
 		kind, target = channel.Connect, req.Host
@@ -113,21 +123,26 @@ func (s *Sidecar) handle(ctx context.Context, conn net.Conn) bool {
 	if refusal == nil {
 		defer stream.Close()
 	}
-	if refusal == nil && kind == channel.Connect && channel.WantsPass(stream) {
-		target = "" // the gateway answers the CONNECT, and the TLS is not ours to end
-	} else if kind == channel.Connect {
-		// Even a refusal is given inside the tunnel, where a client will show it.
-		if _, err := io.WriteString(conn, "HTTP/1.1 200 Connection established\r\n\r\n"); err != nil {
-			return false
+
+	if kind == channel.Connect {
+		if refusal == nil && channel.WantsPass(stream) {
+			target = "" // the gateway answers the CONNECT, and the TLS is not ours to end
+		} else {
+			// Even a refusal is given inside the tunnel, where a client will show it.
+			if _, err := io.WriteString(conn, "HTTP/1.1 200 Connection established\r\n\r\n"); err != nil {
+				return false
+			}
+			head = nil
 		}
-		head = nil
 	}
 	return s.relay(ctx, &replayed{conn, io.MultiReader(bytes.NewReader(head), in)}, in, target, stream, refusal)
 }
 
-// relay ends any TLS for target, and then pipes the connection into the stream, or else gives
-// it the refusal. in is what conn reads from. It reports whether it has given the connection away.
-func (s *Sidecar) relay(ctx context.Context, conn net.Conn, in *bufio.Reader, target string, stream net.Conn, refusal *problem.Problem) bool {
+// relay ends any TLS for target, and then pipes the connection into the stream. If there is a refusal,
+// relay gives the connection away to the server of refusals instead. in is what conn reads from.
+func (s *Sidecar) relay(
+	ctx context.Context, conn net.Conn, in *bufio.Reader, target string, stream net.Conn, refusal *problem.Problem,
+) (givenAway bool) {
 	client, err := s.unwrap(ctx, conn, in, target)
 	if err != nil || conn.SetDeadline(time.Time{}) != nil {
 		return false
@@ -140,8 +155,8 @@ func (s *Sidecar) relay(ctx context.Context, conn net.Conn, in *bufio.Reader, ta
 	return false
 }
 
-// authenticate reads requests until one has the password, and returns it with
-// its bytes. Some clients send theirs only once they are asked.
+// authenticate reads requests until a request has the password, and returns that request with
+// its bytes. Some clients send the password only once they are asked for it.
 func (s *Sidecar) authenticate(conn net.Conn, in *bufio.Reader) (*http.Request, []byte) {
 	want := base64.StdEncoding.EncodeToString([]byte(proxyUser + ":" + s.password))
 	for range 3 {
@@ -158,11 +173,16 @@ func (s *Sidecar) authenticate(conn net.Conn, in *bufio.Reader) (*http.Request, 
 			answerStandIn(conn, req, in)
 			break
 		}
+
 		scheme, got, _ := strings.Cut(req.Header.Get("Proxy-Authorization"), " ")
-		if s.password == "" || strings.EqualFold(scheme, "Basic") && subtle.ConstantTimeCompare([]byte(got), []byte(want)) == 1 {
+		matches := strings.EqualFold(scheme, "Basic") && subtle.ConstantTimeCompare([]byte(got), []byte(want)) == 1
+		if s.password == "" || matches {
 			return req, head
 		}
-		reply := "HTTP/1.1 407 Proxy Authentication Required\r\nProxy-Authenticate: Basic realm=\"behalf\"\r\nContent-Length: 0\r\n"
+
+		reply := "HTTP/1.1 407 Proxy Authentication Required\r\n" +
+			"Proxy-Authenticate: Basic realm=\"behalf\"\r\n" +
+			"Content-Length: 0\r\n"
 		if req.ContentLength != 0 {
 			reply += "Connection: close\r\n"
 		}
@@ -180,7 +200,8 @@ func readHead(in *bufio.Reader) (head []byte, err error) {
 		if err != nil && !errors.Is(err, bufio.ErrBufferFull) {
 			return nil, err
 		}
-		if head = append(head, line...); len(head) > maxHead {
+		head = append(head, line...)
+		if len(head) > maxHead {
 			return nil, errors.New("the request's head is too long")
 		}
 	}
@@ -196,8 +217,12 @@ func (s *Sidecar) unwrap(ctx context.Context, conn net.Conn, in *bufio.Reader, t
 		return conn, err
 	}
 	secure := tls.Server(conn, &tls.Config{
-		MinVersion: tls.VersionTLS12, NextProtos: []string{"h2", "http/1.1"}, SessionTicketsDisabled: true,
-		GetCertificate: func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) { return s.ca.leaf(target, hello.ServerName) },
+		MinVersion:             tls.VersionTLS12,
+		NextProtos:             []string{"h2", "http/1.1"},
+		SessionTicketsDisabled: true,
+		GetCertificate: func(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
+			return s.ca.leaf(target, hello.ServerName)
+		},
 	})
 	return secure, secure.HandshakeContext(ctx)
 }
@@ -216,12 +241,17 @@ type refused struct {
 	why *problem.Problem
 }
 
+// refuser returns the server of refusals, which answers each request on a refused connection.
 func (s *Sidecar) refuser() *http.Server {
 	type key struct{}
 	server := &http.Server{
-		Protocols: new(http.Protocols), ReadHeaderTimeout: headTimeout, IdleTimeout: time.Second,
-		ErrorLog:    slog.NewLogLogger(slog.DiscardHandler, slog.LevelError),
-		ConnContext: func(ctx context.Context, conn net.Conn) context.Context { return context.WithValue(ctx, key{}, conn) },
+		Protocols:         new(http.Protocols),
+		ReadHeaderTimeout: headTimeout,
+		IdleTimeout:       time.Second,
+		ErrorLog:          slog.NewLogLogger(slog.DiscardHandler, slog.LevelError),
+		ConnContext: func(ctx context.Context, conn net.Conn) context.Context {
+			return context.WithValue(ctx, key{}, conn)
+		},
 		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			w.Header().Set("Connection", "close") // the next connection may find a channel
 			if conn, ok := r.Context().Value(key{}).(*refused); ok {

@@ -1,5 +1,5 @@
 // Package witness keeps the last checkpoint that a machine has seen of a server's log, and holds
-// each later one to it. A server that rewrites or rolls back its log is thereby caught.
+// each later checkpoint to it. A server that rewrites or rolls back its log is thereby caught.
 package witness
 
 import (
@@ -35,7 +35,7 @@ type Witness struct {
 
 // memory is what a witness keeps.
 type memory struct {
-	// Key is the one that the log had when it was first seen.
+	// Key is the key that the log had when the log was first seen.
 	Key        string    `json:"key"`
 	Checkpoint string    `json:"checkpoint"`
 	Size       int64     `json:"size"`
@@ -54,14 +54,15 @@ func (w *Witness) Path() string { return w.file(".json") }
 func (w *Witness) file(suffix string) string { return filepath.Join(w.Dir, w.Server.String()+suffix) }
 
 func (w *Witness) load() (m memory, err error) {
-	if err = home.ReadJSON(w.Path(), &m); err != nil && !errors.Is(err, os.ErrNotExist) {
+	err = home.ReadJSON(w.Path(), &m)
+	if err != nil && !errors.Is(err, os.ErrNotExist) {
 		return m, problem.New(problem.Forbidden, "the last checkpoint that was seen here cannot be read: %v", err).
 			Try("put that file back; or remove it, and this machine forgets what the log held")
 	}
 	return m, nil
 }
 
-// Observe tells ask what has been seen, and checks and keeps its answer.
+// Observe tells ask what has been seen, and checks and keeps the server's answer, which ask returns.
 func (w *Witness) Observe(ask func(api.Seen) (*api.LogState, error)) error {
 	before, err := w.load()
 	if err != nil {
@@ -74,29 +75,42 @@ func (w *Witness) Observe(ask func(api.Seen) (*api.LogState, error)) error {
 	if s == nil {
 		return w.caught(&before, nil, "shows no checkpoint of its log")
 	}
+
 	after := before
-	if before.Size == 0 {
-		after.Key, after.Owners, after.OwnersTime = s.Key, s.Owners, s.OwnersTime
+	firstSight := before.Size == 0
+	if firstSight {
+		after.Key = s.Key
+		after.Owners = s.Owners
+		after.OwnersTime = s.OwnersTime
 	}
-	tree, err := (&checkpoint.Head{Checkpoint: s.Checkpoint, Successions: s.Successions}).Open(after.Key)
+	head := checkpoint.Head{Checkpoint: s.Checkpoint, Successions: s.Successions}
+	tree, err := head.Open(after.Key)
 	if err != nil || tree.N == 0 || checkpoint.OriginOf(after.Key) != checkpoint.OriginPrefix+w.Server.String() {
 		return w.caught(&before, nil, "shows a checkpoint that its log's key did not sign")
 	}
+
 	w.followOwners(&after, s.Changes)
-	acknowledged := w.acknowledged(&after, s, tree)
+	acknowledged := w.takeAcknowledgement(&after, s, tree)
 	switch {
-	case before.Size == 0 || acknowledged || extends(tree, tlog.Tree{N: before.Size, Hash: before.Root}, s.Proof):
+	case firstSight || acknowledged || extends(tree, tlog.Tree{N: before.Size, Hash: before.Root}, s.Proof):
 	case tree.N < before.Size:
-		return w.caught(&before, s, fmt.Sprintf("has rolled back its log: it had signed %d entries, and now has %d", before.Size, tree.N))
+		return w.caught(&before, s, fmt.Sprintf(
+			"has rolled back its log: it had signed %d entries, and now has %d", before.Size, tree.N))
 	default:
-		return w.caught(&before, s, fmt.Sprintf("has rewritten its log: the first %d entries are not those that it had signed", before.Size))
+		return w.caught(&before, s, fmt.Sprintf(
+			"has rewritten its log: the first %d entries are not those that it had signed", before.Size))
 	}
 	if tree.N == before.Size && tree.Hash == before.Root {
 		return nil
 	}
-	after.Checkpoint, after.Size, after.Root, after.Seen = s.Checkpoint, tree.N, tree.Hash, w.Now().UTC()
+
+	after.Checkpoint = s.Checkpoint
+	after.Size = tree.N
+	after.Root = tree.Hash
+	after.Seen = w.Now().UTC()
 	if err := w.replace(&before, &after); err != nil {
-		return problem.New(problem.Forbidden, "the server's checkpoint cannot be kept: %v", err).Try("make that folder writable")
+		return problem.New(problem.Forbidden, "the server's checkpoint cannot be kept: %v", err).
+			Try("make that folder writable")
 	}
 	return nil
 }
@@ -118,27 +132,31 @@ func signedBy[B signoff.Body](w *Witness, owners []string, so *signoff.SignOff) 
 	return st
 }
 
-// followOwners takes up each change that an owner signed. The server's word would not do, or it could name itself.
+// followOwners applies each change of owners that an owner signed. The server's word would not do,
+// or the server could name itself an owner.
 func (w *Witness) followOwners(m *memory, changes []*signoff.SignOff) {
 	for _, so := range changes {
 		if st := signedBy[api.Manifest](w, m.Owners, so); st != nil && st.Time.After(m.OwnersTime) {
-			m.Owners, m.OwnersTime = st.Body.Owners, st.Time
+			m.Owners = st.Body.Owners
+			m.OwnersTime = st.Time
 		}
 	}
 }
 
-// acknowledged reports whether an owner has said, since the last checkpoint was seen, that the log goes on from where it does.
-func (w *Witness) acknowledged(m *memory, s *api.LogState, tree tlog.Tree) bool {
+// takeAcknowledgement reports whether an owner has said, since the last checkpoint was seen, that the log
+// was restored to a tree that the present tree extends. It notes in m that the acknowledgement has been used.
+func (w *Witness) takeAcknowledgement(m *memory, s *api.LogState, tree tlog.Tree) bool {
 	st := signedBy[api.Restoration](w, m.Owners, s.Restored)
 	if st == nil || !st.Time.After(m.Restored) {
 		return false
 	}
 	m.Restored = st.Time
-	return st.Time.Add(signoff.MaxSkew).After(m.Seen) && extends(tree, tlog.Tree{N: st.Body.Size, Hash: st.Body.Root}, s.RestoredProof)
+	restored := tlog.Tree{N: st.Body.Size, Hash: st.Body.Root}
+	return st.Time.Add(signoff.MaxSkew).After(m.Seen) && extends(tree, restored, s.RestoredProof)
 }
 
-// replace keeps a checkpoint, unless another process has kept one meanwhile. The next
-// observation is held to that, so a server gains nothing by telling the two different things.
+// replace keeps a checkpoint, unless another process has kept a checkpoint meanwhile. The next observation
+// is held to whichever was kept, so a server gains nothing by telling two processes different things.
 func (w *Witness) replace(before, after *memory) error {
 	if err := os.MkdirAll(w.Dir, 0o700); err != nil {
 		return err
@@ -154,12 +172,18 @@ func (w *Witness) replace(before, after *memory) error {
 	return home.WriteJSON(w.Path(), after)
 }
 
-// caught keeps the two checkpoints, which an acknowledgement must not wipe out.
+// caught returns the problem of a server that is caught. If s is not nil, caught keeps the two
+// checkpoints in a file of their own, which an acknowledgement will not wipe out.
 func (w *Witness) caught(before *memory, s *api.LogState, what string) error {
 	hint := "if it was restored from a backup, an owner can say so with behalf log acknowledge"
 	if s != nil {
 		path := w.file(fmt.Sprintf(".conflict-%d.json", before.Size))
-		evidence, _ := codec.Marshal(map[string]any{"key": before.Key, "checkpoint": before.Checkpoint, "later": s.Checkpoint, "successions": s.Successions})
+		evidence, _ := codec.Marshal(map[string]any{
+			"key":         before.Key,
+			"checkpoint":  before.Checkpoint,
+			"later":       s.Checkpoint,
+			"successions": s.Successions,
+		})
 		if err := durable.Create(path, evidence); err == nil || errors.Is(err, os.ErrExist) {
 			hint += "; if not, stop using it, and give an auditor " + path
 		}
@@ -167,7 +191,7 @@ func (w *Witness) caught(before *memory, s *api.LogState, what string) error {
 	return problem.New(problem.Forbidden, "the server %v %s", w.Server, what).By(Rule).Try("%s", hint)
 }
 
-// Caught reports whether err says that a server was.
+// Caught reports whether err says that a server was caught.
 func Caught(err error) bool {
 	p, ok := errors.AsType[*problem.Problem](err)
 	return ok && p.Rule == Rule
