@@ -22,9 +22,9 @@ import (
 )
 
 // An archive file is lines of JSON under gzip: a header, then each entry as in the
-// stream of an export. It verifies by itself.
+// stream of an export. The file verifies by itself.
 
-// archiveSize is the size of its lines at which a file is closed. A reader holds one in memory.
+// archiveSize is the size of lines at which a file is closed. A reader holds a whole file in memory.
 const archiveSize = 16 << 20
 
 type archiveHeader struct {
@@ -33,7 +33,7 @@ type archiveHeader struct {
 	To     int64 `json:"to"`
 	// Edge has the root of each complete subtree before From, smallest first.
 	Edge []tlog.Hash `json:"edge"`
-	// Proof shows that the checkpoint's tree extends the one that ends at To.
+	// Proof shows that the checkpoint's tree extends the tree that ends at To.
 	Proof tlog.TreeProof `json:"proof"`
 	checkpoint.Head
 }
@@ -50,7 +50,7 @@ type Archiver struct {
 // Next archives one file of the entries from before a time, or returns nil if there are none. It
 // removes nothing that it has not read back and verified.
 func (a *Archiver) Next(ctx context.Context, before time.Time) (*store.Archive, error) {
-	// This also finishes an earlier attempt.
+	// Purging also finishes an earlier attempt.
 	if err := a.Store.Purge(ctx); err != nil {
 		return nil, err
 	}
@@ -72,12 +72,17 @@ func (a *Archiver) Next(ctx context.Context, before time.Time) (*store.Archive, 
 	return file, a.Store.AddArchive(ctx, file)
 }
 
+// pack returns the next file, or no content if there is nothing to archive.
 func (a *Archiver) pack(ctx context.Context, before time.Time) (_ *archiveHeader, content []byte, err error) {
 	signedNote, err := a.Store.Checkpoint(ctx)
 	if err != nil || signedNote == nil {
 		return nil, nil, err
 	}
-	r, h := a.Store.Committed(), &archiveHeader{Format: 1, Head: checkpoint.Head{string(signedNote), a.Signer.Successions}}
+	r := a.Store.Committed()
+	h := &archiveHeader{
+		Format: 1,
+		Head:   checkpoint.Head{Checkpoint: string(signedNote), Successions: a.Signer.Successions},
+	}
 	tree, err := h.Open(a.Signer.FirstKey())
 	if err != nil {
 		return nil, nil, err
@@ -85,24 +90,29 @@ func (a *Archiver) pack(ctx context.Context, before time.Time) (_ *archiveHeader
 	if h.From, err = r.Archived(ctx); err != nil {
 		return nil, nil, err
 	}
+
 	var lines bytes.Buffer
 	var read []Stored
-	for h.To = h.From; h.To < tree.N && lines.Len() < archiveSize; h.To, read = h.To+1, read[1:] {
+	for h.To = h.From; h.To < tree.N && lines.Len() < archiveSize; h.To++ {
 		if len(read) == 0 {
 			if read, err = readPage(ctx, r, h.To, tree.N, true); err != nil {
 				return nil, nil, err
 			}
 		}
-		if e, err := read[0].Decode(); err != nil {
+		e, err := read[0].Decode()
+		if err != nil {
 			return nil, nil, err
-		} else if !e.Time.Before(before) {
+		}
+		if !e.Time.Before(before) {
 			break
 		}
-		_ = read[0].write(&lines) // a buffer takes all
+		_ = read[0].write(&lines) // a write to a buffer cannot fail
+		read = read[1:]
 	}
 	if h.To == h.From {
 		return nil, nil, nil
 	}
+
 	left, err := loadEdge(ctx, r, h.From)
 	if err != nil {
 		return nil, nil, err
@@ -115,10 +125,11 @@ func (a *Archiver) pack(ctx context.Context, before time.Time) (_ *archiveHeader
 	if h.Proof, err = tlog.ProveTree(tree.N, h.To, new(hashCache).reader(ctx, r)); err != nil {
 		return nil, nil, err
 	}
+
 	var packed bytes.Buffer
 	z := gzip.NewWriter(&packed)
 	err = writeLine(z, h)
-	_, _ = lines.WriteTo(z) // Close reports it
+	_, _ = lines.WriteTo(z) // Close reports any error
 	err = errors.Join(err, z.Close())
 	return h, packed.Bytes(), err
 }
@@ -129,7 +140,8 @@ func fetch(ctx context.Context, get func(context.Context, string) ([]byte, error
 		err = errors.New("it is not the file that was written")
 	}
 	if err != nil {
-		return nil, problem.New(problem.Unavailable, "entries %d to %d are archived at %s, which cannot be read: %v", a.From, a.To-1, a.Location, err).
+		return nil, problem.New(problem.Unavailable,
+			"entries %d to %d are archived at %s, which cannot be read: %v", a.From, a.To-1, a.Location, err).
 			Try("put that file back, or let the server read it")
 	}
 	return content, nil
@@ -145,14 +157,16 @@ func (l *Ledger) scanArchive(ctx context.Context, a *store.Archive, from, to int
 		return err
 	}
 	passed := errors.New("the range has been read")
-	if err = scanParts(lines, a.From, func(s *Stored) error {
-		if s.Index >= to {
+	err = scanParts(lines, a.From, func(s *Stored) error {
+		switch {
+		case s.Index >= to:
 			return passed
-		} else if s.Index < from {
+		case s.Index < from:
 			return nil
 		}
 		return yield(s)
-	}); errors.Is(err, passed) {
+	})
+	if errors.Is(err, passed) {
 		return nil
 	}
 	return err
@@ -163,8 +177,10 @@ func openArchive(r io.Reader) (*archiveHeader, *bufio.Scanner, error) {
 	if err != nil {
 		return nil, nil, errors.New("it is not an archive file")
 	}
-	h, lines := new(archiveHeader), ScanLines(z)
-	if !lines.Scan() || codec.Unmarshal(lines.Bytes(), h) != nil || h.Format != 1 || h.From < 0 || len(h.Edge) != bits.OnesCount64(uint64(h.From)) {
+	lines := ScanLines(z)
+	h := new(archiveHeader)
+	decoded := lines.Scan() && codec.Unmarshal(lines.Bytes(), h) == nil
+	if !decoded || h.Format != 1 || h.From < 0 || len(h.Edge) != bits.OnesCount64(uint64(h.From)) {
 		return nil, nil, errors.New("it is not an archive file that this release can read")
 	}
 	return h, lines, nil
@@ -175,16 +191,18 @@ func scanParts(lines *bufio.Scanner, index int64, yield func(*Stored) error) err
 	var records []entry.Record
 	for lines.Scan() {
 		var p part
-		switch err := codec.Unmarshal(lines.Bytes(), &p); {
+		err := codec.Unmarshal(lines.Bytes(), &p)
+		switch {
 		case err == nil && p.Record != nil && p.Record.Entry == index && len(records) < maxRecords:
 			records = append(records, *p.Record)
 		case err != nil || p.Entry == nil:
 			return fmt.Errorf("the file is damaged at entry %d", index)
 		default:
-			if err := yield(&Stored{index, p.Entry, records, p.Leaf}); err != nil {
+			if err := yield(&Stored{Index: index, Body: p.Entry, Records: records, leaf: p.Leaf}); err != nil {
 				return err
 			}
-			index, records = index+1, nil
+			index++
+			records = nil
 		}
 	}
 	return lines.Err()
@@ -200,24 +218,31 @@ func VerifyArchive(r io.Reader, verifierKey string) (*Report, error) {
 	if err != nil {
 		return nil, err
 	}
-	got, report := edge{size: h.From}, newReport(verifierKey, tree)
+
+	report := newReport(verifierKey, tree)
+	got := edge{size: h.From}
 	for level := range got.roots {
 		if h.From>>level&1 == 1 {
-			got.roots[level], h.Edge = h.Edge[0], h.Edge[1:]
+			got.roots[level] = h.Edge[0]
+			h.Edge = h.Edge[1:]
 		}
 	}
-	if err := scanParts(lines, h.From, func(s *Stored) error {
+	err = scanParts(lines, h.From, func(s *Stored) error {
 		if s.Index >= min(h.To, tree.N) {
 			return errors.New("the file has more entries than it says")
 		}
 		got.add(nil, tlog.RecordHash(s.Body))
 		return report.check(s, nil)
-	}); err != nil {
+	})
+	if err != nil {
 		return nil, err
 	}
+
 	if got.size != h.To || tlog.CheckTree(h.Proof, tree.N, tree.Hash, h.To, got.tree().Hash) != nil {
-		return nil, fmt.Errorf("these are not entries %d to %d of the log that the checkpoint commits to", h.From, h.To-1)
+		return nil, fmt.Errorf("these are not entries %d to %d of the log that the checkpoint commits to",
+			h.From, h.To-1)
 	}
-	report.First, report.Entries = h.From, h.To-h.From
+	report.First = h.From
+	report.Entries = h.To - h.From
 	return report, nil
 }

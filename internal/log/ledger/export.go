@@ -27,7 +27,7 @@ const (
 	CheckpointFile = "checkpoint"
 	EntriesFile    = "entries.jsonl"
 	RecordsFile    = "records.jsonl"
-	// LeavesFile holds each entry's hash. It proves nothing that the others do
+	// LeavesFile holds each entry's hash. It proves nothing that the other files do
 	// not, but lets a failed verification say which entry is wrong.
 	LeavesFile = "leaves"
 	// SuccessionsFile holds the notes by which each key of the log named the next.
@@ -73,7 +73,7 @@ func (s *Stored) write(w io.Writer) error {
 			return err
 		}
 	}
-	// Not through the encoder, which would be free to respell the entry.
+	// The entry does not go through the encoder, which would be free to respell it.
 	_, err := fmt.Fprintf(w, `{"entry":%s,"leaf":"%s"}`+"\n", s.Body, base64.StdEncoding.EncodeToString(s.leaf))
 	return err
 }
@@ -87,7 +87,7 @@ func writeLine(w io.Writer, v any) error {
 }
 
 // SaveExport writes the stream of [Ledger.Export] into dir, and returns the
-// number of entries. An earlier export there is replaced only by a whole one that continues it.
+// number of entries. An earlier export there is replaced only by a whole export that continues it.
 func SaveExport(r io.Reader, dir string) (int64, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return 0, err
@@ -102,14 +102,17 @@ func SaveExport(r io.Reader, dir string) (int64, error) {
 		}
 		defer os.Remove(f.Name())
 		defer f.Close()
-		files, out = append(files, f), append(out, bufio.NewWriterSize(f, 64<<10))
+		files = append(files, f)
+		out = append(out, bufio.NewWriterSize(f, 64<<10))
 	}
+
 	count, err := splitExport(r, out[0], out[1], out[2], out[3], out[4])
 	for i, f := range files {
 		err = errors.Join(err, out[i].Flush(), f.Sync(), f.Close())
 	}
 	if err == nil && !continues(files[2].Name(), filepath.Join(dir, LeavesFile)) {
-		return 0, fmt.Errorf("%s holds an export that this log does not continue, and is left as it was: name another folder, and keep both", dir)
+		return 0, fmt.Errorf("%s holds an export that this log does not continue, and is left as it was: "+
+			"name another folder, and keep both", dir)
 	}
 	for i := 0; err == nil && i < len(files); i++ {
 		err = os.Rename(files[i].Name(), filepath.Join(dir, names[i]))
@@ -117,7 +120,7 @@ func SaveExport(r io.Reader, dir string) (int64, error) {
 	return count, err
 }
 
-// continues reports whether a file starts with all of an earlier one, if there is any.
+// continues reports whether a file starts with all of an earlier file, if that exists.
 func continues(path, earlier string) bool {
 	info, err := os.Stat(earlier)
 	if err != nil {
@@ -138,7 +141,9 @@ func continues(path, earlier string) bool {
 }
 
 // splitExport leaves write errors to the caller's Flush.
-func splitExport(r io.Reader, entries, records, leaves, successions, signedNote *bufio.Writer) (count int64, err error) {
+func splitExport(
+	r io.Reader, entries, records, leaves, successions, signedNote *bufio.Writer,
+) (count int64, err error) {
 	lines := ScanLines(r)
 	for lines.Scan() {
 		var p part
@@ -173,7 +178,7 @@ func ScanLines(r io.Reader) *bufio.Scanner {
 // A Folder is an export.
 type Folder struct{ fs.FS }
 
-// Head returns the checkpoint, which it does not verify.
+// Head returns the export's checkpoint, without verifying it.
 func (f Folder) Head() (*checkpoint.Head, error) {
 	file, err := f.Open(CheckpointFile)
 	if err != nil {
@@ -185,7 +190,8 @@ func (f Folder) Head() (*checkpoint.Head, error) {
 	h := &checkpoint.Head{Checkpoint: strings.ReplaceAll(string(b), "\r\n", "\n")}
 	// Whatever is missing or wrong there shows as a checkpoint that does not verify.
 	_ = f.eachLine(SuccessionsFile, func(line []byte) error {
-		if h.Successions = append(h.Successions, ""); len(line) > 4<<10 || len(h.Successions) > 4096 {
+		h.Successions = append(h.Successions, "")
+		if len(line) > 4<<10 || len(h.Successions) > 4096 {
 			return ErrEnough
 		}
 		return codec.Unmarshal(line, &h.Successions[len(h.Successions)-1])
@@ -211,9 +217,12 @@ func (f Folder) eachLine(name string, yield func([]byte) error) error {
 	return nil
 }
 
-// Size returns the number of its entries.
+// Size returns the number of the export's entries.
 func (f Folder) Size() (n int64, err error) {
-	err = f.eachLine(EntriesFile, func([]byte) error { n++; return nil })
+	err = f.eachLine(EntriesFile, func([]byte) error {
+		n++
+		return nil
+	})
 	return n, err
 }
 
@@ -229,14 +238,20 @@ func (f Folder) Scan(ctx context.Context, from, to int64, withRecords bool, yiel
 		records.lines = ScanLines(file)
 		records.advance()
 	}
-	s, passed := &Stored{Index: -1}, errors.New("the range has been read")
+
+	s := &Stored{Index: -1}
+	passed := errors.New("the range has been read")
 	err := f.eachLine(EntriesFile, func(line []byte) error {
-		if s.Index++; s.Index >= to {
+		s.Index++
+		if s.Index >= to {
 			return passed
 		}
-		// They are in the order of their entries.
-		for s.Body, s.Records = line, nil; records.next != nil && records.next.Entry == s.Index && len(s.Records) < maxRecords; records.advance() {
+		s.Body = line
+		s.Records = nil
+		// The records are in the order of their entries.
+		for records.next != nil && records.next.Entry == s.Index && len(s.Records) < maxRecords {
 			s.Records = append(s.Records, *records.next)
+			records.advance()
 		}
 		if err := cmp.Or(records.err, ctx.Err()); err != nil || s.Index < from {
 			return err
@@ -262,9 +277,12 @@ func (r *recordReader) advance() {
 	r.next = nil
 	if !r.lines.Scan() {
 		r.err = r.lines.Err()
-	} else if record := new(entry.Record); codec.Unmarshal(r.lines.Bytes(), record) == nil {
-		r.next = record
-	} else {
-		r.err = fmt.Errorf("%s has a line that is not a record", RecordsFile)
+		return
 	}
+	record := new(entry.Record)
+	if codec.Unmarshal(r.lines.Bytes(), record) != nil {
+		r.err = fmt.Errorf("%s has a line that is not a record", RecordsFile)
+		return
+	}
+	r.next = record
 }

@@ -18,16 +18,16 @@ import (
 // This file keeps a ledger up with what other processes write to its database.
 
 const (
-	// pollEvery bounds how long a node takes to hear of another's entry.
+	// pollEvery bounds how long a node takes to hear of another node's entry.
 	pollEvery = 25 * time.Millisecond
 	// StaleAfter is how long a node goes on without confirming that it has every entry.
 	StaleAfter = 2 * time.Second
 
 	// maxCatchUp is the most entries that are applied one by one. Further behind than that, it is quicker to restore.
 	maxCatchUp = 100_000
-	// maxUnderLock is the most that are applied while other nodes wait for the head.
+	// maxUnderLock is the most entries that are applied while other nodes wait for the head.
 	maxUnderLock = 4096
-	// readWithin bounds the reading of that many, because the node serves nobody meanwhile.
+	// readWithin bounds the reading of that many entries, because the node serves nobody meanwhile.
 	readWithin = 10 * time.Second
 )
 
@@ -45,7 +45,7 @@ func (l *Ledger) confirm(at time.Time) {
 	}
 }
 
-// Unconfirmed returns for how long the ledger may have missed entries. It is zero if no other node can write any.
+// Unconfirmed returns for how long the ledger may have missed entries. The result is zero if no other node can write.
 func (l *Ledger) Unconfirmed() time.Duration {
 	if !l.store.Shared() {
 		return 0
@@ -57,15 +57,18 @@ func (l *Ledger) Unconfirmed() time.Duration {
 
 // poll runs beside the sequencer, which may be waiting for the head.
 func (l *Ledger) poll() {
-	for tick, failing := time.Tick(pollEvery), false; ; {
+	tick := time.Tick(pollEvery)
+	failing := false
+	for {
 		select {
 		case <-l.done:
 			return
 		case <-tick:
 		}
 		if l.Unconfirmed() < pollEvery {
-			continue // its own commits do it
+			continue // the node's own commits confirm that it has the whole log
 		}
+
 		asked := time.Now()
 		head, err := l.store.Poll(context.Background())
 		if err != nil && !failing {
@@ -74,18 +77,22 @@ func (l *Ledger) poll() {
 			l.log.Info("the database answers again")
 		}
 		failing = err != nil
+		if failing {
+			continue
+		}
+
 		l.mu.Lock()
 		same := head.Size == l.durable.size && bytes.Equal(head.Leaf, l.leaf)
 		l.mu.Unlock()
-		if err == nil && same {
+		if same {
 			l.confirm(asked)
-		} else if err == nil {
+		} else {
 			_ = l.await(context.Background(), nil) // the sequencer reports its own faults
 		}
 	}
 }
 
-// follow catches up without taking the head.
+// follow catches up without locking the head.
 func (l *Ledger) follow(ctx context.Context) error {
 	asked := time.Now()
 	head, err := l.store.Poll(ctx)
@@ -103,7 +110,8 @@ func (l *Ledger) follow(ctx context.Context) error {
 }
 
 func (l *Ledger) rolledBack(size int64) error {
-	return fmt.Errorf("the database has %d entries, which do not continue the %d that it had: it was rolled back", size, l.durable.size)
+	return fmt.Errorf("the database has %d entries, which do not continue the %d that it had: it was rolled back",
+		size, l.durable.size)
 }
 
 // catchUp applies the entries up to a head.
@@ -112,8 +120,10 @@ func (l *Ledger) catchUp(ctx context.Context, r store.Reader, head store.Head) e
 		return l.rolledBack(head.Size)
 	}
 	for l.durable.size < head.Size {
-		// Reading the last one again shows that this is the same history.
-		from, next, open := max(l.durable.size-1, 0), l.durable, l.open
+		next := l.durable
+		open := l.open
+		// Reading the last durable entry again shows that this is the same history.
+		from := max(l.durable.size-1, 0)
 		soon, cancel := context.WithTimeout(ctx, readWithin)
 		rows, err := r.Range(soon, from, min(head.Size, from+maxUnderLock))
 		cancel()
@@ -133,33 +143,38 @@ func (l *Ledger) catchUp(ctx context.Context, r store.Reader, head store.Head) e
 		if err != nil {
 			return err
 		}
+
 		l.restored = false
 		for i, e := range entries {
 			if err := l.machine.Follow(e); err != nil {
 				return err
 			}
 			next.add(nil, tlog.Hash(rows[i].Hashes))
-			if open = append(open, *BriefOf(e)); len(open) == blockSize {
+			open = append(open, *BriefOf(e))
+			if len(open) == blockSize {
 				open = make([]Brief, 0, blockSize)
 			}
 		}
-		l.restored, l.latest = true, entries[len(entries)-1].Time
+		l.restored = true
+		l.latest = entries[len(entries)-1].Time
 		l.setDurable(next, rows[len(rows)-1].Hashes[:tlog.HashSize], open)
 		l.machine.Committed()
 	}
 	return nil
 }
 
-// restore rebuilds the machine from the entries that its state depends on.
+// restore rebuilds the machine from the entries that the machine's state depends on.
 func (l *Ledger) restore(ctx context.Context, r store.Reader) error {
 	l.restored = false
 	head, err := r.Head(ctx)
 	if err != nil {
 		return err
 	}
-	if before, err := loadEdge(ctx, r, min(l.durable.size, head.Size)); err != nil || before.tree() != l.durable.tree() {
+	before, err := loadEdge(ctx, r, min(l.durable.size, head.Size))
+	if err != nil || before.tree() != l.durable.tree() {
 		return cmp.Or(err, l.rolledBack(head.Size))
 	}
+
 	rows, err := r.State(ctx)
 	if err != nil {
 		return err
@@ -173,10 +188,11 @@ func (l *Ledger) restore(ctx context.Context, r store.Reader) error {
 		return err
 	}
 	open, err := l.loadOpenBlock(ctx, r, head.Size)
-	if err == nil {
-		err = l.machine.Restore(entries)
-	}
 	if err != nil {
+		return err
+	}
+
+	if err := l.machine.Restore(entries); err != nil {
 		return err
 	}
 	l.restored = true
@@ -195,7 +211,10 @@ func decodeRows(ctx context.Context, r store.Reader, rows []store.Row) ([]*entry
 		e := &entry.Entry{Sealed: row.Sealed}
 		err := codec.Unmarshal(row.Body, e)
 		if err == nil && e.Files != nil {
-			err = r.EachRecord(ctx, row.Index, row.Index+1, func(r entry.Record) error { e.Records = append(e.Records, r); return nil })
+			err = r.EachRecord(ctx, row.Index, row.Index+1, func(record entry.Record) error {
+				e.Records = append(e.Records, record)
+				return nil
+			})
 		}
 		if err != nil {
 			return nil, fmt.Errorf("reading entry %d: %w", row.Index, err)

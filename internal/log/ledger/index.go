@@ -13,8 +13,8 @@ import (
 )
 
 // This file keeps an index of the log: for each block of entries, what filters read of them, in about ten bytes
-// an entry. It is one row for a thousand requests, where an index of the database's would cost several for each.
-// It is outside the tree, and no decision or audit reads it.
+// an entry. The index takes one row for a thousand requests, where an index of the database's would cost several
+// rows for each request. It is outside the tree, and no decision or audit reads it.
 
 const (
 	blockSize = 1024
@@ -29,7 +29,7 @@ type Brief struct {
 	Type, Outcome, Agent, Delegator, Person, By, Tool string
 }
 
-// BriefOf returns e's.
+// BriefOf returns the brief of an entry.
 func BriefOf(e *entry.Entry) *Brief {
 	return &Brief{e.Index, e.Time, e.Type, e.Outcome, e.Agent, e.Delegator, e.Person, e.By, e.Tool}
 }
@@ -38,20 +38,25 @@ func (b *Brief) words() [7]*string {
 	return [...]*string{&b.Type, &b.Outcome, &b.Agent, &b.Delegator, &b.Person, &b.By, &b.Tool}
 }
 
-// encodeBlock writes varints. Each brief is the microseconds since the one before, then the
+// encodeBlock writes varints. Each brief is the microseconds since the brief before, then the
 // number of each of its words. A word that is new is followed by its length and its bytes.
 func encodeBlock(briefs []Brief) (block []byte) {
-	numbers, last := map[string]uint64{}, int64(0)
+	numbers := map[string]uint64{}
+	var last int64
 	for i := range briefs {
 		now := briefs[i].Time.UnixMicro()
-		block, last = binary.AppendVarint(block, now-last), now
+		block = binary.AppendVarint(block, now-last)
+		last = now
 		for _, word := range briefs[i].words() {
 			n, known := numbers[*word]
 			if !known {
 				n = uint64(len(numbers))
 			}
-			if block = binary.AppendUvarint(block, n); !known {
-				block, numbers[*word] = append(binary.AppendUvarint(block, uint64(len(*word))), *word...), n
+			block = binary.AppendUvarint(block, n)
+			if !known {
+				numbers[*word] = n
+				block = binary.AppendUvarint(block, uint64(len(*word)))
+				block = append(block, *word...)
 			}
 		}
 	}
@@ -60,26 +65,34 @@ func encodeBlock(briefs []Brief) (block []byte) {
 
 // decodeBlock fills briefs, and reports whether the block was whole.
 func decodeBlock(block []byte, first int64, briefs []Brief) bool {
-	text, at, last := string(block), 0, int64(0)
+	text := string(block)
+	var at int
+	var last int64
 	var words []string
 	for i := range briefs {
 		since, size := binary.Varint(block[at:])
 		if size <= 0 {
 			return false
 		}
-		at, last = at+size, last+since
-		briefs[i].Index, briefs[i].Time = first+int64(i), time.UnixMicro(last)
+		at += size
+		last += since
+		briefs[i].Index = first + int64(i)
+		briefs[i].Time = time.UnixMicro(last)
+
 		for _, word := range briefs[i].words() {
 			n, size := binary.Uvarint(block[at:])
-			if at += size; size <= 0 || n > uint64(len(words)) {
+			at += size
+			if size <= 0 || n > uint64(len(words)) {
 				return false
 			}
 			if n == uint64(len(words)) {
 				length, size := binary.Uvarint(block[at:])
-				if at += size; size <= 0 || length > uint64(len(block)-at) {
+				at += size
+				if size <= 0 || length > uint64(len(block)-at) {
 					return false
 				}
-				words, at = append(words, text[at:at+int(length)]), at+int(length)
+				words = append(words, text[at:at+int(length)])
+				at += int(length)
 			}
 			*word = words[n]
 		}
@@ -87,11 +100,12 @@ func decodeBlock(block []byte, first int64, briefs []Brief) bool {
 	return at == len(block)
 }
 
-// index adds an entry to the batch's open block, and stores that once it is full.
+// index adds an entry to the commit's open block, and stores the block once it is full.
 func (b *pending) index(e *entry.Entry) {
-	if b.open = append(b.open, *BriefOf(e)); len(b.open) == blockSize {
+	b.open = append(b.open, *BriefOf(e))
+	if len(b.open) == blockSize {
 		b.tx.AddBlock(e.Index/blockSize, encodeBlock(b.open))
-		b.open = make([]Brief, 0, blockSize) // readers may still have the old one
+		b.open = make([]Brief, 0, blockSize) // readers may still have the old block
 	}
 }
 
@@ -115,21 +129,24 @@ func (l *Ledger) loadOpenBlock(ctx context.Context, r store.Reader, size int64) 
 	return open, err
 }
 
-// Search calls found with the briefs of the entries before an index, the latest first, until it returns false. It does not
-// go into archives, or beyond a million and a half entries. It returns the index of the last that it has looked at.
+// Search calls found with the briefs of the entries before an index, the latest first, until found returns false.
+// Search does not go into archives, or beyond a million and a half entries. It returns the index of the last
+// entry that it has looked at.
 func (l *Ledger) Search(ctx context.Context, before int64, found func(*Brief) bool) (reached int64, err error) {
 	archived, err := l.Archived(ctx)
 	l.mu.Lock()
 	open, size := l.open, l.durable.size
 	l.mu.Unlock()
 	reached = max(min(before, size), 0)
+
 	visit := func(briefs []Brief) error {
 		for i := len(briefs) - 1; i >= 0; i-- {
 			switch b := &briefs[i]; {
 			case b.Index < archived:
 				return ErrEnough
 			case b.Index < reached:
-				if reached = b.Index; !found(b) {
+				reached = b.Index
+				if !found(b) {
 					return ErrEnough
 				}
 			}
@@ -140,7 +157,8 @@ func (l *Ledger) Search(ctx context.Context, before int64, found func(*Brief) bo
 		err = visit(open)
 	}
 	if err == nil && reached > 0 {
-		briefs, last := make([]Brief, blockSize), (reached-1)/blockSize
+		briefs := make([]Brief, blockSize)
+		last := (reached - 1) / blockSize
 		err = l.store.Committed().EachBlock(ctx, last-searchBlocks+1, last, func(number int64, block []byte) error {
 			if number != (reached-1)/blockSize || !decodeBlock(block, number*blockSize, briefs) {
 				return fmt.Errorf("the index of the entries before %d is damaged", reached)

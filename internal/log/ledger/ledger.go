@@ -1,11 +1,14 @@
 // Package ledger is the log: an RFC 6962 Merkle tree of entries, from which all
 // of the server's state is derived.
 //
-// One goroutine, the sequencer, writes. It takes the log's head, applies whatever
-// others wrote since it last looked, and then runs each waiting caller's function
+// One goroutine, the sequencer, writes. It locks the log's head, applies whatever
+// other nodes wrote since it last looked, and then runs each waiting caller's function
 // in turn. A function therefore sees exactly the state that the entries before
 // its own have made, and its caller hears nothing until those entries are on
-// disk. Callers that arrive during a commit share the next one.
+// disk. Callers that arrive during a commit share the next commit.
+//
+// Start at [Ledger.Append], and then read sequencer.go, which writes, and follow.go, which
+// catches up with other nodes. The other files read the log: proofs, the index, exports and archives.
 package ledger
 
 import (
@@ -23,18 +26,18 @@ import (
 	"github.com/behalf-iam/behalf/internal/wire/checkpoint"
 )
 
-// A Machine is the state that entries derive. The sequencer alone calls it.
+// A Machine is the state that entries derive. The sequencer alone calls the Machine.
 type Machine interface {
-	// Restore replaces the state with that which the retained entries make.
+	// Restore replaces the state with the state that the retained entries make.
 	Restore(retained []*entry.Entry) error
-	// Apply takes in the next entry, which may yet fail to commit. If it does
-	// fail, and Apply had asked to retain it, Restore is called before anything else.
+	// Apply takes in the next entry, which may yet fail to commit. If the commit does
+	// fail, and Apply had asked to retain the entry, Restore is called before anything else.
 	Apply(*entry.Entry) (entry.Retention, error)
 	// Follow is Apply for a durable entry that another process has written.
 	Follow(*entry.Entry) error
 	// Stamp writes the hashes of the active policy into a new entry.
 	Stamp(*entry.Entry)
-	// Committed says that all that was applied is durable. It must not block.
+	// Committed says that all that was applied is durable. Committed must not block.
 	Committed()
 }
 
@@ -82,14 +85,15 @@ type Ledger struct {
 	mu        sync.Mutex
 	later     []*entry.Entry
 	durable   edge
-	leaf      []byte    // of its last entry
-	confirmed time.Time // when it was last known to be the whole log
-	open      []Brief   // of the durable entries that are in no block of the index
+	leaf      []byte    // the hash of the last durable entry
+	confirmed time.Time // when durable was last known to be the whole log
+	open      []Brief   // of the durable entries that are in no block of the index yet
 	fault     error     // of the last commit
 
 	sequencer
 }
 
+// An op is one caller's wait for its turn.
 type op struct {
 	build func(*entry.Batch) error // nil if the caller only wants the ledger caught up
 	taken atomic.Bool              // by the sequencer, or by a caller that gave up
@@ -113,27 +117,36 @@ type Config struct {
 // Open restores the machine from the log, and starts the sequencer.
 func Open(ctx context.Context, c Config) (*Ledger, error) {
 	l := &Ledger{
-		store: c.Store, machine: c.Machine, now: c.Now, log: c.Log, getArchive: c.GetArchive,
-		queue: make(chan *op, maxQueue), wake: make(chan struct{}, 1),
-		stop: make(chan struct{}), done: make(chan struct{}),
+		store:      c.Store,
+		machine:    c.Machine,
+		now:        c.Now,
+		log:        c.Log,
+		getArchive: c.GetArchive,
+		observer:   c.Observer,
+		queue:      make(chan *op, maxQueue),
+		wake:       make(chan struct{}, 1),
+		stop:       make(chan struct{}),
+		done:       make(chan struct{}),
 	}
-	l.observer = c.Observer
 	l.SetSigner(c.Signer)
+
 	if err := l.checkStored(ctx); err != nil {
-		return nil, fmt.Errorf("the log does not match the last checkpoint that this server signed (%w): restore the database from a backup, or if the log's key was rotated on another node, copy its keys", err)
+		return nil, fmt.Errorf("the log does not match the last checkpoint that this server signed (%w): "+
+			"restore the database from a backup, or if the log's key was rotated on another node, copy its keys", err)
 	}
 	if err := l.follow(ctx); err != nil {
 		return nil, err
 	}
+
 	l.setDeadline()
 	go l.run()
 	if c.Store.Shared() {
-		go l.poll() //nolint:gosec // it outlasts the call that opens the ledger
+		go l.poll() //nolint:gosec // polling outlasts the call that opens the ledger
 	}
 	return l, nil
 }
 
-// checkStored keeps the server from signing a tree that contradicts one that it
+// checkStored keeps the server from signing a tree that contradicts a tree that it
 // signed before, as it would after damage to the database.
 func (l *Ledger) checkStored(ctx context.Context) error {
 	signedNote, err := l.store.Checkpoint(ctx)
@@ -152,13 +165,14 @@ func (l *Ledger) checkStored(ctx context.Context) error {
 	if err != nil || stored.tree() != signed {
 		return cmp.Or(err, errors.New("the roots differ"))
 	}
-	l.keepHead(&signedHead{Head: checkpoint.Head{string(signedNote), l.Signer().Successions}, size: signed.N})
+	head := checkpoint.Head{Checkpoint: string(signedNote), Successions: l.Signer().Successions}
+	l.keepHead(&signedHead{Head: head, size: signed.N})
 	return nil
 }
 
-// Append runs build on the sequencer, and returns once the entries that it added
-// are durable. Those are committed even if build returns an error, which is then
-// Append's. Any other error means that they may or may not be in the log.
+// Append runs build on the sequencer, and returns once the entries that build added
+// are durable. Those entries are committed even if build returns an error, which Append
+// then returns. Any other error means that the entries may or may not be in the log.
 func (l *Ledger) Append(ctx context.Context, build func(*entry.Batch) error) error {
 	if l.Unconfirmed() > StaleAfter {
 		return errStale // the sequencer is likely stuck, and nobody should wait for it
@@ -166,6 +180,7 @@ func (l *Ledger) Append(ctx context.Context, build func(*entry.Batch) error) err
 	return l.await(ctx, build)
 }
 
+// await queues build for the sequencer, and waits for its turn to end.
 func (l *Ledger) await(ctx context.Context, build func(*entry.Batch) error) error {
 	o := &op{build: build, done: make(chan struct{})}
 	select {
@@ -173,6 +188,7 @@ func (l *Ledger) await(ctx context.Context, build func(*entry.Batch) error) erro
 	default:
 		return errBusy
 	}
+
 	var err error
 	select {
 	case <-o.done:
@@ -184,13 +200,17 @@ func (l *Ledger) await(ctx context.Context, build func(*entry.Batch) error) erro
 	case <-l.done:
 		err = errClosed
 	}
-	if o.taken.CompareAndSwap(false, true) {
+
+	// The caller can give up only if the sequencer has not taken the op.
+	gaveUp := o.taken.CompareAndSwap(false, true)
+	if gaveUp {
 		return err
 	}
 	<-o.done
 	return o.err
 }
 
+// setDeadline renews tooLong, and goes on doing so until the ledger is closed.
 func (l *Ledger) setDeadline() {
 	deadline := make(chan struct{})
 	l.tooLong.Store(&deadline)
@@ -202,7 +222,7 @@ func (l *Ledger) setDeadline() {
 	}
 }
 
-// AppendLater adds an entry that changes no state and that nothing waits for. It
+// AppendLater adds an entry that changes no state and that nothing waits for. The entry
 // outlasts a failed commit, but not a crash.
 func (l *Ledger) AppendLater(e *entry.Entry) {
 	l.mu.Lock()
@@ -211,7 +231,8 @@ func (l *Ledger) AppendLater(e *entry.Entry) {
 		l.log.Error("the log is failing, and an entry was dropped", "type", e.Type, "request", e.Request)
 		return
 	}
-	if l.later = append(l.later, e); len(l.later) == 1 {
+	l.later = append(l.later, e)
+	if len(l.later) == 1 {
 		select {
 		case l.wake <- struct{}{}:
 		default:
@@ -219,13 +240,13 @@ func (l *Ledger) AppendLater(e *entry.Entry) {
 	}
 }
 
-// Sync returns once every entry given to l, and every one that others wrote, is
+// Sync returns once every entry given to l, and every entry that other nodes wrote, is
 // durable and applied.
 func (l *Ledger) Sync(ctx context.Context) error {
 	return l.Append(ctx, nil)
 }
 
-// Signer returns that of the log's present key.
+// Signer returns the signer for the log's present key.
 func (l *Ledger) Signer() *checkpoint.Signer { return l.signer.Load() }
 
 // SetSigner has a successor sign from now on.

@@ -18,7 +18,8 @@ import (
 // checkpointEvery bounds how often those who only ask can have the log's key sign.
 const checkpointEvery = time.Second
 
-// maxSigningWait is far less than a sidecar waits for its challenge. A key service that hangs is given longer than that.
+// maxSigningWait is far less than a sidecar waits for its challenge. The signing goes on after the wait,
+// in case the key service is only slow.
 const maxSigningWait = 2 * time.Second
 
 // signedHead is the last checkpoint that was signed and kept.
@@ -52,27 +53,40 @@ func (l *Ledger) sign(ctx context.Context) (checkpoint.Head, int64, error) {
 		}
 		return checkpoint.Head{}, 0, err
 	}
-	h := &signedHead{checkpoint.Head{string(signedNote), signer.Successions}, tree.N, time.Now()}
+
+	h := &signedHead{
+		Head: checkpoint.Head{Checkpoint: string(signedNote), Successions: signer.Successions},
+		size: tree.N,
+		made: time.Now(),
+	}
 	l.keepHead(h)
 	return h.Head, h.size, nil
 }
 
-// keepHead never goes back to a smaller tree.
+// keepHead makes h the last checkpoint, but never goes back to a smaller tree.
 func (l *Ledger) keepHead(h *signedHead) {
-	for old := l.head.Load(); (old == nil || old.size <= h.size) && !l.head.CompareAndSwap(old, h); {
-		old = l.head.Load()
+	for {
+		old := l.head.Load()
+		if old != nil && old.size > h.size {
+			return
+		}
+		if l.head.CompareAndSwap(old, h) {
+			return
+		}
 	}
 }
 
 // Urge has the next [Ledger.Recent] cover all that is durable now.
 func (l *Ledger) Urge() { l.urged.Store(true) }
 
-// Recent returns a checkpoint for a witness that has seen one of some size, perhaps from another node. It is about a second
-// old at most, unless the log's key or the disk is failing, which must not stop an admission.
+// Recent returns a checkpoint for a witness that has seen a checkpoint of some size, perhaps from another node.
+// The result is about a second old at most, unless the log's key or the disk is failing. Such a failure must
+// not stop an admission.
 func (l *Ledger) Recent(ctx context.Context, seen int64) (checkpoint.Head, int64, error) {
 	h := l.head.Load()
 	if l.store.Shared() && (h == nil || h.size < seen) {
-		// Each checkpoint is kept before it is handed out. Without the last, this node would seem to have rolled back.
+		// Each checkpoint is kept before it is handed out. Without the last checkpoint that any node kept,
+		// this node would seem to have rolled back.
 		if err := l.checkStored(ctx); err != nil {
 			return checkpoint.Head{}, 0, err
 		}
@@ -81,13 +95,15 @@ func (l *Ledger) Recent(ctx context.Context, seen int64) (checkpoint.Head, int64
 	if h == nil {
 		return l.Checkpoint(ctx)
 	}
-	if h.size < l.Size() && (l.urged.Load() || time.Since(h.made) > checkpointEvery) && l.signing.TryLock() {
+
+	due := h.size < l.Size() && (l.urged.Load() || time.Since(h.made) > checkpointEvery)
+	if due && l.signing.TryLock() {
 		done := make(chan struct{})
 		go func(last *signedHead) {
 			defer close(done)
 			defer l.signing.Unlock()
 			if _, _, err := l.sign(context.WithoutCancel(ctx)); err != nil {
-				l.keepHead(&signedHead{last.Head, last.size, time.Now()})
+				l.keepHead(&signedHead{Head: last.Head, size: last.size, made: time.Now()})
 			}
 		}(h)
 		select {
@@ -100,7 +116,7 @@ func (l *Ledger) Recent(ctx context.Context, seen int64) (checkpoint.Head, int64
 }
 
 // A hashCache has hashes of the tree that were asked for lately. Each admission needs a proof, and
-// those of the same minute share most of theirs.
+// the proofs of the same minute share most of their hashes.
 type hashCache struct {
 	mu     sync.Mutex
 	hashes map[int64]tlog.Hash
@@ -111,18 +127,22 @@ const maxCachedHashes = 1 << 15
 // reader serves tlog from the hashes that are stored with each entry.
 func (c *hashCache) reader(ctx context.Context, r store.Reader) tlog.HashReaderFunc {
 	return func(indexes []int64) ([]tlog.Hash, error) {
-		hashes, missing := make([]tlog.Hash, len(indexes)), map[int]int64{}
+		hashes := make([]tlog.Hash, len(indexes))
+		missing := map[int]int64{} // for each place in indexes, the entry with which that hash is stored
 		c.mu.Lock()
 		for i, index := range indexes {
-			var known bool
-			if hashes[i], known = c.hashes[index]; !known {
+			hash, known := c.hashes[index]
+			hashes[i] = hash
+			if !known {
 				level, n := tlog.SplitStoredHashIndex(index)
 				missing[i] = (n+1)<<level - 1
 			}
 		}
-		if c.mu.Unlock(); len(missing) == 0 {
+		c.mu.Unlock()
+		if len(missing) == 0 {
 			return hashes, nil
 		}
+
 		stored, err := r.Hashes(ctx, slices.Collect(maps.Values(missing))...)
 		if err != nil {
 			return nil, err
@@ -150,7 +170,7 @@ func (l *Ledger) TreeAt(ctx context.Context, size int64) (tlog.Tree, error) {
 	return e.tree(), err
 }
 
-// Consistency proves that the first size entries extend the first old. It is empty if they cannot.
+// Consistency proves that the first size entries extend the first old entries. The proof is empty if they cannot.
 func (l *Ledger) Consistency(ctx context.Context, old, size int64) (tlog.TreeProof, error) {
 	if old <= 0 || old >= size {
 		return nil, nil
@@ -181,7 +201,8 @@ func (l *Ledger) Prove(ctx context.Context, index int64) (*Proof, error) {
 		return nil, err
 	}
 	return p, l.Scan(ctx, index, index+1, true, func(s *Stored) error {
-		p.Entry, p.Records = string(s.Body), s.Records
+		p.Entry = string(s.Body)
+		p.Records = s.Records
 		return nil
 	})
 }
@@ -192,11 +213,15 @@ func (p *Proof) Verify(verifierKey string) (*entry.Entry, *Report, error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	s, report := &Stored{Index: p.Index, Body: []byte(p.Entry), Records: p.Records}, newReport(verifierKey, tree)
-	if p.Index < 0 || p.Index >= tree.N || tlog.CheckRecord(p.Path, tree.N, tree.Hash, p.Index, tlog.RecordHash(s.Body)) != nil {
+	s := &Stored{Index: p.Index, Body: []byte(p.Entry), Records: p.Records}
+	inRange := p.Index >= 0 && p.Index < tree.N
+	if !inRange || tlog.CheckRecord(p.Path, tree.N, tree.Hash, p.Index, tlog.RecordHash(s.Body)) != nil {
 		return nil, nil, fmt.Errorf("this is not entry %d of the log that the checkpoint commits to", p.Index)
 	}
-	report.First, report.Entries = p.Index, 1
+
+	report := newReport(verifierKey, tree)
+	report.First = p.Index
+	report.Entries = 1
 	e, err := s.Decode()
 	if err == nil {
 		err = report.checkRecords(s, linksOf(e))

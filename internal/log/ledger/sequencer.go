@@ -16,15 +16,15 @@ import (
 	"github.com/behalf-iam/behalf/internal/log/store"
 )
 
-// sequencer is the part of a Ledger that only its goroutine touches.
+// sequencer is the part of a Ledger that only the sequencer's goroutine touches.
 type sequencer struct {
 	// restored says that the machine holds exactly the durable entries. It is
-	// false from the moment a state change is applied until it has committed.
+	// false from the moment a state change is applied until that change has committed.
 	restored bool
-	latest   time.Time // of the last entry
+	latest   time.Time // the time of the last entry
 
-	// After a failed commit, these are the entries of AppendLater that were in it,
-	// and the last of them as it would have been stored.
+	// After a failed commit, these are the entries of AppendLater that were in the commit,
+	// and the last of those entries as it would have been stored.
 	doubtful    []*entry.Entry
 	doubtfulRow store.Row
 }
@@ -38,17 +38,18 @@ type pending struct {
 	edge    edge
 	open    []Brief
 	last    store.Row
-	changes bool
+	changes bool // some entry has changed the machine's state
 	err     error
 }
 
 // add gives e its index, time and hashes, applies it, and appends it. If any of
-// that fails, so does the whole commit.
+// those steps fails, so does the whole commit.
 func (b *pending) add(e *entry.Entry) {
 	if b.err != nil {
 		return
 	}
-	e.Index, e.Time = b.edge.size, b.now
+	e.Index = b.edge.size
+	e.Time = b.now
 	if e.Policy == "" {
 		b.l.machine.Stamp(e)
 	}
@@ -57,18 +58,24 @@ func (b *pending) add(e *entry.Entry) {
 		b.err = err
 		return
 	}
+
 	keep, err := b.l.machine.Apply(e)
 	if keep != (entry.Retention{}) || err != nil {
-		b.changes, b.l.restored = true, false
+		b.changes = true
+		b.l.restored = false
 	}
-	if b.err = err; err != nil {
+	if err != nil {
+		b.err = err
 		return
 	}
-	b.last = store.Row{Index: e.Index, Body: body, Hashes: b.edge.add(nil, tlog.RecordHash(body)), Sealed: e.Sealed}
+
+	hashes := b.edge.add(nil, tlog.RecordHash(body))
+	b.last = store.Row{Index: e.Index, Body: body, Hashes: hashes, Sealed: e.Sealed}
 	b.tx.Append(b.last, e.Records, keep)
 	b.index(e)
 }
 
+// run is the sequencer's loop: it gathers the callers that are waiting, and serves them in one turn.
 func (l *Ledger) run() {
 	defer close(l.done)
 	timer := time.NewTimer(time.Hour)
@@ -87,13 +94,17 @@ func (l *Ledger) run() {
 		case <-l.stop:
 			stopping = true
 		}
-		if timer.Stop(); gathered > 1 {
-			runtime.Gosched() // under load, others are about to come, and a commit costs as much as ten entries
+		timer.Stop()
+
+		if gathered > 1 {
+			runtime.Gosched() // under load, more callers are about to come, and a commit costs as much as ten entries
 		}
 		for len(ops) < maxBatch && len(l.queue) > 0 {
 			ops = append(ops, <-l.queue)
 		}
+		// Take each op, and drop those whose callers have given up.
 		ops = slices.DeleteFunc(ops, func(o *op) bool { return o.taken.Swap(true) })
+
 		err := l.turn(ops)
 		l.noteFault(err)
 		if err != nil {
@@ -120,27 +131,31 @@ func (l *Ledger) noteFault(err error) {
 	l.fault = err
 }
 
-// maxSkew is how far a node's clock may be behind the last entry's for it to use that time instead.
+// maxSkew is how far a node's clock may be behind the last entry's time for the node to use that time instead.
 const maxSkew = 2 * time.Second
 
-// turn serves the callers that have gathered. Those that only read need not wait for the head.
+// turn serves the callers that have gathered. If they all only read, they need not wait to lock the head.
 func (l *Ledger) turn(ops []*op) error {
 	ctx := context.Background()
+	builds := func(o *op) bool { return o.build != nil }
 	l.mu.Lock()
-	writes := len(l.later) > 0 || l.fault != nil || slices.ContainsFunc(ops, func(o *op) bool { return o.build != nil })
+	writes := len(l.later) > 0 || l.fault != nil || slices.ContainsFunc(ops, builds)
 	l.mu.Unlock()
+
 	err := errBehind
 	if writes && l.restored {
 		err = l.commit(ctx, ops)
 	}
 	for try := 0; errors.Is(err, errBehind) && try < 8; try++ {
-		if err = l.follow(ctx); err == nil && writes {
+		err = l.follow(ctx)
+		if err == nil && writes {
 			err = l.commit(ctx, ops)
 		}
 	}
 	return err
 }
 
+// commit locks the head, catches up, runs each caller's function, and writes all their entries in one transaction.
 func (l *Ledger) commit(ctx context.Context, ops []*op) error {
 	tx, err := l.store.Begin(ctx)
 	if err != nil {
@@ -155,6 +170,7 @@ func (l *Ledger) commit(ctx context.Context, ops []*op) error {
 		return err
 	}
 	l.confirm(locked)
+
 	later, err := l.takeLater(ctx, tx)
 	if err != nil {
 		return err
@@ -166,13 +182,15 @@ func (l *Ledger) commit(ctx context.Context, ops []*op) error {
 	for _, e := range later {
 		b.add(e)
 	}
-	l.doubtful, l.doubtfulRow = later, b.last
+	l.doubtful = later
+	l.doubtfulRow = b.last
 	batch := entry.NewBatch(b.now, b.add)
 	for _, o := range ops {
 		if o.build != nil {
 			o.err = o.build(batch)
 		}
 	}
+
 	// Only a write can show that a fault is over.
 	if b.err == nil && (b.edge.size > l.durable.size || l.Fault() != nil) {
 		b.err = l.commitObserved(tx, b.edge.size-l.durable.size)
@@ -180,7 +198,10 @@ func (l *Ledger) commit(ctx context.Context, ops []*op) error {
 	if b.err != nil {
 		return b.err
 	}
-	l.restored, l.doubtful, l.latest = true, nil, b.now
+
+	l.restored = true
+	l.doubtful = nil
+	l.latest = b.now
 	l.setDurable(b.edge, tx.Leaf, b.open)
 	if b.changes {
 		l.machine.Committed()
@@ -191,7 +212,9 @@ func (l *Ledger) commit(ctx context.Context, ops []*op) error {
 func (l *Ledger) setDurable(e edge, leaf []byte, open []Brief) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.durable, l.leaf, l.open = e, leaf, open
+	l.durable = e
+	l.leaf = leaf
+	l.open = open
 }
 
 // takeLater returns the entries of AppendLater that are not yet in the log.
@@ -206,12 +229,15 @@ func (l *Ledger) takeLater(ctx context.Context, tx *store.Tx) ([]*entry.Entry, e
 			later = nil // the commit that reported failure was saved
 		}
 	}
+
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if len(later) == 0 {
-		later, l.later = l.later, nil
+		later = l.later
+		l.later = nil
 	} else if len(later)+len(l.later) <= maxLater {
-		later, l.later = append(later, l.later...), nil
+		later = append(later, l.later...)
+		l.later = nil
 	}
 	return later, nil
 }

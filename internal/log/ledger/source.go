@@ -24,7 +24,7 @@ const (
 	pageBytes = 4 << 20
 )
 
-// Stored is an entry as the tree has it. Body is good only until the next is yielded.
+// Stored is an entry as the tree has it. Body is good only until the next entry is yielded.
 type Stored struct {
 	Index   int64
 	Body    []byte
@@ -43,7 +43,7 @@ func (s *Stored) Decode() (*entry.Entry, error) {
 
 // A Source is a log that can be read: a server's, or an export.
 type Source interface {
-	// Scan calls yield with the entries from one index up to another, until it returns an error.
+	// Scan calls yield with the entries from one index up to another, until yield returns an error.
 	Scan(ctx context.Context, from, to int64, records bool, yield func(*Stored) error) error
 }
 
@@ -66,12 +66,14 @@ func Get(ctx context.Context, src Source, index int64) (e *entry.Entry, err erro
 
 // NoEntry is the error for an index that the log does not have, or that someone may not see.
 func NoEntry(index int64) error {
-	return problem.New(problem.NotFound, "there is no entry %d that you may read", index).Try("behalf log list shows the entries")
+	return problem.New(problem.NotFound, "there is no entry %d that you may read", index).
+		Try("behalf log list shows the entries")
 }
 
 // Scan implements [Source], for the durable entries wherever they are kept.
 func (l *Ledger) Scan(ctx context.Context, from, to int64, records bool, yield func(*Stored) error) error {
-	for to = min(to, l.Size()); from < to; {
+	to = min(to, l.Size())
+	for from < to {
 		next, err := l.scanSome(ctx, from, to, records, yield)
 		if err != nil {
 			return err
@@ -81,19 +83,25 @@ func (l *Ledger) Scan(ctx context.Context, from, to int64, records bool, yield f
 	return nil
 }
 
-func (l *Ledger) scanSome(ctx context.Context, from, to int64, records bool, yield func(*Stored) error) (next int64, err error) {
-	// One view of the database, from which no archiving can take rows meanwhile. It does not
+// scanSome scans one page or one archive, and returns the index at which to go on.
+func (l *Ledger) scanSome(
+	ctx context.Context, from, to int64, records bool, yield func(*Stored) error,
+) (next int64, err error) {
+	// No archiving can take rows from one view of the database. The view does not
 	// wait for yield, or a slow reader would hold one of few connections.
 	var a *store.Archive
 	var read []Stored
-	if err := l.store.View(ctx, func(r store.Reader) (err error) {
-		if a, err = r.ArchiveOf(ctx, from); a == nil && err == nil {
+	err = l.store.View(ctx, func(r store.Reader) (err error) {
+		a, err = r.ArchiveOf(ctx, from)
+		if a == nil && err == nil {
 			read, err = readPage(ctx, r, from, to, records)
 		}
 		return err
-	}); err != nil {
+	})
+	if err != nil {
 		return 0, err
 	}
+
 	if a != nil {
 		return min(a.To, to), l.scanArchive(ctx, a, from, to, yield)
 	}
@@ -114,16 +122,19 @@ func readPage(ctx context.Context, r store.Reader, from, to int64, records bool)
 	if err != nil || !records {
 		return read, err
 	}
+
 	size := 0
-	if err = r.EachRecord(ctx, from, to, func(record entry.Record) error {
+	err = r.EachRecord(ctx, from, to, func(record entry.Record) error {
 		s := &read[record.Entry-from]
 		if size > pageBytes && s.Records == nil {
 			read = read[:record.Entry-from]
 			return ErrEnough
 		}
-		s.Records, size = append(s.Records, record), size+len(record.Data)
+		s.Records = append(s.Records, record)
+		size += len(record.Data)
 		return nil
-	}); errors.Is(err, ErrEnough) {
+	})
+	if errors.Is(err, ErrEnough) {
 		err = nil
 	}
 	return read, err
@@ -131,21 +142,25 @@ func readPage(ctx context.Context, r store.Reader, from, to int64, records bool)
 
 // StartOfLast returns the index from which n of the first size entries match, or 0 if fewer do.
 func StartOfLast(ctx context.Context, src Source, size int64, n int, match func(*Brief) bool) (int64, error) {
-	for to, window := size, int64(page); to > 0; to, window = to-window, min(2*window, 256*page) {
+	window := int64(page)
+	for to := size; to > 0; {
 		var found []int64
-		if err := src.Scan(ctx, max(to-window, 0), to, false, func(s *Stored) error {
+		err := src.Scan(ctx, max(to-window, 0), to, false, func(s *Stored) error {
 			e, err := s.Decode()
 			if err == nil && match(BriefOf(e)) {
 				found = append(found, s.Index)
 			}
 			return err
-		}); err != nil {
+		})
+		if err != nil {
 			return 0, err
 		}
 		if len(found) >= n {
 			return found[len(found)-n], nil
 		}
 		n -= len(found)
+		to -= window
+		window = min(2*window, 256*page)
 	}
 	return 0, nil
 }

@@ -20,8 +20,8 @@ import (
 // storedPage keeps each query short, however long the log is.
 const storedPage = 4096
 
-// VerifyStored computes the tree from every entry that r has, and holds the stored hashes, the records, the head and
-// the last checkpoint to it. Of an entry that is only in an archive, it takes the hash.
+// VerifyStored computes the tree from every entry that r has, and holds the stored hashes, the records, the head
+// and the last checkpoint to that tree. Of an entry that is only in an archive, it takes the stored hash.
 func VerifyStored(ctx context.Context, r store.Reader, signer *checkpoint.Signer) (tlog.Tree, error) {
 	head, err := r.Head(ctx)
 	if err != nil {
@@ -31,6 +31,7 @@ func VerifyStored(ctx context.Context, r store.Reader, signer *checkpoint.Signer
 	if err != nil {
 		return tlog.Tree{}, err
 	}
+
 	var e edge
 	var hashes []byte
 	for e.size < head.Size {
@@ -43,7 +44,8 @@ func VerifyStored(ctx context.Context, r store.Reader, signer *checkpoint.Signer
 			if row.Index != e.size {
 				return fmt.Errorf("entry %d is missing", e.size)
 			}
-			if hashes = e.add(hashes[:0], leaf); !bytes.Equal(hashes, row.Hashes) {
+			hashes = e.add(hashes[:0], leaf)
+			if !bytes.Equal(hashes, row.Hashes) {
 				return fmt.Errorf("entry %d is damaged", row.Index)
 			}
 			return nil
@@ -51,12 +53,14 @@ func VerifyStored(ctx context.Context, r store.Reader, signer *checkpoint.Signer
 		if err != nil || e.size != to {
 			return tlog.Tree{}, cmp.Or(err, fmt.Errorf("entry %d is missing", e.size))
 		}
-		if err := r.EachRecord(ctx, from, to, func(record entry.Record) error {
+
+		err = r.EachRecord(ctx, from, to, func(record entry.Record) error {
 			if codec.Hash(record.Data) != record.Hash {
 				return fmt.Errorf("a record of entry %d is damaged", record.Entry)
 			}
 			return nil
-		}); err != nil {
+		})
+		if err != nil {
 			return tlog.Tree{}, err
 		}
 	}

@@ -11,14 +11,14 @@ import (
 )
 
 // An edge is the right-hand edge of an RFC 6962 tree: the root of one complete
-// subtree for each bit set in its size. It is all that growing the tree takes.
+// subtree for each bit set in the tree's size. The edge is all that growing the tree takes.
 type edge struct {
 	size  int64
 	roots [63]tlog.Hash // by level
 }
 
-// add appends a leaf. It returns the hashes to store with it: its own, then those
-// of the subtrees that it completes.
+// add appends a leaf. It returns the hashes to store with the leaf: the leaf's own hash, then
+// the hashes of the subtrees that the leaf completes.
 func (e *edge) add(stored []byte, hash tlog.Hash) []byte {
 	stored = append(stored, hash[:]...)
 	level := 0
@@ -58,7 +58,8 @@ func loadEdge(ctx context.Context, r store.Reader, size int64) (edge, error) {
 		return e, err
 	}
 	for end := size; end > 0; end &= end - 1 {
-		level, hashes := bits.TrailingZeros64(uint64(end)), stored[end-1]
+		level := bits.TrailingZeros64(uint64(end))
+		hashes := stored[end-1]
 		if len(hashes) != (level+1)*tlog.HashSize {
 			return e, fmt.Errorf("the hashes of entry %d are damaged", end-1)
 		}

@@ -19,7 +19,7 @@ import (
 // A Report says what was verified.
 type Report struct {
 	Origin string `json:"origin"`
-	// Size and Root are the checkpoint's. First and Entries say which part of its log was there.
+	// Size and Root are the checkpoint's. First and Entries say which part of the checkpoint's log was there.
 	Size    int64  `json:"size"`
 	Root    string `json:"root"`
 	First   int64  `json:"first"`
@@ -56,6 +56,7 @@ func Verify(ctx context.Context, export Folder, verifierKey string, c Checks) (*
 	if err != nil {
 		return nil, err
 	}
+
 	var got edge
 	var scratch []byte
 	add := func(line []byte) error {
@@ -64,16 +65,19 @@ func Verify(ctx context.Context, export Folder, verifierKey string, c Checks) (*
 	}
 	report := newReport(verifierKey, tree)
 	fault := export.Scan(ctx, 0, End, true, func(s *Stored) error {
-		if _ = add(s.Body); c.Progress != nil && got.size%1024 == 0 {
+		_ = add(s.Body) // add cannot fail
+		if c.Progress != nil && got.size%1024 == 0 {
 			c.Progress(min(got.size, tree.N), tree.N)
 		}
 		for _, t := range earlier {
 			if t.N == got.size && t != got.tree() {
-				return fmt.Errorf("the log's key has signed two histories: an earlier checkpoint has other entries among the first %d%s", t.N, orRestored)
+				return fmt.Errorf("the log's key has signed two histories: "+
+					"an earlier checkpoint has other entries among the first %d%s", t.N, orRestored)
 			}
 		}
 		return report.check(s, c.Replay)
 	})
+
 	// The server is to blame only for entries that it has signed.
 	if fault != nil && ctx.Err() == nil {
 		got = edge{}
@@ -89,14 +93,18 @@ func Verify(ctx context.Context, export Folder, verifierKey string, c Checks) (*
 
 const orRestored = " (verifying it alone shows whether an owner acknowledged a restore)"
 
-func openEarlier(checkpoints []string, head *checkpoint.Head, tree tlog.Tree, verifierKey string) (trees []tlog.Tree, _ error) {
+func openEarlier(
+	checkpoints []string, head *checkpoint.Head, tree tlog.Tree, verifierKey string,
+) (trees []tlog.Tree, _ error) {
 	for _, signedNote := range checkpoints {
-		t, err := (&checkpoint.Head{signedNote, head.Successions}).Open(verifierKey)
+		earlier := checkpoint.Head{Checkpoint: signedNote, Successions: head.Successions}
+		t, err := earlier.Open(verifierKey)
 		if err != nil {
 			return nil, fmt.Errorf("of the earlier checkpoint: %w", err)
 		}
 		if t.N > tree.N {
-			return nil, fmt.Errorf("the log had %d entries, and this has %d: it was rolled back, or the export is the older of the two%s", t.N, tree.N, orRestored)
+			return nil, fmt.Errorf("the log had %d entries, and this has %d: "+
+				"it was rolled back, or the export is the older of the two%s", t.N, tree.N, orRestored)
 		}
 		trees = append(trees, t)
 	}
@@ -139,7 +147,10 @@ func (r *Report) checkRecords(s *Stored, n links) error {
 	if n.Index != s.Index {
 		return fmt.Errorf("what stands in the place of entry %d is not that entry", s.Index)
 	}
-	named := append(slices.AppendSeq(append(make([]string, 0, 4), n.Bundles...), maps.Values(n.Files)), n.Args, n.Held, n.Evidence)
+
+	named := append(make([]string, 0, 4), n.Bundles...)
+	named = slices.AppendSeq(named, maps.Values(n.Files))
+	named = append(named, n.Args, n.Held, n.Evidence)
 	for _, record := range s.Records {
 		hash := codec.Hash(record.Data)
 		if hash != record.Hash || !slices.Contains(named, hash) {
@@ -158,7 +169,7 @@ func (r *Report) checkRecords(s *Stored, n links) error {
 	return nil
 }
 
-// diagnose finds the first wrong entry, if the export's leaves are the signed ones.
+// diagnose finds the first wrong entry, if the export's leaves are those that were signed.
 func diagnose(export Folder, tree tlog.Tree, count int64) error {
 	verdict := errors.New("the entries are not those that the checkpoint commits to")
 	if count != tree.N {
@@ -169,7 +180,10 @@ func diagnose(export Folder, tree tlog.Tree, count int64) error {
 		return verdict
 	}
 	defer f.Close()
-	leaves, signed, first := bufio.NewReader(f), edge{}, int64(-1)
+
+	leaves := bufio.NewReader(f)
+	var signed edge
+	first := int64(-1) // the first entry that differs from its leaf
 	next := func() (leaf tlog.Hash, err error) {
 		if _, err = io.ReadFull(leaves, leaf[:]); err == nil {
 			signed.add(nil, leaf)
@@ -179,7 +193,8 @@ func diagnose(export Folder, tree tlog.Tree, count int64) error {
 	_ = export.eachLine(EntriesFile, func(line []byte) error { // any error ends the search
 		leaf, err := next()
 		if err == nil && leaf != tlog.RecordHash(line) {
-			first, err = signed.size-1, io.EOF
+			first = signed.size - 1
+			return io.EOF
 		}
 		return err
 	})
