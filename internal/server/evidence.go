@@ -10,7 +10,8 @@ import (
 // evidence shows a sidecar what this server runs on, bound to their channel.
 func (s *Server) evidence(nonce []byte, handshake [32]byte) (*attest.Evidence, error) {
 	if s.config.Attest == "" || len(nonce) != 32 {
-		return nil, problem.New(problem.Forbidden, "the server shows no evidence of its own").Try("start it with behalf serve --attest KIND")
+		return nil, problem.New(problem.Forbidden, "the server shows no evidence of its own").
+			Try("start it with behalf serve --attest KIND")
 	}
 	identity := s.authority.Identity()
 	key := identity.History().PublicKey()
@@ -18,13 +19,18 @@ func (s *Server) evidence(nonce []byte, handshake [32]byte) (*attest.Evidence, e
 	if err != nil {
 		return nil, err
 	}
+
 	// The hardware is slow, and any enrolled agent can ask.
 	s.attesting.Lock()
 	defer s.attesting.Unlock()
-	e, err := s.config.Machine.Collect([]attest.Kind{s.config.Attest}, measure.Request{Challenge: attest.Challenge{Nonce: nonce, Binding: binding, Key: key}, Held: identity.Key})
+	e, err := s.config.Machine.Collect([]attest.Kind{s.config.Attest}, measure.Request{
+		Challenge: attest.Challenge{Nonce: nonce, Binding: binding, Key: key},
+		Held:      identity.Key,
+	})
 	if err != nil {
 		s.config.Log.Warn("could not collect the server's evidence", "error", err)
-		return nil, problem.New(problem.Unavailable, "the server could not collect its evidence").Try("see the server's output")
+		return nil, problem.New(problem.Unavailable, "the server could not collect its evidence").
+			Try("see the server's output")
 	}
 	return e, nil
 }

@@ -10,9 +10,9 @@ import (
 	"time"
 )
 
-// A gate bounds the connections that anyone can open. While it has room it asks nothing, since
-// all may come from one balancer. When it is full it would rather shed one that is doing nothing than
-// refuse a new one, and it never lets one source keep out another.
+// A gate bounds the connections that anyone can open. While the gate has room it asks nothing, since all
+// connections may come from one balancer. When the gate is full it would rather shed a connection that is
+// doing nothing than refuse a new connection, and it never lets one source keep out another.
 type gate struct {
 	limit int
 	now   func() time.Time
@@ -27,7 +27,7 @@ type slot struct {
 	gate   *gate
 	source netip.Prefix
 	shed   func()
-	// spared is the time, in Unix nanoseconds, until which it counts as doing something.
+	// spared is the time, in Unix nanoseconds, until which the connection counts as doing something.
 	spared atomic.Int64
 }
 
@@ -35,7 +35,7 @@ func newGate(limit int, now func() time.Time) *gate {
 	return &gate{limit: limit, now: now, bySource: map[netip.Prefix]int{}}
 }
 
-// sourceOf takes an IPv6 network as one source, because one machine commonly has all of it.
+// sourceOf takes an IPv6 network as one source, because one machine commonly has the whole network.
 func sourceOf(addr net.Addr) netip.Prefix {
 	tcp, ok := addr.(*net.TCPAddr)
 	if !ok {
@@ -46,7 +46,7 @@ func sourceOf(addr net.Addr) netip.Prefix {
 	return source
 }
 
-// enter returns a slot that is spared for a time, or nil if there is none to be had. shed must end the connection.
+// enter returns a slot that is spared for a time, or nil if no slot is to be had. shed must end the connection.
 func (g *gate) enter(from net.Addr, spared time.Duration, shed func()) *slot {
 	s := &slot{gate: g, source: sourceOf(from), shed: shed}
 	s.spare(spared)
@@ -65,14 +65,15 @@ func (g *gate) enter(from net.Addr, spared time.Duration, shed func()) *slot {
 	return s
 }
 
-// victim returns the slot to shed for a source that has own of them, or nil.
+// victim returns the slot to shed, or nil, for a newcomer whose source has own slots already.
 func (g *gate) victim(own int) (oldest *slot) {
 	most := 0
 	for _, n := range g.bySource {
 		most = max(most, n)
 	}
 	// A source that has more than its part pays, whatever it is doing.
-	unfair, now := most > own+1, g.now().UnixNano()
+	unfair := most > own+1
+	now := g.now().UnixNano()
 	for _, s := range g.slots {
 		switch n := g.bySource[s.source]; {
 		case n < own || unfair && n < most:
@@ -88,7 +89,8 @@ func (g *gate) victim(own int) (oldest *slot) {
 func (g *gate) remove(s *slot) {
 	if i := slices.Index(g.slots, s); i >= 0 {
 		g.slots = slices.Delete(g.slots, i, i+1)
-		if g.bySource[s.source]--; g.bySource[s.source] == 0 {
+		g.bySource[s.source]--
+		if g.bySource[s.source] == 0 {
 			delete(g.bySource, s.source)
 		}
 	}
@@ -104,7 +106,7 @@ func (s *slot) spare(d time.Duration) { s.spared.Store(s.gate.now().Add(d).UnixN
 
 func (s *slot) spareForNow() { s.spared.Store(math.MaxInt64) }
 
-// leave gives up the slot, if it still has it.
+// leave gives up the slot, unless the slot has been shed.
 func (s *slot) leave() {
 	s.gate.mu.Lock()
 	defer s.gate.mu.Unlock()

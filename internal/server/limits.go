@@ -17,9 +17,9 @@ type Limits struct {
 }
 
 const (
-	// firstRequestTime is how long a new HTTP connection is safe from being shed for another of its source,
-	// and handshakeTime how long a handshake is, once its peer has spoken. Without them, a crowd
-	// that came at once would shed each other and none would finish.
+	// firstRequestTime is how long a new HTTP connection is safe from being shed for another connection of its
+	// source. handshakeTime is how long a handshake is safe, once its peer has spoken. Without these times,
+	// a crowd that came at once would shed each other and none would finish.
 	firstRequestTime = time.Second
 	handshakeTime    = 2 * time.Second
 )
@@ -71,7 +71,7 @@ func followHTTP(conn net.Conn, state http.ConnState) {
 // A heardConn spares a handshake's slot once its peer has said anything.
 type heardConn struct {
 	net.Conn
-	slot *slot // until then
+	slot *slot // nil once the peer has spoken
 }
 
 func (c *heardConn) Read(p []byte) (int, error) {
@@ -86,6 +86,7 @@ func (c *heardConn) Read(p []byte) (int, error) {
 // inUse returns how much of each limited thing is taken.
 func (s *Server) inUse() map[string]int64 {
 	use := s.authority.InUse()
-	use["handshakes"], use["http_connections"] = s.handshakes.used(), s.httpConns.used()
+	use["handshakes"] = s.handshakes.used()
+	use["http_connections"] = s.httpConns.used()
 	return use
 }

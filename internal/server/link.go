@@ -21,9 +21,9 @@ type link struct {
 	mux     *yamux.Session
 	session *authority.Session
 	nudging atomic.Bool
-	// busy counts the requests and control calls that are open, and served those that are done.
+	// busy counts the requests and control calls that are open, and served counts those that are done.
 	busy, served atomic.Int64
-	// spares counts its streams that the share of its agent had no room for.
+	// spares counts the channel's streams that its agent's share had no room for.
 	spares atomic.Int64
 
 	mu      sync.Mutex
@@ -43,14 +43,18 @@ func (l *link) Hangup() { go l.mux.Close() }
 const quiet = 100 * time.Millisecond
 
 func (l *link) hangUpWhenIdle(closing context.Context) {
-	for served := int64(-1); closing.Err() == nil && (l.busy.Load() > 0 || l.session.Answering() || l.served.Load() != served); time.Sleep(quiet) {
+	served := int64(-1) // so that the channel is watched for at least one quiet period
+	idle := func() bool { return l.busy.Load() == 0 && !l.session.Answering() && l.served.Load() == served }
+	for closing.Err() == nil && !idle() {
 		served = l.served.Load()
+		time.Sleep(quiet)
 	}
 	l.Hangup()
 }
 
 func (l *link) Nudge(after time.Duration) {
-	if !l.nudging.Swap(true) {
+	alreadyDue := l.nudging.Swap(true)
+	if !alreadyDue {
 		time.AfterFunc(after, func() {
 			l.nudging.Store(false)
 			l.tell(channel.Nudge, "")
@@ -78,7 +82,7 @@ func (l *link) CloseIdle() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for s := range l.streams {
-		// One that has only just been opened is about to carry a request, which deserves an answer.
+		// A stream that has only just been opened is about to carry a request, which deserves an answer.
 		time.AfterFunc(time.Until(s.opened.Add(time.Second)), func() {
 			if s.kind != channel.Control && s.requests.Load() == 0 {
 				s.Close()
@@ -105,7 +109,7 @@ type stream struct {
 	target   string
 	opened   time.Time
 	requests atomic.Int64
-	// refusal is set if it is a spare. It can then carry a control call, or that refusal.
+	// refusal is set if the stream is a spare. A spare can carry a control call, or that refusal.
 	refusal *problem.Problem
 	closed  atomic.Bool
 }
@@ -114,10 +118,15 @@ type stream struct {
 // which is at the limit is still readmitted, and told why it is refused. Half are kept for control calls.
 const maxSpares = 16
 
-// admit counts a new stream. It returns nil if there is no room even to refuse it.
-func (l *link) admit(conn net.Conn) *stream {
-	s := &stream{Conn: conn, link: l, opened: time.Now(), refusal: l.session.Shares().Streams.Take(1)}
-	if s.refusal != nil && l.spares.Add(1) > maxSpares {
+// acceptStream counts a new stream. It returns nil if there is no room even to refuse the stream.
+func (l *link) acceptStream(conn net.Conn) *stream {
+	s := &stream{Conn: conn, link: l, opened: time.Now()}
+	s.refusal = l.session.Shares().Streams.Take(1)
+	if s.refusal == nil {
+		return s
+	}
+	spares := l.spares.Add(1)
+	if spares > maxSpares {
 		s.Close()
 		return nil
 	}
@@ -126,8 +135,9 @@ func (l *link) admit(conn net.Conn) *stream {
 
 func (s *stream) Close() error {
 	s.link.track(s, false)
+	alreadyClosed := s.closed.Swap(true)
 	switch {
-	case s.closed.Swap(true):
+	case alreadyClosed:
 	case s.refusal == nil:
 		s.link.session.Shares().Streams.Give(1)
 	default:

@@ -19,7 +19,8 @@ const (
 	AuthZENPath    = "/.well-known/authzen-configuration"
 )
 
-// An evaluation describes an HTTP request. It carries the lease and the proof, or an enforcer could speak for any agent.
+// An evaluation describes an HTTP request. It must carry the lease and the proof, or else an enforcer
+// could speak for any agent.
 type evaluation struct {
 	Subject struct {
 		Type       string `json:"type"`
@@ -58,10 +59,18 @@ func (s *Service) Evaluate(w http.ResponseWriter, r *http.Request) {
 		refusal.Write(w)
 		return
 	}
-	switch caller, denial := s.decide(r.Context(), e, q); {
+
+	caller, denial := s.decide(r.Context(), e, q)
+	switch {
 	case denial == nil:
 		writeJSON(w, http.StatusOK, map[string]any{"decision": true, "context": map[string]any{
-			"agent": caller.Agent, "identifier": caller.Identifier, "person": caller.Person, "chain": caller.Chain, "grant": caller.Grant, "entry": caller.Entry}})
+			"agent":      caller.Agent,
+			"identifier": caller.Identifier,
+			"person":     caller.Person,
+			"chain":      caller.Chain,
+			"grant":      caller.Grant,
+			"entry":      caller.Entry,
+		}})
 	case denial.Code == problem.Unavailable:
 		denial.Write(w)
 	default:
@@ -76,19 +85,31 @@ func readEvaluation(body io.Reader) (*question, *problem.Problem) {
 		err = codec.UnmarshalLoose(b, &ev)
 	}
 	_, rest, isURL := strings.Cut(ev.Resource.ID, "://")
-	if err != nil || ev.Subject.Type != "agent" || ev.Subject.ID == "" || ev.Action.Name == "" || ev.Resource.Type != "url" || !isURL {
-		return nil, problem.New(problem.BadRequest, "an evaluation is JSON of at most 2 MiB, with a subject of the type agent, an HTTP method for its action, and a resource of the type url").
+	complete := ev.Subject.Type == "agent" && ev.Subject.ID != "" && ev.Action.Name != "" &&
+		ev.Resource.Type == "url" && isURL
+	if err != nil || !complete {
+		return nil, problem.New(problem.BadRequest, "an evaluation is JSON of at most 2 MiB, with a subject of "+
+			"the type agent, an HTTP method for its action, and a resource of the type url").
 			Try("see docs/enforcers.md for an example")
 	}
+
 	host, path, _ := strings.Cut(rest, "/")
-	q := &question{method: ev.Action.Name, host: host, uri: "/" + path, header: http.Header{}, unseen: ev.Context.Body == nil, agent: ev.Subject.ID}
+	q := &question{
+		method: ev.Action.Name,
+		host:   host,
+		uri:    "/" + path,
+		header: http.Header{},
+		unseen: ev.Context.Body == nil,
+		agent:  ev.Subject.ID,
+	}
 	for name, value := range ev.Context.Headers {
 		if httpguts.ValidHeaderFieldName(name) {
 			q.header.Add(name, value)
 		}
 	}
 	q.header.Set("Authorization", "DPoP "+ev.Subject.Properties.Lease)
-	if q.header.Set("Dpop", ev.Subject.Properties.DPoP); !q.unseen {
+	q.header.Set("Dpop", ev.Subject.Properties.DPoP)
+	if !q.unseen {
 		q.body = []byte(*ev.Context.Body)
 	}
 	return q, nil
@@ -98,8 +119,12 @@ func readEvaluation(body io.Reader) (*question, *problem.Problem) {
 func (s *Service) AuthZENMetadata(w http.ResponseWriter, _ *http.Request) {
 	tools := &s.Authority.Policy().Tools
 	if len(tools.Enforcers) == 0 {
-		problem.New(problem.NotFound, "the policy names no enforcer").Try("an owner can list one under enforcers in %s", policy.ToolsFile).Write(w)
+		problem.New(problem.NotFound, "the policy names no enforcer").
+			Try("an owner can list one under enforcers in %s", policy.ToolsFile).Write(w)
 		return
 	}
-	writeJSON(w, http.StatusOK, map[string]string{"policy_decision_point": tools.Issuer, "access_evaluation_endpoint": tools.Issuer + EvaluationPath})
+	writeJSON(w, http.StatusOK, map[string]string{
+		"policy_decision_point":      tools.Issuer,
+		"access_evaluation_endpoint": tools.Issuer + EvaluationPath,
+	})
 }

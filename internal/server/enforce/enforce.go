@@ -4,6 +4,9 @@
 // which is a proxy or the tool itself, asks here about each request that comes with such a lease.
 // Forward-auth, Envoy's ext_authz and AuthZEN differ only in how they ask: all end in
 // [authority.Session.Decide].
+//
+// Start at decide in enforce.go. forward.go, envoy.go and authzen.go each turn one way of asking into a
+// question for decide. oauth.go issues the leases, and tokens.go checks leases and their proofs.
 package enforce
 
 import (
@@ -32,18 +35,19 @@ type Service struct {
 	// Keys returns the public keys that may have signed a token.
 	Keys func() (*jwt.KeySet, error)
 	Now  func() time.Time
-	// Decided is told of each decision: its denial's code or none, how long it took, and whether it was held.
+	// Decided is told of each decision: the denial's code or an empty code, how long the decision took,
+	// and whether the request was held.
 	Decided func(denial problem.Code, took time.Duration, held bool)
 }
 
-// SecretHeader carries an enforcer's secret where Authorization is the agent's.
+// SecretHeader carries an enforcer's secret where Authorization holds the agent's lease.
 const SecretHeader = "Behalf-Enforcer"
 
 // A question is a request that an enforcer has been sent.
 type question struct {
 	method, host, uri string
 	header            http.Header
-	// body is the request's, unless that is unseen.
+	// body is the request's body, unless the enforcer has kept the body to itself, as unseen says.
 	body   []byte
 	unseen bool
 	// agent, unless it is empty, is who the enforcer takes to be asking.
@@ -53,7 +57,7 @@ type question struct {
 // authenticate returns the enforcer whose secret a request has.
 func (s *Service) authenticate(r *http.Request) (*policy.Enforcer, *problem.Problem) {
 	if _, password, ok := r.BasicAuth(); ok {
-		// OAuth clients encode it as in a form, and others do not.
+		// OAuth clients encode the password as in a form, and other clients do not.
 		if decoded, err := url.QueryUnescape(password); err == nil && decoded != password {
 			if e, _ := s.Authority.Enforcer(decoded); e != nil {
 				return e, nil
@@ -64,31 +68,37 @@ func (s *Service) authenticate(r *http.Request) (*policy.Enforcer, *problem.Prob
 	return s.Authority.Enforcer(credentials(r.Header, "Bearer"))
 }
 
-// credentials returns those of the one Authorization header, if it has the scheme.
+// credentials returns the credentials in the Authorization header, if there is only one and it has the scheme.
 func credentials(h http.Header, scheme string) string {
-	if got, rest, _ := strings.Cut(h.Get("Authorization"), " "); len(h["Authorization"]) == 1 && strings.EqualFold(got, scheme) {
+	got, rest, _ := strings.Cut(h.Get("Authorization"), " ")
+	if len(h["Authorization"]) == 1 && strings.EqualFold(got, scheme) {
 		return rest
 	}
 	return ""
 }
 
-// decide returns who is calling, if the request is allowed. A refusal of its lease or its proof
+// decide returns who is calling, if the request is allowed. A refusal of the request's lease or proof
 // is Unauthenticated, and is not recorded, since anyone can send a request to an enforcer.
 func (s *Service) decide(ctx context.Context, e *policy.Enforcer, q *question) (*api.Caller, *problem.Problem) {
 	target, err := url.ParseRequestURI(q.uri)
 	host, _ := hostname.Canonical(q.host)
 	if err != nil || !strings.HasPrefix(q.uri, "/") || host == "" {
-		return nil, problem.New(problem.BadRequest, "the enforcer did not say which host and path the request is for").Try("see docs/enforcers.md for what it must send")
+		return nil, problem.New(problem.BadRequest, "the enforcer did not say which host and path the request is for").
+			Try("see docs/enforcers.md for what it must send")
 	}
+
 	raw := credentials(q.header, "DPoP")
 	l, refusal := s.readLease(raw, e)
 	if refusal != nil {
 		return nil, refusal
 	}
-	if tool := s.Authority.Policy().Tools.ForHost(host); tool == nil || tool.Name != l.Tool || q.agent != "" && q.agent != l.Act.Subject {
+	tool := s.Authority.Policy().Tools.ForHost(host)
+	otherAgent := q.agent != "" && q.agent != l.Act.Subject
+	if tool == nil || tool.Name != l.Tool || otherAgent {
 		return nil, invalidToken("the lease is for another tool or another agent")
 	}
-	if refusal := s.checkProof(ctx, q.header, l.Confirmation.Thumbprint, q.method, &url.URL{Host: host, Path: target.Path}, raw); refusal != nil {
+	proofTarget := &url.URL{Host: host, Path: target.Path}
+	if refusal := s.checkProof(ctx, q.header, l.Confirmation.Thumbprint, q.method, proofTarget, raw); refusal != nil {
 		return nil, refusal
 	}
 
@@ -101,27 +111,59 @@ func (s *Service) decide(ctx context.Context, e *policy.Enforcer, q *question) (
 		return nil, refusal
 	}
 	defer session.Shares().Requests.Give(1)
-	q.unseen = q.unseen || len(q.body) > protocol.MaxJudgedBody
-	r := &http.Request{Method: q.method, Host: host, URL: target, RequestURI: q.uri, Header: q.header.Clone(), Body: io.NopCloser(bytes.NewReader(q.body)), ContentLength: int64(len(q.body))}
-	if r.Header.Del(SecretHeader); q.unseen {
-		r.Body, r.ContentLength = unseenBody{}, -1
-	}
-	in := protocol.NewHTTP(nil, r, protocol.Arrival{Refusal: session.Enter(), Detector: session.Detector(), Memory: session.Shares().Bodies,
-		Enforced: &protocol.Enforced{Enforcer: e.Name, Lease: l.ID, Policy: l.Policy, Unseen: q.unseen}})
-	defer session.Leave()
-	defer in.Body.Release()
 
-	// No enforcer waits for a person. The approval stays open, and the same request joins it.
+	q.unseen = q.unseen || len(q.body) > protocol.MaxJudgedBody
+	arrival := protocol.Arrival{
+		Enforced: &protocol.Enforced{Enforcer: e.Name, Lease: l.ID, Policy: l.Policy, Unseen: q.unseen},
+	}
+	arrival.Refusal = session.Enter()
+	defer session.Leave()
+	arrival.Detector = session.Detector()
+	arrival.Memory = session.Shares().Bodies
+	in := protocol.NewHTTP(nil, q.request(host, target), arrival)
+	defer in.Body.Release()
+	return s.decideAtOnce(ctx, session, in)
+}
+
+// request returns the request that the question is about, as the gateway would have got it.
+func (q *question) request(host string, target *url.URL) *http.Request {
+	r := &http.Request{
+		Method:        q.method,
+		Host:          host,
+		URL:           target,
+		RequestURI:    q.uri,
+		Header:        q.header.Clone(),
+		Body:          io.NopCloser(bytes.NewReader(q.body)),
+		ContentLength: int64(len(q.body)),
+	}
+	r.Header.Del(SecretHeader)
+	if q.unseen {
+		r.Body = unseenBody{}
+		r.ContentLength = -1
+	}
+	return r
+}
+
+// decideAtOnce has a request decided, but does not wait for a person, because no enforcer would.
+// The approval stays open, and the same request joins that approval when it is sent again.
+func (s *Service) decideAtOnce(
+	ctx context.Context, session *authority.Session, in *protocol.HTTP,
+) (*api.Caller, *problem.Problem) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	approval, began := "", time.Now()
+	var approval string
+	began := time.Now()
 	permit, denial := session.Decide(ctx, in, func(id string) {
 		approval = id
 		cancel()
 	})
+
 	if denial != nil {
-		if s.Decided(denial.Code, time.Since(began), approval != ""); approval != "" && denial.Code == problem.ApprovalTimeout {
-			denial = problem.New(denial.Code, "the request needs approval %s, which has been asked for", approval).Try("send the same request again once a person has given it")
+		held := approval != ""
+		s.Decided(denial.Code, time.Since(began), held)
+		if held && denial.Code == problem.ApprovalTimeout {
+			denial = problem.New(denial.Code, "the request needs approval %s, which has been asked for", approval).
+				Try("send the same request again once a person has given it")
 		}
 		return nil, denial
 	}
@@ -130,11 +172,12 @@ func (s *Service) decide(ctx context.Context, e *policy.Enforcer, q *question) (
 	return new(permit.Caller()), nil
 }
 
-// An unseenBody denies whatever needs to read it.
+// An unseenBody has a request denied if anything needs to read the body.
 type unseenBody struct{}
 
 func (unseenBody) Read([]byte) (int, error) {
-	return 0, problem.New(problem.BadRequest, "a rule or an approver must see this request's body, and the enforcer did not pass it on").
+	return 0, problem.New(problem.BadRequest,
+		"a rule or an approver must see this request's body, and the enforcer did not pass it on").
 		Try("send the request through the gateway, or have the enforcer pass whole bodies")
 }
 
@@ -143,12 +186,13 @@ func (unseenBody) Close() error { return nil }
 // challenge is the WWW-Authenticate header for a request to host whose lease or proof is refused.
 func challenge(host string, why *problem.Problem) string {
 	host, _ = hostname.Canonical(host)
-	return fmt.Sprintf(`DPoP error=%q, error_description=%q, algs=%q, resource_metadata="https://%s%s"`, why.Rule, why.Detail, strings.Join(jwt.Algorithms[string](), " "), host, ResourcePath)
+	return fmt.Sprintf(`DPoP error=%q, error_description=%q, algs=%q, resource_metadata="https://%s%s"`,
+		why.Rule, why.Detail, strings.Join(jwt.Algorithms[string](), " "), host, ResourcePath)
 }
 
 func writeJSON(w http.ResponseWriter, status int, v any) {
-	b, _ := codec.Marshal(v) // it is made of JSON's own types
+	b, _ := codec.Marshal(v) // v is made of JSON's own types
 	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(status)
-	_, _ = w.Write(append(b, '\n')) //nolint:gosec // it is JSON, and says so; the caller may be gone
+	_, _ = w.Write(append(b, '\n')) //nolint:gosec // the body is JSON, and says so; the caller may be gone
 }

@@ -39,29 +39,60 @@ type envoy struct{ *Service }
 // Check returns no error, not even to a stranger: Envoy can be set to allow what its service fails on.
 func (s envoy) Check(ctx context.Context, req *authv3.CheckRequest) (*authv3.CheckResponse, error) {
 	q := readCheck(req.GetAttributes().GetRequest().GetHttp())
-	// Istio cannot set metadata, but can add a header to what it describes.
-	secret := cmp.Or(strings.Join(metadata.ValueFromIncomingContext(ctx, SecretHeader), ""), q.header.Get(SecretHeader))
+	// Istio cannot set metadata, but can add a header to the request that it describes.
+	inMetadata := strings.Join(metadata.ValueFromIncomingContext(ctx, SecretHeader), "")
+	secret := cmp.Or(inMetadata, q.header.Get(SecretHeader))
+
 	var caller *api.Caller
 	e, denial := s.Authority.Enforcer(secret)
 	if denial == nil {
 		caller, denial = s.decide(ctx, e, q)
 	}
-	header := http.Header{}
 	if denial == nil {
-		caller.Write(header)
-		return &authv3.CheckResponse{Status: &rpcstatus.Status{Code: int32(codes.OK)}, HttpResponse: &authv3.CheckResponse_OkResponse{
-			OkResponse: &authv3.OkHttpResponse{Headers: headerOptions(header), HeadersToRemove: []string{"authorization", "dpop"}}}}, nil
+		return allowedResponse(caller), nil
 	}
-	if header.Set("Content-Type", problem.ContentType); denial.Code == problem.Unauthenticated && e != nil {
+
+	header := http.Header{}
+	header.Set("Content-Type", problem.ContentType)
+	if denial.Code == problem.Unauthenticated && e != nil {
 		header.Set("WWW-Authenticate", challenge(q.host, denial))
 	}
-	body, _ := codec.Marshal(denial) // it is made of JSON's own types
-	return &authv3.CheckResponse{Status: &rpcstatus.Status{Code: int32(codes.PermissionDenied)}, HttpResponse: &authv3.CheckResponse_DeniedResponse{
-		DeniedResponse: &authv3.DeniedHttpResponse{Status: &typev3.HttpStatus{Code: typev3.StatusCode(denial.Status)}, Headers: headerOptions(header), Body: string(body)}}}, nil
+	return deniedResponse(denial, header), nil
+}
+
+// allowedResponse has Envoy tell the tool who is calling, and keep the lease and its proof from the tool.
+func allowedResponse(caller *api.Caller) *authv3.CheckResponse {
+	header := http.Header{}
+	caller.Write(header)
+	return &authv3.CheckResponse{
+		Status: &rpcstatus.Status{Code: int32(codes.OK)},
+		HttpResponse: &authv3.CheckResponse_OkResponse{OkResponse: &authv3.OkHttpResponse{
+			Headers:         headerOptions(header),
+			HeadersToRemove: []string{"authorization", "dpop"},
+		}},
+	}
+}
+
+func deniedResponse(denial *problem.Problem, header http.Header) *authv3.CheckResponse {
+	body, _ := codec.Marshal(denial) // a problem is made of JSON's own types
+	return &authv3.CheckResponse{
+		Status: &rpcstatus.Status{Code: int32(codes.PermissionDenied)},
+		HttpResponse: &authv3.CheckResponse_DeniedResponse{DeniedResponse: &authv3.DeniedHttpResponse{
+			Status:  &typev3.HttpStatus{Code: typev3.StatusCode(denial.Status)},
+			Headers: headerOptions(header),
+			Body:    string(body),
+		}},
+	}
 }
 
 func readCheck(r *authv3.AttributeContext_HttpRequest) *question {
-	q := &question{method: r.GetMethod(), host: r.GetHost(), uri: r.GetPath(), header: http.Header{}, body: append([]byte(r.GetBody()), r.GetRawBody()...)}
+	q := &question{
+		method: r.GetMethod(),
+		host:   r.GetHost(),
+		uri:    r.GetPath(),
+		header: http.Header{},
+		body:   append([]byte(r.GetBody()), r.GetRawBody()...),
+	}
 	add := func(name, value string) {
 		if httpguts.ValidHeaderFieldName(name) { // which leaves out HTTP/2's pseudo-headers
 			q.header.Add(name, value)
@@ -73,8 +104,12 @@ func readCheck(r *authv3.AttributeContext_HttpRequest) *question {
 	for _, h := range r.GetHeaderMap().GetHeaders() {
 		add(h.GetKey(), h.GetValue()+string(h.GetRawValue()))
 	}
-	// Envoy sends a body only if it is set to, and may cut it short. A client can forge the header that says which.
-	switch partial, length := q.header.Get("X-Envoy-Auth-Partial-Body"), q.header.Get("Content-Length"); {
+
+	// Envoy sends a body only if it is set to, and may cut the body short.
+	// A client can forge the header that says whether the body was cut.
+	partial := q.header.Get("X-Envoy-Auth-Partial-Body")
+	length := q.header.Get("Content-Length")
+	switch {
 	case length != "":
 		q.unseen = length != strconv.Itoa(len(q.body))
 	case len(q.body) > 0:
@@ -88,8 +123,10 @@ func readCheck(r *authv3.AttributeContext_HttpRequest) *question {
 // headerOptions has each header replace any that the client sent.
 func headerOptions(h http.Header) (options []*corev3.HeaderValueOption) {
 	for _, name := range slices.Sorted(maps.Keys(h)) {
-		options = append(options, &corev3.HeaderValueOption{Header: &corev3.HeaderValue{Key: strings.ToLower(name), Value: h.Get(name)},
-			AppendAction: corev3.HeaderValueOption_OVERWRITE_IF_EXISTS_OR_ADD})
+		options = append(options, &corev3.HeaderValueOption{
+			Header:       &corev3.HeaderValue{Key: strings.ToLower(name), Value: h.Get(name)},
+			AppendAction: corev3.HeaderValueOption_OVERWRITE_IF_EXISTS_OR_ADD,
+		})
 	}
 	return options
 }

@@ -23,7 +23,7 @@ import (
 // proofWindow is how far from now a proof may be dated.
 const proofWindow = time.Minute
 
-// A lease is one that an agent holds.
+// A lease is the claims of a lease that an agent holds, which is bound to a key.
 type lease struct {
 	api.Lease
 	Run          string           `json:"run"`
@@ -31,15 +31,22 @@ type lease struct {
 }
 
 func (l *lease) holder() authority.Holder {
-	return authority.Holder{Agent: l.Act.Subject, Identifier: l.Act.Identifier, Person: l.Person, Grant: l.Grant, Run: l.Run}
+	return authority.Holder{
+		Agent:      l.Act.Subject,
+		Identifier: l.Act.Identifier,
+		Person:     l.Person,
+		Grant:      l.Grant,
+		Run:        l.Run,
+	}
 }
 
 func invalidToken(format string, a ...any) *problem.Problem {
 	return problem.New(problem.Unauthenticated, format, a...).By("invalid_token").
-		Try("fetch a credential from https://%s/credential, exchange it, and send the lease as Authorization: DPoP", api.SelfHost)
+		Try("fetch a credential from https://%s/credential, exchange it, and send the lease as Authorization: DPoP",
+			api.SelfHost)
 }
 
-// read decodes a token of the server's own. That clock made it, so its expiry has no leeway.
+// read decodes a token of the server's own. The server's own clock dated the token, so its expiry has no leeway.
 func (s *Service) read(raw, typ string, claims any) *problem.Problem {
 	t, err := jwt.Parse(raw)
 	if err != nil || t.Type != typ {
@@ -49,10 +56,13 @@ func (s *Service) read(raw, typ string, claims any) *problem.Problem {
 	if err != nil {
 		return problem.From(err)
 	}
-	switch keys := set.Key(t.KeyID); {
-	case len(keys) == 0 || t.Verify(&keys[0]) != nil || t.Issuer != s.Authority.Policy().Tools.Issuer || t.Decode(claims) != nil:
+
+	keys := set.Key(t.KeyID)
+	ours := len(keys) > 0 && t.Verify(&keys[0]) == nil && t.Issuer == s.Authority.Policy().Tools.Issuer
+	if !ours || t.Decode(claims) != nil {
 		return invalidToken("the token is not this server's")
-	case !s.Now().Before(t.Expires.Time()):
+	}
+	if !s.Now().Before(t.Expires.Time()) {
 		return invalidToken("the token has expired")
 	}
 	return nil
@@ -70,10 +80,14 @@ func (s *Service) readLease(raw string, e *policy.Enforcer) (*lease, *problem.Pr
 	return l, nil
 }
 
-// checkProof requires one fresh proof, by the key with a thumbprint, of a method and a target, and of a token unless that is empty.
-func (s *Service) checkProof(ctx context.Context, h http.Header, thumbprint, method string, target *url.URL, token string) *problem.Problem {
+// checkProof requires one fresh proof by the key with the given thumbprint. The proof must be for the
+// method and the target, and for the token unless token is empty.
+func (s *Service) checkProof(
+	ctx context.Context, h http.Header, thumbprint, method string, target *url.URL, token string,
+) *problem.Problem {
 	invalid := func(why string) *problem.Problem {
-		return problem.New(problem.Unauthenticated, "the DPoP proof %s", why).By("invalid_dpop_proof").Try("sign a new one for each request, with the key that the token is bound to")
+		return problem.New(problem.Unauthenticated, "the DPoP proof %s", why).By("invalid_dpop_proof").
+			Try("sign a new one for each request, with the key that the token is bound to")
 	}
 	var claims struct {
 		Method string `json:"htm"`
@@ -84,8 +98,10 @@ func (s *Service) checkProof(ctx context.Context, h http.Header, thumbprint, met
 	if err != nil || len(h["Dpop"]) != 1 || t.Type != "dpop+jwt" || t.Decode(&claims) != nil || t.ID == "" {
 		return invalid("is missing or malformed")
 	}
+
 	hash := sha256.Sum256([]byte(token))
-	switch key := t.OwnKey(); {
+	key := t.OwnKey()
+	switch {
 	case key == nil || thumbprint == "" || jwt.Thumbprint(key) != thumbprint || t.Verify(key) != nil:
 		return invalid("is not signed by the key that the token is bound to")
 	case claims.Method != method || !sameTarget(claims.URL, target):
@@ -95,7 +111,9 @@ func (s *Service) checkProof(ctx context.Context, h http.Header, thumbprint, met
 	case s.Now().Sub(t.IssuedAt.Time()).Abs() > proofWindow:
 		return invalid("is not fresh")
 	}
-	switch fresh, err := s.Authority.Spend(ctx, "proof "+thumbprint+" "+t.ID, t.IssuedAt.Time().Add(proofWindow)); {
+
+	fresh, err := s.Authority.Spend(ctx, "proof "+thumbprint+" "+t.ID, t.IssuedAt.Time().Add(proofWindow))
+	switch {
 	case err != nil:
 		return problem.From(err)
 	case !fresh:

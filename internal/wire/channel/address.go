@@ -37,11 +37,12 @@ func parseVsock(address string) (cid, port uint32, ok bool) {
 
 func isURL(address string) bool { return strings.Contains(address, "://") }
 
-// CheckAddress reports what is wrong with the address at which a server takes channels, or with a list of them.
+// CheckAddress reports what is wrong with the address at which a server takes channels, or with a list of addresses.
 func CheckAddress(list string) error {
 	for _, address := range split(list) {
 		if !wellFormed(address) {
-			return errors.New("an address is HOST:PORT, wss://HOST" + Path + " or vsock:CID:PORT, or several with commas between them")
+			return errors.New("an address is HOST:PORT, wss://HOST" + Path +
+				" or vsock:CID:PORT, or several with commas between them")
 		}
 		if strings.HasPrefix(address, "ws://") && !IsLoopback(address) {
 			return fmt.Errorf("%s is not on loopback, so it needs TLS: write wss://", address)
@@ -53,15 +54,19 @@ func CheckAddress(list string) error {
 func wellFormed(address string) bool {
 	if isURL(address) {
 		u, err := url.Parse(address)
-		return err == nil && (strings.HasPrefix(address, "wss://") || strings.HasPrefix(address, "ws://")) &&
-			u.Hostname() != "" && u.User == nil && strings.HasSuffix(u.Path, Path) && !strings.ContainsAny(address, "?#")
+		if err != nil {
+			return false
+		}
+		knownScheme := strings.HasPrefix(address, "wss://") || strings.HasPrefix(address, "ws://")
+		noExtras := u.User == nil && !strings.ContainsAny(address, "?#")
+		return knownScheme && noExtras && u.Hostname() != "" && strings.HasSuffix(u.Path, Path)
 	}
 	_, _, isVsock := parseVsock(address)
 	host, _, err := net.SplitHostPort(address)
 	return isVsock || err == nil && host != "vsock"
 }
 
-// IsLoopback reports whether every address of a list leads to the machine that dials it.
+// IsLoopback reports whether every address of a list leads to the machine that dials the address.
 func IsLoopback(list string) bool {
 	return !slices.ContainsFunc(split(list), func(address string) bool {
 		host, _, _ := net.SplitHostPort(address)
@@ -77,7 +82,7 @@ func IsLoopback(list string) bool {
 func Ways(base, port string) string {
 	scheme, rest, _ := strings.Cut(base, "://")
 	webSocket := strings.Replace(strings.ToLower(scheme), "http", "ws", 1) + "://" + rest + Path
-	// Seen from another machine, a port on loopback is some other server's.
+	// Seen from another machine, a port on loopback is some other server's port.
 	if port == "" || IsLoopback(port) && !IsLoopback(webSocket) {
 		return webSocket
 	}

@@ -1,8 +1,8 @@
 // Package channel multiplexes an Ockam channel into streams: one for each
 // connection of the agent's, and one for each control call.
 //
-// A channel starts with a byte that says what it is for. A stream starts with its kind, the length of its
-// target, and the target.
+// A channel starts with a byte that says what the channel is for. A stream starts with its kind,
+// the length of its target, and the target.
 package channel
 
 import (
@@ -23,15 +23,16 @@ const (
 	MaxStreams = 512
 )
 
-// The first byte on a channel says what it is for.
+// The first byte on a channel says what the channel is for.
 const (
 	// ForRun is followed by multiplexed streams.
 	ForRun = 'r'
 	// ForJoin is followed by one message that redeems a ticket, and its answer.
 	ForJoin = 'j'
-	// ForVisit is followed by the proof of a partner's agent, and the answer to it.
+	// ForVisit is followed by the proof of a partner's agent, and the answer to that proof.
 	ForVisit = 'v'
-	// ForRelay is between two nodes. A message names a run, and after its answer comes a connection to that agent's own server.
+	// ForRelay is between two nodes. A message names a run, and after the message's answer comes
+	// a connection to that agent's own server.
 	ForRelay = 'n'
 )
 
@@ -77,7 +78,7 @@ func Server(conn io.ReadWriteCloser) (*yamux.Session, error) {
 
 func config() *yamux.Config {
 	c := yamux.DefaultConfig()
-	// TCP's keep-alive finds a dead peer. Pings would also hang up on one that is
+	// TCP's keep-alive finds a dead peer. Pings would also hang up on a peer that is
 	// merely stopped, and so end the grant of whoever presses Ctrl-Z.
 	c.EnableKeepAlive = false
 	c.ConnectionWriteTimeout = 30 * time.Second
@@ -86,7 +87,7 @@ func config() *yamux.Config {
 	return c
 }
 
-// Open starts a stream. Closing it ends only this side's writing.
+// Open starts a stream. Closing the stream ends only this side's writing.
 func Open(session *yamux.Session, kind Kind, target string) (net.Conn, error) {
 	if len(target) > 255 {
 		return nil, errors.New("the host name is too long")

@@ -11,7 +11,7 @@ import (
 // maxPending is how much may wait to be written before writers are held up.
 const maxPending = 256 << 10
 
-// A coalescer joins the writes that arrive while an earlier one is under way.
+// A coalescer joins the writes that arrive while an earlier write is under way.
 // yamux writes each header and each body by itself, and every write to an Ockam
 // channel costs a packet and a system call.
 type coalescer struct {
@@ -58,7 +58,8 @@ func (c *coalescer) flush() {
 		c.mu.Unlock()
 		_, err := c.ReadWriteCloser.Write(b)
 		c.mu.Lock()
-		if c.spare = b; err != nil {
+		c.spare = b
+		if err != nil {
 			c.err = err
 		}
 	}
@@ -66,13 +67,16 @@ func (c *coalescer) flush() {
 	c.drained.Broadcast()
 }
 
-// closeWait is how long what is pending may take to leave a channel that is closed.
+// closeWait is how long the pending bytes may take to leave a channel that is closed.
 const closeWait = 500 * time.Millisecond
 
-// Close lets what is pending leave first, since that may be the last reply of a server that stops.
+// Close lets the pending bytes leave first, since they may be the last reply of a server that stops.
 func (c *coalescer) Close() error {
 	closeConn := sync.OnceValue(c.ReadWriteCloser.Close)
-	defer time.AfterFunc(closeWait, func() { _ = closeConn() }).Stop() // which ends a write that is stuck
+	// Closing the connection ends a write that is stuck.
+	timer := time.AfterFunc(closeWait, func() { _ = closeConn() })
+	defer timer.Stop()
+
 	c.mu.Lock()
 	for c.flushing {
 		c.drained.Wait()

@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	// headStart is how long an address is tried alone, before the next is tried beside it.
+	// headStart is how long an address is tried alone, before the next address is tried beside it.
 	headStart = 300 * time.Millisecond
 
 	// A node that has died without a word is given up after deadAfter.
@@ -26,12 +26,12 @@ const (
 
 // A Dialer connects to one of a server's addresses. It is safe for concurrent use.
 type Dialer struct {
-	// Address is one that [CheckAddress] takes.
+	// Address is an address or a list of addresses, as [CheckAddress] takes.
 	Address string
-	// Roots verify a wss address. The default is the machine's.
+	// Roots verify a wss address. The default is the machine's roots.
 	Roots *x509.CertPool
 
-	worked atomic.Int64 // the place in the list of the last that did
+	worked atomic.Int64 // the place in the list of the address that worked last
 }
 
 // Dial connects to an address once.
@@ -49,18 +49,21 @@ func (d *Dialer) Dial(ctx context.Context) (net.Conn, error) {
 		conn  net.Conn
 		err   error
 	}
-	outcomes, decided := make(chan outcome), make(chan struct{})
+	outcomes := make(chan outcome)
+	decided := make(chan struct{})
 	defer close(decided)
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 
-	addresses, first := split(d.Address), int(d.worked.Load())
+	addresses := split(d.Address)
+	first := int(d.worked.Load())
 	var failures error
 	for started, failed := 0, 0; failed < len(addresses); {
 		var next <-chan time.Time
 		if started < len(addresses) {
 			place := (first + started) % len(addresses)
-			started, next = started+1, time.After(headStart)
+			started++
+			next = time.After(headStart)
 			go func() {
 				conn, err := d.reach(ctx, addresses[place])
 				select {
@@ -79,7 +82,8 @@ func (d *Dialer) Dial(ctx context.Context) (net.Conn, error) {
 				d.worked.Store(int64(o.place))
 				return o.conn, nil
 			}
-			if failed++; failures == nil {
+			failed++
+			if failures == nil {
 				failures = o.err
 			} else {
 				failures = fmt.Errorf("%w; %w", failures, o.err) // on one line, for a refusal's detail
@@ -90,7 +94,7 @@ func (d *Dialer) Dial(ctx context.Context) (net.Conn, error) {
 }
 
 // reach connects, and waits for the byte with which a node starts the handshake. Accepting a
-// connection proves little: a balancer does, and so does a node that is full or cut off from its database.
+// connection proves little: a balancer accepts, and so does a node that is full or cut off from its database.
 func (d *Dialer) reach(ctx context.Context, address string) (net.Conn, error) {
 	conn, err := d.connect(ctx, address)
 	if err != nil {
@@ -99,12 +103,14 @@ func (d *Dialer) reach(ctx context.Context, address string) (net.Conn, error) {
 	first := make([]byte, 1)
 	stop := context.AfterFunc(ctx, func() { conn.Close() })
 	_, err = io.ReadFull(conn, first)
+	timedOut := !stop()
 	switch {
-	case !stop():
+	case timedOut:
 		return nil, fmt.Errorf("%s did not answer: %w", address, context.Cause(ctx))
 	case err != nil:
 		conn.Close()
-		return nil, errors.New(address + " hung up without a word, as a node does that is full or cut off from its database")
+		return nil, errors.New(
+			address + " hung up without a word, as a node does that is full or cut off from its database")
 	}
 	return &greeted{conn, first}, nil
 }
@@ -125,10 +131,13 @@ func (d *Dialer) connect(ctx context.Context, address string) (net.Conn, error) 
 }
 
 func tcpDialer() *net.Dialer {
-	return &net.Dialer{Control: limitRetransmission, KeepAliveConfig: net.KeepAliveConfig{Enable: true, Idle: probeAfter, Interval: probeEvery, Count: probes}}
+	return &net.Dialer{
+		Control:         limitRetransmission,
+		KeepAliveConfig: net.KeepAliveConfig{Enable: true, Idle: probeAfter, Interval: probeEvery, Count: probes},
+	}
 }
 
-// greeted is a connection that gives back what was read from it early.
+// greeted is a connection that gives back the bytes that were read from it early.
 type greeted struct {
 	net.Conn
 	unread []byte

@@ -19,7 +19,7 @@ func NewListener() *Listener {
 	return &Listener{conns: make(chan net.Conn), closed: make(chan struct{})}
 }
 
-// Give hands conn to the server, or closes it if l is closed.
+// Give hands conn to the server, or closes conn if l is closed.
 func (l *Listener) Give(conn net.Conn) {
 	select {
 	case l.conns <- conn:
@@ -50,7 +50,8 @@ func (l *Listener) Addr() net.Addr { return &net.UnixAddr{Net: "channel"} }
 // Accept gives each connection of l to serve, in a goroutine of its own, until l is closed.
 func Accept(l net.Listener, serve func(net.Conn)) {
 	for {
-		switch conn, err := l.Accept(); {
+		conn, err := l.Accept()
+		switch {
 		case errors.Is(err, net.ErrClosed):
 			return
 		case err != nil: // out of descriptors, most likely

@@ -9,8 +9,8 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/problem"
 )
 
-// Where one exchange is all there is, HTTP would be too much. A message is a length
-// and then JSON: a value, or a refusal.
+// A message is for where one exchange is all there is, and HTTP would be too much. It is sent as
+// a length and then JSON: a value, or a refusal.
 type message[T any] struct {
 	Value   T                `json:"value"`
 	Problem *problem.Problem `json:"problem,omitzero"`
@@ -29,7 +29,7 @@ func Send(w io.Writer, v any, refusal error) error {
 	return err
 }
 
-// Receive reads a message of at most limit bytes into v, and nothing beyond it.
+// Receive reads a message of at most limit bytes into v, and reads nothing beyond the message.
 // A refusal is returned as a [problem.Problem].
 func Receive[T any](r io.Reader, limit uint32, v *T) error {
 	var length [4]byte
@@ -40,12 +40,14 @@ func Receive[T any](r io.Reader, limit uint32, v *T) error {
 	if n > limit {
 		return fmt.Errorf("a message of %d bytes is over the limit of %d", n, limit)
 	}
+
 	b, err := io.ReadAll(io.LimitReader(r, int64(n)))
 	var m message[T]
 	if err == nil {
 		err = codec.UnmarshalLoose(b, &m)
 	}
-	if *v = m.Value; err == nil && m.Problem != nil {
+	*v = m.Value
+	if err == nil && m.Problem != nil {
 		return m.Problem
 	}
 	return err

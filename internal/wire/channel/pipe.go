@@ -8,7 +8,7 @@ import (
 )
 
 // Pipe copies both ways between a connection and a stream, until the stream's far
-// end is done or the connection is gone. It closes both.
+// end is done or the connection is gone. It closes both the connection and the stream.
 func Pipe(conn, stream net.Conn) {
 	go func() {
 		_, _ = io.Copy(struct{ io.Writer }{stream}, conn) // either way, there is no more to send
@@ -31,7 +31,7 @@ func (c Closable) Close() error {
 	return errors.Join(c.SetReadDeadline(time.Unix(1, 0)), c.Conn.Close())
 }
 
-// WantsPass reads the server's answer to a Connect. If there is none, the stream
+// WantsPass reads the server's answer to a Connect. If no answer comes, the stream
 // is dead, which shows when it is next used.
 func WantsPass(stream net.Conn) bool {
 	want := make([]byte, 1)
@@ -42,20 +42,20 @@ func WantsPass(stream net.Conn) bool {
 }
 
 // Join copies both ways between two connections or streams until both ways have ended, and closes
-// them. Unlike Pipe it lets either side finish sending first, as protocols other than HTTP may.
+// both. Unlike Pipe, Join lets either side finish sending first, as protocols other than HTTP may.
 func Join(a, b net.Conn) {
 	done := make(chan struct{})
 	go func() {
 		defer close(done)
-		pour(a, b)
+		copyOneWay(a, b)
 	}()
-	pour(b, a)
+	copyOneWay(b, a)
 	<-done
 	a.Close()
 	b.Close()
 }
 
-func pour(to, from net.Conn) {
+func copyOneWay(to, from net.Conn) {
 	_, err := io.Copy(struct{ io.Writer }{to}, struct{ io.Reader }{from})
 	half, canHalfClose := to.(interface{ CloseWrite() error })
 	switch {
@@ -63,7 +63,7 @@ func pour(to, from net.Conn) {
 		Closable{to}.Close()
 		Closable{from}.Close()
 	case canHalfClose:
-		_ = half.CloseWrite() // if it is gone, the other way ends too
+		_ = half.CloseWrite() // if the connection is gone, the other way ends too
 	default:
 		to.Close() // a stream's Close ends only its writing
 	}

@@ -19,22 +19,25 @@ import (
 func dialWebSocket(ctx context.Context, address string, roots *x509.CertPool) (net.Conn, error) {
 	proxy := httpproxy.FromEnvironment().ProxyFunc()
 	transport := &http.Transport{
-		Proxy:       func(r *http.Request) (*url.URL, error) { return proxy(r.URL) },
-		DialContext: tcpDialer().DialContext, TLSClientConfig: &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12},
+		Proxy:           func(r *http.Request) (*url.URL, error) { return proxy(r.URL) },
+		DialContext:     tcpDialer().DialContext,
+		TLSClientConfig: &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12},
 	}
 	defer transport.CloseIdleConnections()
-	ws, _, err := websocket.Dial(ctx, address, &websocket.DialOptions{HTTPClient: &http.Client{ //nolint:bodyclose // the library does
+
+	options := &websocket.DialOptions{HTTPClient: &http.Client{
 		Transport: transport,
 		// A redirect could lead out of TLS.
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
-	}})
+	}}
+	ws, _, err := websocket.Dial(ctx, address, options) //nolint:bodyclose // the library closes the body
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", address, err)
 	}
 	return overWebSocket(ws), nil
 }
 
-// Upgrade makes a connection of a request to [Path]. If it fails, it has answered.
+// Upgrade makes a connection of a request to [Path]. If Upgrade fails, it has answered the request.
 func Upgrade(w http.ResponseWriter, r *http.Request) (net.Conn, error) {
 	ws, err := websocket.Accept(w, r, nil)
 	if err != nil {
@@ -52,9 +55,9 @@ func overWebSocket(ws *websocket.Conn) net.Conn {
 	return webSocket{websocket.NetConn(context.Background(), ws, websocket.MessageBinary), ws}
 }
 
-// Close skips the closing handshake, for which a silent peer would make it wait.
+// Close skips the closing handshake, which a silent peer would keep waiting.
 func (c webSocket) Close() error {
 	err := c.ws.CloseNow()
-	_ = c.Conn.Close() // only its timers are left to stop
+	_ = c.Conn.Close() // only the wrapper's timers are left to stop
 	return err
 }
