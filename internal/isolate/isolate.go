@@ -5,6 +5,11 @@
 // their first process: it hands a listener on its own loopback out to the sidecar,
 // builds the file system, gives up its privileges and starts the command.
 // That copy never holds a key. When it or the sidecar dies, so does all inside.
+//
+// Start at [Plan] in layout.go, which decides what the command may see and write, and then read [Run].
+// box_linux.go is the outside of the box, and init_linux.go is its first process. Of the packages below,
+// capture brings to the sidecar the connections of clients that ignore the proxy, settings takes the
+// secrets out of people's configuration files, and gitconfig reads and edits git's configuration.
 package isolate
 
 import (

@@ -1,4 +1,3 @@
-// Package server wires the authority and the gateway to a home and to the network.
 package server
 
 import (
