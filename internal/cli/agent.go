@@ -4,14 +4,14 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"maps"
 	"os"
-	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/cli/show"
+	"github.com/behalf-iam/behalf/internal/cli/terminal"
 	"github.com/behalf-iam/behalf/internal/client"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/wire/api"
@@ -29,23 +29,25 @@ func (a *app) agents(ctx context.Context, query string) (agents []api.Agent, err
 
 func (a *app) agentListCommand() *cobra.Command {
 	return a.command(spec{
-		use: "list", short: "List the agents, without their sub-agents", example: "behalf agent list", readOnly: true, reports: true,
+		use: "list", short: "List the agents, without their sub-agents", example: "behalf agent list", readOnly: true,
+		reports: true,
 		run: func(ctx context.Context, _ []string) error {
 			agents, err := a.agents(ctx, "")
 			switch {
 			case err != nil:
 				return err
 			case a.json:
-				return printJSON(agents)
+				return terminal.PrintJSON(agents)
 			case len(agents) == 0:
 				say("there are no agents yet: behalf run enrols one")
 				return nil
 			}
-			t := newTable(os.Stdout)
-			defer t.end()
-			t.row("AGENT", "OWNER", "STATE", "ASSURANCE", "GRANTS", "SUB-AGENTS", "REVIEW", "IDENTIFIER")
+			t := terminal.NewTable(os.Stdout)
+			defer t.End()
+			t.Row("AGENT", "OWNER", "STATE", "ASSURANCE", "GRANTS", "SUB-AGENTS", "REVIEW", "IDENTIFIER")
 			for _, ag := range agents {
-				t.row(ag.Name, ag.Owner, ag.State, ag.Assurance, fmt.Sprint(len(ag.Grants)), fmt.Sprint(ag.SubAgents), day(ag.ReviewDue), text.Short(ag.Identifier))
+				t.Row(ag.Name, ag.Owner, ag.State, ag.Assurance, fmt.Sprint(len(ag.Grants)), fmt.Sprint(ag.SubAgents),
+					terminal.Day(ag.ReviewDue), text.Short(ag.Identifier))
 			}
 			return nil
 		},
@@ -54,16 +56,17 @@ func (a *app) agentListCommand() *cobra.Command {
 
 func (a *app) agentShowCommand() *cobra.Command {
 	return a.command(spec{
-		use: "show AGENT", short: "Show an agent with its grants, runs and sub-agents", example: "behalf agent show claude", readOnly: true, args: 1, reports: true,
+		use: "show AGENT", short: "Show an agent with its grants, runs and sub-agents",
+		example: "behalf agent show claude", readOnly: true, args: 1, reports: true,
 		run: func(ctx context.Context, args []string) error {
 			ag, err := a.agent(ctx, args[0])
 			switch {
 			case err != nil:
 				return err
 			case a.json:
-				return printJSON(ag)
+				return terminal.PrintJSON(ag)
 			}
-			showAgent(ag)
+			show.Agent(ag)
 			return nil
 		},
 	})
@@ -86,76 +89,6 @@ func fetchAgent(ctx context.Context, c *client.Client, name string) (api.Agent, 
 		return api.Agent{}, usagef("%q is not an agent's name", name)
 	}
 	return found[0], nil
-}
-
-func showAgent(ag api.Agent) {
-	t := newTable(os.Stdout)
-	t.row("agent", ag.Name)
-	t.row("identifier", ag.Identifier)
-	t.row("owner", ag.Owner+", since "+clock(ag.Enrolled))
-	t.row("key", text.Short(ag.Key)+", since "+clock(ag.Keyed))
-	t.row("assurance", ag.Assurance+": "+ag.Meaning)
-	t.rowIf("platform", ag.Platform)
-	for _, name := range slices.Sorted(maps.Keys(ag.Measurements)) {
-		t.row("  "+name, ag.Measurements[name])
-	}
-	t.row("state", strings.TrimSuffix(ag.State+": "+ag.Reason, ": "))
-	if !ag.Ephemeral {
-		t.row("review", "due on "+day(ag.ReviewDue)+"; last used: "+day(ag.LastUsed))
-	}
-	for _, f := range ag.Findings {
-		t.row("finding", fmt.Sprintf("%d (%s): %s", f.ID, f.Response, f.Detail))
-	}
-	t.end()
-	defer showFit(os.Stdout, ag)
-	for _, g := range ag.Grants {
-		printLine("")
-		printLine("%s", strings.Join(append([]string{g.Person}, g.Through...), " -> "))
-		drawTree([]api.Grant{g}, "")
-	}
-}
-
-// drawTree prints grants, each with those that were delegated from it.
-func drawTree(grants []api.Grant, indent string) {
-	for i, g := range grants {
-		branch, below := "├─ ", indent+"│  "
-		if i == len(grants)-1 {
-			branch, below = "└─ ", indent+"   "
-		}
-		printLine("%s%s%s may %s", indent, branch, g.Agent, g.Scope)
-		facts := []string{"grant " + g.ID, "until " + clock(g.Expires), g.Limits.String()}
-		if g.Standing {
-			facts[0] = "standing " + facts[0]
-		}
-		if g.Uses > 0 {
-			facts = append(facts, fmt.Sprint("used: ", g.Used))
-		}
-		if len(g.Pins) > 0 {
-			facts = append(facts, "pins "+strings.Join(slices.Sorted(maps.Keys(g.Pins)), " and "))
-		}
-		if g.Purpose != "" {
-			facts = append(facts, fmt.Sprintf("for %q", g.Purpose))
-		}
-		bar := below + "   "
-		if len(g.Delegated) > 0 {
-			bar = below + "│  "
-		}
-		printLine("%s%s", bar, strings.Join(slices.DeleteFunc(facts, func(s string) bool { return s == "" }), ", "))
-		for _, r := range g.Runs {
-			printLine("%srun %s: %s", bar, text.Short(r.ID), describeRun(r))
-		}
-		drawTree(g.Delegated, below)
-	}
-}
-
-func describeRun(r api.Run) string {
-	switch {
-	case r.Lapsed != "":
-		return "lapsed: " + r.Lapsed
-	case r.Isolated:
-		return "admitted, isolated"
-	}
-	return "admitted, not isolated"
 }
 
 func (a *app) agentReinstateCommand() *cobra.Command {
@@ -184,7 +117,8 @@ func (a *app) agentReinstateCommand() *cobra.Command {
 func (a *app) revokeCommand() *cobra.Command {
 	var r api.Revocation
 	cmd := a.command(spec{
-		use: "revoke {AGENT | --grant ID | --person NAME}", short: "Revoke an agent, a grant, or all of a person's grants", readOnly: true,
+		use:   "revoke {AGENT | --grant ID | --person NAME}",
+		short: "Revoke an agent, a grant, or all of a person's grants", readOnly: true,
 		long: "When revoke returns, no further call is allowed and open streams are cut. The agent's command keeps running.\n" +
 			"It asks no question, because it can only take authority away.",
 		example: "behalf revoke claude --reason 'it is looping'", args: -1,
@@ -234,7 +168,7 @@ func (a *app) identityInspectCommand() *cobra.Command {
 		long:    "inspect reads a change history in hexadecimal from FILE, or from standard input if FILE is -.",
 		example: "behalf identity inspect history.hex", args: 1, reports: true,
 		run: func(_ context.Context, args []string) error {
-			digits, err := readInput(args[0], 8*ockam.MaxObjectSize)
+			digits, err := terminal.ReadInput(args[0], 8*ockam.MaxObjectSize)
 			if err != nil {
 				return err
 			}
@@ -243,14 +177,16 @@ func (a *app) identityInspectCommand() *cobra.Command {
 				return err
 			}
 			if !a.json {
-				printLine("%v", history.Identifier())
+				terminal.PrintLine("%v", history.Identifier())
 				return nil
 			}
 			var changes []map[string]any
 			for _, c := range history.Changes() {
-				changes = append(changes, map[string]any{"hash": fmt.Sprintf("%x", c.Hash), "valid_from": c.ValidFrom, "valid_until": c.ValidUntil})
+				changes = append(changes,
+					map[string]any{"hash": fmt.Sprintf("%x", c.Hash), "valid_from": c.ValidFrom,
+						"valid_until": c.ValidUntil})
 			}
-			return printJSON(map[string]any{"identifier": history.Identifier(), "changes": changes})
+			return terminal.PrintJSON(map[string]any{"identifier": history.Identifier(), "changes": changes})
 		},
 	})
 }

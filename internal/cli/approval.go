@@ -1,19 +1,19 @@
 package cli
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"os"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/cli/show"
+	"github.com/behalf-iam/behalf/internal/cli/terminal"
 	"github.com/behalf-iam/behalf/internal/client"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
@@ -27,98 +27,34 @@ func (a *app) approvalListCommand() *cobra.Command {
 				return err
 			}
 			var approvals []api.Approval
-			switch err := c.Get(ctx, "/v1/approvals", &approvals); {
+			err = c.Get(ctx, "/v1/approvals", &approvals)
+			switch {
 			case err != nil:
 				return err
 			case a.json:
-				return printJSON(approvals)
+				return terminal.PrintJSON(approvals)
 			case len(approvals) == 0:
 				say("no request is waiting")
 				return nil
 			}
-			t := newTable(os.Stdout)
-			t.row("ID", "LEFT", "CHAIN", "NEEDS", "REQUEST")
+			t := terminal.NewTable(os.Stdout)
+			t.Row("ID", "LEFT", "CHAIN", "NEEDS", "REQUEST")
 			for _, ap := range approvals {
-				t.row(listRow(ap)...)
+				t.Row(show.ApprovalRow(ap)...)
 			}
-			t.end()
+			t.End()
 			say("behalf approve ID shows all of one before it asks")
 			return nil
 		},
 	})
 }
 
-func listRow(ap api.Approval) []string {
-	var needs []string
-	for _, n := range ap.Needs {
-		needs = append(needs, n.String())
-	}
-	return []string{ap.ID, text.Duration(time.Until(ap.Expires)), chainOf(ap), strings.Join(needs, "; "),
-		ap.Request.Tool + ":" + ap.Request.Action + " " + text.Clip(ap.Request.Resource, 80)}
-}
-
-func chainOf(ap api.Approval) (chain string) {
-	for _, g := range ap.Chain {
-		chain = g.Chain()
-	}
-	return chain
-}
-
-func showApproval(ap *api.Approval) {
-	r := ap.Request
-	say("request %s waits for approval, for another %s", ap.ID, text.Duration(time.Until(ap.Expires)))
-	t := newTable(os.Stderr)
-	t.row("  chain", chainOf(*ap))
-	for _, g := range ap.Chain {
-		if g.Purpose != "" {
-			// Below the first, these are an agent's words.
-			t.row("  purpose", fmt.Sprintf("%q (from %s to %s)", g.Purpose, append([]string{g.Person}, g.Through...)[len(g.Through)], g.Agent))
-		}
-	}
-	t.row("  action", r.Tool+":"+r.Action)
-	t.row("  request", text.Reveal(r.Method+" "+r.Host+"/"+strings.TrimPrefix(r.Resource, "/")))
-	for _, part := range r.Also {
-		t.row("  and", r.Tool+":"+part.Action+" "+part.Resource)
-	}
-	t.rowIf("  risk", ap.Risk)
-	t.rowIf("  has touched", strings.Join(ap.Touched, ", "))
-	for _, f := range ap.Findings {
-		t.row("  finding", fmt.Sprintf("%d about %s: %s", f.ID, f.Agent, f.Detail))
-	}
-	t.rowIf("  query", text.Reveal(r.Query))
-	if len(r.Body) > 0 {
-		t.row("  body", fmt.Sprintf("%s, %s", text.Count(len(r.Body), "byte", "bytes"), cmp.Or(strings.TrimSpace(r.Type+" "+r.Encoding), "of no type")))
-		// The bar keeps a line of the agent's from passing for one of ours.
-		for line := range strings.Lines(string(r.Body)) {
-			for piece := range chunks(text.Reveal(strings.TrimSuffix(line, "\n")), 64) {
-				t.row("", "| "+piece)
-			}
-		}
-	}
-	for _, n := range ap.Needs {
-		t.row("  rule", fmt.Sprintf("class %s: %s", n.Class, n.HumansDecide))
-		t.row("  needs", n.String())
-	}
-	t.end()
-}
-
-// chunks yields s in pieces of n characters, and at least one.
-func chunks(s string, n int) func(func(string) bool) {
-	return func(yield func(string) bool) {
-		runes := []rune(s)
-		for ; len(runes) > n && yield(string(runes[:n])); runes = runes[n:] {
-		}
-		if len(runes) <= n {
-			yield(string(runes))
-		}
-	}
-}
-
 func answer(ctx context.Context, c *client.Client, ap *api.Approval, approve bool, reason string) error {
 	if approve && slices.ContainsFunc(ap.Needs, func(n api.Need) bool { return n.Confirm != "" }) {
 		say("once you have signed, the IdP asks you to accept on your device")
 	}
-	result, err := c.Change(ctx, api.Answer{Approval: ap.ID, Fingerprint: ap.Fingerprint, Approve: approve, Reason: reason}, nil)
+	result, err := c.Change(ctx,
+		api.Answer{Approval: ap.ID, Fingerprint: ap.Fingerprint, Approve: approve, Reason: reason}, nil)
 	switch {
 	case err != nil:
 	case !approve:
@@ -134,9 +70,11 @@ func answer(ctx context.Context, c *client.Client, ap *api.Approval, approve boo
 // answerCommand returns approve, or deny, which asks no question.
 func (a *app) answerCommand(approve bool) *cobra.Command {
 	var reason string
-	s := spec{use: "deny ID", short: "Deny a request that waits for approval", example: "behalf deny 3f9a1c07be42 --reason 'wrong account'", args: 1}
+	s := spec{use: "deny ID", short: "Deny a request that waits for approval",
+		example: "behalf deny 3f9a1c07be42 --reason 'wrong account'", args: 1}
 	if approve {
-		s = spec{use: "approve ID", short: "See a request that waits, and let it go once", example: "behalf approve 3f9a1c07be42", args: 1}
+		s = spec{use: "approve ID", short: "See a request that waits, and let it go once",
+			example: "behalf approve 3f9a1c07be42", args: 1}
 	}
 	s.run = func(ctx context.Context, args []string) error {
 		c, err := a.connect.AsPerson(ctx)
@@ -148,7 +86,7 @@ func (a *app) answerCommand(approve bool) *cobra.Command {
 			return err
 		}
 		// If it would not count, the server says why.
-		showApproval(ap)
+		show.Approval(ap)
 		if approve && ap.Yours {
 			if err := a.confirm("Approve it?"); err != nil {
 				return err
@@ -191,14 +129,14 @@ func (a *app) watch(ctx context.Context, c *client.Client) error {
 	}
 	defer body.Close()
 	say("waiting for requests; Ctrl-C stops")
-	asking := !a.json && withTerminal(func(*os.File) error { return nil }) == nil
+	asking := !a.json && terminal.CanAsk()
 	err = client.NewApprovals(body, func(ap api.Approval) {
 		switch {
 		case a.json:
 			line, _ := codec.Marshal(ap) // the approval was just decoded
 			fmt.Println(text.EscapeJSON(string(line)))
 		case !asking || !ap.Yours:
-			printLine("%s", strings.Join(listRow(ap), "  "))
+			terminal.PrintLine("%s", strings.Join(show.ApprovalRow(ap), "  "))
 		default:
 			if err := askAbout(ctx, c, ap.ID); err != nil {
 				report(err)
@@ -216,12 +154,13 @@ func askAbout(ctx context.Context, c *client.Client, id string) error {
 	if err != nil {
 		return err
 	}
-	showApproval(ap)
+	show.Approval(ap)
 	// The ID must be typed, so that a key pressed for one request, or before any
 	// came, cannot approve the next.
 	code := id[:min(len(id), 4)]
 	for {
-		switch typed, err := ask(fmt.Sprintf("Type %s to approve it, d to deny it, or Enter to leave it: ", code)); {
+		typed, err := terminal.Ask(fmt.Sprintf("Type %s to approve it, d to deny it, or Enter to leave it: ", code))
+		switch {
 		case err != nil:
 			return err
 		case typed == code || strings.EqualFold(typed, "d"):

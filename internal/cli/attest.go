@@ -3,9 +3,7 @@ package cli
 import (
 	"context"
 	"fmt"
-	"maps"
 	"net/http"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -13,10 +11,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/durable"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/cli/show"
+	"github.com/behalf-iam/behalf/internal/cli/terminal"
 	"github.com/behalf-iam/behalf/internal/identity/attest"
 	"github.com/behalf-iam/behalf/internal/identity/measure"
 	"github.com/behalf-iam/behalf/internal/policy"
@@ -35,7 +34,7 @@ func (o *attestOptions) register(cmd *cobra.Command, appraises bool) *cobra.Comm
 	return cmd
 }
 
-// evidence reads that in the folder that args name, or else collects this machine's.
+// evidence reads the evidence in the folder that args name, or else collects this machine's.
 func (a *app) evidence(o *attestOptions, args []string) (*attest.Evidence, error) {
 	switch {
 	case len(args) > 1:
@@ -43,7 +42,8 @@ func (a *app) evidence(o *attestOptions, args []string) (*attest.Evidence, error
 	case len(args) == 1 && o.kind == "":
 		return nil, usagef("--kind is needed: one of %s", strings.Join(attest.Kinds(), ", "))
 	case o.kind != "" && !slices.Contains(attest.Kinds(), o.kind):
-		return nil, usagef("evidence cannot be of the kind %q: %s", o.kind, "use one of "+strings.Join(attest.Kinds(), ", "))
+		return nil, usagef("evidence cannot be of the kind %q: %s",
+			o.kind, "use one of "+strings.Join(attest.Kinds(), ", "))
 	case len(args) == 1:
 		files, err := attest.ReadFolder(args[0])
 		return &attest.Evidence{Kind: attest.Kind(o.kind), Files: files}, err
@@ -51,7 +51,8 @@ func (a *app) evidence(o *attestOptions, args []string) (*attest.Evidence, error
 	machine := measure.Machine{Collateral: a.home.Collateral()}
 	e, err := machine.Sample(attest.Kind(o.kind))
 	if err != nil {
-		return nil, problem.Local("this machine gives no evidence:\n"+strings.ReplaceAll(err.Error(), "; ", "\n"), "for a TPM, the account must be able to open /dev/tpmrm0")
+		return nil, problem.Local("this machine gives no evidence:\n"+strings.ReplaceAll(err.Error(), "; ", "\n"),
+			"for a TPM, the account must be able to open /dev/tpmrm0")
 	}
 	return e, nil
 }
@@ -69,7 +70,8 @@ func (a *app) draftAttestation() (*attest.Policy, error) {
 }
 
 func (a *app) verifier(o *attestOptions) (v attest.Verifier, err error) {
-	if v.Now = time.Now(); o.at != "" {
+	v.Now = time.Now()
+	if o.at != "" {
 		if v.Now, err = time.Parse(time.RFC3339, o.at); err != nil {
 			if v.Now, err = time.Parse(time.DateOnly, o.at); err != nil {
 				return v, usagef("--at is a time such as 2025-06-21T00:00:00Z")
@@ -93,13 +95,16 @@ func (a *app) verifier(o *attestOptions) (v attest.Verifier, err error) {
 func (a *app) attestVerifyCommand() *cobra.Command {
 	var o attestOptions
 	cmd := o.register(a.command(spec{
-		use: "verify --kind KIND [--at TIME] [--roots DIR] SAMPLE_DIR", short: "Appraise saved evidence, offline, and explain the result",
+		use:   "verify --kind KIND [--at TIME] [--roots DIR] SAMPLE_DIR",
+		short: "Appraise saved evidence, offline, and explain the result",
 		long: "verify checks signatures, chains, dates and revocation lists, and then what any policy refuses, such as debug mode.\n" +
 			"Saved evidence answers no challenge, so this cannot show that it is fresh or whose it is. It exits with 1 on a refusal.",
-		example: "behalf attest verify --kind tdx --at 2025-06-21T00:00:00Z --roots roots sample", args: 1, reports: true,
-		run: func(_ context.Context, args []string) error { return a.verifyEvidence(&o, args) },
+		example: "behalf attest verify --kind tdx --at 2025-06-21T00:00:00Z --roots roots sample", args: 1,
+		reports: true,
+		run:     func(_ context.Context, args []string) error { return a.verifyEvidence(&o, args) },
 	}), true)
-	cmd.Flags().StringVar(&o.platform, "platform", "", "also hold it to the measurements and floors of the draft's platform `NAME`")
+	cmd.Flags().StringVar(&o.platform, "platform", "",
+		"also hold it to the measurements and floors of the draft's platform `NAME`")
 	return cmd
 }
 
@@ -118,7 +123,8 @@ func (a *app) verifyEvidence(o *attestOptions, args []string) error {
 		if err != nil {
 			return err
 		}
-		i := slices.IndexFunc(draft.Platforms, func(p *attest.Platform) bool { return p.Name == o.platform && p.Kind == e.Kind })
+		isNamed := func(p *attest.Platform) bool { return p.Name == o.platform && p.Kind == e.Kind }
+		i := slices.IndexFunc(draft.Platforms, isNamed)
 		if i < 0 {
 			return usagef("the draft has no platform %q of the kind %s", o.platform, e.Kind)
 		}
@@ -126,48 +132,14 @@ func (a *app) verifyEvidence(o *attestOptions, args []string) error {
 	}
 	found, claims, objections := v.Report(e, rules)
 	if a.json {
-		err = printJSON(found)
+		err = terminal.PrintJSON(found)
 	} else {
-		explainEvidence(found, claims, objections)
+		show.Evidence(found, claims, objections)
 	}
 	if err == nil && len(objections) > 0 {
 		return exitCode(1)
 	}
 	return err
-}
-
-func explainEvidence(found map[string]any, claims *attest.Claims, objections []*attest.Objection) {
-	t := newTable(os.Stdout)
-	defer t.end()
-	for _, o := range objections {
-		t.row("refused", o.Code+": "+o.Detail)
-	}
-	if len(objections) == 0 {
-		t.row("accepted", "the evidence is authentic, and nothing is held against the platform")
-		t.row("if fresh", string(policy.AssuranceOf(claims))+": "+claims.Meaning())
-	}
-	for _, key := range []string{"objections", "refused_for"} {
-		delete(found, key)
-	}
-	// By way of JSON, so that the names are those of --json.
-	var plain map[string]any
-	if b, err := codec.Marshal(found); err == nil && codec.Unmarshal(b, &plain) == nil && claims != nil {
-		printNested(t, "", plain)
-	}
-}
-
-func printNested(t table, prefix string, values map[string]any) {
-	for _, name := range slices.Sorted(maps.Keys(values)) {
-		switch v := values[name].(type) {
-		case nil:
-		case map[string]any:
-			printNested(t, prefix+name+".", v)
-		case float64:
-			t.row(prefix+name, fmt.Sprintf("%.0f", v))
-		default:
-			t.rowIf(prefix+name, text.Clip(strings.Trim(fmt.Sprint(v), "[]"), 200))
-		}
-	}
 }
 
 func (a *app) attestMeasureCommand() *cobra.Command {
@@ -196,7 +168,8 @@ func (a *app) measure(o *attestOptions, agent string, args []string) error {
 				return err
 			}
 		}
-		say("saved evidence of the kind %s; next: behalf attest measure --kind %[1]s --roots DIR %s", e.Kind, text.Quote(o.save))
+		say("saved evidence of the kind %s; next: behalf attest measure --kind %[1]s --roots DIR %s",
+			e.Kind, text.Quote(o.save))
 		return nil
 	}
 	v, err := a.verifier(o)
@@ -205,9 +178,11 @@ func (a *app) measure(o *attestOptions, agent string, args []string) error {
 	}
 	claims, objection := v.Authenticate(e)
 	if objection != nil {
-		return problem.Local(objection.Detail, "--roots needs the root and any certificates between; behalf attest refresh fetches those that the maker publishes, and collateral")
+		return problem.Local(objection.Detail,
+			"--roots needs the root and any certificates between; behalf attest refresh fetches those that the maker publishes, and collateral")
 	}
-	p := &attest.Platform{Name: text.ToName(string(e.Kind)+"-machines", "machines"), Kind: e.Kind, Agents: []string{agent}, Rules: *claims.Suggest()}
+	p := &attest.Platform{Name: text.ToName(string(e.Kind)+"-machines", "machines"), Kind: e.Kind,
+		Agents: []string{agent}, Rules: *claims.Suggest()}
 	p.NeedCRL = true
 	fmt.Print("attestation:\n  roots: |\n")
 	for line := range strings.Lines(string(claims.Trusted)) {

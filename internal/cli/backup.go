@@ -46,7 +46,8 @@ func (a *app) dbMoveCommand() *cobra.Command {
 		use: "move URL", short: "Move this home's log to an empty PostgreSQL database",
 		long: "move needs the server stopped. It copies the log in one transaction, verifies the copy, and only then has the home use it.\n" +
 			"If it is interrupted, run it again. Give the password in PGPASSWORD or ~/.pgpass, since the home remembers the URL.",
-		example: "behalf db move 'postgres://behalf@db.example.com/behalf?sslmode=verify-full'", args: 1, run: a.onFiles(a.move),
+		example: "behalf db move 'postgres://behalf@db.example.com/behalf?sslmode=verify-full'", args: 1,
+		run: a.onFiles(a.move),
 	})
 }
 
@@ -62,7 +63,8 @@ func (a *app) move(ctx context.Context, dbURL string) error {
 	case errors.Is(err, home.ErrRunning):
 		return problem.Local(err.Error(), "stop it first, with: behalf stop")
 	case errors.Is(err, admin.ErrNoFile):
-		return problem.Local(err.Error(), "it may have moved already; to go from one PostgreSQL database to another, use behalf backup and behalf restore --db")
+		return problem.Local(err.Error(),
+			"it may have moved already; to go from one PostgreSQL database to another, use behalf backup and behalf restore --db")
 	case err != nil:
 		return err
 	case moved.Joined:
@@ -118,7 +120,8 @@ func (a *app) restoreCommand() *cobra.Command {
 		use: "restore DIR", short: "Fill an empty home from a backup",
 		long: "restore verifies every file and the whole log first, and overwrites nothing. It undoes all that came after the backup,\n" +
 			"revocations too, and sidecars refuse the server until an owner signs for that, with behalf log acknowledge.",
-		example: "behalf restore /srv/backups/behalf-2026-03-01\nbehalf restore /srv/backups/behalf-2026-03-01 --db postgres://behalf@db.example.com/restored", args: 1,
+		example: "behalf restore /srv/backups/behalf-2026-03-01\nbehalf restore /srv/backups/behalf-2026-03-01 --db postgres://behalf@db.example.com/restored",
+		args:    1,
 		run: a.onFiles(func(ctx context.Context, dir string) error {
 			if err := checkPostgres(dbURL); dbURL != "" && err != nil {
 				return err
@@ -130,7 +133,8 @@ func (a *app) restoreCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			say("verified and restored %s, as of %s, to %s", text.Count(b.Entries, "entry", "entries"), b.Time.Format(time.RFC3339), a.home)
+			say("verified and restored %s, as of %s, to %s",
+				text.Count(b.Entries, "entry", "entries"), b.Time.Format(time.RFC3339), a.home)
 			sayLeftOut(b)
 			say("all that came later is undone. With every node of the old server stopped:")
 			say("  1. revoke again what was revoked since: behalf revoke")
@@ -140,6 +144,7 @@ func (a *app) restoreCommand() *cobra.Command {
 			return nil
 		}),
 	})
-	cmd.Flags().StringVar(&dbURL, "db", "", "put the log in the empty PostgreSQL database at `URL` (default: in the home)")
+	cmd.Flags().StringVar(&dbURL, "db", "",
+		"put the log in the empty PostgreSQL database at `URL` (default: in the home)")
 	return cmd
 }

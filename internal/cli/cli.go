@@ -2,7 +2,8 @@
 //
 // Start with the tree of commands in cli.go. Each command is a spec in the file of its subject, and
 // reaches its server through package connect. To follow behalf run, read run.go: it builds a grant with
-// package proposal, shows the grant in proposal.go, and hands the command to package launch in supervise.go.
+// package proposal, asks about the grant in proposal.go, and hands the command to package launch in supervise.go.
+// Package terminal has the tables and the prompts, and package show the longer reports.
 //
 // Reports go to standard output. All else goes to standard error, after the
 // prefix "behalf:", with what to do next on a line of its own.
@@ -19,6 +20,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/cli/terminal"
 	"github.com/behalf-iam/behalf/internal/client/connect"
 	"github.com/behalf-iam/behalf/internal/client/leftover"
 	"github.com/behalf-iam/behalf/internal/client/workload"
@@ -80,25 +82,34 @@ func Main(args []string, integrations server.Integrations) int {
 
 func (a *app) commands() *cobra.Command {
 	root := group("behalf", "Identity and access control for AI agents",
-		a.demoCommand(), a.initCommand(), a.runCommand(), a.statusCommand(), a.grantCommand(), a.answerCommand(true), a.answerCommand(false),
-		a.revokeCommand(), a.mcpCommand(), a.serveCommand(), a.stopCommand(), a.loginCommand(), a.logoutCommand(), a.conformCommand(),
+		a.demoCommand(), a.initCommand(), a.runCommand(), a.statusCommand(), a.grantCommand(),
+		a.answerCommand(true), a.answerCommand(false), a.revokeCommand(), a.mcpCommand(),
+		a.serveCommand(), a.stopCommand(), a.loginCommand(), a.logoutCommand(), a.conformCommand(),
 		a.inventoryCommand(), a.consoleCommand(), a.backupCommand(), a.restoreCommand(), a.appArmorCommand(),
 		group("db", "Move the log to PostgreSQL", a.dbMoveCommand()),
 		group("passkey", "Let a person sign in the console", a.passkeyAddCommand()),
 		group("idp", "Connect the identity provider", a.idpSubscribeCommand()),
 		group("issuer", "Publish the keys that sign leases", a.issuerExportCommand()),
 		group("cloud", "Have AWS, GCP or Azure trust the server", a.cloudSetupCommand()),
-		group("tool", "Add tools that agents can call", a.toolAddCommand(), a.toolImportCommand(), a.toolPinCommand(), a.toolAcceptCommand()),
+		group("tool", "Add tools that agents can call",
+			a.toolAddCommand(), a.toolImportCommand(), a.toolPinCommand(), a.toolAcceptCommand()),
 		group("secret", "Store the credentials that tools need", a.secretSetCommand()),
 		group("policy", "Check, sign and show the rules",
-			a.policyCheckCommand(), a.policyDiffCommand(), a.policySignCommand(), a.policyRenewCommand(), a.policyShowCommand(), a.policyExportCommand(), a.policySumsCommand()),
-		group("agent", "See and manage agents", a.agentListCommand(), a.agentShowCommand(), a.agentReinstateCommand(),
-			a.agentInviteCommand(), a.agentJoinCommand(), a.agentRotateCommand(), a.agentVouchCommand(), a.agentReviewCommand(), a.agentRetireCommand()),
-		group("finding", "See and clear what was unusual for an agent", a.findingListCommand(), a.findingClearCommand()),
-		group("attest", "Collect and check hardware evidence", a.attestMeasureCommand(), a.attestRefreshCommand(), a.attestVerifyCommand()),
+			a.policyCheckCommand(), a.policyDiffCommand(), a.policySignCommand(), a.policyRenewCommand(),
+			a.policyShowCommand(), a.policyExportCommand(), a.policySumsCommand()),
+		group("agent", "See and manage agents",
+			a.agentListCommand(), a.agentShowCommand(), a.agentReinstateCommand(),
+			a.agentInviteCommand(), a.agentJoinCommand(), a.agentRotateCommand(), a.agentVouchCommand(),
+			a.agentReviewCommand(), a.agentRetireCommand()),
+		group("finding", "See and clear what was unusual for an agent",
+			a.findingListCommand(), a.findingClearCommand()),
+		group("attest", "Collect and check hardware evidence",
+			a.attestMeasureCommand(), a.attestRefreshCommand(), a.attestVerifyCommand()),
 		group("key", "See and rotate the server's keys", a.keyListCommand(), a.keyRotateCommand()),
-		group("approval", "See the requests that wait for people", a.approvalListCommand(), a.approvalWatchCommand()),
-		group("log", "Read, export and verify the log", a.logListCommand(), a.logExplainCommand(), a.logExportCommand(), a.logProveCommand(),
+		group("approval", "See the requests that wait for people",
+			a.approvalListCommand(), a.approvalWatchCommand()),
+		group("log", "Read, export and verify the log",
+			a.logListCommand(), a.logExplainCommand(), a.logExportCommand(), a.logProveCommand(),
 			a.logKeyCommand(), a.logVerifyCommand(), a.logArchiveCommand(), a.logAcknowledgeCommand()),
 		group("identity", "Work with Ockam identities", a.identityInspectCommand()),
 	)
@@ -108,7 +119,8 @@ func (a *app) commands() *cobra.Command {
 	root.SilenceErrors, root.SilenceUsage = true, true
 	flags := root.PersistentFlags()
 	flags.StringVar(&a.server, "server", "", "the `URL` of a server other than this home's")
-	flags.StringVar(&a.sshKey, "ssh-key", "", "sign with the SSH key in `FILE` (a public key, if ssh-agent has the private one)")
+	flags.StringVar(&a.sshKey, "ssh-key", "",
+		"sign with the SSH key in `FILE` (a public key, if ssh-agent has the private one)")
 	flags.BoolVarP(&a.yes, "yes", "y", false, "sign what is shown without asking")
 	a.addHelp(root)
 	return root
@@ -116,7 +128,8 @@ func (a *app) commands() *cobra.Command {
 
 // group returns a command that only holds others.
 func group(name, short string, commands ...*cobra.Command) *cobra.Command {
-	cmd := &cobra.Command{Use: name, Short: short, Args: cobra.ArbitraryArgs, RunE: func(cmd *cobra.Command, args []string) error {
+	cmd := &cobra.Command{Use: name, Short: short, Args: cobra.ArbitraryArgs}
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if len(args) == 0 {
 			cmd.SetOut(os.Stderr)
 			_ = cmd.Help() // it cannot fail
@@ -129,7 +142,7 @@ func group(name, short string, commands ...*cobra.Command) *cobra.Command {
 			}
 		}
 		return usagef("unknown command %q: %s", args[0], text.Suggest(args[0], names))
-	}}
+	}
 	cmd.AddCommand(commands...)
 	return cmd
 }
@@ -147,10 +160,12 @@ type spec struct {
 }
 
 func (a *app) command(s spec) *cobra.Command {
-	cmd := &cobra.Command{Use: s.use, Short: s.short, Long: s.long, Example: "  " + strings.ReplaceAll(s.example, "\n", "\n  ")}
+	cmd := &cobra.Command{Use: s.use, Short: s.short, Long: s.long,
+		Example: "  " + strings.ReplaceAll(s.example, "\n", "\n  ")}
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
 		if s.args >= 0 && len(args) != s.args {
-			return usagef("expected %s, and got %d: %s", text.Count(s.args, "argument", "arguments"), len(args), cmd.UseLine())
+			return usagef("expected %s, and got %d: %s",
+				text.Count(s.args, "argument", "arguments"), len(args), cmd.UseLine())
 		}
 		if err := keys.CheckHolder(a.holder); a.holder != "" && err != nil {
 			return usageError{err}
@@ -198,3 +213,21 @@ func report(err error) {
 		say("hint: %s", p.Hint)
 	}
 }
+
+// confirm asks whether to sign what has been shown.
+func (a *app) confirm(question string) error {
+	if a.yes {
+		return nil
+	}
+	answer, err := terminal.Ask(question + " [y/N] ")
+	if err != nil {
+		return problem.Local("nothing was signed: "+err.Error(), "pass --yes to sign without being asked")
+	}
+	if !terminal.IsYes(answer) {
+		return errors.New("nothing was signed")
+	}
+	return nil
+}
+
+// say is short for [terminal.Say], which nearly every command calls.
+func say(format string, a ...any) { terminal.Say(format, a...) }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/cli/terminal"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/remote/cloud"
 )
@@ -40,7 +41,8 @@ func (a *app) cloudSetupCommand() *cobra.Command {
 		run: func(ctx context.Context, args []string) error {
 			presets := map[string]string{"aws": "aws", "gcp": "gcs or bigquery", "azure": "azure-blob"}
 			if presets[args[0]] == "" {
-				return usagef("there is no cloud %q: %s", args[0], text.Suggest(args[0], slices.Sorted(maps.Keys(presets))))
+				return usagef("there is no cloud %q: %s",
+					args[0], text.Suggest(args[0], slices.Sorted(maps.Keys(presets))))
 			}
 			c, err := a.connect.AsPerson(ctx)
 			if err != nil {
@@ -51,19 +53,20 @@ func (a *app) cloudSetupCommand() *cobra.Command {
 				return err
 			}
 			if !active.Tools.Uses(policy.Form(args[0])) {
-				return problem.Local("no tool of the active policy is in that cloud", "add one first: behalf tool add "+presets[args[0]])
+				return problem.Local("no tool of the active policy is in that cloud",
+					"add one first: behalf tool add "+presets[args[0]])
 			}
 			steps, err := cloud.Setup(&active.Tools, policy.Form(args[0]))
 			if err != nil {
 				return problem.Local(err.Error(), "change issuer in "+policy.ToolsFile)
 			}
 			if a.json {
-				return printJSON(steps)
+				return terminal.PrintJSON(steps)
 			}
-			printLine("# First publish what behalf issuer export writes at %s", active.Tools.Issuer)
+			terminal.PrintLine("# First publish what behalf issuer export writes at %s", active.Tools.Issuer)
 			for _, step := range steps {
 				for line := range strings.Lines("\n" + step.String()) {
-					printLine("%s", strings.TrimSuffix(line, "\n"))
+					terminal.PrintLine("%s", strings.TrimSuffix(line, "\n"))
 				}
 			}
 			return nil

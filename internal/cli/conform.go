@@ -19,7 +19,8 @@ func (a *app) conformCommand() *cobra.Command {
 		use: "conform [DIR]", short: "Check the server, or a policy's folder, against the NHI IAM standard",
 		long: "conform prints a row for each requirement, and exits with 1 if any fails.\n" +
 			"With DIR it is a build gate, and needs no server and no home. Without, it checks the active policy and the standing grants.",
-		example: "behalf conform\nbehalf conform policy --profile idp --format sarif > conform.sarif", args: -1, reports: true, readOnly: true,
+		example: "behalf conform\nbehalf conform policy --profile idp --format sarif > conform.sarif", args: -1,
+		reports: true, readOnly: true,
 		run: func(ctx context.Context, args []string) error {
 			profile, err := conform.ParseProfile(profileName)
 			switch {

@@ -8,6 +8,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/authority"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/cli/terminal"
 	"github.com/behalf-iam/behalf/internal/client/connect"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
 	"github.com/behalf-iam/behalf/internal/policy"
@@ -33,7 +34,7 @@ func (a *app) consoleCommand() *cobra.Command {
 				return err
 			}
 			say("this link signs one browser in as you, within %s", text.Duration(authority.LinkLife))
-			printLine("%s", link)
+			terminal.PrintLine("%s", link)
 			if !noBrowser {
 				connect.OpenBrowser(link)
 			}
@@ -46,7 +47,8 @@ func (a *app) consoleCommand() *cobra.Command {
 
 func (a *app) passkeyAddCommand() *cobra.Command {
 	return a.command(spec{
-		use: "add PERSON PASSKEY", short: "Add a passkey that was made in the console to the policy, and sign that", args: 2,
+		use: "add PERSON PASSKEY", short: "Add a passkey that was made in the console to the policy, and sign that",
+		args: 2,
 		long: "Whoever has the passkey can then sign as PERSON, so take it only from them.\n" +
 			"To remove one, take it out of " + policy.PeopleFile + " and sign the policy.",
 		example: "behalf passkey add ada passkey:localhost:3q2-7w:pQECAyYgASFYI...",

@@ -11,6 +11,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/cli/terminal"
 	"github.com/behalf-iam/behalf/internal/watch"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
@@ -34,16 +35,16 @@ func (a *app) findingListCommand() *cobra.Command {
 			case err != nil:
 				return err
 			case a.json:
-				return printJSON(findings)
+				return terminal.PrintJSON(findings)
 			case len(findings) == 0:
 				say("no finding is open")
 				return nil
 			}
-			t := newTable(os.Stdout)
-			defer t.end()
-			t.row("ID", "TIME", "AGENT", "DETECTOR", "RESPONSE", "WHAT")
+			t := terminal.NewTable(os.Stdout)
+			defer t.End()
+			t.Row("ID", "TIME", "AGENT", "DETECTOR", "RESPONSE", "WHAT")
 			for _, f := range findings {
-				t.row(fmt.Sprint(f.ID), clock(f.Time), f.Agent, f.Detector, string(f.Response), f.Detail)
+				t.Row(fmt.Sprint(f.ID), terminal.Clock(f.Time), f.Agent, f.Detector, string(f.Response), f.Detail)
 			}
 			return nil
 		},
@@ -63,10 +64,11 @@ func (a *app) findingClearCommand() *cobra.Command {
 			}
 			i := slices.IndexFunc(findings, func(f api.Finding) bool { return fmt.Sprint(f.ID) == args[0] })
 			if i < 0 {
-				return problem.Local(fmt.Sprintf("no finding %q is open for you", text.Clip(args[0], 32)), "behalf finding list shows those that are")
+				return problem.Local(fmt.Sprintf("no finding %q is open for you", text.Clip(args[0], 32)),
+					"behalf finding list shows those that are")
 			}
 			f := findings[i]
-			say("%s, at %s: %s", f.Agent, clock(f.Time), f.Detail)
+			say("%s, at %s: %s", f.Agent, terminal.Clock(f.Time), f.Detail)
 			if err := a.confirm("Was that no harm?"); err != nil {
 				return err
 			}
@@ -78,7 +80,8 @@ func (a *app) findingClearCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			if say("cleared finding %d (entry %d)", f.ID, result.Entry); f.Response == watch.Revoke {
+			say("cleared finding %d (entry %d)", f.ID, result.Entry)
+			if f.Response == watch.Revoke {
 				say("if the agent is still revoked, an owner can run: behalf agent reinstate %s", f.Agent)
 			}
 			return nil

@@ -14,6 +14,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/scope"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/cli/terminal"
 	"github.com/behalf-iam/behalf/internal/client/launch"
 	"github.com/behalf-iam/behalf/internal/client/proposal"
 	"github.com/behalf-iam/behalf/internal/client/run"
@@ -36,12 +37,15 @@ type grantOptions struct {
 func (o *grantOptions) register(f *pflag.FlagSet) {
 	o.flags = f
 	f.StringArrayVar(&o.allow, "allow", nil, "allow `SCOPE`; may be repeated")
-	durationFlag(f, &o.life, "for", "the longest `TIME` that the grant lasts (default 1h, or the matrix's limit if less; inside a run, as long as that)")
+	durationFlag(f, &o.life, "for",
+		"the longest `TIME` that the grant lasts (default 1h, or the matrix's limit if less; inside a run, as long as that)")
 	f.StringVar(&o.purpose, "purpose", "", "what the grant is for, as `TEXT` for approvers, the log and the rules")
 	f.Int64Var(&o.uses, "uses", 0, "allow at most `N` calls, to the agent and its sub-agents together")
 	f.StringVar(&o.rate, "rate", "", "allow them calls at this `RATE` at most, as in 60/min")
-	f.StringArrayVar(&o.pin, "pin", nil, "revoke the agent if `PATH`, or its executable for the word command, changes; PATH=SHA256 gives the hash")
-	f.IntVar(&o.maxDepth, "max-depth", 0, "allow at most `N` hand-overs to sub-agents (default: what the matrix allows)")
+	f.StringArrayVar(&o.pin, "pin", nil,
+		"revoke the agent if `PATH`, or its executable for the word command, changes; PATH=SHA256 gives the hash")
+	f.IntVar(&o.maxDepth, "max-depth", 0,
+		"allow at most `N` hand-overs to sub-agents (default: what the matrix allows)")
 }
 
 func durationFlag(f *pflag.FlagSet, d *time.Duration, name, usage string) {
@@ -76,7 +80,8 @@ func (o *grantOptions) terms(agent string) (grant.Terms, error) {
 			return terms, usageError{err}
 		}
 		if pattern := parsed.Resource().String(); regexp.MustCompile(`\?\w+=| \w+:\w`).MatchString(pattern) {
-			say("warning: %q is one pattern, matched against the path alone: leave out any query, and give each scope its own --allow", pattern)
+			say("warning: %q is one pattern, matched against the path alone: leave out any query, and give each scope its own --allow",
+				pattern)
 		}
 		terms.Scope = append(terms.Scope, parsed)
 	}
@@ -93,7 +98,8 @@ func (o *grantOptions) terms(agent string) (grant.Terms, error) {
 }
 
 func delegation(terms grant.Terms, life time.Duration) *run.Delegation {
-	return &run.Delegation{Agent: terms.Agent, Scope: terms.Scope, Purpose: terms.Purpose, Seconds: life.Seconds(), Limits: terms.Limits}
+	return &run.Delegation{Agent: terms.Agent, Scope: terms.Scope, Purpose: terms.Purpose, Seconds: life.Seconds(),
+		Limits: terms.Limits}
 }
 
 func (a *app) grantCommand() *cobra.Command {
@@ -103,7 +109,8 @@ func (a *app) grantCommand() *cobra.Command {
 		long: "grant lets AGENT start any number of runs, with behalf run and no --allow, until the grant ends. It prints the grant's ID.\n" +
 			"An agent that is new is enrolled on this machine; for another, see behalf agent invite.\n" +
 			"Inside a run, grant delegates to an enrolled agent, wherever that is, for as long as the run lasts.",
-		example: "behalf grant nightly --allow 'github:read /repos/acme/**' --for 24h --rate 60/min", args: 1, holder: newAgentsKey,
+		example: "behalf grant nightly --allow 'github:read /repos/acme/**' --for 24h --rate 60/min", args: 1,
+		holder: newAgentsKey,
 		run: func(ctx context.Context, args []string) error {
 			terms, err := o.terms(args[0])
 			if err != nil {
@@ -116,16 +123,18 @@ func (a *app) grantCommand() *cobra.Command {
 				return err
 			}
 			var id string
-			if socket := os.Getenv(run.SocketVariable); socket != "" && len(o.pin) > 0 {
-				return usagef("only a person pins a workload: leave out --pin")
-			} else if socket != "" {
-				id, err = run.SocketAt(socket).Grant(ctx, delegation(terms, o.life))
-			} else {
+			switch socket := os.Getenv(run.SocketVariable); {
+			case socket == "":
 				id, err = a.grant(ctx, terms, o.life)
+			case len(o.pin) > 0:
+				return usagef("only a person pins a workload: leave out --pin")
+			default:
+				id, err = run.SocketAt(socket).Grant(ctx, delegation(terms, o.life))
 			}
 			if err == nil {
-				say("on the agent's machine: behalf run --agent %s --grant %s%s -- COMMAND", terms.Agent, id, measureFlags(terms.Workload))
-				printLine("%s", id)
+				say("on the agent's machine: behalf run --agent %s --grant %s%s -- COMMAND",
+					terms.Agent, id, measureFlags(terms.Workload))
+				terminal.PrintLine("%s", id)
 			}
 			return err
 		},
@@ -148,7 +157,8 @@ func (a *app) grant(ctx context.Context, terms grant.Terms, life time.Duration) 
 	}
 	var more []launch.Row
 	if agent != nil {
-		identity := fmt.Sprintf("%s, owned by %s (assurance: %s)", text.Short(agent.Identifier), agent.Owner, agent.Assurance)
+		identity := fmt.Sprintf("%s, owned by %s (assurance: %s)",
+			text.Short(agent.Identifier), agent.Owner, agent.Assurance)
 		more = append(more, launch.Row{Label: "identity", Text: identity})
 	}
 	if err := a.confirmGrant(p, ", for any number of runs", more...); err != nil {

@@ -32,7 +32,8 @@ func (a *app) addHelp(root *cobra.Command) {
 func lendExamples(cmd *cobra.Command) {
 	var lines []string
 	for _, c := range cmd.Commands() {
-		if lendExamples(c); !c.Hidden {
+		lendExamples(c)
+		if !c.Hidden {
 			first, _, _ := strings.Cut(c.Example, "\n")
 			lines = append(lines, first)
 		}

@@ -10,6 +10,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/cli/terminal"
 	"github.com/behalf-iam/behalf/internal/policy/preset"
 )
 
@@ -21,7 +22,7 @@ func (a *app) toolImportCommand() *cobra.Command {
 			"FILE is left as it is. A local server can reach only the hosts that --host gives it, and its package registry.",
 		example: "behalf tool import .mcp.json --host github=api.github.com > mcp.new.json", args: 1,
 		run: func(ctx context.Context, args []string) error {
-			source, err := readInput(args[0], 8<<20)
+			source, err := terminal.ReadInput(args[0], 8<<20)
 			if err != nil {
 				return err
 			}
@@ -41,7 +42,8 @@ func (a *app) importTools(ctx context.Context, im *preset.Import, file string) e
 		say("warning: %s", note)
 	}
 	if len(im.Tools) == 0 {
-		return problem.Local(file+" has no server that can be imported, and does not use behalf already", "nothing was changed")
+		return problem.Local(file+" has no server that can be imported, and does not use behalf already",
+			"nothing was changed")
 	}
 	editor, draft, err := a.openDraft(ctx)
 	if err != nil {
@@ -52,7 +54,7 @@ func (a *app) importTools(ctx context.Context, im *preset.Import, file string) e
 		return a.confirm("Replace that?")
 	})
 	if err == nil {
-		err = printJSON(im.Replacement)
+		err = terminal.PrintJSON(im.Replacement)
 	}
 	if err != nil {
 		return err
@@ -63,7 +65,8 @@ func (a *app) importTools(ctx context.Context, im *preset.Import, file string) e
 	}
 	say("put that in place of the servers in %s, which is unchanged; then: behalf run%s -- CLIENT", file, scopes)
 	if len(im.Skipped) > 0 {
-		return problem.Local(text.Count(len(im.Skipped), "server is", "servers are")+" left out of it", "see the warnings above")
+		return problem.Local(text.Count(len(im.Skipped), "server is", "servers are")+" left out of it",
+			"see the warnings above")
 	}
 	return nil
 }

@@ -14,6 +14,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/cli/terminal"
 	"github.com/behalf-iam/behalf/internal/client/revise"
 	"github.com/behalf-iam/behalf/internal/identity/home"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
@@ -40,16 +41,19 @@ func (a *app) initCommand() *cobra.Command {
 			o.holder = a.holder
 			made, err := a.ensureHome(ctx, o)
 			if err == nil && !made {
-				return problem.Local(fmt.Sprintf("there is already a home at %s", a.home), "edit its policy in "+a.home.Draft()+", or set BEHALF_HOME to make another")
+				return problem.Local(fmt.Sprintf("there is already a home at %s", a.home),
+					"edit its policy in "+a.home.Draft()+", or set BEHALF_HOME to make another")
 			}
 			if err == nil {
-				say("next: behalf tool add github, or name a tool of your own in %s", filepath.Join(a.home.Draft(), policy.ToolsFile))
+				say("next: behalf tool add github, or name a tool of your own in %s",
+					filepath.Join(a.home.Draft(), policy.ToolsFile))
 			}
 			return err
 		},
 	})
 	cmd.Flags().StringVar(&o.name, "name", "", "your `NAME` in the policy (default: your login name)")
-	cmd.Flags().StringVar(&o.recovery, "recovery-key", "", "also accept the public key in `FILE`, in case you lose the first")
+	cmd.Flags().StringVar(&o.recovery, "recovery-key", "",
+		"also accept the public key in `FILE`, in case you lose the first")
 	return cmd
 }
 
@@ -85,12 +89,12 @@ func (a *app) found(ctx context.Context, config *home.Config, o initOptions) err
 		where = "ssh-agent"
 	}
 	say("making a home at %s", a.home)
-	t := newTable(os.Stderr)
-	t.row("  owner", o.name)
-	t.row("  key", ssh.FingerprintSHA256(public)+" ("+where+")")
-	t.row("  policy", "agents may read and write alone, and delete only with approval")
-	t.row("  tools", "anthropic and openai, for agents that bring their own login")
-	t.end()
+	t := terminal.NewTable(os.Stderr)
+	t.Row("  owner", o.name)
+	t.Row("  key", ssh.FingerprintSHA256(public)+" ("+where+")")
+	t.Row("  policy", "agents may read and write alone, and delete only with approval")
+	t.Row("  tools", "anthropic and openai, for agents that bring their own login")
+	t.End()
 
 	keys, err := a.withRecovery(config.Key.Public, o)
 	if err != nil {
@@ -119,9 +123,10 @@ func (a *app) found(ctx context.Context, config *home.Config, o initOptions) err
 }
 
 func (a *app) withRecovery(first string, o initOptions) ([]string, error) {
-	for asking := o.recovery == "" && o.offerRecovery && !a.yes && isTerminal(os.Stdin); ; {
+	for asking := o.recovery == "" && o.offerRecovery && !a.yes && terminal.Is(os.Stdin); ; {
 		if asking {
-			o.recovery, _ = ask("A second public key, in case you lose this one (file, or Enter for none): ") // without an answer there is none
+			// Without an answer there is no recovery key.
+			o.recovery, _ = terminal.Ask("A second public key, in case you lose this one (file, or Enter for none): ")
 			if rest, ok := strings.CutPrefix(o.recovery, "~/"); ok {
 				dir, _ := os.UserHomeDir() // if there is none, the file is not found below
 				o.recovery = filepath.Join(dir, rest)

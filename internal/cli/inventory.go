@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"cmp"
 	"context"
 	"os"
 	"strings"
@@ -9,7 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/cli/show"
+	"github.com/behalf-iam/behalf/internal/cli/terminal"
 	"github.com/behalf-iam/behalf/internal/client/inventory"
 )
 
@@ -24,7 +24,8 @@ func (a *app) inventoryCommand() *cobra.Command {
 	const quarter = 90 * 24 * time.Hour
 	o := inventoryOptions{stale: quarter, unrotated: quarter}
 	cmd := a.command(spec{
-		use: "inventory", short: "List agents beside other identities and static secrets", readOnly: true, reports: true,
+		use: "inventory", short: "List agents beside other identities and static secrets", readOnly: true,
+		reports: true,
 		long: "inventory lists the managed agents, the identities in the files that you import, and the static secrets in the\n" +
 			"folders that you scan. It flags the ownerless, stale and unrotated. It stores nothing, and never shows a secret.",
 		example: "behalf inventory --import credential-report.csv --scan ~/src\n" +
@@ -32,8 +33,10 @@ func (a *app) inventoryCommand() *cobra.Command {
 		run: func(ctx context.Context, _ []string) error { return a.takeInventory(ctx, &o) },
 	})
 	f := cmd.Flags()
-	f.StringArrayVar(&o.imports, "import", nil, "add the identities in `FILE`: an AWS credential report, a GCP or Entra listing, or any CSV")
-	f.StringArrayVar(&o.columns, "map", nil, "read a CSV's `FIELD=COLUMN`; the fields are name, id, kind, owner, state, created, last_used, rotated and expires")
+	f.StringArrayVar(&o.imports, "import", nil,
+		"add the identities in `FILE`: an AWS credential report, a GCP or Entra listing, or any CSV")
+	f.StringArrayVar(&o.columns, "map", nil,
+		"read a CSV's `FIELD=COLUMN`; the fields are name, id, kind, owner, state, created, last_used, rotated and expires")
 	f.StringArrayVar(&o.folders, "scan", nil, "add the secrets in the .env files and MCP configurations under `DIR`")
 	durationFlag(f, &o.stale, "stale", "flag what has not been used for `DURATION` (default 90d)")
 	durationFlag(f, &o.unrotated, "unrotated", "flag credentials older than `DURATION` (default 90d)")
@@ -76,11 +79,11 @@ func (a *app) takeInventory(ctx context.Context, o *inventoryOptions) error {
 	case o.csv:
 		return inv.WriteCSV(os.Stdout)
 	case a.json:
-		return printJSON(inv.Items)
+		return terminal.PrintJSON(inv.Items)
 	case len(inv.Items) == 0:
 		say("found nothing: add files with --import, and folders with --scan")
 	default:
-		showInventory(inv.Items)
+		show.Inventory(inv.Items)
 	}
 	return nil
 }
@@ -103,28 +106,4 @@ func (a *app) managedItems(ctx context.Context) (items []inventory.Item, err err
 	}
 	agents, err := a.agents(ctx, "")
 	return inventory.Managed(agents), err
-}
-
-func showInventory(items []inventory.Item) {
-	day := func(t time.Time) string {
-		if t.IsZero() {
-			return "-"
-		}
-		return t.UTC().Format(time.DateOnly)
-	}
-	t, flagged := newTable(os.Stdout), map[string]int{}
-	t.row("SOURCE", "KIND", "NAME", "OWNER", "STATE", "LAST USED", "ROTATED", "FLAGS", "WHERE")
-	for _, it := range items {
-		used := day(it.LastUsed)
-		if it.NeverUsed {
-			used = "never"
-		}
-		t.row(it.Source, text.Clip(it.Kind, 30), text.Clip(it.Name, 80), text.Clip(cmp.Or(it.Owner, "-"), 40), it.State, used, day(it.Rotated),
-			cmp.Or(strings.Join(it.Flags, ","), "-"), cmp.Or(strings.TrimSpace(it.Location+" "+it.Fingerprint), "-"))
-		for _, flag := range it.Flags {
-			flagged[flag]++
-		}
-	}
-	t.end()
-	say("%s: %d ownerless, %d stale, %d unrotated", text.Count(len(items), "item", "items"), flagged["ownerless"], flagged["stale"], flagged["unrotated"])
 }

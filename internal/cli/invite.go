@@ -11,6 +11,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/authority"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/cli/terminal"
 	"github.com/behalf-iam/behalf/internal/client/run"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 	"github.com/behalf-iam/behalf/internal/wire/channel"
@@ -37,7 +38,8 @@ func (a *app) agentInviteCommand() *cobra.Command {
 		},
 	})
 	durationFlag(cmd.Flags(), &life, "for", "the `TIME` for which the ticket is good (default 15m)")
-	cmd.Flags().StringVar(&address, "address", "", "the `ADDRESS` at which the agent reaches the server: HOST:PORT, wss://HOST/v1/channel, vsock:CID:PORT, or several with commas (default: where its --channel listens)")
+	cmd.Flags().StringVar(&address, "address", "",
+		"the `ADDRESS` at which the agent reaches the server: HOST:PORT, wss://HOST/v1/channel, vsock:CID:PORT, or several with commas (default: where its --channel listens)")
 	return cmd
 }
 
@@ -48,12 +50,14 @@ func (a *app) invite(ctx context.Context, name string, life time.Duration, addre
 	}
 	if address == "" {
 		if c.Server.Channel == "" {
-			return problem.Local("the server is not running, so the ticket cannot say where it is", "start behalf serve, or give --address")
+			return problem.Local("the server is not running, so the ticket cannot say where it is",
+				"start behalf serve, or give --address")
 		}
 		own, _ := os.Hostname() // an empty name shows below, and --address mends it
 		address = a.connect.ChannelAddress(c, own)
 	}
-	say("a ticket lets one machine enrol as the agent %s within %s, at %s; you will be its owner", name, text.Duration(life), address)
+	say("a ticket lets one machine enrol as the agent %s within %s, at %s; you will be its owner",
+		name, text.Duration(life), address)
 	if channel.IsLoopback(address) {
 		say("warning: that address works only on the server's own machine: for another, start behalf serve with --channel :7471, and give its name in --address")
 	}
@@ -64,7 +68,7 @@ func (a *app) invite(ctx context.Context, name string, life time.Duration, addre
 	if err != nil {
 		return err
 	}
-	printLine("%s", ticket)
+	terminal.PrintLine("%s", ticket)
 	say("next: behalf agent join TICKET on that machine, and then here: behalf grant %s --allow SCOPE --for D", name)
 	return nil
 }
@@ -76,8 +80,10 @@ func (a *app) agentJoinCommand() *cobra.Command {
 		example: "behalf agent join ticket.txt", args: 1, holder: newAgentsKey,
 		run: func(ctx context.Context, args []string) (err error) {
 			encoded := args[0]
-			if _, statErr := os.Stat(encoded); encoded == "-" || statErr == nil || !strings.Contains(encoded, "ticket-1.") && len(encoded) < 100 {
-				encoded, err = readInput(encoded, 16<<10)
+			_, statErr := os.Stat(encoded)
+			looksLikeTicket := strings.Contains(encoded, "ticket-1.") || len(encoded) >= 100
+			if encoded == "-" || statErr == nil || !looksLikeTicket {
+				encoded, err = terminal.ReadInput(encoded, 16<<10)
 			}
 			if err != nil {
 				return err
@@ -91,7 +97,8 @@ func (a *app) agentJoinCommand() *cobra.Command {
 			}
 			identity, err := run.Join(ctx, a.home, a.integrations.KeyServices, ticket, a.holder)
 			if err == nil {
-				say("this machine is now the agent %s, with the identity %s and its key in %s", ticket.Agent, text.Short(identity.Identifier().String()), identity.Key.Scheme())
+				say("this machine is now the agent %s, with the identity %s and its key in %s",
+					ticket.Agent, text.Short(identity.Identifier().String()), identity.Key.Scheme())
 				say("once a person has signed it a grant: behalf run --agent %s -- COMMAND", ticket.Agent)
 			}
 			return err

@@ -13,6 +13,8 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/cli/terminal"
+	"github.com/behalf-iam/behalf/internal/client/connect"
 	"github.com/behalf-iam/behalf/internal/client/daemon"
 	"github.com/behalf-iam/behalf/internal/client/run"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
@@ -45,12 +47,12 @@ func (a *app) keyListCommand() *cobra.Command {
 				return err
 			}
 			if a.json {
-				return printJSON(uris)
+				return terminal.PrintJSON(uris)
 			}
-			t := newTable(os.Stdout)
-			defer t.end()
+			t := terminal.NewTable(os.Stdout)
+			defer t.End()
 			for _, name := range slices.Sorted(maps.Keys(uris)) {
-				t.row(name, uris[name])
+				t.Row(name, uris[name])
 			}
 			return nil
 		},
@@ -59,7 +61,8 @@ func (a *app) keyListCommand() *cobra.Command {
 
 func (a *app) keyRotateCommand() *cobra.Command {
 	return a.command(spec{
-		use: "rotate {authority | log | secrets | oidc}", short: "Replace one of the server's keys, or move it to another holder",
+		use:   "rotate {authority | log | secrets | oidc}",
+		short: "Replace one of the server's keys, or move it to another holder",
 		long: "The server may be running, and agents go on. Its identifier stays, and the log verifies under any of its earlier keys.\n" +
 			"For secrets, the key that encrypts them stays and is wrapped afresh.\n" +
 			"For oidc, the next key, which is already published, takes over, and the new one becomes the next.",
@@ -70,7 +73,8 @@ func (a *app) keyRotateCommand() *cobra.Command {
 				return err
 			}
 			which := args[0]
-			if names := []string{admin.AuthorityKey, admin.LogKey, admin.OIDCKey, admin.SecretsKey}; !slices.Contains(names, which) {
+			names := []string{admin.AuthorityKey, admin.LogKey, admin.OIDCKey, admin.SecretsKey}
+			if !slices.Contains(names, which) {
 				return usagef("the server has no key %q: %s", which, text.Suggest(which, names))
 			}
 			published := func() string {
@@ -83,13 +87,16 @@ func (a *app) keyRotateCommand() *cobra.Command {
 			if err := admin.RotateKey(a.home, a.integrations.KeyServices, which, a.holder, time.Now()); err != nil {
 				return err
 			}
-			if which != admin.SecretsKey && which != admin.OIDCKey && !daemon.WaitFor(ctx, func() bool { return published() != was }) {
-				return problem.Local("the key is rotated, but the server has not taken it up", "see its output: it needs access to the new holder")
+			isPublished := which == admin.AuthorityKey || which == admin.LogKey
+			if isPublished && !daemon.WaitFor(ctx, func() bool { return published() != was }) {
+				return problem.Local("the key is rotated, but the server has not taken it up",
+					"see its output: it needs access to the new holder")
 			}
 			after, err := admin.Keys(a.home)
 			sayRotated("the "+which+" key", before[which], after[which])
 			if which == admin.OIDCKey {
-				say("the next one is %s: if the keys are hosted elsewhere, publish it now, with behalf issuer export", after[admin.NextOIDCKey])
+				say("the next one is %s: if the keys are hosted elsewhere, publish it now, with behalf issuer export",
+					after[admin.NextOIDCKey])
 			}
 			if !keys.Local(after[which]) {
 				say("the server cannot start unless its own account can use that holder")
@@ -113,26 +120,19 @@ func (a *app) agentRotateCommand() *cobra.Command {
 		long:    "The agent keeps its identifier, its grants and those that it signed. Its runs take up the new key by themselves.",
 		example: "behalf agent rotate claude --holder tpm:", args: 1, holder: rotatedKey,
 		run: func(ctx context.Context, args []string) error {
-			if _, err := a.connect.Config(); err != nil {
-				return err
-			}
-			if text.IsName(args[0]) && !a.connect.HasAgent(args[0]) {
-				return problem.Local("this home has no agent "+args[0], "check the name with behalf agent list, and rotate it on the machine that holds its key")
-			}
-			config, err := a.connect.AsAgent(ctx, args[0])
+			config, before, err := a.connect.RotateAgent(ctx, args[0], a.holder)
 			if err != nil {
-				return err
-			}
-			before := config.Identity.Key.URI
-			if config.Identity, err = config.Identity.Rotate(a.holder, time.Now()); err != nil {
 				return err
 			}
 			sayRotated("the key of "+args[0], before, config.Identity.Key.URI)
 			if slices.Contains(api.Vouchable(), config.Identity.Key.Scheme()) {
-				say("nobody has vouched for this key: an owner can, with behalf agent vouch %s %s", args[0], config.Identity.Key.Scheme())
+				say("nobody has vouched for this key: an owner can, with behalf agent vouch %s %s",
+					args[0], config.Identity.Key.Scheme())
 			}
-			if err = run.Introduce(ctx, config); problem.Is(err, problem.Unavailable) {
-				say("warning: the server did not hear of it (%v), and takes the old key until the agent's next run", err)
+			err = run.Introduce(ctx, config)
+			if problem.Is(err, problem.Unavailable) {
+				say("warning: the server did not hear of it (%v), and takes the old key until the agent's next run",
+					err)
 				return nil
 			}
 			return err
@@ -143,15 +143,19 @@ func (a *app) agentRotateCommand() *cobra.Command {
 func (a *app) agentVouchCommand() *cobra.Command {
 	return a.command(spec{
 		use: "vouch AGENT KIND", short: "State, as an owner, that an agent's key is in hardware that cannot prove it",
-		long: "KIND is one of " + strings.Join(api.Vouchable(), ", ") + ". Your statement gives the agent's present key the assurance hardware_key,\n" +
+		long: "KIND is one of " + strings.Join(api.Vouchable(),
+			", ") + ". Your statement gives the agent's present key the assurance hardware_key,\n" +
 			"unless its holder is a known simulator. Compare the key that is shown with the one in the holder's own console.",
 		example: "behalf agent vouch nightly awskms", args: 2,
 		run: func(ctx context.Context, args []string) error {
 			if !slices.Contains(api.Vouchable(), args[1]) {
-				return usagef("nobody can vouch for a key in %q: use one of %s", args[1], strings.Join(api.Vouchable(), ", "))
+				return usagef("nobody can vouch for a key in %q: use one of %s",
+					args[1], strings.Join(api.Vouchable(), ", "))
 			}
-			if uri, err := keys.ReadURI(a.home.Agent(args[0])); err == nil && text.IsName(args[0]) && !strings.HasPrefix(uri, args[1]+":") {
-				return problem.Local("the key of "+args[0]+" is in "+keys.HolderOf(uri), "move it first, with behalf agent rotate and --holder")
+			uri, err := keys.ReadURI(a.home.Agent(args[0]))
+			if err == nil && text.IsName(args[0]) && !strings.HasPrefix(uri, args[1]+":") {
+				return problem.Local("the key of "+args[0]+" is in "+keys.HolderOf(uri),
+					"move it first, with behalf agent rotate and --holder")
 			}
 			result, err := a.signAbout(ctx, args[0], func(ag api.Agent) signoff.Body {
 				say("you state that the key of agent %s was made in %s hardware, and cannot leave it", ag.Name, args[1])
@@ -198,18 +202,17 @@ func (a *app) retire(ctx context.Context, name string) error {
 	var identifier string
 	result, err := a.signAbout(ctx, name, func(ag api.Agent) signoff.Body {
 		identifier = ag.Identifier
-		say("retiring agent %s (%s) ends %s, and cannot be undone", ag.Name, text.Short(identifier), text.Count(len(ag.Grants), "grant", "grants"))
+		say("retiring agent %s (%s) ends %s, and cannot be undone",
+			ag.Name, text.Short(identifier), text.Count(len(ag.Grants), "grant", "grants"))
 		return api.Retirement{Agent: ag.Name, Identifier: identifier}
 	})
 	if err != nil {
 		return err
 	}
 	say("retired agent %s (entry %d)", name, result.Entry)
-	switch own, err := keys.ReadHistory(a.home.Agent(name)); {
-	case errors.Is(err, os.ErrNotExist):
-		say("before it joins again, remove agents/%s from the home on its machine", name)
-	case err == nil && own.Identifier().String() == identifier:
-		return os.RemoveAll(a.home.Agent(name))
+	if err := a.connect.ForgetAgent(name, identifier); !errors.Is(err, connect.ErrNoAgent) {
+		return err
 	}
+	say("before it joins again, remove agents/%s from the home on its machine", name)
 	return nil
 }

@@ -2,7 +2,6 @@ package cli
 
 import (
 	"bufio"
-	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -17,6 +16,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/cli/terminal"
 	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/ledger"
 	"github.com/behalf-iam/behalf/internal/log/ocsf"
@@ -43,9 +43,10 @@ func (a *app) logListCommand() *cobra.Command {
 		use: "list", short: "List the log's entries, oldest first",
 		long: "Owners and auditors see every entry; other people see those that concern them. With --json or --ocsf, each is one line.\n" +
 			"A TIME is a date, a time as in 2027-01-31T09:00:00Z, or how long ago, as in 2h.",
-		example: "behalf log list --agent claude --outcome denied --since 1h\nbehalf log list --follow --ocsf", reports: true, readOnly: true,
+		example: "behalf log list --agent claude --outcome denied --since 1h\nbehalf log list --follow --ocsf",
+		reports: true, readOnly: true,
 		run: func(ctx context.Context, _ []string) error {
-			if !cmd.Flags().Changed("last") && !a.json && !o.ocsf && o.since == "" && isTerminal(os.Stdout) {
+			if !cmd.Flags().Changed("last") && !a.json && !o.ocsf && o.since == "" && terminal.Is(os.Stdout) {
 				o.last = screenful
 			}
 			return a.list(ctx, &o)
@@ -74,12 +75,17 @@ func parseTime(flag, value string) (time.Time, error) {
 	if ago, err := text.ParseDuration(value); err == nil && ago >= 0 {
 		return time.Now().Add(-ago), nil
 	}
-	for _, layout := range []string{time.RFC3339, time.DateOnly, time.DateTime, "2006-01-02 15:04", "2006-01-02T15:04:05", "2006-01-02T15:04", "2006-01-02 15:04:05Z07:00"} {
+	layouts := []string{
+		time.RFC3339, time.DateOnly, time.DateTime,
+		"2006-01-02 15:04", "2006-01-02T15:04:05", "2006-01-02T15:04", "2006-01-02 15:04:05Z07:00",
+	}
+	for _, layout := range layouts {
 		if t, err := time.ParseInLocation(layout, value, time.Local); err == nil {
 			return t, nil
 		}
 	}
-	return time.Time{}, usagef("--%s takes a date as in 2027-01-31, a time as in 2027-01-31T09:00:00Z, or how long ago, as in 2h", flag)
+	return time.Time{}, usagef("--%s takes a date as in 2027-01-31, a time as in 2027-01-31T09:00:00Z, or how long ago, as in 2h",
+		flag)
 }
 
 func (a *app) list(ctx context.Context, o *listOptions) (err error) {
@@ -121,8 +127,10 @@ func (a *app) list(ctx context.Context, o *listOptions) (err error) {
 		return err
 	}
 	defer body.Close()
-	if err = a.printEntries(body, o, checkpoint.OriginOf(c.Server.LogKey)); o.follow {
-		return problem.Local("the list has ended: the server has stopped, or you may no longer read it", "start it again, with --since or --last for what you have missed")
+	err = a.printEntries(body, o, checkpoint.OriginOf(c.Server.LogKey))
+	if o.follow {
+		return problem.Local("the list has ended: the server has stopped, or you may no longer read it",
+			"start it again, with --since or --last for what you have missed")
 	}
 	return err
 }
@@ -162,7 +170,9 @@ func (a *app) printEntries(r io.Reader, o *listOptions, origin string) error {
 		case a.json || o.ocsf:
 			fmt.Fprintln(out, text.EscapeJSON(string(line)))
 		default:
-			fmt.Fprintln(out, text.Escape(fmt.Sprintf("%5d  %s  %-17s %s", e.Index, clock(e.Time), e.Type, story.Summary(e))))
+			fmt.Fprintln(out,
+				text.Escape(fmt.Sprintf("%5d  %s  %-17s %s",
+					e.Index, terminal.Clock(e.Time), e.Type, story.Summary(e))))
 		}
 		if o.follow {
 			out.Flush()
@@ -174,7 +184,8 @@ func (a *app) printEntries(r io.Reader, o *listOptions, origin string) error {
 func parseIndex(arg string) (int64, error) {
 	index, err := strconv.ParseInt(arg, 10, 64)
 	if err != nil || index < 0 {
-		return 0, usagef("%q is not an entry's index: behalf log list shows them, and a denial has its own", text.Clip(arg, 32))
+		return 0, usagef("%q is not an entry's index: behalf log list shows them, and a denial has its own",
+			text.Clip(arg, 32))
 	}
 	return index, nil
 }
@@ -192,6 +203,23 @@ func (a *app) getOfEntry(ctx context.Context, arg, what string, out any) error {
 	return c.Get(ctx, fmt.Sprintf("/v1/log/%d/%s", index, what), out)
 }
 
+// story returns the story of the entry that arg names, from the export in a folder, or else from the server.
+func (a *app) story(ctx context.Context, arg, from string) (*story.Story, error) {
+	if from == "" {
+		s := new(story.Story)
+		return s, a.getOfEntry(ctx, arg, "story", s)
+	}
+	index, err := parseIndex(arg)
+	if err != nil {
+		return nil, err
+	}
+	export := ledger.Folder{FS: os.DirFS(from)}
+	if _, err := export.Head(); err != nil {
+		return nil, err
+	}
+	return story.Tell(ctx, export, index)
+}
+
 func (a *app) logExplainCommand() *cobra.Command {
 	var from string
 	cmd := a.command(spec{
@@ -199,26 +227,18 @@ func (a *app) logExplainCommand() *cobra.Command {
 		long:    "Each line starts with the entry that it is from. INDEX can also be that of a grant or an admission.",
 		example: "behalf log explain 42\nbehalf log explain 42 --from audit", args: 1, reports: true, readOnly: true,
 		run: func(ctx context.Context, args []string) error {
-			s := new(story.Story)
-			index, err := parseIndex(args[0])
-			if export := (ledger.Folder{FS: os.DirFS(from)}); from == "" {
-				err = a.getOfEntry(ctx, args[0], "story", s)
-			} else if _, missing := export.Head(); cmp.Or(err, missing) == nil {
-				s, err = story.Tell(ctx, export, index)
-			} else {
-				err = cmp.Or(err, missing)
-			}
+			s, err := a.story(ctx, args[0], from)
 			if err != nil {
 				return err
 			} else if a.json {
-				return printJSON(s)
+				return terminal.PrintJSON(s)
 			}
-			printLine("entry %d, %s", s.Index, s.Summary)
-			t := newTable(os.Stdout)
+			terminal.PrintLine("entry %d, %s", s.Index, s.Summary)
+			t := terminal.NewTable(os.Stdout)
 			for _, step := range s.Steps {
-				t.row(fmt.Sprintf("%5d", step.Entry), step.Label, step.Text)
+				t.Row(fmt.Sprintf("%5d", step.Entry), step.Label, step.Text)
 			}
-			t.end()
+			t.End()
 			return nil
 		},
 	})
@@ -236,7 +256,7 @@ func (a *app) logProveCommand() *cobra.Command {
 			if err := a.getOfEntry(ctx, args[0], "proof", &proof); err != nil {
 				return err
 			}
-			return printJSON(proof)
+			return terminal.PrintJSON(proof)
 		},
 	})
 }
@@ -266,16 +286,17 @@ func (a *app) logExportCommand() *cobra.Command {
 
 func (a *app) logKeyCommand() *cobra.Command {
 	return a.command(spec{
-		use: "key", short: "Print the key that verifies the log", example: "behalf log key > log.key", reports: true, readOnly: true,
+		use: "key", short: "Print the key that verifies the log", example: "behalf log key > log.key", reports: true,
+		readOnly: true,
 		run: func(ctx context.Context, _ []string) error {
 			c, _, err := a.connect.Dial(ctx)
 			switch {
 			case err != nil:
 				return err
 			case a.json:
-				return printJSON(map[string]string{"key": c.Server.LogKey})
+				return terminal.PrintJSON(map[string]string{"key": c.Server.LogKey})
 			}
-			printLine("%s", c.Server.LogKey)
+			terminal.PrintLine("%s", c.Server.LogKey)
 			return nil
 		},
 	})

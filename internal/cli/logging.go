@@ -7,7 +7,8 @@ import (
 
 // newLogger returns the server's, for --log-format and --log-level.
 func newLogger(format, level string) (*slog.Logger, error) {
-	least, known := map[string]slog.Level{"debug": slog.LevelDebug, "info": slog.LevelInfo, "warn": slog.LevelWarn, "error": slog.LevelError}[level]
+	least, known := map[string]slog.Level{"debug": slog.LevelDebug, "info": slog.LevelInfo, "warn": slog.LevelWarn,
+		"error": slog.LevelError}[level]
 	if !known {
 		return nil, usagef("--log-level is debug, info, warn or error")
 	}

@@ -51,7 +51,8 @@ func (a *app) idpSubscribeCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			say("signals now go to %s (entry %d); the server's output shows the test event", strings.Join(result.Destinations, " "), result.Entry)
+			say("signals now go to %s (entry %d); the server's output shows the test event",
+				strings.Join(result.Destinations, " "), result.Entry)
 			for _, warning := range result.Warnings {
 				say("warning: %s", warning)
 			}

@@ -18,7 +18,8 @@ func (a *app) mcpCommand() *cobra.Command {
 		use: "mcp TOOL", short: "Be an MCP tool of the policy on standard input and output, for any MCP client",
 		long: "mcp goes in an MCP client's configuration, in place of the tool's own command or URL and its secrets.\n" +
 			"Inside a run it acts under that run's grant. Elsewhere it acts under a standing grant, and the client is not isolated.",
-		example: "behalf mcp files\nbehalf grant mcp --allow 'files:read_*' --for 8h   # first, for a client that behalf run does not start", args: 1,
+		example: "behalf mcp files\nbehalf grant mcp --allow 'files:read_*' --for 8h   # first, for a client that behalf run does not start",
+		args:    1,
 		run: func(ctx context.Context, args []string) error {
 			ctx, stop := signal.NotifyContext(ctx, os.Interrupt, syscall.SIGTERM)
 			defer stop()

@@ -2,13 +2,11 @@ package cli
 
 import (
 	"context"
-	"os"
 
-	"github.com/go-json-experiment/json/jsontext"
 	"github.com/spf13/cobra"
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
-	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/cli/show"
 	"github.com/behalf-iam/behalf/internal/client/mcpclient"
 	"github.com/behalf-iam/behalf/internal/client/proposal"
 	"github.com/behalf-iam/behalf/internal/identity/grant"
@@ -46,18 +44,10 @@ func (a *app) pin(ctx context.Context, name, agent string) error {
 	for _, d := range definitions {
 		pins[d.Name] = d.Hash
 		if tool.Pins[d.Name] != d.Hash {
-			showDefinition(d, tool.Pins[d.Name] != "")
+			show.Definition(d, tool.Pins[d.Name] != "")
 		}
 	}
 	return editor.Pin(ctx, name, pins)
-}
-
-// showDefinition shows all that a model would read, with nothing left invisible.
-func showDefinition(d *mcp.Definition, changed bool) {
-	say("%s (%s):", d.Name, map[bool]string{true: "changed", false: "new"}[changed])
-	whole := mcp.Encode(d.Pinned)
-	_ = whole.Format(jsontext.WithIndent("  "), jsontext.WithIndentPrefix("  "), jsontext.PreserveRawStrings(false)) // it is valid
-	_, _ = os.Stderr.WriteString("  " + text.EscapeJSON(string(whole)) + "\n")
 }
 
 // listDefinitions has the person sign a short grant, and lists a tool under that grant.

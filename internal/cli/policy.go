@@ -12,6 +12,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/cli/show"
+	"github.com/behalf-iam/behalf/internal/cli/terminal"
 	"github.com/behalf-iam/behalf/internal/client"
 	"github.com/behalf-iam/behalf/internal/client/connect"
 	"github.com/behalf-iam/behalf/internal/client/revise"
@@ -47,9 +49,11 @@ func (a *app) policyCheckCommand() *cobra.Command {
 				for _, warning := range p.Warnings {
 					say("warning: %v", warning)
 				}
-				printLine("ok: %s, %s, %s, %s",
-					text.Count(len(p.People), "person", "people"), text.Count(len(p.Matrix.Classes), "class", "classes"),
-					text.Count(len(p.Catalog.Constraints), "constraint", "constraints"), text.Count(len(p.Tools.All), "tool", "tools"))
+				terminal.PrintLine("ok: %s, %s, %s, %s",
+					text.Count(len(p.People), "person", "people"),
+					text.Count(len(p.Matrix.Classes), "class", "classes"),
+					text.Count(len(p.Catalog.Constraints), "constraint", "constraints"),
+					text.Count(len(p.Tools.All), "tool", "tools"))
 			}
 			return err
 		},
@@ -71,18 +75,10 @@ func (a *app) checkAsJSON(files policy.Files, err error) error {
 	if err != nil && !errors.As(err, &out.Mistakes) {
 		return err
 	}
-	if err := printJSON(out); err != nil || out.OK {
+	if err := terminal.PrintJSON(out); err != nil || out.OK {
 		return err
 	}
 	return exitCode(1)
-}
-
-func printChanges(to *os.File, changed []drafts.Change) {
-	for _, c := range changed {
-		for line := range strings.Lines(c.Diff) {
-			fmt.Fprintln(to, text.Escape(strings.TrimSuffix(line, "\n")))
-		}
-	}
 }
 
 func (a *app) policyDiffCommand() *cobra.Command {
@@ -111,13 +107,14 @@ func (a *app) policyDiffCommand() *cobra.Command {
 				}
 			}
 			if a.json {
-				return printJSON(map[string]any{"version": active.Number, "changes": changed, "effect": effect})
+				return terminal.PrintJSON(map[string]any{"version": active.Number, "changes": changed,
+					"effect": effect})
 			}
-			printChanges(os.Stdout, changed)
+			show.Changes(os.Stdout, changed)
 			if len(changed) == 0 {
 				say("the draft is the same as version %d", active.Number)
 			} else if effect != nil {
-				printPreview(os.Stdout, effect, math.MaxInt)
+				show.Preview(os.Stdout, effect, math.MaxInt)
 			}
 			return nil
 		},
@@ -146,7 +143,8 @@ func (a *app) policySignCommand() *cobra.Command {
 			return editor.SignFiles(ctx, draft)
 		},
 	})
-	cmd.Flags().StringArrayVar(&a.bundles, "bundle", nil, "add the Sigstore bundle in `FILE`, if the matrix requires one")
+	cmd.Flags().StringArrayVar(&a.bundles, "bundle", nil,
+		"add the Sigstore bundle in `FILE`, if the matrix requires one")
 	return cmd
 }
 
@@ -161,7 +159,7 @@ func (a *app) editor(ctx context.Context) (*revise.Editor, error) {
 		editor.Bundles = a.readBundles
 	}
 	editor.Confirm = func(files policy.Files, next *policy.Policy) error {
-		printChanges(os.Stderr, drafts.Changes(active.Files, files))
+		show.Changes(os.Stderr, drafts.Changes(active.Files, files))
 		for _, tool := range next.Tools.All {
 			if why := toolcode.Unprotected(tool); why != "" {
 				say("warning: %s", why)
@@ -170,10 +168,11 @@ func (a *app) editor(ctx context.Context) (*revise.Editor, error) {
 		if effect, err := revise.Preview(ctx, c, files); err != nil {
 			say("warning: what it would change is not known: %v", err)
 		} else {
-			printPreview(os.Stderr, effect, signRows)
+			show.Preview(os.Stderr, effect, signRows)
 		}
 		if person, _ := connect.WhoAmI(c, next); !next.IsOwner(person) { // nobody is no owner either
-			say("warning: with this key you will no longer be an owner; only %s can sign the version after", next.OwnerNames())
+			say("warning: with this key you will no longer be an owner; only %s can sign the version after",
+				next.OwnerNames())
 		}
 		return a.confirm(fmt.Sprintf("Sign this as version %d?", active.Number+1))
 	}
@@ -196,25 +195,47 @@ func (a *app) policyRenewCommand() *cobra.Command {
 }
 
 func (a *app) renew(ctx context.Context, c *client.Client, active *policy.Version) error {
-	showRenewal(active)
+	show.Renewal(active)
 	if err := a.confirm("Renew it?"); err != nil {
 		return err
 	}
 	result, err := c.Change(ctx, api.Renewal{Policy: active.Hash}, nil)
 	if err == nil {
-		say("renewed policy version %d until %s (entry %d)", active.Number, clock(time.Now().Add(active.Catalog.ResignEvery)), result.Entry)
+		say("renewed policy version %d until %s (entry %d)",
+			active.Number, terminal.Clock(time.Now().Add(active.Catalog.ResignEvery)), result.Entry)
 	}
 	return err
 }
 
-func showRenewal(v *policy.Version) {
-	say("the catalog of version %d has %s", v.Number, text.Count(len(v.Catalog.Constraints), "constraint", "constraints"))
-	t := newTable(os.Stderr)
-	for _, c := range v.Catalog.Constraints {
-		t.row("  "+c.ID, c.Text)
-	}
-	t.end()
-}
-
 // signRows is how many changes of each kind are shown before a signature.
 const signRows = 10
+
+func (a *app) policyShowCommand() *cobra.Command {
+	return a.command(spec{
+		use: "show", short: "Show the active version", example: "behalf policy show", reports: true,
+		run: func(ctx context.Context, _ []string) error {
+			c, err := a.connect.AsPerson(ctx)
+			if err != nil {
+				return err
+			}
+			v, signed, err := connect.FetchPolicy(ctx, c)
+			if err != nil {
+				return err
+			}
+			if !a.json {
+				show.Policy(v, signed.Signer, c.Server.Policy.Stale)
+				return nil
+			}
+			files := map[string]string{}
+			for name, content := range v.Files {
+				files[name], _ = text.Decode(content) // it has been read once already
+			}
+			return terminal.PrintJSON(struct {
+				api.Policy
+				Signer   string            `json:"signer"`
+				Previous string            `json:"previous,omitzero"`
+				Files    map[string]string `json:"files"`
+			}{c.Server.Policy, signed.Signer, v.Previous, files})
+		},
+	})
+}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/behalf-iam/behalf/internal/cli/terminal"
 	"github.com/behalf-iam/behalf/internal/client/connect"
 	"github.com/behalf-iam/behalf/internal/client/revise"
 	"github.com/behalf-iam/behalf/internal/policy"
@@ -44,7 +45,8 @@ func (a *app) policyExportCommand() *cobra.Command {
 func (a *app) policySumsCommand() *cobra.Command {
 	return a.command(spec{
 		use: "sums [DIR]", short: "Print the hashes of the draft's files, for cosign to sign",
-		example: "behalf policy sums > SHA256SUMS\ncosign sign-blob --bundle bundle.json SHA256SUMS\nbehalf policy sign --bundle bundle.json", args: -1,
+		example: "behalf policy sums > SHA256SUMS\ncosign sign-blob --bundle bundle.json SHA256SUMS\nbehalf policy sign --bundle bundle.json",
+		args:    -1,
 		run: func(_ context.Context, args []string) error {
 			files, err := a.draftIn(args)
 			if err == nil {
@@ -60,7 +62,7 @@ func (a *app) policySumsCommand() *cobra.Command {
 
 func (a *app) readBundles() (bundles [][]byte, _ error) {
 	for _, path := range a.bundles {
-		content, err := readInput(path, policy.MaxBundleSize)
+		content, err := terminal.ReadInput(path, policy.MaxBundleSize)
 		if err != nil {
 			return nil, err
 		}

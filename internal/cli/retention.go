@@ -10,6 +10,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/cli/terminal"
 	"github.com/behalf-iam/behalf/internal/ext/archive"
 	"github.com/behalf-iam/behalf/internal/log/store"
 	"github.com/behalf-iam/behalf/internal/server/admin"
@@ -24,7 +25,8 @@ func (a *app) logArchiveCommand() *cobra.Command {
 		long: "archive runs on the server's machine, and the server may be up. PLACE is a folder or s3://BUCKET/PREFIX.\n" +
 			"The tree stays whole, and the server reads those entries from there, so leave the files where they are.\n" +
 			"Each file verifies by itself, with behalf log verify. TIME is a date, or how long ago.",
-		example: "behalf log archive /srv/archive --before 90d\nbehalf log archive s3://audit/behalf --before 30d --lock-for 2555d", args: 1,
+		example: "behalf log archive /srv/archive --before 90d\nbehalf log archive s3://audit/behalf --before 30d --lock-for 2555d",
+		args:    1,
 		run: func(ctx context.Context, args []string) error {
 			return a.archive(ctx, archive.Destination{Place: args[0]}, before, lock)
 		},
@@ -58,7 +60,7 @@ func (a *app) archive(ctx context.Context, destination archive.Destination, befo
 	moved := int64(0)
 	err = admin.Archive(ctx, a.home, a.integrations.KeyServices, destination, limit, func(file *store.Archive) {
 		moved += file.To - file.From
-		printLine("%s", file.Location)
+		terminal.PrintLine("%s", file.Location)
 	})
 	if err == nil || moved > 0 {
 		say("archived %s", text.Count(moved, "entry", "entries"))
@@ -69,7 +71,8 @@ func (a *app) archive(ctx context.Context, destination archive.Destination, befo
 func (a *app) logAcknowledgeCommand() *cobra.Command {
 	var reason string
 	cmd := a.command(spec{
-		use: "acknowledge --reason TEXT", short: "Sign that the server was restored from a backup, so that its witnesses go on",
+		use:   "acknowledge --reason TEXT",
+		short: "Sign that the server was restored from a backup, so that its witnesses go on",
 		long: "After a restore the log lacks entries that sidecars and commands have seen, and they refuse the server.\n" +
 			"An owner's acknowledgement, by SSH key, lets each of them start again from the log as it is now.",
 		example: "behalf log acknowledge --reason 'disk failure; restored the backup of 03:00'", readOnly: true,
@@ -82,7 +85,8 @@ func (a *app) logAcknowledgeCommand() *cobra.Command {
 				return err
 			}
 			if c.Login != nil {
-				return problem.Local("a witness can check only an SSH key's signature", "name an owner's with --ssh-key; or remove the folder witness from the home on each machine")
+				return problem.Local("a witness can check only an SSH key's signature",
+					"name an owner's with --ssh-key; or remove the folder witness from the home on each machine")
 			}
 			state, err := c.LogState(ctx, api.Seen{})
 			if err != nil {
@@ -92,8 +96,10 @@ func (a *app) logAcknowledgeCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			say("the log has %s now. Whatever came after them is undone, revocations too", text.Count(tree.N, "entry", "entries"))
-			if err := a.confirm("Was it restored with your knowledge, and is all that was revoked since revoked again?"); err != nil {
+			say("the log has %s now. Whatever came after them is undone, revocations too",
+				text.Count(tree.N, "entry", "entries"))
+			err = a.confirm("Was it restored with your knowledge, and is all that was revoked since revoked again?")
+			if err != nil {
 				return err
 			}
 			result, err := c.Change(ctx, api.Restoration{Size: tree.N, Root: tree.Hash, Reason: reason}, nil)

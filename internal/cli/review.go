@@ -3,18 +3,15 @@ package cli
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"os"
 	"slices"
-	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/behalf-iam/behalf/internal/base/scope"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/cli/show"
+	"github.com/behalf-iam/behalf/internal/cli/terminal"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
-	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
@@ -22,10 +19,12 @@ func (a *app) agentReviewCommand() *cobra.Command {
 	var keep, retire bool
 	var owner string
 	cmd := a.command(spec{
-		use: "review [AGENT [--keep | --retire]]", short: "See which agents are due, and sign that one is kept or retired",
+		use:   "review [AGENT [--keep | --retire]]",
+		short: "See which agents are due, and sign that one is kept or retired",
 		long: "Without an agent, review lists them by the date on which they lapse.\n" +
 			"With one, it shows what that was granted and what it has used; --keep or --retire signs your decision.",
-		example: "behalf agent review\nbehalf agent review nightly --keep\nbehalf agent review nightly --keep --owner grace", args: -1, reports: true,
+		example: "behalf agent review\nbehalf agent review nightly --keep\nbehalf agent review nightly --keep --owner grace",
+		args:    -1, reports: true,
 		run: func(ctx context.Context, args []string) error {
 			switch {
 			case len(args) > 1 || keep && retire || owner != "" && !keep || len(args) == 0 && (keep || retire):
@@ -39,9 +38,9 @@ func (a *app) agentReviewCommand() *cobra.Command {
 			}
 			ag, err := a.agent(ctx, args[0])
 			if err == nil && a.json {
-				return printJSON(ag)
+				return terminal.PrintJSON(ag)
 			} else if err == nil {
-				showAgent(ag)
+				show.Agent(ag)
 				say("to decide: behalf agent review %s --keep, or --retire", ag.Name)
 			}
 			return err
@@ -60,28 +59,22 @@ func (a *app) listReviews(ctx context.Context) error {
 	}
 	slices.SortStableFunc(agents, func(x, y api.Agent) int { return x.ReviewDue.Compare(y.ReviewDue) })
 	if a.json {
-		return printJSON(agents)
+		return terminal.PrintJSON(agents)
 	}
-	t := newTable(os.Stdout)
-	defer t.end()
-	t.row("AGENT", "OWNER", "DUE", "LAST USED", "STATE")
+	t := terminal.NewTable(os.Stdout)
+	defer t.End()
+	t.Row("AGENT", "OWNER", "DUE", "LAST USED", "STATE")
 	for _, ag := range agents {
-		t.row(ag.Name, ag.Owner+map[bool]string{true: " (has left)"}[ag.OwnerLeft], day(ag.ReviewDue), day(ag.LastUsed), ag.State)
+		t.Row(ag.Name, ag.Owner+map[bool]string{true: " (has left)"}[ag.OwnerLeft], terminal.Day(ag.ReviewDue),
+			terminal.Day(ag.LastUsed), ag.State)
 	}
 	return nil
-}
-
-func day(t time.Time) string {
-	if t.IsZero() {
-		return "never"
-	}
-	return t.Local().Format(time.DateOnly)
 }
 
 func (a *app) keep(ctx context.Context, name, owner string) error {
 	result, err := a.signAbout(ctx, name, func(ag api.Agent) signoff.Body {
 		owner = cmp.Or(owner, ag.Owner)
-		showFit(os.Stderr, ag)
+		show.Fit(os.Stderr, ag)
 		say("keeping agent %s (%s), for which %s answers", ag.Name, text.Short(ag.Identifier), owner)
 		return api.Review{Agent: ag.Name, Identifier: ag.Identifier, Owner: owner}
 	})
@@ -89,32 +82,4 @@ func (a *app) keep(ctx context.Context, name, owner string) error {
 		say("kept agent %s (entry %d)", name, result.Entry)
 	}
 	return err
-}
-
-// showFit sets what an agent was granted against what it has used.
-func showFit(to *os.File, ag api.Agent) {
-	if len(ag.Fit) == 0 {
-		return
-	}
-	fmt.Fprintln(to)
-	var flags []string
-	narrower := false
-	t := newTable(to)
-	t.row(map[bool]string{true: "GRANTED", false: "LAST GRANTED"}[len(ag.Grants) > 0], "CALLS", "LAST USED", "USED")
-	for _, fit := range ag.Fit {
-		t.row(fit.Granted.String(), fmt.Sprint(fit.Calls), day(fit.Last), fit.Narrower.String())
-		// Serving is never a call of its own.
-		if fit.Granted.Action().String() == policy.ServeAction {
-			fit.Narrower = scope.Set{fit.Granted}
-		}
-		for _, s := range fit.Narrower {
-			if flag := "--allow " + text.Quote(s.String()); !slices.Contains(flags, flag) {
-				flags = append(flags, flag)
-			}
-		}
-		narrower = narrower || fit.Narrower.String() != fit.Granted.String()
-	}
-	if t.end(); narrower && len(flags) > 0 {
-		fmt.Fprintln(to, text.Escape("this would have been enough: "+strings.Join(flags, " ")))
-	}
 }

@@ -46,7 +46,8 @@ type runOptions struct {
 func (a *app) runCommand() *cobra.Command {
 	var o runOptions
 	cmd := a.command(spec{
-		use: "run [--allow SCOPE]... [flags] -- CMD [ARG]...", short: "Run a command as an agent, under a grant that you sign",
+		use:   "run [--allow SCOPE]... [flags] -- CMD [ARG]...",
+		short: "Run a command as an agent, under a grant that you sign",
 		long: "run shows a grant, has you sign it, runs CMD behind a proxy that holds it to that grant, and ends the grant.\n" +
 			"A scope is TOOL:ACTION, then optionally a space and a pattern, in which * stays within a path segment and ** crosses them.\n" +
 			"Without --allow it uses the agent's standing grant. Inside a run it delegates, and asks nobody.\n" +
@@ -69,12 +70,16 @@ func (a *app) runCommand() *cobra.Command {
 	f.Uint16Var(&o.expose, "expose", 0, "let other agents call the HTTP server that CMD starts on `PORT`")
 	f.StringArrayVar(&o.write, "write", nil, "let the agent also write `PATH`")
 	f.StringArrayVar(&o.read, "read", nil, "let the agent read `PATH`, which is hidden by default")
-	f.BoolVar(&o.box.Private, "private", false, "of your home, show only the project, toolchains, harmless settings and the agent's own state")
-	portsFlag(f, &o.box.Publish, "publish", "let this machine reach the agent's server on the loopback `PORT`; may be repeated")
+	f.BoolVar(&o.box.Private, "private", false,
+		"of your home, show only the project, toolchains, harmless settings and the agent's own state")
+	portsFlag(f, &o.box.Publish, "publish",
+		"let this machine reach the agent's server on the loopback `PORT`; may be repeated")
 	portsFlag(f, &o.box.Reach, "reach", "let the agent reach this machine's loopback `PORT`; may be repeated")
 	f.StringArrayVar(&o.env, "env", nil, "pass the variable `NAME` although it looks like a secret, or set NAME=VALUE")
-	f.StringArrayVar(&o.measure, "measure", nil, "hash `PATH`, a file or a folder, at each admission, as CMD's executable is")
-	f.StringVar(&o.requireServer, "require-server", "", "use the server only if its evidence satisfies the attestation block in `FILE`")
+	f.StringArrayVar(&o.measure, "measure", nil,
+		"hash `PATH`, a file or a folder, at each admission, as CMD's executable is")
+	f.StringVar(&o.requireServer, "require-server", "",
+		"use the server only if its evidence satisfies the attestation block in `FILE`")
 	f.StringVar(&o.declared.Model, "model", "", "say in the log that the agent uses the model `NAME`")
 	f.StringVar(&o.declared.Workflow, "workflow", "", "say in the log that the run is part of the workflow `NAME`")
 	f.StringVar(&o.declared.Workload, "workload", "", "say in the log that it runs as the workload `NAME`")
@@ -157,7 +162,8 @@ func findProgram(args []string) (string, error) {
 	case err == nil:
 		return program, nil
 	case strings.HasPrefix(args[0], "/") && slices.Contains(args, "--"):
-		return "", usagef("%s is no command: put a scope and its pattern in quotes, as in --allow 'api:read /docs/**'", args[0])
+		return "", usagef("%s is no command: put a scope and its pattern in quotes, as in --allow 'api:read /docs/**'",
+			args[0])
 	}
 	return "", notStarted(err)
 }
@@ -209,7 +215,8 @@ func (a *app) runSigned(ctx context.Context, o *runOptions, terms grant.Terms) e
 		return err
 	}
 	admission := r.Admission()
-	say("grant %s is signed; agent %s is admitted (assurance: %s)", admission.Grant.ID, terms.Agent, admission.Assurance)
+	say("grant %s is signed; agent %s is admitted (assurance: %s)",
+		admission.Grant.ID, terms.Agent, admission.Assurance)
 	return b.supervise(ctx, r, signals)
 }
 
@@ -239,7 +246,8 @@ func (a *app) proposeRun(ctx context.Context, o *runOptions, terms grant.Terms) 
 	}
 	if p.Policy.Matrix.PrivateHome {
 		if o.noIsolate {
-			return nil, problem.Local("the matrix has private_home, so every run must be isolated", "leave out --no-isolate")
+			return nil, problem.Local("the matrix has private_home, so every run must be isolated",
+				"leave out --no-isolate")
 		}
 		o.box.Private = true
 	}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/cli/terminal"
 	"github.com/behalf-iam/behalf/internal/client/revise"
 	"github.com/behalf-iam/behalf/internal/ext/secretstore"
 	"github.com/behalf-iam/behalf/internal/wire/api"
@@ -22,8 +23,10 @@ func (a *app) secretSetCommand() *cobra.Command {
 		use: "set NAME", short: "Store a secret, read from standard input",
 		long: "set encrypts a secret in the server. It is pinned to where the active policy sends it, or else to where\n" +
 			"the first version that names it does: a later version that sends it elsewhere needs it set again.\n" +
-			"With --from, the server reads it from an outside store each minute, and keeps it only in memory. The URI is\n" + secretstore.Forms + ".",
-		example: "behalf secret set api-token\ngh auth token | behalf secret set github-token\nbehalf secret set crm-token --from 'vault:secret/crm#token'", args: -1,
+			"With --from, the server reads it from an outside store each minute, and keeps it only in memory. The URI is\n" +
+			secretstore.Forms + ".",
+		example: "behalf secret set api-token\ngh auth token | behalf secret set github-token\nbehalf secret set crm-token --from 'vault:secret/crm#token'",
+		args:    -1,
 		run: func(ctx context.Context, args []string) error {
 			// Neither error repeats an argument, which may be the secret.
 			if len(args) != 1 {
@@ -65,12 +68,12 @@ func (a *app) secretSetCommand() *cobra.Command {
 }
 
 func readSecret(prompt string) (value string, err error) {
-	if isTerminal(os.Stdin) {
+	if terminal.Is(os.Stdin) {
 		var typed []byte
-		typed, err = askHidden(prompt)
+		typed, err = terminal.AskHidden(prompt)
 		value = strings.TrimSpace(strings.ToValidUTF8(string(typed), "\ufffd"))
 	} else {
-		value, err = readInput("-", api.MaxSecret)
+		value, err = terminal.ReadInput("-", api.MaxSecret)
 	}
 	if err == nil && value == "" {
 		err = problem.Local("the secret is empty", "pipe it in, or type it at a terminal")

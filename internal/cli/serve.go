@@ -62,19 +62,25 @@ func (a *app) serveCommand() *cobra.Command {
 	f := cmd.Flags()
 	f.StringVar(&o.http, "http", "", "listen for people's calls at `ADDR` (default "+defaultHTTP+")")
 	f.StringVar(&o.channel, "channel", "", "listen for sidecars at `ADDR` (default "+defaultChannel+")")
-	f.StringVar(&o.db, "db", "", "use the database at `URL`, sqlite:PATH or postgres://USER@HOST/NAME, from now on; a log in SQLite is moved to PostgreSQL (default: in the home)")
+	f.StringVar(&o.db, "db", "",
+		"use the database at `URL`, sqlite:PATH or postgres://USER@HOST/NAME, from now on; a log in SQLite is moved to PostgreSQL (default: in the home)")
 	f.StringVar(&o.cert, "tls-cert", "", "the certificate chain for --http, in PEM, in `FILE`")
 	f.StringVar(&o.key, "tls-key", "", "its private key, in `FILE`")
-	f.StringVar(&o.console, "console-url", "", "the `URL` at which browsers reach --http (default: localhost, or the certificate's first name)")
-	f.StringVar(&o.advertise, "advertise", "", "the `ADDR` at which other nodes reach --channel (default: its address, or this machine's name)")
+	f.StringVar(&o.console, "console-url", "",
+		"the `URL` at which browsers reach --http (default: localhost, or the certificate's first name)")
+	f.StringVar(&o.advertise, "advertise", "",
+		"the `ADDR` at which other nodes reach --channel (default: its address, or this machine's name)")
 	o.drain = 10 * time.Second
-	durationFlag(f, &o.drain, "drain", "the longest `TIME` for which a node that is stopping serves the runs that are busy (default 10s)")
+	durationFlag(f, &o.drain, "drain",
+		"the longest `TIME` for which a node that is stopping serves the runs that are busy (default 10s)")
 	f.Uint32Var(&o.vsock, "vsock", 0, "also listen for sidecars on this vsock `PORT`")
 	f.StringVar(&o.attest, "attest", "", "show sidecars evidence of this `KIND` about the server's own machine")
-	f.BoolVar(&o.strict, "strict", false, "do not start, take a policy or admit an agent below the standard: see behalf conform")
+	f.BoolVar(&o.strict, "strict", false,
+		"do not start, take a policy or admit an agent below the standard: see behalf conform")
 	f.StringVar(&o.profile, "profile", "", "with --strict, "+profileUsage)
 	f.StringVar(&o.logFormat, "log-format", "text", "write messages in this `FORMAT`: text or json")
-	f.StringVar(&o.logLevel, "log-level", "info", "write messages of this `LEVEL` and above: debug, info, warn or error")
+	f.StringVar(&o.logLevel, "log-level", "info",
+		"write messages of this `LEVEL` and above: debug, info, warn or error")
 	cmd.MarkFlagsRequiredTogether("tls-cert", "tls-key")
 	return cmd
 }
@@ -93,7 +99,8 @@ func (a *app) serve(ctx context.Context, o serveOptions) (err error) {
 	}
 	// A plain TPM would have to be activated by each sidecar.
 	if kinds := attest.Kinds()[1:]; o.attest != "" && !slices.Contains(kinds, o.attest) {
-		return usagef("a server cannot show evidence of the kind %q: use one of %s", o.attest, strings.Join(kinds, ", "))
+		return usagef("a server cannot show evidence of the kind %q: use one of %s",
+			o.attest, strings.Join(kinds, ", "))
 	}
 	profile, err := conform.ParseProfile(o.profile)
 	if err != nil || profile != "" && !o.strict {
@@ -115,7 +122,8 @@ func (a *app) serve(ctx context.Context, o serveOptions) (err error) {
 	// net/http prints to the standard logger what a tool sends out of turn, which
 	// could hold a secret.
 	log.SetOutput(io.Discard)
-	// With so small a heap, the collector would run many times a second. These pages are never touched, so they take no memory.
+	// With so small a heap, the collector would run many times a second.
+	// These pages are never touched, so they take no memory.
 	if os.Getenv("GOGC")+os.Getenv("GOMEMLIMIT") == "" {
 		defer runtime.KeepAlive(make([]byte, 32<<20))
 	}

@@ -13,13 +13,14 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/scope"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/cli/show"
+	"github.com/behalf-iam/behalf/internal/cli/terminal"
 	"github.com/behalf-iam/behalf/internal/client/launch"
 	"github.com/behalf-iam/behalf/internal/client/run"
 	"github.com/behalf-iam/behalf/internal/client/workload"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/isolate"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/policy/preset"
 	"github.com/behalf-iam/behalf/internal/server/admin"
 )
 
@@ -51,7 +52,7 @@ func (b *box) newRun(c run.Config) (*run.Run, error) {
 		return nil, err
 	}
 	if file := b.options.requireServer; file != "" {
-		content, err := readInput(file, policy.MaxFileSize)
+		content, err := terminal.ReadInput(file, policy.MaxFileSize)
 		if err != nil {
 			return nil, err
 		}
@@ -77,7 +78,7 @@ func (b *box) announceAndSupervise(ctx context.Context, h run.Handle) error {
 // supervise runs the command, tells the person how the run went, and returns the command's exit code.
 func (b *box) supervise(ctx context.Context, h run.Handle, signals <-chan os.Signal) error {
 	end, err := b.Supervise(ctx, h, signals)
-	showEnding(end, b.options.flagsAsTyped(h.Admission().Grant.Scope), b.options.args)
+	show.Ending(end, b.options.flagsAsTyped(h.Admission().Grant.Scope), b.options.args)
 	if _, failed := errors.AsType[launch.NotStarted](err); failed {
 		return notStarted(err)
 	}
@@ -85,32 +86,6 @@ func (b *box) supervise(ctx context.Context, h run.Handle, signals <-chan os.Sig
 		return err
 	}
 	return exitCode(end.Code)
-}
-
-// showEnding says what the agent of a run did, and what it lacked. flags are the words between behalf and command.
-func showEnding(end launch.Ending, flags, command []string) {
-	known, _ := preset.AgentOf(command)
-	summary := launch.Summarize(end.Tally, known)
-	if summary.Headline != "" {
-		say("%s", summary.Headline)
-	}
-	t := newTable(os.Stderr)
-	for _, row := range summary.Rows {
-		t.row("  "+row[0], row[1], row[2])
-	}
-	t.end()
-	for _, line := range summary.Advice {
-		say("%s", line)
-	}
-	if len(summary.Scopes) > 0 {
-		say("to cover what was out of scope, add: %s", launch.Words(launch.AllowFlags(summary.Scopes)))
-	}
-	if resume := summary.Resume(flags, command); resume != "" {
-		say("to go on with that: %s", resume)
-	}
-	for _, line := range end.Leftovers {
-		say("%s", line)
-	}
 }
 
 // flagsAsTyped returns the words before the agent's command.

@@ -11,6 +11,7 @@ import (
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/cli/terminal"
 	"github.com/behalf-iam/behalf/internal/client/revise"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/policy/preset"
@@ -43,9 +44,12 @@ func (a *app) toolAddCommand() *cobra.Command {
 			return a.addTool(ctx, tool, noSecret)
 		},
 	})
-	cmd.Flags().BoolVar(&isAgent, "agent", false, "take the argument for an agent's name, and let others call it at NAME.agent when it runs with --expose")
-	cmd.Flags().StringArrayVar(&values, "set", nil, "give a cloud's preset a parameter, as `NAME=VALUE`, instead of being asked")
-	cmd.Flags().BoolVar(&noSecret, "no-secret", false, "store no secret: agents get only public access, or bring their own login to a model")
+	cmd.Flags().BoolVar(&isAgent, "agent", false,
+		"take the argument for an agent's name, and let others call it at NAME.agent when it runs with --expose")
+	cmd.Flags().StringArrayVar(&values, "set", nil,
+		"give a cloud's preset a parameter, as `NAME=VALUE`, instead of being asked")
+	cmd.Flags().BoolVar(&noSecret, "no-secret", false,
+		"store no secret: agents get only public access, or bring their own login to a model")
 	return cmd
 }
 
@@ -84,7 +88,8 @@ func (a *app) addTool(ctx context.Context, tool *preset.Tool, noSecret bool) err
 	switch {
 	case secret != "" || tool.Secret() == "":
 	case tool.NeedsSecret:
-		return problem.Local(tool.Name+" cannot be used without a secret", "set "+tool.Import[0]+", or pipe the secret in")
+		return problem.Local(tool.Name+" cannot be used without a secret",
+			"set "+tool.Import[0]+", or pipe the secret in")
 	case tool.FallsBackToOwn():
 		say("with no secret, agents bring their own login to %s: they are not token-blind", tool.Name)
 	default:
@@ -94,7 +99,8 @@ func (a *app) addTool(ctx context.Context, tool *preset.Tool, noSecret bool) err
 		return err
 	}
 	if tool.Cloud != "" {
-		say("before it works, publish the keys and have the cloud trust them: behalf issuer export DIR; behalf cloud setup %s", tool.Cloud)
+		say("before it works, publish the keys and have the cloud trust them: behalf issuer export DIR; behalf cloud setup %s",
+			tool.Cloud)
 	}
 	say("try it: behalf run --allow %s -- COMMAND", text.Quote(tool.Example))
 	return nil
@@ -111,7 +117,7 @@ func (a *app) askParameters(tool *preset.Tool, draft policy.Files) error {
 		flags += " --set " + name + "=" + wants[name]
 	}
 	for _, name := range slices.Sorted(maps.Keys(wants)) {
-		value, err := ask("The " + name + ", as in " + wants[name] + ": ")
+		value, err := terminal.Ask("The " + name + ", as in " + wants[name] + ": ")
 		if err != nil {
 			return problem.Local(tool.Name+" needs parameters, and "+err.Error(), "give them as in"+flags)
 		}
@@ -124,8 +130,8 @@ func (a *app) askParameters(tool *preset.Tool, draft policy.Files) error {
 
 // presetSecret returns the secret that the person gives for a tool, if any.
 func (a *app) presetSecret(tool *preset.Tool) (string, error) {
-	if !isTerminal(os.Stdin) {
-		if piped, err := readInput("-", api.MaxSecret); piped != "" || err != nil {
+	if !terminal.Is(os.Stdin) {
+		if piped, err := terminal.ReadInput("-", api.MaxSecret); piped != "" || err != nil {
 			return piped, err
 		}
 	}
@@ -136,20 +142,21 @@ func (a *app) presetSecret(tool *preset.Tool) (string, error) {
 		}
 		answer, err := "", error(nil)
 		if !a.yes {
-			answer, err = ask("Use the secret in $" + name + "? [Y/n] ")
+			answer, err = terminal.Ask("Use the secret in $" + name + "? [Y/n] ")
 		}
 		if err != nil {
-			return "", problem.Local("$"+name+" is set, and "+err.Error()+" whether to use it", "pass --yes to use it, or --no-secret")
+			return "", problem.Local("$"+name+" is set, and "+err.Error()+" whether to use it",
+				"pass --yes to use it, or --no-secret")
 		}
-		if answer == "" || isYes(answer) {
+		if answer == "" || terminal.IsYes(answer) {
 			say("taking the secret from $%s; you can now remove it from your environment", name)
 			return value, nil
 		}
 	}
-	if !isTerminal(os.Stdin) {
+	if !terminal.Is(os.Stdin) {
 		return "", nil
 	}
-	typed, err := askHidden("Secret for " + tool.Name + " (Enter for none): ")
+	typed, err := terminal.AskHidden("Secret for " + tool.Name + " (Enter for none): ")
 	return strings.TrimSpace(strings.ToValidUTF8(string(typed), "\ufffd")), err
 }
 

@@ -11,7 +11,6 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -19,6 +18,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/jwt"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/cli/terminal"
 	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/ledger"
 	"github.com/behalf-iam/behalf/internal/log/story"
@@ -49,7 +49,8 @@ func (a *app) logVerifyCommand() *cobra.Command {
 		use: "verify PATH --key KEY", short: "Verify an export, a proof or an archive file, with no server and no home",
 		long: "For an export, verify checks that KEY signed exactly these entries. It then checks each sign-off, policy, grant and admission,\n" +
 			"and decides each request again. For a proof or an archive file, it checks that KEY signed those entries.",
-		example: "behalf log verify audit --key \"$(behalf log key)\"\nbehalf log verify audit --key log.key --extends last-month/checkpoint", args: 1, reports: true,
+		example: "behalf log verify audit --key \"$(behalf log key)\"\nbehalf log verify audit --key log.key --extends last-month/checkpoint",
+		args:    1, reports: true,
 		run: func(ctx context.Context, args []string) error {
 			audit, err := o.audit()
 			if err != nil {
@@ -62,7 +63,7 @@ func (a *app) logVerifyCommand() *cobra.Command {
 			}
 			switch {
 			case err == nil && a.json:
-				return printJSON(v)
+				return terminal.PrintJSON(v)
 			case err == nil:
 				v.print()
 				return nil
@@ -73,12 +74,13 @@ func (a *app) logVerifyCommand() *cobra.Command {
 			if breach, ok := errors.AsType[*authority.Breach](err); ok {
 				failed["breach"] = breach
 			}
-			return cmp.Or(printJSON(failed), error(exitCode(1)))
+			return cmp.Or(terminal.PrintJSON(failed), error(exitCode(1)))
 		},
 	})
 	f := cmd.Flags()
 	f.StringVar(&o.key, "key", "", "the verifier `KEY`, or a file that holds it")
-	f.StringArrayVar(&o.extends, "extends", nil, "check that the export extends the checkpoint in `FILE`: an earlier export's, a proof, or a witness's")
+	f.StringArrayVar(&o.extends, "extends", nil,
+		"check that the export extends the checkpoint in `FILE`: an earlier export's, a proof, or a witness's")
 	f.StringVar(&o.idpKeys, "idp-keys", "", "accept only logins that a key of the JWKS in `FILE` signed")
 	f.BoolVar(&o.treeOnly, "tree-only", false, "check only that KEY signed these entries")
 	cmd.MarkFlagsMutuallyExclusive("tree-only", "idp-keys")
@@ -86,11 +88,12 @@ func (a *app) logVerifyCommand() *cobra.Command {
 }
 
 func (o *verifyOptions) audit() (audit authority.Audit, err error) {
-	if audit.Key = o.key; o.key == "" {
+	audit.Key = o.key
+	if o.key == "" {
 		return audit, usagef("--key is needed: it is what behalf log key prints")
 	}
 	if _, notKey := checkpoint.NewVerifier(o.key); notKey != nil {
-		audit.Key, err = readInput(o.key, 4096)
+		audit.Key, err = terminal.ReadInput(o.key, 4096)
 	}
 	if _, notKey := checkpoint.NewVerifier(audit.Key); err != nil || notKey != nil {
 		return audit, usagef("--key is neither the line that behalf log key prints, nor a file that holds it")
@@ -99,7 +102,7 @@ func (o *verifyOptions) audit() (audit authority.Audit, err error) {
 		if info, err := os.Stat(path); err == nil && info.IsDir() {
 			path = filepath.Join(path, ledger.CheckpointFile)
 		}
-		content, err := readInput(path, maxProof)
+		content, err := terminal.ReadInput(path, maxProof)
 		if err != nil {
 			return audit, err
 		}
@@ -109,7 +112,7 @@ func (o *verifyOptions) audit() (audit authority.Audit, err error) {
 	}
 	if o.idpKeys != "" {
 		var set jwt.KeySet
-		content, err := readInput(o.idpKeys, 1<<20)
+		content, err := terminal.ReadInput(o.idpKeys, 1<<20)
 		if err != nil {
 			return audit, err
 		}
@@ -132,12 +135,13 @@ func (o *verifyOptions) verify(ctx context.Context, audit authority.Audit, path 
 	if files, _ := fs.Glob(os.DirFS(path), "*.jsonl.gz"); len(files) > 0 {
 		return nil, usagef("%s holds archive files: name one of them", path)
 	}
-	if isTerminal(os.Stderr) {
+	if terminal.Is(os.Stderr) {
 		defer fmt.Fprint(os.Stderr, "\r\x1b[K")
-		audit.Progress = progressBar()
+		audit.Progress = terminal.ProgressBar()
 	}
 	if export := (ledger.Folder{FS: os.DirFS(path)}); o.treeOnly {
-		v.Report, err = ledger.Verify(ctx, export, audit.Key, ledger.Checks{Earlier: audit.Earlier, Progress: audit.Progress})
+		v.Report, err = ledger.Verify(ctx, export, audit.Key,
+			ledger.Checks{Earlier: audit.Earlier, Progress: audit.Progress})
 	} else {
 		v.Report, v.Replayed, err = audit.Run(ctx, export)
 	}
@@ -156,7 +160,7 @@ func (v *verification) verifyFile(path, key string) error {
 		return err
 	}
 	var proof ledger.Proof
-	content, err := readInput(path, maxProof)
+	content, err := terminal.ReadInput(path, maxProof)
 	if err != nil || codec.Unmarshal([]byte(content), &proof) != nil || proof.Entry == "" {
 		return errors.New("this is neither a proof from behalf log prove nor an archive file, unchanged; for an export, name its folder")
 	}
@@ -164,57 +168,56 @@ func (v *verification) verifyFile(path, key string) error {
 	return err
 }
 
-func progressBar() func(done, all int64) {
-	const width = 40
-	var drawn time.Time
-	return func(done, all int64) {
-		if time.Since(drawn) > 100*time.Millisecond {
-			drawn = time.Now()
-			fmt.Fprintf(os.Stderr, "\r[%-*s] %d of %d entries", width, strings.Repeat("#", int(done*width/max(all, 1))), done, all)
-		}
-	}
-}
-
 func (v *verification) print() {
 	switch {
 	case v.Entry != nil:
-		printLine("verified entry %d of %d under root %s", v.First, v.Size, v.Root)
-		printLine("%s  %s  %s", clock(v.Entry.Time), v.Entry.Type, story.Summary(v.Entry))
+		terminal.PrintLine("verified entry %d of %d under root %s", v.First, v.Size, v.Root)
+		terminal.PrintLine("%s  %s  %s", terminal.Clock(v.Entry.Time), v.Entry.Type, story.Summary(v.Entry))
 	case v.Entries < v.Size:
-		printLine("verified entries %d to %d of %d under root %s", v.First, v.First+v.Entries-1, v.Size, v.Root)
+		terminal.PrintLine("verified entries %d to %d of %d under root %s",
+			v.First, v.First+v.Entries-1, v.Size, v.Root)
 	default:
-		printLine("verified %s under root %s", text.Count(v.Entries, "entry", "entries"), v.Root)
+		terminal.PrintLine("verified %s under root %s", text.Count(v.Entries, "entry", "entries"), v.Root)
 	}
 	if v.Extends > 0 {
-		printLine("it extends %s", text.Count(v.Extends, "earlier checkpoint", "earlier checkpoints"))
+		terminal.PrintLine("it extends %s", text.Count(v.Extends, "earlier checkpoint", "earlier checkpoints"))
 	}
 	if v.Erased > 0 {
-		printLine("the arguments of %s have been erased", text.Count(v.Erased, "request", "requests"))
+		terminal.PrintLine("the arguments of %s have been erased", text.Count(v.Erased, "request", "requests"))
 	}
 	f := v.Replayed
 	if f == nil {
 		return
 	}
-	printLine("checked %s, %s, %s and %s (%d with hardware evidence), and replayed %s", text.Count(f.SignOffs, "sign-off", "sign-offs"),
+	terminal.PrintLine("checked %s, %s, %s and %s (%d with hardware evidence), and replayed %s",
+		text.Count(f.SignOffs, "sign-off", "sign-offs"),
 		text.Count(f.Policies, "policy version", "policy versions"), text.Count(f.Grants, "grant", "grants"),
-		text.Count(f.Admissions, "admission", "admissions"), f.Evidence, text.Count(f.Decisions, "decision", "decisions"))
-	printLine("all authority descends from the first owners' keys, which you should know: %s", strings.Join(f.Founders, " "))
+		text.Count(f.Admissions, "admission", "admissions"), f.Evidence,
+		text.Count(f.Decisions, "decision", "decisions"))
+	terminal.PrintLine("all authority descends from the first owners' keys, which you should know: %s",
+		strings.Join(f.Founders, " "))
 	if len(f.Partners) > 0 {
-		printLine("note: the policy trusts these partners to say which people signed their agents' grants: %s", strings.Join(f.Partners, " "))
+		terminal.PrintLine("note: the policy trusts these partners to say which people signed their agents' grants: %s",
+			strings.Join(f.Partners, " "))
 	}
 	if len(f.IdPKeys) > 0 {
-		printLine("note: only the server says that these keys are the IdP's; check them with --idp-keys: %s", strings.Join(f.IdPKeys, " "))
+		terminal.PrintLine("note: only the server says that these keys are the IdP's; check them with --idp-keys: %s",
+			strings.Join(f.IdPKeys, " "))
 	}
 	if f.Unjudged > 0 {
-		printLine("note: without their arguments, the rules could not be replayed for %s", text.Count(f.Unjudged, "decision", "decisions"))
+		terminal.PrintLine("note: without their arguments, the rules could not be replayed for %s",
+			text.Count(f.Unjudged, "decision", "decisions"))
 	}
 	if f.Activations > 0 {
-		printLine("note: for %s, only the server saw that the TPM holds its endorsement key", text.Count(f.Activations, "admission", "admissions"))
+		terminal.PrintLine("note: for %s, only the server saw that the TPM holds its endorsement key",
+			text.Count(f.Activations, "admission", "admissions"))
 	}
 	if f.Backdated > 0 {
-		printLine("note: the server's clock went back at entry %d; %s dated before an earlier one", f.FirstBackdated, text.Count(f.Backdated, "entry is", "entries are"))
+		terminal.PrintLine("note: the server's clock went back at entry %d; %s dated before an earlier one",
+			f.FirstBackdated, text.Count(f.Backdated, "entry is", "entries are"))
 	}
 	for _, index := range f.Restored {
-		printLine("note: in entry %d an owner acknowledged a restore from a backup, so entries before it may be lost", index)
+		terminal.PrintLine("note: in entry %d an owner acknowledged a restore from a backup, so entries before it may be lost",
+			index)
 	}
 }

@@ -8,6 +8,8 @@ import (
 	"runtime/debug"
 
 	"github.com/spf13/cobra"
+
+	"github.com/behalf-iam/behalf/internal/cli/terminal"
 )
 
 // version is set by the linker's -X, which can set nothing but a variable. Without
@@ -37,8 +39,9 @@ func describeBuild(linked string, info *debug.BuildInfo) build {
 	for _, s := range info.Settings {
 		settings[s.Key] = s.Value
 	}
-	return build{Version: cmp.Or(linked, info.Main.Version, "(devel)"), Commit: settings["vcs.revision"], Modified: settings["vcs.modified"] == "true",
-		Go: runtime.Version(), Platform: runtime.GOOS + "/" + runtime.GOARCH, Cgo: settings["CGO_ENABLED"] == "1"}
+	return build{Version: cmp.Or(linked, info.Main.Version, "(devel)"), Commit: settings["vcs.revision"],
+		Modified: settings["vcs.modified"] == "true",
+		Go:       runtime.Version(), Platform: runtime.GOOS + "/" + runtime.GOARCH, Cgo: settings["CGO_ENABLED"] == "1"}
 }
 
 func (b build) String() string {
@@ -61,9 +64,9 @@ func (a *app) versionCommand() *cobra.Command {
 		example: "behalf version\nbehalf version --json", reports: true,
 		run: func(context.Context, []string) error {
 			if a.json {
-				return printJSON(thisBuild())
+				return terminal.PrintJSON(thisBuild())
 			}
-			printLine("behalf version %s", thisBuild())
+			terminal.PrintLine("behalf version %s", thisBuild())
 			return nil
 		},
 	})

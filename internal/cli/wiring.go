@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"github.com/behalf-iam/behalf/internal/cli/terminal"
 	"github.com/behalf-iam/behalf/internal/client/connect"
 	"github.com/behalf-iam/behalf/internal/server"
 )
@@ -13,10 +14,11 @@ func (a *app) serverConfig() server.Config {
 
 // withConnector gives the command its way to a server for the length of a call.
 func (a *app) withConnector(readOnly bool, run func() error) error {
-	local := &server.Dialer{Config: a.serverConfig(), Warn: func(err error) { say("warning: closing the home: %v", err) }}
+	warn := func(err error) { say("warning: closing the home: %v", err) }
+	local := &server.Dialer{Config: a.serverConfig(), Warn: warn}
 	defer local.Wait()
 	a.connect = &connect.Connector{
-		Terminal:    connect.Terminal{Say: say, Ask: ask, AskHidden: askHidden},
+		Terminal:    connect.Terminal{Say: say, Ask: terminal.Ask, AskHidden: terminal.AskHidden},
 		Home:        a.home,
 		Server:      a.server,
 		SSHKey:      a.sshKey,

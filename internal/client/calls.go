@@ -79,7 +79,8 @@ func (c *Client) Invite(ctx context.Context, agent, address string, life time.Du
 	if err != nil {
 		return "", err
 	}
-	invitation := api.Invitation{Agent: agent, Secret: codec.Hash([]byte(ticket.Secret)), Expires: c.Now().UTC().Add(life)}
+	invitation := api.Invitation{Agent: agent, Secret: codec.Hash([]byte(ticket.Secret)),
+		Expires: c.Now().UTC().Add(life)}
 	if _, err := c.Change(ctx, invitation, nil); err != nil {
 		return "", err
 	}

@@ -3,11 +3,15 @@ package connect
 import (
 	"cmp"
 	"context"
+	"errors"
 	"net"
 	"net/url"
+	"os"
 	"slices"
+	"time"
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/client"
 	"github.com/behalf-iam/behalf/internal/client/run"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
@@ -71,6 +75,39 @@ func (c *Connector) ForRun(ctx context.Context, agent, holder string) (run.Confi
 		return config, nil
 	}
 	return config, c.EnsureServer(ctx)
+}
+
+// RotateAgent gives an agent of the home a new key, in holder or else where the old key is. It returns
+// the agent's way to its server, which has not yet heard of the new key, and the URI of the old key.
+func (c *Connector) RotateAgent(ctx context.Context, agent, holder string) (config run.Config, old string, err error) {
+	if _, err := c.Config(); err != nil {
+		return config, "", err
+	}
+	if text.IsName(agent) && !c.HasAgent(agent) {
+		return config, "", problem.Local("this home has no agent "+agent,
+			"check the name with behalf agent list, and rotate it on the machine that holds its key")
+	}
+	if config, err = c.AsAgent(ctx, agent); err != nil {
+		return config, "", err
+	}
+	old = config.Identity.Key.URI
+	config.Identity, err = config.Identity.Rotate(holder, time.Now())
+	return config, old, err
+}
+
+// ErrNoAgent says that a home has no agent of some name.
+var ErrNoAgent = errors.New("this home has no such agent")
+
+// ForgetAgent removes a retired agent from the home. Another agent of the same name stays.
+func (c *Connector) ForgetAgent(name, identifier string) error {
+	own, err := keys.ReadHistory(c.Home.Agent(name))
+	switch {
+	case errors.Is(err, os.ErrNotExist):
+		return ErrNoAgent
+	case err == nil && own.Identifier().String() == identifier:
+		return os.RemoveAll(c.Home.Agent(name))
+	}
+	return nil
 }
 
 // ChannelDialer returns the way to a server's channel port, or failing that to its WebSocket.

@@ -105,7 +105,8 @@ func (c *Connector) Signer(key signoff.KeyRef) *signoff.Signer {
 		Passphrase: func(file string) ([]byte, error) {
 			passphrase, err := c.AskHidden("Passphrase for " + file + ": ")
 			if err != nil {
-				return nil, problem.Local(file+" has a passphrase, and "+err.Error(), "add the key to ssh-agent with ssh-add")
+				return nil, problem.Local(file+" has a passphrase, and "+err.Error(),
+					"add the key to ssh-agent with ssh-add")
 			}
 			return passphrase, nil
 		},

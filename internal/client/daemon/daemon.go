@@ -57,7 +57,8 @@ func start(ctx context.Context, h home.Home, address string) (pid int, err error
 	listening := h.Listening()
 	switch {
 	case listening == nil:
-		return 0, problem.Local("the server did not start", "its output is in "+logPath+"; or run behalf serve to see it")
+		return 0, problem.Local("the server did not start",
+			"its output is in "+logPath+"; or run behalf serve to see it")
 	case listening.PID != cmd.Process.Pid:
 		return 0, nil
 	}

@@ -48,7 +48,8 @@ func (l *Launch) hideLogins(stored map[string]bool) {
 		}
 	}
 	for _, path := range paths.ResolveAll(l.statePaths(func(a *preset.Agent) []string { return a.Settings })) {
-		if len(stored) > 0 && strings.HasSuffix(path, ".conf.yml") && l.layout.Shows(path) && !slices.Contains(named, path) {
+		mayHoldKeys := len(stored) > 0 && strings.HasSuffix(path, ".conf.yml")
+		if mayHoldKeys && l.layout.Shows(path) && !slices.Contains(named, path) {
 			l.layout.Replace[path] = settings.NewJudge().Redact(settings.YAML, l.layout.Content(path))
 		}
 	}

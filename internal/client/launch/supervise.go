@@ -81,7 +81,8 @@ func (l *Launch) Supervise(ctx context.Context, h run.Handle, signals <-chan os.
 func (l *Launch) finish(ctx context.Context, h run.Handle, guard *leftover.Guard) (tally api.Tally, left []string) {
 	l.box.Close()
 	l.notices.setRunning(false)
-	// The sweep and the end of the run do not wait for each other: the server may be out of reach, and the folders vast.
+	// The sweep and the end of the run do not wait for each other:
+	// the server may be out of reach, and the folders vast.
 	var sweeping sync.WaitGroup
 	if guard != nil {
 		sweeping.Go(func() { left = guard.Finish().Lines() })

@@ -64,7 +64,8 @@ func (p *Proposal) offerPresets(models scope.Set) {
 		if active.Tools.Named(tool.Name) != nil || !hasKey && (hasSome || i > 1) {
 			continue
 		}
-		if next, err := tool.Add(p.connector.Engines, files, false); err == nil { // or else AddModels says what is missing
+		// If the tool cannot be added, AddModels says what is missing.
+		if next, err := tool.Add(p.connector.Engines, files, false); err == nil {
 			files = next
 			presets = append(presets, tool)
 		}

@@ -62,7 +62,8 @@ func New(ctx context.Context, c *connect.Connector, terms grant.Terms) (p *Propo
 // refusal says why the person may not grant a scope for so long, or is nil.
 func (p *Proposal) refusal(s scope.Scope, life time.Duration) *problem.Problem {
 	// Whether presence is proved is known only once the key has signed.
-	return p.Policy.MayGrant(s, policy.Granting{Person: p.Person.Name, Groups: p.Person.Groups, Presence: true, Life: life})
+	granting := policy.Granting{Person: p.Person.Name, Groups: p.Person.Groups, Presence: true, Life: life}
+	return p.Policy.MayGrant(s, granting)
 }
 
 // add adds a scope, unless the person has written a scope with its action.
@@ -109,7 +110,8 @@ func (p *Proposal) Check(life time.Duration, asked bool) error {
 			continue
 		}
 		if why.Code != problem.Forbidden && p.connector.DraftDiffers(p.Active) {
-			return why.Try("the draft has changes that are not active: behalf policy sign; if they do not help, %s", why.Hint)
+			return why.Try("the draft has changes that are not active: behalf policy sign; if they do not help, %s",
+				why.Hint)
 		}
 		return why
 	}

@@ -74,7 +74,8 @@ func Of(program string, flags []string) measure.Workload {
 func Configure(c *run.Config, w measure.Workload) error {
 	for name, path := range w {
 		if _, err := os.Stat(path); err != nil {
-			return problem.Local("cannot measure "+name+": "+err.Error(), "give --measure a file or folder that is here")
+			return problem.Local("cannot measure "+name+": "+err.Error(),
+				"give --measure a file or folder that is here")
 		}
 	}
 	var once sync.Once

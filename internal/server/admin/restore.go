@@ -77,7 +77,8 @@ func readManifest(dir string) (*Backup, error) {
 	name := filepath.Join(dir, manifestFile)
 	b := new(Backup)
 	if info, err := os.Stat(name); err != nil || !info.Mode().IsRegular() || info.Size() > maxManifest {
-		return nil, fmt.Errorf("%s is not a folder that behalf backup has finished: name one that has a %s", dir, manifestFile)
+		return nil, fmt.Errorf("%s is not a folder that behalf backup has finished: name one that has a %s",
+			dir, manifestFile)
 	}
 	if err := home.ReadJSON(name, b); err != nil {
 		return nil, err
@@ -126,7 +127,8 @@ func (b *Backup) placeLog(ctx context.Context, stage home.Home, services keys.Se
 		return withStore(ctx, dbURL, func(to *store.Store) error { return copyLog(ctx, stage, services, from, to, tree, now) })
 	})
 	if errors.Is(err, store.ErrNotEmpty) {
-		return fmt.Errorf("%s already holds a log, and a restore overwrites nothing: name an empty one", store.Describe(dbURL))
+		return fmt.Errorf("%s already holds a log, and a restore overwrites nothing: name an empty one",
+			store.Describe(dbURL))
 	} else if err != nil {
 		return err
 	}
