@@ -5,6 +5,10 @@
 // proxy, and from there through run, which keeps a channel to the server open and admitted. witness holds the
 // server to the log that it has shown before. cache, repo and trust make toolchains, git and TLS clients work
 // in a run, and leftover guards against what an agent leaves behind. inventory lists identities and static secrets.
+//
+// The rest do the work of a person's commands. connect finds the server and the person's key, and daemon starts
+// a server in the background. proposal builds a grant, with workload for its pins, and revise changes the policy.
+// mcpclient speaks to MCP tools, and status says what needs doing.
 package client
 
 import (
