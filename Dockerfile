@@ -1,4 +1,4 @@
-# Not run: this file has not been built with a Docker engine. See docs/install.md.
+# Not run: this file has not been built with a Docker engine. See docs/explanation/what-was-tested.md.
 FROM --platform=$BUILDPLATFORM golang:1.26-trixie AS build
 WORKDIR /src
 COPY go.mod go.sum ./

@@ -1,4 +1,4 @@
-# Example alerts for Prometheus. They assume a scrape job named behalf. docs/operations.md explains the metrics.
+# Example alerts for Prometheus. They assume a scrape job named behalf. docs/reference/metrics.md explains the metrics.
 groups:
   - name: behalf
     rules:

@@ -1,5 +1,5 @@
 # Not run: this has not been applied to a cluster. It needs Kubernetes 1.29, for sidecar containers.
-# docs/install.md makes the ticket and the grant. Replace the images and /usr/local/bin/report.
+# docs/how-to/install.md makes the ticket and the grant. Replace the images and /usr/local/bin/report.
 #
 # A confined container cannot make namespaces, so the pod keeps the agent apart instead:
 # only the sidecar mounts the agent's key, and the network policy leaves only the server in reach.

@@ -1,4 +1,4 @@
-# Not run: this has not been applied to a cluster. docs/install.md makes the three secrets.
+# Not run: this has not been applied to a cluster. docs/how-to/install.md makes the three secrets.
 # Replace the image and behalf.example.com.
 apiVersion: apps/v1
 kind: Deployment
