@@ -15,7 +15,7 @@
 // handshake message by [MaxObjectSize], a frame by [Config.MaxFrame].
 //
 // The encodings are tested against the test data that Ockam publishes, and the
-// channel against Ockam's Rust crates (ockam_identity 0.134.0). docs/ockam.md
+// channel against Ockam's Rust crates (ockam_identity 0.134.0). docs/reference/ockam.md
 // lists what differs.
 package ockam
 

@@ -877,7 +877,7 @@ components:
         changed: {type: array, description: The first files that differ from the code which the tool has signed, items: {type: string}}
     Entry:
       type: object
-      description: These are the fields that all types of entry share. docs/log.md lists the types, and the further fields of each.
+      description: These are the fields that all types of entry share. docs/reference/log.md lists the types, and the further fields of each.
       additionalProperties: true
       required: [index, time, type, policy, matrix, catalog]
       properties:

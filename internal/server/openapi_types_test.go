@@ -148,7 +148,7 @@ func (m *matcher) matchFields(at string, schema *openapi3.Schema, typ reflect.Ty
 	left := maps.Clone(schema.Properties)
 	for _, f := range wireFields(typ) {
 		switch property := left[f.name]; {
-		case property == nil && typ == reflect.TypeFor[entry.Entry](): // docs/log.md has the rest
+		case property == nil && typ == reflect.TypeFor[entry.Entry](): // docs/reference/log.md has the rest
 		case property == nil:
 			m.Errorf("%s lacks %s, which %v has", at, f.name, typ)
 		case f.optional && slices.Contains(schema.Required, f.name):

@@ -1,5 +1,5 @@
 // Command bench measures a built behalf beside a plain reverse proxy, with every
-// party in a process of its own. docs/performance.md describes the method.
+// party in a process of its own. docs/dev/measurements.md describes the method.
 //
 //	bench [-scale FRACTION] PATH-TO-BEHALF [SECTION]...
 //

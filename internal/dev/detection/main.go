@@ -1,5 +1,5 @@
 // Eval replays recorded sessions and synthetic misbehaviour against the starter policy's
-// detectors, and prints what they found. docs/detection.md gives the method.
+// detectors, and prints what they found. docs/dev/measurements.md gives the method.
 package main
 
 import (
