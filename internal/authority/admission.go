@@ -4,11 +4,10 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
-	"encoding/binary"
 	"errors"
-	"maps"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/state"
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
@@ -21,269 +20,233 @@ import (
 	"github.com/behalf-iam/behalf/ockam"
 )
 
-// challengeLife is the time within which a nonce must be answered.
-const challengeLife = 30 * time.Second
+// This file admits runs. As with a request, the slow checks come first, and the state decides in its turn in the log.
 
-const nonceSize = 32
-
-// evidence is the side record of an admission: enough to check it again.
-type evidence struct {
-	api.Application
-	Nonce      []byte `json:"nonce"`
-	ChannelKey []byte `json:"channel_key"`
-	// Unchanged has the hashes of the files that are left out, because an earlier
-	// admission on this channel has them.
-	Unchanged map[string]string `json:"unchanged,omitempty"`
-
-	history *ockam.History
-	asked   []attest.Kind
-	binding []byte
-	hashes  map[string]string // of its files
-}
-
-func (ev *evidence) record(earlier map[string]string) []byte {
-	short := *ev
-	if ev.Evidence != nil {
-		short.Evidence, short.Unchanged = &attest.Evidence{Kind: ev.Evidence.Kind, Files: maps.Clone(ev.Evidence.Files)}, map[string]string{}
-		for name, hash := range ev.hashes {
-			if earlier[name] == hash {
-				short.Unchanged[name] = hash
-				delete(short.Evidence.Files, name)
-			}
-		}
-	}
-	record, _ := codec.Marshal(short) // it was decoded from JSON
-	return record
-}
-
-// newNonce starts with the time, so that an auditor can tell that an answer to it was fresh.
 func newNonce(now time.Time) []byte {
-	nonce := binary.BigEndian.AppendUint64(make([]byte, 0, nonceSize), uint64(now.UnixMicro()))[:nonceSize]
-	rand.Read(nonce[8:])
-	return nonce
+	var random [state.NonceSize - 8]byte
+	rand.Read(random[:])
+	return state.NewNonce(now, random)
 }
 
-func (ev *evidence) challenged() time.Time {
-	return time.UnixMicro(int64(binary.BigEndian.Uint64(ev.Nonce)))
-}
-
-// late returns why the evidence answers no challenge that is open, or nil.
-func (ev *evidence) late(now time.Time) *problem.Problem {
-	if len(ev.Nonce) != nonceSize || now.Sub(ev.challenged()).Abs() > challengeLife {
-		return inadmissible("the application answers no open challenge").Try("ask for a new challenge")
-	}
-	return nil
-}
-
-// bind checks that the identity key signed the challenge, the channel and the claims.
-func (ev *evidence) bind(handshake [32]byte) *problem.Problem {
-	var err error
-	ev.binding, err = api.Binding(ev.Nonce, ev.history.PublicKey(), ev.ChannelKey, handshake, ev.Claims)
-	if err != nil || ev.history.Verify(api.AdmissionLabel, ev.binding, ev.Signature) != nil {
-		return inadmissible("the identity key did not sign this challenge and channel").Try("ask for a new challenge")
-	}
-	return nil
-}
-
-// Challenge returns a nonce for the next admission, and voids the one before.
+// Challenge returns a nonce for the next admission, and voids the nonce before.
 func (s *Session) Challenge() *api.Challenge {
 	a := s.authority
-	a.mu.RLock()
-	kinds := a.state.platformsOf(a.state.byIdentifier[s.caller.Load().identifier]).Kinds()
-	private := a.state.policy.Matrix.PrivateHome
-	a.mu.RUnlock()
+	challenge := &api.Challenge{Nonce: newNonce(a.now())}
+	a.view(func(st *state.State) {
+		challenge.Evidence = st.EvidenceWanted(s.caller.Load().Identifier)
+		challenge.PrivateHome = st.Policy().Matrix.PrivateHome
+	})
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.nonce, s.asked = newNonce(a.now()), kinds
-	return &api.Challenge{Nonce: s.nonce, Evidence: kinds, PrivateHome: private}
+	s.nonce, s.asked = challenge.Nonce, challenge.Evidence
+	return challenge
 }
 
-// prove uses up the nonce, and checks that the identity key answered it.
-func (s *Session) prove(app *api.Application) (*evidence, *problem.Problem) {
-	s.mu.Lock()
-	ev := &evidence{Application: *app, Nonce: s.nonce, ChannelKey: s.channel.PeerKey(), history: s.channel.Peer(), asked: s.asked, hashes: map[string]string{}}
-	s.nonce = nil
-	s.mu.Unlock()
-	if p := ev.late(s.authority.now()); p != nil {
-		return nil, p
+// Activate challenges a TPM to show that it holds an attestation key.
+func (s *Session) Activate(e *attest.Endorsement) (*attest.Activation, error) {
+	activation, objection := attest.NewActivation(s.activationKey, e)
+	if objection != nil {
+		return nil, state.RefusedEvidence(objection)
 	}
-	if err := cmp.Or(grant.CheckWorkload(app.Claims.Workload), app.Claims.Declared.Check(), app.Claims.Box.Check()); err != nil || len(app.Claims.Holder)+len(app.Claims.Software) > 256 {
-		return nil, inadmissible("the application's claims are over their limits").Try("measure fewer paths, with shorter names")
-	}
-	if app.History != "" {
-		rotated, err := keys.ParseHistory(app.History)
-		if err != nil || rotated.Compare(ev.history) != ockam.Newer {
-			return nil, inadmissible("the application's history does not continue that of its channel").Try("start the run again")
-		}
-		ev.history = rotated
-	}
-	if p := ev.bind(s.channel.HandshakeHash()); p != nil {
-		return nil, p
-	}
-	// What was not asked for is neither read nor kept.
-	if ag := s.authority.agentWith(ev.history.Identifier()); ag == nil || ag.partner == "" {
-		ev.Proof = nil
-	}
-	if ev.NoEvidence = text.Clip(ev.NoEvidence, 500); len(ev.asked) == 0 {
-		ev.Evidence, ev.NoEvidence = nil, ""
-	} else if ev.Evidence != nil {
-		for name, content := range ev.Evidence.Files {
-			ev.hashes[name] = codec.Hash(content)
-		}
-	}
-	return ev, nil
+	return activation, nil
 }
 
 // Admit checks that the run may exist now, and issues its credential and receipt.
-func (s *Session) Admit(ctx context.Context, app *api.Application) (admission *api.Admission, err error) {
-	a := s.authority
-	issuer, err := a.purposeKeys()
+func (s *Session) Admit(ctx context.Context, app *api.Application) (*api.Admission, error) {
+	issuer, err := s.authority.purposeKeys()
 	if err != nil {
-		a.log.Error("the server's identity key did not sign", "error", err)
+		s.authority.log.Error("the server's identity key did not sign", "error", err)
 		return nil, err
 	}
-	ev, unproved := s.prove(app)
-	for range 10 {
-		var sh *showing
-		if unproved == nil {
-			sh = ev.authenticate(a.Policy(), a.Identity().Identifier(), a.testRoot, attest.Challenge{ActivationKey: s.activationKey})
-		}
-		if err = s.append(ctx, func(b *entry.Batch) error {
-			c := s.name(app.Claims.Grant)
-			if unproved != nil {
-				return s.refuse(b, c, unproved)
-			}
-			if sh.policy != a.state.policy {
-				return errOvertaken
-			}
-			admission, err = s.consider(b, c, ev, sh, issuer)
-			return err
-		}); !errors.Is(err, errOvertaken) {
-			break
-		}
+	var admission *api.Admission
+	ev, refusal := s.checkAnswer(app)
+	if refusal == nil {
+		admission, err = s.admit(ctx, ev, issuer)
+	} else {
+		err = s.update(ctx, func(st *state.State, b *entry.Batch) error {
+			return s.recordRefusal(b, s.nameGrant(st, app.Claims.Grant), refusal)
+		})
 	}
+
 	if err != nil {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		s.recorded = nil // a commit that reports failure may have been saved
+		// A commit that reports failure may or may not have been saved. So nothing is taken to be in the log.
+		s.recorded = nil
 		if problem.From(err).Code == problem.Unavailable {
-			s.refusal = "" // or it may not
+			s.lastRefusal = ""
 		}
 		return nil, err
 	}
-	s.admitted.Store(true)
+	s.everAdmitted.Store(true)
 	admission.Tally = s.takeTally()
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.recorded = ev.hashes
+	s.recorded = ev.Hashes
 	return admission, nil
 }
 
-// consider completes an admission at its place in the log.
-func (s *Session) consider(b *entry.Batch, c *caller, ev *evidence, sh *showing, issuer *purposeKeys) (*api.Admission, error) {
-	st := s.authority.state
-	refusal := cmp.Or(st.byIdentifier[c.identifier].checkHistory(b, ev.history), ev.late(b.Now))
-	var g *held
-	if refusal == nil {
-		g, refusal = st.grantOf(c, b.Now)
+// checkAnswer uses up the open challenge, and checks that the identity key has answered that challenge.
+func (s *Session) checkAnswer(app *api.Application) (*state.Evidence, *problem.Problem) {
+	s.mu.Lock()
+	nonce, asked := s.nonce, s.asked
+	s.nonce = nil
+	s.mu.Unlock()
+
+	ev := &state.Evidence{
+		Application: *app,
+		Nonce:       nonce,
+		ChannelKey:  s.channel.PeerKey(),
+		Presented:   s.channel.Peer(),
+		Hashes:      map[string]string{},
 	}
-	r := st.runs[c.run]
-	if refusal == nil && (c.grant != ev.Claims.Grant || r != nil && r.grant != g) {
-		refusal = inadmissible("a run has one grant for its whole life").Try("start a new run")
+	if refusal := cmp.Or(ev.CheckFresh(s.authority.now()), checkClaims(&app.Claims)); refusal != nil {
+		return nil, refusal
 	}
-	if refusal == nil {
-		refusal = st.checkPrivate(g, ev.Claims.Box.Private)
-	}
-	if refusal != nil {
-		return nil, s.refuse(b, c, refusal)
-	}
-	var f finding
-	until, refusal := st.vouchedUntil(b, g, ev, sh)
-	if refusal == nil {
-		f, refusal = st.appraise(b, g, r, ev, sh)
-	}
-	if refusal == nil {
-		refusal = s.authority.runBelowStrict(g, f)
-	}
-	if refusal != nil {
-		// Its receipt may have time left, but what that rested on is gone.
-		if r.admitted(b.Now) && g.over() == nil {
-			b.Add(g.entry(entry.RunLapsed, r.id, refusal.Detail))
+	if app.History != "" {
+		rotated, err := keys.ParseHistory(app.History)
+		if err != nil || rotated.Compare(ev.Presented) != ockam.Newer {
+			return nil, state.Inadmissible("the application's history does not continue that of its channel").
+				Try("start the run again")
 		}
-		return nil, s.refuse(b, c, refusal)
+		ev.Presented = rotated
 	}
-	g.agent.note(b, f)
-	return s.admit(b, c, g, ev, issuer, until)
+	if refusal := ev.CheckBinding(s.channel.HandshakeHash()); refusal != nil {
+		return nil, refusal
+	}
+	s.dropUnasked(ev, len(asked) > 0)
+	return ev, nil
 }
 
-// name ties the session to the first grant of its agent's that it names, so that
-// even its refusals say whose they are.
-func (s *Session) name(grant string) *caller {
+func checkClaims(claims *api.Claims) *problem.Problem {
+	err := cmp.Or(grant.CheckWorkload(claims.Workload), claims.Declared.Check(), claims.Box.Check())
+	if err != nil || len(claims.Holder)+len(claims.Software) > 256 {
+		return state.Inadmissible("the application's claims are over their limits").
+			Try("measure fewer paths, with shorter names")
+	}
+	return nil
+}
+
+// dropUnasked takes out of an application what was not asked for, so that it is neither read nor kept.
+func (s *Session) dropUnasked(ev *state.Evidence, askedForEvidence bool) {
+	s.authority.view(func(st *state.State) {
+		if agent := st.Agent(ev.Presented.Identifier().String()); agent == nil || agent.Partner() == "" {
+			ev.Proof = nil
+		}
+	})
+	if !askedForEvidence {
+		ev.Evidence, ev.NoEvidence = nil, ""
+	}
+	ev.NoEvidence = text.Clip(ev.NoEvidence, 500)
+	if ev.Evidence != nil {
+		for name, content := range ev.Evidence.Files {
+			ev.Hashes[name] = codec.Hash(content)
+		}
+	}
+}
+
+// admit verifies the evidence under the active policy, and has the state decide.
+func (s *Session) admit(ctx context.Context, ev *state.Evidence, issuer *purposeKeys) (admission *api.Admission, err error) {
+	a := s.authority
+	for range maxAssessments {
+		activation := attest.Challenge{ActivationKey: s.activationKey}
+		app := state.Application{
+			Evidence: ev,
+			Verified: ev.Verify(a.Policy(), a.Identity().Identifier(), a.config.TestRoot, activation),
+			Strict:   a.strict != "",
+		}
+		err = s.update(ctx, func(st *state.State, b *entry.Batch) (err error) {
+			admission, err = s.recordAdmission(st, b, app, issuer)
+			return err
+		})
+		if !errors.Is(err, errOvertaken) {
+			break
+		}
+	}
+	return admission, err
+}
+
+// recordAdmission completes an admission in its turn in the log.
+func (s *Session) recordAdmission(st *state.State, b *entry.Batch, app state.Application, issuer *purposeKeys) (*api.Admission, error) {
+	a := s.authority
+	c := s.nameGrant(st, app.Evidence.Claims.Grant)
+	if app.Verified.Policy() != st.Policy() {
+		return nil, errOvertaken
+	}
+	e, refusal := st.Admit(b, c, app)
+	if refusal != nil {
+		return nil, s.recordRefusal(b, c, refusal)
+	}
+
+	s.mu.Lock()
+	e.Evidence = e.Attach(app.Evidence.Record(s.recorded))
+	s.mu.Unlock()
+	e.Node, e.Address = a.node, s.channel.Address()
+
+	r := st.AdmittedBy(e)
+	credential, err := issuer.sign(st.CredentialClaims(r, b.Now))
+	if err != nil {
+		return nil, err
+	}
+	receipt, err := issuer.sign(st.ReceiptClaims(r, b.Now))
+	if err != nil {
+		return nil, err
+	}
+	e.Credential, e.Receipt = codec.Hash(credential), codec.Hash(receipt)
+
+	admission := st.RecordAdmission(b, c, e, a.secrets.fetched())
+	admission.Credential, admission.Receipt = credential, receipt
+	s.issuer = issuer
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.credential, s.receipt = credential, receipt
+	s.lastRefusal = ""
+	return admission, nil
+}
+
+// nameGrant ties the session to the first grant of its own agent that the session names, so that even the
+// session's refusals say whose they are.
+func (s *Session) nameGrant(st *state.State, id string) *state.Caller {
 	c := *s.caller.Load()
-	if g := s.authority.state.grants[grant]; c.grant == "" && g != nil && g.agent.identifier == c.identifier {
-		c.grant, c.person, c.depth, c.canary = grant, g.person, g.depth, s.authority.canaryOf(g)
+	g := st.Grant(id)
+	if c.Grant == "" && g != nil && g.Grantee() == st.Agent(c.Identifier) {
+		c.Grant, c.Person, c.Depth = id, g.Person(), g.Depth()
+		c.Canary = s.authority.canaryOf(g)
 		s.caller.Store(&c)
 	}
 	return &c
 }
 
-// refuse records a refusal, but not the same one again each time a sidecar retries.
-func (s *Session) refuse(b *entry.Batch, c *caller, why *problem.Problem) error {
-	s.mu.Lock()
-	// The words of stale_policy count the seconds, so its code alone tells it.
-	key := string(why.Code)
-	if why.Code != problem.StalePolicy {
-		key = why.Detail
+// canaryOf returns a credential that opens nothing. It is planted in the environment of the grant's agent.
+func (a *Authority) canaryOf(g *state.Grant) string {
+	identifier, rootHash := g.CanaryParts()
+	return watch.CanaryPrefix + a.vault.Tag("canary", identifier, rootHash)
+}
+
+// recordRefusal records a refusal, but not the same refusal again each time that a sidecar retries.
+func (s *Session) recordRefusal(b *entry.Batch, c *state.Caller, why *problem.Problem) error {
+	key := why.Detail
+	if why.Code == problem.StalePolicy { // whose words count the seconds
+		key = string(why.Code)
 	}
-	repeated := s.refusal == key
-	s.refusal = key
+	s.mu.Lock()
+	repeated := s.lastRefusal == key
+	s.lastRefusal = key
 	s.mu.Unlock()
 	if repeated {
 		return why
 	}
-	e := c.entry(entry.RunRefused)
-	e.Node, e.Code, e.Rule, e.Detail = s.authority.node, why.Code, why.Rule, why.Detail
+	e := c.Entry(entry.RunRefused)
+	e.Node = s.authority.node
+	e.SetProblem(why)
 	b.Add(e)
 	return why.At(e.Index)
 }
 
-func (s *Session) admit(b *entry.Batch, c *caller, g *held, ev *evidence, issuer *purposeKeys, until time.Time) (_ *api.Admission, err error) {
-	a, f := s.authority, g.agent.found
-	s.mu.Lock()
-	record := ev.record(s.recorded)
-	s.mu.Unlock()
-	e := c.entry(entry.RunAdmitted)
-	e.Channel, e.Assurance, e.Basis, e.Platform, e.Evidence = c.channel, string(f.assurance), f.basis, f.platform, e.Attach(record)
-	e.Node, e.Address, e.Expires = a.node, s.channel.Address(), earliest(b.Now.Add(a.state.policy.Matrix.RecheckEvery), until)
-
-	r := &run{id: c.run, grant: g, channel: c.channel, expires: e.Expires, evidence: e.Evidence, isolated: ev.Claims.Isolated, assurance: f.assurance}
-	e.Isolated, e.Serves, e.Measurements, e.Declared = &r.isolated, ev.Claims.Serves, f.state, ev.Claims.Declared
-	e.Box = ev.Claims.Box
-	admission := &api.Admission{Identifier: g.Identifier, Assurance: e.Assurance, LifeMillis: e.Expires.Sub(b.Now).Milliseconds(),
-		Basis: f.basis, Meaning: f.meaning, RotationDue: a.state.rotationDue(g.agent, b.Now), Grant: g.summary(), Tools: a.state.policy.Tools.Hints(g.Scope)}
-	if admission.Credential, err = a.credential(issuer, r, b.Now); err != nil {
-		return nil, err
-	}
-	if admission.Receipt, err = a.receipt(issuer, r, b.Now); err != nil {
-		return nil, err
-	}
-	e.Credential, e.Receipt = codec.Hash(admission.Credential), codec.Hash(admission.Receipt)
-	before := a.state.runs[c.run]
-	if before != nil {
-		e.Touched, e.Peers = before.touched, before.peers // since this entry replaces those that say so
-	}
-	if b.Add(e); a.state.runs[c.run] != nil {
-		a.state.observeAdmission(b, before, a.state.runs[c.run])
-	}
-	if rule := a.state.policy.Catalog.Watch[watch.Canary]; rule != nil {
-		admission.Plant = map[string]string{rule.Variable: c.canary}
-	}
-	admission.Warnings = a.state.warnings(c, b.Now)
-	if g.agent.partner == "" {
-		admission.WithPorts = a.state.policy.Tools.WithPorts()
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.refusal, s.issuer, s.credential, s.receipt = "", issuer, admission.Credential, admission.Receipt
-	return admission, nil
+// Introduce takes note of the history with which the channel was opened, so that a rotation need not wait for a run.
+// Doing so twice changes nothing.
+func (s *Session) Introduce(ctx context.Context) error {
+	return s.update(ctx, func(st *state.State, b *entry.Batch) error {
+		return errorOf(st.Introduce(b, s.caller.Load().Identifier, s.channel.Peer()))
+	})
 }

@@ -3,128 +3,69 @@ package authority
 import (
 	"math/rand/v2"
 	"net"
-	"slices"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/base/problem"
-	"github.com/behalf-iam/behalf/internal/base/scope"
+	"github.com/behalf-iam/behalf/internal/authority/internal/state"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/protocol"
 )
 
-func notServed(tool *policy.Tool) *problem.Problem {
-	return problem.New(problem.Unavailable, "the tool %s is the agent %s, which has no admitted run that answers calls", tool.Name, tool.Agent).
-		Try("its person can start one with: behalf run --agent %s --expose PORT", tool.Agent)
-}
+// This file finds the run that answers a call to an agent, on this node or on another.
 
-// serves reports whether a run may answer for a tool now.
-func (s *state) serves(c *caller, tool *policy.Tool, now time.Time) bool {
-	r := s.runs[c.run]
-	return r != nil && r.serves && tool.Kind == policy.Agent && r.grant.Agent == tool.Agent && !r.grant.agent.ephemeral() && s.mayServe(c, tool, now) == nil
-}
-
-// mayServe holds a callee to its chain and to the matrix. The relations and the catalog
-// judge the caller's request.
-func (s *state) mayServe(c *caller, tool *policy.Tool, now time.Time) *problem.Problem {
-	in, refusal := s.mandate(c, &protocol.Request{Tool: tool, Action: policy.ServeAction, Resource: "/", Host: tool.Host}, now)
-	if refusal != nil {
-		return refusal
-	}
-	return s.policy.MayServe(in)
-}
-
-// warnings says what a run that has just been admitted will find that it cannot do.
-func (s *state) warnings(c *caller, now time.Time) (warnings []string) {
-	r := s.runs[c.run]
-	if r == nil {
-		return nil
-	}
-	if a := r.grant.agent; s.dueSoon(a, now) {
-		warnings = append(warnings, "this agent lapses on "+s.reviewDue(a).Format(time.DateOnly)+", unless "+a.owner+" runs: behalf agent review "+a.name)
-	}
-	if r.grant.agentRisk() == policy.Restricted {
-		warnings = append(warnings, "each call needs approval while a finding is open: behalf finding list")
-	}
-	tools := s.policy.Tools.ServedBy(c.agent)
-	if r.serves && len(tools) == 0 {
-		warnings = append(warnings, "nobody can call this agent, since no tool of the policy names it")
-	}
-	for _, tool := range tools {
-		if why := s.mayServe(c, tool, now); r.serves && why != nil {
-			warnings = append(warnings, "this run cannot answer calls to "+tool.Name+": "+why.Detail)
-		}
-	}
-	for _, tool := range s.policy.Tools.All {
-		if !slices.ContainsFunc(r.grant.Scope, func(sc scope.Scope) bool { return sc.Tool() == tool.Name }) {
-			continue
-		}
-		if warning, _ := s.quota(c.person, tool, now); warning != "" {
-			warnings = append(warnings, warning)
-		}
-		if _, why := s.secretFor(tool.Credential.Secret, tool.Destination); why != nil {
-			warnings = append(warnings, why.Detail+"; "+why.Hint)
-		}
-	}
-	return warnings
-}
-
-// callee picks one of the runs that answer for a tool, on this node if there is any.
-func (a *Authority) callee(tool *policy.Tool, now time.Time) (*Session, *problem.Problem) {
-	ag := a.state.agents[tool.Agent]
-	if ag == nil {
-		return nil, notServed(tool)
-	}
-	a.sessionsMu.Lock()
-	defer a.sessionsMu.Unlock()
+// pickCallee returns one of the runs that answer for a tool, or nil. It prefers a run on this node.
+func (a *Authority) pickCallee(st *state.State, tool *policy.Tool, now time.Time) *Session {
+	a.sessions.mu.Lock()
+	defer a.sessions.mu.Unlock()
 	var here []*Session
-	var elsewhere []*run
-	for _, g := range ag.grants {
-		for _, r := range g.runs {
-			if s := a.sessions[r.id]; s != nil && a.state.serves(s.caller.Load(), tool, now) {
-				here = append(here, s)
-			} else if a.isElsewhere(r) && a.state.serves(r.caller(), tool, now) {
-				elsewhere = append(elsewhere, r)
-			}
+	var remote []*state.Run
+	for r := range st.RunsOf(tool.Agent) {
+		admitted := r.Caller()
+		if s := a.sessions.byRun[admitted.Run]; s != nil && st.Serves(s.caller.Load(), tool, now) {
+			here = append(here, s)
+		} else if _, elsewhere := st.Elsewhere(r, a.node); elsewhere && st.Serves(admitted, tool, now) {
+			remote = append(remote, r)
 		}
 	}
 	switch {
 	case len(here) > 0:
-		return here[rand.N(len(here))], nil
-	case len(elsewhere) > 0:
-		return a.standIn(elsewhere[rand.N(len(elsewhere))]), nil
+		return here[rand.N(len(here))]
+	case len(remote) > 0:
+		r := remote[rand.N(len(remote))]
+		address, _ := st.Elsewhere(r, a.node)
+		return a.standInLocked(st, r, address)
 	}
-	return nil, notServed(tool)
+	return nil
 }
 
-// standIn returns a session for a run on another node. It holds this node's calls to that run, so that they are cut as any others are.
-func (a *Authority) standIn(r *run) *Session {
-	s := a.elsewhere[r.id]
-	if s != nil && s.caller.Load().channel == r.channel {
-		return s
-	} else if s != nil {
-		s.cut(inadmissible("the run has moved to a new channel"))
+// standInLocked returns a session for a run on the node at an address. The stand-in tracks this node's calls to that
+// run, so that those are cut as any other calls are. The caller holds the session table's lock.
+func (a *Authority) standInLocked(st *state.State, r *state.Run, address string) *Session {
+	c := r.Caller()
+	if s := a.sessions.standIns[c.Run]; s != nil {
+		if s.caller.Load().Channel == c.Channel {
+			return s
+		}
+		s.cut(runMoved())
 	}
-	address, id, channel := a.state.nodes[r.node].address, r.id, r.channel
-	c := r.caller()
-	c.canary = a.canaryOf(r.grant)
-	a.elsewhere[id] = a.detached(c, relay{dial: func() (net.Conn, error) { return a.dialRun(address, id, channel) }})
-	return a.elsewhere[id]
+	c.Canary = a.canaryOf(r.Grant())
+	dial := func() (net.Conn, error) { return a.config.DialRun(address, c.Run, c.Channel) }
+	s := a.detachedLocked(st, c, relay{dial: dial})
+	a.sessions.standIns[c.Run] = s
+	return s
 }
 
-// detached returns a session with no channel on this node. It needs sessionsMu, and to read the state.
-func (a *Authority) detached(c *caller, channel relay) *Session {
-	s := &Session{authority: a, permits: map[*Permit]struct{}{}, channel: channel, shares: a.sharesLocked(a.state.byIdentifier[c.identifier].sponsor())}
+// detachedLocked returns a session that has no channel on this node. The caller holds the session table's lock.
+func (a *Authority) detachedLocked(st *state.State, c *state.Caller, channel relay) *Session {
+	s := &Session{
+		authority: a,
+		channel:   channel,
+		shares:    a.sharesLocked(st.Sponsor(c.Identifier)),
+		permits:   map[*Permit]struct{}{},
+	}
 	s.caller.Store(c)
 	return s
 }
 
-// isElsewhere reports whether another node that is serving has a run's channel.
-func (a *Authority) isElsewhere(r *run) bool {
-	_, served := a.state.nodes[r.node]
-	return served && r.node != a.node
-}
-
-// A relay is the channel of a stand-in. The run's own node tells it what it must know.
+// A relay is the channel of a stand-in. It tells the sidecar nothing, since the run's own node does that.
 type relay struct {
 	Channel
 	dial func() (net.Conn, error)
@@ -135,13 +76,13 @@ func (relay) Nudge(time.Duration)       {}
 func (relay) Held(string)               {}
 func (relay) CloseIdle()                {}
 
-// DialRun is Dial for another node, which has decided the calls.
+// DialRun is [Session.Dial] for another node, which has decided the calls.
 func (a *Authority) DialRun(run, channel string) (net.Conn, error) {
-	a.sessionsMu.Lock()
-	s := a.sessions[run]
-	a.sessionsMu.Unlock()
-	if s == nil || s.caller.Load().channel != channel {
-		return nil, inadmissible("the run has lapsed: %s", channelLost)
+	a.sessions.mu.Lock()
+	s := a.sessions.byRun[run]
+	a.sessions.mu.Unlock()
+	if s == nil || s.caller.Load().Channel != channel {
+		return nil, channelLost()
 	}
 	return s.Dial()
 }
@@ -160,6 +101,3 @@ func (s *Session) Answering() bool {
 
 // Dial opens a connection to the server of the session's agent.
 func (s *Session) Dial() (net.Conn, error) { return s.channel.Dial() }
-
-// Name tells the session from every other, past and present.
-func (s *Session) Name() string { return s.caller.Load().channel[:32] }

@@ -2,13 +2,12 @@ package authority
 
 import (
 	"cmp"
-	"time"
 
-	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/authority/internal/state"
 	"github.com/behalf-iam/behalf/internal/base/quota"
 )
 
-// This file divides what a node can hold among agents, so that a noisy one cannot starve another.
+// This file divides what a node can hold among agents, so that a noisy agent cannot starve another.
 
 // Capacity is how much a node takes on at once. A field that is zero has its default.
 type Capacity struct {
@@ -57,67 +56,53 @@ type Shares struct {
 // Shares returns those that the session draws on.
 func (s *Session) Shares() *Shares { return s.shares }
 
-// sharesLocked needs sessionsMu. An agent's shares outlast its channels, or it could get new ones by hanging up.
-func (a *Authority) sharesLocked(identifier string) *Shares {
-	if p := &a.pools; a.shares[identifier] == nil {
-		a.shares[identifier] = &Shares{Streams: p.streams.Share(), Requests: p.requests.Share(), Bodies: p.bodies.Share(), Calls: p.calls.Share(),
-			Processes: p.processes.Share(), channels: p.channels.Share(), lane: newLane(a.ledger, p.turns)}
+// sharesLocked returns the shares of a sponsor. The caller holds the session table's lock.
+// An agent's shares outlast its channels, or the agent could get new shares by hanging up.
+func (a *Authority) sharesLocked(sponsor string) *Shares {
+	if shares := a.sessions.shares[sponsor]; shares != nil {
+		return shares
 	}
-	return a.shares[identifier]
+	p := &a.pools
+	shares := &Shares{
+		Streams:   p.streams.Share(),
+		Requests:  p.requests.Share(),
+		Bodies:    p.bodies.Share(),
+		Calls:     p.calls.Share(),
+		Processes: p.processes.Share(),
+		channels:  p.channels.Share(),
+		lane:      newLane(a.ledger, p.turns),
+	}
+	a.sessions.shares[sponsor] = shares
+	return shares
 }
 
-// sponsor returns the identifier of the agent whose shares a uses: its own, or for a sub-agent that
-// of the nearest above it that a person enrolled. Sub-agents whose grants are unknown share the empty one, and a partner's agents one for all.
-func (a *agent) sponsor() string {
-	switch {
-	case a == nil:
-		return ""
-	case a.partner != "":
-		return "@" + a.partner
-	case !a.ephemeral():
-		return a.identifier
-	}
-	for _, g := range a.grants {
-		for ; g != nil; g = g.parent {
-			if !g.agent.ephemeral() {
-				return g.agent.identifier
-			}
-		}
-	}
-	return ""
-}
-
-// Vacancy returns why this node should take no new channel, or nil.
-func (a *Authority) Vacancy() error {
+// CheckCapacity returns why this node should take no new channel, or nil.
+func (a *Authority) CheckCapacity() error {
 	if full := a.pools.channels.Full(); full != nil {
 		return full
 	}
-	return a.Current()
-}
-
-// tooManyApprovals is no part of the state's rules, so that a log verifies whatever its server's limit was.
-func (a *Authority) tooManyApprovals() *problem.Problem {
-	if len(a.state.approvals) < a.pools.approvals {
-		return nil
-	}
-	return problem.New(problem.RateLimited, "the server is at its limit of %d requests waiting for approval", a.pools.approvals).
-		Try("wait for people to answer some, or for them to time out").After(time.Minute)
+	return a.CheckFresh()
 }
 
 // InUse returns how much of each limited thing is taken.
 func (a *Authority) InUse() map[string]int64 {
 	p := &a.pools
-	use := map[string]int64{"channels": p.channels.Used(), "streams": p.streams.Used(), "requests": p.requests.Used(),
-		"body_bytes": p.bodies.Used(), "call_bytes": p.calls.Used(), "processes": p.processes.Used()}
-	a.mu.RLock()
-	use["approvals"] = int64(len(a.state.approvals))
-	a.mu.RUnlock()
-	a.sessionsMu.Lock()
-	defer a.sessionsMu.Unlock()
-	var turns, waiting int64
-	for _, s := range a.shares {
-		turns, waiting = turns+int64(len(s.lane.places)), waiting+s.lane.waiting.Load()
+	use := map[string]int64{
+		"channels":      p.channels.Used(),
+		"streams":       p.streams.Used(),
+		"requests":      p.requests.Used(),
+		"body_bytes":    p.bodies.Used(),
+		"call_bytes":    p.calls.Used(),
+		"processes":     p.processes.Used(),
+		"turns":         0,
+		"awaiting_turn": 0,
 	}
-	use["turns"], use["awaiting_turn"] = turns, waiting
+	a.view(func(st *state.State) { use["approvals"] = int64(st.Counts(a.now()).Approvals) })
+	a.sessions.mu.Lock()
+	defer a.sessions.mu.Unlock()
+	for _, shares := range a.sessions.shares {
+		use["turns"] += int64(len(shares.lane.places))
+		use["awaiting_turn"] += shares.lane.waiting.Load()
+	}
 	return use
 }

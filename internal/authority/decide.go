@@ -2,294 +2,225 @@ package authority
 
 import (
 	"cmp"
-	"fmt"
-	"strings"
+	"context"
+	"crypto/rand"
+	"errors"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/state"
 	"github.com/behalf-iam/behalf/internal/base/problem"
-	"github.com/behalf-iam/behalf/internal/base/scope"
-	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/protocol"
+	"github.com/behalf-iam/behalf/internal/watch"
+	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
-// This file is the decision, as functions of the state, the request and the time
-// that change nothing. It comes in two halves because the rules can be slow, and
-// may wait for a body: mandate is cheap, and is checked again at the very place
-// in the log where the request is recorded; the policy's Judge depends only on
-// what mandate returned, so it runs beforehand, outside any lock.
+// This file decides a request. The decision has two halves. assess asks the rules and the checkers, which can be slow,
+// and so runs outside any lock. record completes the decision in the request's turn in the log.
 
-// A caller is who is asking, as its channel proves.
-type caller struct {
-	agent, identifier string
-	run, channel      string
-	depth             int
-	canary            string
-	grant, person     string // empty until it has named a grant of its own
+// maxAssessments is how often a request or an application is assessed, if the state keeps changing under it.
+const maxAssessments = 10
+
+var (
+	// errOvertaken says that the state has changed between an assessment and its turn, so that it must be made again.
+	errOvertaken = errors.New("the policy changed too often to decide the request")
+	// errHeld says that a request is to wait, and then be decided again.
+	errHeld = errors.New("the request is held")
+)
+
+// Decide decides a request and records the decision. It is the only way to a [Permit]: whatever it cannot record,
+// it denies. The caller must Finish or Release the Permit.
+//
+// If the request needs approval, Decide waits, and decides the request again whenever something changes that bears
+// on it. It tells onHold when the wait begins, unless onHold is nil.
+func (s *Session) Decide(ctx context.Context, reader protocol.Reader, onHold func(approval string)) (*Permit, *problem.Problem) {
+	p := &Permit{session: s, reader: reader, onHold: onHold}
+	p.ctx, p.cancel = context.WithCancelCause(ctx)
+	// A denial is recorded even if the agent does not wait to hear it.
+	if err := p.decide(context.WithoutCancel(ctx)); err != nil {
+		denial := problem.From(err)
+		p.countDenial(denial)
+		p.Release()
+		return nil, denial
+	}
+	if !p.assessment.Request.Housekeeping {
+		s.count(p.entry, nil)
+	}
+	return p, nil
 }
 
-func inadmissible(format string, a ...any) *problem.Problem {
-	return problem.New(problem.Inadmissible, format, a...)
-}
-
-func (e *ending) String() string {
-	s := "ended"
-	if e.revoked {
-		s = "was revoked"
-	}
-	if e.by != "" {
-		s += " by " + e.by
-	}
-	if s = fmt.Sprintf("%s in entry %d", s, e.index); e.reason != "" {
-		s += ": " + e.reason
-	}
-	return s
-}
-
-func (a *agent) revokedProblem() *problem.Problem {
-	hint := "an owner can undo that with: behalf agent reinstate %s"
-	switch {
-	case a.retired:
-		hint = "remove agents/%s from its home, and enrol it again"
-	case a.cause == causeFork:
-		hint = "if a stranger may have its key, or its home has the second successor, enrol it afresh after: behalf agent retire %s"
-	case a.cause == causeFinding:
-		hint = "if that was no harm, clear it with behalf finding clear; an owner can then run behalf agent reinstate %s, and it needs a new grant"
-	case a.cause == causeDrift:
-		hint = "find out why; once that is mended or allowed, an owner can run behalf agent reinstate %s, and then it needs a new grant"
-	}
-	return inadmissible("agent %s %v", a.name, a.revoked).Try(hint, a.name)
-}
-
-func (s *state) staleProblem(now time.Time) *problem.Problem {
-	if now.Before(s.stale()) {
-		return nil
-	}
-	return problem.New(problem.StalePolicy, "the catalog must be signed every %s, and was last signed %s ago",
-		text.Duration(s.policy.Catalog.ResignEvery), text.Duration(now.Sub(s.signed))).
-		Try("%s must run: behalf policy renew", s.policy.OwnerNames())
-}
-
-const signAgain = "a person must sign a new grant: start behalf run again"
-
-// grantOf returns the caller's grant, if a run may exist under it now: every grant
-// of its chain must stand, and every run that delegated one must be admitted.
-func (s *state) grantOf(c *caller, now time.Time) (*held, *problem.Problem) {
-	a, g := s.byIdentifier[c.identifier], s.grants[c.grant]
-	switch {
-	case a == nil:
-		return nil, inadmissible("the agent is not enrolled").Try(signAgain)
-	case a.revoked != nil:
-		return nil, a.revokedProblem()
-	case g == nil || g.agent != a:
-		return nil, inadmissible("agent %s has no such grant: it was never issued, or expired long ago", a.name).Try(signAgain)
-	case g.Run != "" && g.Run != c.run:
-		return nil, inadmissible("grant %s was signed for another run", g.ID()).Try(signAgain)
-	}
-	for link := range g.chain {
-		if link.ended != nil {
-			return nil, inadmissible("%s %v", link.nameFor(g), link.ended).Try(signAgain)
-		} else if !now.Before(link.Expires) {
-			return nil, inadmissible("%s expired at %s", link.nameFor(g), link.Expires.Format(time.RFC3339)).Try(signAgain)
-		}
-	}
-	if p := s.staleProblem(now); p != nil {
-		return nil, p
-	}
-	for link := range g.chain {
-		if p := s.unanswered(link.agent, now); p != nil {
-			return nil, p
-		}
-	}
-	for link := range g.chain {
-		if allowed := link.allowed(s); len(allowed.scope) == 0 {
-			return nil, allowed.refusals[0]
-		}
-		if above := link.parent; link.ParentRun != "" && !above.runs[link.ParentRun].admitted(now) {
-			return nil, inadmissible("the run of %s, which delegated to this agent, has lapsed", above.Agent).Try("this run is readmitted when that one is")
-		}
-	}
-	return g, nil
-}
-
-// nameFor names g to the agent of last, in whose chain it is.
-func (g *held) nameFor(last *held) string {
-	if g == last {
-		return "grant " + g.ID()
-	}
-	return fmt.Sprintf("grant %s of %s, higher in the chain,", g.ID(), g.Agent)
-}
-
-func (r *run) admitted(now time.Time) bool {
-	return r != nil && r.lapsed == "" && now.Before(r.expires)
-}
-
-// standing returns the caller's run, if it is admitted now.
-func (s *state) standing(c *caller, now time.Time) (*run, *problem.Problem) {
-	if _, p := s.grantOf(c, now); p != nil {
-		return nil, p
-	}
-	const wait = "the sidecar applies again by itself: retry in a moment"
-	switch r := s.runs[c.run]; {
-	case r == nil || r.channel != c.channel || r.grant.ID() != c.grant:
-		return nil, inadmissible("the run has not been admitted on this channel").Try(wait)
-	case r.lapsed != "":
-		return nil, inadmissible("the run has lapsed: %s", r.lapsed).Try(wait)
-	case !now.Before(r.expires):
-		return nil, inadmissible("the run's receipt expired at %s", r.expires.Format(time.RFC3339)).Try(wait)
-	default:
-		if p := s.checkPrivate(r.grant, r.private); p != nil {
-			return nil, p
-		}
-		return r, nil
-	}
-}
-
-// checkPrivate holds a run to the matrix's private_home. A partner's agent is in no home of ours.
-func (s *state) checkPrivate(g *held, private bool) *problem.Problem {
-	if private || !s.policy.Matrix.PrivateHome || g.agent.partner != "" {
-		return nil
-	}
-	return inadmissible("the matrix has private_home, and this run is not private").By("private_home").
-		Try("start it again with a current behalf run, on a machine that can isolate, and without --no-isolate")
-}
-
-// An allowance is the part of a grant that a policy version would let be granted.
-type allowance struct {
-	policy   *policy.Version
-	scope    scope.Set
-	refused  scope.Set
-	refusals []*problem.Problem // for each of refused
-	roles    []string
-}
-
-func (g *held) allowed(st *state) *allowance {
-	p := st.policy
-	if a := g.allowance.Load(); a != nil && a.policy == p {
-		return a
-	}
-	a := &allowance{policy: p}
-	if person := st.personOf(g.signatory); person != nil {
-		a.roles = person.Roles
-	}
-	granting := policy.Granting{Person: g.person, Groups: st.groupsOf(g.signatory), Presence: g.presence, Life: g.Life(), Depth: g.depth}
-	for _, s := range g.Scope {
-		if why := cmp.Or(g.hostedUnder(p.Policy, s), p.MayGrant(s, granting)); why != nil {
-			a.refused = append(a.refused, s)
-			a.refusals = append(a.refusals, inadmissible("policy version %d no longer allows grant %s: %s", p.Number, g.ID(), why.Detail).
-				By(why.Rule).Try("a person must sign a grant that the new policy allows"))
-		} else {
-			a.scope = append(a.scope, s)
-		}
-	}
-	g.allowance.Store(a)
-	return a
-}
-
-// mandate checks the admission and the grant, and returns what the rules are to
-// be told. req must have been read under the active policy.
-func (s *state) mandate(c *caller, req *protocol.Request, now time.Time) (*policy.Input, *problem.Problem) {
-	r, p := s.standing(c, now)
-	if p != nil {
-		return nil, p
-	}
-	return s.mandateOf(r, req, now)
-}
-
-// mandateOf is mandate for a run that is known to be admitted.
-func (s *state) mandateOf(r *run, req *protocol.Request, now time.Time) (*policy.Input, *problem.Problem) {
-	if req.Refusal != nil {
-		return nil, req.Refusal
-	}
-	g := r.grant
-	in := &policy.Input{
-		Tool: req.Tool.Name, Action: req.Action, Resource: req.Resource, Host: req.Host, Method: req.Method,
-		Agent: g.Agent, Person: g.person, Roles: g.allowed(s).roles, Purpose: g.Purpose, Depth: g.depth,
-		Partner: g.agent.partner, Time: now, Risk: s.riskOf(g.person), Address: r.address, Also: req.Also,
-		AgentRisk: g.agentRisk(), Touched: r.top().touched,
-	}
-	if in.Assurance, in.Isolated = r.weakest(); !req.Housekeeping {
-		for part := range in.Parts {
-			in.Labels |= req.Tool.LabelsOf(part.Action)
-		}
-	}
-	for link := range g.chain {
-		for part := range in.Parts {
-			if p := link.covers(s, part, req.Housekeeping); p != nil {
-				return nil, p.About(part.Action, part.Resource)
+func (p *Permit) decide(ctx context.Context) error {
+	for overtaken := 0; overtaken < maxAssessments; {
+		c := p.session.caller.Load()
+		as := p.assess(c)
+		err := p.session.update(ctx, func(st *state.State, b *entry.Batch) error { return p.record(st, b, c, as) })
+		switch {
+		case errors.Is(err, errOvertaken):
+			overtaken++
+		case errors.Is(err, errHeld):
+			if err := p.awaitChange(); err != nil {
+				return err
 			}
-		}
-		if above := link.parent; above != nil {
-			in.Above = append(in.Above, policy.Delegator{Agent: above.Agent, Purpose: above.Purpose})
+		default:
+			return err
 		}
 	}
-	return in, nil
+	return errOvertaken
 }
 
-// weakest returns the standing of an admitted run. Whoever controls an agent higher up controls this one,
-// so a chain is as weak as its weakest link. Nothing is known here of the runs above a partner's.
-func (r *run) weakest() (assurance policy.Assurance, isolated bool) {
-	assurance, isolated = r.assurance, r.isolated
-	for link := r.grant; link.parent != nil; link = link.parent {
-		parent := link.parent.runs[link.ParentRun]
-		if parent == nil {
-			return policy.Software, false
-		}
-		if isolated = isolated && parent.isolated; !parent.assurance.AtLeast(assurance) {
-			assurance = parent.assurance
+// assess asks, in this order, the grants, the tool's schema, the policy's rules and the checkers.
+func (p *Permit) assess(c *state.Caller) *state.Assessment {
+	as := p.checkScope(c)
+	req := as.Request
+	if as.Policy.Catalog.Watch[watch.Canary] != nil && c.Canary != "" {
+		as.PresentsCanary = p.reader.Presents(c.Canary)
+	}
+	if as.Denial != nil {
+		return as
+	}
+	if as.Input.Touched == p.labelsAfter {
+		as.Input.Touched = p.labelsBefore // or an open request would be cut for the labels that it added itself
+	}
+
+	if req.Validate != nil {
+		as.Denial = req.Validate()
+	}
+	as.Judge(req.Args, p.session.authority.relationsAsker(p.ctx, as.Policy.Store))
+	if as.Args != nil {
+		as.RecordArgs(rand.Text())
+	}
+	if as.Denial == nil {
+		as.CheckerVerdicts, as.Denial = p.askCheckers(as, policy.OnRequest, p.reader.Content)
+	}
+	if as.Denial == nil {
+		as.Denial = as.Uncheckable()
+	}
+	if as.Denial == nil && len(as.Held) > 0 {
+		var content api.Content
+		if content, as.Denial = p.reader.Content(); as.Denial == nil {
+			as.DescribeForApproval(c, content, rand.Text())
 		}
 	}
-	return assurance, isolated
+	return as
 }
 
-// Covers reports whether the run's chain and some class hold a request. It allows
-// nothing: it is for showing an agent only what it could ask for.
-func (s *Session) Covers(tool, action, resource string) bool {
-	a := s.authority
-	a.mu.RLock()
-	defer a.mu.RUnlock()
-	r, refusal := a.state.standing(s.caller.Load(), a.now())
-	if refusal != nil {
-		return false
-	}
-	for link := range r.grant.chain {
-		if !link.allowed(a.state).scope.Match(tool, action, resource) {
-			return false
+// checkScope reads the request under the active policy, and holds the request to its run's admission and grants.
+func (p *Permit) checkScope(c *state.Caller) *state.Assessment {
+	a := p.session.authority
+	for {
+		as := &state.Assessment{Policy: a.Policy()}
+		req := p.reader.Read(as.Policy.Policy)
+		if req.Enforced != nil {
+			req.Refusal = cmp.Or(req.Refusal, state.CheckVoided(as.Policy, req.Enforced.Policy))
+		}
+		a.view(func(st *state.State) {
+			if st.Policy() == as.Policy { // or else the request must be read again
+				as.Request = req
+				as.Input, as.Denial = st.CheckScope(c, req, a.now())
+			}
+		})
+		if as.Request != nil {
+			return as
 		}
 	}
-	return len(a.state.policy.Matrix.ClassesOf(tool, action)) > 0
 }
 
-// covers returns why a request lies outside g, or nil.
-func (g *held) covers(st *state, in *policy.Input, housekeeping bool) *problem.Problem {
-	allowed := g.allowed(st)
-	if housekeeping {
-		if allowed.scope.Names(in.Tool) {
-			return nil
-		}
-		return problem.New(problem.OutOfScope, "the grant allows %s, and nothing on %s", g.Scope, in.Tool).
-			Try("a person can allow one of its tools with --allow %s:NAME, or all with --allow '%[1]s:*'", in.Tool)
+// record gathers the facts that only this node has, has the state decide, and acts on the decision.
+func (p *Permit) record(st *state.State, b *entry.Batch, c *state.Caller, as *state.Assessment) error {
+	a := p.session.authority
+	facts := &state.Facts{
+		Assessment:   as,
+		BodyHash:     p.reader.BodyHash(),
+		Fetched:      a.secrets.fetched(),
+		Awaited:      p.awaited,
+		ClientLeft:   p.ctx.Err() != nil,
+		MaxApprovals: a.pools.approvals,
+		// While the log is failing, agents retry, and the detectors would have that fault revoke them.
+		Observe: !p.observed && a.ledger.Fault() == nil,
 	}
-	if allowed.scope.Match(in.Tool, in.Action, in.Resource) {
+	if g := st.Grant(c.Grant); g != nil {
+		p.watched = g.Watched()
+		facts.Sent = a.unweighed.peek(p.watched)
+	}
+	var callee *Session
+	if as.Denial == nil && as.Request.Tool.Kind == policy.Agent {
+		callee = a.pickCallee(st, as.Request.Tool, b.Now)
+	}
+	if callee != nil {
+		facts.Callee = callee.Run()
+	}
+
+	d := st.Decide(b, c, facts)
+	if d.Outcome == state.NeedsCredential {
+		if err := p.session.reissue(st, b, c); err != nil {
+			p.entry, p.assessment = d.Entry, as
+			return err
+		}
+		facts.Reissued = true
+		d = st.Decide(b, c, facts)
+	}
+
+	if d.Entry != nil {
+		p.entry, p.assessment = d.Entry, as
+	}
+	if d.Observed {
+		p.observed = true
+		a.unweighed.add(p.watched, -facts.Sent)
+	}
+	switch d.Outcome {
+	case state.Allowed:
+		p.grant(d, callee)
 		return nil
+	case state.Denied:
+		return d.Denial
+	case state.Held:
+		p.awaited, p.changed = d.Awaited, p.session.nextChange()
+		return errHeld
+	default:
+		return errOvertaken
 	}
-	for i, refused := range allowed.refused {
-		if refused.Match(in.Tool, in.Action, in.Resource) {
-			return allowed.refusals[i]
+}
+
+// grant completes the permit of an allowed request. This happens within the request's turn, so any later entry that
+// takes the permit away will find the permit.
+func (p *Permit) grant(d state.Decision, callee *Session) {
+	in := p.assessment.Input
+	p.Tool = p.assessment.Request.Tool
+	p.Secrets = d.Secrets
+	p.Callee = callee
+	p.chain = d.Chain
+	p.labelsBefore, p.labelsAfter = in.Touched, in.Touched|in.Labels
+
+	p.session.trackPermit(p)
+	if callee != nil {
+		callee.trackPermit(p)
+	}
+}
+
+// awaitChange returns when a held request should be decided again. It returns an error if the request cannot wait.
+func (p *Permit) awaitChange() error {
+	s, id := p.session, p.awaited.ID
+	if !p.toldOfHold {
+		p.toldOfHold = true
+		s.channel.Held(id)
+		if p.onHold != nil {
+			p.onHold(id)
 		}
 	}
-	wanted, grantor := strings.TrimSpace(in.Tool+":"+in.Action+" "+in.Resource), g.person
-	if g.parent != nil {
-		grantor = g.parent.Agent
+	timeout := time.NewTimer(p.awaited.Expires.Sub(s.authority.now()))
+	defer timeout.Stop()
+	select {
+	case <-p.changed:
+	case <-timeout.C:
+	case <-p.ctx.Done():
+	case <-s.authority.draining:
+		return problem.New(problem.Unavailable, "the server is stopping").
+			Try("send the same request again when it is back: approval %s is kept", id)
 	}
-	refusal := problem.New(problem.OutOfScope, "the grant allows %s, and not %s", g.Scope, wanted)
-	if partner := st.policy.Partner(g.agent.partner); partner != nil && !partner.Allow.Match(in.Tool, in.Action, in.Resource) {
-		return refusal.Try("no grant can allow it: at this partner, agents of %s may only %s", partner.Name, partner.Allow)
-	} else if partner != nil {
-		grantor = "whoever gave it at " + partner.Name
+	if p.ctx.Err() != nil {
+		return problem.New(problem.ApprovalTimeout, "the client gave up before approval %s was given", id).
+			Try("the same request, sent again, joins it")
 	}
-	if repository, ok := strings.CutSuffix(wanted, "/info/refs"); ok { // git would be denied its next call
-		wanted = repository + "/**"
-	}
-	return refusal.Try("%s can allow it with: --allow %s", grantor, text.Quote(wanted))
+	return nil
 }

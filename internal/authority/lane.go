@@ -69,15 +69,10 @@ func (l *lane) await(ctx context.Context) error {
 	}
 }
 
-// append is the only way from a session to the log's queue.
-func (s *Session) append(ctx context.Context, build func(*entry.Batch) error) error {
-	return s.shares.lane.append(ctx, build)
-}
-
 // Sync is [Authority.Sync] in the lane of the session's agent.
 func (s *Session) Sync(ctx context.Context) error {
 	if !s.authority.store.Shared() {
 		return nil
 	}
-	return s.append(ctx, nil)
+	return s.shares.lane.append(ctx, nil)
 }

@@ -5,11 +5,13 @@ import (
 	"io"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/state"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
 	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/ledger"
 	"github.com/behalf-iam/behalf/internal/log/story"
+	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
@@ -18,18 +20,19 @@ import (
 // followEvery is how often a list that follows the log looks for more.
 const followEvery = 250 * time.Millisecond
 
-func visibleTo(r *Reader) func(*ledger.Brief) bool {
-	all := SeesAll(r)
-	return func(e *ledger.Brief) bool { return all || e.Person == r.person.Name || e.By == r.person.Name }
+// visibleTo returns the test of whether a reader may see an entry.
+func visibleTo(who *state.Signer) func(*ledger.Brief) bool {
+	seesAll, name := who.SeesAll(), who.Person.Name
+	return func(e *ledger.Brief) bool { return seesAll || e.Person == name || e.By == name }
 }
 
-// List writes the entries that r may see and f picks to w, one a line: the last n, or all if n is 0.
-// If caughtUp is set, it is called whenever there are no more, and List goes on until ctx ends.
+// List writes the entries that a reader may see and a filter picks, one a line: the last n, or all if n is 0.
+// If caughtUp is set, List calls it whenever there are no more entries, and goes on until ctx ends.
 func (a *Authority) List(ctx context.Context, r *Reader, f *ledger.Filter, n int, w io.Writer, caughtUp func() error) (err error) {
 	if err := a.ledger.Sync(ctx); err != nil {
 		return err
 	}
-	visible := visibleTo(r)
+	visible := visibleTo(&r.signer)
 	match := func(e *ledger.Brief) bool { return visible(e) && f.Match(e) }
 	from, to := int64(0), a.ledger.Size()
 	if n > 0 {
@@ -49,22 +52,18 @@ func (a *Authority) List(ctx context.Context, r *Reader, f *ledger.Filter, n int
 			return nil
 		case <-tick:
 		}
-		// They may have lost a role, or their login, since they signed.
-		a.mu.RLock()
-		person, refusal := r.signer(a.state, a.now())
-		visible = visibleTo(&Reader{person: person, under: a.state.policy})
-		a.mu.RUnlock()
+		// The reader may have lost a role, or their login, since they signed.
+		var now state.Signer
+		var refusal *problem.Problem
+		a.view(func(st *state.State) {
+			now.Under = st.Policy()
+			now.Person, refusal = st.Recognise(&r.signer, a.now())
+		})
 		if refusal != nil {
 			return refusal
 		}
+		visible = visibleTo(&now)
 	}
-}
-
-func onlyAuditors(r *Reader, to string) error {
-	if SeesAll(r) {
-		return nil
-	}
-	return problem.New(problem.Forbidden, "only owners and auditors may %s, and %s is neither", to, r.person.Name).Try("ask %s", r.under.OwnerNames())
 }
 
 // Export writes the whole log to w, for [ledger.SaveExport].
@@ -81,7 +80,7 @@ func (a *Authority) Entry(ctx context.Context, r *Reader, index int64) (*entry.E
 		return nil, err
 	}
 	e, err := ledger.Get(ctx, a.ledger, index)
-	if err == nil && !visibleTo(r)(ledger.BriefOf(e)) {
+	if err == nil && !visibleTo(&r.signer)(ledger.BriefOf(e)) {
 		return nil, ledger.NoEntry(index)
 	}
 	return e, err
@@ -103,50 +102,39 @@ func (a *Authority) Prove(ctx context.Context, r *Reader, index int64) (*ledger.
 	return a.ledger.Prove(ctx, index)
 }
 
-// LogState answers a witness. Nothing in it is a secret.
+// LogState answers a witness. Nothing in the answer is a secret.
 func (a *Authority) LogState(ctx context.Context, seen api.Seen) (*api.LogState, error) {
-	a.mu.RLock()
-	v, changes, restored := a.state.policy, a.state.ownerChanges, a.state.restored
-	a.mu.RUnlock()
+	var active *policy.Version
+	var ownerChanges []*signoff.SignOff
+	var restored *signoff.SignOff
+	a.view(func(st *state.State) {
+		active = st.Policy()
+		ownerChanges, restored = st.ForWitnesses()
+	})
 	head, size, err := a.ledger.Recent(ctx, seen.Size)
 	if err != nil {
 		return nil, err
 	}
-	s := &api.LogState{Key: a.LogSigner().FirstKey(), Checkpoint: head.Checkpoint, Successions: head.Successions, Restored: restored}
+	answer := &api.LogState{Key: a.LogSigner().FirstKey(), Checkpoint: head.Checkpoint, Successions: head.Successions}
 	if seen.Size == 0 {
-		s.Owners = v.OwnerKeys()
+		answer.Owners = active.OwnerKeys()
 	}
-	for _, so := range changes {
+	// A witness could not check a sign-off that is a login, and may not see the login's token.
+	for _, so := range ownerChanges {
 		header, _ := signoff.ParseHeader(so.Statement) // it was read when it was accepted
-		if s.OwnersTime = header.Time; seen.Size > 0 && header.Time.After(seen.Owners) && so.IDToken == "" {
-			s.Changes = append(s.Changes, so)
+		answer.OwnersTime = header.Time
+		if seen.Size > 0 && header.Time.After(seen.Owners) && so.IDToken == "" {
+			answer.Changes = append(answer.Changes, so)
 		}
 	}
-	if s.Proof, err = a.ledger.Consistency(ctx, seen.Size, size); err == nil && restored != nil {
-		st, _ := signoff.Parse[api.Restoration](restored.Statement) // as above
-		if s.RestoredProof, err = a.ledger.Consistency(ctx, st.Body.Size, size); restored.IDToken != "" {
-			s.Restored = nil // a witness could not check a login, whose token is not for it to see
-		}
+	answer.Proof, err = a.ledger.Consistency(ctx, seen.Size, size)
+	if err != nil || restored == nil {
+		return answer, err
 	}
-	return s, err
-}
-
-// Acknowledge records an owner's word that the log has been restored from a backup.
-func (a *Authority) Acknowledge(ctx context.Context, s *Signed[api.Restoration]) (*api.Result, error) {
-	if tree, err := a.ledger.TreeAt(ctx, s.body.Size); err != nil || tree.Hash != s.body.Root {
-		return nil, problem.New(problem.Conflict, "the log does not begin with the %d entries that were acknowledged", s.body.Size).Try("try again")
+	if restored.IDToken == "" {
+		answer.Restored = restored
 	}
-	return enact(ctx, a, s, (*state).acknowledge)
-}
-
-func (s *state) acknowledge(b *entry.Batch, person *signoff.Person, signed *Signed[api.Restoration]) (*api.Result, *problem.Problem) {
-	if p := s.maySign(person, signed.signOff); p != nil {
-		return nil, p
-	}
-	if !plainReason(signed.body.Reason) {
-		return nil, badReason()
-	}
-	e := &entry.Entry{Type: entry.LogRestored, Person: person.Name, Detail: signed.body.Reason, SignOff: signed.signOff}
-	b.Add(e)
-	return &api.Result{Entry: e.Index}, nil
+	restoration, _ := signoff.Parse[api.Restoration](restored.Statement) // as above
+	answer.RestoredProof, err = a.ledger.Consistency(ctx, restoration.Body.Size, size)
+	return answer, err
 }

@@ -32,24 +32,9 @@ func (a *Authority) provider(c *policy.IdP) *idp.Provider {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if name := c.Issuer + c.PEM; r.idpName != name {
-		r.idpName, r.provider = name, idp.New(c.Issuer, a.transport(c.URL, c.CA), a.now)
+		r.idpName, r.provider = name, idp.New(c.Issuer, a.config.Transport(c.URL, c.CA), a.now)
 	}
 	return r.provider
-}
-
-// unseal returns a secret, if it may be sent to a destination. An empty name is none.
-func (a *Authority) unseal(name, destination string) (value, id string, _ *problem.Problem) {
-	a.mu.RLock()
-	sealed, refusal := a.state.secretFor(name, destination)
-	a.mu.RUnlock()
-	if refusal != nil || name == "" {
-		return "", "", refusal
-	}
-	value, err := a.vault.Unseal(sealed)
-	if err != nil {
-		return "", "", problem.New(problem.Unavailable, "%v", err).Try("an owner must enter it again: behalf secret set %s", name)
-	}
-	return value, sealed.ID, nil
 }
 
 // client returns how to authenticate as a registration.
@@ -73,15 +58,15 @@ func (a *Authority) client(c *policy.IdP, r *policy.Registration) (client oauth.
 
 // OIDCKey returns the key that signs leases now.
 func (a *Authority) OIDCKey() (*jwt.Signer, error) {
-	signer, err := a.oidcKey()
+	signer, err := a.config.OIDCKey()
 	if err != nil {
 		a.log.Error("the server's OIDC key cannot be used", "error", err)
 	}
 	return signer, err
 }
 
-// asker returns the way to a store of relations for one decision, or nil if there is none.
-func (a *Authority) asker(ctx context.Context, store *policy.RemoteStore) policy.AskFunc {
+// relationsAsker returns the way to a store of relations for one decision, or nil if there is none.
+func (a *Authority) relationsAsker(ctx context.Context, store *policy.RemoteStore) policy.AskFunc {
 	if store == nil {
 		return nil
 	}
@@ -96,7 +81,7 @@ func (a *Authority) asker(ctx context.Context, store *policy.RemoteStore) policy
 		r := &a.remotes
 		r.mu.Lock()
 		if r.store != store || r.secretID != id {
-			r.store, r.secretID, r.relations = store, id, fga.New(store, secret, a.transport)
+			r.store, r.secretID, r.relations = store, id, fga.New(store, secret, a.config.Transport)
 		}
 		client := r.relations
 		r.mu.Unlock()

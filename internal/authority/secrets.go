@@ -3,158 +3,195 @@ package authority
 import (
 	"context"
 	"crypto/hmac"
-	"fmt"
-	"slices"
-	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/state"
+	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/problem"
-	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/base/vault"
-	"github.com/behalf-iam/behalf/internal/identity/signoff"
 	"github.com/behalf-iam/behalf/internal/log/entry"
-	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
+// This file stores secrets, reads those that are in outside stores, and opens a secret for the server's own use.
+
 const (
-	// refetchEvery is how often a secret in an outside store is read again, and
-	// outsideLife for how long its value is used while that fails.
+	// refetchEvery is how often a secret in an outside store is read again.
 	refetchEvery = time.Minute
-	outsideLife  = 5 * time.Minute
+	// outsideLife is for how long the last value of such a secret is used while reading fails.
+	outsideLife = 5 * time.Minute
 )
 
-type secret struct {
-	vault.Sealed
-	destinations []string // empty until a policy first names it
+// A secretCache has what this node knows of secrets and the log does not.
+type secretCache struct {
+	mu       sync.Mutex
+	readings map[string]*reading // by the name of the secret
 
-	// Of one in an outside store, the log has only where it is. Its value is kept in
-	// memory, and is missing until it has been read.
-	from        string
+	// values is replaced whole when a reading changes, so that a request needs no lock for it.
+	values   atomic.Pointer[state.Fetched]
+	detector atomic.Pointer[cachedDetector]
+}
+
+// A reading is what an outside store has said of one secret.
+type reading struct {
+	secretID    string       // of the secret as it was set
+	value       vault.Sealed // has no Box until the secret has been read
 	asked, read time.Time
 }
 
-func (s *state) applySecret(e *entry.Entry) entry.Retention {
-	if e.Type == entry.SecretSet {
-		s.detector.Store(nil)
-		s.secrets[e.Secret] = &secret{Sealed: vault.Sealed{Name: e.Secret, ID: e.SignOff.Hash(), Box: e.Sealed}, destinations: e.Destinations, from: e.From}
-	} else if sec := s.secrets[e.Secret]; sec != nil {
-		sec.destinations = e.Destinations
-	}
-	return entry.Retention{Topic: "secret/" + e.Secret, Replace: e.Type == entry.SecretSet}
+// A cachedDetector finds the secrets as they were when two things were as they are here.
+type cachedDetector struct {
+	*vault.Detector
+	lastSecret string
+	values     *state.Fetched
 }
 
-// SetSecret stores a secret, or where it is, pinned to where the active policy sends it. If
-// that is nowhere, the first version to name it pins it.
-func (a *Authority) SetSecret(ctx context.Context, s *Signed[api.Secret], given *api.SecretValue) (*api.Result, error) {
-	var unread error
-	value, from := given.Value, s.body.From
-	if from != "" && s.under.IsOwner(s.person) {
-		value, unread = a.fetch(ctx, from)
+func (c *secretCache) fetched() state.Fetched {
+	if values := c.values.Load(); values != nil {
+		return *values
 	}
-	return act(ctx, a, s, func(b *entry.Batch, person *signoff.Person) (*api.Result, *problem.Problem) {
-		if p := a.state.onlyOwners(person, "set a secret"); p != nil {
-			return nil, p
-		}
-		switch {
-		case !text.IsName(s.body.Name):
-			return nil, problem.New(problem.BadRequest, "a secret's name is %s", text.NameRule).Try("choose another name")
-		case unread != nil:
-			return nil, problem.New(problem.UpstreamFailed, "the server could not read the secret: %v", unread).Try("check where it is, and that the server's own login may read it")
-		case value == "" || len(value) > api.MaxSecret:
-			return nil, problem.New(problem.BadRequest, "a secret has from 1 to %d bytes", api.MaxSecret).Try("check what is being piped in")
-		case len(value) < minEnforcerSecret && slices.ContainsFunc(a.state.policy.Tools.Enforcers, func(e *policy.Enforcer) bool { return e.Secret == s.body.Name }):
-			return nil, problem.New(problem.BadRequest, "an enforcer's secret has %d characters or more", minEnforcerSecret).Try("make one with: openssl rand -hex 32")
-		case from != "" && !s.under.IsOwner(s.person), from == "" && !hmac.Equal([]byte(given.Commitment()), []byte(s.body.Commitment)):
-			return nil, problem.New(problem.BadRequest, "the value is not the one that was signed for").Try("try again")
-		}
-		e := &entry.Entry{Type: entry.SecretSet, Person: person.Name, Secret: s.body.Name, From: from, SignOff: s.signOff, Destinations: a.state.policy.Destinations()[s.body.Name]}
-		if from == "" {
-			e.Sealed = a.vault.Seal(s.signOff.Hash(), value)
-		}
-		if b.Add(e); from != "" {
-			a.takeUp(e.Secret, from, value, b.Now)
-		}
-		return &api.Result{Entry: e.Index, Destinations: e.Destinations}, nil
-	})
+	return nil
 }
 
-// takeUp notes what an outside store has said, which is nothing if value is empty. It runs on the sequencer.
-func (a *Authority) takeUp(name, from, value string, now time.Time) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	sec := a.state.secrets[name]
-	if sec == nil || sec.from != from {
+// isDue reports whether a secret in an outside store should be read now.
+func (c *secretCache) isDue(sec state.Secret, now time.Time) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	r := c.readings[sec.Name]
+	if r == nil || r.secretID != sec.ID {
+		return true
+	}
+	age := now.Sub(r.asked).Abs()
+	return age > refetchEvery || r.value.Box == nil && age > refetchEvery/6
+}
+
+// cacheSecret notes what an outside store has said. An empty value says that the store could not be read.
+func (a *Authority) cacheSecret(st *state.State, name, from, value string, now time.Time) {
+	sec, found := st.Secret(name)
+	if !found || sec.From != from { // the secret has been set anew meanwhile
 		return
 	}
-	id := a.vault.Tag("outside", name, value)
-	switch sec.asked = now; {
-	case value != "" && (sec.ID != id || sec.Box == nil):
-		sec.ID, sec.Box, sec.read = id, a.vault.Seal(id, value), now
-		a.state.detector.Store(nil)
-	case value != "":
-		sec.read = now
-	case now.Sub(sec.read) > outsideLife:
-		sec.Box = nil
+	c := &a.secrets
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	r := c.readings[name]
+	if r == nil || r.secretID != sec.ID {
+		r = &reading{secretID: sec.ID}
+		c.readings[name] = r
 	}
+	r.asked = now
+	before := r.value.ID
+	if value != "" {
+		r.read = now
+		if id := a.vault.Tag("outside", name, value); id != r.value.ID {
+			r.value = vault.Sealed{Name: name, ID: id, Box: a.vault.Seal(id, value)}
+		}
+	} else if now.Sub(r.read) > outsideLife {
+		r.value = vault.Sealed{}
+	}
+	if r.value.ID == before {
+		return
+	}
+	values := state.Fetched{}
+	for _, r := range c.readings {
+		values[r.secretID] = r.value
+	}
+	c.values.Store(&values)
 }
 
-// ReadSecrets reads those in outside stores that are due.
+// ReadSecrets reads the secrets in outside stores that are due.
 func (a *Authority) ReadSecrets(ctx context.Context) {
-	due := map[string]string{}
-	a.mu.RLock()
-	for name, sec := range a.state.secrets {
-		if age := a.now().Sub(sec.asked).Abs(); sec.from != "" && (age > refetchEvery || sec.Box == nil && age > refetchEvery/6) {
-			due[name] = sec.from
+	var due []state.Secret
+	a.view(func(st *state.State) {
+		for sec := range st.Secrets {
+			if sec.From != "" && a.secrets.isDue(sec, a.now()) {
+				due = append(due, sec)
+			}
 		}
-	}
-	a.mu.RUnlock()
+	})
 	var wg sync.WaitGroup
 	defer wg.Wait()
-	for name, from := range due {
+	for _, sec := range due {
 		wg.Go(func() {
-			value, err := a.fetch(ctx, from)
-			if err != nil && ctx.Err() == nil {
-				a.log.Warn("could not read a secret from its store", "secret", name, "error", err)
+			value, err := a.config.Fetch(ctx, sec.From)
+			if err != nil && ctx.Err() != nil {
+				return // the secret stays due
+			} else if err != nil {
+				a.log.Warn("could not read a secret from its store", "secret", sec.Name, "error", err)
 			}
-			// The ledger reports its own faults, and the secret stays due.
-			_ = a.ledger.Append(ctx, func(b *entry.Batch) error {
-				a.takeUp(name, from, value, b.Now)
-				return nil
-			})
+			a.view(func(st *state.State) { a.cacheSecret(st, sec.Name, sec.From, value, a.now()) })
 		})
 	}
 }
 
-// secretFaults says which secrets cannot go where the policy sends them.
-func (s *state) secretFaults() (faults []string) {
-	for name, wanted := range s.policy.Destinations() {
-		if sec := s.secrets[name]; sec == nil {
-			faults = append(faults, fmt.Sprintf("the secret %s is not set: behalf secret set %[1]s", name))
-		} else if fresh := slices.DeleteFunc(wanted, func(d string) bool { return slices.Contains(sec.destinations, d) }); len(fresh) > 0 {
-			faults = append(faults, fmt.Sprintf("the secret %s will not be sent to %s until it is entered again: behalf secret set %[1]s",
-				name, strings.Join(fresh, " or ")))
-		}
+// SetSecret stores a secret, or the secret's place in an outside store.
+func (a *Authority) SetSecret(ctx context.Context, s *Signed[api.Secret], given *api.SecretValue) (*api.Result, error) {
+	from, value := s.body.From, given.Value
+	var stored state.SecretValue
+	switch {
+	case from == "":
+		stored.Box = a.vault.Seal(s.signer.SignOff.Hash(), value)
+		stored.Signed = hmac.Equal([]byte(given.Commitment()), []byte(s.body.Commitment))
+	case s.signer.Under.IsOwner(s.Person()): // nobody else may have the server read from a store
+		value, stored.Unread = a.config.Fetch(ctx, from)
+		stored.Signed = true
 	}
-	slices.Sort(faults)
+	stored.Length = len(value)
+
+	set := state.SetSecretTo(stored)
+	return enact(ctx, a, s, func(st *state.State, b *entry.Batch, act state.Act[api.Secret]) (*api.Result, *problem.Problem) {
+		result, refusal := set(st, b, act)
+		if refusal == nil && from != "" {
+			a.cacheSecret(st, act.Body.Name, from, value, b.Now)
+		}
+		return result, refusal
+	})
+}
+
+// SecretFaults says which secrets cannot go where the policy sends them.
+func (a *Authority) SecretFaults(*Reader) (faults []string) {
+	a.view(func(st *state.State) { faults = st.SecretFaults() })
 	return faults
 }
 
-// secretFor returns a secret, if it may be sent to a destination. An empty name is none.
-func (s *state) secretFor(name, destination string) (vault.Sealed, *problem.Problem) {
-	switch sec := s.secrets[name]; {
-	case name == "":
-		return vault.Sealed{}, nil
-	case sec == nil:
-		return vault.Sealed{}, problem.New(problem.Unavailable, "the secret %s has not been set", name).
-			Try("an owner must run: behalf secret set %s", name)
-	case !slices.Contains(sec.destinations, destination):
-		return vault.Sealed{}, problem.New(problem.Unavailable, "the secret %s was not entered for where the policy now sends it", name).
-			Try("if that destination is right, an owner must enter it again: behalf secret set %s", name)
-	case sec.Box == nil:
-		return vault.Sealed{}, problem.New(problem.Unavailable, "the secret %s cannot be read from its store", name).Try("the server's output says why")
-	default:
-		return sec.Sealed, nil
-	}
+// Detector returns the detector of every stored secret.
+func (s *Session) Detector() (detector *vault.Detector) {
+	a := s.authority
+	a.view(func(st *state.State) {
+		values, cached := a.secrets.values.Load(), a.secrets.detector.Load()
+		if cached == nil || cached.lastSecret != st.LastSecret() || cached.values != values {
+			cached = &cachedDetector{Detector: a.newDetector(st), lastSecret: st.LastSecret(), values: values}
+			a.secrets.detector.Store(cached)
+		}
+		detector = cached.Detector
+	})
+	return detector
 }
+
+func (a *Authority) newDetector(st *state.State) *vault.Detector {
+	var values []string
+	for sec := range st.Secrets {
+		value, _ := a.vault.Unseal(sec.Value(a.secrets.fetched())) // a secret that cannot be read is not sent either
+		values = append(values, value)
+	}
+	return vault.NewDetector(values...)
+}
+
+// unseal returns a secret, if the secret may be sent to a destination. An empty name stands for no secret.
+func (a *Authority) unseal(name, destination string) (value, id string, refusal *problem.Problem) {
+	var sealed vault.Sealed
+	a.view(func(st *state.State) { sealed, refusal = st.SecretFor(name, destination, a.secrets.fetched()) })
+	if refusal != nil || name == "" {
+		return "", "", refusal
+	}
+	value, err := a.vault.Unseal(sealed)
+	if err != nil {
+		return "", "", problem.New(problem.Unavailable, "%v", err).Try("an owner must enter it again: behalf secret set %s", name)
+	}
+	return value, sealed.ID, nil
+}
+
+// sameSecret compares hashes, so that the time which it takes gives away not even a length.
+func sameSecret(a, b string) bool { return vault.Equal(codec.Hash([]byte(a)), codec.Hash([]byte(b))) }

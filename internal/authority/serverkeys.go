@@ -5,14 +5,24 @@ import (
 	"crypto/ecdh"
 	"crypto/ed25519"
 	"crypto/rand"
+	"sync"
+	"sync/atomic"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/state"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/checkpoint"
 	"github.com/behalf-iam/behalf/ockam"
 )
+
+// A serverSigner has the keys with which the server signs, apart from the log's key.
+type serverSigner struct {
+	identity atomic.Pointer[keys.Identity]
+	purpose  atomic.Pointer[purposeKeys]
+	renewing sync.Mutex
+}
 
 // purposeKeyLife is the time for which the server attests its purpose keys. It
 // makes new ones halfway through.
@@ -33,21 +43,31 @@ func (k *purposeKeys) younger(age time.Duration, now time.Time) bool {
 	return k != nil && now.Round(0).Sub(k.made) > -time.Minute && now.Round(0).Sub(k.made) < age
 }
 
+// sign issues a credential or a receipt.
+func (k *purposeKeys) sign(claims ockam.Claims) ([]byte, error) {
+	claims.Attributes["nonce"] = rand.Text()
+	credential, err := k.issuer.Issue(claims)
+	if err != nil {
+		return nil, err
+	}
+	return credential.Bytes(), nil
+}
+
 // purposeKeys returns keys that will outlast any receipt issued now. It waits for
 // the identity key only if [Authority.TendKeys] has not kept up.
 func (a *Authority) purposeKeys() (*purposeKeys, error) {
 	const usable = purposeKeyLife - 2*policy.MaxRecheck
-	if k := a.keys.Load(); k.younger(usable, a.now()) {
+	if k := a.signer.purpose.Load(); k.younger(usable, a.now()) {
 		return k, nil
 	}
 	return a.renewKeys(usable)
 }
 
 func (a *Authority) renewKeys(age time.Duration) (*purposeKeys, error) {
-	a.keysMu.Lock()
-	defer a.keysMu.Unlock()
+	a.signer.renewing.Lock()
+	defer a.signer.renewing.Unlock()
 	now, identity := a.now().Round(0), a.Identity()
-	if k := a.keys.Load(); k.younger(age, now) && k.history == identity.History() {
+	if k := a.signer.purpose.Load(); k.younger(age, now) && k.history == identity.History() {
 		return k, nil
 	}
 	static, err := ecdh.X25519().GenerateKey(rand.Reader)
@@ -65,7 +85,7 @@ func (a *Authority) renewKeys(age time.Duration) (*purposeKeys, error) {
 	if k.issuer, err = identity.NewIssuer(signing, from, until); err != nil {
 		return nil, err
 	}
-	a.keys.Store(k)
+	a.signer.purpose.Store(k)
 	return k, nil
 }
 
@@ -79,12 +99,12 @@ func (a *Authority) ChannelKey() (*ockam.ChannelKey, error) {
 }
 
 // Identity returns the server's own, with its present key.
-func (a *Authority) Identity() *keys.Identity { return a.identity.Load() }
+func (a *Authority) Identity() *keys.Identity { return a.signer.identity.Load() }
 
 // History returns the one to publish. It is never ahead of what a channel would show,
 // which a sidecar would take for a rollback.
 func (a *Authority) History() *ockam.History {
-	if k := a.keys.Load(); k != nil {
+	if k := a.signer.purpose.Load(); k != nil {
 		return k.history
 	}
 	return a.Identity().History()
@@ -93,19 +113,21 @@ func (a *Authority) History() *ockam.History {
 // LogSigner returns that of the log's present key.
 func (a *Authority) LogSigner() *checkpoint.Signer { return a.ledger.Signer() }
 
-// TendKeys takes up the server's keys as they now are, and renews its purpose keys
-// when that is due. Open channels go on as they were.
+// TendKeys switches to the server's keys as they now are, and renews the purpose keys when that is due.
+// Open channels go on as they were.
 func (a *Authority) TendKeys(ctx context.Context, identity *keys.Identity, logSigner *checkpoint.Signer) error {
 	if identity != a.Identity() || logSigner != a.LogSigner() {
-		if err := a.ledger.Append(ctx, func(b *entry.Batch) error {
-			if e, last := keysEntry(entry.ServerRotated, identity, logSigner), a.state.rotated; last == nil || last.History != e.History || last.LogKey != e.LogKey {
+		err := a.update(ctx, nil, func(st *state.State, b *entry.Batch) error {
+			e, last := keysEntry(entry.ServerRotated, identity, logSigner), st.LastRotation()
+			if last == nil || last.History != e.History || last.LogKey != e.LogKey {
 				b.Add(e)
 			}
 			return nil
-		}); err != nil {
+		})
+		if err != nil {
 			return err
 		}
-		a.identity.Store(identity)
+		a.signer.identity.Store(identity)
 		a.ledger.SetSigner(logSigner)
 	}
 	_, err := a.renewKeys(purposeKeyLife / 2)

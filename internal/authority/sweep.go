@@ -4,25 +4,23 @@ import (
 	"context"
 	"errors"
 	"maps"
-	"slices"
 	"sync"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/state"
 	"github.com/behalf-iam/behalf/internal/base/problem"
-	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/log/entry"
 )
 
+// This file does what time alone calls for.
+
 const (
 	// Grace is how long a run may be without a channel before it ends.
-	Grace = 90 * time.Second
+	Grace = state.Grace
 
 	sweepEvery = 500 * time.Millisecond
 	guardEvery = 250 * time.Millisecond
 	tidyEvery  = time.Minute
-	// remember is how long expired grants and spent statements are kept, which
-	// is also how far the clock may step back without reviving a statement.
-	remember = time.Hour
 )
 
 // Sweep records what time and lost channels have ended, and cuts its streams,
@@ -59,95 +57,80 @@ func every(ctx context.Context, interval time.Duration, do func()) {
 
 func (a *Authority) sweep(ctx context.Context) {
 	now := a.now()
-	a.mu.RLock()
-	a.sessionsMu.Lock()
-	for _, s := range a.sessions {
-		c := s.caller.Load()
-		// Cutting must not depend on a log that can be written.
-		if why := s.lost(a.state, now); why != nil && c.grant != "" {
-			s.cut(why)
-		} else if c.grant == "" && now.Sub(s.attached) > challengeLife {
-			s.channel.Hangup()
-		}
-	}
-	for run, s := range a.elsewhere {
-		if _, why := a.state.standing(s.caller.Load(), now); why != nil {
-			s.cut(why)
-			delete(a.elsewhere, run)
-		}
-	}
-	a.sessionsMu.Unlock()
-	due := len(a.due(now)) > 0
-	a.mu.RUnlock()
-	if due {
+	var isDue bool
+	a.view(func(st *state.State) {
+		a.cutLapsed(st, now)
+		isDue = len(a.due(st, now)) > 0
+	})
+	if isDue {
 		// The ledger reports its own faults, and the next sweep tries again.
-		_ = a.ledger.Append(ctx, a.recordDue)
+		_ = a.update(ctx, nil, a.recordDue)
 	}
 }
 
-// lost returns why the session's run does not stand, for a sweep. With thousands of runs, asking of each every time would hold up
-// the log. So an answer is kept until time alone could change it, or [Session.review] says that the state has.
-func (s *Session) lost(st *state, now time.Time) *problem.Problem {
-	if now.UnixNano() < s.standsUntil.Load() {
+// cutLapsed cuts the streams of the runs that are no longer admitted. Cutting must not depend on a log that can be
+// written. It also hangs up on the channels that have never named a grant.
+func (a *Authority) cutLapsed(st *state.State, now time.Time) {
+	a.sessions.mu.Lock()
+	defer a.sessions.mu.Unlock()
+	for _, s := range a.sessions.byRun {
+		if s.caller.Load().Grant == "" {
+			if now.Sub(s.attached) > state.ChallengeLife {
+				s.channel.Hangup()
+			}
+		} else if why := s.lapse(st, now); why != nil {
+			s.cut(why)
+		}
+	}
+	for run, s := range a.sessions.standIns {
+		if _, why := st.AdmittedRun(s.caller.Load(), now); why != nil {
+			s.cut(why)
+			delete(a.sessions.standIns, run)
+		}
+	}
+}
+
+// lapse returns why the session's run is not admitted, or nil.
+//
+// With thousands of runs, asking the state about each at every sweep would hold up the log. So an answer is kept
+// until time alone could change that answer, or until [Session.review] says that the state has changed.
+func (s *Session) lapse(st *state.State, now time.Time) *problem.Problem {
+	if now.UnixNano() < s.admittedUntil.Load() {
 		return nil
 	}
-	r, why := st.standing(s.caller.Load(), now)
-	if why != nil {
-		return why
+	until, why := st.AdmittedUntil(s.caller.Load(), now)
+	if why == nil {
+		s.admittedUntil.Store(until.UnixNano())
 	}
-	until := earliest(r.expires, st.stale())
-	for link := range r.grant.chain {
-		if until = earliest(until, link.Expires); !link.agent.ephemeral() {
-			until = earliest(until, st.reviewDue(link.agent))
-		}
-		if link.ParentRun != "" {
-			until = earliest(until, link.parent.runs[link.ParentRun].expires)
-		}
-	}
-	s.standsUntil.Store(until.UnixNano())
-	return nil
+	return why
 }
 
-func (a *Authority) recordDue(b *entry.Batch) error {
-	for _, add := range a.due(b.Now) {
-		add(b)
+func (a *Authority) recordDue(st *state.State, b *entry.Batch) error {
+	for _, chore := range a.due(st, b.Now) {
+		chore(b)
 	}
 	return nil
 }
 
-// due returns what must be recorded by now.
-func (a *Authority) due(now time.Time) (due []func(*entry.Batch)) {
-	a.sessionsMu.Lock()
-	defer a.sessionsMu.Unlock()
-	record := func(e *entry.Entry) { due = append(due, func(b *entry.Batch) { b.Add(e) }) }
-	abandoned := func(run string, since time.Time) bool {
-		return a.sessions[run] == nil && now.Sub(latest(latest(since, a.outage), a.state.nodeStopped)) > Grace && a.lastSeen[run].IsZero()
-	}
-	maps.DeleteFunc(a.lastSeen, func(_ string, seen time.Time) bool { return now.Sub(seen) > Grace })
-	for _, g := range a.state.grants {
-		switch {
-		case g.over() != nil:
-		case !now.Before(g.Expires):
-			record(g.entry(entry.GrantEnded, "", "it expired"))
-			continue // its runs are for the next sweep
-		case g.Run != "" && len(g.runs) == 0 && abandoned(g.Run, g.accepted):
-			record(g.entry(entry.GrantEnded, "", "its run never started"))
-		}
-		for _, r := range g.runs {
-			switch s := a.sessions[r.id]; {
-			case a.isElsewhere(r): // only that node can tell
-			case s == nil && r.detached.IsZero():
-				record(g.entry(entry.RunLapsed, r.id, channelLost))
-			case s == nil && abandoned(r.id, r.detached):
-				due = append(due, func(b *entry.Batch) { g.endRun(b, r.id, "it had no channel for "+text.Duration(Grace)) })
-			case s != nil && r.lapsed == "" && g.over() == nil && s.caller.Load().channel == r.channel:
-				if why := s.lost(a.state, now); why != nil {
-					record(g.entry(entry.RunLapsed, r.id, why.Detail))
-				}
+// due tells the state what this node knows of its channels, and returns what must be recorded by now.
+func (a *Authority) due(st *state.State, now time.Time) []state.Chore {
+	t := a.sessions
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	maps.DeleteFunc(t.lastSeen, func(_ string, seen time.Time) bool { return now.Sub(seen) > Grace })
+	return st.Due(now, state.Liveness{
+		Node:       a.node,
+		Outage:     t.outage,
+		HasChannel: func(run string) bool { return t.byRun[run] != nil },
+		SeenLately: func(run string) bool { return !t.lastSeen[run].IsZero() },
+		RiskRead:   a.risks.lastRead,
+		Lapse: func(run, channel string) *problem.Problem {
+			if s := t.byRun[run]; s.caller.Load().Channel == channel {
+				return s.lapse(st, now)
 			}
-		}
-	}
-	return slices.Concat(due, a.approvalsDue(now), a.risksDue(now))
+			return nil
+		},
+	})
 }
 
 func (a *Authority) tidy(ctx context.Context) error {
@@ -158,15 +141,14 @@ func (a *Authority) tidy(ctx context.Context) error {
 
 // prune forgets what expired long enough ago.
 func (a *Authority) prune(ctx context.Context) error {
-	horizon := a.now().Add(-remember)
-	if err := a.ledger.Append(ctx, func(b *entry.Batch) error {
-		a.state.keepMeters(b)
-		a.state.keepProfiles(b, b.Now.Add(-keepProfileEvery))
-		a.mu.Lock()
-		defer a.mu.Unlock()
-		a.state.forget(horizon)
+	horizon := a.now().Add(-state.Remember)
+	err := a.update(ctx, nil, func(st *state.State, b *entry.Batch) error {
+		st.KeepMeters(b)
+		st.KeepProfiles(b, b.Now.Add(-state.KeepProfileEvery))
+		a.machine.forget(horizon)
 		return nil
-	}); err != nil {
+	})
+	if err != nil {
 		return err
 	}
 	return a.store.Prune(ctx, horizon)

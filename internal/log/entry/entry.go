@@ -251,3 +251,8 @@ type Record struct {
 	Hash  string `json:"hash"`
 	Data  []byte `json:"data"`
 }
+
+// SetProblem records why something was refused.
+func (e *Entry) SetProblem(why *problem.Problem) {
+	e.Code, e.Rule, e.Detail = why.Code, why.Rule, why.Detail
+}

@@ -1,0 +1,51 @@
+package state
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/wire/api"
+)
+
+// ReviewDue picks, in place of a condition, the agents whose review is due or near.
+const ReviewDue = "due"
+
+// A Census counts the agents that a reader may see, and describes a page of them.
+type Census struct {
+	// ByState counts the agents in each condition, and those that are [ReviewDue].
+	ByState map[string]int
+	// Matched counts the agents that were looked for, and Agents has the page of those.
+	Matched int
+	Agents  []api.Agent
+}
+
+// Census looks for the agents whose name, owner or identifier has some text, and that are in a condition if one is
+// given. It describes n of them, after skipping some.
+func (s *State) Census(reader *Signer, search, condition string, skip, n int, now time.Time) *Census {
+	search = strings.ToLower(search)
+	hasText := func(value string) bool { return strings.Contains(strings.ToLower(value), search) }
+	census := &Census{ByState: map[string]int{}}
+	var matched []*Agent
+	for _, a := range s.agents {
+		if a.ephemeral() || !a.shownTo(reader, now) || !slices.ContainsFunc([]string{a.name, a.owner, a.identifier}, hasText) {
+			continue
+		}
+		actual, _ := s.conditionOf(a, now)
+		census.ByState[actual]++
+		due := s.needsReview(a, now)
+		if due {
+			census.ByState[ReviewDue]++
+		}
+		if condition == "" || condition == actual || condition == ReviewDue && due {
+			matched = append(matched, a)
+		}
+	}
+	slices.SortFunc(matched, func(x, y *Agent) int { return cmp.Compare(x.name, y.name) })
+	census.Matched = len(matched)
+	for _, a := range matched[min(skip, len(matched)):min(skip+n, len(matched))] {
+		census.Agents = append(census.Agents, s.describe(a, now, false))
+	}
+	return census
+}

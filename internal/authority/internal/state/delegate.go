@@ -1,0 +1,134 @@
+package state
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/base/scope"
+	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/identity/grant"
+	"github.com/behalf-iam/behalf/internal/identity/signoff"
+	"github.com/behalf-iam/behalf/internal/log/entry"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/wire/api"
+	"github.com/behalf-iam/behalf/ockam"
+)
+
+// The most grants that may be below one of a person's: standing, and unexpired. One that
+// has ended is remembered until it would have expired.
+const (
+	maxDescendants = 4096
+	maxRemembered  = 65536
+)
+
+// A HandOver is a grant that an agent has signed for another agent.
+type HandOver struct {
+	// Server is the identifier of the server whose log this is.
+	Server     ockam.Identifier
+	Delegation *grant.Delegation
+	// History is the change history of the other agent, if that agent is new.
+	History *ockam.History
+}
+
+// Delegate accepts a grant that the caller's agent has signed.
+func (s *State) Delegate(b *entry.Batch, c *Caller, h HandOver) (*api.Result, *problem.Problem) {
+	r, refusal := s.AdmittedRun(c, b.Now)
+	if refusal != nil {
+		return nil, refusal
+	}
+	return s.acceptDelegation(b, h.Server, r, h.Delegation, h.History)
+}
+
+// CheckRoomToDelegate returns why the caller's chain can have no more grants, or nil. It is no part of Delegate,
+// because an auditor forgets expired grants at other times than a server does.
+func (s *State) CheckRoomToDelegate(c *Caller, now time.Time) *problem.Problem {
+	r, refusal := s.AdmittedRun(c, now)
+	if refusal != nil {
+		return refusal
+	}
+	return r.grant.root().checkRoom(now)
+}
+
+// acceptDelegation accepts what an admitted run has signed for a server.
+func (s *State) acceptDelegation(b *entry.Batch, server ockam.Identifier, r *Run, d *grant.Delegation, history *ockam.History) (*api.Result, *problem.Problem) {
+	parent := r.grant
+	if refusal := parent.refuseIfPartner("delegate"); refusal != nil {
+		return nil, refusal
+	}
+	g, invalid := grant.Parse(d.Statement)
+	if invalid == nil {
+		header, _ := signoff.ParseHeader(d.Statement) // Parse has read it
+		invalid = cmp.Or(header.Fresh(server, b.Now), d.Verify(parent.agent.history))
+	}
+	switch {
+	case invalid != nil:
+		return nil, problem.New(problem.BadRequest, "%v", invalid).Try("correct the grant")
+	case g.Parent != parent.Hash || g.ParentRun != r.id:
+		return nil, problem.New(problem.BadRequest, "a run delegates only from its own grant").Try("correct the grant")
+	case len(g.Workload) > 0: // or one agent could have another revoked
+		return nil, problem.New(problem.Forbidden, "only a person can pin a workload").Try("leave the pins out")
+	}
+	if refusal := parent.mayDelegate(g, b.Now); refusal != nil {
+		return nil, refusal
+	}
+	granting := policy.Granting{Person: parent.person, Groups: s.groupsOf(parent.signatory), Presence: parent.presence, Life: g.Life(), Depth: parent.depth + 1}
+	return s.accept(b, g, granting, history, &entry.Entry{Parent: parent.ID(), Delegator: parent.Agent, Delegation: d})
+}
+
+// mayDelegate refuses a grant that is plainly wider than one of g's chain. It is a
+// courtesy: what counts is that each request is checked against every link.
+func (g *Grant) mayDelegate(child *grant.Grant, now time.Time) *problem.Problem {
+	const hint = "a delegation can only narrow: ask for less"
+	for _, s := range child.Scope {
+		if !g.Scope.CoversAll(scope.Set{s}) {
+			return problem.New(problem.OutOfScope, "%s may %s, so it cannot delegate %s", g.Agent, g.Scope, s).Try(hint)
+		}
+	}
+	if child.Expires.After(g.Expires) {
+		return problem.New(problem.Forbidden, "the grant of %s ends in %s, so it cannot delegate for %s",
+			g.Agent, text.Duration(g.Expires.Sub(now)), text.Duration(child.Life())).Try(hint)
+	}
+	for link := range g.chain {
+		if err := child.Within(&link.Limits, g.depth+1-link.depth); err != nil {
+			return problem.New(problem.Forbidden, "the grant of %s %v", link.Agent, err).Try(hint)
+		}
+	}
+	return nil
+}
+
+// checkRoom returns why a person's grant can have no more below it, or nil.
+func (g *Grant) checkRoom(now time.Time) *problem.Problem {
+	if g.below >= maxRemembered {
+		return problem.New(problem.RateLimited, "a person's grant may have %d below it that have not expired", maxRemembered).
+			Try("give sub-agents a shorter --for, or have a person sign a new grant")
+	}
+	standing := 0
+	g.descend(func(g *Grant) bool {
+		stands := g.ended == nil && now.Before(g.Expires)
+		if stands {
+			standing++
+		}
+		return stands
+	})
+	if standing > maxDescendants {
+		return problem.New(problem.RateLimited, "a person's grant may have %d below it at once", maxDescendants).Try("let some sub-agents finish")
+	}
+	return nil
+}
+
+// Lookup returns the identifier of an enrolled agent, to a run that may delegate to that agent.
+func (s *State) Lookup(c *Caller, name string, now time.Time) (*api.Lookup, *problem.Problem) {
+	r, refusal := s.AdmittedRun(c, now)
+	if refusal == nil {
+		refusal = r.grant.refuseIfPartner("look up agents")
+	}
+	if refusal != nil {
+		return nil, refusal
+	}
+	a, refusal := s.agentNamed(name)
+	if refusal != nil {
+		return nil, refusal.Try("a person can enrol it with behalf agent invite")
+	}
+	return &api.Lookup{Agent: a.name, Identifier: a.identifier}, nil
+}

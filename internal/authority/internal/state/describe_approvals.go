@@ -1,0 +1,80 @@
+package state
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/wire/api"
+)
+
+// This file describes held requests to the people whom they concern.
+
+// pendingFor returns the approvals that still wait for someone and that a reader may see, oldest first.
+func (s *State) pendingFor(reader *Signer, now time.Time) []*Approval {
+	return slices.DeleteFunc(s.openFor(reader, now), func(ap *Approval) bool { return !ap.pending(s.policy, now) })
+}
+
+// openFor also returns the approvals that are given and not yet used, since those can still be denied.
+func (s *State) openFor(reader *Signer, now time.Time) (open []*Approval) {
+	// Someone who watches may have been logged out, or dropped from the policy, since they signed.
+	person, refusal := s.Recognise(reader, now)
+	if refusal != nil {
+		return nil
+	}
+	isAuditor := person.HasRole(s.policy.Matrix.Auditors)
+	for _, ap := range s.approvals {
+		if ap.isOpen(now) && (isAuditor || ap.concerns(s.policy, person, now)) {
+			open = append(open, ap)
+		}
+	}
+	slices.SortFunc(open, func(x, y *Approval) int { return cmp.Compare(x.entry.Index, y.entry.Index) })
+	return open
+}
+
+// A Listed approval is one as a reader is shown it. The request's content is in the log's side records.
+type Listed struct {
+	api.Approval
+	// Record is the hash of the side record that has the content.
+	Record string
+	// Votes and Escalated change with each entry about the approval.
+	Votes     int
+	Escalated bool
+}
+
+// ListApprovals returns the approvals that a reader may see: all that still wait for someone if id is empty,
+// and otherwise the open approval that has the ID.
+func (s *State) ListApprovals(reader *Signer, id string, now time.Time) (listed []Listed) {
+	for _, ap := range s.openFor(reader, now) {
+		if id != ap.id && (id != "" || !ap.pending(s.policy, now)) {
+			continue
+		}
+		// Whether the reader can approve is asked of the best vote that they could give.
+		best := newVote(reader.Person, now, true)
+		best.confirmed = ap.wanted(s.policy, best)
+		described := ap.Describe(s.policy, now)
+		described.Yours = ap.helps(s.policy, best)
+		described.MayDeny = ap.concerns(s.policy, reader.Person, now)
+		listed = append(listed, Listed{Approval: described, Record: ap.entry.Held, Votes: len(ap.votes), Escalated: ap.escalated})
+	}
+	return listed
+}
+
+// IsEscalated reports whether more roles may now answer.
+func (ap *Approval) IsEscalated() bool { return ap.escalated }
+
+// Describe leaves out the request's content, which is in the store.
+func (ap *Approval) Describe(p *policy.Version, now time.Time) api.Approval {
+	e := ap.entry
+	d := api.Approval{ID: ap.id, Entry: e.Index, Held: e.Time, Expires: ap.expires, Fingerprint: ap.fingerprint, Risk: e.Risk, Touched: e.Touched.Names(),
+		Request: api.HeldRequest{Grant: e.Grant, Tool: e.Tool, Action: e.Action, Host: e.Host, Method: e.Method, Resource: e.Resource}}
+	for link := range ap.grant.chain {
+		d.Chain, d.Findings = slices.Insert(d.Chain, 0, link.summary()), append(d.Findings, link.agent.describeFindings()...)
+	}
+	for _, c := range ap.classes(p) {
+		d.Needs = append(d.Needs, api.Need{Class: c.Name, HumansDecide: c.HumansDecide, Roles: c.Approval.RolesAfter(now.Sub(e.Time)),
+			Quorum: c.Approval.Quorum, NotGrantor: c.Approval.ExcludeGrantor, Confirm: c.Approval.Confirm, ApprovedBy: ap.approvers(p, c)})
+	}
+	return d
+}

@@ -1,0 +1,18 @@
+// Package state is the rules of behalf: what the log's entries add up to, and what may happen next.
+//
+// The package has no lock, context, store or clock. Each function works on a [State], its arguments and the
+// time that it is given, so the server, the auditor and a test all run the same code.
+//
+// There are two kinds of function. [State.Apply] takes in an entry. A rule reads the state and adds entries to an
+// [entry.Batch], which applies each entry before the rule goes on. Read them in this order:
+//
+//   - state.go and apply.go: the state, and how entries make it.
+//   - admitted.go: whether a run may exist at a given time. Every deadline is checked there.
+//   - scope.go, assess.go and decide.go: a request, from its scope to its entry.
+//   - admit.go: an admission.
+//   - act.go: the form of what people sign. grants.go and revoke.go are examples.
+//
+// A few things change outside Apply, and no decision depends on them: the record of what has changed
+// (changes.go), agents' profiles (detectors.go), the policy that is compiled ahead of its entry
+// ([State.Preload]), and the dropping of what expired long ago ([State.Forget]).
+package state

@@ -1,0 +1,154 @@
+package state
+
+import (
+	"cmp"
+	"errors"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/base/codec"
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/log/entry"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/wire/api"
+)
+
+// This file holds the requests that an agent may not make alone.
+
+// maxPending is the most approvals that may be open for an agent and all below it.
+const maxPending = 16
+
+// HeldRecord is the side record of a held request. The salt lets it be erased.
+type HeldRecord struct {
+	Salt    string          `json:"salt"`
+	Request api.HeldRequest `json:"request"`
+}
+
+// Awaited names the approval that a held request waits for.
+type Awaited struct {
+	ID      string
+	Expires time.Time
+}
+
+// consultApprovers decides a request that needs approval. If the request is allowed, its entry names the approval
+// that the request uses up.
+func (s *State) consultApprovers(b *entry.Batch, f *Facts, d *Decision) Outcome {
+	e, class := d.Entry, f.Held[0]
+	e.Content = f.question.contentHash
+
+	ap := s.approvals[f.question.fingerprint]
+	expired := ap != nil && !b.Now.Before(ap.expires)
+	if f.Awaited != nil && (ap == nil || expired || ap.id != f.Awaited.ID) {
+		e.Approval = f.Awaited.ID
+		return d.deny(f.Awaited.lost(class, b.Now))
+	}
+	if expired {
+		b.Add(ap.newEntry(entry.ApprovalExpired, ""))
+		ap = nil
+	}
+
+	// Under other classes the request is another question, which people must be asked afresh.
+	if ap == nil || ap.denied == nil && !ap.wasHeldBy(f.Held) {
+		var denial *problem.Problem
+		if ap, denial = s.openApproval(b, *e, f, ap); denial != nil {
+			return d.deny(denial)
+		}
+	}
+
+	e.Approval, e.Fingerprint = ap.id, ap.fingerprint
+	if ap.denied != nil {
+		return d.deny(ap.denial(class))
+	}
+	// An approval must not be spent on a client that has left.
+	if ap.lackingClass(s.policy, f.Held) == nil && !f.ClientLeft {
+		return Allowed
+	}
+	d.Awaited = &Awaited{ID: ap.id, Expires: ap.expires}
+	return Held
+}
+
+// lost says why the approval that a request waited for is open no more.
+func (w *Awaited) lost(class *policy.Class, now time.Time) *problem.Problem {
+	if now.Before(w.Expires) {
+		return problem.New(problem.ApprovalDenied, "approval %s has released another copy of this request", w.ID).
+			By(class.Name).Try("do not send it again, unless it should be done twice")
+	}
+	return problem.New(problem.ApprovalTimeout,
+		"nobody approved it in time, and class %q leaves it to people: %s", class.Name, class.HumansDecide).
+		By(class.Name).Try("send it again when someone with the role %s is at hand", strings.Join(class.Approval.Roles, " or "))
+}
+
+func (ap *Approval) denial(class *policy.Class) *problem.Problem {
+	reason := strings.TrimSuffix(": "+ap.denied.reason, ": ")
+	return problem.New(problem.ApprovalDenied, "%s denied it in entry %d%s", ap.denied.by, ap.denied.index, reason).
+		By(class.Name).Try("do not send it again: ask your person what to do")
+}
+
+func (ap *Approval) wasHeldBy(classes []*policy.Class) bool {
+	return slices.EqualFunc(classes, ap.entry.Classes, func(c *policy.Class, name string) bool { return c.Name == name })
+}
+
+// openApproval records that a request is held. e is the entry that would have allowed the request.
+// If the request has an approval already, that is given as before, and starts over under the same ID.
+func (s *State) openApproval(b *entry.Batch, e entry.Entry, f *Facts, before *Approval) (*Approval, *problem.Problem) {
+	if before == nil {
+		if refusal := cmp.Or(s.checkServersPending(f.MaxApprovals), s.checkPending(s.grants[e.Grant], b.Now)); refusal != nil {
+			return nil, refusal
+		}
+	}
+	timeout := f.Held[0].Approval.Timeout
+	for _, c := range f.Held {
+		e.Classes = append(e.Classes, c.Name)
+		timeout = min(timeout, c.Approval.Timeout)
+	}
+	record, _ := codec.Marshal(f.question.record) // the fingerprint was made the same way
+	e.Type = entry.RequestHeld
+	e.Approval = text.Short(codec.Hash(record))
+	if before != nil {
+		e.Approval = before.id // the waiting copies of the request know the approval by this ID
+	}
+	e.Fingerprint = f.question.fingerprint
+	e.Expires = b.Now.Add(timeout)
+	e.Records = slices.Clip(e.Records)
+	e.Held = e.Attach(record)
+	b.Add(&e)
+
+	ap := s.approvals[e.Fingerprint]
+	if ap == nil { // the batch has failed
+		return nil, problem.From(errors.New("the request is held"))
+	}
+	s.announce = append(s.announce, ap)
+	return ap, nil
+}
+
+func (s *State) checkServersPending(limit int) *problem.Problem {
+	if len(s.approvals) < limit {
+		return nil
+	}
+	return problem.New(problem.RateLimited, "the server is at its limit of %d requests waiting for approval", limit).
+		Try("wait for people to answer some, or for them to time out").After(time.Minute)
+}
+
+// checkPending refuses an approval beyond the limit. They are counted for the agent at the
+// top, or it could flood people through sub-agents; and those that a sub-agent left
+// behind count until they would have timed out, or it could by ending them.
+func (s *State) checkPending(g *Grant, now time.Time) *problem.Problem {
+	top := g.root().agent
+	pending := len(slices.DeleteFunc(slices.Clone(top.abandoned), func(t time.Time) bool { return !now.Before(t) }))
+	for _, ap := range top.approvals {
+		if ap.isOpen(now) || ap.abandoned(now) {
+			pending++
+		}
+	}
+	if pending < maxPending {
+		return s.checkPartnersPending(top.partner)
+	}
+	return problem.New(problem.RateLimited, "agent %s has %d requests waiting for approval, or approved and not sent again", top.name, pending).
+		Try("wait for people to answer those, or for them to time out").After(time.Minute)
+}
+
+func (ap *Approval) abandoned(now time.Time) bool {
+	return ap.grant.depth > 0 && !ap.grant.active(now) && now.Before(ap.expires)
+}

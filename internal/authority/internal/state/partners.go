@@ -1,0 +1,223 @@
+package state
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/behalf-iam/behalf/internal/base/codec"
+	"github.com/behalf-iam/behalf/internal/base/problem"
+	"github.com/behalf-iam/behalf/internal/base/scope"
+	"github.com/behalf-iam/behalf/internal/identity/grant"
+	"github.com/behalf-iam/behalf/internal/identity/keys"
+	"github.com/behalf-iam/behalf/internal/log/entry"
+	"github.com/behalf-iam/behalf/internal/policy"
+	"github.com/behalf-iam/behalf/internal/wire/api"
+	"github.com/behalf-iam/behalf/internal/wire/proof"
+	"github.com/behalf-iam/behalf/ockam"
+)
+
+// This file takes in the agents of partners. Each grant of such an agent's chain becomes a grant of ours, narrowed,
+// and under the person who answers for the partner. So all other code treats it as any grant. Such a grant admits
+// nobody by itself: each admission takes a fresh proof from the agent's own server.
+
+// The most that one partner may have here: agents and grants that are remembered, and requests that wait for people.
+const (
+	maxVisiting     = 65536
+	maxVisitingHeld = 256
+)
+
+// BadProof refuses a partner's agent whose proof fails.
+func BadProof(err error) *problem.Problem {
+	return Inadmissible("the proof from the agent's own server does not hold: %v", err).Try("check that its run there is admitted, and both servers' clocks")
+}
+
+// A PartnerChain is the proof with which a partner's agent has come.
+type PartnerChain struct {
+	Proof    *api.Proof
+	Verified *proof.Verified
+	// Peer is the change history of the agent, and Server is the identifier of the server whose log this is.
+	Peer   *ockam.History
+	Server ockam.Identifier
+}
+
+// AcceptPartnerChain records the grants of the chain that are new here. Doing so again changes nothing.
+func (s *State) AcceptPartnerChain(b *entry.Batch, chain PartnerChain) *problem.Problem {
+	v := chain.Verified
+	partner := s.policy.PartnerWith(v.Server.Identifier())
+	if partner == nil {
+		return problem.New(problem.Forbidden, "the server %v is no partner of this one", v.Server.Identifier()).
+			Try("an owner here can list it under partners in %s", policy.PeopleFile)
+	}
+	meant := v.ScopeAt(chain.Server, v.Scope)
+	if len(meant.Meet(partner.Allow)) == 0 {
+		return problem.New(problem.OutOfScope,
+			"agents of %s may %s here, and the grant has none of that", partner.Name, partner.Allow).
+			Try("ask for one of those scopes; the tool must have the same name on both sides")
+	}
+	if refusal := s.NotePartner(b, partner, v.Server); refusal != nil {
+		return refusal
+	}
+	for i, g := range v.Chain {
+		if known := s.grants[g.ID()]; known != nil && known.Hash == g.Hash {
+			continue
+		}
+		history, scopes := chain.Peer, meant
+		if isLast := i+1 == len(v.Chain); !isLast {
+			history, _ = ockam.ParseHistory(chain.Proof.Chain[i+1].Signer) // verifying the proof has read it
+			scopes = v.ScopeAt(chain.Server, g.Scope)
+		}
+		if refusal := s.checkPartnersRoom(partner.Name); refusal != nil {
+			return refusal
+		}
+		if refusal := s.HostGrant(b, partner, &chain.Proof.Chain[i], g, scopes.Meet(partner.Allow), history); refusal != nil {
+			return refusal
+		}
+	}
+	return nil
+}
+
+// checkPartnersRoom is no rule of the audit, which forgets at other times than a server does.
+func (s *State) checkPartnersRoom(partner string) *problem.Problem {
+	remembered := 0
+	for _, a := range s.byIdentifier {
+		if a.partner == partner && a.revoked == nil {
+			remembered += 1 + len(a.grants)
+		}
+	}
+	if remembered < maxVisiting {
+		return nil
+	}
+	return problem.New(problem.RateLimited, "%s has %d agents and grants here", partner, remembered).Try("use fewer, or shorter ones; an owner here can retire its old agents")
+}
+
+// checkPartnersPending keeps a partner, whose agents are as many as it likes, from flooding people.
+func (s *State) checkPartnersPending(partner string) *problem.Problem {
+	pending := 0
+	for _, ap := range s.approvals {
+		if a := s.byIdentifier[ap.entry.Identifier]; partner != "" && a != nil && a.partner == partner {
+			pending++
+		}
+	}
+	if pending < maxVisitingHeld {
+		return nil
+	}
+	return problem.New(problem.RateLimited, "the agents of %s have %d requests waiting for approval", partner, pending).Try("wait for people to answer some").After(time.Minute)
+}
+
+// checkPartnersName keeps an agent of our own from passing for a partner's.
+func (s *State) checkPartnersName(name string) *problem.Problem {
+	if at := strings.LastIndex(name, "@"); at < 0 || s.policy.Partner(name[at+1:]) == nil {
+		return nil
+	}
+	return problem.New(problem.Forbidden, "%s is a name for a partner's agent", name).Try("choose another name")
+}
+
+// HostGrant records one verified link of a partner's, with the scopes that it has here.
+func (s *State) HostGrant(b *entry.Batch, partner *policy.Partner, link *api.Link, g *grant.Grant, scopes scope.Set, history *ockam.History) *problem.Problem {
+	if len(scopes) == 0 || !g.Scope.CoversAll(scopes) || !partner.Allow.CoversAll(scopes) {
+		return problem.New(problem.OutOfScope, "agents of %s may %s here, and grant %s has none of that", partner.Name, partner.Allow, g.ID()).Try("ask for one of those scopes")
+	}
+	// An entry that could not be read back would stop every node, and every audit.
+	if encoded, err := codec.Marshal(link); err != nil || codec.Unmarshal(encoded, new(api.Link)) != nil {
+		return BadProof(errors.New("it is malformed"))
+	}
+	e := &entry.Entry{Partner: partner.Name, Link: link, Scopes: scopes, Agent: visitorName(g, partner.Name)}
+	granting := policy.Granting{Person: partner.Person, Life: g.Life()}
+	if g.Parent != "" {
+		parent := s.grants[g.Parent[:min(len(g.Parent), 16)]]
+		if parent == nil || parent.Hash != g.Parent || parent.agent.partner != partner.Name || parent.person != partner.Person || !parent.active(b.Now) || g.Expires.After(parent.Expires) {
+			return Inadmissible("the grant above %s does not stand here", g.ID()).Try(signAgain)
+		}
+		e.Parent, e.Delegator, granting.Depth = parent.ID(), parent.Agent, parent.depth+1
+	}
+	_, refusal := s.accept(b, e.Narrow(g), granting, history, e)
+	return refusal
+}
+
+// visitorName tells sub-agents apart by their grants, since this server does not learn when their names are free again.
+func visitorName(g *grant.Grant, partner string) string {
+	name, room := g.Agent, 64-len("@"+partner)
+	if g.Parent != "" && g.Run != "" {
+		return name[:min(len(name), room-9)] + "-" + g.ID()[:8] + "@" + partner
+	} else if len(name) > room {
+		return name[:room-9] + "-" + g.Identifier.String()[1:9] + "@" + partner
+	}
+	return name + "@" + partner
+}
+
+// NotePartner keeps a partner's latest history, so that a key which it has replaced proves nothing.
+func (s *State) NotePartner(b *entry.Batch, partner *policy.Partner, history *ockam.History) *problem.Problem {
+	relation := ockam.Newer
+	if known := s.partners[history.Identifier()]; known != nil {
+		relation = history.Compare(known)
+	}
+	switch relation {
+	case ockam.Equal:
+	case ockam.Newer:
+		b.Add(&entry.Entry{Type: entry.PartnerIdentified, Partner: partner.Name, Identifier: history.Identifier().String(), History: keys.FormatHistory(history)})
+	default:
+		return Inadmissible("the proof was signed with a key that %s has replaced", partner.Name).Try("the next renewal of its receipt mends that")
+	}
+	return nil
+}
+
+func (s *State) applyPartner(e *entry.Entry) (entry.Retention, error) {
+	history, err := keys.ParseHistory(e.History)
+	if err == nil {
+		s.partners[history.Identifier()] = history
+	}
+	return entry.Retention{Topic: "partner/" + e.Identifier, Replace: true}, err
+}
+
+// checkHosted returns why a policy does not let a visitor's grant have a scope, or nil.
+func (g *Grant) checkHosted(p *policy.Policy, sc scope.Scope) *problem.Problem {
+	if g.agent.partner == "" {
+		return nil
+	}
+	if partner := p.Partner(g.agent.partner); partner == nil || partner.Server != g.Server || partner.Person != g.person || !partner.Allow.CoversAll(scope.Set{sc}) {
+		return problem.New(problem.Forbidden, "%s does not answer for %s to the partner %s", g.person, sc, g.agent.partner)
+	}
+	return nil
+}
+
+// vouchedUntil returns when the proof of a visitor's application expires. For other agents it is when the grant does.
+func (s *State) vouchedUntil(b *entry.Batch, g *Grant, ev *Evidence, verified *VerifiedEvidence) (until time.Time, _ *problem.Problem) {
+	if g.agent.partner == "" {
+		return g.Expires, nil
+	}
+	partner, v := s.policy.Partner(g.agent.partner), verified.proof
+	switch {
+	case verified.unproved != nil:
+		return until, BadProof(verified.unproved)
+	case v == nil:
+		return until, Inadmissible("it shows no proof that %s still admits it", g.agent.partner).Try("its own server says why")
+	case partner == nil || v.Server.Identifier() != partner.Server:
+		return until, BadProof(fmt.Errorf("it is not from %s", g.agent.partner))
+	case v.Chain[len(v.Chain)-1].Hash != g.Hash || v.Credential["run"] != grant.RunID(ev.ChannelKey):
+		return until, BadProof(errors.New("it is for another grant or another run"))
+	case !v.ScopeAt(verified.server, v.Scope).CoversAll(g.Scope):
+		return until, BadProof(fmt.Errorf("it no longer has all of %s for this server", g.Scope))
+	case !b.Now.Before(v.Expires.Add(time.Second)):
+		return until, BadProof(errors.New("it has expired"))
+	case ev.Claims.Serves:
+		return until, g.refuseIfPartner("answer calls")
+	}
+	return earliest(v.Expires.Add(time.Second), g.Expires), s.NotePartner(b, partner, v.Server)
+}
+
+// endVisit ends a visitor's grant that was signed for the run which has finished, as its own server does.
+func (g *Grant) endVisit(b *entry.Batch, run string) {
+	if signed, err := grant.Parse(g.link.Statement()); g.agent.partner != "" && err == nil && signed.Run == run && !g.IsOver() {
+		b.Add(g.entry(entry.GrantEnded, "", "its run ended"))
+	}
+}
+
+// refuseIfPartner refuses a visitor what it can do only at its own server.
+func (g *Grant) refuseIfPartner(what string) *problem.Problem {
+	if g.agent.partner == "" {
+		return nil
+	}
+	return problem.New(problem.Forbidden, "a partner's agent cannot %s here", what).Try("it can at its own server")
+}
