@@ -14,7 +14,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/behalf-iam/behalf/internal/authority"
+	"github.com/behalf-iam/behalf/internal/authority/audit"
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/jwt"
 	"github.com/behalf-iam/behalf/internal/base/text"
@@ -38,9 +38,9 @@ type verifyOptions struct {
 type verification struct {
 	OK bool `json:"ok"`
 	*ledger.Report
-	Extends  int                 `json:"extends,omitzero"` // so many earlier checkpoints
-	Replayed *authority.Findings `json:"replayed,omitzero"`
-	Entry    *entry.Entry        `json:"entry,omitzero"` // of a proof
+	Extends  int            `json:"extends,omitzero"` // so many earlier checkpoints
+	Replayed *audit.Summary `json:"replayed,omitzero"`
+	Entry    *entry.Entry   `json:"entry,omitzero"` // of a proof
 }
 
 func (a *app) logVerifyCommand() *cobra.Command {
@@ -52,12 +52,12 @@ func (a *app) logVerifyCommand() *cobra.Command {
 		example: "behalf log verify audit --key \"$(behalf log key)\"\nbehalf log verify audit --key log.key --extends last-month/checkpoint",
 		args:    1, reports: true,
 		run: func(ctx context.Context, args []string) error {
-			audit, err := o.audit()
+			checks, err := o.audit()
 			if err != nil {
 				return err
 			}
-			audit.Engines = a.integrations.Engines
-			v, err := o.verify(ctx, audit, args[0])
+			checks.Engines = a.integrations.Engines
+			v, err := o.verify(ctx, checks, args[0])
 			if _, usage := errors.AsType[usageError](err); usage {
 				return err
 			}
@@ -71,7 +71,7 @@ func (a *app) logVerifyCommand() *cobra.Command {
 				return fmt.Errorf("the log does not verify: %s", err.Error())
 			}
 			failed := map[string]any{"ok": false, "error": err.Error()}
-			if breach, ok := errors.AsType[*authority.Breach](err); ok {
+			if breach, ok := errors.AsType[*audit.Breach](err); ok {
 				failed["breach"] = breach
 			}
 			return cmp.Or(terminal.PrintJSON(failed), error(exitCode(1)))
@@ -87,16 +87,16 @@ func (a *app) logVerifyCommand() *cobra.Command {
 	return cmd
 }
 
-func (o *verifyOptions) audit() (audit authority.Audit, err error) {
-	audit.Key = o.key
+func (o *verifyOptions) audit() (checks audit.Config, err error) {
+	checks.Key = o.key
 	if o.key == "" {
-		return audit, usagef("--key is needed: it is what behalf log key prints")
+		return checks, usagef("--key is needed: it is what behalf log key prints")
 	}
 	if _, notKey := checkpoint.NewVerifier(o.key); notKey != nil {
-		audit.Key, err = terminal.ReadInput(o.key, 4096)
+		checks.Key, err = terminal.ReadInput(o.key, 4096)
 	}
-	if _, notKey := checkpoint.NewVerifier(audit.Key); err != nil || notKey != nil {
-		return audit, usagef("--key is neither the line that behalf log key prints, nor a file that holds it")
+	if _, notKey := checkpoint.NewVerifier(checks.Key); err != nil || notKey != nil {
+		return checks, usagef("--key is neither the line that behalf log key prints, nor a file that holds it")
 	}
 	for _, path := range o.extends {
 		if info, err := os.Stat(path); err == nil && info.IsDir() {
@@ -104,46 +104,46 @@ func (o *verifyOptions) audit() (audit authority.Audit, err error) {
 		}
 		content, err := terminal.ReadInput(path, maxProof)
 		if err != nil {
-			return audit, err
+			return checks, err
 		}
 		head := checkpoint.Head{Checkpoint: strings.TrimSpace(strings.ReplaceAll(content, "\r\n", "\n")) + "\n"}
 		_ = codec.UnmarshalLoose([]byte(content), &head) // if it is no JSON, it is the checkpoint itself
-		audit.Earlier = append(audit.Earlier, head.Checkpoint)
+		checks.Earlier = append(checks.Earlier, head.Checkpoint)
 	}
 	if o.idpKeys != "" {
 		var set jwt.KeySet
 		content, err := terminal.ReadInput(o.idpKeys, 1<<20)
 		if err != nil {
-			return audit, err
+			return checks, err
 		}
 		if json.Unmarshal([]byte(content), &set) != nil || len(set.Keys) == 0 {
-			return audit, usagef("--idp-keys takes a file of JSON with \"keys\", as the IdP's jwks_uri serves")
+			return checks, usagef("--idp-keys takes a file of JSON with \"keys\", as the IdP's jwks_uri serves")
 		}
-		audit.IdPKeys = set.Keys
+		checks.IdPKeys = set.Keys
 	}
-	return audit, nil
+	return checks, nil
 }
 
-func (o *verifyOptions) verify(ctx context.Context, audit authority.Audit, path string) (v *verification, err error) {
+func (o *verifyOptions) verify(ctx context.Context, checks audit.Config, path string) (v *verification, err error) {
 	v = &verification{OK: true, Extends: len(o.extends)}
 	if info, err := os.Stat(path); err == nil && !info.IsDir() {
 		if len(o.extends) > 0 || o.idpKeys != "" {
 			return nil, usagef("--extends and --idp-keys are for an export's folder")
 		}
-		return v, v.verifyFile(path, audit.Key)
+		return v, v.verifyFile(path, checks.Key)
 	}
 	if files, _ := fs.Glob(os.DirFS(path), "*.jsonl.gz"); len(files) > 0 {
 		return nil, usagef("%s holds archive files: name one of them", path)
 	}
 	if terminal.Is(os.Stderr) {
 		defer fmt.Fprint(os.Stderr, "\r\x1b[K")
-		audit.Progress = terminal.ProgressBar()
+		checks.Progress = terminal.ProgressBar()
 	}
 	if export := (ledger.Folder{FS: os.DirFS(path)}); o.treeOnly {
-		v.Report, err = ledger.Verify(ctx, export, audit.Key,
-			ledger.Checks{Earlier: audit.Earlier, Progress: audit.Progress})
+		v.Report, err = ledger.Verify(ctx, export, checks.Key,
+			ledger.Checks{Earlier: checks.Earlier, Progress: checks.Progress})
 	} else {
-		v.Report, v.Replayed, err = audit.Run(ctx, export)
+		v.Report, v.Replayed, err = checks.Run(ctx, export)
 	}
 	return v, err
 }

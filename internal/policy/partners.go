@@ -97,8 +97,8 @@ func readPartnerTool(f fields) *api.Visit {
 	return v
 }
 
-// AbroadIn returns a line for each tool of some scopes that is a partner's: its name and the identifier of that server.
-func (ts *Tools) AbroadIn(scopes scope.Set) string {
+// PartnerToolsIn returns a line for each tool of some scopes that is a partner's: its name and the identifier of that server.
+func (ts *Tools) PartnerToolsIn(scopes scope.Set) string {
 	var lines []string
 	for _, t := range ts.All {
 		if t.Kind == PartnerTool && scopes.Names(t.Name) {

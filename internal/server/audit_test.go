@@ -19,7 +19,7 @@ import (
 	"golang.org/x/mod/sumdb/note"
 	"golang.org/x/mod/sumdb/tlog"
 
-	"github.com/behalf-iam/behalf/internal/authority"
+	"github.com/behalf-iam/behalf/internal/authority/audit"
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/jwt"
 	"github.com/behalf-iam/behalf/internal/base/problem"
@@ -102,8 +102,8 @@ func (f *forger) sign(log []*entry.Entry) string {
 	return dir
 }
 
-func (f *forger) audit(log []*entry.Entry) (*authority.Findings, error) {
-	return Audit(f.sign(log), authority.Audit{Key: f.signer.VerifierKey(), TestRoot: f.k.Config.TestRoot})
+func (f *forger) audit(log []*entry.Entry) (*audit.Summary, error) {
+	return Audit(f.sign(log), audit.Config{Key: f.signer.VerifierKey(), TestRoot: f.k.Config.TestRoot})
 }
 
 // caught checks that the tree is sound, and that the audit names the last entry.
@@ -111,7 +111,7 @@ func (f *forger) caught(what string, log []*entry.Entry, check, words string) {
 	f.k.T.Helper()
 	Must(ledger.Verify(f.k.T.Context(), ledger.Folder{FS: os.DirFS(f.sign(log))}, f.signer.VerifierKey(), ledger.Checks{}))
 	_, err := f.audit(log)
-	if b, ok := errors.AsType[*authority.Breach](err); !ok || b.Entry != int64(len(log)-1) || b.Check != check || !strings.Contains(b.Cause, words) {
+	if b, ok := errors.AsType[*audit.Breach](err); !ok || b.Entry != int64(len(log)-1) || b.Check != check || !strings.Contains(b.Cause, words) {
 		f.k.T.Errorf("%s, as entry %d: got %v", what, len(log)-1, err)
 	}
 }
@@ -249,11 +249,11 @@ func TestADishonestServerIsCaught(t *testing.T) {
 	// A second history is sound by itself.
 	log, e = f.upTo(entry.RequestAllowed, on("/docs/a"))
 	first := string(Must(os.ReadFile(filepath.Join(f.sign(log), ledger.CheckpointFile))))
-	Must(Audit(f.sign(f.entries), authority.Audit{Key: f.signer.VerifierKey(), Earlier: []string{first}}))
+	Must(Audit(f.sign(f.entries), audit.Config{Key: f.signer.VerifierKey(), Earlier: []string{first}}))
 	e.Resource = "/docs/z"
 	for words, second := range map[string][]*entry.Entry{"two histories": log, "rolled back": log[:3]} {
 		Must(f.audit(second))
-		if _, err := Audit(f.sign(second), authority.Audit{Key: f.signer.VerifierKey(), Earlier: []string{first}}); err == nil || !strings.Contains(err.Error(), words) {
+		if _, err := Audit(f.sign(second), audit.Config{Key: f.signer.VerifierKey(), Earlier: []string{first}}); err == nil || !strings.Contains(err.Error(), words) {
 			t.Errorf("want %q, got %v", words, err)
 		}
 	}
@@ -275,7 +275,7 @@ func TestNoEntryBreaksTheAuditor(t *testing.T) {
 			}
 		}
 		dir := f.sign(log)
-		if _, err := Audit(dir, authority.Audit{Key: f.signer.VerifierKey()}); err != nil {
+		if _, err := Audit(dir, audit.Config{Key: f.signer.VerifierKey()}); err != nil {
 			breaches++
 		}
 		story.Tell(t.Context(), ledger.Folder{FS: os.DirFS(dir)}, int64(i))
@@ -311,12 +311,12 @@ func TestEvidenceAndLoginsAreCheckedOffline(t *testing.T) {
 	f.caught("a group that the login did not show", log, "signoff", "groups")
 
 	// The log alone cannot say whose key signed a login.
-	export, audit := f.sign(f.entries), authority.Audit{Key: f.signer.VerifierKey(), TestRoot: root.Certificate, IdPKeys: []jwt.Key{o.Keys[0].Public()}}
-	if got := Must(Audit(export, audit)); len(got.IdPKeys) != 0 {
+	export, checks := f.sign(f.entries), audit.Config{Key: f.signer.VerifierKey(), TestRoot: root.Certificate, IdPKeys: []jwt.Key{o.Keys[0].Public()}}
+	if got := Must(Audit(export, checks)); len(got.IdPKeys) != 0 {
 		t.Errorf("got %+v", got)
 	}
-	audit.IdPKeys = k.KeySet().Keys
-	if _, err := Audit(export, audit); err == nil || !strings.Contains(err.Error(), "not among the IdP's") {
+	checks.IdPKeys = k.KeySet().Keys
+	if _, err := Audit(export, checks); err == nil || !strings.Contains(err.Error(), "not among the IdP's") {
 		t.Errorf("got %v", err)
 	}
 }

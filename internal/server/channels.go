@@ -176,7 +176,7 @@ func awaitZero(ctx context.Context, count *atomic.Int64) {
 // handshake returns a channel with its purpose, or nil once it has answered a join or a visit. Anyone
 // can get this far, so all of this work counts against the limit and the time of a handshake.
 func (c *channels) handshake(ctx context.Context, conn net.Conn) (_ *ockam.Conn, purpose byte, err error) {
-	if err := c.authority.Vacancy(); err != nil {
+	if err := c.authority.CheckCapacity(); err != nil {
 		return nil, 0, err
 	}
 	ctx, cancel := context.WithTimeout(ctx, ockam.HandshakeTimeout)
@@ -226,7 +226,7 @@ func (c *channels) answerOnce(ctx context.Context, secure *ockam.Conn, purpose b
 		if err := channel.Receive(secure, maxBody, &proof); err != nil {
 			return err
 		}
-		id, err := c.authority.Welcome(ctx, secure.Peer(), &proof)
+		id, err := c.authority.AcceptPartnerChain(ctx, secure.Peer(), &proof)
 		return channel.Send(secure, id, err)
 	}
 

@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/authority"
+	"github.com/behalf-iam/behalf/internal/authority/audit"
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
 	"github.com/behalf-iam/behalf/internal/dev/testkit/postgres"
 	"github.com/behalf-iam/behalf/internal/identity/home"
@@ -43,8 +43,8 @@ func unpackFixture(t *testing.T, name string) home.Home {
 func TestFormat1(t *testing.T) {
 	t.Parallel()
 	export := string(unpackFixture(t, "export.zip"))
-	audit := authority.Audit{Key: strings.TrimSpace(string(Must(os.ReadFile(filepath.Join(fixture, "log.key")))))}
-	Must(Audit(export, audit))
+	checks := audit.Config{Key: strings.TrimSpace(string(Must(os.ReadFile(filepath.Join(fixture, "log.key")))))}
+	Must(Audit(export, checks))
 	for _, typ := range []string{entry.PolicySigned, entry.PolicyRenewed, entry.SecretSet, entry.GrantRevoked, entry.AgentRotated, entry.AgentRevoked,
 		entry.ApprovalGiven, entry.ApprovalDenied, entry.RequestDenied, entry.ServerRotated, entry.LogRestored} {
 		if len(ReadEntries(export, typ)) == 0 {
@@ -69,7 +69,7 @@ func TestFormat1(t *testing.T) {
 				t.Fatalf("the agents are %+v", agents)
 			}
 			wantHistory(t, k, byName["bot"].Grants[0].ID)
-			Must(Audit(k.Export(), audit))
+			Must(Audit(k.Export(), checks))
 		})
 	}
 }

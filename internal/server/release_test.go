@@ -16,7 +16,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/authority"
+	"github.com/behalf-iam/behalf/internal/authority/audit"
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
@@ -55,7 +55,7 @@ func (l releasedLog) unpack(t *testing.T, name string) string {
 // audit replays an export under the log's first key, and returns the fields of the auditor's summary.
 func (l releasedLog) audit(t *testing.T, export string) (summary map[string]any) {
 	t.Helper()
-	config := authority.Audit{Key: strings.TrimSpace(string(l.read("log.key")))}
+	config := audit.Config{Key: strings.TrimSpace(string(l.read("log.key")))}
 	if l == hardwareLog {
 		config.TestRoot = Must(x509.ParseCertificate(l.read("root.der")))
 	}

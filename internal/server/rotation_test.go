@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/authority"
+	"github.com/behalf-iam/behalf/internal/authority/audit"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/client/run"
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
@@ -145,10 +145,10 @@ func TestTheServersKeysRotateAndMove(t *testing.T) {
 	}
 	export := k.Export()
 	for _, key := range logKeys {
-		Must(Audit(export, authority.Audit{Key: key}))
+		Must(Audit(export, audit.Config{Key: key}))
 	}
-	Must(Audit(oldExport, authority.Audit{Key: known.LogKey}))
-	if _, err := Audit(export, authority.Audit{Key: New(t).As("alice").Server.LogKey}); err == nil {
+	Must(Audit(oldExport, audit.Config{Key: known.LogKey}))
+	if _, err := Audit(export, audit.Config{Key: New(t).As("alice").Server.LogKey}); err == nil {
 		t.Error("the log verifies under a stranger's key")
 	}
 

@@ -109,7 +109,7 @@ func Found(ctx context.Context, c Config, files policy.Files, sign func(server o
 	}
 	so, err := sign(s.authority.Identity().Identifier(), (*policy.Version)(nil).Next(files))
 	if err == nil {
-		err = s.authority.Found(ctx, so, files)
+		err = s.authority.Bootstrap(ctx, so, files)
 	}
 	return err == nil, errors.Join(err, s.Close())
 }

@@ -32,5 +32,5 @@ func (s *Server) refuseChannel(r *http.Request) error {
 		return problem.New(problem.Unavailable, "the server is taking no channels").
 			Try("use another node").After(time.Second)
 	}
-	return s.authority.Vacancy()
+	return s.authority.CheckCapacity()
 }

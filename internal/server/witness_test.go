@@ -9,7 +9,7 @@ import (
 
 	"golang.org/x/crypto/ssh"
 
-	"github.com/behalf-iam/behalf/internal/authority"
+	"github.com/behalf-iam/behalf/internal/authority/audit"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/client/witness"
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
@@ -76,7 +76,7 @@ func TestSidecarsCatchASecondHistory(t *testing.T) {
 	// What the witness kept convinces an auditor.
 	var kept checkpoint.Head
 	Check(json.Unmarshal(Must(os.ReadFile(Must(filepath.Glob(filepath.Join(k.Config.Home.Witness(), "*conflict*")))[0])), &kept))
-	if _, err := Audit(k.Export(), authority.Audit{Key: k.As("alice").Server.LogKey, Earlier: []string{kept.Checkpoint}}); err == nil || !strings.Contains(err.Error(), "two histories") {
+	if _, err := Audit(k.Export(), audit.Config{Key: k.As("alice").Server.LogKey, Earlier: []string{kept.Checkpoint}}); err == nil || !strings.Contains(err.Error(), "two histories") {
 		t.Errorf("got %v", err)
 	}
 

@@ -9,7 +9,7 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/authority"
+	"github.com/behalf-iam/behalf/internal/authority/audit"
 	"github.com/behalf-iam/behalf/internal/client"
 	. "github.com/behalf-iam/behalf/internal/dev/testkit"
 	"github.com/behalf-iam/behalf/internal/log/entry"
@@ -99,7 +99,7 @@ func (w *world) audit(after string) {
 	Check(os.Rename(w.export, dir))
 	w.running.Go(func() {
 		defer w.auditing.Store(false)
-		if _, err := Audit(dir, authority.Audit{Key: w.logKey}); err != nil {
+		if _, err := Audit(dir, audit.Config{Key: w.logKey}); err != nil {
 			w.t.Errorf("the audit after %s: %v", after, err)
 		}
 	})

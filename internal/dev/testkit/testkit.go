@@ -19,7 +19,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/authority"
+	"github.com/behalf-iam/behalf/internal/authority/audit"
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/jwt"
 	"github.com/behalf-iam/behalf/internal/base/problem"
@@ -269,7 +269,7 @@ func (k *Kit) Export() string {
 	body := Must(c.Stream(context.Background(), "/v1/log/export"))
 	defer body.Close()
 	Must(ledger.SaveExport(body, dir))
-	Must(Audit(dir, authority.Audit{Key: c.Server.LogKey, TestRoot: k.Config.TestRoot}))
+	Must(Audit(dir, audit.Config{Key: c.Server.LogKey, TestRoot: k.Config.TestRoot}))
 	return dir
 }
 
@@ -283,14 +283,14 @@ func (k *Kit) auditAtEnd() {
 	if body, err := c.Stream(context.Background(), "/v1/log/export"); err == nil {
 		defer body.Close()
 		Must(ledger.SaveExport(body, dir))
-		if _, err := Audit(dir, authority.Audit{Key: c.Server.LogKey, TestRoot: k.Config.TestRoot}); err != nil {
+		if _, err := Audit(dir, audit.Config{Key: c.Server.LogKey, TestRoot: k.Config.TestRoot}); err != nil {
 			k.T.Errorf("auditing the log: %v", err)
 		}
 	}
 }
 
 // Audit verifies and replays an export.
-func Audit(export string, a authority.Audit) (*authority.Findings, error) {
+func Audit(export string, a audit.Config) (*audit.Summary, error) {
 	a.Engines = Engines()
 	_, findings, err := a.Run(context.Background(), ledger.Folder{FS: os.DirFS(export)})
 	return findings, err

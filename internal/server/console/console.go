@@ -122,7 +122,7 @@ type visit struct {
 
 func (c *console) visit(w http.ResponseWriter, r *http.Request) *visit {
 	v := &visit{Request: r, w: w, now: c.Now().UTC().Truncate(time.Millisecond)}
-	v.who, v.anonymous = c.Authority.Visitor(c.cookie(v, sessionCookie))
+	v.who, v.anonymous = c.Authority.ConsoleReader(c.cookie(v, sessionCookie))
 	return v
 }
 

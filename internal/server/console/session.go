@@ -56,7 +56,7 @@ func (c *console) enter(v *visit) (any, error) {
 }
 
 func (c *console) takeUp(v *visit, secret string) error {
-	token, err := c.Authority.TakeUp(v.Context(), secret)
+	token, err := c.Authority.RedeemSignIn(v.Context(), secret)
 	if err == nil {
 		c.setCookie(v, sessionCookie, token, authority.SessionLife)
 	}

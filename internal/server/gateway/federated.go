@@ -85,7 +85,7 @@ func (g *Gateway) federatedSource(tool *policy.Tool, secret string, others []str
 }
 
 func (s *federatedSource) credential(permit *authority.Permit) (*credential, error) {
-	if err := cmp.Or(permit.Context().Err(), permit.Tenure().Err()); err != nil {
+	if err := cmp.Or(permit.Context().Err(), permit.CredentialContext().Err()); err != nil {
 		return nil, errors.Join(policyMoved(), err)
 	}
 	h := s.join(permit)
@@ -113,7 +113,7 @@ func (s *federatedSource) join(permit *authority.Permit) *holding {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	holder := permit.Holder()
-	lifetime := permit.Tenure()
+	lifetime := permit.CredentialContext()
 	h := s.holdings[holder]
 	if h == nil {
 		h = &holding{

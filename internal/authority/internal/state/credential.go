@@ -31,7 +31,7 @@ func (s *State) CredentialClaims(r *Run, now time.Time) ockam.Claims {
 	claims.Attributes["depth"] = strconv.Itoa(g.depth)
 	claims.Attributes["scope"] = strings.Join(scopes, "\n")
 	claims.Attributes["signoff"] = g.root().link.SignOffHash()
-	if partners := s.policy.Tools.AbroadIn(g.root().Scope); partners != "" {
+	if partners := s.policy.Tools.PartnerToolsIn(g.root().Scope); partners != "" {
 		claims.Attributes["partners"] = partners
 	}
 	return claims
