@@ -61,8 +61,13 @@ func (r *release) pack(goos, arch string, program []byte) (map[string][]byte, er
 
 // contents returns what goes beside the program.
 func (r *release) contents() (tree, error) {
+	// The manual links to the pages at the top of the checkout, such as README.md and SECURITY.md.
+	topPages, err := fs.Glob(r.source, "*.md")
+	if err != nil {
+		return nil, err
+	}
 	files := tree{}
-	for _, root := range []string{"LICENSE", "README.md", "docs", "deploy"} {
+	for _, root := range append(topPages, "LICENSE", "docs", "deploy") {
 		err := fs.WalkDir(r.source, root, func(name string, entry fs.DirEntry, err error) error {
 			if err != nil || entry.IsDir() || entry.Name()[0] == '.' {
 				return err

@@ -12,9 +12,9 @@ import (
 	"strings"
 )
 
-// deb returns a Debian package, in the format of deb(5).
-func (r *release) deb(arch string, program []byte, contents tree) ([]byte, error) {
-	data := tree{
+// debLayout returns the files that the Debian package installs, and the package's own scripts.
+func debLayout(program []byte, contents tree) (data, control tree, _ error) {
+	data = tree{
 		"usr/bin/behalf":                                  executable(program),
 		"lib/systemd/system/behalf.service":               contents["deploy/debian/behalf.service"],
 		"usr/share/behalf/apparmor":                       contents["deploy/debian/apparmor"],
@@ -23,7 +23,7 @@ func (r *release) deb(arch string, program []byte, contents tree) ([]byte, error
 		"usr/share/zsh/vendor-completions/_behalf":        contents["completions/_behalf"],
 		"usr/share/fish/vendor_completions.d/behalf.fish": contents["completions/behalf.fish"],
 	}
-	control := tree{}
+	control = tree{}
 	for name, f := range contents {
 		switch dir, base := path.Split(name); {
 		case dir == "man/man1/":
@@ -31,7 +31,7 @@ func (r *release) deb(arch string, program []byte, contents tree) ([]byte, error
 			z := gzip.NewWriter(&page)
 			_, err := z.Write(f.data)
 			if err := errors.Join(err, z.Close()); err != nil {
-				return nil, err
+				return nil, nil, err
 			}
 			data["usr/share/"+name+".gz"] = plain(page.Bytes())
 		case dir == "deploy/debian/":
@@ -41,6 +41,15 @@ func (r *release) deb(arch string, program []byte, contents tree) ([]byte, error
 		case dir != "completions/" && name != "LICENSE":
 			data["usr/share/doc/behalf/"+name] = f
 		}
+	}
+	return data, control, nil
+}
+
+// deb returns a Debian package, in the format of deb(5).
+func (r *release) deb(arch string, program []byte, contents tree) ([]byte, error) {
+	data, control, err := debLayout(program, contents)
+	if err != nil {
+		return nil, err
 	}
 	var sums []byte
 	kib := 0

@@ -58,20 +58,26 @@ func options(flags *pflag.FlagSet) string {
 			fmt.Fprintf(&list, "**-%s**, ", f.Shorthand)
 		}
 		fmt.Fprintf(&list, "**--%s**", f.Name)
-		value, usage := pflag.UnquoteUsage(f)
+		value, usage := describeFlag(f)
 		if value != "" {
 			fmt.Fprintf(&list, " *%s*", escape(value))
-		}
-		switch f.DefValue {
-		case "", "0", "0s", "false", "[]":
-		default:
-			if !strings.Contains(usage, "(default") {
-				usage += " (default " + f.DefValue + ")"
-			}
 		}
 		fmt.Fprintf(&list, "\n: %s\n\n", escape(usage))
 	})
 	return list.String()
+}
+
+// describeFlag returns the name of a flag's value, and the flag's help with its default.
+func describeFlag(f *pflag.Flag) (value, usage string) {
+	value, usage = pflag.UnquoteUsage(f)
+	switch f.DefValue {
+	case "", "0", "0s", "false", "[]":
+	default:
+		if !strings.Contains(usage, "(default") {
+			usage += " (default " + f.DefValue + ")"
+		}
+	}
+	return value, usage
 }
 
 // escape keeps Markdown from reading anything into plain text.
