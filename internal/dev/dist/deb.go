@@ -38,7 +38,8 @@ func debLayout(program []byte, contents tree) (data, control tree, _ error) {
 			if slices.Contains([]string{"postinst", "prerm", "postrm"}, base) {
 				control[base] = executable(f.data)
 			}
-		case dir != "completions/" && name != "LICENSE":
+		case dir != "completions/":
+			// The licence is also kept under its own name, because the README links to that name.
 			data["usr/share/doc/behalf/"+name] = f
 		}
 	}

@@ -47,6 +47,23 @@ func TestPagesThatOtherFilesNameExist(t *testing.T) {
 	}
 }
 
+// The manual names source files in backquotes, because a link to one would not work in a package.
+func TestSourceFilesThatPagesNameExist(t *testing.T) {
+	t.Parallel()
+	source := testRelease(t).source
+	sourcePath := regexp.MustCompile("`((?:internal|agent|ockam|examples|scripts)/[\\w./-]*\\w)`")
+	for name, f := range checkout(t) {
+		if path.Ext(name) != ".md" {
+			continue
+		}
+		for _, match := range sourcePath.FindAllSubmatch(f.data, -1) {
+			if _, err := fs.Stat(source, string(match[1])); err != nil {
+				t.Errorf("%s names %s: %v", name, match[1], err)
+			}
+		}
+	}
+}
+
 func TestTheIndexListsEveryPage(t *testing.T) {
 	t.Parallel()
 	files := checkout(t)
