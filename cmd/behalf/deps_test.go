@@ -145,15 +145,21 @@ func TestDependencies(t *testing.T) {
 	})
 
 	t.Run("the core is pure", func(t *testing.T) {
-		const core = "internal/authority/internal/state"
-		graph.forbid(t, core, "internal/log/ledger", "internal/log/store", "internal/ext")
-		// Only database/sql itself counts: libraries import its package driver to implement an interface.
-		if slices.Contains(graph.named(t, core).Deps, "database/sql") {
-			t.Errorf("%s reaches database/sql", core)
-		}
-		for _, imported := range graph.named(t, core).Imports {
-			if within(imported, "sync", "context", "os") {
-				t.Errorf("%s imports %s", core, imported)
+		const folder = "internal/authority/internal"
+		graph.named(t, folder+"/state")
+		for core, p := range graph {
+			if !within(core, folder) {
+				continue
+			}
+			graph.forbid(t, core, "internal/log/ledger", "internal/log/store", "internal/ext")
+			// Only database/sql itself counts: libraries import its package driver to implement an interface.
+			if slices.Contains(p.Deps, "database/sql") {
+				t.Errorf("%s reaches database/sql", core)
+			}
+			for _, imported := range p.Imports {
+				if within(imported, "sync", "context", "os") {
+					t.Errorf("%s imports %s", core, imported)
+				}
 			}
 		}
 	})
@@ -183,7 +189,7 @@ func TestDependencies(t *testing.T) {
 	})
 
 	t.Run("no package is too large to read", func(t *testing.T) {
-		const maxLines = 5500 // the aim is about 5,000
+		const maxLines = 5000
 		for path, p := range graph {
 			if lines := countSourceLines(p.Dir); lines > maxLines {
 				t.Errorf("%s has %d lines: split it by job", path, lines)

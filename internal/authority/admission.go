@@ -7,6 +7,8 @@ import (
 	"errors"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/claims"
+	"github.com/behalf-iam/behalf/internal/authority/internal/evidence"
 	"github.com/behalf-iam/behalf/internal/authority/internal/state"
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/problem"
@@ -23,9 +25,9 @@ import (
 // This file admits runs. As with a request, the slow checks come first, and the state decides in its turn in the log.
 
 func newNonce(now time.Time) []byte {
-	var random [state.NonceSize - 8]byte
+	var random [evidence.NonceSize - 8]byte
 	rand.Read(random[:])
-	return state.NewNonce(now, random)
+	return evidence.NewNonce(now, random)
 }
 
 // Challenge returns a nonce for the next admission, and voids the nonce before.
@@ -46,7 +48,7 @@ func (s *Session) Challenge() *api.Challenge {
 func (s *Session) Activate(e *attest.Endorsement) (*attest.Activation, error) {
 	activation, objection := attest.NewActivation(s.activationKey, e)
 	if objection != nil {
-		return nil, state.RefusedEvidence(objection)
+		return nil, evidence.Refused(objection)
 	}
 	return activation, nil
 }
@@ -87,13 +89,13 @@ func (s *Session) Admit(ctx context.Context, app *api.Application) (*api.Admissi
 }
 
 // checkAnswer uses up the open challenge, and checks that the identity key has answered that challenge.
-func (s *Session) checkAnswer(app *api.Application) (*state.Evidence, *problem.Problem) {
+func (s *Session) checkAnswer(app *api.Application) (*evidence.Evidence, *problem.Problem) {
 	s.mu.Lock()
 	nonce, asked := s.nonce, s.asked
 	s.nonce = nil
 	s.mu.Unlock()
 
-	ev := &state.Evidence{
+	ev := &evidence.Evidence{
 		Application: *app,
 		Nonce:       nonce,
 		ChannelKey:  s.channel.PeerKey(),
@@ -118,9 +120,9 @@ func (s *Session) checkAnswer(app *api.Application) (*state.Evidence, *problem.P
 	return ev, nil
 }
 
-func checkClaims(claims *api.Claims) *problem.Problem {
-	err := cmp.Or(grant.CheckWorkload(claims.Workload), claims.Declared.Check(), claims.Box.Check())
-	if err != nil || len(claims.Holder)+len(claims.Software) > 256 {
+func checkClaims(claimed *api.Claims) *problem.Problem {
+	err := cmp.Or(grant.CheckWorkload(claimed.Workload), claimed.Declared.Check(), claimed.Box.Check())
+	if err != nil || len(claimed.Holder)+len(claimed.Software) > 256 {
 		return state.Inadmissible("the application's claims are over their limits").
 			Try("measure fewer paths, with shorter names")
 	}
@@ -128,7 +130,7 @@ func checkClaims(claims *api.Claims) *problem.Problem {
 }
 
 // dropUnasked takes out of an application what was not asked for, so that it is neither read nor kept.
-func (s *Session) dropUnasked(ev *state.Evidence, askedForEvidence bool) {
+func (s *Session) dropUnasked(ev *evidence.Evidence, askedForEvidence bool) {
 	s.authority.view(func(st *state.State) {
 		if agent := st.Agent(ev.Presented.Identifier().String()); agent == nil || agent.Partner() == "" {
 			ev.Proof = nil
@@ -146,7 +148,7 @@ func (s *Session) dropUnasked(ev *state.Evidence, askedForEvidence bool) {
 }
 
 // admit verifies the evidence under the active policy, and has the state decide.
-func (s *Session) admit(ctx context.Context, ev *state.Evidence, issuer *purposeKeys) (admission *api.Admission, err error) {
+func (s *Session) admit(ctx context.Context, ev *evidence.Evidence, issuer *purposeKeys) (admission *api.Admission, err error) {
 	a := s.authority
 	for range maxAssessments {
 		activation := attest.Challenge{ActivationKey: s.activationKey}
@@ -184,11 +186,11 @@ func (s *Session) recordAdmission(st *state.State, b *entry.Batch, app state.App
 	e.Node, e.Address = a.node, s.channel.Address()
 
 	r := st.AdmittedBy(e)
-	credential, err := issuer.sign(st.CredentialClaims(r, b.Now))
+	credential, err := issuer.sign(claims.Credential(st, r, b.Now))
 	if err != nil {
 		return nil, err
 	}
-	receipt, err := issuer.sign(st.ReceiptClaims(r, b.Now))
+	receipt, err := issuer.sign(claims.Receipt(st, r, b.Now))
 	if err != nil {
 		return nil, err
 	}

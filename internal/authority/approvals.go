@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/assess"
 	"github.com/behalf-iam/behalf/internal/authority/internal/state"
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/problem"
@@ -78,7 +79,7 @@ func (a *Authority) readHeldRequest(ctx context.Context, ap *state.Listed) error
 		if r.Hash != ap.Record {
 			return nil
 		}
-		var record state.HeldRecord
+		var record assess.HeldRecord
 		err := codec.Unmarshal(r.Data, &record)
 		ap.Request = record.Request
 		return err
@@ -100,7 +101,7 @@ func (a *Authority) confirm(ctx context.Context, s *Signed[api.Answer]) (got sta
 	a.view(func(st *state.State) {
 		got.Ways = st.ConfirmationsFor(who, s.body, a.now())
 		config = st.Policy().IdP
-		subject, email = st.SubjectOf(name), cmp.Or(st.EmailOf(name), who.Person.Email)
+		subject, email = st.People().SubjectOf(name), cmp.Or(st.People().EmailOf(name), who.Person.Email)
 	})
 	if who.Account != nil {
 		subject, email = who.Account.Subject, who.Account.Email
@@ -155,9 +156,9 @@ type Notification struct {
 func (a *Authority) notification(st *state.State, ap *state.Approval) Notification {
 	n := Notification{Approval: ap.Describe(st.Policy(), a.now()), Escalated: ap.IsEscalated()}
 	webhook, fetched := st.Policy().Matrix.Webhook, a.secrets.fetched()
-	n.Key, n.Fault = st.SecretFor(webhook.Key, policy.WebhookKey, fetched)
+	n.Key, n.Fault = st.Secrets().For(webhook.Key, policy.WebhookKey, fetched)
 	if n.Fault == nil {
-		n.URL, n.Fault = st.SecretFor(webhook.URL, policy.WebhookURL, fetched)
+		n.URL, n.Fault = st.Secrets().For(webhook.URL, policy.WebhookURL, fetched)
 	}
 	return n
 }

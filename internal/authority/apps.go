@@ -7,6 +7,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/people"
 	"github.com/behalf-iam/behalf/internal/authority/internal/state"
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/jwt"
@@ -71,7 +72,7 @@ func (a *Authority) Redeem(ctx context.Context, app *App, idJAG string) (token s
 	}
 	token = "behalf-read-" + rand.Text()
 	record, _ := codec.Marshal(signoff.SignOff{IDToken: idJAG, IDPKey: verified.Key}) // the key was read from JSON
-	login := state.AppLogin{
+	login := people.AppLogin{
 		IdP:       app.idp,
 		Client:    app.id,
 		Subject:   verified.Subject,
@@ -79,5 +80,5 @@ func (a *Authority) Redeem(ctx context.Context, app *App, idJAG string) (token s
 		TokenHash: codec.Hash([]byte(token)),
 		Proof:     record,
 	}
-	return token, a.update(ctx, nil, func(st *state.State, b *entry.Batch) error { return errorOf(st.LogInApp(b, login)) })
+	return token, a.update(ctx, nil, func(st *state.State, b *entry.Batch) error { return errorOf(st.People().LogInApp(b, login)) })
 }

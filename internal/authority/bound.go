@@ -7,6 +7,8 @@ import (
 	"errors"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/claims"
+	"github.com/behalf-iam/behalf/internal/authority/internal/secrets"
 	"github.com/behalf-iam/behalf/internal/authority/internal/state"
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/problem"
@@ -44,7 +46,7 @@ func (s *Session) Export(ctx context.Context, thumbprint string) (string, error)
 		if err := s.reissue(st, b, c); err != nil {
 			return err
 		}
-		vc = api.NewVerifiableCredential(st.Policy().Tools.Issuer, b.Now, r.Expires(), thumbprint, st.CredentialSubject(r))
+		vc = api.NewVerifiableCredential(st.Policy().Tools.Issuer, b.Now, r.Expires(), thumbprint, claims.Subject(st, r))
 		e := c.Entry(entry.CredentialExported)
 		e.Lease = vc.ID
 		e.KeyID = signer.Public.KeyID
@@ -121,7 +123,7 @@ func (s *Session) Exchange(ctx context.Context, policyHash, tool, thumbprint str
 		e.Audience = st.Policy().Tools.Named(tool).Audience()
 		e.Bound = thumbprint
 		e.KeyID = signer.Public.KeyID
-		lease = st.LeaseClaims(r, e, r.Assurance(), policy.MaxLease, b.Now)
+		lease = claims.Lease(st, r, e, r.Assurance(), policy.MaxLease, b.Now)
 		b.Add(e)
 
 		lease.Entry = e.Index
@@ -140,12 +142,12 @@ func (s *Session) Exchange(ctx context.Context, policyHash, tool, thumbprint str
 func (a *Authority) Enforcer(secret string) (*policy.Enforcer, *problem.Problem) {
 	for _, enforcer := range a.Policy().Tools.Enforcers {
 		want, _, _ := a.unseal(enforcer.Secret, enforcer.Destination()) // without it nothing matches
-		if len(want) >= state.MinEnforcerSecret && sameSecret(want, secret) {
+		if len(want) >= secrets.MinEnforcerSecret && sameSecret(want, secret) {
 			return enforcer, nil
 		}
 	}
 	return nil, state.Unauthenticated(errors.New("the caller is no enforcer that the policy names")).
-		Try("send the secret of one under enforcers in %s; it has %d characters or more", policy.ToolsFile, state.MinEnforcerSecret)
+		Try("send the secret of one under enforcers in %s; it has %d characters or more", policy.ToolsFile, secrets.MinEnforcerSecret)
 }
 
 // Spend reports whether something that may be used once is new, on any node.

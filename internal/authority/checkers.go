@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/assess"
 	"github.com/behalf-iam/behalf/internal/authority/internal/state"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/vault"
@@ -22,7 +23,7 @@ import (
 type contentFunc func() (api.Content, *problem.Problem)
 
 // askCheckers asks each checker that the assessment's constraints name. on is policy.OnRequest or policy.OnReply.
-func (p *Permit) askCheckers(as *state.Assessment, on string, content contentFunc) ([]entry.Verdict, *problem.Problem) {
+func (p *Permit) askCheckers(as *assess.Assessment, on string, content contentFunc) ([]entry.Verdict, *problem.Problem) {
 	var verdicts []entry.Verdict
 	for _, c := range as.Checked {
 		if c.Checks[on] == nil {
@@ -86,7 +87,7 @@ func (p *Permit) askChecker(
 	return result, vault.NewScrubber(secret).String(rule), nil
 }
 
-func replyCheckers(as *state.Assessment) (checkers []policy.Checker) {
+func replyCheckers(as *assess.Assessment) (checkers []policy.Checker) {
 	for _, c := range as.Checked {
 		if k := c.Checks[policy.OnReply]; k != nil {
 			checkers = append(checkers, *k)
@@ -96,7 +97,7 @@ func replyCheckers(as *state.Assessment) (checkers []policy.Checker) {
 }
 
 // checksMore reports whether an assessment has the reply checked by someone whom an earlier assessment did not name.
-func checksMore(as, earlier *state.Assessment) bool {
+func checksMore(as, earlier *assess.Assessment) bool {
 	for _, k := range replyCheckers(as) {
 		isSame := func(had policy.Checker) bool { return had.Destination() == k.Destination() && had.NeMo == k.NeMo }
 		if !slices.ContainsFunc(replyCheckers(earlier), isSame) {

@@ -3,6 +3,7 @@ package authority
 import (
 	"context"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/claims"
 	"github.com/behalf-iam/behalf/internal/authority/internal/state"
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/log/entry"
@@ -20,7 +21,7 @@ func (s *Session) reissue(st *state.State, b *entry.Batch, c *state.Caller) erro
 		return voided
 	}
 	// The keys are those that signed the receipt, so that one history verifies both.
-	credential, err := s.issuer.sign(st.CredentialClaims(r, b.Now))
+	credential, err := s.issuer.sign(claims.Credential(st, r, b.Now))
 	if err != nil {
 		return err
 	}

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/assess"
 	"github.com/behalf-iam/behalf/internal/authority/internal/state"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/log/entry"
@@ -70,7 +71,7 @@ func (p *Permit) decide(ctx context.Context) error {
 }
 
 // assess asks, in this order, the grants, the tool's schema, the policy's rules and the checkers.
-func (p *Permit) assess(c *state.Caller) *state.Assessment {
+func (p *Permit) assess(c *state.Caller) *assess.Assessment {
 	as := p.checkScope(c)
 	req := as.Request
 	if as.Policy.Catalog.Watch[watch.Canary] != nil && c.Canary != "" {
@@ -99,17 +100,17 @@ func (p *Permit) assess(c *state.Caller) *state.Assessment {
 	if as.Denial == nil && len(as.Held) > 0 {
 		var content api.Content
 		if content, as.Denial = p.reader.Content(); as.Denial == nil {
-			as.DescribeForApproval(c, content, rand.Text())
+			as.DescribeForApproval(c.Grant, content, rand.Text())
 		}
 	}
 	return as
 }
 
 // checkScope reads the request under the active policy, and holds the request to its run's admission and grants.
-func (p *Permit) checkScope(c *state.Caller) *state.Assessment {
+func (p *Permit) checkScope(c *state.Caller) *assess.Assessment {
 	a := p.session.authority
 	for {
-		as := &state.Assessment{Policy: a.Policy()}
+		as := &assess.Assessment{Policy: a.Policy()}
 		req := p.reader.Read(as.Policy.Policy)
 		if req.Enforced != nil {
 			req.Refusal = cmp.Or(req.Refusal, state.CheckVoided(as.Policy, req.Enforced.Policy))
@@ -127,7 +128,7 @@ func (p *Permit) checkScope(c *state.Caller) *state.Assessment {
 }
 
 // record gathers the facts that only this node has, has the state decide, and acts on the decision.
-func (p *Permit) record(st *state.State, b *entry.Batch, c *state.Caller, as *state.Assessment) error {
+func (p *Permit) record(st *state.State, b *entry.Batch, c *state.Caller, as *assess.Assessment) error {
 	a := p.session.authority
 	facts := &state.Facts{
 		Assessment:   as,

@@ -3,6 +3,8 @@ package authority
 import (
 	"context"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/describe"
+	"github.com/behalf-iam/behalf/internal/authority/internal/evidence"
 	"github.com/behalf-iam/behalf/internal/authority/internal/state"
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/problem"
@@ -54,7 +56,9 @@ func (s *Session) Lookup(l *api.Lookup) (found *api.Lookup, err error) {
 func (s *Session) Standing() (grants []api.Grant, err error) {
 	a := s.authority
 	var refusal *problem.Problem
-	a.view(func(st *state.State) { grants, refusal = st.StandingGrants(s.caller.Load().Identifier, a.now()) })
+	a.view(func(st *state.State) {
+		grants, refusal = describe.StandingGrants(st, s.caller.Load().Identifier, a.now())
+	})
 	return grants, errorOf(refusal)
 }
 
@@ -84,7 +88,7 @@ func (a *Authority) Join(ctx context.Context, history *ockam.History, j *api.Joi
 func (a *Authority) AcceptPartnerChain(ctx context.Context, peer *ockam.History, p *api.Proof) (id string, err error) {
 	verified, err := proof.Verify(p, peer.Identifier(), a.now())
 	if err != nil {
-		return "", state.BadProof(err)
+		return "", evidence.BadProof(err)
 	}
 	chain := state.PartnerChain{Proof: p, Verified: verified, Peer: peer, Server: a.Identity().Identifier()}
 	// Refusals are not recorded, since anyone can get this far.

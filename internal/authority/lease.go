@@ -6,6 +6,8 @@ import (
 	"crypto/rand"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/claims"
+	"github.com/behalf-iam/behalf/internal/authority/internal/people"
 	"github.com/behalf-iam/behalf/internal/authority/internal/state"
 	"github.com/behalf-iam/behalf/internal/base/jwt"
 	"github.com/behalf-iam/behalf/internal/base/oauth"
@@ -71,7 +73,7 @@ func (p *Permit) Lease(adapt func(*api.Lease)) (string, *api.Lease, error) {
 	var lease *api.Lease
 	index, err := p.recordLease(func(st *state.State, r *state.Run, e *entry.Entry, now time.Time) {
 		e.Lease, e.KeyID = rand.Text(), signer.Public.KeyID
-		lease = st.LeaseClaims(r, e, p.assessment.Input.Assurance, spec.Life, now)
+		lease = claims.Lease(st, r, e, p.assessment.Input.Assurance, spec.Life, now)
 	})
 	if err != nil {
 		return "", nil, problem.From(err)
@@ -116,7 +118,7 @@ func (p *Permit) Obtained(client string, t *oauth.Token) error {
 	_, err := p.recordLease(func(st *state.State, r *state.Run, e *entry.Entry, now time.Time) {
 		e.Client, e.Expires = client, now.Add(t.Life())
 		if e.Form == string(policy.XAA) {
-			e.Exchanged = st.Exchanged(r.Grant().Person(), e.Audience, now) + 1
+			e.Exchanged = st.People().Exchanged(r.Grant().Person(), e.Audience, now) + 1
 		}
 	})
 	return err
@@ -132,7 +134,7 @@ func (p *Permit) Returned(outcome string) {
 // SubjectToken returns the best proof of the run's person that the IdP may still take for an ID-JAG.
 func (p *Permit) SubjectToken() (none idp.SubjectToken, _ error) {
 	a, person, now := p.session.authority, p.entry.Person, p.session.authority.now()
-	var tokens state.PersonsTokens
+	var tokens people.Tokens
 	var refusal *problem.Problem
 	a.view(func(st *state.State) { tokens, refusal = st.TokensFor(p.entry, p.Tool, now) })
 	if refusal != nil {

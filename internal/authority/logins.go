@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/people"
 	"github.com/behalf-iam/behalf/internal/authority/internal/state"
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/vault"
@@ -23,12 +24,13 @@ const (
 	// LinkLife is the time within which a browser must redeem a sign-in.
 	LinkLife = signoff.MaxAge
 	// SessionLife is how long the session then lasts, unless the IdP's logins are shorter.
-	SessionLife = state.SessionLife
+	SessionLife = people.SessionLife
 )
 
 // Login lets a key read as the person who has just logged in, and keeps their refresh token if they send one.
 func (a *Authority) Login(ctx context.Context, s *Signed[api.Login], offline *api.Offline) (*api.Result, error) {
-	return enact(ctx, a, s, state.LogInAs(s.signer.Account, offline.RefreshToken, a.vault.Seal))
+	login := people.IdPLogin{Account: s.signer.Account, RefreshToken: offline.RefreshToken, Seal: a.vault.Seal}
+	return enact(ctx, a, s, state.LogInAs(login))
 }
 
 // Logout ends a person's logins.
@@ -46,7 +48,7 @@ func (a *Authority) RedeemSignIn(ctx context.Context, secret string) (token stri
 	hash := codec.Hash([]byte(secret))
 	var made, expires time.Time
 	var found bool
-	a.view(func(st *state.State) { made, expires, found = st.ConsoleSession(hash) })
+	a.view(func(st *state.State) { made, expires, found = st.People().ConsoleSession(hash) })
 
 	refused := state.Unauthenticated(errors.New("this link has been used, or has expired")).
 		Try("behalf console makes a new one")
@@ -62,7 +64,7 @@ func (a *Authority) RedeemSignIn(ctx context.Context, secret string) (token stri
 // ConsoleReader returns the reader to whom RedeemSignIn gave a token.
 func (a *Authority) ConsoleReader(token string) (*Reader, error) {
 	hash, tag, _ := strings.Cut(token, ".")
-	r := a.readerOf(hash, (*state.State).LoggedIn)
+	r := a.readerOf(hash, people.View.LoggedIn)
 	if r.Person() == nil || !vault.Equal(tag, a.vault.Tag("session", hash)) {
 		return nil, state.Unauthenticated(errors.New("you are not signed in")).Try("sign in again")
 	}
@@ -71,7 +73,7 @@ func (a *Authority) ConsoleReader(token string) (*Reader, error) {
 
 // Bearer returns the reader for whom Redeem issued a token.
 func (a *Authority) Bearer(token string) (*Reader, error) {
-	r := a.readerOf(codec.Hash([]byte(token)), (*state.State).LoggedInByToken)
+	r := a.readerOf(codec.Hash([]byte(token)), people.View.LoggedInByToken)
 	if r.Person() == nil {
 		return nil, state.Unauthenticated(errors.New("the token is unknown, or has ended")).Try("redeem a new ID-JAG")
 	}
@@ -79,10 +81,10 @@ func (a *Authority) Bearer(token string) (*Reader, error) {
 }
 
 // readerOf returns a reader whose person is nil unless personOf knows the login.
-func (a *Authority) readerOf(login string, personOf func(*state.State, string, time.Time) *signoff.Person) *Reader {
+func (a *Authority) readerOf(login string, personOf func(people.View, string, time.Time) *signoff.Person) *Reader {
 	r := new(Reader)
 	a.view(func(st *state.State) {
-		r.signer = state.Signer{Login: login, Under: st.Policy(), Person: personOf(st, login, a.now())}
+		r.signer = state.Signer{Login: login, Under: st.Policy(), Person: personOf(st.People(), login, a.now())}
 	})
 	return r
 }
@@ -90,7 +92,7 @@ func (a *Authority) readerOf(login string, personOf func(*state.State, string, t
 // SignOut ends a reader's session of the console, and no other login of theirs.
 func (a *Authority) SignOut(ctx context.Context, r *Reader) error {
 	return a.update(ctx, nil, func(st *state.State, b *entry.Batch) error {
-		st.SignOut(b, r.signer.Login)
+		st.People().SignOut(b, r.signer.Login)
 		return nil
 	})
 }

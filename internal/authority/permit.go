@@ -5,6 +5,7 @@ import (
 	"errors"
 	"sync"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/assess"
 	"github.com/behalf-iam/behalf/internal/authority/internal/state"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
@@ -31,7 +32,7 @@ type Permit struct {
 
 	// The request's entry, and the assessment under which the request was decided.
 	entry      *entry.Entry
-	assessment *state.Assessment
+	assessment *assess.Assessment
 	chain      []string // the agents, from the person down
 	// The labels of the run, as the request found them and as it left them.
 	labelsBefore, labelsAfter policy.Labels

@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/describe"
 	"github.com/behalf-iam/behalf/internal/authority/internal/state"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/log/entry"
@@ -17,10 +18,10 @@ import (
 func States() []string { return []string{"running", "idle", "lapsed", "revoked"} }
 
 // Due picks, in place of one of [States], the agents whose review is due or near.
-const Due = state.ReviewDue
+const Due = describe.ReviewDue
 
 // A Census counts the agents that a reader may see, and describes a page of them.
-type Census = state.Census
+type Census = describe.Census
 
 // PolicyStatus identifies the active version. That is no secret.
 func (a *Authority) PolicyStatus() (status api.Policy) {
@@ -46,12 +47,12 @@ func (a *Authority) SignedPolicy(*Reader) (signed *api.SignedPolicy) {
 // Agents describes the agents that a reader may see, or else the agent with a name and all that it has delegated.
 func (a *Authority) Agents(ctx context.Context, r *Reader, name string) (agents []api.Agent, err error) {
 	if name == "" {
-		a.view(func(st *state.State) { agents = st.Agents(&r.signer, false, a.now()) })
+		a.view(func(st *state.State) { agents = describe.Agents(st, &r.signer, false, a.now()) })
 		return agents, nil
 	}
 	var agent api.Agent
 	var refusal *problem.Problem
-	a.view(func(st *state.State) { agent, refusal = st.DescribeAgent(&r.signer, name, a.now()) })
+	a.view(func(st *state.State) { agent, refusal = describe.Agent(st, &r.signer, name, a.now()) })
 	if refusal != nil {
 		return nil, refusal
 	}
@@ -69,19 +70,21 @@ func (a *Authority) Agents(ctx context.Context, r *Reader, name string) (agents 
 
 // Status describes the agents that have a run, of those that a reader may see, and what needs attention.
 func (a *Authority) Status(r *Reader) (status *api.Status, err error) {
-	a.view(func(st *state.State) { status = st.Status(&r.signer, a.now()) })
+	a.view(func(st *state.State) { status = describe.Status(st, &r.signer, a.now()) })
 	return status, nil
 }
 
 // Census looks for the agents whose name, owner or identifier has some text, and that are in a condition if one is given.
 func (a *Authority) Census(r *Reader, search, condition string, skip, n int) (census *Census) {
-	a.view(func(st *state.State) { census = st.Census(&r.signer, search, condition, skip, n, a.now()) })
+	a.view(func(st *state.State) {
+		census = describe.TakeCensus(st, &r.signer, search, condition, skip, n, a.now())
+	})
 	return census
 }
 
 // Findings returns the open findings of the agents that a reader may see, the latest first.
 func (a *Authority) Findings(r *Reader) (findings []api.Finding) {
-	a.view(func(st *state.State) { findings = st.Findings(&r.signer, a.now()) })
+	a.view(func(st *state.State) { findings = describe.Findings(st, &r.signer, a.now()) })
 	return findings
 }
 

@@ -72,7 +72,7 @@ func (a *Authority) readRisk(ctx context.Context, config *policy.IdP, person, su
 	if err == nil {
 		err = a.update(ctx, nil, func(st *state.State, b *entry.Batch) error {
 			a.risks.noteRead(person, now)
-			st.NoteRisk(b, person, level)
+			st.People().NoteRisk(b, person, level)
 			return nil
 		})
 	}
@@ -84,7 +84,7 @@ func (a *Authority) readRisk(ctx context.Context, config *policy.IdP, person, su
 // readRiskSoon is readRisk for a signer who is waiting.
 func (a *Authority) readRiskSoon(ctx context.Context, who *state.Signer) {
 	var subject string
-	a.view(func(st *state.State) { subject = st.SubjectOf(who.Person.Name) })
+	a.view(func(st *state.State) { subject = st.People().SubjectOf(who.Person.Name) })
 	if who.Account != nil {
 		subject = who.Account.Subject
 	}

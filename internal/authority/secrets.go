@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/secrets"
 	"github.com/behalf-iam/behalf/internal/authority/internal/state"
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/problem"
@@ -30,7 +31,7 @@ type secretCache struct {
 	readings map[string]*reading // by the name of the secret
 
 	// values is replaced whole when a reading changes, so that a request needs no lock for it.
-	values   atomic.Pointer[state.Fetched]
+	values   atomic.Pointer[secrets.Fetched]
 	detector atomic.Pointer[cachedDetector]
 }
 
@@ -45,10 +46,10 @@ type reading struct {
 type cachedDetector struct {
 	*vault.Detector
 	lastSecret string
-	values     *state.Fetched
+	values     *secrets.Fetched
 }
 
-func (c *secretCache) fetched() state.Fetched {
+func (c *secretCache) fetched() secrets.Fetched {
 	if values := c.values.Load(); values != nil {
 		return *values
 	}
@@ -56,7 +57,7 @@ func (c *secretCache) fetched() state.Fetched {
 }
 
 // isDue reports whether a secret in an outside store should be read now.
-func (c *secretCache) isDue(sec state.Secret, now time.Time) bool {
+func (c *secretCache) isDue(sec secrets.Secret, now time.Time) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	r := c.readings[sec.Name]
@@ -69,7 +70,7 @@ func (c *secretCache) isDue(sec state.Secret, now time.Time) bool {
 
 // cacheSecret notes what an outside store has said. An empty value says that the store could not be read.
 func (a *Authority) cacheSecret(st *state.State, name, from, value string, now time.Time) {
-	sec, found := st.Secret(name)
+	sec, found := st.Secrets().Named(name)
 	if !found || sec.From != from { // the secret has been set anew meanwhile
 		return
 	}
@@ -94,7 +95,7 @@ func (a *Authority) cacheSecret(st *state.State, name, from, value string, now t
 	if r.value.ID == before {
 		return
 	}
-	values := state.Fetched{}
+	values := secrets.Fetched{}
 	for _, r := range c.readings {
 		values[r.secretID] = r.value
 	}
@@ -103,9 +104,9 @@ func (a *Authority) cacheSecret(st *state.State, name, from, value string, now t
 
 // ReadSecrets reads the secrets in outside stores that are due.
 func (a *Authority) ReadSecrets(ctx context.Context) {
-	var due []state.Secret
+	var due []secrets.Secret
 	a.view(func(st *state.State) {
-		for sec := range st.Secrets {
+		for sec := range st.Secrets().All {
 			if sec.From != "" && a.secrets.isDue(sec, a.now()) {
 				due = append(due, sec)
 			}
@@ -129,7 +130,7 @@ func (a *Authority) ReadSecrets(ctx context.Context) {
 // SetSecret stores a secret, or the secret's place in an outside store.
 func (a *Authority) SetSecret(ctx context.Context, s *Signed[api.Secret], given *api.SecretValue) (*api.Result, error) {
 	from, value := s.body.From, given.Value
-	var stored state.SecretValue
+	var stored secrets.Value
 	switch {
 	case from == "":
 		stored.Box = a.vault.Seal(s.signer.SignOff.Hash(), value)
@@ -152,7 +153,7 @@ func (a *Authority) SetSecret(ctx context.Context, s *Signed[api.Secret], given 
 
 // SecretFaults says which secrets cannot go where the policy sends them.
 func (a *Authority) SecretFaults(*Reader) (faults []string) {
-	a.view(func(st *state.State) { faults = st.SecretFaults() })
+	a.view(func(st *state.State) { faults = st.Secrets().Faults() })
 	return faults
 }
 
@@ -161,8 +162,8 @@ func (s *Session) Detector() (detector *vault.Detector) {
 	a := s.authority
 	a.view(func(st *state.State) {
 		values, cached := a.secrets.values.Load(), a.secrets.detector.Load()
-		if cached == nil || cached.lastSecret != st.LastSecret() || cached.values != values {
-			cached = &cachedDetector{Detector: a.newDetector(st), lastSecret: st.LastSecret(), values: values}
+		if cached == nil || cached.lastSecret != st.Secrets().LastID() || cached.values != values {
+			cached = &cachedDetector{Detector: a.newDetector(st), lastSecret: st.Secrets().LastID(), values: values}
 			a.secrets.detector.Store(cached)
 		}
 		detector = cached.Detector
@@ -172,7 +173,7 @@ func (s *Session) Detector() (detector *vault.Detector) {
 
 func (a *Authority) newDetector(st *state.State) *vault.Detector {
 	var values []string
-	for sec := range st.Secrets {
+	for sec := range st.Secrets().All {
 		value, _ := a.vault.Unseal(sec.Value(a.secrets.fetched())) // a secret that cannot be read is not sent either
 		values = append(values, value)
 	}
@@ -182,7 +183,7 @@ func (a *Authority) newDetector(st *state.State) *vault.Detector {
 // unseal returns a secret, if the secret may be sent to a destination. An empty name stands for no secret.
 func (a *Authority) unseal(name, destination string) (value, id string, refusal *problem.Problem) {
 	var sealed vault.Sealed
-	a.view(func(st *state.State) { sealed, refusal = st.SecretFor(name, destination, a.secrets.fetched()) })
+	a.view(func(st *state.State) { sealed, refusal = st.Secrets().For(name, destination, a.secrets.fetched()) })
 	if refusal != nil || name == "" {
 		return "", "", refusal
 	}

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/people"
 	"github.com/behalf-iam/behalf/internal/authority/internal/state"
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/problem"
@@ -21,7 +22,7 @@ import (
 // This file takes what the IdP sends to the server.
 
 // The state must remember a signal for longer than the signal is taken. Otherwise this does not compile.
-const _ = uint64(state.SignalMemory - idp.MaxSignalAge - time.Hour)
+const _ = uint64(people.SignalMemory - idp.MaxSignalAge - time.Hour)
 
 // Exposed returns the active version's IdP, if that version lets it and apps call.
 func (a *Authority) Exposed() (*policy.IdP, error) {
@@ -77,11 +78,11 @@ func (a *Authority) UniversalLogout(ctx context.Context, token string, subject f
 // signal revokes the grants of an account's person, and ends their logins.
 func (a *Authority) signal(ctx context.Context, s *idp.Signal) error {
 	record, _ := codec.Marshal(signoff.SignOff{IDToken: s.Token, IDPKey: s.Key}) // the key was read from JSON
-	signal := state.Signal{Hash: codec.Hash([]byte(s.ID)), Subject: s.Subject, Email: s.Email, Cause: s.Cause, Proof: record}
+	signal := people.Signal{Hash: codec.Hash([]byte(s.ID)), Subject: s.Subject, Email: s.Email, Cause: s.Cause, Proof: record}
 	err := a.update(context.WithoutCancel(ctx), nil, func(st *state.State, b *entry.Batch) error {
-		return st.EndSessions(b, signal)
+		return st.People().EndSessions(b, signal)
 	})
-	if errors.Is(err, state.ErrSignalReused) {
+	if errors.Is(err, people.ErrSignalReused) {
 		return signalRefused(err)
 	}
 	return err

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/people"
 	"github.com/behalf-iam/behalf/internal/authority/internal/state"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
@@ -105,9 +106,9 @@ func (a *Authority) identifyByLogin(who *state.Signer) bool {
 	if err != nil {
 		return false
 	}
-	hash := state.LoginKey(key)
+	hash := people.LoginKey(key)
 	var person *signoff.Person
-	a.view(func(st *state.State) { person = st.LoggedInByKey(hash, a.now()) })
+	a.view(func(st *state.State) { person = st.People().LoggedInByKey(hash, a.now()) })
 	if _, forged := who.SignOff.VerifyKey(); person == nil || forged != nil {
 		return false
 	}

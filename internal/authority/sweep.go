@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/evidence"
 	"github.com/behalf-iam/behalf/internal/authority/internal/state"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/log/entry"
@@ -75,7 +76,7 @@ func (a *Authority) cutLapsed(st *state.State, now time.Time) {
 	defer a.sessions.mu.Unlock()
 	for _, s := range a.sessions.byRun {
 		if s.caller.Load().Grant == "" {
-			if now.Sub(s.attached) > state.ChallengeLife {
+			if now.Sub(s.attached) > evidence.ChallengeLife {
 				s.channel.Hangup()
 			}
 		} else if why := s.lapse(st, now); why != nil {

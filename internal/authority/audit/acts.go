@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/people"
 	"github.com/behalf-iam/behalf/internal/authority/internal/state"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
 	"github.com/behalf-iam/behalf/internal/log/entry"
@@ -74,7 +75,7 @@ func (a *auditor) checkSecret(e *entry.Entry) *Breach {
 		return breachf("secret", "it is pinned elsewhere than the policy sends it")
 	}
 	if e.Type == entry.SecretPinned {
-		if sec, isSet := a.state.Secret(e.Secret); !isSet || len(sec.Destinations) > 0 {
+		if sec, isSet := a.state.Secrets().Named(e.Secret); !isSet || len(sec.Destinations) > 0 {
 			return breachf("secret", "it was pinned already, or never set")
 		}
 		return nil
@@ -103,7 +104,7 @@ func (a *auditor) checkAccount(e *entry.Entry) *Breach {
 }
 
 func (a *auditor) checkLogin(e *entry.Entry) *Breach {
-	if e.Form == state.ConsoleForm {
+	if e.Form == people.ConsoleForm {
 		return rehearse(a, "signoff", e, (*state.State).SignIn)
 	}
 	return a.checkAnySignOff(e)

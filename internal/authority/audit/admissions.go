@@ -7,6 +7,7 @@ import (
 	"slices"
 	"unique"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/evidence"
 	"github.com/behalf-iam/behalf/internal/authority/internal/state"
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/problem"
@@ -101,9 +102,9 @@ func compareAdmission(e, due *entry.Entry, isReadmission bool) *Breach {
 	return nil
 }
 
-func (a *auditor) countAdmission(e *entry.Entry, ev *state.Evidence, partner string) {
+func (a *auditor) countAdmission(e *entry.Entry, ev *evidence.Evidence, partner string) {
 	a.summary.Admissions++
-	if e.Basis == state.BasisEvidence {
+	if e.Basis == evidence.BasisEvidence {
 		a.summary.Evidence++
 		if ev.Evidence.Files[attest.Activated] != nil {
 			a.summary.Activations++
@@ -115,8 +116,8 @@ func (a *auditor) countAdmission(e *entry.Entry, ev *state.Evidence, partner str
 }
 
 // evidenceIn returns the side record of an admission, if the agent's key signed that record in answer to a challenge.
-func (a *auditor) evidenceIn(e *entry.Entry, history *ockam.History) (*state.Evidence, *Breach) {
-	ev := &state.Evidence{Presented: history}
+func (a *auditor) evidenceIn(e *entry.Entry, history *ockam.History) (*evidence.Evidence, *Breach) {
+	ev := &evidence.Evidence{Presented: history}
 	handshake, _ := hex.DecodeString(e.Channel)
 	if codec.Unmarshal(e.Record(e.Evidence), ev) != nil || len(handshake) != 32 || !a.complete(e.Run, ev) {
 		return nil, breachf("admission", "its evidence cannot be read, or lacks a file")
@@ -125,7 +126,7 @@ func (a *auditor) evidenceIn(e *entry.Entry, history *ockam.History) (*state.Evi
 }
 
 // complete puts back the files that a record leaves out, and reports whether it could.
-func (a *auditor) complete(run string, ev *state.Evidence) bool {
+func (a *auditor) complete(run string, ev *evidence.Evidence) bool {
 	if ev.Evidence == nil {
 		return true
 	}

@@ -253,7 +253,7 @@ func (a *auditor) forgotten(e *entry.Entry) bool {
 	case entry.GrantRevoked:
 		return a.state.Grant(e.Grant) == nil
 	case entry.PersonRevoked:
-		return !a.state.Knows(e.Person)
+		return !a.state.People().Knows(e.Person)
 	}
 	return false
 }

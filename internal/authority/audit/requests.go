@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"slices"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/assess"
 	"github.com/behalf-iam/behalf/internal/authority/internal/state"
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/problem"
@@ -50,7 +51,7 @@ func (a *auditor) checkAllowed(e *entry.Entry) *Breach {
 }
 
 // checkAssessment holds an entry to what the grants and the rules say of its request.
-func checkAssessment(e *entry.Entry, as *state.Reassessment) *Breach {
+func checkAssessment(e *entry.Entry, as *assess.Reassessment) *Breach {
 	req := as.Request
 	isMisread := req.Refusal == nil &&
 		(req.Tool.Name != e.Tool || req.Action != e.Action || len(e.Also) > 0 && req.Tool.Kind != policy.AWS)
@@ -63,7 +64,7 @@ func checkAssessment(e *entry.Entry, as *state.Reassessment) *Breach {
 	case as.Denial != nil:
 		return breachf("decision", "it should have been denied as %s, by %s: %s",
 			as.Denial.Code, cmp.Or(as.Denial.Rule, "the grant"), as.Denial.Detail)
-	case as.ReadTime && e.Time.Sub(e.Judged).Abs() > state.MaxJudgedAgo:
+	case as.ReadTime && e.Time.Sub(e.Judged).Abs() > assess.MaxJudgedAgo:
 		return breachf("decision", "the rules were told another time than the entry's")
 	}
 	return nil
@@ -84,7 +85,7 @@ func checkReadings(e, due *entry.Entry) *Breach {
 }
 
 // checkVerdicts holds an entry to recording a pass by each checker of the request. Those passes are the server's word.
-func (a *auditor) checkVerdicts(e *entry.Entry, as *state.Reassessment) *Breach {
+func (a *auditor) checkVerdicts(e *entry.Entry, as *assess.Reassessment) *Breach {
 	uncheckable := as.Uncheckable()
 	if e.Enforcer != "" && (uncheckable != nil || as.Policy.Tools.Enforced(as.Request.Tool.Name) == nil) {
 		return breachf("decision", "the policy leaves this request to no enforcer")
@@ -149,7 +150,7 @@ func sameLabelling(e, due *entry.Entry) bool {
 }
 
 // checkApproval holds a request that needs approval to what people were shown, and to their votes.
-func (a *auditor) checkApproval(e *entry.Entry, as *state.Reassessment) *Breach {
+func (a *auditor) checkApproval(e *entry.Entry, as *assess.Reassessment) *Breach {
 	if len(as.Held) == 0 && e.Approval == "" && e.Type != entry.RequestHeld {
 		return nil
 	}
@@ -176,7 +177,7 @@ func (a *auditor) checkApproval(e *entry.Entry, as *state.Reassessment) *Breach 
 }
 
 // checkShown holds a request to being the one that its approvers were shown.
-func (a *auditor) checkShown(e *entry.Entry, as *state.Reassessment) *Breach {
+func (a *auditor) checkShown(e *entry.Entry, as *assess.Reassessment) *Breach {
 	logged := api.HeldRequest{
 		Grant:    e.Grant,
 		Tool:     e.Tool,
@@ -190,7 +191,7 @@ func (a *auditor) checkShown(e *entry.Entry, as *state.Reassessment) *Breach {
 		return breachf("approval", "it needs one, and names none that is for this request")
 	}
 	if data := e.Record(e.Held); data != nil {
-		var record state.HeldRecord
+		var record assess.HeldRecord
 		if codec.Unmarshal(data, &record) != nil || record.Request.Fingerprint() != e.Fingerprint {
 			return breachf("approval", "the request that people were shown is another")
 		}

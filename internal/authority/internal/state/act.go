@@ -47,7 +47,7 @@ func (s *State) Recognise(who *Signer, now time.Time) (*signoff.Person, *problem
 	person := who.Person
 	switch {
 	case who.Login != "":
-		person = s.loggedIn(who.Login, now)
+		person = s.People().LoggedIn(who.Login, now)
 		if person == nil {
 			return nil, Unauthenticated(errors.New("the login has ended")).Try("log in again")
 		}
@@ -63,7 +63,7 @@ func (s *State) Recognise(who *Signer, now time.Time) (*signoff.Person, *problem
 	}
 	// The IdP gives the time of a login in whole seconds.
 	asked := earliest(who.Made, who.Account.Authenticated.Add(time.Second))
-	return person, s.checkLogin(person, who.Account.Subject, asked)
+	return person, s.People().CheckLogin(person, who.Account.Subject, asked)
 }
 
 // Enact runs a rule for what a signer has signed. If the rule refuses, Enact records the refusal.
@@ -73,7 +73,10 @@ func Enact[B signoff.Body](s *State, b *entry.Batch, who *Signer, body B, rule R
 		return nil, refusal
 	}
 	if who.Account != nil {
-		s.noteAccount(b, person, who.Account, who.SignOff)
+		isNews := s.People().NoteAccount(b, person, who.Account, who.SignOff)
+		if isNews {
+			s.endUnaccountable(b) // a grant may have rested on a group that is lost
+		}
 	}
 	result, refusal := rule(s, b, Act[B]{Body: body, SignOff: who.SignOff, Person: person})
 	if refusal == nil {

@@ -5,6 +5,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/evidence"
+	"github.com/behalf-iam/behalf/internal/authority/internal/secrets"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/scope"
 	"github.com/behalf-iam/behalf/internal/identity/attest"
@@ -16,8 +18,8 @@ import (
 
 // An Application is a request for admission whose signature and certificates have been checked.
 type Application struct {
-	Evidence *Evidence
-	Verified *VerifiedEvidence
+	Evidence *evidence.Evidence
+	Verified *evidence.Verified
 	// Strict says that the server admits no run that falls short of the standard.
 	Strict bool
 }
@@ -46,10 +48,10 @@ func (s *State) Admit(b *entry.Batch, c *Caller, app Application) (*entry.Entry,
 	e := c.Entry(entry.RunAdmitted)
 	e.Channel = c.Channel
 	e.Expires = earliest(b.Now.Add(s.policy.Matrix.RecheckEvery), until)
-	e.Assurance = string(found.assurance)
-	e.Basis = found.basis
-	e.Platform = found.platform
-	e.Measurements = found.state
+	e.Assurance = string(found.Assurance)
+	e.Basis = found.Basis
+	e.Platform = found.Platform
+	e.Measurements = found.Measurements
 	e.Isolated = &claims.Isolated
 	e.Box = claims.Box
 	e.Serves = claims.Serves
@@ -61,7 +63,7 @@ func (s *State) Admit(b *entry.Batch, c *Caller, app Application) (*entry.Entry,
 }
 
 // grantAppliedFor returns the grant that an application names, if the caller may run under that grant.
-func (s *State) grantAppliedFor(b *entry.Batch, c *Caller, ev *Evidence) (*Grant, *problem.Problem) {
+func (s *State) grantAppliedFor(b *entry.Batch, c *Caller, ev *evidence.Evidence) (*Grant, *problem.Problem) {
 	if refusal := cmp.Or(s.Introduce(b, c.Identifier, ev.Presented), ev.CheckFresh(b.Now)); refusal != nil {
 		return nil, refusal
 	}
@@ -76,12 +78,12 @@ func (s *State) grantAppliedFor(b *entry.Batch, c *Caller, ev *Evidence) (*Grant
 }
 
 // checkEvidence returns what may be believed of a run, and until when. r is nil at the run's first admission.
-func (s *State) checkEvidence(b *entry.Batch, g *Grant, r *Run, app Application) (appraisal, time.Time, *problem.Problem) {
-	until, refusal := s.vouchedUntil(b, g, app.Evidence, app.Verified)
+func (s *State) checkEvidence(b *entry.Batch, g *Grant, r *Run, app Application) (evidence.Appraisal, time.Time, *problem.Problem) {
+	until, refusal := s.vouchedUntil(b, g, app)
 	if refusal != nil {
-		return appraisal{}, until, refusal
+		return evidence.Appraisal{}, until, refusal
 	}
-	found, refusal := s.appraise(b, g, r, app.Evidence, app.Verified)
+	found, refusal := s.appraise(b, g, r, app)
 	if refusal == nil && app.Strict {
 		refusal = checkStrict(g, found)
 	}
@@ -92,16 +94,16 @@ func (s *State) checkEvidence(b *entry.Batch, g *Grant, r *Run, app Application)
 func (s *State) AdmittedBy(e *entry.Entry) *Run { return newRun(e, s.grants[e.Grant]) }
 
 // RecordAdmission adds the entry that [State.Admit] returned, and returns what the sidecar is told.
-func (s *State) RecordAdmission(b *entry.Batch, c *Caller, e *entry.Entry, fetched Fetched) *api.Admission {
+func (s *State) RecordAdmission(b *entry.Batch, c *Caller, e *entry.Entry, fetched secrets.Fetched) *api.Admission {
 	g := s.grants[e.Grant]
 	admission := &api.Admission{
 		Identifier:  g.Identifier,
 		Assurance:   e.Assurance,
 		Basis:       e.Basis,
-		Meaning:     g.agent.appraised.meaning,
+		Meaning:     g.agent.appraised.Meaning,
 		LifeMillis:  e.Expires.Sub(b.Now).Milliseconds(),
 		RotationDue: s.rotationDue(g.agent, b.Now),
-		Grant:       g.summary(),
+		Grant:       g.Summary(),
 		Tools:       s.policy.Tools.Hints(g.Scope),
 	}
 	if rule := s.policy.Catalog.Watch[watch.Canary]; rule != nil {
@@ -127,11 +129,11 @@ func (s *State) EvidenceWanted(identifier string) []attest.Kind {
 
 // RestsOnEvidence reports whether an agent has shown more than a software key, or must show more.
 func (s *State) RestsOnEvidence(a *Agent) bool {
-	return a.appraised.basis != basisNone || len(s.platformsOf(a)) > 0
+	return a.appraised.Basis != evidence.BasisNone || len(s.platformsOf(a)) > 0
 }
 
 // warnings says what a run that has just been admitted will find that it cannot do.
-func (s *State) warnings(c *Caller, fetched Fetched, now time.Time) (warnings []string) {
+func (s *State) warnings(c *Caller, fetched secrets.Fetched, now time.Time) (warnings []string) {
 	r := s.runs[c.Run]
 	if r == nil {
 		return nil
@@ -155,10 +157,10 @@ func (s *State) warnings(c *Caller, fetched Fetched, now time.Time) (warnings []
 		if !slices.ContainsFunc(r.grant.Scope, func(sc scope.Scope) bool { return sc.Tool() == tool.Name }) {
 			continue
 		}
-		if warning, _ := s.exchangeQuota(c.Person, tool, now); warning != "" {
+		if warning, _ := s.People().ExchangeQuota(c.Person, tool, now); warning != "" {
 			warnings = append(warnings, warning)
 		}
-		if _, why := s.SecretFor(tool.Credential.Secret, tool.Destination, fetched); why != nil {
+		if _, why := s.Secrets().For(tool.Credential.Secret, tool.Destination, fetched); why != nil {
 			warnings = append(warnings, why.Detail+"; "+why.Hint)
 		}
 	}

@@ -90,7 +90,7 @@ func (s *State) grantOf(c *Caller, h *horizon) (*Grant, *problem.Problem) {
 
 // checkChain goes over the chain once for each kind of fault, so that the agent hears of the gravest kind first.
 func (s *State) checkChain(g *Grant, h *horizon) *problem.Problem {
-	for link := range g.chain {
+	for link := range g.Chain {
 		if link.ended != nil {
 			return Inadmissible("%s %v", link.nameFor(g), link.ended).Try(signAgain)
 		}
@@ -101,12 +101,12 @@ func (s *State) checkChain(g *Grant, h *horizon) *problem.Problem {
 	if refusal := s.checkStale(h); refusal != nil {
 		return refusal
 	}
-	for link := range g.chain {
+	for link := range g.Chain {
 		if refusal := s.checkOwner(link.agent, h); refusal != nil {
 			return refusal
 		}
 	}
-	for link := range g.chain {
+	for link := range g.Chain {
 		if allowed := link.allowedBy(s); len(allowed.scope) == 0 {
 			return allowed.refusals[0]
 		}
@@ -147,7 +147,7 @@ func (s *State) checkOwner(a *Agent, h *horizon) *problem.Problem {
 // whyOwnerless returns an empty cause if a person answers for the agent. The agents above a sub-agent answer for it.
 func (s *State) whyOwnerless(a *Agent, h *horizon) (cause, hint string) {
 	switch {
-	case a.ephemeral():
+	case a.IsSubAgent():
 	case s.ownerLeft(a):
 		cause = fmt.Sprintf("its owner, %s, no longer has a role", a.owner)
 		hint = fmt.Sprintf("an owner of the policy can hand it on: behalf agent review %s --keep --owner NAME", a.name)

@@ -2,10 +2,12 @@ package state
 
 import (
 	"errors"
+	"iter"
 	"maps"
 	"slices"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/evidence"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
@@ -27,7 +29,7 @@ type Agent struct {
 	// until is when a sub-agent, which exists for one grant, is no more. It is zero for other agents.
 	until time.Time
 
-	appraised appraisal // at its last admission
+	appraised evidence.Appraisal // at its last admission
 	vouched   *vouching
 
 	revoked *ending
@@ -53,6 +55,15 @@ type Agent struct {
 // Name returns the agent's name.
 func (a *Agent) Name() string { return a.name }
 
+// Identifier returns the identifier of the agent's identity.
+func (a *Agent) Identifier() string { return a.identifier }
+
+// Owner returns the name of the person who answers for the agent.
+func (a *Agent) Owner() string { return a.owner }
+
+// Grants yields the agent's grants, whether or not they are active.
+func (a *Agent) Grants() iter.Seq[*Grant] { return maps.Values(a.grants) }
+
 // History returns the change history of the agent's key.
 func (a *Agent) History() *ockam.History { return a.history }
 
@@ -63,34 +74,44 @@ func (a *Agent) Partner() string { return a.partner }
 func (a *Agent) Meter() entry.Meter { return a.meter }
 
 // Exists reports whether the agent is neither revoked nor a sub-agent whose grant is over.
-func (a *Agent) Exists(now time.Time) bool { return a.revoked == nil && !a.isGone(now) }
+func (a *Agent) Exists(now time.Time) bool { return a.revoked == nil && !a.IsGone(now) }
 
-// ephemeral reports whether the agent is a sub-agent, which no person has enrolled.
-func (a *Agent) ephemeral() bool { return !a.until.IsZero() }
+// IsSubAgent reports whether the agent is a sub-agent, which no person has enrolled.
+func (a *Agent) IsSubAgent() bool { return !a.until.IsZero() }
 
-// isGone reports whether a is a sub-agent whose grant is over.
-func (a *Agent) isGone(now time.Time) bool {
+// IsGone reports whether a is a sub-agent whose grant is over.
+func (a *Agent) IsGone(now time.Time) bool {
 	for _, g := range a.grants {
-		if g.active(now) {
+		if g.Active(now) {
 			return false
 		}
 	}
-	return a.ephemeral()
+	return a.IsSubAgent()
 }
 
 func (a *Agent) entry(typ string) *entry.Entry {
 	return &entry.Entry{Type: typ, Agent: a.name, Identifier: a.identifier, Person: a.owner}
 }
 
-func (s *State) agentNamed(name string) (*Agent, *problem.Problem) {
+// AgentNamed returns the agent that has a name.
+func (s *State) AgentNamed(name string) (*Agent, *problem.Problem) {
 	if ag := s.agents[name]; ag != nil {
 		return ag, nil
 	}
-	return nil, noAgent(name)
+	return nil, NoAgent(name)
 }
 
-func noAgent(name string) *problem.Problem {
+// NoAgent says that no agent has a name, or none that the reader may see.
+func NoAgent(name string) *problem.Problem {
 	return problem.New(problem.NotFound, "there is no agent %q", text.Clip(name, 64)).Try("behalf agent list shows the agents")
+}
+
+// CheckRevoked returns the refusal of an agent that is revoked or retired, or nil.
+func (a *Agent) CheckRevoked() *problem.Problem {
+	if a.revoked == nil {
+		return nil
+	}
+	return a.revokedProblem()
 }
 
 func (a *Agent) revokedProblem() *problem.Problem {
@@ -118,7 +139,7 @@ func (s *State) Sponsor(identifier string) string {
 		return ""
 	case a.partner != "":
 		return "@" + a.partner
-	case !a.ephemeral():
+	case !a.IsSubAgent():
 		return a.identifier
 	}
 	for _, g := range a.grants {
@@ -138,7 +159,7 @@ func newAgent(e *entry.Entry) *Agent {
 		enrolled:   e.Time,
 		reviewed:   e.Time,
 		until:      e.Expires,
-		appraised:  softwareOnly(nobodyVouches),
+		appraised:  evidence.SoftwareOnly(nobodyVouches),
 		grants:     map[string]*Grant{},
 		approvals:  map[string]*Approval{},
 		findings:   map[string]*entry.Entry{},
@@ -170,13 +191,19 @@ func (s *State) applyAgent(e *entry.Entry) (keep entry.Retention, err error) {
 		}
 	case entry.AgentReinstated:
 		a.revoked = nil
-		a.appraised.state = nil // whatever state the machine is in now, that is no longer drift
+		a.appraised.Measurements = nil // whatever state the machine is in now, that is no longer drift
 	case entry.AgentReviewed:
 		a.owner, a.reviewed = e.Person, e.Time
 		s.dirty = slices.AppendSeq(s.dirty, maps.Values(a.grants))
 		keep.Topic, keep.Replace = "reviewed/"+a.identifier, true
 	case entry.AgentAttested:
-		a.appraised = appraisal{policy.Assurance(e.Assurance), e.Basis, e.Detail, e.Platform, e.Measurements}
+		a.appraised = evidence.Appraisal{
+			Assurance:    policy.Assurance(e.Assurance),
+			Basis:        e.Basis,
+			Meaning:      e.Detail,
+			Platform:     e.Platform,
+			Measurements: e.Measurements,
+		}
 		keep.Topic, keep.Replace = "attested/"+a.identifier, true
 	case entry.AgentVouched:
 		var statement *signoff.Statement[api.Vouching]
@@ -187,9 +214,9 @@ func (s *State) applyAgent(e *entry.Entry) (keep entry.Retention, err error) {
 		a.history, err = keys.ParseHistory(e.History)
 		a.keyed = e.Time
 		// The last appraisal was of the old key. The machine's state stays, so that drift is still seen.
-		machine := a.appraised.state
-		a.appraised = softwareOnly(nobodyVouches)
-		a.appraised.state = machine
+		machine := a.appraised.Measurements
+		a.appraised = evidence.SoftwareOnly(nobodyVouches)
+		a.appraised.Measurements = machine
 	}
 	return keep, err
 }
@@ -228,5 +255,5 @@ func (a *Agent) checkHistory(b *entry.Batch, presented *ockam.History) *problem.
 // rotationDue leaves out a key that a person vouched for, since they would have to again.
 func (s *State) rotationDue(a *Agent, now time.Time) bool {
 	every := s.policy.Matrix.RotateEvery
-	return every > 0 && now.Sub(a.keyed) >= every && !a.ephemeral() && a.appraised.basis != basisStatement
+	return every > 0 && now.Sub(a.keyed) >= every && !a.IsSubAgent() && a.appraised.Basis != evidence.BasisStatement
 }

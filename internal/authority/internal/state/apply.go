@@ -33,7 +33,7 @@ func (s *State) applyByType(e *entry.Entry) (entry.Retention, error) {
 	case entry.RequestHeld, entry.ApprovalGiven, entry.ApprovalDenied, entry.ApprovalEscalated, entry.ApprovalExpired:
 		return s.applyApproval(e), nil
 	case entry.LeaseIssued:
-		return s.applyLease(e), nil
+		return s.accounts.Apply(e), nil
 
 	case entry.RunAdmitted, entry.RunRefused, entry.RunLapsed, entry.RunEnded, entry.RunLabelled, entry.CredentialIssued:
 		return s.applyRun(e), nil
@@ -57,7 +57,7 @@ func (s *State) applyByType(e *entry.Entry) (entry.Retention, error) {
 	case entry.PersonRevoked:
 		return s.applyPersonRevoked(e), nil
 	case entry.PersonIdentified, entry.PersonLoggedIn, entry.PersonLoggedOut, entry.PersonRisk:
-		return s.applyAccount(e), nil
+		return s.applyPerson(e), nil
 	case entry.PartnerIdentified:
 		return s.applyPartner(e)
 
@@ -70,7 +70,7 @@ func (s *State) applyByType(e *entry.Entry) (entry.Retention, error) {
 		s.restored = e.SignOff
 		return entry.Retention{Topic: e.Type, Replace: true}, nil
 	case entry.SecretSet, entry.SecretPinned:
-		return s.applySecret(e), nil
+		return s.secrets.Apply(e), nil
 	case entry.ServerStarted, entry.ServerStopped:
 		return s.applyNode(e), nil
 	case entry.ServerRotated:

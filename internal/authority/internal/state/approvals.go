@@ -40,7 +40,7 @@ func (ap *Approval) topic() string { return "approval/" + ap.id }
 
 // isOpen reports whether the approval can still be given or used.
 func (ap *Approval) isOpen(now time.Time) bool {
-	return ap.denied == nil && now.Before(ap.expires) && ap.grant.active(now)
+	return ap.denied == nil && now.Before(ap.expires) && ap.grant.Active(now)
 }
 
 // counts reports whether a vote counts for a class. That is asked afresh at the

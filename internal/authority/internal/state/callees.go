@@ -20,7 +20,7 @@ func NotServed(tool *policy.Tool) *problem.Problem {
 // Serves reports whether a run may answer for a tool now.
 func (s *State) Serves(c *Caller, tool *policy.Tool, now time.Time) bool {
 	r := s.runs[c.Run]
-	return r != nil && r.serves && tool.Kind == policy.Agent && r.grant.Agent == tool.Agent && !r.grant.agent.ephemeral() && s.mayServe(c, tool, now) == nil
+	return r != nil && r.serves && tool.Kind == policy.Agent && r.grant.Agent == tool.Agent && !r.grant.agent.IsSubAgent() && s.mayServe(c, tool, now) == nil
 }
 
 // mayServe holds a callee to its chain and to the matrix. The relations and the catalog

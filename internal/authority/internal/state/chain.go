@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"iter"
+	"maps"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -115,17 +117,17 @@ func (s *State) end(g *Grant, e *entry.Entry) {
 	}
 }
 
-// chain yields g and each grant above it, up to the person's.
-func (g *Grant) chain(yield func(*Grant) bool) {
+// Chain yields g and each grant above it, up to the person's.
+func (g *Grant) Chain(yield func(*Grant) bool) {
 	for ; g != nil && yield(g); g = g.parent {
 	}
 }
 
-// descend visits g and, where visit returns true, the grants delegated from it.
-func (g *Grant) descend(visit func(*Grant) bool) {
+// Descend visits g and, where visit returns true, the grants delegated from it.
+func (g *Grant) Descend(visit func(*Grant) bool) {
 	if visit(g) {
 		for _, child := range g.children {
-			child.descend(visit)
+			child.Descend(visit)
 		}
 	}
 }
@@ -137,9 +139,9 @@ func (g *Grant) root() *Grant {
 	return g
 }
 
-// agents names the agents of g's chain, from the person down.
-func (g *Grant) agents() (names []string) {
-	for link := range g.chain {
+// Agents names the agents of g's chain, from the person down.
+func (g *Grant) Agents() (names []string) {
+	for link := range g.Chain {
 		names = slices.Insert(names, 0, link.Agent)
 	}
 	return names
@@ -148,7 +150,7 @@ func (g *Grant) agents() (names []string) {
 // endedBy returns what ended g or a grant above it, or nil. One entry thus ends a
 // whole tree, however large, at one place in the log.
 func (g *Grant) endedBy() *ending {
-	for link := range g.chain {
+	for link := range g.Chain {
 		if link.ended != nil {
 			return link.ended
 		}
@@ -156,8 +158,8 @@ func (g *Grant) endedBy() *ending {
 	return nil
 }
 
-// active reports whether the grant has neither ended nor expired.
-func (g *Grant) active(now time.Time) bool { return g.endedBy() == nil && now.Before(g.Expires) }
+// Active reports whether the grant has neither ended nor expired.
+func (g *Grant) Active(now time.Time) bool { return g.endedBy() == nil && now.Before(g.Expires) }
 
 // nameFor names g to the agent of last, in whose chain it is.
 func (g *Grant) nameFor(last *Grant) string {
@@ -177,6 +179,15 @@ func (g *Grant) IsOver() bool { return g.endedBy() != nil }
 // Person returns the name of the person at the top of the grant's chain.
 func (g *Grant) Person() string { return g.person }
 
+// SignOffHash returns the hash of the sign-off at the top of the grant's chain.
+func (g *Grant) SignOffHash() string { return g.root().link.SignOffHash() }
+
+// Runs yields the grant's runs, whether or not they are admitted now.
+func (g *Grant) Runs() iter.Seq[*Run] { return maps.Values(g.runs) }
+
+// Children yields the grants that were delegated from this grant.
+func (g *Grant) Children() iter.Seq[*Grant] { return maps.Values(g.children) }
+
 // Depth returns the number of delegations between the person and this grant.
 func (g *Grant) Depth() int { return g.depth }
 
@@ -185,8 +196,8 @@ func (g *Grant) Grantee() *Agent { return g.agent }
 
 // EnrolledAgent returns the nearest agent of the chain that is no sub-agent, or nil.
 func (g *Grant) EnrolledAgent() *Agent {
-	for link := range g.chain {
-		if !link.agent.ephemeral() {
+	for link := range g.Chain {
+		if !link.agent.IsSubAgent() {
 			return link.agent
 		}
 	}

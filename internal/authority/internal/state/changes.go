@@ -49,7 +49,7 @@ func (s *State) DropChanges() { s.changes = changes{} }
 func runsUnder(grants []*Grant) (runs []string) {
 	seen := map[*Grant]bool{}
 	for _, top := range grants {
-		top.descend(func(g *Grant) bool {
+		top.Descend(func(g *Grant) bool {
 			if seen[g] {
 				return false
 			}

@@ -40,7 +40,7 @@ func conflictOf(p *policy.Policy, g *grant.Grant, person, partner string, before
 func (s *State) activeGrants(now time.Time) iter.Seq[*Grant] {
 	return func(yield func(*Grant) bool) {
 		for _, g := range s.grants {
-			if g.active(now) && !yield(g) {
+			if g.Active(now) && !yield(g) {
 				return
 			}
 		}

@@ -3,6 +3,7 @@ package state
 import (
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/evidence"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/policy/conform"
 )
@@ -16,11 +17,11 @@ func (s *State) Conformance(now time.Time) *conform.Server {
 	return live
 }
 
-func conformanceOf(g *Grant, f appraisal) conform.Grant {
-	return conform.Grant{ID: g.ID(), Agent: g.Agent, Person: g.person, Presence: g.presence, Assurance: f.assurance, Evidence: f.basis == BasisEvidence}
+func conformanceOf(g *Grant, found evidence.Appraisal) conform.Grant {
+	return conform.Grant{ID: g.ID(), Agent: g.Agent, Person: g.person, Presence: g.presence, Assurance: found.Assurance, Evidence: found.Basis == evidence.BasisEvidence}
 }
 
-func checkStrict(g *Grant, found appraisal) *problem.Problem {
+func checkStrict(g *Grant, found evidence.Appraisal) *problem.Problem {
 	lacks := conformanceOf(g, found).Lacks()
 	if len(lacks) == 0 {
 		return nil

@@ -1,27 +1,24 @@
 package state
 
 import (
-	"time"
-
+	"github.com/behalf-iam/behalf/internal/authority/internal/assess"
+	"github.com/behalf-iam/behalf/internal/authority/internal/secrets"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/vault"
 	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 )
 
-// MaxJudgedAgo is how far the time that the rules read may be from the entry's time, as after a slow body.
-const MaxJudgedAgo = time.Minute
-
 // Facts are all that a decision takes besides the state: the assessment, and what only the node with the request knows.
 // A server gathers them from its live objects, and an auditor from the request's entry.
 type Facts struct {
-	*Assessment
+	*assess.Assessment
 	// BodyHash is the hash of the request's body, if all of the body is known.
 	BodyHash string
 	// Reissued says that the run has just been given a credential under the active policy.
 	Reissued bool
 	// Fetched has the secrets that have been read from outside stores.
-	Fetched Fetched
+	Fetched secrets.Fetched
 	// Callee is the run that would answer, if the tool is an agent and has such a run.
 	Callee string
 
@@ -109,14 +106,14 @@ func (s *State) decide(b *entry.Batch, c *Caller, f *Facts, d *Decision) Outcome
 	if denial != nil {
 		return d.deny(denial)
 	}
-	if !f.holdsFor(in) {
+	if !f.HoldsFor(in) {
 		return Overtaken
 	}
 	if s.runs[c.Run].policy != s.policy.Hash && !f.Reissued {
 		return NeedsCredential
 	}
 
-	f.recordReadings(d.Entry)
+	f.RecordReadings(d.Entry)
 	if f.Denial != nil {
 		return d.deny(f.Denial)
 	}
@@ -143,7 +140,7 @@ func (s *State) decide(b *entry.Batch, c *Caller, f *Facts, d *Decision) Outcome
 	d.Entry.Callee = f.Callee
 	d.Entry.OwnCredential = f.Request.Tool.Credential.Form == policy.Own && f.Request.Note == ""
 	if f.Callee != "" || f.Request.Enforced != nil {
-		d.Chain = g.agents()
+		d.Chain = g.Agents()
 	}
 	return Allowed
 }
@@ -151,14 +148,6 @@ func (s *State) decide(b *entry.Batch, c *Caller, f *Facts, d *Decision) Outcome
 func (d *Decision) deny(why *problem.Problem) Outcome {
 	d.Denial = why
 	return Denied
-}
-
-// holdsFor reports whether the rules were told what they would be told now.
-func (as *Assessment) holdsFor(now *policy.Input) bool {
-	if as.Input == nil || !as.Input.SameStanding(now) {
-		return false
-	}
-	return !as.ReadTime || now.Time.Sub(as.Input.Time).Abs() <= MaxJudgedAgo
 }
 
 // describeRequest returns the entry of a request, as far as that is the same whatever is decided.
@@ -180,8 +169,8 @@ func (s *State) describeRequest(c *Caller, f *Facts) *entry.Entry {
 	if by := req.Enforced; by != nil {
 		e.Enforcer, e.Lease, e.BodyUnseen = by.Enforcer, by.Lease, by.Unseen
 	}
-	if s.readsRisk() {
-		e.Risk = string(s.riskOf(c.Person))
+	if s.People().ReadsRisk() {
+		e.Risk = string(s.People().RiskOf(c.Person))
 	}
 	return e
 }
@@ -191,12 +180,12 @@ func (s *State) describeRequest(c *Caller, f *Facts) *entry.Entry {
 func (s *State) provide(g *Grant, in *policy.Input, f *Facts, d *Decision) ([]entry.Meter, *problem.Problem) {
 	tool := f.Request.Tool
 	for _, name := range tool.Needs() {
-		if _, denial := s.SecretFor(name, tool.Destination, f.Fetched); denial != nil {
+		if _, denial := s.Secrets().For(name, tool.Destination, f.Fetched); denial != nil {
 			d.LacksSecret = true
 			return nil, denial
 		}
 	}
-	d.Secrets = s.sealedSecrets(tool.Secrets, f.Fetched)
+	d.Secrets = s.Secrets().Values(tool.Secrets, f.Fetched)
 
 	if tool.Kind == policy.Agent || f.Callee != "" {
 		callee := s.runs[f.Callee]

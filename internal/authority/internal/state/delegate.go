@@ -89,7 +89,7 @@ func (g *Grant) mayDelegate(child *grant.Grant, now time.Time) *problem.Problem 
 		return problem.New(problem.Forbidden, "the grant of %s ends in %s, so it cannot delegate for %s",
 			g.Agent, text.Duration(g.Expires.Sub(now)), text.Duration(child.Life())).Try(hint)
 	}
-	for link := range g.chain {
+	for link := range g.Chain {
 		if err := child.Within(&link.Limits, g.depth+1-link.depth); err != nil {
 			return problem.New(problem.Forbidden, "the grant of %s %v", link.Agent, err).Try(hint)
 		}
@@ -104,7 +104,7 @@ func (g *Grant) checkRoom(now time.Time) *problem.Problem {
 			Try("give sub-agents a shorter --for, or have a person sign a new grant")
 	}
 	standing := 0
-	g.descend(func(g *Grant) bool {
+	g.Descend(func(g *Grant) bool {
 		stands := g.ended == nil && now.Before(g.Expires)
 		if stands {
 			standing++
@@ -126,7 +126,7 @@ func (s *State) Lookup(c *Caller, name string, now time.Time) (*api.Lookup, *pro
 	if refusal != nil {
 		return nil, refusal
 	}
-	a, refusal := s.agentNamed(name)
+	a, refusal := s.AgentNamed(name)
 	if refusal != nil {
 		return nil, refusal.Try("a person can enrol it with behalf agent invite")
 	}

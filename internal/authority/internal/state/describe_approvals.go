@@ -11,9 +11,10 @@ import (
 
 // This file describes held requests to the people whom they concern.
 
-// pendingFor returns the approvals that still wait for someone and that a reader may see, oldest first.
-func (s *State) pendingFor(reader *Signer, now time.Time) []*Approval {
-	return slices.DeleteFunc(s.openFor(reader, now), func(ap *Approval) bool { return !ap.pending(s.policy, now) })
+// CountPendingFor counts the approvals that still wait for someone, and that a reader may see.
+func (s *State) CountPendingFor(reader *Signer, now time.Time) int {
+	isDecided := func(ap *Approval) bool { return !ap.pending(s.policy, now) }
+	return len(slices.DeleteFunc(s.openFor(reader, now), isDecided))
 }
 
 // openFor also returns the approvals that are given and not yet used, since those can still be denied.
@@ -69,8 +70,8 @@ func (ap *Approval) Describe(p *policy.Version, now time.Time) api.Approval {
 	e := ap.entry
 	d := api.Approval{ID: ap.id, Entry: e.Index, Held: e.Time, Expires: ap.expires, Fingerprint: ap.fingerprint, Risk: e.Risk, Touched: e.Touched.Names(),
 		Request: api.HeldRequest{Grant: e.Grant, Tool: e.Tool, Action: e.Action, Host: e.Host, Method: e.Method, Resource: e.Resource}}
-	for link := range ap.grant.chain {
-		d.Chain, d.Findings = slices.Insert(d.Chain, 0, link.summary()), append(d.Findings, link.agent.describeFindings()...)
+	for link := range ap.grant.Chain {
+		d.Chain, d.Findings = slices.Insert(d.Chain, 0, link.Summary()), append(d.Findings, link.agent.Findings()...)
 	}
 	for _, c := range ap.classes(p) {
 		d.Needs = append(d.Needs, api.Need{Class: c.Name, HumansDecide: c.HumansDecide, Roles: c.Approval.RolesAfter(now.Sub(e.Time)),

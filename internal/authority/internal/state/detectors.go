@@ -22,7 +22,7 @@ const KeepProfileEvery = 10 * time.Minute
 
 // watched returns the agent whose behaviour a grant's counts as. A sub-agent has no past, and could be made afresh for each step.
 func (g *Grant) watched() *Agent {
-	for g.agent.ephemeral() && g.parent != nil {
+	for g.agent.IsSubAgent() && g.parent != nil {
 		g = g.parent
 	}
 	return g.agent
@@ -72,8 +72,8 @@ func (g *Grant) learn(rules watch.Rules, now time.Time, in *policy.Input) []watc
 		found = append(found, a.profile.Request(rules, now, in.Tool, part.Action, part.Resource)...)
 	}
 	// Those who delegated need the scope too.
-	for link := range g.chain {
-		if other := link.agent; other != a && !other.ephemeral() {
+	for link := range g.Chain {
+		if other := link.agent; other != a && !other.IsSubAgent() {
 			for part := range in.Parts {
 				other.profile.Use(now, part.Tool, part.Action, part.Resource)
 			}
@@ -134,7 +134,7 @@ func (s *State) observeAdmission(b *entry.Batch, before, r *Run) {
 // KeepProfiles records those that have changed, and were last recorded before a time.
 func (s *State) KeepProfiles(b *entry.Batch, before time.Time) {
 	for _, a := range s.agents {
-		if !a.profileKept && !a.ephemeral() && !a.profileAt.After(before) && len(a.profile.Used)+len(a.profile.Counters) > 0 {
+		if !a.profileKept && !a.IsSubAgent() && !a.profileAt.After(before) && len(a.profile.Used)+len(a.profile.Counters) > 0 {
 			e := a.entry(entry.AgentProfiled)
 			e.Profile = a.profile.Clone()
 			a.keeping = true
@@ -165,7 +165,7 @@ func (s *State) applyProfile(e *entry.Entry) entry.Retention {
 // It returns nil for a sub-agent.
 func (s *State) Fit(described *api.Agent) []watch.Fit {
 	a := s.byIdentifier[described.Identifier]
-	if a == nil || a.ephemeral() {
+	if a == nil || a.IsSubAgent() {
 		return nil
 	}
 	var granted scope.Set

@@ -8,9 +8,12 @@
 //
 //   - state.go and apply.go: the state, and how entries make it.
 //   - admitted.go: whether a run may exist at a given time. Every deadline is checked there.
-//   - scope.go, assess.go and decide.go: a request, from its scope to its entry.
-//   - admit.go: an admission.
+//   - scope.go and decide.go: a request, from its scope to its entry. Package assess asks the rules between the two.
+//   - admit.go: an admission. Package evidence checks what the run shows.
 //   - act.go: the form of what people sign. grants.go and revoke.go are examples.
+//
+// Two parts of the state have packages of their own, people and secrets. Packages claims and describe only read the
+// state. All of those are as pure as this package.
 //
 // A few things change outside Apply, and no decision depends on them: the record of what has changed
 // (changes.go), agents' profiles (detectors.go), the policy that is compiled ahead of its entry

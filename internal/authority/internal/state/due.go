@@ -84,7 +84,7 @@ func (s *State) dueForRun(r *Run, now time.Time, live Liveness) Chore {
 func (s *State) dueForApprovals(now time.Time) (due []Chore) {
 	for _, ap := range s.approvals {
 		switch {
-		case !now.Before(ap.expires) || !ap.grant.active(now):
+		case !now.Before(ap.expires) || !ap.grant.Active(now):
 			due = append(due, adding(ap.newEntry(entry.ApprovalExpired, "")))
 		case ap.mustEscalate(s.policy, now):
 			due = append(due, func(b *entry.Batch) {
@@ -108,13 +108,8 @@ func (s *State) dueForRisks(now time.Time, live Liveness) (due []Chore) {
 	if !s.isSteward(live.Node) {
 		return nil
 	}
-	for person, ac := range s.accounts {
-		if s.riskOf(person) == policy.UnknownRisk {
-			continue
-		}
-		if now.Sub(latest(live.RiskRead(person), ac.riskAt)) > missedReadings*s.policy.IdP.RiskEvery {
-			due = append(due, adding(riskEntry(person, policy.UnknownRisk, "it has not been read lately")))
-		}
+	for _, e := range s.People().StaleRisks(now, live.RiskRead) {
+		due = append(due, adding(e))
 	}
 	return due
 }

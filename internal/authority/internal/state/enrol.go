@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/evidence"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/identity/grant"
@@ -62,7 +63,7 @@ func (s *State) Join(b *entry.Batch, history *ockam.History, name, hash string) 
 	switch {
 	case known != nil && known.retired:
 		return known.revokedProblem()
-	case known != nil && known.name == name && !known.ephemeral():
+	case known != nil && known.name == name && !known.IsSubAgent():
 		return nil // it is trying again, having missed the answer
 	case known != nil:
 		return problem.New(problem.Conflict, "this identity is already enrolled as %s", known.name).Try("join from another home")
@@ -81,7 +82,7 @@ func (s *State) Join(b *entry.Batch, history *ockam.History, name, hash string) 
 func enrolment(name, owner string, history *ockam.History) *entry.Entry {
 	// Nothing has been shown about how the key is kept, so nothing is assumed.
 	return &entry.Entry{Type: entry.AgentEnrolled, Agent: name, Identifier: history.Identifier().String(), Person: owner,
-		Assurance: string(policy.Software), Basis: basisNone, History: keys.FormatHistory(history)}
+		Assurance: string(policy.Software), Basis: evidence.BasisNone, History: keys.FormatHistory(history)}
 }
 
 // nameFree returns why a new agent cannot have a name, or nil. That of a sub-agent
@@ -89,7 +90,7 @@ func enrolment(name, owner string, history *ockam.History) *entry.Entry {
 func (s *State) nameFree(name string, now time.Time, byPerson bool) *problem.Problem {
 	switch named := s.agents[name]; {
 	case named == nil:
-	case !named.isGone(now):
+	case !named.IsGone(now):
 		return problem.New(problem.Conflict, "the name %s belongs to another identity, whose owner is %s", name, named.owner).
 			Try("choose another name with --agent")
 	case named.revoked != nil && !byPerson:

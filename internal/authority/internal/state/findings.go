@@ -84,7 +84,7 @@ func (s *State) applyFinding(e *entry.Entry) (keep entry.Retention) {
 // agentRisk follows from the most severe finding that is open for any agent of the chain.
 func (g *Grant) agentRisk() policy.Risk {
 	risk := policy.NoRisk
-	for link := range g.chain {
+	for link := range g.Chain {
 		for _, e := range link.agent.findings {
 			if risk = policy.Alerted; e.Finding.Response.Above(watch.Alert) {
 				return policy.Restricted
@@ -96,7 +96,7 @@ func (g *Grant) agentRisk() policy.Risk {
 
 // ClearFinding closes a finding, and has what led to the finding count as usual.
 func (s *State) ClearFinding(b *entry.Batch, act Act[api.Clearance]) (*api.Result, *problem.Problem) {
-	a, p := s.agentNamed(act.Body.Agent)
+	a, p := s.AgentNamed(act.Body.Agent)
 	if p == nil && a.owner != act.Person.Name {
 		p = s.OnlyOwners(act.Person, "clear a finding about someone else's agent")
 	}

@@ -3,8 +3,6 @@ package state
 import (
 	"maps"
 	"time"
-
-	"github.com/behalf-iam/behalf/internal/log/entry"
 )
 
 // Remember is how long a server keeps expired grants and spent statements. That is also how far its clock
@@ -19,7 +17,7 @@ func (s *State) Forget(t time.Time) {
 			s.forgetGrant(g)
 		}
 	}
-	s.forgetLogins(t)
+	s.accounts.Forget(t)
 	maps.DeleteFunc(s.invitations, func(_ string, i *invitation) bool { return i.expires.Before(t) })
 }
 
@@ -33,7 +31,7 @@ func (s *State) forgetGrant(g *Grant) {
 		delete(g.parent.children, g.ID())
 		g.root().below--
 	}
-	if a := g.agent; a.ephemeral() {
+	if a := g.agent; a.IsSubAgent() {
 		delete(s.byIdentifier, a.identifier)
 		if s.agents[a.name] == a {
 			delete(s.agents, a.name)
@@ -45,21 +43,11 @@ func (s *State) forgetGrant(g *Grant) {
 // A server forgets such an agent at a time that no entry shows, so an auditor must catch up with the server.
 func (s *State) ForgetSubAgent(name, identifier string, now time.Time) {
 	for _, old := range []*Agent{s.agents[name], s.byIdentifier[identifier]} {
-		if old == nil || !old.isGone(now) {
+		if old == nil || !old.IsGone(now) {
 			continue
 		}
 		for _, g := range old.grants {
 			s.forgetGrant(g)
 		}
 	}
-}
-
-func (s *State) forgetLogins(t time.Time) {
-	for key, l := range s.logins {
-		if l.expires.Before(t) {
-			delete(s.logins, key)
-			delete(s.accounts[l.person].logins, key)
-		}
-	}
-	maps.DeleteFunc(s.signals, func(_ string, e *entry.Entry) bool { return e.Time.Add(SignalMemory).Before(t) })
 }

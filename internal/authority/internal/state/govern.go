@@ -125,11 +125,11 @@ func (s *State) Activate(b *entry.Batch, v *policy.Version, act Act[api.Manifest
 	if before != nil && !slices.Equal(before.OwnerKeys(), v.OwnerKeys()) {
 		b.Add(&entry.Entry{Type: entry.OwnersChanged, Person: act.Person.Name, Version: v.Number, SignOff: act.SignOff})
 	}
-	s.pinNewSecrets(b, v)
-	s.endOrphanedSessions(b)
+	s.secrets.Under(v).PinNew(b)
+	s.People().EndOrphanedSessions(b)
 	s.endUnaccountable(b)
 	s.endConflicting(b)
-	return &api.Result{Entry: e.Index, Warnings: s.SecretFaults()}
+	return &api.Result{Entry: e.Index, Warnings: s.Secrets().Faults()}
 }
 
 // endUnaccountable ends the grants whose person is no longer accountable for any of them. They

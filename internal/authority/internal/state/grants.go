@@ -90,7 +90,7 @@ func (s *State) mayGrant(b *entry.Batch, g *grant.Grant, granting policy.Grantin
 		return cmp.Or(s.nameFree(g.Agent, b.Now, g.Parent == ""), s.nameReserved(g, b.Now))
 	case holder.name != g.Agent:
 		return problem.New(problem.Conflict, "this identity is already enrolled as %s", holder.name).Try("use --agent %s", holder.name)
-	case holder.ephemeral():
+	case holder.IsSubAgent():
 		return problem.New(problem.Forbidden, "%s is a sub-agent, which has one grant only", holder.name).Try("choose another name")
 	case holder.revoked != nil:
 		return holder.revokedProblem()

@@ -12,19 +12,12 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
 // This file holds the requests that an agent may not make alone.
 
 // maxPending is the most approvals that may be open for an agent and all below it.
 const maxPending = 16
-
-// HeldRecord is the side record of a held request. The salt lets it be erased.
-type HeldRecord struct {
-	Salt    string          `json:"salt"`
-	Request api.HeldRequest `json:"request"`
-}
 
 // Awaited names the approval that a held request waits for.
 type Awaited struct {
@@ -36,9 +29,9 @@ type Awaited struct {
 // that the request uses up.
 func (s *State) consultApprovers(b *entry.Batch, f *Facts, d *Decision) Outcome {
 	e, class := d.Entry, f.Held[0]
-	e.Content = f.question.contentHash
+	e.Content = f.Question().ContentHash
 
-	ap := s.approvals[f.question.fingerprint]
+	ap := s.approvals[f.Question().Fingerprint]
 	expired := ap != nil && !b.Now.Before(ap.expires)
 	if f.Awaited != nil && (ap == nil || expired || ap.id != f.Awaited.ID) {
 		e.Approval = f.Awaited.ID
@@ -103,13 +96,13 @@ func (s *State) openApproval(b *entry.Batch, e entry.Entry, f *Facts, before *Ap
 		e.Classes = append(e.Classes, c.Name)
 		timeout = min(timeout, c.Approval.Timeout)
 	}
-	record, _ := codec.Marshal(f.question.record) // the fingerprint was made the same way
+	record, _ := codec.Marshal(f.Question().Record) // the fingerprint was made the same way
 	e.Type = entry.RequestHeld
 	e.Approval = text.Short(codec.Hash(record))
 	if before != nil {
 		e.Approval = before.id // the waiting copies of the request know the approval by this ID
 	}
-	e.Fingerprint = f.question.fingerprint
+	e.Fingerprint = f.Question().Fingerprint
 	e.Expires = b.Now.Add(timeout)
 	e.Records = slices.Clip(e.Records)
 	e.Held = e.Attach(record)
@@ -150,5 +143,5 @@ func (s *State) checkPending(g *Grant, now time.Time) *problem.Problem {
 }
 
 func (ap *Approval) abandoned(now time.Time) bool {
-	return ap.grant.depth > 0 && !ap.grant.active(now) && now.Before(ap.expires)
+	return ap.grant.depth > 0 && !ap.grant.Active(now) && now.Before(ap.expires)
 }

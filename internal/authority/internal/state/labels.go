@@ -14,7 +14,7 @@ import (
 
 // top returns the run from which an admitted one descends.
 func (r *Run) top() *Run {
-	for link := range r.grant.chain {
+	for link := range r.grant.Chain {
 		if link.ParentRun != "" {
 			r = link.parent.runs[link.ParentRun]
 		}

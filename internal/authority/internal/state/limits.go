@@ -29,7 +29,7 @@ func (s *State) charge(g *Grant, classes []*policy.Class, now time.Time) (meters
 		}
 		meters = append(meters, m)
 	}
-	for link := range g.chain {
+	for link := range g.Chain {
 		a := link.agent
 		add(entry.Meter{Grant: link.ID()}, link.meter, link.Limits, func() string { return link.nameFor(g) }, signAgain)
 		if !slices.ContainsFunc(meters, func(m entry.Meter) bool { return m.Identifier == a.identifier }) {
@@ -74,7 +74,7 @@ func (s *State) applyMeters(e *entry.Entry) (keep entry.Retention) {
 // KeepMeters records agents' totals, which outlast the grants whose entries have them.
 func (s *State) KeepMeters(b *entry.Batch) {
 	for _, a := range s.agents {
-		if a.meter.Used > 0 && !a.meterKept && !a.ephemeral() {
+		if a.meter.Used > 0 && !a.meterKept && !a.IsSubAgent() {
 			e := a.entry(entry.AgentMetered)
 			e.Meters = []entry.Meter{a.meter}
 			b.Add(e)

@@ -2,10 +2,10 @@ package state
 
 import (
 	"errors"
-	"fmt"
 	"strings"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/evidence"
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/scope"
@@ -27,11 +27,6 @@ const (
 	maxVisiting     = 65536
 	maxVisitingHeld = 256
 )
-
-// BadProof refuses a partner's agent whose proof fails.
-func BadProof(err error) *problem.Problem {
-	return Inadmissible("the proof from the agent's own server does not hold: %v", err).Try("check that its run there is admitted, and both servers' clocks")
-}
 
 // A PartnerChain is the proof with which a partner's agent has come.
 type PartnerChain struct {
@@ -121,13 +116,13 @@ func (s *State) HostGrant(b *entry.Batch, partner *policy.Partner, link *api.Lin
 	}
 	// An entry that could not be read back would stop every node, and every audit.
 	if encoded, err := codec.Marshal(link); err != nil || codec.Unmarshal(encoded, new(api.Link)) != nil {
-		return BadProof(errors.New("it is malformed"))
+		return evidence.BadProof(errors.New("it is malformed"))
 	}
 	e := &entry.Entry{Partner: partner.Name, Link: link, Scopes: scopes, Agent: visitorName(g, partner.Name)}
 	granting := policy.Granting{Person: partner.Person, Life: g.Life()}
 	if g.Parent != "" {
 		parent := s.grants[g.Parent[:min(len(g.Parent), 16)]]
-		if parent == nil || parent.Hash != g.Parent || parent.agent.partner != partner.Name || parent.person != partner.Person || !parent.active(b.Now) || g.Expires.After(parent.Expires) {
+		if parent == nil || parent.Hash != g.Parent || parent.agent.partner != partner.Name || parent.person != partner.Person || !parent.Active(b.Now) || g.Expires.After(parent.Expires) {
 			return Inadmissible("the grant above %s does not stand here", g.ID()).Try(signAgain)
 		}
 		e.Parent, e.Delegator, granting.Depth = parent.ID(), parent.Agent, parent.depth+1
@@ -182,29 +177,22 @@ func (g *Grant) checkHosted(p *policy.Policy, sc scope.Scope) *problem.Problem {
 	return nil
 }
 
-// vouchedUntil returns when the proof of a visitor's application expires. For other agents it is when the grant does.
-func (s *State) vouchedUntil(b *entry.Batch, g *Grant, ev *Evidence, verified *VerifiedEvidence) (until time.Time, _ *problem.Problem) {
+// vouchedUntil returns when the proof that a partner's agent shows expires. For an agent of our own, that is when
+// the grant expires.
+func (s *State) vouchedUntil(b *entry.Batch, g *Grant, app Application) (time.Time, *problem.Problem) {
 	if g.agent.partner == "" {
 		return g.Expires, nil
 	}
-	partner, v := s.policy.Partner(g.agent.partner), verified.proof
-	switch {
-	case verified.unproved != nil:
-		return until, BadProof(verified.unproved)
-	case v == nil:
-		return until, Inadmissible("it shows no proof that %s still admits it", g.agent.partner).Try("its own server says why")
-	case partner == nil || v.Server.Identifier() != partner.Server:
-		return until, BadProof(fmt.Errorf("it is not from %s", g.agent.partner))
-	case v.Chain[len(v.Chain)-1].Hash != g.Hash || v.Credential["run"] != grant.RunID(ev.ChannelKey):
-		return until, BadProof(errors.New("it is for another grant or another run"))
-	case !v.ScopeAt(verified.server, v.Scope).CoversAll(g.Scope):
-		return until, BadProof(fmt.Errorf("it no longer has all of %s for this server", g.Scope))
-	case !b.Now.Before(v.Expires.Add(time.Second)):
-		return until, BadProof(errors.New("it has expired"))
-	case ev.Claims.Serves:
-		return until, g.refuseIfPartner("answer calls")
+	partner := s.policy.Partner(g.agent.partner)
+	shown, refusal := app.Verified.PartnersProof(app.Evidence, g.Grant, g.agent.partner, partner, b.Now)
+	if refusal != nil {
+		return time.Time{}, refusal
 	}
-	return earliest(v.Expires.Add(time.Second), g.Expires), s.NotePartner(b, partner, v.Server)
+	if app.Evidence.Claims.Serves {
+		return time.Time{}, g.refuseIfPartner("answer calls")
+	}
+	until := earliest(shown.Expires.Add(time.Second), g.Expires)
+	return until, s.NotePartner(b, partner, shown.Server)
 }
 
 // endVisit ends a visitor's grant that was signed for the run which has finished, as its own server does.

@@ -17,11 +17,12 @@ const reviewNotice = 14 * 24 * time.Hour
 func (s *State) reviewDue(a *Agent) time.Time { return a.reviewed.Add(s.policy.Matrix.ReviewEvery) }
 
 func (s *State) dueSoon(a *Agent, now time.Time) bool {
-	return !a.ephemeral() && a.revoked == nil && s.reviewDue(a).Sub(now) < min(reviewNotice, s.policy.Matrix.ReviewEvery/4)
+	return !a.IsSubAgent() && a.revoked == nil && s.reviewDue(a).Sub(now) < min(reviewNotice, s.policy.Matrix.ReviewEvery/4)
 }
 
-func (s *State) needsReview(a *Agent, now time.Time) bool {
-	return s.dueSoon(a, now) || !a.ephemeral() && a.revoked == nil && s.ownerLeft(a)
+// NeedsReview reports whether an agent's review is due or near, or its owner has left.
+func (s *State) NeedsReview(a *Agent, now time.Time) bool {
+	return s.dueSoon(a, now) || !a.IsSubAgent() && a.revoked == nil && s.ownerLeft(a)
 }
 
 func (s *State) ownerLeft(a *Agent) bool {
@@ -35,14 +36,14 @@ func (s *State) ownerLeft(a *Agent) bool {
 // Review records that a person keeps an agent until its next review.
 func (s *State) Review(b *entry.Batch, act Act[api.Review]) (*api.Result, *problem.Problem) {
 	r := act.Body
-	a, p := s.agentNamed(r.Agent)
+	a, p := s.AgentNamed(r.Agent)
 	if p == nil && (a.owner != act.Person.Name || r.Owner != act.Person.Name) {
 		p = s.OnlyOwners(act.Person, "review someone else's agent, or hand one on")
 	}
 	switch {
 	case p != nil:
 		return nil, p
-	case a.ephemeral() || a.identifier != r.Identifier:
+	case a.IsSubAgent() || a.identifier != r.Identifier:
 		return nil, problem.New(problem.Conflict, "%s is a sub-agent, or the name belongs to another identity", a.name).Try("see behalf agent show %s", a.name)
 	case s.ownerLeft(&Agent{owner: r.Owner}):
 		return nil, problem.New(problem.BadRequest, "the person %q has no role, so cannot own an agent", text.Clip(r.Owner, 64)).Try("name someone who has one")

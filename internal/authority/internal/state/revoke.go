@@ -31,15 +31,15 @@ func (s *State) Revoke(b *entry.Batch, act Act[api.Revocation]) (*api.Result, *p
 	}
 	standing := map[*Grant]bool{}
 	for _, g := range grants {
-		g.descend(func(g *Grant) bool {
-			if g.active(b.Now) {
+		g.Descend(func(g *Grant) bool {
+			if g.Active(b.Now) {
 				standing[g] = true
 			}
 			return standing[g]
 		})
 	}
 	e.By, e.Detail, e.SignOff = act.Person.Name, r.Reason, act.SignOff
-	if b.Add(e); r.Person != "" && (s.policy.IdP != nil || s.accounts[r.Person] != nil) {
+	if b.Add(e); r.Person != "" && (s.policy.IdP != nil || s.People().HasAccount(r.Person)) {
 		b.Add(&entry.Entry{Type: entry.PersonLoggedOut, Person: r.Person, By: act.Person.Name})
 	}
 	return &api.Result{Entry: e.Index, Grants: len(standing)}, nil
@@ -50,7 +50,7 @@ func (s *State) Revoke(b *entry.Batch, act Act[api.Revocation]) (*api.Result, *p
 func (s *State) revocation(r api.Revocation) (e *entry.Entry, concerned []string, grants []*Grant, p *problem.Problem) {
 	switch r.Reason = ""; r {
 	case api.Revocation{Agent: r.Agent}:
-		ag, p := s.agentNamed(r.Agent)
+		ag, p := s.AgentNamed(r.Agent)
 		if p != nil {
 			return nil, nil, nil, p
 		}
@@ -67,7 +67,7 @@ func (s *State) revocation(r api.Revocation) (e *entry.Entry, concerned []string
 				grants = append(grants, g)
 			}
 		}
-		if len(grants) == 0 && !s.Knows(r.Person) {
+		if len(grants) == 0 && !s.People().Knows(r.Person) {
 			return nil, nil, nil, problem.New(problem.NotFound, "there is no person %q", text.Clip(r.Person, 64)).Try("behalf policy show lists the people")
 		}
 		return &entry.Entry{Type: entry.PersonRevoked, Person: r.Person}, []string{r.Person}, grants, nil
@@ -88,7 +88,7 @@ func (s *State) applyPersonRevoked(e *entry.Entry) entry.Retention {
 
 // Reinstate lets a revoked agent be given grants again. The grants that were revoked with the agent stay revoked.
 func (s *State) Reinstate(b *entry.Batch, act Act[api.Reinstatement]) (*api.Result, *problem.Problem) {
-	ag, p := s.agentNamed(act.Body.Agent)
+	ag, p := s.AgentNamed(act.Body.Agent)
 	switch {
 	case p != nil:
 	case ag.revoked == nil:
@@ -107,7 +107,7 @@ func (s *State) Reinstate(b *entry.Batch, act Act[api.Reinstatement]) (*api.Resu
 
 // Retire revokes an identity for good, and frees its name for another identity.
 func (s *State) Retire(b *entry.Batch, act Act[api.Retirement]) (*api.Result, *problem.Problem) {
-	ag, p := s.agentNamed(act.Body.Agent)
+	ag, p := s.AgentNamed(act.Body.Agent)
 	// Or it would be a way round a revocation.
 	if p == nil && (ag.owner != act.Person.Name || ag.revoked != nil && ag.revoked.by != act.Person.Name) {
 		p = s.OnlyOwners(act.Person, "retire an agent that is someone else's, or that they did not revoke")

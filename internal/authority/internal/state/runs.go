@@ -57,6 +57,12 @@ func newRun(e *entry.Entry, g *Grant) *Run {
 	}
 }
 
+// ID returns the run's ID.
+func (r *Run) ID() string { return r.id }
+
+// Evidence returns the hash of the evidence that was admitted.
+func (r *Run) Evidence() string { return r.evidence }
+
 // Grant returns the grant under which the run works.
 func (r *Run) Grant() *Grant { return r.grant }
 

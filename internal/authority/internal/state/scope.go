@@ -2,12 +2,15 @@ package state
 
 import (
 	"cmp"
+	"slices"
 	"strings"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/assess"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/scope"
 	"github.com/behalf-iam/behalf/internal/base/text"
+	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/protocol"
 )
@@ -60,6 +63,9 @@ func (g *Grant) allowedBy(s *State) *allowance {
 	return a
 }
 
+// AllowedScope returns a copy of the scopes of a grant that the active policy allows.
+func (s *State) AllowedScope(g *Grant) scope.Set { return slices.Clone(g.allowedBy(s).scope) }
+
 // CheckScope checks the caller's admission and grants, and returns what the policy's rules are to be told.
 // The request must have been read under the active policy.
 func (s *State) CheckScope(c *Caller, req *protocol.Request, now time.Time) (*policy.Input, *problem.Problem) {
@@ -68,6 +74,13 @@ func (s *State) CheckScope(c *Caller, req *protocol.Request, now time.Time) (*po
 		return nil, refusal
 	}
 	return s.checkScopeOf(r, req, now)
+}
+
+// Reassess assesses the request of an entry under the grants of an admitted run, and under the active policy.
+func (s *State) Reassess(r *Run, e *entry.Entry) *assess.Reassessment {
+	return assess.Reassess(s.policy, e, func(req *protocol.Request, now time.Time) (*policy.Input, *problem.Problem) {
+		return s.checkScopeOf(r, req, now)
+	})
 }
 
 // checkScopeOf is CheckScope for a run that is known to be admitted.
@@ -99,7 +112,7 @@ func (s *State) inputFor(r *Run, req *protocol.Request, now time.Time) *policy.I
 		AgentRisk: g.agentRisk(),
 		Person:    g.person,
 		Roles:     g.allowedBy(s).roles,
-		Risk:      s.riskOf(g.person),
+		Risk:      s.People().RiskOf(g.person),
 		Purpose:   g.Purpose,
 		Depth:     g.depth,
 		Address:   r.address,
@@ -112,7 +125,7 @@ func (s *State) inputFor(r *Run, req *protocol.Request, now time.Time) *policy.I
 			in.Labels |= req.Tool.LabelsOf(part.Action)
 		}
 	}
-	for above := range g.parent.chain {
+	for above := range g.parent.Chain {
 		in.Above = append(in.Above, policy.Delegator{Agent: above.Agent, Purpose: above.Purpose})
 	}
 	return in
@@ -148,7 +161,7 @@ func (s *State) Covers(c *Caller, tool, action, resource string, now time.Time) 
 
 // checkCovered holds each part of a request to each grant of a chain. That is why a delegation can only narrow.
 func (s *State) checkCovered(g *Grant, in *policy.Input, housekeeping bool) *problem.Problem {
-	for link := range g.chain {
+	for link := range g.Chain {
 		for part := range in.Parts {
 			var refusal *problem.Problem
 			if housekeeping {
@@ -175,7 +188,7 @@ func (s *State) checkNamesTool(g *Grant, tool string) *problem.Problem {
 
 // LinkWithout returns the first grant of a run's chain that has no scope at all on a tool, or nil.
 func (s *State) LinkWithout(r *Run, tool string) *Grant {
-	for link := range r.grant.chain {
+	for link := range r.grant.Chain {
 		if s.checkNamesTool(link, tool) != nil {
 			return link
 		}

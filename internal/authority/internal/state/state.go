@@ -2,8 +2,12 @@ package state
 
 import (
 	"fmt"
+	"iter"
+	"maps"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/people"
+	"github.com/behalf-iam/behalf/internal/authority/internal/secrets"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
 	"github.com/behalf-iam/behalf/internal/log/entry"
@@ -37,14 +41,11 @@ type State struct {
 	byIdentifier map[string]*Agent // this also has the sub-agents whose names have been reused
 	grants       map[string]*Grant
 	runs         map[string]*Run
-	invitations  map[string]*invitation  // by the hash of their secret
-	approvals    map[string]*Approval    // by the fingerprint of their request
-	accounts     map[string]*account     // by person
-	logins       map[string]*login       // by the hash of their key or token
-	signals      map[string]*entry.Entry // the IdP's signals that have been acted on
+	invitations  map[string]*invitation // by the hash of their secret
+	approvals    map[string]*Approval   // by the fingerprint of their request
 
-	secrets    map[string]*Secret
-	lastSecret string // the ID of the secret that was set last
+	accounts *people.Accounts
+	secrets  *secrets.Table
 
 	partners map[ockam.Identifier]*ockam.History // the latest history that each partner has shown
 
@@ -63,10 +64,8 @@ func New(engines policy.Engines) *State {
 		runs:         map[string]*Run{},
 		invitations:  map[string]*invitation{},
 		approvals:    map[string]*Approval{},
-		accounts:     map[string]*account{},
-		logins:       map[string]*login{},
-		signals:      map[string]*entry.Entry{},
-		secrets:      map[string]*Secret{},
+		accounts:     people.NewAccounts(),
+		secrets:      secrets.NewTable(),
 		partners:     map[ockam.Identifier]*ockam.History{},
 	}
 }
@@ -89,6 +88,9 @@ func (s *State) Policy() *policy.Version { return s.policy }
 
 // Agent returns the agent that has an identifier, or nil.
 func (s *State) Agent(identifier string) *Agent { return s.byIdentifier[identifier] }
+
+// Agents yields the agents that have a name of their own.
+func (s *State) Agents() iter.Seq[*Agent] { return maps.Values(s.agents) }
 
 // Grant returns the grant that has an ID, or nil.
 func (s *State) Grant(id string) *Grant { return s.grants[id] }
@@ -132,10 +134,12 @@ func earliest(a, b time.Time) time.Time {
 	return b
 }
 
+// Inadmissible returns the refusal of a run that may not exist now.
 func Inadmissible(format string, a ...any) *problem.Problem {
 	return problem.New(problem.Inadmissible, format, a...)
 }
 
+// Unauthenticated returns the refusal of a caller who has not proved who they are.
 func Unauthenticated(err error) *problem.Problem {
 	return problem.New(problem.Unauthenticated, "%v", err)
 }

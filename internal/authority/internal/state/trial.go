@@ -24,10 +24,7 @@ type Trial struct {
 
 // Trials returns a trial of the active version, and a trial of a draft.
 func (s *State) Trials(draft *policy.Policy, now time.Time) (active, next *Trial) {
-	accounts := map[string]*account{}
-	for name, ac := range s.accounts {
-		accounts[name] = &account{issuer: ac.issuer, subject: ac.subject, groups: ac.groups}
-	}
+	accounts := s.accounts.Identities()
 	var grants []*Grant
 	for g := range s.activeGrants(now) {
 		a := g.agent
@@ -102,12 +99,12 @@ func (t *Trial) Outcome(e *entry.Entry, get func(int64) (*entry.Entry, error)) (
 		t.runs[e.RestsOn.Grant] = r
 	}
 
-	// The run is put as the entry says that it was. These are the readings that recordReadings keeps.
+	// The run is put as the entry says that it was. See [assess.Assessment.RecordReadings].
 	r.assurance = policy.Assurance(cmp.Or(e.Assurance, admission.Assurance))
 	r.isolated = *cmp.Or(e.Isolated, admission.Isolated)
 	r.address = admission.Address
 	r.touched = e.Touched
-	t.state.account(e.Person).risk = policy.Risk(e.Risk)
+	t.state.accounts.Apply(&entry.Entry{Type: entry.PersonRisk, Person: e.Person, Risk: e.Risk})
 	r.grant.agent.findings = findingsBehind(e.AgentRisk)
 	return t.state.Reassess(r, e).Outcome(), nil
 }

@@ -1,4 +1,4 @@
-package state
+package people
 
 import (
 	"cmp"
@@ -11,7 +11,6 @@ import (
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
 	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
-	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
 // This file acts on what the IdP has said, once the server has verified that.
@@ -33,9 +32,9 @@ type Signal struct {
 var ErrSignalReused = errors.New("it has been used for someone else")
 
 // EndSessions revokes the grants of the people whom a signal could mean, and ends their logins.
-func (s *State) EndSessions(b *entry.Batch, signal Signal) error {
-	names := s.peopleMeant(signal.Subject, signal.Email)
-	before := s.signals[signal.Hash]
+func (v View) EndSessions(b *entry.Batch, signal Signal) error {
+	names := v.peopleMeant(signal.Subject, signal.Email)
+	before := v.all.signals[signal.Hash]
 	switch {
 	case before != nil && !slices.Contains(names, before.Person):
 		return ErrSignalReused
@@ -59,31 +58,17 @@ func (s *State) EndSessions(b *entry.Batch, signal Signal) error {
 }
 
 // peopleMeant returns the people whom a subject or an address could mean.
-func (s *State) peopleMeant(subject, email string) (names []string) {
-	if listed := s.policy.Listed(subject, email); listed != nil {
+func (v View) peopleMeant(subject, email string) (names []string) {
+	if listed := v.policy.Listed(subject, email); listed != nil {
 		names = append(names, listed.Name)
 	}
-	for name := range s.accounts {
-		if ac := s.accountAtIdP(name); subject != "" && ac.subject == subject || email != "" && strings.EqualFold(ac.email, email) {
+	for name := range v.all.byPerson {
+		ac := v.accountAtIdP(name)
+		if subject != "" && ac.subject == subject || email != "" && strings.EqualFold(ac.email, email) {
 			names = append(names, name)
 		}
 	}
 	return slices.Compact(slices.Sorted(slices.Values(names)))
-}
-
-// SubscribedAt returns the rule that records that the IdP has been asked to send its signals to a URL.
-func SubscribedAt(issuer, receiver string) Rule[api.Subscription] {
-	return func(_ *State, b *entry.Batch, act Act[api.Subscription]) (*api.Result, *problem.Problem) {
-		e := &entry.Entry{
-			Type:         entry.IdPSubscribed,
-			Person:       act.Person.Name,
-			Issuer:       issuer,
-			Destinations: []string{receiver},
-			SignOff:      act.SignOff,
-		}
-		b.Add(e)
-		return &api.Result{Entry: e.Index, Destinations: e.Destinations}, nil
-	}
 }
 
 // An AppLogin is an ID-JAG that an app has redeemed for a token.
@@ -99,17 +84,18 @@ type AppLogin struct {
 }
 
 // LogInApp lets an app read as the person whom an ID-JAG names.
-func (s *State) LogInApp(b *entry.Batch, app AppLogin) *problem.Problem {
+func (v View) LogInApp(b *entry.Batch, app AppLogin) *problem.Problem {
 	var person *signoff.Person
-	names := s.peopleMeant(app.Subject, "")
-	if s.policy.IdP == app.IdP && len(names) == 1 && s.SubjectOf(names[0]) == app.Subject {
-		person = s.personOf(signatory{person: names[0], byLogin: true})
+	names := v.peopleMeant(app.Subject, "")
+	if v.policy.IdP == app.IdP && len(names) == 1 && v.SubjectOf(names[0]) == app.Subject {
+		person = v.withGroups(names[0])
 	}
 	if person == nil {
 		return problem.New(problem.Forbidden, "the account is nobody's here").
 			Try("its person can use behalf login once, or an owner can list its subject")
 	}
-	if refusal := cmp.Or(s.checkLogin(person, app.Subject, app.Issued), s.roomForLogin(names[0], b.Now)); refusal != nil {
+	refusal := cmp.Or(v.CheckLogin(person, app.Subject, app.Issued), v.roomForLogin(names[0], b.Now))
+	if refusal != nil {
 		return refusal
 	}
 	e := &entry.Entry{

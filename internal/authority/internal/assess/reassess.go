@@ -1,9 +1,10 @@
-package state
+package assess
 
 import (
 	"bytes"
 	"encoding/json"
 	"slices"
+	"time"
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/log/entry"
@@ -18,8 +19,11 @@ type Reassessment struct {
 	Blind bool
 }
 
+// A ScopeCheck holds a request to its run's grants, and returns what the policy's rules are to be told.
+type ScopeCheck func(req *protocol.Request, now time.Time) (*policy.Input, *problem.Problem)
+
 // Reassess assesses the request of an entry, with the entry's records in place of the request's body.
-func (s *State) Reassess(r *Run, e *entry.Entry) *Reassessment {
+func Reassess(v *policy.Version, e *entry.Entry, checkScope ScopeCheck) *Reassessment {
 	logged := protocol.Request{
 		Host:         e.Host,
 		Method:       e.Method,
@@ -31,12 +35,12 @@ func (s *State) Reassess(r *Run, e *entry.Entry) *Reassessment {
 	if e.Enforcer != "" {
 		logged.Enforced = &protocol.Enforced{Enforcer: e.Enforcer, Lease: e.Lease, Unseen: e.BodyUnseen}
 	}
-	as := &Reassessment{Assessment: Assessment{Policy: s.policy, Request: protocol.Recorded(s.policy.Policy, e.Tool, logged)}}
+	as := &Reassessment{Assessment: Assessment{Policy: v, Request: protocol.Recorded(v.Policy, e.Tool, logged)}}
 	judged := e.Judged
 	if judged.IsZero() {
 		judged = e.Time
 	}
-	as.Input, as.Denial = s.checkScopeOf(r, as.Request, judged)
+	as.Input, as.Denial = checkScope(as.Request, judged)
 
 	var record argsRecord
 	missing := problem.New(problem.NotFound, "the arguments are not recorded")
@@ -58,7 +62,7 @@ func (s *State) Reassess(r *Run, e *entry.Entry) *Reassessment {
 	}
 	as.Judge(recordedArgs, recordedAnswer)
 	if as.Denial == missing {
-		as.Verdict = s.policy.JudgeWithoutArgs(as.Input, recordedAnswer)
+		as.Verdict = v.JudgeWithoutArgs(as.Input, recordedAnswer)
 		as.Blind = true
 	}
 	if !record.has(as.Reads) {

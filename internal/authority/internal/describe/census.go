@@ -1,4 +1,4 @@
-package state
+package describe
 
 import (
 	"cmp"
@@ -6,6 +6,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/state"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
@@ -21,20 +22,23 @@ type Census struct {
 	Agents  []api.Agent
 }
 
-// Census looks for the agents whose name, owner or identifier has some text, and that are in a condition if one is
-// given. It describes n of them, after skipping some.
-func (s *State) Census(reader *Signer, search, condition string, skip, n int, now time.Time) *Census {
+// TakeCensus looks for the agents whose name, owner or identifier has some text, and that are in a condition if one
+// is given. It describes n of them, after skipping some.
+func TakeCensus(st *state.State, reader *state.Signer, search, condition string, skip, n int, now time.Time) *Census {
 	search = strings.ToLower(search)
 	hasText := func(value string) bool { return strings.Contains(strings.ToLower(value), search) }
 	census := &Census{ByState: map[string]int{}}
-	var matched []*Agent
-	for _, a := range s.agents {
-		if a.ephemeral() || !a.shownTo(reader, now) || !slices.ContainsFunc([]string{a.name, a.owner, a.identifier}, hasText) {
+	var matched []*state.Agent
+	for a := range st.Agents() {
+		if a.IsSubAgent() || !isShown(a, reader, now) {
 			continue
 		}
-		actual, _ := s.conditionOf(a, now)
+		if !hasText(a.Name()) && !hasText(a.Owner()) && !hasText(a.Identifier()) {
+			continue
+		}
+		actual, _ := st.ConditionOf(a, now)
 		census.ByState[actual]++
-		due := s.needsReview(a, now)
+		due := st.NeedsReview(a, now)
 		if due {
 			census.ByState[ReviewDue]++
 		}
@@ -42,10 +46,10 @@ func (s *State) Census(reader *Signer, search, condition string, skip, n int, no
 			matched = append(matched, a)
 		}
 	}
-	slices.SortFunc(matched, func(x, y *Agent) int { return cmp.Compare(x.name, y.name) })
+	slices.SortFunc(matched, func(x, y *state.Agent) int { return cmp.Compare(x.Name(), y.Name()) })
 	census.Matched = len(matched)
 	for _, a := range matched[min(skip, len(matched)):min(skip+n, len(matched))] {
-		census.Agents = append(census.Agents, s.describe(a, now, false))
+		census.Agents = append(census.Agents, describeAgent(st, a, now, false))
 	}
 	return census
 }

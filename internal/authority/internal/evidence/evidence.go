@@ -1,4 +1,8 @@
-package state
+// Package evidence checks what a run shows when it applies for admission: that the application answers its challenge,
+// what the hardware's evidence is worth, and that a partner's server still admits its agent.
+//
+// The package is pure, and knows nothing of the log. Package state decides what follows from the answers.
+package evidence
 
 import (
 	"crypto/x509"
@@ -15,8 +19,6 @@ import (
 	"github.com/behalf-iam/behalf/internal/wire/proof"
 	"github.com/behalf-iam/behalf/ockam"
 )
-
-// This file checks that an application answers its challenge.
 
 // ChallengeLife is the time within which a nonce must be answered.
 const ChallengeLife = 30 * time.Second
@@ -49,7 +51,8 @@ type Evidence struct {
 func (ev *Evidence) Record(earlier map[string]string) []byte {
 	short := *ev
 	if ev.Evidence != nil {
-		short.Evidence, short.Unchanged = &attest.Evidence{Kind: ev.Evidence.Kind, Files: maps.Clone(ev.Evidence.Files)}, map[string]string{}
+		short.Evidence = &attest.Evidence{Kind: ev.Evidence.Kind, Files: maps.Clone(ev.Evidence.Files)}
+		short.Unchanged = map[string]string{}
 		for name, hash := range ev.Hashes {
 			if earlier[name] == hash {
 				short.Unchanged[name] = hash
@@ -68,7 +71,7 @@ func (ev *Evidence) challengedAt() time.Time {
 // CheckFresh returns why the evidence answers no challenge that is open, or nil.
 func (ev *Evidence) CheckFresh(now time.Time) *problem.Problem {
 	if len(ev.Nonce) != NonceSize || now.Sub(ev.challengedAt()).Abs() > ChallengeLife {
-		return Inadmissible("the application answers no open challenge").Try("ask for a new challenge")
+		return inadmissible("the application answers no open challenge").Try("ask for a new challenge")
 	}
 	return nil
 }
@@ -78,13 +81,13 @@ func (ev *Evidence) CheckBinding(handshake [32]byte) *problem.Problem {
 	var err error
 	ev.binding, err = api.Binding(ev.Nonce, ev.Presented.PublicKey(), ev.ChannelKey, handshake, ev.Claims)
 	if err != nil || ev.Presented.Verify(api.AdmissionLabel, ev.binding, ev.Signature) != nil {
-		return Inadmissible("the identity key did not sign this challenge and channel").Try("ask for a new challenge")
+		return inadmissible("the identity key did not sign this challenge and channel").Try("ask for a new challenge")
 	}
 	return nil
 }
 
-// VerifiedEvidence is what an application's evidence shows, under the roots of one version of the policy.
-type VerifiedEvidence struct {
+// Verified is what an application's evidence shows, under the roots of one version of the policy.
+type Verified struct {
 	policy    *policy.Version
 	claims    *attest.Claims // nil unless they are authentic and answer the challenge
 	objection *attest.Objection
@@ -96,22 +99,27 @@ type VerifiedEvidence struct {
 }
 
 // Policy returns the version whose roots were used.
-func (v *VerifiedEvidence) Policy() *policy.Version { return v.policy }
+func (v *Verified) Policy() *policy.Version { return v.policy }
 
 // Verify checks certificates, which is too slow to do while the log is held.
-func (ev *Evidence) Verify(v *policy.Version, server ockam.Identifier, testRoot *x509.Certificate, activation attest.Challenge) *VerifiedEvidence {
-	verified, challenge := &VerifiedEvidence{policy: v, server: server}, activation
+func (ev *Evidence) Verify(v *policy.Version, server ockam.Identifier, testRoot *x509.Certificate, activation attest.Challenge) *Verified {
+	verified := &Verified{policy: v, server: server}
 	if ev.Proof != nil {
 		verified.proof, verified.unproved = proof.Verify(ev.Proof, ev.Presented.Identifier(), ev.challengedAt())
 	}
 	if ev.Evidence != nil {
-		challenge.Nonce, challenge.Binding, challenge.Key = ev.Nonce, ev.binding, ev.Presented.PublicKey()
-		verified.claims, verified.objection = attest.Verifier{Roots: &v.Matrix.Attestation.Roots, Now: ev.challengedAt(), TestRoot: testRoot}.Verify(ev.Evidence, challenge)
+		challenge := activation
+		challenge.Nonce = ev.Nonce
+		challenge.Binding = ev.binding
+		challenge.Key = ev.Presented.PublicKey()
+		verifier := attest.Verifier{Roots: &v.Matrix.Attestation.Roots, Now: ev.challengedAt(), TestRoot: testRoot}
+		verified.claims, verified.objection = verifier.Verify(ev.Evidence, challenge)
 	}
 	return verified
 }
 
-func RefusedEvidence(o *attest.Objection) *problem.Problem {
+// Refused returns the refusal of a run to whose evidence there is an objection.
+func Refused(o *attest.Objection) *problem.Problem {
 	hint := "behalf attest measure, on that machine, shows its evidence and what an owner would add to the matrix"
 	switch o.Code {
 	case attest.Expired, attest.Missing, "no_crl":
@@ -119,5 +127,9 @@ func RefusedEvidence(o *attest.Objection) *problem.Problem {
 	case "key_not_certified", "exportable_key":
 		hint = "move the key into that machine's TPM: behalf agent rotate, with --holder tpm:"
 	}
-	return Inadmissible("the evidence is refused: %s", text.Clip(o.Detail, 2000)).By(o.Code).Try("%s", hint)
+	return inadmissible("the evidence is refused: %s", text.Clip(o.Detail, 2000)).By(o.Code).Try("%s", hint)
+}
+
+func inadmissible(format string, a ...any) *problem.Problem {
+	return problem.New(problem.Inadmissible, format, a...)
 }

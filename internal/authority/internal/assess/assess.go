@@ -1,9 +1,14 @@
-package state
+// Package assess is the first half of a decision: what the policy's rules say of a request, what the request's entry
+// records of that, and how an auditor asks the rules again from such an entry.
+//
+// The package is pure, and knows nothing of the log. Package state checks the grants, and completes the decision.
+package assess
 
 import (
 	"bytes"
 	"encoding/json"
 	"slices"
+	"time"
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/log/entry"
@@ -12,11 +17,14 @@ import (
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
+// MaxJudgedAgo is how far the time that the rules read may be from the entry's time, as after a slow body.
+const MaxJudgedAgo = time.Minute
+
 // An Assessment is the first half of a decision: what the grants and the policy's rules say of a request.
 //
 // The rules can be slow, and may wait for a body. So a server makes the assessment before the request's turn in
-// the log, and [State.Decide] checks during that turn that the assessment still holds.
-// An auditor makes the same assessment from an entry, with [State.Reassess].
+// the log, and the state checks during that turn that the assessment still holds.
+// An auditor makes the same assessment from an entry, with [Reassess].
 type Assessment struct {
 	Policy  *policy.Version
 	Request *protocol.Request
@@ -30,7 +38,7 @@ type Assessment struct {
 	PresentsCanary bool
 
 	argsRecord []byte
-	question   *question // set if the request needs approval
+	question   *Question // set if the request needs approval
 }
 
 // Judge asks the policy's rules, unless the request is denied already or is housekeeping.
@@ -62,7 +70,7 @@ type argsRecord struct {
 	// Salt keeps the hash from giving away the arguments once they are erased.
 	Salt string         `json:"salt"`
 	Args map[string]any `json:"args"`
-	// Read names those that were looked for, unless All were.
+	// Read names the arguments that were looked for, unless All were.
 	Read []string `json:"read,omitempty"`
 	All  bool     `json:"all,omitempty"`
 }
@@ -82,18 +90,24 @@ func (as *Assessment) RecordArgs(salt string) {
 	as.argsRecord = record.Bytes()
 }
 
-// A question is a request as its approvers are shown it.
-type question struct {
-	record      HeldRecord
-	contentHash string
-	fingerprint string
+// A Question is a request as its approvers are shown it.
+type Question struct {
+	Record      HeldRecord
+	ContentHash string
+	Fingerprint string
+}
+
+// HeldRecord is the side record of a held request. The salt lets it be erased.
+type HeldRecord struct {
+	Salt    string          `json:"salt"`
+	Request api.HeldRequest `json:"request"`
 }
 
 // DescribeForApproval prepares what the approvers of the request are shown. What cannot be shown is denied.
-func (as *Assessment) DescribeForApproval(c *Caller, content api.Content, salt string) {
+func (as *Assessment) DescribeForApproval(grantID string, content api.Content, salt string) {
 	req := as.Request
 	shown := api.HeldRequest{
-		Grant:    c.Grant,
+		Grant:    grantID,
 		Tool:     req.Tool.Name,
 		Action:   req.Action,
 		Host:     req.Host,
@@ -102,9 +116,9 @@ func (as *Assessment) DescribeForApproval(c *Caller, content api.Content, salt s
 		Also:     req.Also,
 		Content:  content,
 	}
-	q := &question{record: HeldRecord{Salt: salt, Request: shown}, contentHash: content.Hash()}
-	q.fingerprint = shown.FingerprintWith(q.contentHash)
-	if q.fingerprint == "" {
+	q := &Question{Record: HeldRecord{Salt: salt, Request: shown}, ContentHash: content.Hash()}
+	q.Fingerprint = shown.FingerprintWith(q.ContentHash)
+	if q.Fingerprint == "" {
 		as.Denial = problem.New(problem.BadRequest, "the request needs approval, and its query or type cannot be shown").
 			Try("percent-encode what is not UTF-8")
 	}
@@ -114,9 +128,12 @@ func (as *Assessment) DescribeForApproval(c *Caller, content api.Content, salt s
 // NeedsApproval reports whether the request has been described for approval.
 func (as *Assessment) NeedsApproval() bool { return as.question != nil }
 
-// recordReadings keeps in the request's entry what the rules read, and the entry does not otherwise say.
+// Question returns what the approvers are shown, of a request that needs approval.
+func (as *Assessment) Question() Question { return *as.question }
+
+// RecordReadings keeps in the request's entry what the rules read, and the entry does not otherwise say.
 // An input that the log's other entries do not determine must be recorded here, or no auditor could replay it.
-func (as *Assessment) recordReadings(e *entry.Entry) {
+func (as *Assessment) RecordReadings(e *entry.Entry) {
 	in := as.Input
 	e.Verdicts = as.CheckerVerdicts
 	e.Relations = as.Answers
@@ -136,4 +153,12 @@ func (as *Assessment) recordReadings(e *entry.Entry) {
 	if as.argsRecord != nil {
 		e.Args = e.Attach(as.argsRecord)
 	}
+}
+
+// HoldsFor reports whether the rules were told what they would be told now.
+func (as *Assessment) HoldsFor(now *policy.Input) bool {
+	if as.Input == nil || !as.Input.SameStanding(now) {
+		return false
+	}
+	return !as.ReadTime || now.Time.Sub(as.Input.Time).Abs() <= MaxJudgedAgo
 }
