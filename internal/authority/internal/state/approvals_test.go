@@ -242,16 +242,38 @@ func TestDenialAndTimeout(t *testing.T) {
 			w.must(w.admit(req.run))
 			return w.ask(req.run, pay)
 		}, allowed()},
+	})
+}
 
-		{"an agent cannot flood people through sub-agents that it ends", func(w *world) result {
+func TestTheLimitOnApprovals(t *testing.T) {
+	// flooded has a sub-agent make as many requests wait as its agent may, and returns what becomes of one more.
+	flooded := func(then func(w *world, sub *run)) func(*world) result {
+		return func(w *world) result {
 			r := w.start("ada", "clerk", "bank:pay")
 			sub := w.startBelow(r, "sub", "bank:pay")
 			for i := range 16 {
 				w.hold(sub, "POST bank.example/payments/"+strconv.Itoa(i))
 			}
+			then(w, sub)
+			return w.ask(r, pay)
+		}
+	}
+	full := denied(problem.RateLimited, "agent clerk has 16 requests waiting for approval")
+	playAll(t, []scenario{
+		{"the requests still wait", flooded(func(*world, *run) {}), full},
+		{"the server restarts", flooded(func(w *world, _ *run) { w.restart() }), full},
+		{"the requests time out", flooded(func(w *world, _ *run) { w.wait(4 * time.Minute) }), held()},
+
+		{"the sub-agent ends", flooded(func(w *world, sub *run) {
 			w.finish(sub)
 			w.sweep()
-			return w.ask(r, pay)
-		}, denied(problem.RateLimited, "agent clerk has 16 requests waiting for approval")},
+		}), full},
+
+		// This row records a weakness, and no promise: no retained entry says what the sub-agent left behind.
+		{"the sub-agent ends, and the server restarts", flooded(func(w *world, sub *run) {
+			w.finish(sub)
+			w.sweep()
+			w.restart()
+		}), held()},
 	})
 }

@@ -4,6 +4,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/assess"
+	"github.com/behalf-iam/behalf/internal/authority/internal/evidence"
 	"github.com/behalf-iam/behalf/internal/authority/internal/state"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/scope"
@@ -146,14 +148,14 @@ func (w *world) delegate(parent *run, a *agent, scopes string, options ...option
 
 // admit has a run apply, with no hardware evidence. An admission lasts five minutes.
 func (w *world) admit(r *run) *problem.Problem {
-	evidence := &state.Evidence{
+	shown := &evidence.Evidence{
 		Application: api.Application{Claims: r.claims},
-		Nonce:       state.NewNonce(w.now, [state.NonceSize - 8]byte{}),
+		Nonce:       evidence.NewNonce(w.now, [evidence.NonceSize - 8]byte{}),
 		Presented:   r.agent.identity.History(),
 	}
-	verified := evidence.Verify(w.state.Policy(), w.server, nil, attest.Challenge{})
+	verified := shown.Verify(w.state.Policy(), w.server, nil, attest.Challenge{})
 	b := w.batch()
-	e, refusal := w.state.Admit(b, &r.caller, state.Application{Evidence: evidence, Verified: verified})
+	e, refusal := w.state.Admit(b, &r.caller, state.Application{Evidence: shown, Verified: verified})
 	if refusal == nil {
 		w.state.RecordAdmission(b, &r.caller, e, nil)
 	}
@@ -216,7 +218,7 @@ type request struct {
 	presentsCanary bool
 	clientLeft     bool
 
-	assessment *state.Assessment
+	assessment *assess.Assessment
 	result     result
 	entry      *entry.Entry
 	// awaited and fingerprint are set once the request has been held.
@@ -263,11 +265,11 @@ func (w *world) covers(r *run, req *protocol.Request) bool {
 
 // assess is the half of a decision that comes before the request's turn in the log.
 func (w *world) assess(req *request) *request {
-	as := &state.Assessment{Policy: w.state.Policy(), Request: w.read(req.line), PresentsCanary: req.presentsCanary}
+	as := &assess.Assessment{Policy: w.state.Policy(), Request: w.read(req.line), PresentsCanary: req.presentsCanary}
 	as.Input, as.Denial = w.checkScope(req.run, as.Request)
 	as.Judge(nil, nil)
 	if as.Denial == nil && len(as.Held) > 0 {
-		as.DescribeForApproval(&req.run.caller, api.Content{Body: []byte(req.body)}, w.unique())
+		as.DescribeForApproval(req.run.caller.Grant, api.Content{Body: []byte(req.body)}, w.unique())
 	}
 	req.assessment = as
 	return req

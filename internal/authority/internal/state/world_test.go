@@ -17,6 +17,7 @@ import (
 	"github.com/hiddeco/sshsig"
 	"golang.org/x/crypto/ssh"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/secrets"
 	"github.com/behalf-iam/behalf/internal/authority/internal/state"
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/problem"
@@ -163,8 +164,14 @@ func enact[B signoff.Body](w *world, person string, body B, rule state.Rule[B]) 
 }
 
 func (w *world) draft(person string, files policy.Files) (*policy.Version, *signoff.SignOff) {
-	so := w.sign(person, w.state.Policy().Next(files))
-	v, err := policy.NewVersion(so.Statement, files, engines().Load)
+	// Reading YAML is the slowest thing in these tests, so the files are read only once.
+	loaded, err := engines().Load(files)
+	w.check(err)
+	manifest := w.state.Policy().Next(nil)
+	manifest.Files, manifest.Owners = files.Hashes(), loaded.OwnerKeys()
+
+	so := w.sign(person, manifest)
+	v, err := policy.NewVersion(so.Statement, files, func(policy.Files) (*policy.Policy, error) { return loaded, nil })
 	w.check(err)
 	return v, so
 }
@@ -188,7 +195,7 @@ func (w *world) renew(person string) *problem.Problem {
 }
 
 func (w *world) setSecret(person, name string) *problem.Problem {
-	value := state.SecretValue{Box: []byte("sealed"), Length: 6, Signed: true}
+	value := secrets.Value{Box: []byte("sealed"), Length: 6, Signed: true}
 	return enact(w, person, api.Secret{Name: name}, state.SetSecretTo(value))
 }
 
