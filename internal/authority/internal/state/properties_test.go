@@ -151,8 +151,8 @@ func TestARunIsAdmittedUntilJustThen(t *testing.T) {
 	deadlines := []string{"receipt expired", "which delegated", "review was due", "must be signed every", "grant "}
 	reached := forEachHistory(t, 3000, func(h *history) {
 		// With these periods, each deadline is often the nearest.
-		h.amend("catalog.resign_every", "9m")
-		h.amend("matrix.review_every", "8m")
+		h.amend("catalog.resign_every", "5m")
+		h.amend("matrix.review_every", "5m")
 		for range movesPerHistory {
 			h.move()
 			for _, r := range last(h.runs, 12) {
