@@ -25,7 +25,8 @@ func AppArmorName(program string) string {
 	return "behalf-" + codec.Hash([]byte(program))[:8]
 }
 
-// AppArmorProfile returns one that lets the program at a path use user namespaces, and confines it no further.
+// AppArmorProfile returns a profile that lets the program at a path use user namespaces, and confines the
+// program no further.
 func AppArmorProfile(program string) string {
 	var pattern strings.Builder
 	for _, c := range []byte(program) {
@@ -38,6 +39,7 @@ func AppArmorProfile(program string) string {
 			pattern.WriteByte(c)
 		}
 	}
+
 	return fmt.Sprintf(`# behalf isolates agents in user namespaces. This lets it make them, and restricts nothing.
 
 abi <abi/4.0>,

@@ -19,8 +19,8 @@ import (
 	"github.com/behalf-iam/behalf/internal/wire/channel"
 )
 
-// The sidecar sends the first process a Command and then signals, with
-// gob, which unlike JSON carries any bytes. It is answered by reports.
+// The sidecar sends the first process a Command and then signals, with gob, which unlike JSON carries any
+// bytes. The first process answers with reports.
 type report struct {
 	Err         string
 	Unavailable bool
@@ -29,9 +29,9 @@ type report struct {
 
 // namespaces is a Box that isolates.
 type namespaces struct {
-	first   *os.Process // nil within another box, whose first process has started it
+	first   *os.Process // nil within another box, whose own first process starts this box's
 	apart   bool
-	stdio   []*os.File // or nil for ours
+	stdio   []*os.File // nil for this process's standard files
 	control *net.UnixConn
 	send    *gob.Encoder
 	receive *gob.Decoder
@@ -40,20 +40,23 @@ type namespaces struct {
 	streams               *yamux.Session
 }
 
-// New returns a Box that isolates, or an [Unavailable] error, or another if it may work later. stdio,
-// if it is given, is the command's standard files in place of ours. It then has no terminal.
+// New returns a Box that isolates. The error is an [Unavailable] unless a later attempt may work. If stdio is
+// given, the command has those standard files in place of this process's, and has no terminal.
 func New(stdio ...*os.File) (Box, error) {
 	if auditArch() == 0 {
 		return nil, Unavailable("there is no system call filter for this processor")
 	}
-	b, start := &namespaces{stdio: stdio}, (*namespaces).startFirst
+	b := &namespaces{stdio: stdio}
+	start := b.startFirst
 	if Inside() {
-		start = (*namespaces).askForFirst
+		start = b.askForFirst
 	}
-	if err := start(b); err != nil {
+	if err := start(); err != nil {
 		return nil, err
 	}
-	b.send, b.receive = gob.NewEncoder(b.control), gob.NewDecoder(b.control)
+
+	b.send = gob.NewEncoder(b.control)
+	b.receive = gob.NewDecoder(b.control)
 	if err := b.takeSockets(); err != nil {
 		b.Close()
 		return nil, err
@@ -77,11 +80,12 @@ func socketPair() (*net.UnixConn, *os.File, error) {
 	return unixConn, far, nil
 }
 
-// spawnFirst starts this program as the first process of new namespaces. control
-// is the number of its socket to the sidecar.
+// spawnFirst starts this program as the first process of new namespaces. control is the number under which
+// that process finds its socket to the sidecar.
 func spawnFirst(control int, files []*os.File, sys *syscall.SysProcAttr, args ...string) (*os.Process, error) {
-	return os.StartProcess("/proc/self/exe", append([]string{"behalf", InitCommand, strconv.Itoa(control)}, args...),
-		&os.ProcAttr{Env: []string{"GORACE=" + os.Getenv("GORACE")}, Files: files, Sys: sys})
+	argv := append([]string{"behalf", InitCommand, strconv.Itoa(control)}, args...)
+	env := []string{"GORACE=" + os.Getenv("GORACE")}
+	return os.StartProcess("/proc/self/exe", argv, &os.ProcAttr{Env: env, Files: files, Sys: sys})
 }
 
 func (b *namespaces) startFirst() error {
@@ -90,15 +94,19 @@ func (b *namespaces) startFirst() error {
 		return err
 	}
 	defer far.Close()
-	// Several may be starting at once, so this one's socket must not be left for all to inherit.
-	number, files := len(b.stdio), append(slices.Clone(b.stdio), far)
+
+	// Several boxes may be starting at once, so this box's socket must not be left for all of them to inherit.
+	number := len(b.stdio)
+	files := append(slices.Clone(b.stdio), far)
 	if b.stdio == nil {
-		// It is inherited under its own number, so as to displace none that the command should get.
+		// The socket is inherited under its own number, so as to displace no file that the command should get.
 		if _, err := unix.FcntlInt(far.Fd(), unix.F_SETFD, 0); err != nil {
 			return errors.Join(err, control.Close())
 		}
-		number, files = int(far.Fd()), standard(nil)
+		number = int(far.Fd())
+		files = standard(nil)
 	}
+
 	for _, sys := range attempts() {
 		sys.Setsid = b.stdio != nil
 		if b.first, err = spawnFirst(number, files, sys); err == nil {
@@ -106,11 +114,14 @@ func (b *namespaces) startFirst() error {
 			return nil
 		}
 	}
+
 	control.Close()
-	// ENOSPC is how a limit of no namespaces shows. Under any other limit it means
-	// that they are used up, which an agent could have seen to.
+	// ENOSPC is how a limit of no namespaces shows. Under any other limit, ENOSPC means that the namespaces are
+	// used up, which an agent could have brought about.
 	limit, _ := os.ReadFile("/proc/sys/user/max_user_namespaces")
-	if errors.Is(err, unix.EPERM) || errors.Is(err, unix.EACCES) || errors.Is(err, unix.EINVAL) || errors.Is(err, unix.ENOSYS) || string(limit) == "0\n" {
+	forbidden := errors.Is(err, unix.EPERM) || errors.Is(err, unix.EACCES)
+	unsupported := errors.Is(err, unix.EINVAL) || errors.Is(err, unix.ENOSYS)
+	if forbidden || unsupported || string(limit) == "0\n" {
 		return Unavailable("this kernel or container does not allow user namespaces")
 	}
 	return fmt.Errorf("making namespaces: %w", err)
@@ -125,8 +136,11 @@ func attempts() []*syscall.SysProcAttr {
 	mapping := func(uid, gid, size int) *syscall.SysProcAttr {
 		return &syscall.SysProcAttr{
 			Cloneflags: kinds | unix.CLONE_NEWUSER,
-			// An overlay acts with the privileges of whoever mounted it, and needs the last two for its own files.
-			AmbientCaps: []uintptr{unix.CAP_SYS_ADMIN, unix.CAP_NET_ADMIN, unix.CAP_NET_BIND_SERVICE, unix.CAP_SETPCAP, unix.CAP_DAC_OVERRIDE, unix.CAP_FOWNER},
+			AmbientCaps: []uintptr{
+				unix.CAP_SYS_ADMIN, unix.CAP_NET_ADMIN, unix.CAP_NET_BIND_SERVICE, unix.CAP_SETPCAP,
+				// An overlay acts with the privileges of whoever mounted it, and needs these two for its own files.
+				unix.CAP_DAC_OVERRIDE, unix.CAP_FOWNER,
+			},
 			UidMappings: []syscall.SysProcIDMap{{ContainerID: uid, HostID: uid, Size: size}},
 			GidMappings: []syscall.SysProcIDMap{{ContainerID: gid, HostID: gid, Size: size}},
 		}
@@ -135,6 +149,7 @@ func attempts() []*syscall.SysProcAttr {
 	if os.Geteuid() != 0 {
 		return []*syscall.SysProcAttr{own}
 	}
+
 	// Root can show every file's true owner, and can do without a user namespace.
 	return []*syscall.SysProcAttr{mapping(0, 0, math.MaxInt32), own, {Cloneflags: kinds}}
 }
@@ -154,7 +169,7 @@ func sendFiles(socket uintptr, files ...*os.File) error {
 	return unix.Sendmsg(int(socket), []byte{0}, rights, nil, 0)
 }
 
-// receiveFiles returns the files of a sendFiles if there are count of them, or else none.
+// receiveFiles returns the files that sendFiles sent, if there are count of them. Otherwise it returns none.
 func receiveFiles(conn *net.UnixConn, count int) (files []*os.File) {
 	rights := make([]byte, unix.CmsgSpace(count*4))
 	_, n, _, _, _ := conn.ReadMsgUnix(make([]byte, 1), rights) // after an error n is 0
@@ -165,6 +180,7 @@ func receiveFiles(conn *net.UnixConn, count int) (files []*os.File) {
 			files = append(files, os.NewFile(uintptr(fd), "received"))
 		}
 	}
+
 	if len(files) != count {
 		closeAll(files)
 		return nil
@@ -194,9 +210,11 @@ func (b *namespaces) takeSockets() error {
 		return err
 	}
 	defer closeAll(files)
+
 	if b.listener, err = net.FileListener(files[0]); err != nil {
 		return err
 	}
+
 	conn, err := net.FileConn(files[1])
 	if err == nil {
 		b.streams, err = channel.Client(conn)
@@ -206,7 +224,8 @@ func (b *namespaces) takeSockets() error {
 
 func (b *namespaces) report() (Event, error) {
 	var r report
-	switch err := b.receive.Decode(&r); {
+	err := b.receive.Decode(&r)
+	switch {
 	case err != nil:
 		return Event{}, fmt.Errorf("the isolating process ended early: %w", err)
 	case r.Unavailable:
@@ -235,7 +254,8 @@ func (b *namespaces) Dial(address string) (net.Conn, error) {
 
 func (b *namespaces) ServeOutbound(captured, reached func(net.Conn, string)) {
 	channel.Accept(netutil.LimitListener(streams{b.streams}, 2*channel.MaxStreams), func(stream net.Conn) {
-		switch kind, target, _ := channel.ReadStart(stream); kind {
+		kind, target, _ := channel.ReadStart(stream)
+		switch kind {
 		case channel.Connect:
 			captured(stream, target)
 		case channel.Inbound:
@@ -250,6 +270,7 @@ func (b *namespaces) Start(c Command) error {
 	if err := b.send.Encode(c); err != nil {
 		return err
 	}
+
 	files, err := b.receiveSockets(1)
 	if err == nil {
 		defer closeAll(files)
@@ -258,7 +279,7 @@ func (b *namespaces) Start(c Command) error {
 	return err
 }
 
-func (b *namespaces) Signal(sig os.Signal) { _ = b.send.Encode(sig) } // it may just have ended
+func (b *namespaces) Signal(sig os.Signal) { _ = b.send.Encode(sig) } // the first process may just have ended
 
 func (b *namespaces) Next() Event {
 	e, err := b.report()
@@ -277,7 +298,8 @@ func (b *namespaces) Close() {
 	if b.streams != nil {
 		b.streams.Close()
 	}
-	b.control.Close() // at which the first process ends
+
+	b.control.Close() // the first process ends when this socket closes
 	if b.first != nil {
 		_ = b.first.Kill() // it may have ended
 		_, _ = b.first.Wait()

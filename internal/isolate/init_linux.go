@@ -14,11 +14,11 @@ import (
 	"github.com/behalf-iam/behalf/internal/wire/channel"
 )
 
-// nestedArgument tells a first process that it is within another box. The agent of that
-// box chooses the layout, and so could remove any sign of that from the file system.
+// nestedArgument tells a first process that it is within another box. The agent of the outer box chooses the
+// layout, and so could remove any sign of the nesting from the file system.
 const nestedArgument = "nested"
 
-// Init is the life of the first process in the namespaces. It returns its exit code.
+// Init is the whole life of the first process in the namespaces, and returns that process's exit code.
 func Init(args []string) int {
 	if len(args) == 0 || os.Getpid() != 1 {
 		return 2
@@ -27,13 +27,16 @@ func Init(args []string) int {
 	if err != nil {
 		return 2
 	}
-	// Privileges are given up thread by thread, and the command inherits this one's.
+
+	// Privileges are given up thread by thread, and the command inherits this thread's.
 	runtime.LockOSThread()
 	unix.CloseOnExec(fd)
 	// The terminal's signals come here too, and are the command's business.
 	notify(make(chan os.Signal, 1))
+
 	control := os.NewFile(uintptr(fd), "control")
-	receive, send := gob.NewDecoder(control), gob.NewEncoder(control)
+	receive := gob.NewDecoder(control)
+	send := gob.NewEncoder(control)
 	// tell hands the sidecar some sockets and a report, and returns whether to go on.
 	tell := func(sockets []*os.File, err error) bool {
 		defer closeAll(sockets)
@@ -47,27 +50,37 @@ func Init(args []string) int {
 
 	first := &firstProcess{nested: len(args) > 1 && args[1] == nestedArgument}
 	var c Command
-	if !tell(first.prepare()) || receive.Decode(&c) != nil || !tell(first.launch(&c)) {
+	if !tell(first.prepare()) {
 		return 1
 	}
+	if receive.Decode(&c) != nil {
+		return 1
+	}
+	if !tell(first.launch(&c)) {
+		return 1
+	}
+
 	go func() {
 		for sig := unix.Signal(0); receive.Decode(&sig) == nil; {
-			_ = unix.Kill(first.command.Pid, sig) // it may just have ended
+			_ = unix.Kill(first.command.Pid, sig) // the command may just have ended
 		}
 		os.Exit(1) // the sidecar is gone, and the kernel now kills all that is inside
 	}()
+
 	for { // orphans come to the first process, which must reap them
-		if pid, e := wait(-1); pid == first.command.Pid || pid < 0 {
-			if send.Encode(report{Event: e}) != nil || !e.Stopped {
-				return 0
-			}
+		pid, e := wait(-1)
+		if pid != first.command.Pid && pid >= 0 {
+			continue
+		}
+		if send.Encode(report{Event: e}) != nil || !e.Stopped {
+			return 0
 		}
 	}
 }
 
 type firstProcess struct {
 	nested bool
-	// streams is its end of the session with the sidecar.
+	// streams is the first process's end of the session with the sidecar.
 	streams net.Conn
 	command *os.Process
 }
@@ -81,10 +94,15 @@ func (f *firstProcess) prepare() (outward []*os.File, err error) {
 	if err := raiseLoopback(); err != nil {
 		return nil, Unavailable("the loopback interface cannot be raised: " + err.Error())
 	}
-	// Other threads keep their privileges, so the command must not be able to trace us.
-	if err := errors.Join(unix.Prctl(unix.PR_SET_DUMPABLE, 0, 0, 0, 0), unix.Prctl(unix.PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0), filterSystemCalls()); err != nil {
+
+	// Other threads keep their privileges, so the command must not be able to trace this process.
+	untraceable := unix.Prctl(unix.PR_SET_DUMPABLE, 0, 0, 0, 0)
+	noNewPrivileges := unix.Prctl(unix.PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0)
+	filtered := filterSystemCalls()
+	if err := errors.Join(untraceable, noNewPrivileges, filtered); err != nil {
 		return nil, Unavailable("system calls cannot be filtered: " + err.Error())
 	}
+
 	proxy, err := net.ListenTCP("tcp4", &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1)})
 	if err != nil {
 		return nil, err
@@ -99,7 +117,8 @@ func (f *firstProcess) prepare() (outward []*os.File, err error) {
 	return []*os.File{proxyFile, far}, nil
 }
 
-// launch builds the command's world and starts it. It returns the listener for delegation.
+// launch builds the command's file system and network, and starts the command. It returns the listener for
+// delegation.
 func (f *firstProcess) launch(c *Command) (outward []*os.File, err error) {
 	if c.Layout == nil {
 		return nil, errors.New("isolating: the command has no layout")
@@ -108,24 +127,30 @@ func (f *firstProcess) launch(c *Command) (outward []*os.File, err error) {
 	if err != nil {
 		return nil, err
 	}
+
 	delegations, err1 := net.ListenUnix("unix", &net.UnixAddr{Name: RunDir + "/" + DelegationSocket})
 	nests, err2 := net.ListenUnix("unix", &net.UnixAddr{Name: nestSocket})
 	session, err3 := channel.Server(f.streams)
-	if err := errors.Join(err1, err2, err3, c.writeFiles(RunDir), freeze()); err != nil {
+	written := c.writeFiles(RunDir)
+	frozen := freeze()
+	if err := errors.Join(err1, err2, err3, written, frozen); err != nil {
 		return nil, err
 	}
+
 	delegations.SetUnlinkOnClose(false)
 	defer delegations.Close()
 	delegationsFile, err := delegations.File()
 	if err != nil {
 		return nil, err
 	}
-	// On another thread, since what it starts must keep the privilege to listen on any port.
+
+	// The network is set up on another thread, since what it starts must keep the privilege to listen on any port.
 	served := make(chan error)
 	go func() { served <- serveNetwork(session, c) }()
 	if err := <-served; err != nil {
 		return nil, err
 	}
+
 	if err := dropCapabilities(); err != nil {
 		return nil, fmt.Errorf("giving up privileges: %w", err)
 	}
@@ -136,15 +161,18 @@ func (f *firstProcess) launch(c *Command) (outward []*os.File, err error) {
 	return []*os.File{delegationsFile}, nil
 }
 
-// dropCapabilities empties every set, so that not even root gains one by exec.
+// dropCapabilities empties every set of capabilities, so that not even root gains a capability by exec.
 func dropCapabilities() error {
 	for capability := uintptr(0); ; capability++ {
-		if err := unix.Prctl(unix.PR_CAPBSET_DROP, capability, 0, 0, 0); errors.Is(err, unix.EINVAL) {
-			break // past the last
-		} else if err != nil {
+		err := unix.Prctl(unix.PR_CAPBSET_DROP, capability, 0, 0, 0)
+		if errors.Is(err, unix.EINVAL) {
+			break // past the last capability
+		}
+		if err != nil {
 			return err
 		}
 	}
+
 	var none [2]unix.CapUserData
 	return unix.Capset(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &none[0])
 }

@@ -1,10 +1,10 @@
 // Package isolate runs an agent's command where it can reach nothing but its sidecar.
 //
-// On Linux it uses user, mount, network, PID and IPC namespaces, and needs no
-// privilege and no other program. This program is started again inside them, as
-// their first process: it hands a listener on its own loopback out to the sidecar,
-// builds the file system, gives up its privileges and starts the command.
-// That copy never holds a key. When it or the sidecar dies, so does all inside.
+// On Linux the package uses user, mount, network, PID and IPC namespaces, and needs no privilege and no other
+// program. This program is started again inside the namespaces, as their first process. That process hands a
+// listener on its own loopback out to the sidecar, builds the file system, gives up its privileges and starts
+// the command. The first process never holds a key. When the first process or the sidecar dies, so does
+// everything inside.
 //
 // Start at [Plan] in layout.go, which decides what the command may see and write, and then read [Run].
 // box_linux.go is the outside of the box, and init_linux.go is its first process. Of the packages below,
@@ -37,12 +37,12 @@ func Inside() bool {
 type Box interface {
 	// Listener accepts the connections that the command makes to its address.
 	Listener() net.Listener
-	// Delegations accepts those that it makes to DelegationSocket, once it has started.
+	// Delegations accepts the connections that the command makes to DelegationSocket, once it has started.
 	Delegations() net.Listener
 	// Dial connects to HOST:PORT on the command's loopback, or to its Port if the address is empty.
 	Dial(address string) (net.Conn, error)
-	// ServeOutbound passes on the command's other connections until the box closes: to captured those
-	// for HOST:PORT, and to reached those for a port of Reach.
+	// ServeOutbound passes on the command's other connections until the box closes. Connections to HOST:PORT go
+	// to captured, and connections to a port of Reach go to reached.
 	ServeOutbound(captured, reached func(conn net.Conn, target string))
 	// Dir is where the command will find its Files, its socket, and this program in bin.
 	Dir() string
@@ -52,7 +52,7 @@ type Box interface {
 	Next() Event
 	// Apart reports whether the command is out of reach of our terminal's signals.
 	Apart() bool
-	// PID returns that of the process with whose end all in the box has ended, or 0.
+	// PID returns the ID of the process whose end means that everything in the box has ended, or 0.
 	PID() int
 	// Close ends whatever the command left running.
 	Close()
@@ -69,7 +69,7 @@ type Command struct {
 
 	// The rest is only for a box that isolates.
 	Layout *Layout
-	// Reach has the ports of its loopback that lead out of the box.
+	// Reach has the ports of the box's loopback that lead out of the box.
 	Reach []uint16
 	// Capture has the box answer DNS, and take the connections to any name. Hosts are the policy's.
 	Capture bool
@@ -82,8 +82,8 @@ type Event struct {
 	Code    int // as a shell reports it
 }
 
-// Unavailable is the error of a machine that cannot isolate at all. It never
-// depends on a path, so that no agent can bring it about for its next run.
+// Unavailable is the error of a machine that cannot isolate at all. The error never depends on a path, so
+// that no agent can bring it about for its next run.
 type Unavailable string
 
 func (u Unavailable) Error() string { return string(u) }
@@ -95,8 +95,7 @@ func CatchSignals() (signals <-chan os.Signal, stop func()) {
 	return c, func() { signal.Stop(c) }
 }
 
-// notify leaves alone a signal that is ignored, as by nohup, so that the command
-// inherits that.
+// notify leaves alone a signal that is ignored, as by nohup, so that the command ignores the signal too.
 func notify(c chan<- os.Signal) {
 	for _, sig := range caught() {
 		if !signal.Ignored(sig) {
@@ -114,6 +113,7 @@ func Run(b Box, c Command, signals <-chan os.Signal, started func()) (int, error
 		return 0, err
 	}
 	started()
+
 	events := make(chan Event)
 	next := func() { events <- b.Next() }
 	go next()

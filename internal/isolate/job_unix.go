@@ -11,8 +11,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// The command stays in our session and process group. So the terminal's keys and
-// size reach it directly, and a shell sees the two of us as one job.
+// The command stays in this process's session and process group. So the terminal's keys and size reach the
+// command directly, and a shell sees the two processes as one job.
 
 func caught() []os.Signal {
 	return []os.Signal{unix.SIGINT, unix.SIGQUIT, unix.SIGTERM, unix.SIGHUP, unix.SIGUSR1, unix.SIGUSR2,
@@ -42,8 +42,8 @@ func (t *terminal) foreground() int {
 	return group
 }
 
-// alsoSent reports whether the terminal has sent sig to the command as well, which
-// would take a second Ctrl-C for impatience.
+// alsoSent reports whether the terminal has sent sig to the command as well. The command would take a second
+// Ctrl-C for impatience.
 func (t *terminal) alsoSent(sig os.Signal) bool {
 	switch sig {
 	case unix.SIGINT, unix.SIGQUIT, unix.SIGTSTP:
@@ -61,18 +61,24 @@ func (t *terminal) stopWithCommand() {
 	}
 }
 
-// close takes the terminal back from a shell that was the command: from inside its
-// namespace, that could not name our group to return it.
+// close takes the terminal back if the command was a shell. From inside its namespace, that shell could not
+// name this process's group to return the terminal.
 func (t *terminal) close() {
 	if t.file == nil {
 		return
 	}
 	defer t.file.Close()
-	if now := t.foreground(); t.held && now != t.group && (now <= 0 || errors.Is(unix.Kill(-now, 0), unix.ESRCH)) {
+
+	now := t.foreground()
+	lost := t.held && now != t.group
+	if lost && isGone(now) {
 		signal.Ignore(unix.SIGTTOU)
 		_ = unix.IoctlSetPointerInt(int(t.file.Fd()), unix.TIOCSPGRP, t.group) // there is nothing else to try
 	}
 }
+
+// isGone reports whether a process group has no process left.
+func isGone(group int) bool { return group <= 0 || errors.Is(unix.Kill(-group, 0), unix.ESRCH) }
 
 func next(p *os.Process) Event {
 	_, e := wait(p.Pid)
@@ -96,4 +102,4 @@ func wait(pid int) (int, Event) {
 
 func newSession(wanted bool) *syscall.SysProcAttr { return &syscall.SysProcAttr{Setsid: wanted} }
 
-func killSession(leader int) { _ = unix.Kill(-leader, unix.SIGKILL) } // it may be empty
+func killSession(leader int) { _ = unix.Kill(-leader, unix.SIGKILL) } // the session may be empty

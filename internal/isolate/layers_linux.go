@@ -23,13 +23,15 @@ func (m *mounter) collectLayers(trees map[string]tree) {
 	}
 	m.check("emptying", staging, unix.Mount("tmpfs", staging, "tmpfs", unix.MS_NOSUID, "mode=700"))
 	for i, layer := range m.Layers {
-		// An overlay leaves marks in its upper side, so the store has another folder for when there is none.
-		source, at := filepath.Join(layer.Store, "alone"), fmt.Sprint(staging, "/", i)
+		// An overlay leaves marks in its upper side, so the store has another folder for when there is no overlay.
+		source := filepath.Join(layer.Store, "alone")
+		at := fmt.Sprint(staging, "/", i)
 		overlaid := !layer.Opaque && m.overlay(layer, at) == nil
 		if overlaid {
 			source = filepath.Join(at, "merged")
 		}
 		m.check("making", source, os.MkdirAll(source, 0o700))
+
 		for path, t := range trees {
 			if overlaid && slices.Contains(m.Show, path) && m.nearestLayer(path) == layer.Path {
 				unix.Close(t.fd)
@@ -55,16 +57,20 @@ func (m *mounter) nearestLayer(path string) (nearest string) {
 	return nearest
 }
 
-// overlay mounts a layer at at/merged. Between the person's folder and the store lies a mask, which
-// takes away what is hidden or replaced, even if the person makes it during the run.
+// overlay mounts a layer at at/merged. Between the person's folder and the store lies a mask, which takes
+// away each hidden or replaced file, even if the person makes the file during the run.
 func (m *mounter) overlay(layer Layer, at string) error {
-	none, mask, merged := filepath.Join(at, "none"), filepath.Join(at, "mask"), filepath.Join(at, "merged")
-	upper, work := filepath.Join(layer.Store, "upper"), filepath.Join(layer.Store, "work")
+	none := filepath.Join(at, "none")
+	mask := filepath.Join(at, "mask")
+	merged := filepath.Join(at, "merged")
+	upper := filepath.Join(layer.Store, "upper")
+	work := filepath.Join(layer.Store, "work")
 	for _, dir := range []string{none, mask, merged, upper, work} {
 		if err := os.MkdirAll(dir, 0o700); err != nil {
 			return err
 		}
 	}
+
 	var masked []string
 	for _, path := range paths.Sorted(slices.AppendSeq(slices.Clone(m.Hide), maps.Keys(m.Replace))) {
 		name, err := filepath.Rel(layer.Path, path)
@@ -73,10 +79,13 @@ func (m *mounter) overlay(layer Layer, at string) error {
 		}
 		masked = append(masked, path)
 		whiteout := filepath.Join(mask, name)
-		if err := errors.Join(os.MkdirAll(filepath.Dir(whiteout), 0o700), unix.Mknod(whiteout, unix.S_IFCHR, 0)); err != nil {
+		madeDir := os.MkdirAll(filepath.Dir(whiteout), 0o700)
+		madeWhiteout := unix.Mknod(whiteout, unix.S_IFCHR, 0)
+		if err := errors.Join(madeDir, madeWhiteout); err != nil {
 			return err
 		}
 	}
+
 	// The options have no way to hold every path, so the folders are named by descriptors.
 	var names []any
 	for _, dir := range []string{layer.Path, upper, work} {
@@ -90,5 +99,6 @@ func (m *mounter) overlay(layer Layer, at string) error {
 		defer unix.Close(fd)
 		names = append(names, fmt.Sprint("/proc/self/fd/", fd))
 	}
-	return unix.Mount("overlay", merged, "overlay", 0, "lowerdir="+mask+fmt.Sprintf(":%s,upperdir=%s,workdir=%s,userxattr", names...))
+	options := "lowerdir=" + mask + fmt.Sprintf(":%s,upperdir=%s,workdir=%s,userxattr", names...)
+	return unix.Mount("overlay", merged, "overlay", 0, options)
 }

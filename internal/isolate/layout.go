@@ -13,8 +13,8 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/paths"
 )
 
-// scratch are the folders that are replaced by empty ones: where programs put their
-// sockets and temporary files.
+// scratch are the folders in which programs put their sockets and temporary files. Each is replaced by an
+// empty folder.
 func scratch() []string { return []string{"/dev", "/run", "/tmp", "/var/run", "/var/tmp"} }
 
 // RunDir is where an isolated command finds its files.
@@ -24,17 +24,17 @@ const RunDir = "/run/behalf"
 type Layout struct {
 	Dir, Home string
 	Write     []string
-	// Runtime is where programs expect a folder for their sockets. It gets an empty one.
+	// Runtime is where programs expect a folder for their sockets. The command gets an empty folder there.
 	Runtime string
 	// Empty is replaced as scratch is. With FreezeEmpty, the command cannot write there.
 	Empty       []string
 	FreezeEmpty bool
-	// Show is read-only. It is made visible where scratch, Empty or a layer would have hidden it.
+	// Show is read-only, and is made visible where scratch, Empty or a layer would have hidden it.
 	Show []string
 	// Links are made again where they would be missing.
 	Links  []paths.Link
 	Layers []Layer
-	// Frozen has the folders and files that stand, read-only, in place of others, by the path of those.
+	// Frozen maps a path to the folder or file that stands there, read-only, in place of the real content.
 	Frozen map[string]string
 	// Pinned has read-only folders whose entries stay what they are at the start, whatever is renamed outside.
 	Pinned []string
@@ -45,9 +45,9 @@ type Layout struct {
 	Throwaway []string
 	// Divert has files within Write that are replaced by a link, with its target. The link cannot be removed.
 	Divert map[string]string
-	// Hide is taken away. Secret is the part of it that nothing uncovers.
+	// Hide is taken away. Secret is the part of Hide that nothing uncovers.
 	Hide, Secret []string
-	// Replace has the content that files show in place of their own. They need not exist.
+	// Replace has the content that files show in place of their own. The files need not exist.
 	Replace map[string][]byte
 }
 
@@ -57,20 +57,29 @@ func Plan(c Config) (*Layout, error) {
 	if err != nil {
 		return nil, fmt.Errorf("finding the working folder: %w", err)
 	}
-	l := &Layout{Dir: paths.Resolve(dir), Home: paths.Resolve(cmp.Or(lookup(c.Env, "HOME"), "/nonexistent")), Write: c.Writable(),
-		Frozen: map[string]string{}, Divert: map[string]string{}, Replace: map[string][]byte{}}
+
+	l := &Layout{
+		Dir:     paths.Resolve(dir),
+		Home:    paths.Resolve(cmp.Or(lookup(c.Env, "HOME"), "/nonexistent")),
+		Write:   c.Writable(),
+		Frozen:  map[string]string{},
+		Divert:  map[string]string{},
+		Replace: map[string][]byte{},
+	}
 	if slices.Contains(l.Write, "/") {
 		return nil, errors.New("an agent that may write all of / is not isolated: name a folder, or use --no-isolate")
 	}
 	if dir := lookup(c.Env, "XDG_RUNTIME_DIR"); paths.Within(filepath.Dir(dir), "/run/user") {
 		l.Runtime = filepath.Clean(dir)
 	}
+
 	l.Secret = paths.ResolveAll(c.Secret)
 	l.Hide = c.concealed(slices.Concat(c.Hidden, usualSecrets(c.Env)))
 	if err := l.checkShared(&c); err != nil {
 		return nil, err
 	}
 	l.Hide = paths.Sorted(append(l.Hide, l.Secret...))
+
 	l.empty(&c)
 	l.addLayers(&c)
 	if err := c.checkLinks(l, dir); err != nil {
@@ -84,9 +93,11 @@ func Plan(c Config) (*Layout, error) {
 
 func (l *Layout) checkShared(c *Config) error {
 	for _, path := range slices.Concat(l.Write, paths.ResolveAll(c.Read), []string{l.Dir}) {
-		if _, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) {
+		_, err := os.Stat(path)
+		if errors.Is(err, fs.ErrNotExist) {
 			return fmt.Errorf("cannot share %s with the agent, since it does not exist: make it first", path)
-		} else if err != nil {
+		}
+		if err != nil {
 			return fmt.Errorf("cannot share with the agent: %w", err)
 		}
 		if i := slices.IndexFunc(l.Secret, func(dir string) bool { return paths.Within(path, dir) }); i >= 0 {
@@ -106,11 +117,14 @@ func (l *Layout) empty(c *Config) {
 	case c.Bare:
 		l.Empty = append(homes(c.Env), "/home", "/root", "/mnt", "/media", "/srv")
 	case c.Private:
-		l.Empty, l.FreezeEmpty = homes(c.Env), true
+		l.Empty = homes(c.Env)
+		l.FreezeEmpty = true
 	}
+
 	named := paths.ResolveAll(slices.Concat(c.Write, c.Read))
 	l.Empty = slices.DeleteFunc(paths.Sorted(paths.ResolveAll(l.Empty)), func(dir string) bool {
-		return !paths.IsDir(dir) || paths.Within("/usr/bin", dir) || slices.Contains(named, dir) // a service's home may be /
+		// A service's home may be /, which holds /usr/bin.
+		return !paths.IsDir(dir) || paths.Within("/usr/bin", dir) || slices.Contains(named, dir)
 	})
 }
 
@@ -120,12 +134,23 @@ func (l *Layout) addLayers(c *Config) {
 	shared := slices.DeleteFunc(slices.Clone(l.Write), func(path string) bool { return slices.Contains(state, path) })
 	for _, layer := range c.Layers {
 		real := paths.Resolve(layer.Path)
-		if paths.WithinAny(real, slices.Concat(shared, l.Hide)) || slices.Contains(state, real) || c.HoldsHome(real) || c.plantedLink(layer.Path) != nil ||
-			paths.Exists(real) && !paths.IsDir(real) || slices.Contains(scratch(), real) || slices.Contains(l.layerPaths(), real) {
+		switch {
+		case paths.WithinAny(real, slices.Concat(shared, l.Hide)), slices.Contains(state, real):
+			continue
+		case c.HoldsHome(real), c.plantedLink(layer.Path) != nil:
+			continue
+		case paths.Exists(real) && !paths.IsDir(real):
+			continue
+		case slices.Contains(scratch(), real), slices.Contains(l.layerPaths(), real):
 			continue
 		}
+
 		l.Links = append(l.Links, paths.Links(layer.Path)...)
-		l.Layers = append(l.Layers, Layer{Path: real, Store: paths.Resolve(layer.Store), Opaque: layer.Opaque || c.Private})
+		l.Layers = append(l.Layers, Layer{
+			Path:   real,
+			Store:  paths.Resolve(layer.Store),
+			Opaque: layer.Opaque || c.Private,
+		})
 	}
 }
 
@@ -145,7 +170,8 @@ func (l *Layout) Shows(path string) bool {
 	if !paths.Exists(path) || paths.WithinAny(path, l.Hide) {
 		return false
 	}
-	// The nearest folder above it that is shared or replaced decides.
+
+	// The nearest folder above the file that is shared or replaced decides.
 	for ; path != filepath.Dir(path); path = filepath.Dir(path) {
 		if slices.Contains(l.Write, path) || slices.Contains(l.Show, path) {
 			return true
@@ -167,7 +193,8 @@ func (l *Layout) CanWrite(path string) bool {
 
 // Altered returns the files within a folder that the command does not see as they are, and that the person could share.
 func (l *Layout) Altered(dir string) []string {
-	return slices.DeleteFunc(paths.Sorted(slices.AppendSeq(slices.Clone(l.Hide), maps.Keys(l.Replace))), func(path string) bool {
+	altered := paths.Sorted(slices.AppendSeq(slices.Clone(l.Hide), maps.Keys(l.Replace)))
+	return slices.DeleteFunc(altered, func(path string) bool {
 		return !paths.Within(path, dir) || paths.WithinAny(path, l.Secret) || !paths.Exists(path)
 	})
 }
@@ -180,6 +207,7 @@ func (l *Layout) protect() {
 		protected = append(protected, self)
 	}
 	dotfiles, _ := filepath.Glob(filepath.Join(l.Home, ".*")) // a home with [ in its name has no matches
+
 	for _, path := range paths.ResolveAll(append(protected, dotfiles...)) {
 		if paths.Exists(path) && paths.WithinAny(path, l.Write) && !slices.Contains(l.Write, path) {
 			l.Protect = append(l.Protect, path)

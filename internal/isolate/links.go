@@ -13,7 +13,7 @@ import (
 // This file keeps a shared path from being followed through a link that an agent made in an
 // earlier run, which would give the next run whatever the link leads to.
 
-// A planted link is one that an agent could have made, since it could write folder.
+// A planted link is a link that an agent could have made, since the agent could write in folder.
 type planted struct {
 	paths.Link
 	folder string
@@ -33,11 +33,14 @@ func (c *Config) plantedLink(path string) *planted {
 func (c *Config) exposure(path string) string {
 	widest := ""
 	for folder, since := range c.Exposed {
-		if path != folder && paths.Within(path, folder) && !paths.Changed(path).Before(since) && (widest == "" || len(folder) < len(widest)) {
+		exposed := path != folder && paths.Within(path, folder) && !paths.Changed(path).Before(since)
+		if exposed && (widest == "" || len(folder) < len(widest)) {
 			widest = folder
 		}
 	}
-	if dir := paths.Resolve(c.Dir); widest == "" && !c.Bare && !c.HoldsHome(dir) && paths.Within(path, dir) {
+
+	dir := paths.Resolve(c.Dir)
+	if widest == "" && !c.Bare && !c.HoldsHome(dir) && paths.Within(path, dir) {
 		return dir
 	}
 	return widest
@@ -71,6 +74,7 @@ func (c *Config) checkLinks(l *Layout, dir string) error {
 		return fmt.Errorf("%s leads through the link %s, which an agent could have made: if you mean to share %s, %s",
 			path, link.Path, paths.Resolve(path), remedy)
 	}
+
 	// The shell remembers the way by which the person came.
 	if link := c.plantedOrPulled(dir); link != nil && !paths.Within(l.Dir, link.folder) {
 		return refuse(dir, link, "go there with cd -P")
@@ -82,12 +86,14 @@ func (c *Config) checkLinks(l *Layout, dir string) error {
 	}
 	for _, path := range c.Read {
 		real := paths.Resolve(path)
-		if link := c.plantedOrPulled(path); link != nil && paths.WithinAny(real, l.replaced()) && !paths.Within(real, link.folder) {
+		link := c.plantedOrPulled(path)
+		if link != nil && paths.WithinAny(real, l.replaced()) && !paths.Within(real, link.folder) {
 			return refuse(path, link, "name that")
 		}
 	}
 	for _, path := range c.State {
-		if link := c.plantedLink(path); link != nil && !slices.Contains(paths.ResolveAll(c.Write), paths.Resolve(path)) {
+		link := c.plantedLink(path)
+		if link != nil && !slices.Contains(paths.ResolveAll(c.Write), paths.Resolve(path)) {
 			return refuse(path, link, "name that with --write")
 		}
 	}
@@ -106,8 +112,8 @@ func (c *Config) plantedOrPulled(path string) *planted {
 	return nil
 }
 
-// mayFollow reports whether a path that nobody shared by name may be shown. A planted link
-// may lead within its own folder, or to a toolchain, as that of a virtual environment does.
+// mayFollow reports whether a path that nobody shared by name may be shown. A planted link may lead within
+// its own folder, or to a toolchain, as a virtual environment's link does.
 func (c *Config) mayFollow(path string) bool {
 	real := paths.Resolve(path)
 	info, err := os.Stat(real)
@@ -115,5 +121,8 @@ func (c *Config) mayFollow(path string) bool {
 		return false
 	}
 	link := c.plantedLink(path)
-	return link == nil || paths.Within(real, link.folder) || paths.WithinAny(real, paths.ResolveAll(inHome(c.Env, toolchains())))
+	if link == nil || paths.Within(real, link.folder) {
+		return true
+	}
+	return paths.WithinAny(real, paths.ResolveAll(inHome(c.Env, toolchains())))
 }

@@ -11,10 +11,10 @@ import (
 	"github.com/behalf-iam/behalf/internal/wire/channel"
 )
 
-// A sub-agent needs a box within its parent's, which the parent has no privilege to
-// make: root could not even map itself into another user namespace. So it asks its
-// box's first process to start the next. That begins with a copy of the parent's
-// mounts and can only hide or freeze more of them, whatever layout it is sent.
+// A sub-agent needs a box within its parent's box, which the parent has no privilege to make: root could not
+// even map itself into another user namespace. So the parent asks its box's first process to start the next
+// first process. The new process begins with a copy of the parent's mounts and can only hide or freeze more
+// of them, whatever layout it is sent.
 
 // The answers on nestSocket.
 const (
@@ -27,15 +27,19 @@ func (b *namespaces) askForFirst() (err error) {
 	if b.control, err = net.DialUnix("unix", nil, &net.UnixAddr{Name: nestSocket}); err != nil {
 		return fmt.Errorf("asking for a box within this one: %w", err)
 	}
+
 	answer := []byte{notNested}
 	if raw, err := b.control.SyscallConn(); err == nil {
 		_ = raw.Control(func(fd uintptr) { err = sendFiles(fd, standard(b.stdio)...) }) // the socket is open
 		if err == nil {
-			_, _ = b.control.Read(answer) // without an answer it stays notNested
+			_, _ = b.control.Read(answer) // if nothing is read, the answer stays notNested
 		}
 	}
-	if b.apart = answer[0] == nestedApart; answer[0] == notNested {
-		return errors.Join(errors.New("no more namespaces can be made within this run: let some sub-agents finish"), b.control.Close())
+
+	b.apart = answer[0] == nestedApart
+	if answer[0] == notNested {
+		refusal := errors.New("no more namespaces can be made within this run: let some sub-agents finish")
+		return errors.Join(refusal, b.control.Close())
 	}
 	return nil
 }
@@ -62,13 +66,18 @@ func nest(conn *net.UnixConn) byte {
 	if err != nil {
 		return notNested
 	}
-	// A group that was made outside has no number in here, and is ours already. One
+
+	// A process group that was made outside has no number in here, and is this process's group already. A group
 	// in another session cannot be joined.
 	group, _ := unix.Getpgid(int(asker.Pid))
-	for answer, sys := range []*syscall.SysProcAttr{nestedBeside: {Setpgid: group > 0, Pgid: max(group, 0)}, nestedApart: {Setsid: true}} {
+	ways := []*syscall.SysProcAttr{
+		nestedBeside: {Setpgid: group > 0, Pgid: max(group, 0)},
+		nestedApart:  {Setsid: true},
+	}
+	for answer, sys := range ways {
 		sys.Cloneflags = kinds
 		if first, err := spawnFirst(len(files)-1, files, sys, nestedArgument); err == nil {
-			_ = first.Release() // Init's loop reaps it
+			_ = first.Release() // Init's loop reaps the process
 			return byte(answer)
 		}
 	}

@@ -15,8 +15,8 @@ import (
 	"github.com/behalf-iam/behalf/internal/wire/channel"
 )
 
-// This file is the first process's side of a box's network. Each connection into or out of
-// the box, but for those to the proxy, is a stream of one session with the sidecar.
+// This file is the first process's side of a box's network. Each connection into or out of the box, except a
+// connection to the proxy, is a stream of one session with the sidecar.
 
 func raiseLoopback() error {
 	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
@@ -39,8 +39,10 @@ func addAddress(prefix netip.Prefix) error {
 		return err
 	}
 	defer unix.Close(fd)
+
 	const loopbackIndex = 1
-	address, family := prefix.Addr().AsSlice(), uint8(unix.AF_INET6)
+	address := prefix.Addr().AsSlice()
+	family := uint8(unix.AF_INET6)
 	if prefix.Addr().Is4() {
 		family = unix.AF_INET
 	}
@@ -50,11 +52,15 @@ func addAddress(prefix netip.Prefix) error {
 		unix.IfAddrmsg
 		unix.RtAttr
 	}{
-		unix.NlMsghdr{Len: unix.SizeofNlMsghdr + unix.SizeofIfAddrmsg + uint32(attribute.Len), Type: unix.RTM_NEWADDR,
-			Flags: unix.NLM_F_REQUEST | unix.NLM_F_ACK | unix.NLM_F_CREATE | unix.NLM_F_REPLACE},
+		unix.NlMsghdr{
+			Len:   unix.SizeofNlMsghdr + unix.SizeofIfAddrmsg + uint32(attribute.Len),
+			Type:  unix.RTM_NEWADDR,
+			Flags: unix.NLM_F_REQUEST | unix.NLM_F_ACK | unix.NLM_F_CREATE | unix.NLM_F_REPLACE,
+		},
 		unix.IfAddrmsg{Family: family, Prefixlen: uint8(prefix.Bits()), Flags: unix.IFA_F_NODAD, Index: loopbackIndex},
 		attribute,
 	})
+
 	if err == nil {
 		_, err = unix.Write(fd, append(request, address...))
 	}
@@ -62,13 +68,14 @@ func addAddress(prefix netip.Prefix) error {
 	if err == nil {
 		_, err = unix.Read(fd, answer)
 	}
-	if code := int32(binary.NativeEndian.Uint32(answer[unix.SizeofNlMsghdr:])); err == nil && code != 0 {
+	code := int32(binary.NativeEndian.Uint32(answer[unix.SizeofNlMsghdr:]))
+	if err == nil && code != 0 {
 		return unix.Errno(-code)
 	}
 	return err
 }
 
-// serveNetwork starts what the command's Network asks for, and answers the sidecar's streams.
+// serveNetwork starts what the command's Reach and Capture ask for, and answers the sidecar's streams.
 func serveNetwork(session *yamux.Session, c *Command) error {
 	forward := func(kind channel.Kind, conn net.Conn, target string) {
 		defer conn.Close()
@@ -76,6 +83,7 @@ func serveNetwork(session *yamux.Session, c *Command) error {
 			channel.Join(conn, stream)
 		}
 	}
+
 	for _, port := range c.Reach {
 		listeners, err := ListenOnLoopback(port)
 		if err != nil {
@@ -85,6 +93,7 @@ func serveNetwork(session *yamux.Session, c *Command) error {
 			go channel.Accept(l, func(conn net.Conn) { forward(channel.Inbound, conn, strconv.Itoa(int(port))) })
 		}
 	}
+
 	go channel.Accept(streams{session}, func(stream net.Conn) { serveInbound(stream, c.Port) })
 	if !c.Capture {
 		return nil
@@ -107,6 +116,7 @@ func startCapture(capturer *capture.Capturer) error {
 			capturer.CaptureAddress(address)
 		}
 	}
+
 	dns, err := net.ListenPacket("udp4", "127.0.0.1:53")
 	if err == nil {
 		go capturer.ServeDNS(dns)
@@ -126,7 +136,7 @@ func serveInbound(stream net.Conn, port int) {
 	}
 }
 
-// streams is a session as a listener, which ends as a closed one does.
+// streams is a session as a listener. When the session ends, Accept fails as it does for a closed listener.
 type streams struct{ *yamux.Session }
 
 func (s streams) Accept() (net.Conn, error) {

@@ -25,6 +25,7 @@ func None(stdio ...*os.File) (Box, error) {
 	if self, err := os.Executable(); err == nil && os.Mkdir(filepath.Join(dir, "bin"), 0o700) == nil {
 		_ = os.Symlink(self, filepath.Join(dir, "bin", "behalf")) // Windows may refuse, and few agents need it
 	}
+
 	p := &plain{dir: dir, stdio: stdio}
 	if p.delegations, err = net.Listen("unix", filepath.Join(dir, DelegationSocket)); err != nil {
 		os.RemoveAll(dir)
@@ -44,7 +45,7 @@ func (p *plain) Apart() bool               { return false }
 func (p *plain) Listener() net.Listener    { return p.listener }
 func (p *plain) Dir() string               { return p.dir }
 func (p *plain) Next() Event               { return next(p.process) }
-func (p *plain) Signal(sig os.Signal)      { _ = p.process.Signal(sig) } // it may just have ended
+func (p *plain) Signal(sig os.Signal)      { _ = p.process.Signal(sig) } // the command may just have ended
 
 func (p *plain) Dial(address string) (net.Conn, error) { return dialLocal(address, p.port) }
 
@@ -88,5 +89,6 @@ func standard(stdio []*os.File) []*os.File {
 }
 
 func (c *Command) start(stdio []*os.File) (*os.Process, error) {
-	return os.StartProcess(c.Path, c.Args, &os.ProcAttr{Env: c.Env, Files: standard(stdio), Sys: newSession(stdio != nil)})
+	attributes := &os.ProcAttr{Env: c.Env, Files: standard(stdio), Sys: newSession(stdio != nil)}
+	return os.StartProcess(c.Path, c.Args, attributes)
 }

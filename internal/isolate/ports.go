@@ -9,7 +9,7 @@ import (
 	"time"
 )
 
-// ListenOnLoopback listens on a port of both loopback addresses, or of the one that this machine has.
+// ListenOnLoopback listens on a port of both loopback addresses, or of the IPv4 address if there is no IPv6.
 func ListenOnLoopback(port uint16) ([]net.Listener, error) {
 	number := strconv.Itoa(int(port))
 	four, err := net.Listen("tcp4", net.JoinHostPort("127.0.0.1", number))
@@ -46,6 +46,7 @@ func dialLocal(address string, port int) (conn net.Conn, err error) {
 	if _, number, err := net.SplitHostPort(address); err == nil {
 		return DialLoopback(number)
 	}
+
 	for deadline := time.Now().Add(5 * time.Second); time.Now().Before(deadline); time.Sleep(25 * time.Millisecond) {
 		if conn, err = DialLoopback(strconv.Itoa(port)); err == nil {
 			break

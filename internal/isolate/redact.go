@@ -10,7 +10,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/isolate/settings"
 )
 
-// maxSettings is the size limit of a file of settings. A larger one shows as empty.
+// maxSettings is the size limit of a file of settings. A larger file shows as empty.
 const maxSettings = 4 << 20
 
 // mixed returns the files that hold settings which clients need, and may hold secrets too, by their paths.
@@ -29,14 +29,20 @@ func mixed(env []string) map[string]settings.Format {
 			files[path] = format
 		}
 	}
+
 	for variable, format := range map[string]settings.Format{
-		"GIT_CONFIG_GLOBAL": settings.Git, "NPM_CONFIG_USERCONFIG": settings.Lines, "npm_config_userconfig": settings.Lines,
-		"GOENV": settings.Lines, "PIP_CONFIG_FILE": settings.INI, "UV_CONFIG_FILE": settings.TOML,
+		"GIT_CONFIG_GLOBAL":     settings.Git,
+		"NPM_CONFIG_USERCONFIG": settings.Lines,
+		"npm_config_userconfig": settings.Lines,
+		"GOENV":                 settings.Lines,
+		"PIP_CONFIG_FILE":       settings.INI,
+		"UV_CONFIG_FILE":        settings.TOML,
 	} {
 		if path := lookup(env, variable); filepath.IsAbs(path) && !paths.Within(path, RunDir) {
 			files[path] = format
 		}
 	}
+
 	getenv := func(name string) string { return lookup(env, name) }
 	for _, path := range gitconfig.Load(getenv("HOME"), gitconfig.PersonsFiles(getenv)...).Included {
 		files[path] = settings.Git
@@ -53,17 +59,22 @@ func (l *Layout) redact(c *Config) {
 			files[path] = settings.Git
 		}
 	}
+
 	for path, format := range files {
 		real := paths.Resolve(path)
-		if info, err := os.Stat(real); err != nil || !info.Mode().IsRegular() || paths.WithinAny(real, l.Hide) || len(c.concealed([]string{path})) == 0 {
+		if info, err := os.Stat(real); err != nil || !info.Mode().IsRegular() {
+			continue
+		}
+		if paths.WithinAny(real, l.Hide) || len(c.concealed([]string{path})) == 0 {
 			continue
 		}
 		if !l.Shows(real) && (c.Bare || !c.mayFollow(path)) {
 			continue
 		}
+
 		content, _ := paths.ReadFile(real, maxSettings) // what cannot be read shows as empty
 		l.Links = slices.Concat(l.Links, paths.Links(path))
-		// git would take a copy in the project for a change, so there is none without need.
+		// git would take a copy in the project for a change, so a file there is replaced only if it must be.
 		if paths.WithinAny(real, l.Write) && len(content) > 0 && judge.IsPlain(format, content) {
 			l.Protect = append(l.Protect, real)
 		} else {

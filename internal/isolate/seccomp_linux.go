@@ -17,14 +17,20 @@ func auditArch() uint32 {
 // namespaces leave open.
 func filterSystemCalls() error {
 	// Offsets in struct seccomp_data, of the low halves on a little-endian machine.
-	const number, arch, argument0, argument1 = 0, 4, 16, 24
+	const (
+		number    = 0
+		arch      = 4
+		argument0 = 16
+		argument1 = 24
+	)
 	var program []unix.SockFilter
 	emit := func(code uint16, k uint32, skipIf, skipUnless uint8) {
 		program = append(program, unix.SockFilter{Code: code, K: k, Jt: skipIf, Jf: skipUnless})
 	}
 	load := func(offset uint32) { emit(unix.BPF_LD|unix.BPF_W|unix.BPF_ABS, offset, 0, 0) }
 	fail := func(errno unix.Errno) { emit(unix.BPF_RET, unix.SECCOMP_RET_ERRNO|uint32(errno), 0, 0) }
-	const ifEqual, ifAtLeast = unix.BPF_JMP | unix.BPF_JEQ, unix.BPF_JMP | unix.BPF_JGE
+	const ifEqual = unix.BPF_JMP | unix.BPF_JEQ
+	const ifAtLeast = unix.BPF_JMP | unix.BPF_JGE
 
 	// Other conventions (i386, x32) number the same calls differently.
 	load(arch)
@@ -53,7 +59,9 @@ func filterSystemCalls() error {
 	emit(unix.BPF_RET, unix.SECCOMP_RET_ALLOW, 0, 0)
 
 	filter := &unix.SockFprog{Len: uint16(len(program)), Filter: &program[0]}
-	if _, _, errno := unix.Syscall(unix.SYS_SECCOMP, unix.SECCOMP_SET_MODE_FILTER, 0, uintptr(unsafe.Pointer(filter))); errno != 0 { //nolint:gosec // the kernel takes a pointer
+	//nolint:gosec // the kernel takes a pointer
+	_, _, errno := unix.Syscall(unix.SYS_SECCOMP, unix.SECCOMP_SET_MODE_FILTER, 0, uintptr(unsafe.Pointer(filter)))
+	if errno != 0 {
 		return errno
 	}
 	return nil

@@ -9,27 +9,29 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/paths"
 )
 
-// sockets returns the Unix sockets that can be found now. A read-only file system
-// does not keep anyone from connecting to one.
+// sockets returns the Unix sockets that can be found now. A read-only file system does not keep anyone from
+// connecting to a socket.
 func sockets() (found []string) {
-	// The kernel has only the name under which each was bound. OpenSSH and others
-	// then rename theirs, so the folder is searched.
+	// The kernel has only the name under which each socket was bound. OpenSSH and others then rename their
+	// sockets, so each socket's folder is searched.
 	dirs := map[string]bool{}
 	table, _ := os.ReadFile("/proc/net/unix") // without /proc there is no isolation either
 	for line := range strings.Lines(string(table)) {
 		if _, path, ok := strings.Cut(strings.TrimSuffix(line, "\n"), " /"); ok {
-			found, dirs[filepath.Dir("/"+path)] = append(found, "/"+path), true
+			found = append(found, "/"+path)
+			dirs[filepath.Dir("/"+path)] = true
 		}
 	}
 	for dir := range dirs {
-		entries, _ := os.ReadDir(dir) // it may be gone, or another user's
+		entries, _ := os.ReadDir(dir) // the folder may be gone, or another user's
 		for _, e := range entries {
 			if e.Type() == os.ModeSocket {
 				found = append(found, filepath.Join(dir, e.Name()))
 			}
 		}
 	}
-	// One that is mounted into a container was bound where that table does not see.
+
+	// A socket that is mounted into a container was bound outside, and is not in the kernel's table here.
 	mounts, _ := os.ReadFile("/proc/self/mountinfo")
 	unescape := strings.NewReplacer(`\040`, " ", `\011`, "\t", `\012`, "\n", `\134`, `\`)
 	for line := range strings.Lines(string(mounts)) {
@@ -40,6 +42,9 @@ func sockets() (found []string) {
 			}
 		}
 	}
+
 	// sssd only answers who a user is, which many programs must know.
-	return slices.DeleteFunc(found, func(path string) bool { return paths.Within(path, RunDir) || path == "/var/lib/sss/pipes/nss" })
+	return slices.DeleteFunc(found, func(path string) bool {
+		return paths.Within(path, RunDir) || path == "/var/lib/sss/pipes/nss"
+	})
 }

@@ -14,16 +14,18 @@ import (
 
 // This file finds what a shell's start-up files read in turn, without running them.
 
-// maxSourced bounds the files that are read for that.
+// maxSourced bounds the files that are read in that search.
 const maxSourced = 256
 
-// sourcedSecrets returns the files that start-up files read, and that set a secret. The others,
-// such as a version manager's script, are of use to the agent.
+// sourcedSecrets returns the files that start-up files read, and that set a secret. The other files that they
+// read, such as a version manager's script, are of use to the agent.
 func sourcedSecrets(env, scripts []string) (secrets []string) {
 	judge := settings.NewJudge()
-	// A loop over files is nearly always there to read each.
-	reads := regexp.MustCompile(`(?m)(?:^|[\s;&])(?:(?:source|\\?\.)[ \t]+([^\s;&|]+)|for[ \t]+\w+[ \t]+in[ \t]+([^\n;]+))`)
-	for i, first := 0, len(scripts); i < len(scripts) && i < first+maxSourced; i++ {
+	// A loop over files is nearly always there to read each file.
+	reads := regexp.MustCompile(
+		`(?m)(?:^|[\s;&])(?:(?:source|\\?\.)[ \t]+([^\s;&|]+)|for[ \t]+\w+[ \t]+in[ \t]+([^\n;]+))`)
+	first := len(scripts) // the files that are found are appended from here on
+	for i := 0; i < len(scripts) && i < first+maxSourced; i++ {
 		script, _ := paths.ReadFile(scripts[i], maxSettings) // most do not exist
 		if i >= first && judge.AssignsSecret(string(script)) {
 			secrets = append(secrets, scripts[i])
@@ -41,8 +43,10 @@ func sourcedSecrets(env, scripts []string) (secrets []string) {
 
 // filesNamed returns the files that some of a shell's words name by their whole paths.
 func filesNamed(words string, env []string) (files []string) {
-	for word := range strings.FieldsSeq(strings.NewReplacer(`"`, "", "'", "", "${HOME}", "$HOME", "(N)", "").Replace(words)) {
-		if word = expand(word, env); !filepath.IsAbs(word) {
+	simplify := strings.NewReplacer(`"`, "", "'", "", "${HOME}", "$HOME", "(N)", "")
+	for word := range strings.FieldsSeq(simplify.Replace(words)) {
+		word = expand(word, env)
+		if !filepath.IsAbs(word) {
 			continue
 		}
 		for _, pattern := range alternatives(word) {
@@ -53,7 +57,8 @@ func filesNamed(words string, env []string) (files []string) {
 	return files
 }
 
-// expand replaces a tilde, $NAME and ${NAME:-default}. A variable that is not exported leaves a word that names nothing.
+// expand replaces a tilde, $NAME and ${NAME:-default}. A variable that is not exported leaves a word that
+// names nothing.
 func expand(word string, env []string) string {
 	if rest, ok := strings.CutPrefix(word, "~/"); ok {
 		word = "$HOME/" + rest

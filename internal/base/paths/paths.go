@@ -25,7 +25,7 @@ func WithinAny(path string, dirs []string) bool {
 
 // Resolve makes a path absolute and follows its links, as far as it exists.
 func Resolve(path string) string {
-	path, _ = filepath.Abs(path) // it fails only without a working folder, which a run reports
+	path, _ = filepath.Abs(path) // Abs fails only without a working folder, which a run reports
 	if real, err := filepath.EvalSymlinks(path); err == nil || path == filepath.Dir(path) {
 		return cmp.Or(real, path)
 	}
@@ -49,7 +49,8 @@ const maxLinks = 40
 // Links returns the links through which a path leads, in order.
 func Links(path string) (links []Link) {
 	path, _ = filepath.Abs(path) // as in Resolve
-	at, rest := "/", strings.Split(path, "/")
+	at := "/"
+	rest := strings.Split(path, "/")
 	for len(rest) > 0 && len(links) < maxLinks {
 		next := filepath.Join(at, rest[0])
 		rest = rest[1:]
@@ -58,7 +59,8 @@ func Links(path string) (links []Link) {
 			at = next
 			continue
 		}
-		links, rest = append(links, Link{next, target}), append(strings.Split(target, "/"), rest...)
+		links = append(links, Link{next, target})
+		rest = append(strings.Split(target, "/"), rest...)
 		if filepath.IsAbs(target) {
 			at = "/"
 		}
@@ -104,6 +106,7 @@ func ReadFile(path string, limit int64) ([]byte, error) {
 		return nil, err
 	}
 	defer f.Close()
+
 	content, err := io.ReadAll(io.LimitReader(f, limit+1))
 	if err == nil && int64(len(content)) > limit {
 		return nil, fmt.Errorf("%s has over %d bytes", path, limit)
@@ -118,8 +121,9 @@ func Shebang(path string) []string {
 		return nil
 	}
 	defer f.Close()
+
 	start := make([]byte, 256)
-	n, _ := f.Read(start) // an empty file has none
+	n, _ := f.Read(start) // an empty file has no first line
 	line, _, _ := strings.Cut(string(start[:n]), "\n")
 	if rest, ok := strings.CutPrefix(line, "#!"); ok {
 		return strings.Fields(rest)
@@ -133,7 +137,8 @@ func Sorted(paths []string) []string { return slices.Compact(slices.Sorted(slice
 // Tilde writes a path in the person's home as a shell would take it.
 func Tilde(path string) string {
 	home, err := os.UserHomeDir()
-	if home = Resolve(home); err == nil && home != "/" && Within(path, home) {
+	home = Resolve(home)
+	if err == nil && home != "/" && Within(path, home) {
 		return "~" + strings.TrimPrefix(path, home)
 	}
 	return path
@@ -146,6 +151,7 @@ func RemoveAll(path string) error {
 		return os.RemoveAll(path)
 	}
 	defer root.Close()
+
 	_ = filepath.WalkDir(path, func(dir string, entry os.DirEntry, err error) error { // RemoveAll reports what is left
 		if name, _ := filepath.Rel(path, dir); err == nil && entry.IsDir() {
 			_ = root.Chmod(name, 0o700)

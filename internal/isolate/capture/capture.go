@@ -1,8 +1,8 @@
 // Package capture brings to the sidecar the connections of clients that ignore the proxy's variables.
 //
-// It runs inside a box, whose only network is a loopback. It answers every name with an address
-// of its own, listens at that address, and so knows which name each connection is for. It never
-// asks a real resolver, because a name can carry data out.
+// The package runs inside a box, whose only network is a loopback. It answers every name with an address for
+// that name alone, listens at the address, and so knows which name each connection is for. It never asks a
+// real resolver, because a name can carry data out.
 package capture
 
 import (
@@ -17,8 +17,8 @@ import (
 	"github.com/behalf-iam/behalf/internal/wire/channel"
 )
 
-// Range returns the addresses that stand for names, with the box's own as its first. They exist only
-// inside the box. They look public because some clients refuse a private or a reserved address.
+// Range returns the addresses that stand for names. The first is the box's own address. The addresses exist
+// only inside the box, and look public because some clients refuse a private or a reserved address.
 func Range() netip.Prefix { return netip.MustParsePrefix("11.0.0.1/16") }
 
 // maxNames is how many names have listeners at once. The oldest gives way.
@@ -48,8 +48,8 @@ type captured struct {
 	listeners []net.Listener
 }
 
-// Addresses returns those of the hosts that are written as an address. No client will ask for
-// these by name, so the box must have them, and [Capturer.CaptureAddress] each.
+// Addresses returns the hosts that are written as an address. No client will ask for these hosts by name, so
+// the box must have each address, and call [Capturer.CaptureAddress] for it.
 func (c *Capturer) Addresses() (addresses []netip.Addr) {
 	for _, host := range c.Hosts {
 		address, err := netip.ParseAddr((&url.URL{Host: host}).Hostname())
@@ -68,6 +68,7 @@ func (c *Capturer) Resolve(name string) netip.Addr {
 	if IsLocal(name) {
 		return netip.AddrFrom4([4]byte{127, 0, 0, 1})
 	}
+
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if i := slices.IndexFunc(c.names, func(n *captured) bool { return n.name == name }); i >= 0 {
@@ -75,6 +76,7 @@ func (c *Capturer) Resolve(name string) netip.Addr {
 		c.names = append(slices.Delete(c.names, i, i+1), known)
 		return known.address
 	}
+
 	if len(c.names) == maxNames {
 		for _, l := range c.names[0].listeners {
 			l.Close()
@@ -89,7 +91,8 @@ func (c *Capturer) Resolve(name string) netip.Addr {
 // nextAddress goes round the range, so that a client which remembers an address does not soon reach another name.
 func (c *Capturer) nextAddress() netip.Addr {
 	for {
-		if c.last = c.last.Next(); !Range().Contains(c.last.Next()) {
+		c.last = c.last.Next()
+		if !Range().Contains(c.last.Next()) {
 			c.last = Range().Addr().Next()
 		}
 		if !slices.ContainsFunc(c.names, func(n *captured) bool { return n.address == c.last }) {
@@ -117,7 +120,8 @@ func (c *Capturer) ports(name string) []uint16 {
 	for _, host := range c.Hosts {
 		u := &url.URL{Host: host}
 		port, err := strconv.ParseUint(u.Port(), 10, 16)
-		if err == nil && (u.Hostname() == name || u.Hostname() == "*."+parent) && !slices.Contains(ports, uint16(port)) {
+		matches := u.Hostname() == name || u.Hostname() == "*."+parent
+		if err == nil && matches && !slices.Contains(ports, uint16(port)) {
 			ports = append(ports, uint16(port))
 		}
 	}

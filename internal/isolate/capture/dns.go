@@ -37,11 +37,19 @@ func (c *Capturer) answer(query []byte) []byte {
 	if err != nil {
 		return nil
 	}
+
 	reply := dnsmessage.Message{
-		Header:    dnsmessage.Header{ID: header.ID, Response: true, Authoritative: true, RecursionDesired: header.RecursionDesired, RecursionAvailable: true},
+		Header: dnsmessage.Header{
+			ID:                 header.ID,
+			Response:           true,
+			Authoritative:      true,
+			RecursionDesired:   header.RecursionDesired,
+			RecursionAvailable: true,
+		},
 		Questions: []dnsmessage.Question{question},
 	}
-	switch name := strings.ToLower(strings.TrimSuffix(question.Name.String(), ".")); {
+	name := strings.ToLower(strings.TrimSuffix(question.Name.String(), "."))
+	switch {
 	case !isHostName(name):
 		reply.RCode = dnsmessage.RCodeNameError
 	case question.Type == dnsmessage.TypeA:
@@ -50,7 +58,8 @@ func (c *Capturer) answer(query []byte) []byte {
 			Body:   &dnsmessage.AResource{A: c.Resolve(name).As4()},
 		}}
 	}
-	answer, _ := reply.Pack() // without one, the client asks again
+
+	answer, _ := reply.Pack() // without an answer, the client asks again
 	return answer
 }
 

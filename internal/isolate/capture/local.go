@@ -20,8 +20,8 @@ func IsLocal(host string) bool {
 // maxAliases keeps a hosts file that blocks advertisers out of NO_PROXY.
 const maxAliases = 32
 
-// Aliases returns the further names that a machine has for itself: its own name, and those that
-// its hosts file puts on loopback. A name that is one of the tools' hosts is no alias.
+// Aliases returns the further names that a machine has for itself: its own name, and the names that its hosts
+// file puts on loopback. A name that is one of the tools' hosts is no alias.
 func Aliases(hostname string, hostsFile []byte, tools []string) (aliases []string) {
 	names := []string{hostname}
 	for line := range strings.Lines(string(hostsFile)) {
@@ -32,21 +32,24 @@ func Aliases(hostname string, hostsFile []byte, tools []string) (aliases []strin
 			}
 		}
 	}
+
 	for _, name := range names {
 		name = strings.ToLower(name)
 		// NO_PROXY takes a name for all that is below it as well.
 		coversTool := slices.ContainsFunc(tools, func(host string) bool {
 			host = (&url.URL{Host: host}).Hostname()
-			return strings.HasSuffix("."+host, "."+name) || strings.HasPrefix(host, "*.") && strings.HasSuffix(name, host[1:])
+			underWildcard := strings.HasPrefix(host, "*.") && strings.HasSuffix(name, host[1:])
+			return strings.HasSuffix("."+host, "."+name) || underWildcard
 		})
-		if isHostName(name) && !IsLocal(name) && !coversTool && !slices.Contains(aliases, name) && len(aliases) < maxAliases {
+		isAlias := isHostName(name) && !IsLocal(name) && !coversTool
+		if isAlias && !slices.Contains(aliases, name) && len(aliases) < maxAliases {
 			aliases = append(aliases, name)
 		}
 	}
 	return aliases
 }
 
-// Files returns those that make a box resolve names by itself, by their paths.
+// Files returns the files that make a box resolve names by itself, by their paths.
 func Files(aliases []string) map[string][]byte {
 	hosts := []byte("127.0.0.1 localhost\n::1 localhost\n")
 	for _, name := range aliases {

@@ -12,21 +12,27 @@ import (
 func (f *File) Edit(drop func(Entry) bool, more Entries) []byte {
 	additions, atEnd := f.place(more)
 	var text []byte
-	copied, next := 0, 0 // an offset in the text, and an index of the entries
+	copied := 0 // an offset in the text
+	next := 0   // an index of the entries
 	for i, b := range f.blocks {
 		entries := f.Entries[next : next+len(b.spans)]
 		next += len(entries)
-		emptied := len(entries) > 0 && len(additions[i]) == 0 && !slices.ContainsFunc(entries, func(e Entry) bool { return !drop(e) })
+		emptied := len(entries) > 0 && len(additions[i]) == 0 &&
+			!slices.ContainsFunc(entries, func(e Entry) bool { return !drop(e) })
 		if emptied && f.isWholeLine(b.header) {
 			text = append(text, f.text[copied:b.header.start]...)
 			copied = b.header.end + 1
 		}
+
 		for j, e := range entries {
 			text = append(text, f.text[copied:b.spans[j].start]...)
 			copied = b.spans[j].end
 			if !drop(e) {
 				text = append(text, f.text[b.spans[j].start:copied]...)
-			} else if text = bytes.TrimRight(text, " \t"); bytes.HasSuffix(text, []byte("]")) { // the entry shared its header's line
+				continue
+			}
+			text = bytes.TrimRight(text, " \t")
+			if bytes.HasSuffix(text, []byte("]")) { // the entry shared its header's line
 				text = append(text, '\n')
 			}
 		}
@@ -34,6 +40,7 @@ func (f *File) Edit(drop func(Entry) bool, more Entries) []byte {
 			text = appendEntry(endLine(text), e)
 		}
 	}
+
 	text = append(text, f.text[copied:]...)
 	if len(atEnd) == 0 {
 		return text
@@ -41,7 +48,8 @@ func (f *File) Edit(drop func(Entry) bool, more Entries) []byte {
 	return append(endLine(text), Format(atEnd)...)
 }
 
-// place returns the entries that go in a block, by its index, and those whose section has none.
+// place returns the entries that go in a block, by the block's index, and the entries whose section has no
+// block.
 func (f *File) place(entries Entries) (inBlock map[int]Entries, atEnd Entries) {
 	lastBlock := map[string]int{}
 	for i, b := range f.blocks {
@@ -49,6 +57,7 @@ func (f *File) place(entries Entries) (inBlock map[int]Entries, atEnd Entries) {
 			lastBlock[b.section] = i
 		}
 	}
+
 	inBlock = map[int]Entries{}
 	for _, e := range entries {
 		if i, found := lastBlock[e.Key[:max(strings.LastIndexByte(e.Key, '.'), 0)]]; found {
@@ -86,7 +95,8 @@ func Format(entries Entries) (text []byte) {
 			header = "[" + section + ` "` + quote.Replace(subsection) + "\"]\n"
 		}
 		if header != last {
-			text, last = append(text, header...), header
+			text = append(text, header...)
+			last = header
 		}
 		text = appendEntry(text, e)
 	}

@@ -87,7 +87,7 @@ type File struct {
 type block struct {
 	section string
 	header  span
-	// spans has one for each entry, from its name to the end of its last line.
+	// spans has a span for each entry, from the entry's name to the end of its last line.
 	spans []span
 }
 
@@ -101,13 +101,18 @@ func Parse(text []byte) (*File, error) {
 	if bytes.IndexByte(text, 0) >= 0 {
 		return nil, ErrSyntax
 	}
-	f, p := &File{text: text}, &parser{text: text}
+
+	f := &File{text: text}
+	p := &parser{text: text}
 	if bytes.HasPrefix(text, []byte("\ufeff")) {
 		p.at = len("\ufeff")
 	}
+
 	for section := ""; p.at < len(text); {
-		start, ok := p.at, true
-		switch c := p.next(); {
+		start := p.at
+		ok := true
+		c := p.next()
+		switch {
 		case isSpace(c):
 		case c == '#' || c == ';':
 			p.skipLine()

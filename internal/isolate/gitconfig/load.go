@@ -17,7 +17,7 @@ const (
 
 // A Loaded is what some files say, with all that they include.
 type Loaded struct {
-	// Entries has those of every include, whether or not its condition holds.
+	// Entries has the entries of every include, whether or not the include's condition holds.
 	Entries Entries
 	// Included lists the files that were named, whether or not they exist.
 	Included []string
@@ -41,9 +41,11 @@ func (l *Loaded) load(home, file string) {
 	if err != nil {
 		return
 	}
+
 	for _, e := range parsed.Entries {
 		l.Entries = append(l.Entries, e)
-		if (e.Key == "include.path" || e.Pattern() == "includeif.*.path") && e.Value != "" && len(l.Included) < maxFiles {
+		isInclude := e.Key == "include.path" || e.Pattern() == "includeif.*.path"
+		if isInclude && e.Value != "" && len(l.Included) < maxFiles {
 			included := Path(e.Value, home, filepath.Dir(file))
 			l.Included = append(l.Included, included)
 			l.load(home, included)

@@ -45,12 +45,14 @@ func (p *parser) header() (section string, ok bool) {
 	if !isSpace(c) {
 		return section, c == ']'
 	}
+
 	for isSpace(c) && c != '\n' {
 		c = p.next()
 	}
 	if c != '"' {
 		return "", false
 	}
+
 	var subsection []byte
 	for c = p.next(); c != '"'; c = p.next() {
 		if c == '\\' {
@@ -73,6 +75,7 @@ func (p *parser) entry(section string) (e Entry, ok bool) {
 	for c == ' ' || c == '\t' {
 		c = p.next()
 	}
+
 	e.Key = section + "." + strings.ToLower(string(name))
 	if c != '=' {
 		e.Bare = true
@@ -98,7 +101,9 @@ func (p *parser) value() (string, bool) {
 			}
 			continue
 		}
-		value, space = append(value, space...), nil
+
+		value = append(value, space...)
+		space = nil
 		switch c {
 		case '"':
 			quoted = !quoted

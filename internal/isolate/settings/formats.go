@@ -65,20 +65,26 @@ func (j *Judge) IsPlain(format Format, content []byte) bool {
 func (j *Judge) RedactGit(entries gitconfig.Entries) (kept gitconfig.Entries) {
 	for _, e := range entries {
 		section, subsection, name := e.Split()
-		if section == "alias" { // the person chose its name
+		if section == "alias" { // the person chose an alias's name, so the name says nothing of a secret
 			name = ""
 		}
 		value, keep := j.clean(name, e.Value)
-		e.Key, e.Value = j.userinfo.ReplaceAllString(e.Key, "$1"), value
+		e.Key = j.userinfo.ReplaceAllString(e.Key, "$1")
+		e.Value = value
 		switch {
 		case !keep, j.IsSecret(e.Key):
 		case section == "credential" && name == "helper":
-		case section == "url" && strings.HasPrefix(value, "http") && (strings.HasPrefix(subsection, "ssh://") || !strings.Contains(subsection, "://") && strings.Contains(subsection, ":")):
+		case section == "url" && strings.HasPrefix(value, "http") && isSSH(subsection):
 		default:
 			kept = append(kept, e)
 		}
 	}
 	return kept
+}
+
+// isSSH reports whether git reaches a remote by SSH, as ssh://host/path or as host:path.
+func isSSH(remote string) bool {
+	return strings.HasPrefix(remote, "ssh://") || !strings.Contains(remote, "://") && strings.Contains(remote, ":")
 }
 
 func (j *Judge) redactLines(format Format, content string) (kept []byte) {
@@ -87,6 +93,7 @@ func (j *Judge) redactLines(format Format, content string) (kept []byte) {
 	if format != Lines {
 		separator = regexp.MustCompile(`\s*[=:]|\s`)
 	}
+
 	for _, setting := range logicalLines(format, content) {
 		parts := append(separator.Split(strings.TrimSpace(setting), 2), "")
 		if _, keep := j.clean(parts[0], parts[1]); keep {
@@ -100,7 +107,9 @@ func (j *Judge) redactLines(format Format, content string) (kept []byte) {
 func logicalLines(format Format, content string) (settings []string) {
 	// npm, Python and Java all end a line at a carriage return too.
 	content = strings.NewReplacer("\r\n", "\r\n", "\r", "\n").Replace(content)
-	indent, continued := 0, false
+	indent := 0
+	continued := false
+
 	for line := range strings.Lines(content) {
 		trimmed := strings.TrimSpace(line)
 		depth := len(line) - len(strings.TrimLeft(line, " \t"))
@@ -115,8 +124,10 @@ func logicalLines(format Format, content string) (settings []string) {
 		case format == INI && depth > indent && len(settings) > 0 && !strings.HasPrefix(settings[len(settings)-1], "["):
 			settings[len(settings)-1] += line
 		default:
-			settings, indent = append(settings, line), depth
+			settings = append(settings, line)
+			indent = depth
 		}
+
 		backslashes := len(trimmed) - len(strings.TrimRight(trimmed, `\`))
 		continued = format == Properties && backslashes%2 == 1
 	}
@@ -129,7 +140,7 @@ func (j *Judge) redactTOML(content []byte) []byte {
 		return nil
 	}
 	kept, _ := j.redactValue("", document)
-	redacted, _ := toml.Marshal(kept) // it came from TOML
+	redacted, _ := toml.Marshal(kept) // the values came from TOML
 	return redacted
 }
 
@@ -139,13 +150,15 @@ func (j *Judge) redactValue(name string, value any) (kept any, keep bool) {
 		return j.clean(name, v)
 	case map[string]any:
 		for key, member := range v {
-			if v[key], keep = j.redactValue(key, member); !keep {
+			v[key], keep = j.redactValue(key, member)
+			if !keep {
 				delete(v, key)
 			}
 		}
 	case []any:
 		for i, item := range v {
-			if v[i], keep = j.redactValue(name, item); !keep {
+			v[i], keep = j.redactValue(name, item)
+			if !keep {
 				return nil, false // a list with one item less may mean something else
 			}
 		}
@@ -153,23 +166,27 @@ func (j *Judge) redactValue(name string, value any) (kept any, keep bool) {
 	return value, true
 }
 
-// redactYAML works on nodes, since Yarn reads every value as text and must get each as it was written.
+// redactYAML works on nodes, since Yarn reads every value as text and must get each value as it was written.
 func (j *Judge) redactYAML(content []byte) []byte {
 	var document yaml.Node
-	if yaml.Unmarshal(content, &document) != nil || len(document.Content) == 0 || !j.redactNode("", &document) {
+	if yaml.Unmarshal(content, &document) != nil || len(document.Content) == 0 {
 		return nil
 	}
-	redacted, _ := yaml.Marshal(&document) // it came from YAML
+	if !j.redactNode("", &document) {
+		return nil
+	}
+	redacted, _ := yaml.Marshal(&document) // the nodes came from YAML
 	return redacted
 }
 
 func (j *Judge) redactNode(name string, n *yaml.Node) (keep bool) {
 	n.HeadComment, n.LineComment, n.FootComment = "", "", ""
 	switch n.Kind {
-	case yaml.AliasNode: // it goes with its anchor, which comes earlier
+	case yaml.AliasNode: // an alias is dropped with its anchor, which comes earlier
 		return n.Alias.Anchor != ""
 	case yaml.ScalarNode:
-		if n.Value, keep = j.clean(name, n.Value); !keep {
+		n.Value, keep = j.clean(name, n.Value)
+		if !keep {
 			n.Anchor = ""
 		}
 		return keep
@@ -189,20 +206,26 @@ func (j *Judge) redactNode(name string, n *yaml.Node) (keep bool) {
 // redactXML is for Maven's settings, where logins are under servers and may be under properties.
 func (j *Judge) redactXML(content []byte) (kept []byte) {
 	decoder := xml.NewDecoder(bytes.NewReader(content))
-	decoder.CharsetReader = func(_ string, r io.Reader) (io.Reader, error) { return r, nil } // the bytes are only copied
+	// The bytes are only copied, so no character set needs decoding.
+	decoder.CharsetReader = func(_ string, r io.Reader) (io.Reader, error) { return r, nil }
+
 	for parent := ""; ; {
 		start := decoder.InputOffset()
 		token, err := decoder.Token()
 		if err == io.EOF {
 			return kept
-		} else if err != nil {
+		}
+		if err != nil {
 			return nil
 		}
-		raw, keep := string(content[start:decoder.InputOffset()]), true
+
+		raw := string(content[start:decoder.InputOffset()])
+		keep := true
 		switch t := token.(type) {
 		case xml.StartElement:
 			parent = t.Name.Local
-			if _, keep = j.clean(parent, raw); parent == "servers" {
+			_, keep = j.clean(parent, raw)
+			if parent == "servers" {
 				keep = false
 			}
 			if !keep && decoder.Skip() != nil {

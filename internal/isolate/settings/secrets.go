@@ -14,12 +14,16 @@ type Judge struct{ value, variable, setting, userinfo *regexp.Regexp }
 // NewJudge returns a Judge.
 func NewJudge() *Judge {
 	return &Judge{
-		value: regexp.MustCompile(`://[^/@\s]*:[^/@\s]+@|://[^/@\s]{20,}@|PRIVATE KEY-----|\beyJ[\w-]{10,}\.eyJ|(?i:authorization:|password=)|` +
+		value: regexp.MustCompile(`://[^/@\s]*:[^/@\s]+@|://[^/@\s]{20,}@|` +
+			`PRIVATE KEY-----|\beyJ[\w-]{10,}\.eyJ|(?i:authorization:|password=)|` +
 			`\b(gh[pousr]_|github_pat_|glpat-|npm_|pypi-|sk-|[rs]k_live_|xox[a-z]-|hf_|AIza|A[KS]IA)[\w-]{16,}`),
-		variable: regexp.MustCompile(`(?i)(TOKEN|SECRETS?|PASSWORD|PASSWD|PASSPHRASE|APIKEY|CREDENTIALS?|WEBHOOK)(_|\d|$)|` +
-			`(^|_)(KEY|PASS|AUTH|PAT|DSN|COOKIE|JWT|CREDS)(_|\d|$)|_PWD$|^(BW|OP)_SESSION`),
-		setting: regexp.MustCompile(`(token|password|passwd|passphrase|secret|apikey|privatekey|accesskey|secretkey|bearer|authident|` +
-			`(^|_)(pass|pwd|key|pat)|(^|_)_auth|auth_ident|extraheader|cookiefile|(^|_|^https?|^git|^no)proxy|proxies|http_headers)$|^smtppass$|proxy_(host|port|user)$`),
+		variable: regexp.MustCompile(
+			`(?i)(TOKEN|SECRETS?|PASSWORD|PASSWD|PASSPHRASE|APIKEY|CREDENTIALS?|WEBHOOK)(_|\d|$)|` +
+				`(^|_)(KEY|PASS|AUTH|PAT|DSN|COOKIE|JWT|CREDS)(_|\d|$)|_PWD$|^(BW|OP)_SESSION`),
+		setting: regexp.MustCompile(
+			`(token|password|passwd|passphrase|secret|apikey|privatekey|accesskey|secretkey|bearer|authident|` +
+				`(^|_)(pass|pwd|key|pat)|(^|_)_auth|auth_ident|extraheader|cookiefile|` +
+				`(^|_|^https?|^git|^no)proxy|proxies|http_headers)$|^smtppass$|proxy_(host|port|user)$`),
 		userinfo: regexp.MustCompile(`(https?://)[^/@\s]+@`),
 	}
 }
@@ -33,7 +37,8 @@ func (j *Judge) NamesSecret(variable string) bool { return j.variable.MatchStrin
 
 // AssignsSecret reports whether a shell script seems to put a secret in a variable.
 func (j *Judge) AssignsSecret(script string) bool {
-	assignment := regexp.MustCompile(`(?m)^\s*(?:export\s+|set\s+-\w+\s+)?([A-Z][A-Z0-9_]*)[= ]["']?[^\s$"'` + "`" + `]{6}`)
+	assignment := regexp.MustCompile(
+		`(?m)^\s*(?:export\s+|set\s+-\w+\s+)?([A-Z][A-Z0-9_]*)[= ]["']?[^\s$"'` + "`" + `]{6}`)
 	for _, match := range assignment.FindAllStringSubmatch(script, -1) {
 		if j.NamesSecret(match[1]) {
 			return true
@@ -42,8 +47,8 @@ func (j *Judge) AssignsSecret(script string) bool {
 	return j.IsSecret(script)
 }
 
-// clean returns a setting's value without any login in a URL, and whether the setting may stay. A proxy goes
-// as a secret does, since it cannot be reached from inside and would displace the run's.
+// clean returns a setting's value without any login in a URL, and whether the setting may stay. A proxy is
+// dropped as a secret is, since that proxy cannot be reached from inside and would displace the run's proxy.
 func (j *Judge) clean(name, value string) (cleaned string, keep bool) {
 	cleaned = j.userinfo.ReplaceAllString(value, "$1")
 	return cleaned, !j.setting.MatchString(snakeCase(name)) && !j.IsSecret(name) && !j.IsSecret(cleaned)
@@ -57,7 +62,8 @@ func snakeCase(name string) string {
 		if unicode.IsUpper(r) && unicode.IsLower(previous) || r == '_' && words.Len() == 0 {
 			words.WriteByte('_')
 		}
-		if previous = r; !unicode.IsLetter(r) && !unicode.IsDigit(r) {
+		previous = r
+		if !unicode.IsLetter(r) && !unicode.IsDigit(r) {
 			r = '_'
 		}
 		words.WriteRune(unicode.ToLower(r))
