@@ -27,7 +27,7 @@ func (s *Snapshot) load(r *repo.Repository) *gitconfig.Loaded {
 	return gitconfig.Load(s.Home, slices.Concat(s.GitFiles, r.ConfigFiles())...)
 }
 
-// repositories returns one for each work tree and for each git folder.
+// repositories returns a repository for each work tree and for each git folder.
 func repositories(found *found) (all []*repo.Repository) {
 	for _, dir := range found.workTrees {
 		if r := repo.At(dir); r != nil {
@@ -44,7 +44,8 @@ func repositories(found *found) (all []*repo.Repository) {
 func (s *Snapshot) includedConfigs(found *found) (files []string) {
 	for _, r := range append(repositories(found), nil) {
 		for _, path := range s.load(r).Included {
-			if path = filepath.Join(paths.Resolve(filepath.Dir(path)), filepath.Base(path)); paths.WithinAny(path, s.Roots) {
+			path = resolveDir(path)
+			if paths.WithinAny(path, s.Roots) {
 				files = append(files, path)
 			}
 		}
@@ -52,13 +53,20 @@ func (s *Snapshot) includedConfigs(found *found) (files []string) {
 	return paths.Sorted(files)
 }
 
+// resolveDir returns a path with every link followed but the last.
+func resolveDir(path string) string {
+	return filepath.Join(paths.Resolve(filepath.Dir(path)), filepath.Base(path))
+}
+
 // sweepConfig takes out of a file each entry that is new and not harmless, and puts back what that entry replaced.
 func (s *Snapshot) sweepConfig(path string, r *Report) {
 	before, known := s.Configs[path]
 	now, err := paths.ReadFile(path, gitconfig.MaxSize)
-	if !paths.Exists(path) || err == nil && known && bytes.Equal(now, before) || !known && s.untouched(path) {
+	unchanged := err == nil && known && bytes.Equal(now, before)
+	if !paths.Exists(path) || unchanged || !known && s.untouched(path) {
 		return
 	}
+
 	var parsed *gitconfig.File
 	if err == nil {
 		parsed, err = gitconfig.Parse(now)
@@ -72,6 +80,7 @@ func (s *Snapshot) sweepConfig(path string, r *Report) {
 		s.restore(path, before, r)
 		return
 	}
+
 	isOld := old.Set()
 	dropped := slices.DeleteFunc(slices.Clone(parsed.Entries), func(e gitconfig.Entry) bool {
 		return isOld[e] || s.harmless(e, filepath.Dir(path), !known)
@@ -79,7 +88,10 @@ func (s *Snapshot) sweepConfig(path string, r *Report) {
 	if len(dropped) == 0 {
 		return
 	}
-	isThere, isDropped, droppedKeys := parsed.Entries.Set(), dropped.Set(), dropped.Keys()
+
+	isThere := parsed.Entries.Set()
+	isDropped := dropped.Set()
+	droppedKeys := dropped.Keys()
 	replaced := slices.DeleteFunc(old, func(e gitconfig.Entry) bool { return isThere[e] || !droppedKeys[e.Key] })
 	err = s.rewrite(path, parsed.Edit(func(e gitconfig.Entry) bool { return isDropped[e] }, replaced))
 	r.fail(path, errors.Join(err, s.saveDropped(path, dropped, r)))
@@ -89,7 +101,9 @@ func (s *Snapshot) sweepConfig(path string, r *Report) {
 func (s *Snapshot) restore(path string, before []byte, r *Report) {
 	aside, err := s.setAside(path)
 	if err == nil {
-		r.SetAside = append(r.SetAside, fmt.Sprintf("%s, which is a link, too large or unreadable (now %s)", paths.Tilde(path), filepath.Base(aside)))
+		what := fmt.Sprintf("%s, which is a link, too large or unreadable (now %s)",
+			paths.Tilde(path), filepath.Base(aside))
+		r.SetAside = append(r.SetAside, what)
 	}
 	if err == nil && before != nil {
 		err = s.rewrite(path, before)
@@ -104,7 +118,8 @@ func (s *Snapshot) saveDropped(path string, dropped gitconfig.Entries, r *Report
 		keys = append(keys, text.Clip(e.Key, 80))
 	}
 	aside := asideName(path)
-	r.SetAside = append(r.SetAside, fmt.Sprintf("%s (now in %s)", text.Clip(strings.Join(slices.Compact(keys), ", "), 400), paths.Tilde(aside)))
+	named := text.Clip(strings.Join(slices.Compact(keys), ", "), 400)
+	r.SetAside = append(r.SetAside, fmt.Sprintf("%s (now in %s)", named, paths.Tilde(aside)))
 	return s.rewrite(aside, gitconfig.Format(dropped))
 }
 
@@ -120,12 +135,14 @@ func (s *Snapshot) rewrite(path string, content []byte) error {
 		if err != nil {
 			return err
 		}
+
 		_, err = f.Write(content)
-		if err = errors.Join(err, f.Sync(), f.Close()); err == nil {
+		err = errors.Join(err, f.Sync(), f.Close())
+		if err == nil {
 			err = root.Rename(next, name)
 		}
 		if err != nil {
-			_ = root.Remove(next) // the first error is the one to tell
+			_ = root.Remove(next) // the earlier error matters more
 		}
 		return err
 	})

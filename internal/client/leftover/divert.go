@@ -15,7 +15,7 @@ import (
 
 // This file gives the agent a copy of a repository's configuration, and carries its harmless changes back.
 
-// A diversion is the copy of a file of configuration that the agent has in its place.
+// A diversion is the copy that the agent has in place of a file of configuration.
 type diversion struct {
 	Copy string
 	// Given is what the copy started with, which has no secrets.
@@ -25,7 +25,10 @@ type diversion struct {
 // divert plans a copy of a file for the agent, unless the file is missing or not plain.
 func (s *Snapshot) divert(path string) {
 	if parsed := parseFile(path); parsed != nil {
-		s.Diverted[path] = diversion{path + ".behalf-" + randomName(), settings.NewJudge().RedactGit(parsed.Entries)}
+		s.Diverted[path] = diversion{
+			Copy:  path + ".behalf-" + randomName(),
+			Given: settings.NewJudge().RedactGit(parsed.Entries),
+		}
 	}
 }
 
@@ -35,13 +38,14 @@ func parseFile(path string) *gitconfig.File {
 	if err != nil || paths.IsLink(path) {
 		return nil
 	}
-	parsed, _ := gitconfig.Parse(content) // it is nil then
+	parsed, _ := gitconfig.Parse(content) // after an error, parsed is nil
 	return parsed
 }
 
 // merge carries the harmless changes of the agent's copy over to the real file, and removes the copy.
 func (s *Snapshot) merge(path string, d diversion, r *Report) {
-	edited, real := parseFile(d.Copy), parseFile(path)
+	edited := parseFile(d.Copy)
+	real := parseFile(path)
 	if edited != nil && len(edited.Entries) > len(d.Given)+maxNewEntries {
 		s.restore(d.Copy, nil, r)
 		return
@@ -52,6 +56,7 @@ func (s *Snapshot) merge(path string, d diversion, r *Report) {
 	if edited == nil || real == nil {
 		return
 	}
+
 	var added, dropped gitconfig.Entries
 	isKnown := slices.Concat(d.Given, real.Entries).Set()
 	for _, e := range edited.Entries {
@@ -66,6 +71,7 @@ func (s *Snapshot) merge(path string, d diversion, r *Report) {
 	if len(dropped) > 0 {
 		r.fail(path, s.saveDropped(path, dropped, r))
 	}
+
 	removed := removals(real.Entries, d.Given, edited.Entries, added, dropped)
 	if len(added)+len(removed) == 0 {
 		return
@@ -90,15 +96,20 @@ func realEntries(removals []removal) (entries gitconfig.Entries) {
 	return entries
 }
 
-// removals returns those that are to be made in the real file too.
+// removals returns the agent's removals that are to be made in the real file too.
 func removals(real, given, edited, added, dropped gitconfig.Entries) (removed []removal) {
-	judge, wasGiven, isLeft, addedKeys, droppedKeys := settings.NewJudge(), given.Set(), edited.Set(), added.Keys(), dropped.Keys()
+	judge := settings.NewJudge()
+	wasGiven := given.Set()
+	isLeft := edited.Set()
+	addedKeys := added.Keys()
+	droppedKeys := dropped.Keys()
+
 	for _, e := range real {
 		seen := judge.RedactGit(gitconfig.Entries{e})
 		if len(seen) != 1 || !wasGiven[seen[0]] || isLeft[seen[0]] || droppedKeys[e.Key] {
 			continue
 		}
-		// Without its format git could not read the repository.
+		// Without the entries that give its format, git could not read the repository.
 		isFormat := e.Key == "core.repositoryformatversion" || strings.HasPrefix(e.Key, "extensions.")
 		if addedKeys[e.Key] || isHarmlessKey(e) && !isFormat {
 			removed = append(removed, removal{e, seen[0]})
@@ -107,13 +118,16 @@ func removals(real, given, edited, added, dropped gitconfig.Entries) (removed []
 	return removed
 }
 
-// carrySecrets gives a renamed remote the login that was in its URL. It returns the removals whose login has no such place.
+// carrySecrets gives a renamed remote the login that was in its URL. It returns the removals whose login has
+// no such place.
 func carrySecrets(removed []removal, added gitconfig.Entries) (lost []removal) {
 	for _, r := range removed {
 		if r.real == r.given {
 			continue
 		}
-		i := slices.IndexFunc(added, func(e gitconfig.Entry) bool { return e.Pattern() == r.given.Pattern() && e.Value == r.given.Value })
+		i := slices.IndexFunc(added, func(e gitconfig.Entry) bool {
+			return e.Pattern() == r.given.Pattern() && e.Value == r.given.Value
+		})
 		if i >= 0 && r.real.Key == r.given.Key {
 			added[i].Value = r.real.Value
 		} else {
@@ -123,17 +137,19 @@ func carrySecrets(removed []removal, added gitconfig.Entries) (lost []removal) {
 	return lost
 }
 
-// nameChanges tells of those that decide who commits, and where a push goes.
+// nameChanges reports the changes that decide who commits, and where a push goes.
 func (r *Report) nameChanges(added gitconfig.Entries, removed []removal) {
 	isNotable := func(e gitconfig.Entry) bool {
 		isRemote := slices.Contains(remoteKeys(), e.Pattern())
-		return strings.HasPrefix(e.Key, "user.") || isRemote && (strings.HasSuffix(e.Key, "url") || strings.ContainsAny(e.Value, "/:"))
+		isAddress := strings.HasSuffix(e.Key, "url") || strings.ContainsAny(e.Value, "/:")
+		return strings.HasPrefix(e.Key, "user.") || isRemote && isAddress
 	}
 	for _, e := range added {
 		if isNotable(e) {
 			r.Kept = append(r.Kept, text.Clip(e.Key+" = "+e.Value, 200))
 		}
 	}
+
 	addedKeys := added.Keys()
 	for _, gone := range removed {
 		if e := gone.given; isNotable(e) && !addedKeys[e.Key] {
@@ -142,7 +158,8 @@ func (r *Report) nameChanges(added gitconfig.Entries, removed []removal) {
 	}
 }
 
-// overwrite changes a file in place. Another run has its copy mounted on this very file, and would otherwise see the real one.
+// overwrite changes a file in place. Another run has its copy mounted on this very file, and would see the
+// real configuration if the file were replaced.
 func (s *Snapshot) overwrite(path string, content []byte) error {
 	err := s.change(path, func(root *os.Root, name string) error {
 		before, err := root.Lstat(name)
@@ -157,6 +174,7 @@ func (s *Snapshot) overwrite(path string, content []byte) error {
 		if opened, err := f.Stat(); err != nil || !os.SameFile(before, opened) {
 			return errors.Join(err, os.ErrInvalid)
 		}
+
 		if _, err := f.Write(content); err != nil {
 			return err
 		}

@@ -15,8 +15,8 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/durable"
 )
 
-// A Guard sees to it that one run's folders are swept, however the run ends. The sweep is
-// done by Finish; or by the keeper, a process of its own, if this one is killed; or else by the next run.
+// A Guard sees to it that one run's folders are swept, however the run ends. Finish does the sweep. If this
+// process is killed, the keeper does it, which is a process of its own. Failing that, the next run does it.
 type Guard struct {
 	Mounts Mounts
 
@@ -30,8 +30,9 @@ type Guard struct {
 
 const journalSuffix = ".snapshot"
 
-// Start takes a snapshot of a scope, and keeps it in the folder journals until the sweep. It first sweeps after
-// any run that nobody has, and reports on that. box is the process with whose end the agent has ended.
+// Start takes a snapshot of a scope, and keeps the snapshot in the folder journals until the sweep. It first
+// sweeps after any earlier run that was left unswept, and reports on that sweep. box is the process whose end
+// means that the agent has ended.
 func Start(scope Scope, journals string, box int) (g *Guard, earlier *Report, err error) {
 	if err := os.MkdirAll(journals, 0o700); err != nil {
 		return nil, nil, err
@@ -40,8 +41,11 @@ func Start(scope Scope, journals string, box int) (g *Guard, earlier *Report, er
 	g = &Guard{snapshot: Take(scope, running), journal: filepath.Join(journals, randomName()+journalSuffix)}
 	g.Mounts = g.snapshot.planMounts()
 	g.lock = lockOf(g.journal)
+
 	var encoded bytes.Buffer
-	if err = errors.Join(g.lock.Lock(), gob.NewEncoder(&encoded).Encode(g.snapshot)); err == nil {
+	locked := g.lock.Lock()
+	err = errors.Join(locked, gob.NewEncoder(&encoded).Encode(g.snapshot))
+	if err == nil {
 		err = durable.Write(g.journal, encoded.Bytes())
 	}
 	if err == nil {
@@ -51,6 +55,7 @@ func Start(scope Scope, journals string, box int) (g *Guard, earlier *Report, er
 		discard(g.journal, g.lock)
 		return nil, earlier, fmt.Errorf("preparing to check git's files after the run: %w", err)
 	}
+
 	g.snapshot.writeCopies(&g.Mounts)
 	g.watch()
 	return g, earlier, nil
@@ -59,25 +64,30 @@ func Start(scope Scope, journals string, box int) (g *Guard, earlier *Report, er
 func lockOf(journal string) *flock.Flock { return flock.New(journal + ".lock") }
 
 func discard(journal string, lock *flock.Flock) {
-	_, _, _ = os.Remove(journal), os.Remove(lock.Path()), lock.Unlock() // a second sweep does no harm
+	// A failure here leads at worst to a second sweep, which does no harm.
+	_ = os.Remove(journal)
+	_ = os.Remove(lock.Path())
+	_ = lock.Unlock()
 }
 
-// watch undoes at once what would act on an editor's next git status. It is a courtesy:
-// the agent can race it, and the machine may have no watch to spare.
+// watch undoes at once what would act on an editor's next git status. The watch is a courtesy: the agent can
+// race it, and the machine may have no watch to spare.
 func (g *Guard) watch() {
 	watcher, err := fsnotify.NewWatcher()
 	if err != nil {
 		return
 	}
+
 	s := g.snapshot
 	for _, dir := range s.mounted() {
 		_ = watcher.Add(dir)
 	}
-	g.watcher, g.watched = watcher, make(chan *Report, 1)
+	g.watcher = watcher
+	g.watched = make(chan *Report, 1)
 	go func() {
 		r := new(Report)
 		defer func() { g.watched <- r }()
-		for len(r.SetAside)+len(r.Failures) < 10*maxNamed { // or an agent could have it fill the disk
+		for len(r.SetAside)+len(r.Failures) < 10*maxNamed { // or an agent could have the watch fill the disk
 			select {
 			case <-watcher.Errors: //nolint:errcheck // the sweep finds what the watch misses
 			case e, open := <-watcher.Events:
@@ -113,7 +123,7 @@ func (g *Guard) Finish() *Report {
 // It returns the snapshots of the runs that are still going.
 func Recover(journals string) (r *Report, running []*Snapshot) {
 	r = new(Report)
-	entries, _ := os.ReadDir(journals) // there is none before the first run
+	entries, _ := os.ReadDir(journals) // the folder does not exist before the first run
 	for _, e := range entries {
 		if !strings.HasSuffix(e.Name(), journalSuffix) {
 			continue
@@ -134,7 +144,7 @@ func sweepJournal(journal string, lock *flock.Flock, r *Report) {
 	s, err := readJournal(journal)
 	if err == nil {
 		s.sweep(r)
-	} else if !errors.Is(err, os.ErrNotExist) { // or else another has just swept
+	} else if !errors.Is(err, os.ErrNotExist) { // if the journal is gone, another process has just swept
 		r.fail(journal, fmt.Errorf("the folders of an earlier run could not be checked: %w", err))
 	}
 }

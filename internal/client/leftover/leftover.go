@@ -1,8 +1,8 @@
 // Package leftover keeps what an agent leaves in its writable folders from running, unseen, outside its box.
 //
-// git runs programs that its own files name, and git status shows none of those files. So a
-// [Snapshot] is taken before the run, and a sweep afterwards takes out of git's files whatever is
-// new and could run. Nothing is deleted: it is set aside, and named. Settings that editors and agents act on by
+// git runs programs that its own files name, and git status shows none of those files. So a [Snapshot] is
+// taken before the run, and a sweep afterwards takes out of git's files whatever is new and could run.
+// Nothing is deleted: what is taken out is set aside, and named. Settings that editors and agents act on by
 // themselves are only named, since changing them is often the task.
 //
 // Mounts keep most of this from ever being written, but they cannot be the guarantee. A mount cannot
@@ -22,7 +22,7 @@ import (
 
 // A Scope says where an agent can write, in real paths.
 type Scope struct {
-	// Roots are its folders, and State those of them that hold a coding agent's own state.
+	// Roots are the agent's folders. State lists the roots that hold a coding agent's own state.
 	Roots, State []string
 	// Watch has further settings to name if they change.
 	Watch []string
@@ -44,25 +44,35 @@ type Snapshot struct {
 
 	// Configs has the text of each file of git's configuration.
 	Configs map[string][]byte
-	// Pointers has where each .git and commondir leads that is no folder itself.
+	// Pointers has the target of each .git and commondir that is not itself a folder.
 	Pointers map[string]pointer
 	// HookDirs has where each folder of hooks really is.
 	HookDirs map[string]hookDir
-	// Hashes has the hash of each hook and each list of steps, and Settings that of each watched file.
+	// Hashes has the hash of each hook and each list of steps. Settings has the hash of each watched file.
 	Hashes, Settings map[string]string
 
 	// Diverted has the copy that the agent edits in place of a file of configuration, by that file's path.
 	Diverted map[string]diversion
 }
 
-// Take returns the snapshot of a scope. Other runs may be writing there, so within the roots
-// of their snapshots it goes by those, and not by what it finds.
+// Take returns the snapshot of a scope. Other runs may be writing there, so within the roots of their
+// snapshots Take goes by those snapshots, and not by what it finds.
 func Take(scope Scope, others []*Snapshot) *Snapshot {
-	// A file's time comes from a clock that may be a tick behind.
-	s := &Snapshot{Scope: scope, Taken: time.Now().Add(-20 * time.Millisecond), Diverted: map[string]diversion{},
-		Configs: map[string][]byte{}, Pointers: map[string]pointer{}, HookDirs: map[string]hookDir{}, Hashes: map[string]string{}}
+	s := &Snapshot{
+		Scope: scope,
+		// A file's time comes from a clock that may be a tick behind.
+		Taken:    time.Now().Add(-20 * time.Millisecond),
+		Diverted: map[string]diversion{},
+		Configs:  map[string][]byte{},
+		Pointers: map[string]pointer{},
+		HookDirs: map[string]hookDir{},
+		Hashes:   map[string]string{},
+	}
+
 	found := s.scan(maxFoldersBefore, false)
-	s.Partial, s.GitDirs, s.Settings = found.partial, found.gitDirs, s.hashSettings(found)
+	s.Partial = found.partial
+	s.GitDirs = found.gitDirs
+	s.Settings = s.hashSettings(found)
 	for _, path := range slices.Concat(ownConfigs(found), s.includedConfigs(found)) {
 		if text, err := paths.ReadFile(path, gitconfig.MaxSize); err == nil {
 			s.Configs[path] = text
@@ -78,6 +88,7 @@ func Take(scope Scope, others []*Snapshot) *Snapshot {
 	for _, path := range stepLists(found) {
 		s.Hashes[path] = hashFile(path)
 	}
+
 	for _, other := range others {
 		adopt(s.Configs, other.Configs, other)
 		adopt(s.Pointers, other.Pointers, other)
@@ -126,7 +137,11 @@ func (r *Report) Lines() (lines []string) {
 	}{
 		{"kept in git's configuration: ", "", r.Kept},
 		{"warning: git would have acted on this, so it is set aside: ", "", r.SetAside},
-		{"warning: ", " changed during the run, and other programs act on it by themselves: read it before you start them", r.Changed},
+		{
+			"warning: ",
+			" changed during the run, and other programs act on it by themselves: read it before you start them",
+			r.Changed,
+		},
 		{"warning: do not run git here before you have looked: ", "", r.Failures},
 	} {
 		for i, thing := range kind.things {
@@ -139,7 +154,8 @@ func (r *Report) Lines() (lines []string) {
 		}
 	}
 	if len(r.SetAside) > 0 {
-		lines = append(lines, "hint: read what is set aside; to take it back, give a file its old name, or set a setting again with git config")
+		lines = append(lines, "hint: read what is set aside; "+
+			"to take it back, give a file its old name, or set a setting again with git config")
 	}
 	return lines
 }
@@ -148,8 +164,10 @@ func (r *Report) Lines() (lines []string) {
 func (s *Snapshot) sweep(r *Report) {
 	found := s.scan(maxFoldersAfter, true)
 	if found.partial {
-		r.Failures = append(r.Failures, "some of the writable folders are too large, or too deep, to be searched for repositories")
+		r.Failures = append(r.Failures,
+			"some of the writable folders are too large, or too deep, to be searched for repositories")
 	}
+
 	for _, path := range found.pointers {
 		s.sweepPointer(path, found.gitDirs, r)
 	}
@@ -171,6 +189,7 @@ func (s *Snapshot) sweep(r *Report) {
 	for _, dir := range found.gitDirs {
 		s.sweepIndex(dir, r)
 	}
+
 	now := s.hashSettings(found)
 	for _, path := range slices.Sorted(maps.Keys(now)) {
 		if now[path] != s.Settings[path] && !s.untouched(path) {

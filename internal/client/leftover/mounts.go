@@ -17,22 +17,27 @@ type Mounts struct {
 	Protect []string
 	// Throwaway has folders whose changes end with the box.
 	Throwaway []string
-	// Divert has, by the path of a file of configuration, the name beside it of the copy that git is sent to.
+	// Divert maps the path of a file of configuration to the name of the copy beside it, to which git is sent.
 	Divert map[string]string
 }
 
 // maxMounted is how many git folders get mounts, nearest first. The rest are only swept.
 const maxMounted = 64
 
-// isDisposable reports whether a path is in a folder that builds fill with clones and delete again.
-// A mount would keep them from that.
+// isDisposable reports whether a path is in a folder that builds fill with clones and delete again. A mount
+// would keep a build from deleting the folder.
 func (s *Snapshot) isDisposable(path string) bool {
 	if paths.WithinAny(path, s.State) {
 		return true
 	}
-	for dir := filepath.Dir(path); !slices.Contains(s.Roots, path) && !slices.Contains(s.Roots, dir) && dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
+	if slices.Contains(s.Roots, path) {
+		return false
+	}
+
+	buildDirs := []string{"node_modules", "build", "target", "deps", "_deps", "venv", "tmp"}
+	for dir := filepath.Dir(path); !slices.Contains(s.Roots, dir) && dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
 		name := filepath.Base(dir)
-		if name != ".git" && strings.HasPrefix(name, ".") || slices.Contains([]string{"node_modules", "build", "target", "deps", "_deps", "venv", "tmp"}, name) {
+		if name != ".git" && strings.HasPrefix(name, ".") || slices.Contains(buildDirs, name) {
 			return true
 		}
 	}
@@ -43,13 +48,14 @@ func (s *Snapshot) isDisposable(path string) bool {
 func (s *Snapshot) mounted() []string {
 	dirs := slices.DeleteFunc(slices.Clone(s.GitDirs), func(dir string) bool {
 		// A linked work tree must be removable, and test data may hold a bare repository.
-		elsewhere := filepath.Base(dir) != ".git" && !strings.Contains(dir, "/modules/") && !slices.Contains(s.Roots, dir)
+		elsewhere := filepath.Base(dir) != ".git" && !strings.Contains(dir, "/modules/") &&
+			!slices.Contains(s.Roots, dir)
 		return s.isDisposable(dir) || elsewhere || repo.CommonDir(dir) != dir
 	})
 	return dirs[:min(len(dirs), maxMounted)]
 }
 
-// planMounts makes any folder of hooks that is missing, so that the agent cannot.
+// planMounts also makes any folder of hooks that is missing, so that the agent cannot make it.
 func (s *Snapshot) planMounts() (m Mounts) {
 	var repositories []*repo.Repository
 	for _, dir := range s.mounted() {
@@ -61,6 +67,7 @@ func (s *Snapshot) planMounts() (m Mounts) {
 			m.Protect = append(m.Protect, filepath.Join(root, ".git"), filepath.Join(r.GitDir, "commondir"))
 		}
 	}
+
 	for _, r := range repositories {
 		for _, path := range r.ConfigFiles() {
 			if _, done := s.Diverted[path]; !done && paths.WithinAny(path, s.Roots) {
@@ -72,10 +79,13 @@ func (s *Snapshot) planMounts() (m Mounts) {
 			s.planHooks(dir, &m)
 		}
 	}
+
 	m.Protect = slices.DeleteFunc(paths.Sorted(m.Protect), func(path string) bool {
-		return !paths.Exists(path) || paths.Resolve(path) != path || !paths.WithinAny(path, s.Roots) || slices.Contains(s.Roots, path)
+		isReal := paths.Exists(path) && paths.Resolve(path) == path
+		return !isReal || !paths.WithinAny(path, s.Roots) || slices.Contains(s.Roots, path)
 	})
-	m.Throwaway, m.Divert = paths.Sorted(m.Throwaway), map[string]string{}
+	m.Throwaway = paths.Sorted(m.Throwaway)
+	m.Divert = map[string]string{}
 	for path, d := range s.Diverted {
 		m.Divert[path] = filepath.Base(d.Copy)
 	}
@@ -88,14 +98,15 @@ func (s *Snapshot) planHooks(dir string, m *Mounts) {
 		return
 	}
 	if s.change(real, func(root *os.Root, name string) error { return root.MkdirAll(name, 0o755) }) != nil {
-		return // the sweep sees to it
+		return // the sweep checks the folder
 	}
+
 	for path := range hashHooks(dir) {
 		if paths.IsLink(path) {
 			m.Protect = append(m.Protect, paths.Resolve(path))
 		}
 	}
-	if isHusky(real) && isSmall(real) { // npm install writes it anew, and fails if it cannot
+	if isHusky(real) && isSmall(real) { // npm install writes the folder anew, and fails if it cannot
 		m.Throwaway = append(m.Throwaway, real)
 	} else {
 		m.Protect = append(m.Protect, real)
@@ -115,7 +126,9 @@ func isSmall(dir string) bool {
 // writeCopies makes the files that git is diverted to.
 func (s *Snapshot) writeCopies(m *Mounts) {
 	for path, d := range s.Diverted {
-		err := s.change(d.Copy, func(root *os.Root, name string) error { return root.WriteFile(name, gitconfig.Format(d.Given), 0o600) })
+		err := s.change(d.Copy, func(root *os.Root, name string) error {
+			return root.WriteFile(name, gitconfig.Format(d.Given), 0o600)
+		})
 		if err != nil { // the agent cannot write that folder either
 			delete(m.Divert, path)
 		}

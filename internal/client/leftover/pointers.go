@@ -21,23 +21,28 @@ func readPointer(path string) pointer {
 		p.Target = repo.CommonDir(filepath.Dir(path))
 	}
 	if !paths.IsLink(path) {
-		p.Text, _ = paths.ReadFile(path, 16<<10) // git takes no larger one
+		p.Text, _ = paths.ReadFile(path, 16<<10) // git takes no larger file
 	}
 	return p
 }
 
-// sweepPointer lets a new pointer stay if it is what git worktree or git submodule would make, and leads to a folder that is swept.
+// sweepPointer lets a new pointer stay if it is what git worktree or git submodule would make, and leads to a
+// folder that is swept.
 func (s *Snapshot) sweepPointer(path string, swept []string, r *Report) {
 	before, known := s.Pointers[path]
 	now := readPointer(path)
 	if !paths.Exists(path) || known && now.Target == before.Target || s.untouched(path) {
 		return
 	}
-	usual := slices.Contains(swept, now.Target) && (filepath.Base(path) != "commondir" || repo.IsLinked(filepath.Dir(path)))
+
+	usual := slices.Contains(swept, now.Target) &&
+		(filepath.Base(path) != "commondir" || repo.IsLinked(filepath.Dir(path)))
 	if usual && (!known || !paths.Exists(before.Target)) {
 		return
 	}
-	if s.report(path, r); before.Text != nil {
+
+	s.report(path, r)
+	if before.Text != nil {
 		r.fail(path, s.rewrite(path, before.Text))
 	}
 }

@@ -27,8 +27,8 @@ type found struct {
 	partial  bool
 }
 
-// scan walks the roots, nearest folders first, and follows no link. With unlock it
-// opens a folder that the agent has made unreadable, since git can still enter one.
+// scan walks the roots, nearest folders first, and follows no link. With unlock it opens a folder that the
+// agent has made unreadable, since git can still enter such a folder.
 func (s *Snapshot) scan(limit int, unlock bool) *found {
 	f := new(found)
 	var queue []string
@@ -37,6 +37,7 @@ func (s *Snapshot) scan(limit int, unlock bool) *found {
 			queue = append(queue, root)
 		}
 	}
+
 	for n := 0; len(queue) > 0; n++ {
 		if n == limit {
 			f.partial = true
@@ -44,7 +45,8 @@ func (s *Snapshot) scan(limit int, unlock bool) *found {
 		}
 		dir := queue[0]
 		entries, err := readDir(dir)
-		if changed := errors.Is(err, fs.ErrPermission) && !paths.Changed(dir).Before(s.Taken); changed && unlock {
+		locked := errors.Is(err, fs.ErrPermission) && !paths.Changed(dir).Before(s.Taken)
+		if locked && unlock {
 			if s.change(dir, func(root *os.Root, name string) error { return root.Chmod(name, 0o700) }) == nil {
 				entries, err = readDir(dir)
 			}
@@ -73,6 +75,7 @@ func (s *Snapshot) visit(f *found, dir string, entries []os.DirEntry) (folders [
 	has := func(name string) bool {
 		return slices.ContainsFunc(entries, func(e os.DirEntry) bool { return strings.EqualFold(e.Name(), name) })
 	}
+
 	// git init completes a .git that lacks something, and keeps its configuration.
 	named := strings.EqualFold(filepath.Base(dir), ".git")
 	isGitDir := named || has("HEAD") && (has("commondir") || has("objects") && has("refs"))
@@ -82,11 +85,14 @@ func (s *Snapshot) visit(f *found, dir string, entries []os.DirEntry) (folders [
 			f.pointers = append(f.pointers, filepath.Join(dir, "commondir"))
 		}
 	}
-	watched := !strings.Contains(dir, "/node_modules/") && !strings.Contains(dir+"/", "/.git/") && !paths.WithinAny(dir, s.State)
+
+	watched := !strings.Contains(dir, "/node_modules/") && !strings.Contains(dir+"/", "/.git/") &&
+		!paths.WithinAny(dir, s.State)
 	for _, e := range entries {
 		name := e.Name()
 		if strings.EqualFold(name, ".git") {
-			if f.workTrees = append(f.workTrees, dir); !e.IsDir() {
+			f.workTrees = append(f.workTrees, dir)
+			if !e.IsDir() {
 				f.pointers = append(f.pointers, filepath.Join(dir, name))
 			}
 		}
@@ -101,8 +107,8 @@ func (s *Snapshot) visit(f *found, dir string, entries []os.DirEntry) (folders [
 	return folders
 }
 
-// change calls do with the root that holds a path. The agent of another run may be
-// putting links on the way, and none of them can then lead out of that root.
+// change calls do with the root that holds a path. The agent of another run may be putting links on the way,
+// and no such link can then lead out of that root.
 func (s *Snapshot) change(path string, do func(root *os.Root, name string) error) error {
 	for _, dir := range paths.Sorted(s.Roots) {
 		name, err := filepath.Rel(dir, path)
@@ -117,8 +123,10 @@ func (s *Snapshot) change(path string, do func(root *os.Root, name string) error
 			return err
 		}
 		defer root.Close()
+
 		err = do(root, name)
-		if errors.Is(err, fs.ErrPermission) && root.Chmod(filepath.Dir(name), 0o700) == nil { // the agent has locked the folder
+		// The agent may have locked the folder.
+		if errors.Is(err, fs.ErrPermission) && root.Chmod(filepath.Dir(name), 0o700) == nil {
 			err = do(root, name)
 		}
 		return err
@@ -126,7 +134,7 @@ func (s *Snapshot) change(path string, do func(root *os.Root, name string) error
 	return errors.New("it is outside the folders of the run")
 }
 
-// setAside gives a file a name that git does not know, and returns that.
+// setAside gives a file a name that git does not know, and returns the new path.
 func (s *Snapshot) setAside(path string) (aside string, err error) {
 	aside = asideName(path)
 	return aside, s.change(path, func(root *os.Root, name string) error {

@@ -17,9 +17,9 @@ import (
 func settingsAt(dir, name string) (found []string) {
 	within := ""
 	switch name {
-	case ".mcp.json", ".envrc", ".vscode", ".devcontainer", ".devcontainer.json", ".zed", ".nvim.lua", ".exrc", ".dir-locals.el",
-		"mise.toml", ".mise.toml", "mise.local.toml", ".pre-commit-config.yaml", "lefthook.yml", ".lefthook.yml", "lefthook-local.yml",
-		"opencode.json", "opencode.jsonc", ".aider.conf.yml":
+	case ".mcp.json", ".envrc", ".vscode", ".devcontainer", ".devcontainer.json", ".zed", ".nvim.lua", ".exrc",
+		".dir-locals.el", "mise.toml", ".mise.toml", "mise.local.toml", ".pre-commit-config.yaml", "lefthook.yml",
+		".lefthook.yml", "lefthook-local.yml", "opencode.json", "opencode.jsonc", ".aider.conf.yml":
 		within = "."
 	case ".claude":
 		within = "settings.json settings.local.json hooks commands agents skills"
@@ -38,6 +38,7 @@ func settingsAt(dir, name string) (found []string) {
 			within = "."
 		}
 	}
+
 	for part := range strings.FieldsSeq(within) {
 		found = append(found, filepath.Join(dir, name, part))
 	}
@@ -57,9 +58,11 @@ func (s *Snapshot) hashSettings(found *found) map[string]string {
 			}
 			continue
 		}
+
 		count := 0
 		_ = fs.WalkDir(os.DirFS(top), ".", func(name string, e fs.DirEntry, err error) error { // it returns no error
-			if count++; count > maxSettingsFiles && err == nil && !e.IsDir() {
+			count++
+			if count > maxSettingsFiles && err == nil && !e.IsDir() {
 				hashes[top] = codec.Hash([]byte(hashes[top] + name + stamp(filepath.Join(top, name))))
 				return nil
 			}
@@ -81,6 +84,7 @@ func hashSetting(path string) string {
 	if !paths.Exists(path) {
 		return ""
 	}
+
 	var document map[string]any
 	content, err := paths.ReadFile(path, 64<<20)
 	switch name := filepath.Base(path); {
@@ -99,15 +103,19 @@ func hashSetting(path string) string {
 	if err != nil {
 		return hashFile(path)
 	}
-	for key := range strings.FieldsSeq(`$schema theme model effortLevel model_reasoning_effort skipDangerousModePermissionPrompt
-		tui notice projects ui privacy`) {
+
+	const selfWritten = `$schema theme model effortLevel model_reasoning_effort skipDangerousModePermissionPrompt
+		tui notice projects ui privacy`
+	for key := range strings.FieldsSeq(selfWritten) {
 		delete(document, key)
 	}
 	if security, ok := document["security"].(map[string]any); ok { // how Gemini CLI logs in
-		if delete(security, "auth"); len(security) == 0 {
+		delete(security, "auth")
+		if len(security) == 0 {
 			delete(document, "security")
 		}
 	}
+
 	encoded, err := codec.Marshal(document)
 	switch {
 	case err != nil:

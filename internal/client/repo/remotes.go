@@ -18,9 +18,9 @@ import (
 // maxRewrites bounds what a repository's remotes can add to the agent's environment.
 const maxRewrites = 32
 
-// ToHTTPS returns the settings that have git use HTTPS in place of SSH, for which a box has
-// neither a key nor a way. They cover the usual spellings for each of hosts, and each remote in config.
-// SSH to one of tunnels, which are each HOST:PORT, has a way and is left alone.
+// ToHTTPS returns the settings that have git use HTTPS in place of SSH, for which a box has neither a key nor
+// a route. The settings cover the usual spellings for each of hosts, and each remote in config. Each of
+// tunnels is a HOST:PORT that SSH can reach from the box, and is left alone.
 func ToHTTPS(hosts, tunnels []string, config gitconfig.Entries, home string) (rewrites gitconfig.Entries) {
 	add := func(prefix, host string) {
 		e := gitconfig.Entry{Key: "url.https://" + host + "/.insteadof", Value: prefix}
@@ -32,14 +32,17 @@ func ToHTTPS(hosts, tunnels []string, config gitconfig.Entries, home string) (re
 	isTunnelled := func(name, port string) bool {
 		return slices.Contains(tunnels, strings.ToLower(name)+":"+cmp.Or(port, "22"))
 	}
+
+	urlKeys := []string{"remote.*.url", "remote.*.pushurl", "submodule.*.url"}
 	for _, e := range config {
-		if !slices.Contains([]string{"remote.*.url", "remote.*.pushurl", "submodule.*.url"}, e.Pattern()) || len(rewrites) == maxRewrites {
+		if !slices.Contains(urlKeys, e.Pattern()) || len(rewrites) == maxRewrites {
 			continue
 		}
 		if prefix, name, port := sshPrefix(e.Value); prefix != "" && !isTunnelled(realName(name), port) {
 			add(prefix, httpsHost(realName(name), hosts))
 		}
 	}
+
 	for _, host := range hosts {
 		name := (&url.URL{Host: host}).Hostname()
 		if !strings.ContainsAny(name, "*:") && !isTunnelled(name, "") {
@@ -52,9 +55,18 @@ func ToHTTPS(hosts, tunnels []string, config gitconfig.Entries, home string) (re
 
 // sshPrefix returns what comes before the path in a remote that is reached by SSH, and its host and any port.
 func sshPrefix(remote string) (prefix, host, port string) {
-	match := regexp.MustCompile(`^(?:ssh|git\+ssh|ssh\+git)://(?:[^/@]+@)?([\w.-]+)(?::(\d+))?/|^(?:[^/@:]+@)?([\w.-]+):/?`).FindStringSubmatch(remote)
-	if match == nil || match[3] != "" && (strings.HasPrefix(remote[len(match[0])-1:], "//") || strings.HasPrefix(remote[len(match[0]):], ":")) {
-		return "", "", "" // another scheme, or a remote helper
+	const asURL = `^(?:ssh|git\+ssh|ssh\+git)://(?:[^/@]+@)?([\w.-]+)(?::(\d+))?/`
+	const asShorthand = `^(?:[^/@:]+@)?([\w.-]+):/?`
+	match := regexp.MustCompile(asURL + "|" + asShorthand).FindStringSubmatch(remote)
+	if match == nil {
+		return "", "", ""
+	}
+
+	end := len(match[0])
+	otherScheme := strings.HasPrefix(remote[end-1:], "//")
+	remoteHelper := strings.HasPrefix(remote[end:], ":")
+	if match[3] != "" && (otherScheme || remoteHelper) {
+		return "", "", ""
 	}
 	return match[0], match[1] + match[3], match[2]
 }
@@ -75,13 +87,19 @@ func aliasesOf(home string) func(string) string {
 	}
 }
 
-// httpsHost returns the tool's host for a name that SSH would connect to. GitHub and GitLab have a second name for SSH on port 443.
+// httpsHost returns the tool's host for a name that SSH would connect to. GitHub and GitLab have a second
+// name for SSH on port 443.
 func httpsHost(name string, hosts []string) string {
 	name = strings.ToLower(name)
-	if usual := map[string]string{"ssh.github.com": "github.com", "altssh.gitlab.com": "gitlab.com"}[name]; usual != "" {
-		return usual
+	switch name {
+	case "ssh.github.com":
+		return "github.com"
+	case "altssh.gitlab.com":
+		return "gitlab.com"
 	}
-	if i := slices.IndexFunc(hosts, func(host string) bool { return strings.HasPrefix(host, name+":") }); i >= 0 && !slices.Contains(hosts, name) {
+
+	i := slices.IndexFunc(hosts, func(host string) bool { return strings.HasPrefix(host, name+":") })
+	if i >= 0 && !slices.Contains(hosts, name) {
 		return hosts[i]
 	}
 	return name

@@ -29,7 +29,10 @@ func Find(dir string, stop func(dir string) bool) *Repository {
 		if r := At(dir); r != nil {
 			return r
 		}
-		if paths.Exists(filepath.Join(dir, "HEAD")) && paths.IsDir(filepath.Join(dir, "objects")) && paths.IsDir(filepath.Join(dir, "refs")) {
+		isBare := paths.Exists(filepath.Join(dir, "HEAD")) &&
+			paths.IsDir(filepath.Join(dir, "objects")) &&
+			paths.IsDir(filepath.Join(dir, "refs"))
+		if isBare {
 			return &Repository{GitDir: dir, CommonDir: dir, Confirmed: true}
 		}
 	}
@@ -43,6 +46,7 @@ func At(dir string) *Repository {
 	if !paths.IsDir(r.GitDir) {
 		return nil
 	}
+
 	r.CommonDir = CommonDir(r.GitDir)
 	switch {
 	case r.CommonDir != r.GitDir:
@@ -56,7 +60,8 @@ func At(dir string) *Repository {
 	return r
 }
 
-// Target returns the git folder that a .git stands for, be it that folder, a link or a file that names one.
+// Target returns the git folder that a .git stands for. The .git may be that folder, a link, or a file that
+// names the folder.
 func Target(dotGit string) string {
 	if paths.IsDir(dotGit) {
 		return paths.Resolve(dotGit)
@@ -72,7 +77,7 @@ func CommonDir(gitDir string) string {
 	return gitDir
 }
 
-// IsLinked reports whether a git folder is where its common folder keeps those of its linked work trees.
+// IsLinked reports whether a git folder is where its common folder keeps the git folders of linked work trees.
 func IsLinked(gitDir string) bool {
 	return filepath.Dir(gitDir) == filepath.Join(CommonDir(gitDir), "worktrees")
 }
@@ -86,7 +91,9 @@ func (r *Repository) Siblings() (dotGits []string) {
 	for _, e := range entries[:min(len(entries), maxSiblings)] {
 		// An agent can write this file, so it counts only if that .git leads back.
 		dotGit := readPath(filepath.Join(r.CommonDir, "worktrees", e.Name(), "gitdir"), "")
-		if other := At(filepath.Dir(dotGit)); filepath.Base(dotGit) == ".git" && !paths.IsDir(dotGit) && other != nil && other.CommonDir == r.CommonDir {
+		other := At(filepath.Dir(dotGit))
+		leadsBack := other != nil && other.CommonDir == r.CommonDir
+		if filepath.Base(dotGit) == ".git" && !paths.IsDir(dotGit) && leadsBack {
 			dotGits = append(dotGits, dotGit)
 		}
 	}
@@ -103,11 +110,12 @@ func readPath(file, prefix string) string {
 	if !filepath.IsAbs(path) {
 		path = filepath.Dir(file) + "/" + path // not cleaned, since .. after a link leads elsewhere
 	}
-	real, _ := filepath.EvalSymlinks(path) // it is empty if there is none
+	real, _ := filepath.EvalSymlinks(path) // real is empty if the path leads nowhere
 	return real
 }
 
-// ConfigFiles returns the repository's own, in the order in which git reads them. A nil Repository has none.
+// ConfigFiles returns the repository's own files of configuration, in the order in which git reads them. A
+// nil Repository has none.
 func (r *Repository) ConfigFiles() []string {
 	if r == nil {
 		return nil

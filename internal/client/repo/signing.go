@@ -23,17 +23,21 @@ type Signing struct {
 // SigningOf reads a configuration.
 func SigningOf(config gitconfig.Entries, getenv func(string) string) (s Signing) {
 	for _, key := range []string{"commit.gpgsign", "tag.gpgsign", "tag.forcesignannotated", "push.gpgsign"} {
-		// Any entry counts, since one may be in a file that is included only for some repositories.
+		// Any entry counts, since an entry may be in a file that is included only for some repositories.
 		if slices.ContainsFunc(config, func(e gitconfig.Entry) bool { return e.Key == key && e.True() }) {
 			s.On = append(s.On, key)
 		}
 	}
-	home, key := getenv("HOME"), config.Last("user.signingkey").Value
+
+	home := getenv("HOME")
+	key := config.Last("user.signingkey").Value
 	switch {
 	case config.Last("gpg.format").Value != "ssh":
-		s.Key, s.Keyring = cmp.Or(getenv("GNUPGHOME"), filepath.Join(home, ".gnupg")), true
+		s.Key = cmp.Or(getenv("GNUPGHOME"), filepath.Join(home, ".gnupg"))
+		s.Keyring = true
 	case strings.HasPrefix(key, "~/") || filepath.IsAbs(key):
-		if private := strings.TrimSuffix(gitconfig.Path(key, home, ""), ".pub"); paths.Exists(private) && !paths.IsDir(private) {
+		private := strings.TrimSuffix(gitconfig.Path(key, home, ""), ".pub")
+		if paths.Exists(private) && !paths.IsDir(private) {
 			s.Key = private
 		}
 	}

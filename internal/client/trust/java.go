@@ -16,23 +16,29 @@ const JavaOptions = "JAVA_TOOL_OPTIONS"
 
 // addJava writes a trust store, since Java reads no PEM. Java needs no password to read certificates from it.
 func (s *Setup) addJava(getenv func(string) string, usual string) error {
-	own, _ := pem.Decode(s.ca) // addSystem has read it
+	own, _ := pem.Decode(s.ca) // addSystem has read the certificate
 	store := keystore.New()
 	for i, block := range append([]*pem.Block{own}, certificates(usual)...) {
 		if block.Type != "CERTIFICATE" {
 			continue
 		}
-		entry := keystore.TrustedCertificateEntry{CreationTime: time.Now(), Certificate: keystore.Certificate{Type: "X.509", Content: block.Bytes}}
+		entry := keystore.TrustedCertificateEntry{
+			CreationTime: time.Now(),
+			Certificate:  keystore.Certificate{Type: "X.509", Content: block.Bytes},
+		}
 		if err := store.SetTrustedCertificateEntry(fmt.Sprint("ca-", i), entry); err != nil {
 			return err
 		}
 	}
+
 	var file bytes.Buffer
 	if err := store.Store(&file, []byte("changeit")); err != nil { // as in every JDK
 		return err
 	}
 	s.Files["java.jks"] = file.Bytes()
-	options := JavaProperty("javax.net.ssl.trustStore", filepath.Join(s.dir, "java.jks")) + " -Djavax.net.ssl.trustStoreType=JKS"
+
+	options := JavaProperty("javax.net.ssl.trustStore", filepath.Join(s.dir, "java.jks"))
+	options += " -Djavax.net.ssl.trustStoreType=JKS"
 	if strings.Contains(getenv(JavaOptions), "trustStorePassword") {
 		options += " -Djavax.net.ssl.trustStorePassword=changeit"
 	}

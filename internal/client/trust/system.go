@@ -24,6 +24,7 @@ func (s *Setup) addSystem() error {
 			s.System[real] = s.extend(real)
 		}
 	}
+
 	if !paths.IsDir(hashedStore) {
 		return nil
 	}
@@ -44,6 +45,7 @@ func subjectHash(certificate []byte) (uint32, error) {
 	if err != nil {
 		return 0, err
 	}
+
 	type attribute struct {
 		Type  asn1.ObjectIdentifier
 		Value string `asn1:"utf8"`

@@ -34,15 +34,25 @@ type Setup struct {
 // New returns the Setup for an authority's certificate, in PEM. getenv says what the agent's
 // variables would have been, and dir is where the agent finds Files.
 func New(ca []byte, getenv func(string) string, dir string) (*Setup, error) {
-	s := &Setup{Variables: map[string]string{}, Files: map[string][]byte{}, System: map[string][]byte{}, ca: ca, dir: dir, bundles: map[string]string{}}
+	s := &Setup{
+		Variables: map[string]string{},
+		Files:     map[string][]byte{},
+		System:    map[string][]byte{},
+		ca:        ca,
+		dir:       dir,
+		bundles:   map[string]string{},
+	}
+
 	usual := cmp.Or(getenv("SSL_CERT_FILE"), systemBundle())
 	for _, name := range []string{
-		"SSL_CERT_FILE", "CURL_CA_BUNDLE", "REQUESTS_CA_BUNDLE", "GIT_SSL_CAINFO", "NODE_EXTRA_CA_CERTS", "AWS_CA_BUNDLE", "PIP_CERT",
-		"CARGO_HTTP_CAINFO", "DENO_CERT", "GRPC_DEFAULT_SSL_ROOTS_FILE_PATH", "HTTPLIB2_CA_CERTS", "NIX_SSL_CERT_FILE",
+		"SSL_CERT_FILE", "CURL_CA_BUNDLE", "REQUESTS_CA_BUNDLE", "GIT_SSL_CAINFO", "NODE_EXTRA_CA_CERTS",
+		"AWS_CA_BUNDLE", "PIP_CERT", "CARGO_HTTP_CAINFO", "DENO_CERT", "GRPC_DEFAULT_SSL_ROOTS_FILE_PATH",
+		"HTTPLIB2_CA_CERTS", "NIX_SSL_CERT_FILE",
 	} {
 		s.Variables[name] = s.bundle(cmp.Or(getenv(name), usual))
 	}
-	// wget, when built with GnuTLS, reads none of those.
+
+	// wget, when built with GnuTLS, reads none of those variables.
 	s.Variables["SYSTEM_WGETRC"] = filepath.Join(dir, "wgetrc")
 	s.Files["wgetrc"] = []byte("ca_certificate = " + s.Variables["SSL_CERT_FILE"] + "\n")
 
@@ -96,8 +106,16 @@ func (s *Setup) addNPM(getenv func(string) string, usual string) {
 			named = append(named, path)
 		}
 	}
-	bundle := s.bundle(cmp.Or(getenv("npm_config_cafile"), getenv("NPM_CONFIG_CAFILE"), append(named, "")[0], getenv("NODE_EXTRA_CA_CERTS"), usual))
-	s.Variables["npm_config_cafile"], s.Variables["NPM_CONFIG_CAFILE"] = bundle, bundle
+
+	fromVariable := cmp.Or(getenv("npm_config_cafile"), getenv("NPM_CONFIG_CAFILE"))
+	fromFile := ""
+	if len(named) > 0 {
+		fromFile = named[0]
+	}
+	bundle := s.bundle(cmp.Or(fromVariable, fromFile, getenv("NODE_EXTRA_CA_CERTS"), usual))
+	s.Variables["npm_config_cafile"] = bundle
+	s.Variables["NPM_CONFIG_CAFILE"] = bundle
+
 	// Yarn 2 and later stop at a variable that their version does not know, so their file is extended where it is.
 	for _, path := range named {
 		if len(certificates(path)) > 0 {
@@ -107,7 +125,12 @@ func (s *Setup) addNPM(getenv func(string) string, usual string) {
 }
 
 func systemBundles() []string {
-	return []string{"/etc/ssl/certs/ca-certificates.crt", "/etc/pki/tls/certs/ca-bundle.crt", "/etc/ssl/ca-bundle.pem", "/etc/ssl/cert.pem"}
+	return []string{
+		"/etc/ssl/certs/ca-certificates.crt",
+		"/etc/pki/tls/certs/ca-bundle.crt",
+		"/etc/ssl/ca-bundle.pem",
+		"/etc/ssl/cert.pem",
+	}
 }
 
 func systemBundle() string {
