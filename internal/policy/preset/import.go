@@ -25,9 +25,9 @@ import (
 type Import struct {
 	Tools   []*Tool
 	Secrets map[string]string // by name
-	// Replacement is the configuration that has the client use those.
+	// Replacement is the configuration that has the client use those tools.
 	Replacement map[string]map[string]any
-	// Skipped says why each server that is left out is. Neither it nor Notes quotes a value.
+	// Skipped says why each server was left out. Neither Skipped nor Notes quotes a value.
 	Skipped, Notes []string
 
 	getenv func(string) (string, bool)
@@ -68,40 +68,49 @@ func ReadMCP(source []byte, hosts []string, getenv func(string) (string, bool)) 
 		MCPServers map[string]configured `json:"mcpServers"`
 		Servers    map[string]configured `json:"servers"`
 	}
+
 	// The decoders' words could quote a secret.
 	plain, err := hujson.Standardize(append(source, '\n'))
 	if err != nil {
-		return nil, errors.New("it is not JSON, at " + cmp.Or(regexp.MustCompile(`line \d+`).FindString(err.Error()), "its start"))
+		where := cmp.Or(regexp.MustCompile(`line \d+`).FindString(err.Error()), "its start")
+		return nil, errors.New("it is not JSON, at " + where)
 	}
 	if codec.UnmarshalLoose(plain, &file) != nil || len(file.MCPServers)+len(file.Servers) == 0 {
 		return nil, errors.New("it has no mcpServers, each named once and with a command and a list of args, or a url")
 	}
+
 	key, servers := "mcpServers", file.MCPServers
 	if len(servers) == 0 {
 		key, servers = "servers", file.Servers
 	}
+
 	reach := map[string][]string{}
 	for _, pair := range hosts {
 		name, host, _ := strings.Cut(pair, "=")
-		if reach[name] = append(reach[name], host); servers[name].Command == "" || host == "" {
+		reach[name] = append(reach[name], host)
+		if servers[name].Command == "" || host == "" {
 			return nil, fmt.Errorf("--host takes SERVER=HOST, and it has no local server %q", name)
 		}
 	}
+
 	im := &Import{Secrets: map[string]string{}, Replacement: map[string]map[string]any{key: {}}, getenv: getenv}
 	for _, given := range slices.Sorted(maps.Keys(servers)) {
-		name, s := text.ToName(given, "mcp"), servers[given]
+		name := text.ToName(given, "mcp")
+		s := servers[given]
 		if filepath.Base(s.Command) == "behalf" {
 			im.Replacement[key][given] = map[string]any{"command": s.Command, "args": s.Args}
-		} else if err := im.add(name, s, reach[given]); err != nil {
-			im.Skipped = append(im.Skipped, fmt.Sprintf("%s is left out: %v", given, err))
-		} else {
-			im.Replacement[key][given] = map[string]any{"command": "behalf", "args": []string{"mcp", name}}
+			continue
 		}
+		if err := im.add(name, s, reach[given]); err != nil {
+			im.Skipped = append(im.Skipped, fmt.Sprintf("%s is left out: %v", given, err))
+			continue
+		}
+		im.Replacement[key][given] = map[string]any{"command": "behalf", "args": []string{"mcp", name}}
 	}
 	return im, nil
 }
 
-// A conversion is of one server. Its first error sticks.
+// A conversion turns one server into a tool. Its first error sticks.
 type conversion struct {
 	*Import
 	name    string
@@ -110,8 +119,10 @@ type conversion struct {
 }
 
 func (im *Import) add(name string, s configured, hosts []string) error {
-	c, e := &conversion{Import: im, name: name, secrets: map[string]string{}}, entry{Kind: policy.MCP, Hosts: hosts}
-	switch address := cmp.Or(s.URL, s.ServerURL, s.HTTPURL); {
+	c := &conversion{Import: im, name: name, secrets: map[string]string{}}
+	e := entry{Kind: policy.MCP, Hosts: hosts}
+	address := cmp.Or(s.URL, s.ServerURL, s.HTTPURL)
+	switch {
 	case slices.ContainsFunc(im.Tools, func(t *Tool) bool { return t.Name == name }):
 		return errors.New("another server's name is spelt alike: rename one")
 	case s.Disabled:
@@ -121,16 +132,19 @@ func (im *Import) add(name string, s configured, hosts []string) error {
 	case s.Command != "":
 		c.local(&e, s)
 	case address == "" || s.Type == "sse" || strings.HasSuffix(address, "/sse"):
-		return errors.New("it has neither a command nor a url for Streamable HTTP; the older SSE transport is not supported")
+		return errors.New(
+			"it has neither a command nor a url for Streamable HTTP; the older SSE transport is not supported")
 	default:
 		c.remote(&e, c.expand(address), s.Headers)
 	}
+
 	var template strings.Builder
 	encoder := yaml.NewEncoder(&template)
 	encoder.SetIndent(2)
 	if err := errors.Join(c.err, encoder.Encode(e)); err != nil {
 		return err
 	}
+
 	maps.Copy(im.Secrets, c.secrets)
 	im.Tools = append(im.Tools, &Tool{Name: name, Example: name + ":*", Template: template.String()})
 	return nil
@@ -142,11 +156,12 @@ func (c *conversion) expand(s string) string {
 		name, fallback, optional := strings.Cut(strings.TrimPrefix(reference[2:len(reference)-1], "env:"), ":-")
 		value, set := c.getenv(name)
 		if name == "workspaceFolder" {
-			value, _ = os.Getwd() // or else what it names is not found
+			value, _ = os.Getwd() // after a failure, the path that the reference is part of is not found
 			set = true
 		}
 		if !set && !optional && c.err == nil {
-			c.err = fmt.Errorf("it takes a value from %s, which is not set here: write the value in the file, or if that is a variable, set it", text.Clip(name, 64))
+			c.err = fmt.Errorf("it takes a value from %s, which is not set here: "+
+				"write the value in the file, or if that is a variable, set it", text.Clip(name, 64))
 		}
 		return cmp.Or(value, fallback)
 	})
@@ -178,10 +193,13 @@ func (c *conversion) local(e *entry, s configured) {
 	if strings.Contains(program, "/") {
 		program, _ = filepath.Abs(program) // as the client would, from here
 	}
-	e.Command, e.Environment = []any{program}, map[string]any{}
+	e.Command = []any{program}
+	e.Environment = map[string]any{}
+
 	flag := ""
 	for _, arg := range s.Args {
-		if arg = c.expand(arg); strings.HasPrefix(arg, "~/") {
+		arg = c.expand(arg)
+		if strings.HasPrefix(arg, "~/") {
 			home, _ := c.getenv("HOME")
 			arg = home + arg[1:]
 		}
@@ -189,8 +207,10 @@ func (c *conversion) local(e *entry, s configured) {
 		if !joined || !text.IsName("x"+label) {
 			label, value = flag, arg
 		}
-		if flag = ""; strings.HasPrefix(arg, "-") && !joined {
-			flag, label = arg, ""
+		flag = ""
+		if strings.HasPrefix(arg, "-") && !joined {
+			flag = arg
+			label = ""
 		}
 		if looksSecret(label, value) {
 			e.Command = append(e.Command, map[string]string{"secret": c.secret("argument", arg)})
@@ -198,19 +218,24 @@ func (c *conversion) local(e *entry, s configured) {
 			e.Command = append(e.Command, e.share(arg))
 		}
 	}
+
 	for _, name := range slices.Sorted(maps.Keys(s.Env)) {
 		value, isText := s.Env[name].(string)
-		if encoded, _ := codec.Marshal(s.Env[name]); !isText { // it came from JSON
+		if !isText {
+			encoded, _ := codec.Marshal(s.Env[name]) // the value came from JSON
 			value = string(encoded)
 		}
-		if value = c.expand(value); looksSecret(name, value) {
+		value = c.expand(value)
+		if looksSecret(name, value) {
 			e.Environment[name] = map[string]string{"secret": c.secret(name, value)}
 		} else {
 			e.Environment[name] = value
 		}
 	}
+
 	if len(e.Hosts) == 0 && len(c.secrets) > 0 {
-		c.Notes = append(c.Notes, fmt.Sprintf("%s has a secret, and can reach no API: if it needs one, do not sign, and add --host %[1]s=HOST", c.name))
+		c.Notes = append(c.Notes, fmt.Sprintf(
+			"%s has a secret, and can reach no API: if it needs one, do not sign, and add --host %[1]s=HOST", c.name))
 	}
 	switch filepath.Base(program) {
 	case "npx", "bunx":
@@ -218,7 +243,8 @@ func (c *conversion) local(e *entry, s configured) {
 	case "uvx", "pipx":
 		e.Hosts = append(e.Hosts, "pypi.org", "files.pythonhosted.org")
 	case "docker", "podman":
-		c.Notes = append(c.Notes, c.name+" needs a container daemon, which isolation hides: it will start only with isolate: false")
+		c.Notes = append(c.Notes,
+			c.name+" needs a container daemon, which isolation hides: it will start only with isolate: false")
 	}
 }
 
@@ -228,11 +254,16 @@ func (e *entry) share(arg string) string {
 	if err != nil || !strings.ContainsAny(arg, "/.") {
 		return arg
 	}
-	if arg, _ = filepath.Abs(arg); info.IsDir() { // it was found, so there is a working folder
+
+	arg, _ = filepath.Abs(arg) // the file was found, so there is a working folder
+	home, _ := os.UserHomeDir()
+	isScript := slices.Contains([]string{".py", ".js", ".mjs", ".ts"}, filepath.Ext(arg))
+	switch {
+	case info.IsDir():
 		e.Write = append(e.Write, arg)
-	} else if home, _ := os.UserHomeDir(); slices.Contains([]string{".py", ".js", ".mjs", ".ts"}, filepath.Ext(arg)) && filepath.Dir(arg) != home {
+	case isScript && filepath.Dir(arg) != home:
 		e.Read = append(e.Read, filepath.Dir(arg)) // a script has its modules beside it
-	} else {
+	default:
 		e.Read = append(e.Read, arg)
 	}
 	return arg
@@ -241,10 +272,15 @@ func (e *entry) share(arg string) string {
 func (c *conversion) remote(e *entry, address string, headers map[string]string) {
 	u, err := url.Parse(address)
 	if err != nil || u.Host == "" || u.User != nil || looksSecret("", strings.TrimPrefix(u.Path, "/")) {
-		c.err = cmp.Or(c.err, errors.New("its url is not valid, or seems to have a secret in its host or path, where behalf cannot add one"))
+		c.err = cmp.Or(c.err, errors.New(
+			"its url is not valid, or seems to have a secret in its host or path, where behalf cannot add one"))
 		return
 	}
-	e.Host, e.Upstream, e.Path = policy.HostFor(c.name, "mcp"), u.Scheme+"://"+u.Host, cmp.Or(u.Path, "/")
+
+	e.Host = policy.HostFor(c.name, "mcp")
+	e.Upstream = u.Scheme + "://" + u.Host
+	e.Path = cmp.Or(u.Path, "/")
+
 	query := u.Query()
 	for name := range query {
 		if looksSecret(name, query.Get(name)) {
@@ -255,11 +291,14 @@ func (c *conversion) remote(e *entry, address string, headers map[string]string)
 	if len(query) > 0 {
 		e.Path += "?" + query.Encode()
 	}
+
 	for name, value := range headers {
-		if token, bearer := strings.CutPrefix(c.expand(value), "Bearer "); bearer && strings.EqualFold(name, "Authorization") {
+		value = c.expand(value)
+		token, bearer := strings.CutPrefix(value, "Bearer ")
+		if bearer && strings.EqualFold(name, "Authorization") {
 			e.Credential = map[string]string{"secret": c.secret("token", token)}
 		} else {
-			e.Credential = map[string]string{"secret": c.secret("token", c.expand(value)), "header": name}
+			e.Credential = map[string]string{"secret": c.secret("token", value), "header": name}
 		}
 	}
 	if len(c.secrets) > 1 {

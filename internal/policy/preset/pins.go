@@ -24,10 +24,14 @@ func member(mapping *yaml.Node, name string) (key, value *yaml.Node) {
 
 // SetPins returns a draft in which a tool has these pins, and all else is as it was.
 func SetPins(engines policy.Engines, draft policy.Files, tool string, pins map[string]string) (policy.Files, error) {
-	block := map[bool]string{true: "pins: {}\n", false: "pins:\n"}[len(pins) == 0]
+	block := "pins:\n"
+	if len(pins) == 0 {
+		block = "pins: {}\n"
+	}
 	for _, name := range slices.Sorted(maps.Keys(pins)) {
 		block += fmt.Sprintf("  %q: %s\n", name, pins[name])
 	}
+
 	next, after, err := setKeys(engines, draft, tool, map[string]string{"pins": block})
 	if err == nil && !maps.Equal(after.Pins, pins) {
 		return nil, notEditable(tool, "pins")
@@ -36,11 +40,15 @@ func SetPins(engines policy.Engines, draft policy.Files, tool string, pins map[s
 }
 
 func notEditable(tool, key string) error {
-	return fmt.Errorf("the %s cannot be added to %s as it is written in %s: write one setting a line", key, tool, policy.ToolsFile)
+	return fmt.Errorf("the %s cannot be added to %s as it is written in %s: write one setting a line",
+		key, tool, policy.ToolsFile)
 }
 
-// setKeys gives a tool some keys, each as a block of lines that is not indented. It returns the draft and the tool as they are then.
-func setKeys(engines policy.Engines, draft policy.Files, tool string, blocks map[string]string) (policy.Files, *policy.Tool, error) {
+// setKeys gives a tool some keys, each as a block of lines that is not indented. It returns the draft and the
+// tool as they are then.
+func setKeys(
+	engines policy.Engines, draft policy.Files, tool string, blocks map[string]string,
+) (policy.Files, *policy.Tool, error) {
 	before, err := engines.Read(draft)
 	if err != nil {
 		return nil, nil, err
@@ -48,16 +56,20 @@ func setKeys(engines policy.Engines, draft policy.Files, tool string, blocks map
 	if before.Tools.Named(tool) == nil {
 		return nil, nil, fmt.Errorf("the draft's %s has no tool %s", policy.ToolsFile, tool)
 	}
-	source, _ := text.Decode(draft[policy.ToolsFile]) // it has been read
+
+	source, _ := text.Decode(draft[policy.ToolsFile]) // engines.Read has decoded the file
 	keys := slices.Sorted(maps.Keys(blocks))
 	source = unfold(strings.TrimRight(source, "\n")+"\n", tool)
 	for _, key := range slices.Backward(keys) {
 		source = setKey(source, tool, key, blocks[key])
 	}
+
 	e := &editor{files: maps.Clone(draft)}
 	e.save(policy.ToolsFile, source)
 	after, err := policy.Read(e.files)
-	if err != nil || !slices.Equal(after.Tools.Names(), before.Tools.Names()) || after.Tools.Named(tool).Destination != before.Tools.Named(tool).Destination {
+	intact := err == nil && slices.Equal(after.Tools.Names(), before.Tools.Names()) &&
+		after.Tools.Named(tool).Destination == before.Tools.Named(tool).Destination
+	if !intact {
 		return nil, nil, notEditable(tool, keys[0])
 	}
 	return e.files, after.Tools.Named(tool), nil
@@ -75,7 +87,8 @@ func locate(source, tool string) (name, settings *yaml.Node) {
 	return nil, nil
 }
 
-// blockEnd returns the number of the last line of what starts at a line, and goes on in those with an indent.
+// blockEnd returns the number of the last line of the block that starts at a line, and goes on in the lines
+// that have an indent.
 func blockEnd(lines []string, line int, indent string) int {
 	end := line
 	for i := line; i < len(lines) && (strings.HasPrefix(lines[i], indent) || strings.TrimSpace(lines[i]) == ""); i++ {
@@ -92,15 +105,24 @@ func unfold(source, tool string) string {
 	if settings == nil || settings.Style&yaml.FlowStyle == 0 {
 		return source
 	}
-	lines, within := strings.SplitAfter(source, "\n"), &section{indent: strings.Repeat(" ", name.Column-1)}
-	name.HeadComment, name.LineComment, settings.LineComment, settings.Style = "", settings.LineComment, "", 0
+
+	// The comment after the closing brace moves to the tool's name.
+	name.HeadComment = ""
+	name.LineComment = settings.LineComment
+	settings.LineComment = ""
+	settings.Style = 0
+
 	var block strings.Builder
 	encoder := yaml.NewEncoder(&block)
 	encoder.SetIndent(2)
 	if encoder.Encode(&yaml.Node{Kind: yaml.MappingNode, Content: []*yaml.Node{name, settings}}) != nil {
 		return source
 	}
-	return strings.Join(slices.Replace(lines, name.Line-1, blockEnd(lines, name.Line, within.indent+" "), within.indented(block.String())), "")
+
+	lines := strings.SplitAfter(source, "\n")
+	within := &section{indent: strings.Repeat(" ", name.Column-1)}
+	end := blockEnd(lines, name.Line, within.indent+" ")
+	return strings.Join(slices.Replace(lines, name.Line-1, end, within.indented(block.String())), "")
 }
 
 func setKey(source, tool, key, block string) string {
@@ -108,11 +130,14 @@ func setKey(source, tool, key, block string) string {
 	if settings == nil {
 		return source
 	}
-	lines, within := strings.SplitAfter(source, "\n"), &section{indent: strings.Repeat(" ", settings.Column-1)}
+
+	lines := strings.SplitAfter(source, "\n")
+	within := &section{indent: strings.Repeat(" ", settings.Column-1)}
 	from := blockEnd(lines, settings.Line, within.indent)
 	to := from
 	if old, _ := member(settings, key); old != nil {
-		from, to = old.Line-1, blockEnd(lines, old.Line, within.indent+" ")
+		from = old.Line - 1
+		to = blockEnd(lines, old.Line, within.indent+" ")
 	}
 	return strings.Join(slices.Replace(lines, from, to, within.indented(block)), "")
 }

@@ -21,7 +21,7 @@ import (
 //go:embed tools/*.yaml earlier/*.yaml classes.yaml agents.yaml
 var data embed.FS
 
-// read decodes an embedded file. A test reads them all, so none can fail.
+// read decodes an embedded file. A test reads all the files, so none can fail to decode.
 func read[T any](name string) (v T) {
 	content, err := data.ReadFile(name)
 	if err == nil {
@@ -46,9 +46,9 @@ type Tool struct {
 	Cloud string
 	// Parameters has an example of each ${name} in Template that is yet to be filled in.
 	Parameters map[string]string
-	// Classes has the actions of each kind of class, if they are not named as those are.
+	// Classes has the actions of each kind of class, if the actions are not named as the kinds are.
 	Classes map[string][]string
-	// Template is its entry. A line that ends in a marker is for one variant only.
+	// Template is the tool's entry. A line that ends in a marker is for one variant only.
 	Template string `yaml:"tool"`
 
 	issuer string
@@ -75,17 +75,21 @@ func (t *Tool) Set(name, value string) error {
 			left = append(left, Issuer)
 		}
 		return fmt.Errorf("%s has no parameter %q, or has it twice; it takes %q", t.Name, text.Clip(name, 32), left)
-	case !regexp.MustCompile(`^\w[\w+=,.@:/~-]*$`).MatchString(value): // or it could add to the YAML around it
+	case !regexp.MustCompile(`^\w[\w+=,.@:/~-]*$`).MatchString(value): // or the value could add to the YAML around it
 		return fmt.Errorf("%s is empty, or has a character that cannot be right", name)
 	case name == Issuer:
 		t.issuer = value
 	}
+
 	t.Template = strings.ReplaceAll(t.Template, "${"+name+"}", value)
 	delete(t.Parameters, name)
 	return nil
 }
 
-const withSecret, withoutSecret = "  # with a secret\n", "  # without a secret\n"
+const (
+	withSecret    = "  # with a secret\n"
+	withoutSecret = "  # without a secret\n"
+)
 
 // Names lists the presets.
 func Names() (names []string) {
@@ -106,13 +110,18 @@ func Named(name string) (*Tool, error) {
 	return &t, nil
 }
 
-// ForAgent returns the tool by which other agents call the named one.
+// ForAgent returns the tool by which other agents call the named agent.
 func ForAgent(name string) (*Tool, error) {
 	if !text.IsName(name) {
 		return nil, errors.New("an agent's name is " + text.NameRule)
 	}
 	host := policy.HostFor(name, "agent")
-	return &Tool{Name: name, About: "the agent of that name, at https://" + host, Example: name + ":read", Template: "kind: agent\nhost: " + host + "\n"}, nil
+	return &Tool{
+		Name:     name,
+		About:    "the agent of that name, at https://" + host,
+		Example:  name + ":read",
+		Template: "kind: agent\nhost: " + host + "\n",
+	}, nil
 }
 
 // ForHost returns the preset that has a host, or nil.
@@ -164,5 +173,7 @@ func (t *Tool) earlier() []string {
 // IsOutdatedIn reports whether a policy has the tool exactly as the preset used to write it.
 func (t *Tool) IsOutdatedIn(files policy.Files) bool {
 	e := &editor{files: maps.Clone(files)}
-	return slices.ContainsFunc(t.earlier(), func(old string) bool { return e.swap(policy.ToolsFile, "tools", old, old) })
+	return slices.ContainsFunc(t.earlier(), func(old string) bool {
+		return e.swap(policy.ToolsFile, "tools", old, old)
+	})
 }

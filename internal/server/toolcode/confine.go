@@ -14,18 +14,18 @@ import (
 	"github.com/behalf-iam/behalf/internal/policy"
 )
 
-// This file has a tool's box show the signed copies, and its command use them. An agent may
-// be changing the real files meanwhile, so nothing here goes by what is found within a signed path.
+// This file has a tool's box show the signed copies, and has the tool's command use them. An agent may be
+// changing the real files meanwhile, so nothing here goes by what is found within a signed path.
 
-// movedDir is where a tool finds the copy of code that lies in a folder which it writes. A copy
-// in place would follow when an agent renames what is under it.
+// movedDir is where a tool finds the copy of code that lies in a folder which the tool writes. A copy mounted
+// in place would move with the path under it when an agent renames that path.
 const movedDir = isolate.RunDir + "/code"
 
 // A confinement says where one tool finds its code.
 type confinement struct {
 	store *Store
 	tool  *policy.Tool
-	// signed has the paths of its code, and moved says that it runs that from movedDir.
+	// signed has the paths of the tool's code. moved says that the tool runs that code from movedDir.
 	signed []string
 	moved  bool
 }
@@ -33,11 +33,14 @@ type confinement struct {
 // Plan returns the layout for a tool with signed code, and has its command, which is about to start, use the copies.
 func (s *Store) Plan(tool *policy.Tool, config isolate.Config, command *isolate.Command) (*isolate.Layout, error) {
 	c := &confinement{store: s, tool: tool, signed: slices.Sorted(maps.Keys(tool.Code.Hashes))}
-	config.Read = slices.DeleteFunc(slices.Clone(config.Read), func(path string) bool { return c.isSigned(c.locate(path)) })
+	config.Read = slices.DeleteFunc(slices.Clone(config.Read), func(path string) bool {
+		return c.isSigned(c.locate(path))
+	})
 	l, err := isolate.Plan(config)
 	if err != nil {
 		return nil, err
 	}
+
 	c.moved = slices.ContainsFunc(c.signed, func(path string) bool { return paths.WithinAny(path, l.Write) })
 	c.mount(l, &config)
 
@@ -48,24 +51,29 @@ func (s *Store) Plan(tool *policy.Tool, config isolate.Config, command *isolate.
 	if err := c.redirect(r, command); err != nil {
 		return nil, err
 	}
+
 	if r.searchesDir() {
 		l.Dir = "/"
 		if dir := c.locate(r.dir); slices.Contains(c.signed, dir) {
 			l.Dir = c.inBox(dir)
 		}
 	}
+
 	command.Env = c.variables(command.Env, &config)
 	return l, nil
 }
 
 func (c *confinement) isSigned(path string) bool { return paths.WithinAny(path, c.signed) }
 
-// locate follows the links of a path until it is within signed code. From there on, the copy's own links count.
+// locate follows the links of a path until the path is within signed code. From there on, the copy's own
+// links count.
 func (c *confinement) locate(path string) string {
-	if path = filepath.Clean(path); c.isSigned(path) || path == filepath.Dir(path) {
+	path = filepath.Clean(path)
+	if c.isSigned(path) || path == filepath.Dir(path) {
 		return path
 	}
-	if path = filepath.Join(c.locate(filepath.Dir(path)), filepath.Base(path)); c.isSigned(path) {
+	path = filepath.Join(c.locate(filepath.Dir(path)), filepath.Base(path))
+	if c.isSigned(path) {
 		return path
 	}
 	return paths.Resolve(path)
@@ -86,7 +94,7 @@ func (c *confinement) copyOf(signed string) string {
 	return paths.Resolve(c.store.copyOf(c.tool.Code.Hashes[signed]))
 }
 
-// inBox returns the path by which the tool reaches a located one.
+// inBox returns the path by which the tool reaches a path that locate returned.
 func (c *confinement) inBox(path string) string {
 	if c.moved && c.isSigned(path) {
 		return movedDir + path
@@ -96,7 +104,7 @@ func (c *confinement) inBox(path string) string {
 
 func (c *confinement) mount(l *isolate.Layout, config *isolate.Config) {
 	for _, path := range c.signed {
-		if c.moved { // all of it, so that each part finds the others
+		if c.moved { // all the code is moved, so that each part finds the others
 			l.Frozen[movedDir+path] = c.copyOf(path)
 		}
 		if paths.WithinAny(path, l.Write) && (slices.Contains(l.Write, path) || !paths.Exists(path)) {
@@ -109,8 +117,10 @@ func (c *confinement) mount(l *isolate.Layout, config *isolate.Config) {
 			}
 		}
 	}
+
 	// What is shown as it is must not lie on top of a copy.
-	l.Show = slices.DeleteFunc(l.Show, func(path string) bool { return paths.WithinAny(path, slices.Collect(maps.Keys(l.Frozen))) })
+	frozen := slices.Collect(maps.Keys(l.Frozen))
+	l.Show = slices.DeleteFunc(l.Show, func(path string) bool { return paths.WithinAny(path, frozen) })
 }
 
 // redirect gives each path of code as it really is, so that no link on the way can be changed.
@@ -125,20 +135,25 @@ func (c *confinement) redirect(r *reading, command *isolate.Command) (err error)
 		}
 		return c.inBox(path)
 	}
+
 	for _, words := range [][]string{command.Args[1:], command.Env} {
 		for i, word := range words {
 			words[i] = replacePaths(word, toCopy)
 		}
 	}
+
 	program := c.tool.Code.Program
 	if !isSystem(program) {
-		// That of a virtual environment keeps its own name, since Python finds the environment by it.
-		if program = c.locate(program); !c.isSigned(program) && !isSystem(program) {
+		// A virtual environment's program keeps its own name, since Python finds the environment by that name.
+		program = c.locate(program)
+		if !c.isSigned(program) && !isSystem(program) {
 			return fmt.Errorf("%s is not the program that was signed for it", program)
 		}
 	}
+
 	command.Args[0] = c.inBox(program)
-	if words := paths.Shebang(c.view(program)); c.moved && len(words) > 0 && c.isSigned(c.locate(words[0])) {
+	words := paths.Shebang(c.view(program))
+	if c.moved && len(words) > 0 && c.isSigned(c.locate(words[0])) {
 		command.Args = slices.Concat([]string{c.inBox(c.locate(words[0]))}, words[1:], command.Args)
 	}
 	command.Path = command.Args[0]
@@ -155,7 +170,8 @@ func replacePaths(word string, replace func(string) string) string {
 	for i, part := range parts {
 		parts[i] = replace(part)
 	}
-	if list = strings.Join(parts, string(filepath.ListSeparator)); assigns {
+	list = strings.Join(parts, string(filepath.ListSeparator))
+	if assigns {
 		return name + "=" + list
 	}
 	return list
@@ -170,6 +186,7 @@ func (c *confinement) variables(env []string, config *isolate.Config) []string {
 		name, value, _ := strings.Cut(pair, "=")
 		values[name] = value
 	}
+
 	var folders []string
 	for _, dir := range filepath.SplitList(values["PATH"]) {
 		switch {
@@ -181,16 +198,20 @@ func (c *confinement) variables(env []string, config *isolate.Config) []string {
 		}
 	}
 	values["PATH"] = strings.Join(folders, separator)
+
 	if imports := c.importFolders(); c.moved && len(imports) > 0 {
-		values["PYTHONPATH"] = strings.TrimSuffix(strings.Join(imports, separator)+separator+values["PYTHONPATH"], separator)
+		pythonPath := strings.Join(imports, separator) + separator + values["PYTHONPATH"]
+		values["PYTHONPATH"] = strings.TrimSuffix(pythonPath, separator)
 	}
-	if filepath.Base(c.tool.Code.Program) == "uv" { // it can write nothing in a copy
+
+	if filepath.Base(c.tool.Code.Program) == "uv" { // uv can write nothing in a copy
 		if slices.ContainsFunc(c.signed, func(path string) bool { return filepath.Base(path) == ".venv" }) {
 			values["UV_NO_SYNC"] = "1"
 		} else {
 			values["UV_PROJECT_ENVIRONMENT"] = "/tmp/.venv"
 		}
 	}
+
 	env = nil
 	for _, name := range slices.Sorted(maps.Keys(values)) {
 		env = append(env, fmt.Sprint(name, "=", values[name]))
@@ -202,7 +223,8 @@ func (c *confinement) variables(env []string, config *isolate.Config) []string {
 func (c *confinement) importFolders() (folders []string) {
 	for _, signed := range c.signed {
 		for _, path := range installedInPlace(c.copyOf(signed)) {
-			if path = c.locate(path); !c.isSigned(path) {
+			path = c.locate(path)
+			if !c.isSigned(path) {
 				continue
 			}
 			if paths.Exists(filepath.Join(c.view(path), "__init__.py")) { // a package, and not the folder that holds it

@@ -26,14 +26,17 @@ func (s *Store) Differences(before, after map[string]string) (files []string) {
 			files = append(files, path)
 			continue
 		}
-		old, now := contents(s.copyOf(before[path])), contents(s.copyOf(hash))
+		old := contents(s.copyOf(before[path]))
+		now := contents(s.copyOf(hash))
 		for _, name := range paths.Sorted(slices.AppendSeq(slices.Collect(maps.Keys(old)), maps.Keys(now))) {
 			if old[name] != now[name] {
 				files = append(files, filepath.Join(path, name))
 			}
 		}
 	}
-	if slices.Sort(files); len(files) > maxNamed {
+
+	slices.Sort(files)
+	if len(files) > maxNamed {
 		return append(files[:maxNamed], fmt.Sprintf("and %d more", len(files)-maxNamed))
 	}
 	return files
@@ -46,7 +49,7 @@ func contents(top string) map[string]string {
 		if err != nil || e.IsDir() {
 			return err
 		}
-		name, _ := filepath.Rel(top, path) // it is within
+		name, _ := filepath.Rel(top, path) // path is within top
 		if target, err := os.Readlink(path); err == nil {
 			hashes[name] = "link " + target
 		} else if f, err := paths.Open(path); err == nil {

@@ -22,41 +22,49 @@ import (
 type reading struct {
 	command *policy.Command
 	program string
-	// dir is its working folder.
+	// dir is the tool's working folder.
 	dir string
 	// view returns where to look for what the tool will find at a path.
 	view func(path string) string
 	// named has the words of the command and its variables that name code.
 	named []string
-	// hasEntry says that one of those is an argument.
+	// hasEntry says that one of those words is an argument.
 	hasEntry bool
-	// paths has the real files and folders of its code.
+	// paths has the real files and folders of the tool's code.
 	paths []string
 }
 
 // isSystem reports whether a path belongs to the system's packages, which change with its updates and not by agents.
 func isSystem(path string) bool {
-	return paths.WithinAny(path, []string{"/bin", "/sbin", "/lib", "/lib64", "/etc", "/nix/store", "/snap",
-		"/usr/bin", "/usr/sbin", "/usr/lib", "/usr/lib64", "/usr/libexec", "/usr/share", "/usr/local/bin", "/usr/local/lib"})
+	return paths.WithinAny(path, []string{
+		"/bin", "/sbin", "/lib", "/lib64", "/etc", "/nix/store", "/snap",
+		"/usr/bin", "/usr/sbin", "/usr/lib", "/usr/lib64", "/usr/libexec", "/usr/share",
+		"/usr/local/bin", "/usr/local/lib",
+	})
 }
 
 func matches(pattern, s string) bool {
 	return regexp.MustCompile(`^(?:` + pattern + `)$`).MatchString(s)
 }
 
-// interpreters run a script, and take nothing from the working folder when they are given one by its whole path.
+// interpreters run a script, and take nothing from the working folder when they are given the script by its
+// whole path.
 const interpreters = `python[\d.]*|pypy[\d.]*|node|nodejs|ruby|perl|php|java|sh|bash|dash|zsh`
 
 // launchers look in the working folder for a project, its settings or its packages.
-const launchers = `env|npx|npm|pnpm|pnpx|yarn|bunx?|deno|tsx|ts-node|uvx?|pipx|poetry|pdm|hatch|pipenv|fastmcp|mcp|go|cargo|bundle|make|dotnet|mvn|gradle`
+const launchers = `env|npx|npm|pnpm|pnpx|yarn|bunx?|deno|tsx|ts-node|` +
+	`uvx?|pipx|poetry|pdm|hatch|pipenv|fastmcp|mcp|go|cargo|bundle|make|dotnet|mvn|gradle`
 
 // fetchers are the launchers that run a package from a registry.
 const fetchers = `npx|bunx|pnpx|uvx|pipx`
 
 func isScript(path string) bool {
 	info, err := os.Stat(path)
-	return err == nil && info.Mode().IsRegular() &&
-		(matches(`\.(py[cwz]?|[cm]?[jt]sx?|rb|pl|php|jar|dll|sh|go|lua|whl|tgz)`, filepath.Ext(path)) || paths.Shebang(path) != nil)
+	if err != nil || !info.Mode().IsRegular() {
+		return false
+	}
+	const extensions = `\.(py[cwz]?|[cm]?[jt]sx?|rb|pl|php|jar|dll|sh|go|lua|whl|tgz)`
+	return matches(extensions, filepath.Ext(path)) || paths.Shebang(path) != nil
 }
 
 // resolveProgram finds a command's program on the server's PATH.
@@ -74,36 +82,64 @@ func read(c *policy.Command, program string) *reading {
 }
 
 func readThrough(c *policy.Command, program string, view func(string) string) *reading {
-	r := &reading{command: c, program: program, dir: append(slices.Clone(c.Write), "/")[0], view: view}
+	r := &reading{command: c, program: program, dir: "/", view: view}
+	if len(c.Write) > 0 {
+		r.dir = c.Write[0]
+	}
 	r.addProgram(program)
-	name, previous, ofProgram := filepath.Base(program), "", len(r.named)
+
+	name := filepath.Base(program)
+	ofProgram := len(r.named) // the words that the program itself accounts for
+	previous := ""
 	for i, v := range c.Args[1:] {
 		flag, word, joined := strings.Cut(v.Text, "=")
 		if !joined {
 			flag, word = previous, v.Text
 		}
 		previous = v.Text
-		switch path := view(r.whole(word)); {
+
+		path := view(r.whole(word))
+		awaitsScript := len(r.named) == ofProgram && !joined && isPlainFlag(flag) && matches(interpreters, name)
+		switch {
 		case word == "":
-		case isScript(path), len(r.named) == ofProgram && !joined && isPlainFlag(flag) && matches(interpreters, name) && !paths.IsDir(path) && paths.Exists(path):
+		case isScript(path), awaitsScript && !paths.IsDir(path) && paths.Exists(path):
 			r.addScript(word)
-		case flag == "-m" && (paths.IsDir(view(r.whole(strings.Split(word, ".")[0]))) || isScript(view(r.whole(word+".py")))):
+		case flag == "-m" && r.hasModule(word):
 			r.add(r.dir)
 		case matches(`-cp|-classpath`, flag):
 			r.addList(word)
 		case paths.IsDir(path) && r.runsFolder(flag, i):
 			r.named = append(r.named, word)
 			r.addProject(r.whole(word))
-		case i == 0 && matches(`run|start|exec`, word) && matches(launchers, name) && len(c.Args) <= 3 && !matches(`pipx|deno`, name):
+		case i == 0 && r.runsProject(word):
 			r.addProject(r.dir)
 		}
 	}
+
 	r.hasEntry = len(r.named) > ofProgram
-	for _, variable := range []string{"PYTHONPATH", "NODE_PATH", "CLASSPATH", "RUBYLIB", "PERL5LIB", "LD_LIBRARY_PATH", "PATH"} {
+
+	searchPaths := []string{"PYTHONPATH", "NODE_PATH", "CLASSPATH", "RUBYLIB", "PERL5LIB", "LD_LIBRARY_PATH", "PATH"}
+	for _, variable := range searchPaths {
 		r.addList(c.Environment[variable].Text)
 	}
 	r.paths = paths.Sorted(r.paths)
 	return r
+}
+
+// hasModule reports whether the working folder has the Python module of this name, or its package.
+func (r *reading) hasModule(name string) bool {
+	topPackage := strings.Split(name, ".")[0]
+	return paths.IsDir(r.view(r.whole(topPackage))) || isScript(r.view(r.whole(name+".py")))
+}
+
+// runsProject reports whether a first argument has a launcher run the project in the working folder, as npm
+// start does.
+func (r *reading) runsProject(word string) bool {
+	name := filepath.Base(r.program)
+	if !matches(launchers, name) || matches(`pipx|deno`, name) {
+		return false
+	}
+	return matches(`run|start|exec`, word) && len(r.command.Args) <= 3
 }
 
 // isPlainFlag reports whether the word after an interpreter's flag, or after none, is its script.
@@ -113,9 +149,11 @@ func isPlainFlag(flag string) bool { return matches(`|-[uBIsSEOx]+`, flag) }
 func (r *reading) runsFolder(flag string, index int) bool {
 	name := filepath.Base(r.program)
 	if matches(fetchers, name) { // what follows the package is the server's own business
-		return matches(`--from|--spec|--with|--with-editable|--package|-p`, flag) || index == 0 || index == 1 && matches(`-y|--yes`, flag)
+		isPackage := index == 0 || index == 1 && matches(`-y|--yes`, flag)
+		return isPackage || matches(`--from|--spec|--with|--with-editable|--package|-p`, flag)
 	}
-	return matches(launchers, name) && matches(`--directory|--project|--prefix|--cwd|--dir|-C|run`, flag) || index == 0 && matches(interpreters, name)
+	namesProject := matches(launchers, name) && matches(`--directory|--project|--prefix|--cwd|--dir|-C|run`, flag)
+	return namesProject || index == 0 && matches(interpreters, name)
 }
 
 // whole returns the path that a word names for the tool.
@@ -132,10 +170,11 @@ func (r *reading) add(path string) {
 	}
 }
 
-// isVast reports whether a folder is one in which all sorts of things lie.
+// isVast reports whether all sorts of things lie in a folder, as in the home or /tmp.
 func isVast(dir string) bool {
-	home, _ := os.UserHomeDir() // without one, only the others count
-	return paths.Within(paths.Resolve(home), dir) || slices.Contains([]string{"/", "/tmp", "/var/tmp", "/opt", "/srv", "/usr", "/usr/local"}, dir)
+	home, _ := os.UserHomeDir() // without a home, only the other folders count
+	shared := []string{"/", "/tmp", "/var/tmp", "/opt", "/srv", "/usr", "/usr/local"}
+	return paths.Within(paths.Resolve(home), dir) || slices.Contains(shared, dir)
 }
 
 func (r *reading) addList(list string) {
@@ -155,12 +194,14 @@ func (r *reading) addProgram(program string) {
 			return
 		}
 	}
+
 	words := paths.Shebang(program)
 	if words == nil {
 		r.add(program)
 		return
 	}
-	if r.addScript(program); len(words) > 0 && paths.Shebang(words[0]) == nil {
+	r.addScript(program)
+	if len(words) > 0 && paths.Shebang(words[0]) == nil {
 		r.addProgram(words[0])
 	}
 }
@@ -175,11 +216,13 @@ func (r *reading) addEnvironment(prefix string) {
 
 // installedInPlace returns the folders and packages outside a virtual environment from which it imports.
 func installedInPlace(prefix string) (found []string) {
+	importPath := regexp.MustCompile(`(?m)^(/[^\n]+)$|: '(/[^']+)'`)
 	for _, pattern := range []string{"*.pth", "__editable__*finder.py"} {
-		files, _ := filepath.Glob(filepath.Join(prefix, "lib", "*", "site-packages", pattern)) // a prefix with [ has no matches
+		// A prefix with [ in it has no matches.
+		files, _ := filepath.Glob(filepath.Join(prefix, "lib", "*", "site-packages", pattern))
 		for _, file := range files {
-			content, _ := paths.ReadFile(file, 1<<20) // Python would not get far with it either
-			for _, match := range regexp.MustCompile(`(?m)^(/[^\n]+)$|: '(/[^']+)'`).FindAllStringSubmatch(string(content), 64) {
+			content, _ := paths.ReadFile(file, 1<<20) // Python would not get far with an unreadable file either
+			for _, match := range importPath.FindAllStringSubmatch(string(content), 64) {
 				found = append(found, match[1]+match[2])
 			}
 		}
@@ -193,7 +236,8 @@ func (r *reading) addScript(word string) {
 	script := paths.Resolve(r.whole(word))
 	if prefix, rest, ok := strings.Cut(script, "/node_modules/"); ok {
 		modules := filepath.Join(prefix, "node_modules")
-		if parts := strings.Split(rest, "/"); filepath.Base(prefix) == "lib" { // a global package has its own within it
+		if filepath.Base(prefix) == "lib" { // a global package has its own node_modules within it
+			parts := strings.Split(rest, "/")
 			modules = filepath.Join(modules, parts[0])
 			if strings.HasPrefix(parts[0], "@") {
 				modules = filepath.Join(modules, parts[1])
@@ -202,13 +246,18 @@ func (r *reading) addScript(word string) {
 		r.add(modules)
 		return
 	}
+
 	dir := filepath.Dir(script)
-	if isVast(dir) || filepath.Base(dir) == "bin" && script == paths.Resolve(r.program) || matches(`\.(jar|whl|tgz|pyz)`, filepath.Ext(script)) {
+	isProgramInBin := filepath.Base(dir) == "bin" && script == paths.Resolve(r.program)
+	isArchive := matches(`\.(jar|whl|tgz|pyz)`, filepath.Ext(script))
+	if isVast(dir) || isProgramInBin || isArchive {
 		r.add(script)
 		return
 	}
+
 	r.add(dir)
-	for above := filepath.Dir(dir); matches(`\.[cm]?[jt]sx?`, filepath.Ext(script)) && !isVast(above); above = filepath.Dir(above) {
+	isJavaScript := matches(`\.[cm]?[jt]sx?`, filepath.Ext(script))
+	for above := filepath.Dir(dir); isJavaScript && !isVast(above); above = filepath.Dir(above) {
 		r.add(filepath.Join(above, "node_modules"))
 		r.add(filepath.Join(above, "package.json"))
 	}
@@ -218,7 +267,8 @@ func (r *reading) addScript(word string) {
 }
 
 func (r *reading) addProject(dir string) {
-	if r.add(dir); paths.Exists(filepath.Join(dir, ".venv", "pyvenv.cfg")) {
+	r.add(dir)
+	if paths.Exists(filepath.Join(dir, ".venv", "pyvenv.cfg")) {
 		r.addEnvironment(filepath.Join(dir, ".venv"))
 	}
 }
@@ -228,7 +278,7 @@ func (r *reading) searchesDir() bool {
 	return r.loadsMore() || matches(interpreters, filepath.Base(r.program)) && !r.hasEntry
 }
 
-// loadsMore reports whether the program does so even when it is given a script.
+// loadsMore reports whether the program may take code from its working folder even when it is given a script.
 func (r *reading) loadsMore() bool {
 	name := filepath.Base(r.program)
 	return matches(launchers, name) || matches(interpreters, name) && hasFlag(r.command, loadingFlags)
@@ -237,12 +287,15 @@ func (r *reading) loadsMore() bool {
 const (
 	// inlineFlags give an interpreter its code in an argument.
 	inlineFlags = `-[a-z]?c|-e|--eval`
-	// loadingFlags have it run code that is in no script of the command.
+	// loadingFlags have an interpreter run code that is in no script of the command.
 	loadingFlags = inlineFlags + `|-m|-r|--require|--import|--loader`
 )
 
 func hasFlag(c *policy.Command, pattern string) bool {
-	return slices.ContainsFunc(c.Args, func(v policy.Value) bool { return matches(pattern, strings.Split(v.Text, "=")[0]) })
+	return slices.ContainsFunc(c.Args, func(v policy.Value) bool {
+		flag, _, _ := strings.Cut(v.Text, "=")
+		return matches(pattern, flag)
+	})
 }
 
 // Fetched returns the package that a command fetches from a registry without naming a version, or "".

@@ -26,24 +26,25 @@ const (
 type copier struct {
 	// to is where the copy goes, or is empty for none.
 	to string
-	// apart has the paths within that are no part of it. A folder among them is left empty.
+	// apart has the paths within that are no part of the code. A folder among them is left empty.
 	apart []string
 
 	list  io.Writer
 	files int
 	bytes int64
-	// outward has where its links lead, if that is out of it.
+	// outward has the targets of the links that lead out of the file or folder.
 	outward []string
 }
 
 // hash returns the SHA-256 of a list of all that is at a path, each with its name, its kind and its own hash.
 func (c *copier) hash(path string) (string, error) {
-	// An agent may be changing the files, and nothing that it puts there can lead out of this root.
+	// An agent may be changing the files, and no link that the agent puts there can lead out of this root.
 	root, err := os.OpenRoot(filepath.Dir(path))
 	if err != nil {
 		return "", err
 	}
 	defer root.Close()
+
 	top := filepath.Base(path)
 	if paths.IsDir(path) {
 		if root, err = root.OpenRoot(top); err != nil {
@@ -52,10 +53,12 @@ func (c *copier) hash(path string) (string, error) {
 		defer root.Close()
 		top = "."
 	}
+
 	sum := sha256.New()
 	c.list = sum
 	err = fs.WalkDir(root.FS(), top, func(name string, e fs.DirEntry, err error) error {
-		if c.files++; err != nil || c.files > maxFiles {
+		c.files++
+		if err != nil || c.files > maxFiles {
 			return errors.Join(err, fmt.Errorf("%s cannot be read whole, or holds over %d files", path, maxFiles))
 		}
 		within := name
@@ -67,7 +70,8 @@ func (c *copier) hash(path string) (string, error) {
 	return hex.EncodeToString(sum.Sum(nil)), err
 }
 
-// visit takes one entry: name in root, within in the copy, and at on the machine.
+// visit hashes and copies one entry. The entry's path is name in root, within in the copy, and at on the
+// machine.
 func (c *copier) visit(root *os.Root, name, within, at, top string, e fs.DirEntry) (err error) {
 	to := filepath.Join(c.to, within)
 	// Python writes __pycache__ whenever the person runs the tool, and would run what an agent put there.
@@ -112,7 +116,9 @@ func (c *copier) copyFile(root *os.Root, name, within, to string) error {
 	if err != nil || !info.Mode().IsRegular() {
 		return fmt.Errorf("%s changed while it was read", name)
 	}
-	sum, mode := sha256.New(), 0o600|info.Mode()&0o100
+
+	sum := sha256.New()
+	mode := 0o600 | info.Mode()&0o100
 	out := io.Writer(sum)
 	if c.to != "" {
 		file, err := os.OpenFile(to, os.O_WRONLY|os.O_CREATE|os.O_EXCL, mode)
@@ -122,8 +128,10 @@ func (c *copier) copyFile(root *os.Root, name, within, to string) error {
 		defer file.Close()
 		out = io.MultiWriter(sum, file)
 	}
+
 	n, err := io.Copy(out, io.LimitReader(from, maxBytes-c.bytes+1))
-	if c.bytes += n; c.bytes > maxBytes {
+	c.bytes += n
+	if c.bytes > maxBytes {
 		return fmt.Errorf("with %s there is over %d GiB of code: give the tool a folder of its own", name, maxBytes>>30)
 	}
 	fmt.Fprintf(c.list, "file %q %o %x\n", within, mode, sum.Sum(nil))

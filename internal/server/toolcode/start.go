@@ -17,6 +17,7 @@ func (s *Store) Check(tool *policy.Tool) (changed bool, refusal *problem.Problem
 	if tool.Code.Program == "" {
 		return false, nil
 	}
+
 	differing := s.Changed(tool)
 	signed := slices.Sorted(maps.Keys(tool.Code.Hashes))
 	for _, path := range paths.Sorted(slices.Concat(signed, differing)) {
@@ -27,7 +28,8 @@ func (s *Store) Check(tool *policy.Tool) (changed bool, refusal *problem.Problem
 			usable = err == nil && kept == hash
 		}
 		if !usable {
-			return true, problem.New(problem.Unavailable, "the tool %s was not started, because %s is not the code that was signed for it", tool.Name, path).
+			return true, problem.New(problem.Unavailable,
+				"the tool %s was not started, because %s is not the code that was signed for it", tool.Name, path).
 				Try("an owner who has read the change can accept it: behalf tool accept %s", tool.Name)
 		}
 	}
@@ -45,13 +47,16 @@ func Unprotected(tool *policy.Tool) string {
 		return fmt.Sprintf("the tool %s is unprotected: it holds a secret, and runs whatever its files say; "+
 			"once you have read them: behalf tool accept %[1]s", tool.Name)
 	case Fetched(tool.Command) != "":
-		return fmt.Sprintf("the tool %s is unprotected: it holds a secret, and runs whatever its registry serves as %s; name a version in %s",
+		return fmt.Sprintf("the tool %s is unprotected: it holds a secret, "+
+			"and runs whatever its registry serves as %s; name a version in %s",
 			tool.Name, Fetched(tool.Command), policy.ToolsFile)
 	case isObscure(tool):
-		return fmt.Sprintf("the tool %s is unprotected: it holds a secret, and its command does not say where its code is; "+
+		return fmt.Sprintf("the tool %s is unprotected: it holds a secret, "+
+			"and its command does not say where its code is; "+
 			"have the command name its script, or list the code's folder under code in %s", tool.Name, policy.ToolsFile)
 	case launchesEnvironment(tool):
-		return fmt.Sprintf("the tool %s is unprotected: it holds a secret, and its launcher starts a program from a folder that the tool can write; "+
+		return fmt.Sprintf("the tool %s is unprotected: it holds a secret, "+
+			"and its launcher starts a program from a folder that the tool can write; "+
 			"have the command in %s start with that program, as in FOLDER/.venv/bin/NAME", tool.Name, policy.ToolsFile)
 	}
 	return ""
@@ -65,15 +70,18 @@ func isObscure(tool *policy.Tool) bool {
 		}
 	}
 	name := filepath.Base(tool.Code.Program)
-	return matches(launchers, name) && !matches(fetchers, name) || matches(interpreters, name) && hasFlag(tool.Command, inlineFlags)
+	launchesProject := matches(launchers, name) && !matches(fetchers, name)
+	runsInline := matches(interpreters, name) && hasFlag(tool.Command, inlineFlags)
+	return launchesProject || runsInline
 }
 
 // launchesEnvironment reports whether a launcher would start a script of a virtual environment that lies in a
-// writable folder. Such a script names its interpreter by a whole path, where another can be put.
+// writable folder. Such a script names its interpreter by a whole path, where another interpreter can be put.
 func launchesEnvironment(tool *policy.Tool) bool {
 	for path := range tool.Code.Hashes {
 		if filepath.Base(path) == ".venv" && paths.WithinAny(path, paths.ResolveAll(tool.Command.Write)) {
-			return matches(launchers, filepath.Base(tool.Code.Program)) && !paths.Within(paths.Resolve(tool.Code.Program), path)
+			program := tool.Code.Program
+			return matches(launchers, filepath.Base(program)) && !paths.Within(paths.Resolve(program), path)
 		}
 	}
 	return false

@@ -22,11 +22,11 @@ type Store struct {
 	Hidden func() []string
 }
 
-// maxPaths bounds the paths of one tool's code, with those that its links lead to.
+// maxPaths bounds the paths of one tool's code, including the paths that its links lead to.
 const maxPaths = policy.MaxCodePaths
 
 // Measure returns a tool's program and the hashes of its code as they are now, and keeps a copy.
-// The paths that the tool's code already lists count too, so that a person can add one.
+// The paths that the tool's code already lists count too, so that a person can add a path.
 func (s *Store) Measure(tool *policy.Tool) (*api.Code, error) {
 	program, err := resolveProgram(tool.Command)
 	if signed := tool.Code.Program; signed != "" && paths.Exists(signed) {
@@ -35,20 +35,25 @@ func (s *Store) Measure(tool *policy.Tool) (*api.Code, error) {
 	if err != nil {
 		return nil, err
 	}
+
 	r := read(tool.Command, program)
 	for path := range tool.Code.Hashes {
 		r.add(path)
 	}
-	// A link may lead to more code, which is then left out of any folder that holds it. So all is hashed again until nothing is added.
+
+	// A link may lead to more code, which is then left out of any folder that holds it. So everything is hashed
+	// again until no path is added.
 	for len(r.paths) <= maxPaths {
 		known := paths.Sorted(r.paths)
-		code, apart := &api.Code{Program: program, Hashes: map[string]string{}}, s.apart(tool, known)
+		code := &api.Code{Program: program, Hashes: map[string]string{}}
+		apart := s.apart(tool, known)
 		r.paths = slices.Clone(known)
 		for _, path := range known {
 			hash, outward, err := s.keep(path, apart)
-			if code.Hashes[path] = hash; err != nil {
+			if err != nil {
 				return nil, err
 			}
+			code.Hashes[path] = hash
 			for _, target := range outward {
 				if !paths.WithinAny(target, r.paths) && !slices.Contains(apart, target) {
 					r.add(target)
@@ -62,7 +67,8 @@ func (s *Store) Measure(tool *policy.Tool) (*api.Code, error) {
 	return nil, fmt.Errorf("its code is in over %d places", maxPaths)
 }
 
-// apart returns what is left out of a path of code if it lies within: the other paths, the tool's data, and what is hidden.
+// apart returns what is left out of any path of code that holds it: the other paths of code, the tool's data,
+// and what is hidden.
 func (s *Store) apart(tool *policy.Tool, code []string) []string {
 	return slices.Concat(code, paths.ResolveAll(slices.Concat(tool.Command.Write, s.Hidden())))
 }
@@ -75,6 +81,7 @@ func (s *Store) keep(path string, apart []string) (hash string, outward []string
 	if err := os.MkdirAll(s.Dir, 0o700); err != nil {
 		return "", nil, err
 	}
+
 	c := &copier{to: filepath.Join(s.Dir, "new-"+rand.Text()), apart: apart}
 	defer os.RemoveAll(c.to)
 	if hash, err = c.hash(path); err != nil {
@@ -105,7 +112,7 @@ func unsigned(r *reading, signed []string) []string {
 	return slices.DeleteFunc(slices.Clone(r.paths), func(path string) bool { return paths.WithinAny(path, signed) })
 }
 
-// unusedLife is how long a copy is kept that the active policy does not name. A draft may name it.
+// unusedLife is how long a copy is kept that the active policy does not name. A draft may name the copy.
 const unusedLife = 7 * 24 * time.Hour
 
 // Prune removes the copies that are no longer needed.
@@ -114,9 +121,11 @@ func (s *Store) Prune(active *policy.Policy) (err error) {
 	for _, tool := range active.Tools.All {
 		named = slices.AppendSeq(named, maps.Values(tool.Code.Hashes))
 	}
-	entries, _ := os.ReadDir(s.Dir) // there is none before the first copy
+
+	entries, _ := os.ReadDir(s.Dir) // the folder does not exist before the first copy
 	for _, e := range entries {
-		if info, gone := e.Info(); gone == nil && !slices.Contains(named, e.Name()) && time.Since(info.ModTime()) > unusedLife {
+		info, gone := e.Info()
+		if gone == nil && !slices.Contains(named, e.Name()) && time.Since(info.ModTime()) > unusedLife {
 			err = errors.Join(err, os.RemoveAll(s.copyOf(e.Name())))
 		}
 	}
