@@ -33,7 +33,7 @@ func TestCredentialForms(t *testing.T) {
 		fmt.Fprint(w, r.RequestURI, r.Header, password)
 	})
 	a, current := k.Run("bot", "shop:read"), "{secret: shop-token}"
-	for _, c := range []struct{ credential, uri, header, want string }{
+	forms := []struct{ credential, uri, header, want string }{
 		{"{secret: shop-token, header: X-Key}", "/echo?key=mine&a=1", "X-Key", Token},
 		{"{secret: shop-token, header: Authorization, prefix: 'Token '}", "/echo?key=mine&a=1", "Authorization", "Token " + Token},
 		{"{secret: shop-token, user: git}", "/echo?key=mine&a=1", "Authorization", basic("git:" + Token)},
@@ -41,7 +41,8 @@ func TestCredentialForms(t *testing.T) {
 		{"{secret: shop-token, query: KEY}", "/echo?a=1&KEY=" + url.QueryEscape(Token), "Authorization", ""},
 		{"{form: none}", "/echo?key=mine&a=1", "Authorization", ""},
 		{"{form: own}", "/echo?key=mine&a=1", "Authorization", basic("user:PLACEHOLDER")},
-	} {
+	}
+	for _, c := range forms {
 		k.Edit(policy.ToolsFile, current, c.credential)
 		if current = c.credential; strings.Contains(current, "X-Key") || strings.Contains(current, "query") {
 			a.Get("/echo").Want(problem.Unavailable, "enter it again") // the tool may show what it finds there
@@ -56,7 +57,7 @@ func TestCredentialForms(t *testing.T) {
 		}
 	}
 	for i, e := range k.Entries(entry.RequestAllowed) {
-		if e.OwnCredential != (i == 6) {
+		if e.OwnCredential != (forms[i].credential == "{form: own}") {
 			t.Errorf("request %d is recorded as %+v", i, e)
 		}
 	}
