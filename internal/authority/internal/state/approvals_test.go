@@ -99,7 +99,9 @@ func TestWhoseApprovalCounts(t *testing.T) {
 			return second(w, w.hold(sub, pay), "bob")
 		}, denied(problem.Forbidden, "they signed its grant")},
 
-		{"with the presence that is required", func(w *world) result { return second(w, withPresence(w), "dan") }, allowed()},
+		{"with the presence that is required", func(w *world) result {
+			return second(w, withPresence(w), "dan")
+		}, allowed()},
 
 		{"without the presence that is required", func(w *world) result {
 			return second(w, withPresence(w), "bob")
@@ -172,7 +174,7 @@ func TestAnApprovalReleasesOneRequest(t *testing.T) {
 			return w.ask(approved.run, pay)
 		}), held()},
 
-		{"the same request, after the approval was spent and the server restarted", next(func(w *world, approved *request) result {
+		{"the same request, after that and a restart", next(func(w *world, approved *request) result {
 			w.expect(w.send(approved), allowed())
 			w.restart()
 			return w.ask(approved.run, pay)
@@ -184,7 +186,9 @@ func TestAnApprovalReleasesOneRequest(t *testing.T) {
 			return w.ask(approved.run, pay)
 		}), allowed()},
 
-		{"another resource", next(func(w *world, approved *request) result { return w.ask(approved.run, payAnother) }), held()},
+		{"another resource", next(func(w *world, approved *request) result {
+			return w.ask(approved.run, payAnother)
+		}), held()},
 
 		{"another body", next(func(w *world, approved *request) result {
 			return w.send(&request{run: approved.run, line: pay, body: "more"})

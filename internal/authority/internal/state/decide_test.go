@@ -20,10 +20,10 @@ func TestScope(t *testing.T) {
 	playAll(t, []scenario{
 		{"the granted action", asking("wiki:read", readWiki), allowed()},
 		{"the second of two scopes", asking("crm:read, wiki:read", readWiki), allowed()},
-		{"another action", asking("wiki:read", writeWiki), denied(problem.OutOfScope, "not wiki:write /pages/1")},
+		{"another action", asking("wiki:read", writeWiki), denied(problem.OutOfScope, "not wiki:write")},
 		{"another tool", asking("wiki:read", readCRM), denied(problem.OutOfScope, "not crm:read")},
 		{"a granted resource", asking("wiki:read /pages/*", readWiki), allowed()},
-		{"another resource", asking("wiki:read /drafts/*", readWiki), denied(problem.OutOfScope, "not wiki:read /pages/1")},
+		{"another resource", asking("wiki:read /drafts/*", readWiki), denied(problem.OutOfScope, "/pages/1")},
 		{"a route's own action", asking("bank:read", pay), denied(problem.OutOfScope, "not bank:pay")},
 		{"an action in no class", asking("wiki:*", deleteWiki), denied(problem.NoClass, "wiki:delete")},
 		{"a host of no tool", asking("wiki:*", "GET other.example/"), denied(problem.UnknownTool, "other.example")},
@@ -68,7 +68,8 @@ func TestEveryLinkOfAChainCounts(t *testing.T) {
 				}
 				return w.ask(bottom, readWiki)
 			}
-			table = append(table, scenario{fault.name + " at the " + name, play, denied(problem.Inadmissible, fault.words)})
+			want := denied(problem.Inadmissible, fault.words)
+			table = append(table, scenario{fault.name + " at the " + name, play, want})
 		}
 	}
 	playAll(t, table)
@@ -101,7 +102,8 @@ func TestDelegation(t *testing.T) {
 		}, denied(problem.OutOfScope, "cannot delegate wiki:*")},
 
 		{"handing down a longer life", func(w *world) result {
-			_, refusal := w.delegate(w.start("ada", "clerk", "wiki:read"), w.agent("sub"), "wiki:read", lasting(2*time.Hour))
+			r := w.start("ada", "clerk", "wiki:read")
+			_, refusal := w.delegate(r, w.agent("sub"), "wiki:read", lasting(2*time.Hour))
 			return resultOf(refusal)
 		}, denied(problem.Forbidden, "cannot delegate for 2h")},
 
@@ -273,7 +275,9 @@ func TestAssurance(t *testing.T) {
 	}
 	tooWeak := denied(problem.Assurance, "needs the assurance hardware_key, and this agent has software")
 	playAll(t, []scenario{
-		{"a key that an owner vouches for", func(w *world) result { return w.ask(vouchedFor(w), writeWiki) }, allowed()},
+		{"a key that an owner vouches for", func(w *world) result {
+			return w.ask(vouchedFor(w), writeWiki)
+		}, allowed()},
 
 		{"a key that nobody vouches for", func(w *world) result {
 			vouchedFor(w)

@@ -72,7 +72,7 @@ func forEachHistory(t *testing.T, firstSeed int, play func(*history)) tally {
 
 type move struct {
 	weight int
-	make   func()
+	play   func()
 }
 
 func (h *history) moves() []move {
@@ -114,7 +114,7 @@ func (h *history) move() {
 	}
 	var weighted []func()
 	for _, m := range h.moves() {
-		weighted = append(weighted, slices.Repeat([]func(){m.make}, m.weight)...)
+		weighted = append(weighted, slices.Repeat([]func(){m.play}, m.weight)...)
 	}
 	pick(h, weighted...)()
 }
@@ -164,7 +164,8 @@ func (h *history) startRun() {
 		"wiki:read /pages/*, wiki:write /drafts/*, bank:pay",
 	)
 	life := pick(h, 4*time.Minute, 20*time.Minute, 6*time.Hour, 6*time.Hour)
-	r, refusal := h.grant(pick(h, "ada", "bob"), h.agent(h.someName()), scopes, append(h.someLimits(), lasting(life))...)
+	person, to := pick(h, "ada", "bob"), h.agent(h.someName())
+	r, refusal := h.grant(person, to, scopes, append(h.someLimits(), lasting(life))...)
 	if refusal == nil {
 		h.admit(r)
 	}
@@ -223,7 +224,7 @@ func (h *history) answerAndRetry() {
 	for range 1 + h.random.IntN(2) {
 		h.answer(pick(h, "bob", "cleo", "dan"), req, !h.oneIn(8))
 	}
-	if !h.oneIn(3) {
+	if h.oneIn(2) {
 		req.clientLeft = h.oneIn(6)
 		h.record(req, h.send)
 	}

@@ -44,7 +44,9 @@ func (l *memoryLog) append(r row, keep entry.Retention) {
 // prune does what the store's Prune does, which counts in whole seconds. It returns how many entries it let go.
 func (l *memoryLog) prune(before time.Time) int {
 	had := len(l.kept)
-	l.kept = slices.DeleteFunc(l.kept, func(k keptRow) bool { return !k.until.IsZero() && k.until.Unix() < before.Unix() })
+	l.kept = slices.DeleteFunc(l.kept, func(k keptRow) bool {
+		return !k.until.IsZero() && k.until.Unix() < before.Unix()
+	})
 	return had - len(l.kept)
 }
 

@@ -40,7 +40,9 @@ func TestNothingIsAllowedAfterARevocation(t *testing.T) {
 }
 
 func checkNothingForTheRevoked(h *history, entries []*entry.Entry) {
-	giving := []string{entry.RequestAllowed, entry.RequestHeld, entry.RunAdmitted, entry.GrantIssued, entry.ApprovalGiven}
+	giving := []string{
+		entry.RequestAllowed, entry.RequestHeld, entry.RunAdmitted, entry.GrantIssued, entry.ApprovalGiven,
+	}
 	for r, how := range h.revoked {
 		if h.whyNotAdmitted(r, h.now) == nil {
 			h.t.Fatalf("%v is admitted, although %s was revoked", r, how)
@@ -74,7 +76,7 @@ func TestTheRetainedEntriesDecideAsAllDo(t *testing.T) {
 		}
 	})
 	reached.require(t, "allowed", "held", "released", "pruned", "probe: allowed", "probe: held",
-		"probe: "+string(problem.Inadmissible), "probe: "+string(problem.RateLimited), "probe: "+string(problem.Constraint))
+		"probe: inadmissible", "probe: rate_limited", "probe: constraint")
 }
 
 func (h *history) compare(all, other []string, name string) {
@@ -115,6 +117,7 @@ func (h *history) probe(w *world) (lines []string) {
 
 	for _, req := range h.waiting {
 		again := *req
+		observe(req.run, "has dan approve "+req.line, resultOf(w.approve("dan", req)))
 		observe(req.run, "sends again "+req.line, w.send(&again))
 	}
 	for _, r := range h.runs {
@@ -212,5 +215,6 @@ func TestCoversAgreesWithCheckScope(t *testing.T) {
 			}
 		}
 	})
-	reached.require(t, "allowed", "held", "covered", "in no class", "not granted", "taken away by a policy", "not admitted")
+	reached.require(t, "allowed", "held", "covered", "in no class",
+		"not granted", "taken away by a policy", "not admitted")
 }

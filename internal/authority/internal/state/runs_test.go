@@ -252,7 +252,8 @@ func (w *world) send(req *request) result {
 func (w *world) read(line string) *protocol.Request {
 	method, address, _ := strings.Cut(line, " ")
 	host, path, _ := strings.Cut(address, "/")
-	return protocol.Recorded(w.state.Policy().Policy, "", protocol.Request{Method: method, Host: host, Resource: "/" + path})
+	asked := protocol.Request{Method: method, Host: host, Resource: "/" + path}
+	return protocol.Recorded(w.state.Policy().Policy, "", asked)
 }
 
 func (w *world) checkScope(r *run, req *protocol.Request) (*policy.Input, *problem.Problem) {

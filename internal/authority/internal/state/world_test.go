@@ -6,6 +6,8 @@ package state_test
 // log_test.go has the log, and policy_test.go has the policy. To test a new rule, add a row to a table in
 // decide_test.go or approvals_test.go. If the rule keeps anything in the state, also add a move to history_test.go,
 // so that the properties in properties_test.go cover the rule.
+//
+// The rules take an agent's evidence, a sign-off and its presence as verified, and so does the harness.
 
 import (
 	"fmt"
