@@ -148,7 +148,9 @@ func (s *Session) dropUnasked(ev *evidence.Evidence, askedForEvidence bool) {
 }
 
 // admit verifies the evidence under the active policy, and has the state decide.
-func (s *Session) admit(ctx context.Context, ev *evidence.Evidence, issuer *purposeKeys) (admission *api.Admission, err error) {
+func (s *Session) admit(
+	ctx context.Context, ev *evidence.Evidence, issuer *purposeKeys,
+) (admission *api.Admission, err error) {
 	a := s.authority
 	for range maxAssessments {
 		activation := attest.Challenge{ActivationKey: s.activationKey}
@@ -169,7 +171,9 @@ func (s *Session) admit(ctx context.Context, ev *evidence.Evidence, issuer *purp
 }
 
 // recordAdmission completes an admission in its turn in the log.
-func (s *Session) recordAdmission(st *state.State, b *entry.Batch, app state.Application, issuer *purposeKeys) (*api.Admission, error) {
+func (s *Session) recordAdmission(
+	st *state.State, b *entry.Batch, app state.Application, issuer *purposeKeys,
+) (*api.Admission, error) {
 	a := s.authority
 	c := s.nameGrant(st, app.Evidence.Claims.Grant)
 	if app.Verified.Policy() != st.Policy() {

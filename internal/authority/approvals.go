@@ -112,7 +112,8 @@ func (a *Authority) confirm(ctx context.Context, s *Signed[api.Answer]) (got sta
 	for _, way := range got.Ways {
 		if subject == "" {
 			return got, problem.New(problem.Forbidden,
-				"the approval needs a %s, and the IdP's account of %s is not known", way, name).Try("use behalf login once")
+				"the approval needs a %s, and the IdP's account of %s is not known", way, name).
+				Try("use behalf login once")
 		}
 		var err error
 		if way == policy.Push {
@@ -136,7 +137,9 @@ func (a *Authority) confirmByPush(ctx context.Context, config *policy.IdP, subje
 	return a.provider(config).Push(ctx, client, subject)
 }
 
-func (a *Authority) confirmByCIBA(ctx context.Context, config *policy.IdP, subject, email, approval string) (token string, err error) {
+func (a *Authority) confirmByCIBA(
+	ctx context.Context, config *policy.IdP, subject, email, approval string,
+) (token string, err error) {
 	client, err := a.client(config, config.CIBA)
 	if err != nil {
 		return "", err

@@ -80,5 +80,7 @@ func (a *Authority) Redeem(ctx context.Context, app *App, idJAG string) (token s
 		TokenHash: codec.Hash([]byte(token)),
 		Proof:     record,
 	}
-	return token, a.update(ctx, nil, func(st *state.State, b *entry.Batch) error { return errorOf(st.People().LogInApp(b, login)) })
+	return token, a.update(ctx, nil, func(st *state.State, b *entry.Batch) error {
+		return errorOf(st.People().LogInApp(b, login))
+	})
 }

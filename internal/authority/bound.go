@@ -46,7 +46,8 @@ func (s *Session) Export(ctx context.Context, thumbprint string) (string, error)
 		if err := s.reissue(st, b, c); err != nil {
 			return err
 		}
-		vc = api.NewVerifiableCredential(st.Policy().Tools.Issuer, b.Now, r.Expires(), thumbprint, claims.Subject(st, r))
+		subject := claims.Subject(st, r)
+		vc = api.NewVerifiableCredential(st.Policy().Tools.Issuer, b.Now, r.Expires(), thumbprint, subject)
 		e := c.Entry(entry.CredentialExported)
 		e.Lease = vc.ID
 		e.KeyID = signer.Public.KeyID
@@ -74,7 +75,8 @@ func (a *Authority) SessionOf(h Holder) (s *Session) {
 func (a *Authority) sessionOfLocked(st *state.State, h Holder) *Session {
 	if r := st.Run(h.Run); r != nil {
 		admitted := r.Caller()
-		if s := a.sessions.byRun[h.Run]; s != nil && s.caller.Load().Channel == admitted.Channel && s.caller.Load().Grant == h.Grant {
+		s := a.sessions.byRun[h.Run]
+		if s != nil && s.caller.Load().Channel == admitted.Channel && s.caller.Load().Grant == h.Grant {
 			return s
 		}
 		if address, elsewhere := st.Elsewhere(r, a.node); elsewhere && admitted.Grant == h.Grant {
@@ -101,7 +103,9 @@ func tokensRun(st *state.State, c *state.Caller, policyHash string, now time.Tim
 
 // Exchange records a lease for a tool that an enforcer stands before, and returns the lease signed, with its life.
 // The caller has verified a credential of the session's under policyHash, and that its bearer has the thumbprint's key.
-func (s *Session) Exchange(ctx context.Context, policyHash, tool, thumbprint string) (token string, life time.Duration, err error) {
+func (s *Session) Exchange(
+	ctx context.Context, policyHash, tool, thumbprint string,
+) (token string, life time.Duration, err error) {
 	signer, err := s.authority.OIDCKey()
 	if err != nil {
 		return "", 0, err
@@ -147,7 +151,8 @@ func (a *Authority) Enforcer(secret string) (*policy.Enforcer, *problem.Problem)
 		}
 	}
 	return nil, state.Unauthenticated(errors.New("the caller is no enforcer that the policy names")).
-		Try("send the secret of one under enforcers in %s; it has %d characters or more", policy.ToolsFile, secrets.MinEnforcerSecret)
+		Try("send the secret of one under enforcers in %s; it has %d characters or more",
+			policy.ToolsFile, secrets.MinEnforcerSecret)
 }
 
 // Spend reports whether something that may be used once is new, on any node.

@@ -17,13 +17,13 @@ type Capacity struct {
 	// BodyBytes is for the bodies that are read whole, and CallBytes for sidecars' control calls.
 	BodyBytes int // 1 GiB
 	CallBytes int // 512 MiB
-	// Processes are those of local tools.
+	// Processes counts the processes of local tools.
 	Processes int // 256
-	// Parts says that one agent may use one part in this many of each of those.
+	// Parts says that one agent may use one part in this many of each of the amounts above.
 	Parts int // 8
 	// Turns is how many places in the log's queue one agent may have.
 	Turns int // 128
-	// Approvals counts those of the whole server, since every node keeps them all.
+	// Approvals counts the open approvals of the whole server, since every node keeps them all.
 	Approvals int // 4,096
 }
 
@@ -41,7 +41,8 @@ func newPools(c Capacity) pools {
 		bodies:    quota.NewPool("bytes of request bodies in memory", cmp.Or(c.BodyBytes, 1<<30), parts),
 		calls:     quota.NewPool("bytes of control calls in memory", cmp.Or(c.CallBytes, 512<<20), parts),
 		processes: quota.NewPool("local tools running", cmp.Or(c.Processes, 256), parts),
-		turns:     cmp.Or(c.Turns, 128), approvals: cmp.Or(c.Approvals, 4096),
+		turns:     cmp.Or(c.Turns, 128),
+		approvals: cmp.Or(c.Approvals, 4096),
 	}
 }
 
@@ -53,7 +54,7 @@ type Shares struct {
 	lane     *lane
 }
 
-// Shares returns those that the session draws on.
+// Shares returns the shares that the session draws on.
 func (s *Session) Shares() *Shares { return s.shares }
 
 // sharesLocked returns the shares of a sponsor. The caller holds the session table's lock.

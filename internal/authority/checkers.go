@@ -23,7 +23,9 @@ import (
 type contentFunc func() (api.Content, *problem.Problem)
 
 // askCheckers asks each checker that the assessment's constraints name. on is policy.OnRequest or policy.OnReply.
-func (p *Permit) askCheckers(as *assess.Assessment, on string, content contentFunc) ([]entry.Verdict, *problem.Problem) {
+func (p *Permit) askCheckers(
+	as *assess.Assessment, on string, content contentFunc,
+) ([]entry.Verdict, *problem.Problem) {
 	var verdicts []entry.Verdict
 	for _, c := range as.Checked {
 		if c.Checks[on] == nil {
@@ -51,7 +53,8 @@ func verdictDenial(c *policy.Constraint, v entry.Verdict, on string) *problem.Pr
 	what, hint := "gave no verdict on", "an owner should check that it is up, and answers as docs/controls.md says"
 	switch v.Result {
 	case checker.Blocked:
-		return c.Denial(strings.TrimSuffix(" The checker "+v.Checker+" blocked the "+on+", by its rule "+v.Rule, ", by its rule ") + ".")
+		blocked := " The checker " + v.Checker + " blocked the " + on + ", by its rule " + v.Rule
+		return c.Denial(strings.TrimSuffix(blocked, ", by its rule ") + ".")
 	case checker.TimedOut:
 		what = "did not answer in time about"
 	}

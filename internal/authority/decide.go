@@ -35,7 +35,9 @@ var (
 //
 // If the request needs approval, Decide waits, and decides the request again whenever something changes that bears
 // on it. It tells onHold when the wait begins, unless onHold is nil.
-func (s *Session) Decide(ctx context.Context, reader protocol.Reader, onHold func(approval string)) (*Permit, *problem.Problem) {
+func (s *Session) Decide(
+	ctx context.Context, reader protocol.Reader, onHold func(approval string),
+) (*Permit, *problem.Problem) {
 	p := &Permit{session: s, reader: reader, onHold: onHold}
 	p.ctx, p.cancel = context.WithCancelCause(ctx)
 	// A denial is recorded even if the agent does not wait to hear it.

@@ -52,7 +52,7 @@ func (s *Session) Lookup(l *api.Lookup) (found *api.Lookup, err error) {
 	return found, errorOf(refusal)
 }
 
-// Standing returns the standing grants of the session's agent.
+// Standing returns the grants of the session's agent that were signed for no single run.
 func (s *Session) Standing() (grants []api.Grant, err error) {
 	a := s.authority
 	var refusal *problem.Problem

@@ -40,7 +40,9 @@ func (a *Authority) Bootstrap(ctx context.Context, so *signoff.SignOff, files po
 }
 
 // SignPolicy makes a draft the active version. It calls content only for an owner.
-func (a *Authority) SignPolicy(ctx context.Context, s *Signed[api.Manifest], content func() (*api.SignedPolicy, error)) (*api.Result, error) {
+func (a *Authority) SignPolicy(
+	ctx context.Context, s *Signed[api.Manifest], content func() (*api.SignedPolicy, error),
+) (*api.Result, error) {
 	who := &s.signer
 	draft := state.Draft{Invalid: who.Under.MaySign(who.Person, who.SignOff)}
 	if draft.Invalid == nil {
@@ -79,7 +81,8 @@ func (a *Authority) Renew(ctx context.Context, s *Signed[api.Renewal]) (*api.Res
 // Acknowledge records an owner's word that the log has been restored from a backup.
 func (a *Authority) Acknowledge(ctx context.Context, s *Signed[api.Restoration]) (*api.Result, error) {
 	if tree, err := a.ledger.TreeAt(ctx, s.body.Size); err != nil || tree.Hash != s.body.Root {
-		return nil, problem.New(problem.Conflict, "the log does not begin with the %d entries that were acknowledged", s.body.Size).
+		return nil, problem.New(problem.Conflict,
+			"the log does not begin with the %d entries that were acknowledged", s.body.Size).
 			Try("try again")
 	}
 	return enact(ctx, a, s, (*state.State).Acknowledge)

@@ -10,11 +10,11 @@ import (
 	"github.com/behalf-iam/behalf/internal/log/ledger"
 )
 
-// laneWait is how long a caller waits behind those of its own lane.
+// laneWait is how long a caller waits behind the callers in its own lane.
 const laneWait = 5 * time.Second
 
-// A lane is a bounded way into the log's queue. Each agent has one, so what it has
-// beyond the bound waits behind its own work, and is in nobody else's way.
+// A lane is a bounded way into the log's queue. Each agent has a lane, so the agent's work beyond the bound waits
+// behind its own work, and is in nobody else's way.
 type lane struct {
 	ledger  *ledger.Ledger
 	places  chan struct{}
@@ -35,10 +35,13 @@ func (l *lane) append(ctx context.Context, build func(*entry.Batch) error) error
 		}
 	}
 	defer func() { <-l.places }()
+
 	if ctx.Done() == nil {
 		return l.ledger.Append(ctx, build)
 	}
-	// What a caller abandons stays in the queue. So it keeps its place, or it could fill the queue by hanging up.
+
+	// What a caller abandons stays in the queue. So the caller keeps its place, or it could fill the queue by
+	// hanging up.
 	if build == nil {
 		return l.ledger.Sync(context.WithoutCancel(ctx))
 	}
@@ -50,9 +53,10 @@ func (l *lane) append(ctx context.Context, build func(*entry.Batch) error) error
 	})
 }
 
+// await takes a place as soon as there is one, or returns why it could not.
 func (l *lane) await(ctx context.Context) error {
 	if l.ledger.Unconfirmed() > ledger.StaleAfter {
-		return cutOff() // those ahead are stuck
+		return cutOff() // the callers ahead are stuck
 	}
 	l.waiting.Add(1)
 	defer l.waiting.Add(-1)
@@ -64,7 +68,8 @@ func (l *lane) await(ctx context.Context) error {
 	case <-ctx.Done():
 		return context.Cause(ctx)
 	case <-timeout.C:
-		return problem.New(problem.Unavailable, "the log is not keeping up with this caller, which has %d entries waiting", cap(l.places)).
+		return problem.New(problem.Unavailable,
+			"the log is not keeping up with this caller, which has %d entries waiting", cap(l.places)).
 			Try("send fewer requests at once, and try again shortly").After(time.Second)
 	}
 }

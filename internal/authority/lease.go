@@ -20,10 +20,11 @@ import (
 
 // This file gives a permit's holder what it takes to obtain a credential for the run.
 
-// CredentialContext ends when what was obtained for the run is void: when the run lapses or ends, or under a new policy.
+// CredentialContext ends when what was obtained for the run is void: when the run lapses or ends,
+// or under a new policy.
 func (p *Permit) CredentialContext() context.Context { return p.credentialCtx }
 
-// Holder names whom a credential is obtained for. A lease states an assurance, and one that a
+// Holder names whom a credential is obtained for. A lease states an assurance, and a lease that a
 // tool reads itself describes one run.
 func (p *Permit) Holder() string {
 	holder := p.entry.Grant
@@ -38,7 +39,9 @@ func (p *Permit) Holder() string {
 
 // recordLease adds a lease.issued entry, if the run is still admitted in that turn in the log.
 // complete fills in the entry before it is added.
-func (p *Permit) recordLease(complete func(st *state.State, r *state.Run, e *entry.Entry, now time.Time)) (index int64, err error) {
+func (p *Permit) recordLease(
+	complete func(st *state.State, r *state.Run, e *entry.Entry, now time.Time),
+) (index int64, err error) {
 	c := p.session.caller.Load()
 	e := c.Entry(entry.LeaseIssued)
 	e.Request = p.entry.Index
@@ -65,7 +68,8 @@ func (p *Permit) recordLease(complete func(st *state.State, r *state.Run, e *ent
 
 // Lease records a new lease for the tool's audience, lets adapt add to the lease, and signs it.
 func (p *Permit) Lease(adapt func(*api.Lease)) (string, *api.Lease, error) {
-	a, spec := p.session.authority, &p.Tool.Credential
+	a := p.session.authority
+	spec := &p.Tool.Credential
 	signer, err := a.OIDCKey()
 	if err != nil {
 		return "", nil, problem.From(err)
@@ -94,7 +98,8 @@ func (p *Permit) Lease(adapt func(*api.Lease)) (string, *api.Lease, error) {
 // Registration returns the IdP, and the way to authenticate there for the run. That is as the agent's own registration,
 // or for an ID-JAG also as the server's. No person named a sub-agent, so a sub-agent goes by the agent above it.
 func (p *Permit) Registration() (*idp.Provider, oauth.Client, error) {
-	a, config := p.session.authority, p.assessment.Policy.IdP
+	a := p.session.authority
+	config := p.assessment.Policy.IdP
 	var registration *policy.Registration
 	a.view(func(st *state.State) {
 		if agent := st.Grant(p.entry.Grant).EnrolledAgent(); agent != nil {
@@ -116,7 +121,8 @@ func (p *Permit) Registration() (*idp.Provider, oauth.Client, error) {
 // Obtained records that a client has obtained a token for the run. If that fails, the token must not be used.
 func (p *Permit) Obtained(client string, t *oauth.Token) error {
 	_, err := p.recordLease(func(st *state.State, r *state.Run, e *entry.Entry, now time.Time) {
-		e.Client, e.Expires = client, now.Add(t.Life())
+		e.Client = client
+		e.Expires = now.Add(t.Life())
 		if e.Form == string(policy.XAA) {
 			e.Exchanged = st.People().Exchanged(r.Grant().Person(), e.Audience, now) + 1
 		}
@@ -127,13 +133,16 @@ func (p *Permit) Obtained(client string, t *oauth.Token) error {
 // Returned records what became of a token at its teardown.
 func (p *Permit) Returned(outcome string) {
 	e := p.sequel(entry.LeaseEnded)
-	e.Action, e.Resource, e.Detail = "", "", outcome
+	e.Action, e.Resource = "", ""
+	e.Detail = outcome
 	p.session.authority.ledger.AppendLater(e)
 }
 
 // SubjectToken returns the best proof of the run's person that the IdP may still take for an ID-JAG.
 func (p *Permit) SubjectToken() (none idp.SubjectToken, _ error) {
-	a, person, now := p.session.authority, p.entry.Person, p.session.authority.now()
+	a := p.session.authority
+	person := p.entry.Person
+	now := a.now()
 	var tokens people.Tokens
 	var refusal *problem.Problem
 	a.view(func(st *state.State) { tokens, refusal = st.TokensFor(p.entry, p.Tool, now) })
@@ -156,5 +165,5 @@ func (p *Permit) SubjectToken() (none idp.SubjectToken, _ error) {
 		Try("%s must run: behalf login", person)
 }
 
-// OIDCKey returns the server's, with which it authenticates where it has no secret.
+// OIDCKey returns the server's OIDC key, with which the server authenticates where it has no secret.
 func (p *Permit) OIDCKey() (*jwt.Signer, error) { return p.session.authority.OIDCKey() }

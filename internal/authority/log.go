@@ -28,7 +28,9 @@ func visibleTo(who *state.Signer) func(*ledger.Brief) bool {
 
 // List writes the entries that a reader may see and a filter picks, one a line: the last n, or all if n is 0.
 // If caughtUp is set, List calls it whenever there are no more entries, and goes on until ctx ends.
-func (a *Authority) List(ctx context.Context, r *Reader, f *ledger.Filter, n int, w io.Writer, caughtUp func() error) (err error) {
+func (a *Authority) List(
+	ctx context.Context, r *Reader, f *ledger.Filter, n int, w io.Writer, caughtUp func() error,
+) (err error) {
 	if err := a.ledger.Sync(ctx); err != nil {
 		return err
 	}
@@ -74,7 +76,7 @@ func (a *Authority) Export(ctx context.Context, r *Reader, w io.Writer) error {
 	return a.ledger.Export(ctx, w)
 }
 
-// Entry returns one that r may see.
+// Entry returns an entry that r may see.
 func (a *Authority) Entry(ctx context.Context, r *Reader, index int64) (*entry.Entry, error) {
 	if err := a.ledger.Sync(ctx); err != nil {
 		return nil, err

@@ -103,7 +103,13 @@ func (a *Authority) IdP() *api.IdP {
 	if p.IdP == nil {
 		return nil
 	}
-	return &api.IdP{Provider: p.IdP.Provider, CA: p.IdP.PEM, Redirect: p.IdP.Redirect, Scopes: p.IdP.Scopes, Offline: p.Tools.Uses(policy.XAA)}
+	return &api.IdP{
+		Provider: p.IdP.Provider,
+		CA:       p.IdP.PEM,
+		Redirect: p.IdP.Redirect,
+		Scopes:   p.IdP.Scopes,
+		Offline:  p.Tools.Uses(policy.XAA),
+	}
 }
 
 // Provider returns the IdP, or nil if the policy has none.

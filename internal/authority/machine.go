@@ -13,7 +13,8 @@ import (
 // This file is the only one that has the state. All other code is handed the state by view or by update.
 //
 // Locks are taken in this order: the machine's, then the session table's, then one session's. Whoever holds any other
-// lock of this package takes no further lock. Adding an entry takes the machine's lock, so no lock may be held for that.
+// lock of this package takes no further lock. Adding an entry takes the machine's lock, so no lock may be held
+// for that.
 
 // view runs read while no entry is being applied. read must change nothing, must not wait, and must not call view.
 //

@@ -81,13 +81,17 @@ func (a *Authority) beat(ctx context.Context) {
 			clear(missed) // the other nodes may have been as unable to beat
 			return
 		}
-		nodes, missedBefore := a.nodes(), missed
+		nodes := a.nodes()
+		missedBefore := missed
 		missed = map[string]int{}
 		for _, node := range nodes {
 			if beats[node] == last[node] {
 				missed[node] = missedBefore[node] + 1
 			}
-			if missed[node] >= missedBeats && a.markNodeStopped(ctx, node, "it fell silent") == nil {
+			if missed[node] < missedBeats {
+				continue
+			}
+			if err := a.markNodeStopped(ctx, node, "it fell silent"); err == nil {
 				a.log.Warn("another node has fallen silent", "node", node)
 			}
 		}
@@ -99,7 +103,8 @@ func (a *Authority) beat(ctx context.Context) {
 }
 
 func cutOff() *problem.Problem {
-	return problem.New(problem.Unavailable, "the server cannot confirm that it has the whole log").Try("try again in a moment").After(time.Second)
+	return problem.New(problem.Unavailable, "the server cannot confirm that it has the whole log").
+		Try("try again in a moment").After(time.Second)
 }
 
 // guard cuts every stream while the node might be missing a revocation. It does not wait for the state's lock.
@@ -153,11 +158,12 @@ func (a *Authority) Sync(ctx context.Context) error {
 		return nil
 	}
 	// Anyone can ask for this, so all share one turn in the log. The first may have begun before the call.
+	catchUp := func() (any, error) { return nil, a.strangers.append(context.WithoutCancel(ctx), nil) }
 	for range 2 {
 		select {
 		case <-ctx.Done():
 			return context.Cause(ctx)
-		case done := <-a.syncing.DoChan("", func() (any, error) { return nil, a.strangers.append(context.WithoutCancel(ctx), nil) }):
+		case done := <-a.syncing.DoChan("", catchUp):
 			if done.Err != nil {
 				return done.Err
 			}

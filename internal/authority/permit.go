@@ -55,7 +55,7 @@ func (p *Permit) Context() context.Context { return p.ctx }
 // Index returns the entry that allowed the request.
 func (p *Permit) Index() int64 { return p.entry.Index }
 
-// Policy returns the hash of the version under which it was allowed.
+// Policy returns the hash of the version under which the request was allowed.
 func (p *Permit) Policy() string { return p.entry.Policy }
 
 // Caller returns who is calling, for a Callee or an enforcer.

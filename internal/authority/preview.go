@@ -42,20 +42,13 @@ func (a *Authority) Preview(ctx context.Context, r *Reader, files func() (policy
 	return p, a.tryRequests(ctx, p, active, next)
 }
 
+// tryRequests adds to a preview the recent requests whose outcome differs between two trials.
 func (a *Authority) tryRequests(ctx context.Context, p *api.Preview, active, next *state.Trial) error {
-	known := map[int64]*entry.Entry{}
-	get := func(index int64) (e *entry.Entry, err error) {
-		if known[index] == nil {
-			if e, err = ledger.Get(ctx, a.ledger, index); err != nil {
-				return nil, err
-			}
-			e.Records, known[index] = nil, e
-		}
-		return known[index], nil
-	}
-	return a.ledger.Scan(ctx, max(a.ledger.Size()-previewEntries, 0), ledger.End, true, func(s *ledger.Stored) error {
+	get := a.entryCache(ctx)
+	from := max(a.ledger.Size()-previewEntries, 0)
+	return a.ledger.Scan(ctx, from, ledger.End, true, func(s *ledger.Stored) error {
 		e, err := s.Decode()
-		if err != nil || e.RestsOn == nil || e.RestsOn.Admission == 0 || e.RestsOn.Grant == 0 || !triable(e) {
+		if err != nil || !triable(e) {
 			return err
 		}
 		before, err := active.Outcome(e, get)
@@ -63,36 +56,74 @@ func (a *Authority) tryRequests(ctx context.Context, p *api.Preview, active, nex
 			return err
 		}
 		after, err := next.Outcome(e, get)
-		if p.Requests++; p.Requests == 1 {
+		p.Requests++
+		if p.Requests == 1 {
 			p.Since = e.Time
 		}
-		if err == nil && before != after {
-			note(p, api.Changed{Agent: e.Agent, Tool: cmp.Or(e.Tool, e.Host), Action: cmp.Or(e.Action, e.Method), Active: before, Draft: after}, e.Index)
+		if err != nil || before == after {
+			return err
 		}
-		return err
+
+		change := api.Changed{
+			Agent:  e.Agent,
+			Tool:   cmp.Or(e.Tool, e.Host),
+			Action: cmp.Or(e.Action, e.Method),
+			Active: before,
+			Draft:  after,
+		}
+		noteChange(p, change, e.Index)
+		return nil
 	})
 }
 
-// triable reports whether e is the end of a request that was read whole, from a run that stood.
+// entryCache returns a function that gets an entry without its side records, and reads each entry only once.
+func (a *Authority) entryCache(ctx context.Context) func(index int64) (*entry.Entry, error) {
+	known := map[int64]*entry.Entry{}
+	return func(index int64) (*entry.Entry, error) {
+		if e := known[index]; e != nil {
+			return e, nil
+		}
+		e, err := ledger.Get(ctx, a.ledger, index)
+		if err != nil {
+			return nil, err
+		}
+		e.Records = nil
+		known[index] = e
+		return e, nil
+	}
+}
+
+// triable reports whether e is the end of a request that was read whole, from a run that was admitted.
 func triable(e *entry.Entry) bool {
+	if e.RestsOn == nil || e.RestsOn.Admission == 0 || e.RestsOn.Grant == 0 {
+		return false
+	}
 	switch e.Code {
 	case problem.OutOfScope, problem.NoClass, problem.Assurance, problem.NoRelation, problem.UnknownTool:
 		return true
 	default:
-		return e.Type != entry.RequestHeld && e.Assurance != "" && e.Code != problem.BadRequest && e.Code != problem.TooLarge
+		wasRead := e.Code != problem.BadRequest && e.Code != problem.TooLarge
+		return e.Type != entry.RequestHeld && e.Assurance != "" && wasRead
 	}
 }
 
-func note(p *api.Preview, c api.Changed, index int64) {
+// noteChange counts a changed request with the requests that are like it, and keeps the latest as examples.
+func noteChange(p *api.Preview, c api.Changed, index int64) {
 	i := slices.IndexFunc(p.Changed, func(other api.Changed) bool {
-		return other.Agent == c.Agent && other.Tool == c.Tool && other.Action == c.Action && other.Active == c.Active && other.Draft == c.Draft
+		sameRequest := other.Agent == c.Agent && other.Tool == c.Tool && other.Action == c.Action
+		return sameRequest && other.Active == c.Active && other.Draft == c.Draft
 	})
 	if i < 0 && len(p.Changed) == maxChanged {
 		p.More++
 		return
-	} else if i < 0 {
-		i, p.Changed = len(p.Changed), append(p.Changed, c)
 	}
+	if i < 0 {
+		i = len(p.Changed)
+		p.Changed = append(p.Changed, c)
+	}
+
 	like := &p.Changed[i]
-	like.Count, like.Entries = like.Count+1, append(like.Entries[max(len(like.Entries)-maxExamples+1, 0):], index)
+	like.Count++
+	oldest := max(len(like.Entries)-maxExamples+1, 0)
+	like.Entries = append(like.Entries[oldest:], index)
 }

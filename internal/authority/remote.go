@@ -16,6 +16,7 @@ import (
 
 // This file holds the ways to the services that a policy names.
 
+// remotes has the clients of the IdP and of the store of relations, each with what it was made for.
 type remotes struct {
 	mu       sync.Mutex
 	idpName  string
@@ -26,13 +27,14 @@ type remotes struct {
 	relations *fga.Client
 }
 
-// provider keeps the IdP's keys and rate limits from one policy version to the next.
+// provider returns the client of an IdP. It keeps the IdP's keys and rate limits from one policy version to the next.
 func (a *Authority) provider(c *policy.IdP) *idp.Provider {
 	r := &a.remotes
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if name := c.Issuer + c.PEM; r.idpName != name {
-		r.idpName, r.provider = name, idp.New(c.Issuer, a.config.Transport(c.URL, c.CA), a.now)
+		r.idpName = name
+		r.provider = idp.New(c.Issuer, a.config.Transport(c.URL, c.CA), a.now)
 	}
 	return r.provider
 }
@@ -49,8 +51,10 @@ func (a *Authority) client(c *policy.IdP, r *policy.Registration) (client oauth.
 	case r.Key == "":
 		client.Signer, err = a.OIDCKey()
 	default:
-		if client.Signer, err = jwt.ParseSigner(value); err != nil {
-			err = problem.New(problem.Unavailable, "the secret %s cannot be used: %v", r.Key, err).Try("an owner must enter it again: behalf secret set %s", r.Key)
+		client.Signer, err = jwt.ParseSigner(value)
+		if err != nil {
+			err = problem.New(problem.Unavailable, "the secret %s cannot be used: %v", r.Key, err).
+				Try("an owner must enter it again: behalf secret set %s", r.Key)
 		}
 	}
 	return client, err
@@ -78,10 +82,12 @@ func (a *Authority) relationsAsker(ctx context.Context, store *policy.RemoteStor
 		if refusal != nil {
 			return false, refusal
 		}
+
 		r := &a.remotes
 		r.mu.Lock()
 		if r.store != store || r.secretID != id {
-			r.store, r.secretID, r.relations = store, id, fga.New(store, secret, a.config.Transport)
+			r.store, r.secretID = store, id
+			r.relations = fga.New(store, secret, a.config.Transport)
 		}
 		client := r.relations
 		r.mu.Unlock()

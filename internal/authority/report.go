@@ -74,7 +74,8 @@ func (a *Authority) Status(r *Reader) (status *api.Status, err error) {
 	return status, nil
 }
 
-// Census looks for the agents whose name, owner or identifier has some text, and that are in a condition if one is given.
+// Census looks for the agents whose name, owner or identifier has some text, and that are in a condition if one is
+// given.
 func (a *Authority) Census(r *Reader, search, condition string, skip, n int) (census *Census) {
 	a.view(func(st *state.State) {
 		census = describe.TakeCensus(st, &r.signer, search, condition, skip, n, a.now())
@@ -98,7 +99,8 @@ func onlyAuditors(r *Reader, to string) error {
 	if SeesAll(r) {
 		return nil
 	}
-	return problem.New(problem.Forbidden, "only owners and auditors may %s, and %s is neither", to, r.Person().Name).Try("ask %s", r.signer.Under.OwnerNames())
+	return problem.New(problem.Forbidden, "only owners and auditors may %s, and %s is neither", to, r.Person().Name).
+		Try("ask %s", r.signer.Under.OwnerNames())
 }
 
 // Vitals are figures that anyone may know.

@@ -76,7 +76,8 @@ func (a *Authority) readRisk(ctx context.Context, config *policy.IdP, person, su
 			return nil
 		})
 	}
-	if first := a.risks.noteFailure(err != nil); first && ctx.Err() == nil {
+	first := a.risks.noteFailure(err != nil)
+	if first && ctx.Err() == nil {
 		a.log.Warn("could not read a person's risk, which will count as unknown", "person", person, "error", err)
 	}
 }
@@ -105,7 +106,8 @@ func (a *Authority) tendRisks(ctx context.Context) {
 	}
 	var readers errgroup.Group
 	readers.SetLimit(riskReaders)
-	for _, person := range slices.SortedFunc(maps.Keys(subjects), func(x, y string) int { return lastRead[x].Compare(lastRead[y]) }) {
+	byAge := func(x, y string) int { return lastRead[x].Compare(lastRead[y]) }
+	for _, person := range slices.SortedFunc(maps.Keys(subjects), byAge) {
 		readers.Go(func() error {
 			a.readRisk(ctx, config, person, subjects[person])
 			return nil

@@ -119,7 +119,8 @@ func (a *Authority) ReadSecrets(ctx context.Context) {
 			value, err := a.config.Fetch(ctx, sec.From)
 			if err != nil && ctx.Err() != nil {
 				return // the secret stays due
-			} else if err != nil {
+			}
+			if err != nil {
 				a.log.Warn("could not read a secret from its store", "secret", sec.Name, "error", err)
 			}
 			a.view(func(st *state.State) { a.cacheSecret(st, sec.Name, sec.From, value, a.now()) })
@@ -142,13 +143,14 @@ func (a *Authority) SetSecret(ctx context.Context, s *Signed[api.Secret], given 
 	stored.Length = len(value)
 
 	set := state.SetSecretTo(stored)
-	return enact(ctx, a, s, func(st *state.State, b *entry.Batch, act state.Act[api.Secret]) (*api.Result, *problem.Problem) {
+	setAndCache := func(st *state.State, b *entry.Batch, act state.Act[api.Secret]) (*api.Result, *problem.Problem) {
 		result, refusal := set(st, b, act)
 		if refusal == nil && from != "" {
 			a.cacheSecret(st, act.Body.Name, from, value, b.Now)
 		}
 		return result, refusal
-	})
+	}
+	return enact(ctx, a, s, setAndCache)
 }
 
 // SecretFaults says which secrets cannot go where the policy sends them.
@@ -189,7 +191,8 @@ func (a *Authority) unseal(name, destination string) (value, id string, refusal 
 	}
 	value, err := a.vault.Unseal(sealed)
 	if err != nil {
-		return "", "", problem.New(problem.Unavailable, "%v", err).Try("an owner must enter it again: behalf secret set %s", name)
+		return "", "", problem.New(problem.Unavailable, "%v", err).
+			Try("an owner must enter it again: behalf secret set %s", name)
 	}
 	return value, sealed.ID, nil
 }

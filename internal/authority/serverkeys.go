@@ -24,8 +24,8 @@ type serverSigner struct {
 	renewing sync.Mutex
 }
 
-// purposeKeyLife is the time for which the server attests its purpose keys. It
-// makes new ones halfway through.
+// purposeKeyLife is the time for which the server attests its purpose keys.
+// The server makes new keys halfway through.
 const purposeKeyLife = 24 * time.Hour
 
 // purposeKeys live in memory and do the daily signing, so that the identity key,
@@ -40,7 +40,11 @@ type purposeKeys struct {
 // younger reports whether k was made within age. Round drops the monotonic reading,
 // which stands still while a laptop sleeps.
 func (k *purposeKeys) younger(age time.Duration, now time.Time) bool {
-	return k != nil && now.Round(0).Sub(k.made) > -time.Minute && now.Round(0).Sub(k.made) < age
+	if k == nil {
+		return false
+	}
+	actual := now.Round(0).Sub(k.made)
+	return actual > -time.Minute && actual < age
 }
 
 // sign issues a credential or a receipt.
@@ -63,13 +67,16 @@ func (a *Authority) purposeKeys() (*purposeKeys, error) {
 	return a.renewKeys(usable)
 }
 
+// renewKeys makes new purpose keys, unless the keys are younger than age and are of the present identity key.
 func (a *Authority) renewKeys(age time.Duration) (*purposeKeys, error) {
 	a.signer.renewing.Lock()
 	defer a.signer.renewing.Unlock()
-	now, identity := a.now().Round(0), a.Identity()
+	now := a.now().Round(0)
+	identity := a.Identity()
 	if k := a.signer.purpose.Load(); k.younger(age, now) && k.history == identity.History() {
 		return k, nil
 	}
+
 	static, err := ecdh.X25519().GenerateKey(rand.Reader)
 	if err != nil {
 		return nil, err
@@ -78,7 +85,9 @@ func (a *Authority) renewKeys(age time.Duration) (*purposeKeys, error) {
 	if err != nil {
 		return nil, err
 	}
-	k, from, until := &purposeKeys{made: now, history: identity.History()}, now.Add(-time.Minute), now.Add(purposeKeyLife)
+
+	k := &purposeKeys{made: now, history: identity.History()}
+	from, until := now.Add(-time.Minute), now.Add(purposeKeyLife)
 	if k.channel, err = identity.NewChannelKey(static, from, until); err != nil {
 		return nil, err
 	}
@@ -98,10 +107,10 @@ func (a *Authority) ChannelKey() (*ockam.ChannelKey, error) {
 	return k.channel, nil
 }
 
-// Identity returns the server's own, with its present key.
+// Identity returns the server's own identity, with its present key.
 func (a *Authority) Identity() *keys.Identity { return a.signer.identity.Load() }
 
-// History returns the one to publish. It is never ahead of what a channel would show,
+// History returns the change history to publish. That history is never ahead of what a channel would show,
 // which a sidecar would take for a rollback.
 func (a *Authority) History() *ockam.History {
 	if k := a.signer.purpose.Load(); k != nil {
@@ -110,7 +119,7 @@ func (a *Authority) History() *ockam.History {
 	return a.Identity().History()
 }
 
-// LogSigner returns that of the log's present key.
+// LogSigner returns the signer that has the log's present key.
 func (a *Authority) LogSigner() *checkpoint.Signer { return a.ledger.Signer() }
 
 // TendKeys switches to the server's keys as they now are, and renews the purpose keys when that is due.
@@ -118,7 +127,8 @@ func (a *Authority) LogSigner() *checkpoint.Signer { return a.ledger.Signer() }
 func (a *Authority) TendKeys(ctx context.Context, identity *keys.Identity, logSigner *checkpoint.Signer) error {
 	if identity != a.Identity() || logSigner != a.LogSigner() {
 		err := a.update(ctx, nil, func(st *state.State, b *entry.Batch) error {
-			e, last := keysEntry(entry.ServerRotated, identity, logSigner), st.LastRotation()
+			e := keysEntry(entry.ServerRotated, identity, logSigner)
+			last := st.LastRotation()
 			if last == nil || last.History != e.History || last.LogKey != e.LogKey {
 				b.Add(e)
 			}
@@ -135,5 +145,10 @@ func (a *Authority) TendKeys(ctx context.Context, identity *keys.Identity, logSi
 }
 
 func keysEntry(typ string, identity *keys.Identity, logSigner *checkpoint.Signer) *entry.Entry {
-	return &entry.Entry{Type: typ, Identifier: identity.Identifier().String(), History: keys.FormatHistory(identity.History()), LogKey: logSigner.VerifierKey()}
+	return &entry.Entry{
+		Type:       typ,
+		Identifier: identity.Identifier().String(),
+		History:    keys.FormatHistory(identity.History()),
+		LogKey:     logSigner.VerifierKey(),
+	}
 }

@@ -161,7 +161,8 @@ func (t *sessionTable) remove(s *Session, now time.Time) {
 	c := s.caller.Load()
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.byAgent[c.Identifier] = slices.DeleteFunc(t.byAgent[c.Identifier], func(other *Session) bool { return other == s })
+	isThis := func(other *Session) bool { return other == s }
+	t.byAgent[c.Identifier] = slices.DeleteFunc(t.byAgent[c.Identifier], isThis)
 	if len(t.byAgent[c.Identifier]) == 0 {
 		delete(t.byAgent, c.Identifier)
 	}

@@ -29,17 +29,19 @@ func (a *Authority) Exposed() (*policy.IdP, error) {
 	if c := a.Policy().IdP; c != nil && c.PublicURL != "" {
 		return c, nil
 	}
-	return nil, problem.New(problem.NotFound, "the policy gives this server no public URL").Try("an owner can set public_url under idp in %s", policy.PeopleFile)
+	return nil, problem.New(problem.NotFound, "the policy gives this server no public URL").
+		Try("an owner can set public_url under idp in %s", policy.PeopleFile)
 }
 
 func signalRefused(err error) *problem.Problem {
 	if refusal := loginRefused(err); refusal.Code == problem.Unavailable {
 		return refusal
 	}
-	return problem.New(problem.Unauthenticated, "the token is refused: %v", err).Try("compare the IdP's settings with idp in %s", policy.PeopleFile)
+	return problem.New(problem.Unauthenticated, "the token is refused: %v", err).
+		Try("compare the IdP's settings with idp in %s", policy.PeopleFile)
 }
 
-// Event takes a security event token. One about a stranger, or that ends nothing, is no error.
+// Event takes a security event token. An event about a stranger, or that ends nothing, is no error.
 func (a *Authority) Event(ctx context.Context, token string) error {
 	c, err := a.Exposed()
 	if err != nil {
@@ -70,7 +72,8 @@ func (a *Authority) UniversalLogout(ctx context.Context, token string, subject f
 		return signalRefused(err)
 	}
 	if !s.Name(subject(), c.Issuer) {
-		return problem.New(problem.BadRequest, "the body names no account").Try("send sub_id, in the format email or iss_sub")
+		return problem.New(problem.BadRequest, "the body names no account").
+			Try("send sub_id, in the format email or iss_sub")
 	}
 	return a.signal(ctx, s)
 }
@@ -78,7 +81,13 @@ func (a *Authority) UniversalLogout(ctx context.Context, token string, subject f
 // signal revokes the grants of an account's person, and ends their logins.
 func (a *Authority) signal(ctx context.Context, s *idp.Signal) error {
 	record, _ := codec.Marshal(signoff.SignOff{IDToken: s.Token, IDPKey: s.Key}) // the key was read from JSON
-	signal := people.Signal{Hash: codec.Hash([]byte(s.ID)), Subject: s.Subject, Email: s.Email, Cause: s.Cause, Proof: record}
+	signal := people.Signal{
+		Hash:    codec.Hash([]byte(s.ID)),
+		Subject: s.Subject,
+		Email:   s.Email,
+		Cause:   s.Cause,
+		Proof:   record,
+	}
 	err := a.update(context.WithoutCancel(ctx), nil, func(st *state.State, b *entry.Batch) error {
 		return st.People().EndSessions(b, signal)
 	})

@@ -41,7 +41,8 @@ func Authenticate[B signoff.Body](ctx context.Context, a *Authority, so *signoff
 	}
 	statement, err := signoff.Parse[B](so.Statement)
 	if err != nil {
-		return nil, problem.New(problem.BadRequest, "%v", err).Try("check that the server is not older than this behalf")
+		return nil, problem.New(problem.BadRequest, "%v", err).
+			Try("check that the server is not older than this behalf")
 	}
 	if err := statement.Fresh(a.Identity().Identifier(), a.now()); err != nil {
 		return nil, state.Unauthenticated(err).Try("check both clocks, and try again")
@@ -94,7 +95,8 @@ func (a *Authority) identify(ctx context.Context, who *state.Signer, loginSuffic
 	case loginSuffices && a.identifyByLogin(who):
 		return nil
 	case who.Under.IdP != nil:
-		return state.Unauthenticated(err).Try("use behalf login, or sign with a key that the active policy lists (--ssh-key)")
+		return state.Unauthenticated(err).
+			Try("use behalf login, or sign with a key that the active policy lists (--ssh-key)")
 	}
 	return state.Unauthenticated(err).
 		Try("sign with a key that the active policy lists (--ssh-key), or ask an owner to add this one")
@@ -118,9 +120,11 @@ func (a *Authority) identifyByLogin(who *state.Signer) bool {
 
 func loginRefused(err error) *problem.Problem {
 	if _, down := errors.AsType[idp.Unreachable](err); down {
-		return problem.New(problem.Unavailable, "%v", err).Try("try again shortly, or sign with an SSH key that the policy lists")
+		return problem.New(problem.Unavailable, "%v", err).
+			Try("try again shortly, or sign with an SSH key that the policy lists")
 	}
-	return state.Unauthenticated(err).Try("log in with MFA, as someone whom %s or one of its groups gives a role", policy.PeopleFile)
+	return state.Unauthenticated(err).
+		Try("log in with MFA, as someone whom %s or one of its groups gives a role", policy.PeopleFile)
 }
 
 // enact runs the rule for a signed statement, in its turn in the log.

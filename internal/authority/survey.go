@@ -15,7 +15,8 @@ import (
 // A Page is some of the entries that a filter picks, the latest first.
 type Page struct {
 	Entries []*entry.Entry
-	// Next is the index before which to look for more, unless it is Archived: the number of entries that are in archives.
+	// Next is the index before which to look for more, unless Next equals Archived.
+	// Archived is the number of entries that are in archives.
 	Next, Archived int64
 }
 
@@ -23,18 +24,22 @@ type Page struct {
 func (a *Authority) Page(ctx context.Context, r *Reader, f *ledger.Filter, before int64, n int) (p Page, err error) {
 	var found []int64
 	visible := visibleTo(&r.signer)
-	if p.Next, err = a.ledger.Search(ctx, before, func(b *ledger.Brief) bool {
+	p.Next, err = a.ledger.Search(ctx, before, func(b *ledger.Brief) bool {
 		if f.Match(b) && visible(b) {
 			found = append(found, b.Index)
 		}
 		return len(found) <= n
-	}); err != nil {
+	})
+	if err != nil {
 		return p, err
 	}
 	if len(found) > n {
-		found, p.Next = found[:n], found[n-1]
+		found = found[:n]
+		p.Next = found[n-1]
 	}
-	if p.Archived, err = a.ledger.Archived(ctx); err == nil {
+
+	p.Archived, err = a.ledger.Archived(ctx)
+	if err == nil {
 		p.Entries, err = a.ledger.Fetch(ctx, found...)
 	}
 	// The index is not signed, so it is not left to say who sees what.
@@ -51,13 +56,20 @@ type Traffic struct {
 	Since time.Time
 }
 
-// Traffic counts those of the last steps, of which the last has begun.
+// Traffic counts the decisions of the last steps. The very last step has only begun.
 func (a *Authority) Traffic(ctx context.Context, r *Reader, step time.Duration, steps int) (*Traffic, error) {
-	t := &Traffic{Start: a.now().UTC().Truncate(step).Add(-step * time.Duration(steps-1)), Step: step, Allowed: make([]int64, steps), Denied: make([]int64, steps)}
-	visible, start := visibleTo(&r.signer), t.Start.UnixMicro()
+	t := &Traffic{
+		Start:   a.now().UTC().Truncate(step).Add(-step * time.Duration(steps-1)),
+		Step:    step,
+		Allowed: make([]int64, steps),
+		Denied:  make([]int64, steps),
+	}
+	visible := visibleTo(&r.signer)
+	start := t.Start.UnixMicro()
 	reached, err := a.ledger.Search(ctx, ledger.End, func(b *ledger.Brief) bool {
 		into := b.Time.UnixMicro() - start
-		switch i := into / step.Microseconds(); {
+		i := into / step.Microseconds()
+		switch {
 		case into < 0 || i >= int64(steps) || !visible(b):
 		case b.Type == entry.RequestAllowed:
 			t.Allowed[i]++
@@ -75,18 +87,25 @@ func (a *Authority) Traffic(ctx context.Context, r *Reader, step time.Duration, 
 
 // Versions returns the entries that signed the last n versions of the policy, as far as those are not archived, and
 // the entry of the active version's last renewal, if any. All who sign under the policy may read these.
-func (a *Authority) Versions(ctx context.Context, _ *Reader, n int) (signed []*entry.Entry, renewal *entry.Entry, err error) {
+func (a *Authority) Versions(
+	ctx context.Context, _ *Reader, n int,
+) (signed []*entry.Entry, renewal *entry.Entry, err error) {
 	var renewed int64
-	a.view(func(st *state.State) { signed, renewed = []*entry.Entry{st.PolicyEntry()}, st.LastRenewal() })
+	a.view(func(st *state.State) {
+		signed = []*entry.Entry{st.PolicyEntry()}
+		renewed = st.LastRenewal()
+	})
 	for last := signed[0]; len(signed) < n && last.Version > 1; last = signed[len(signed)-1] {
 		before, err := a.ledger.Fetch(ctx, last.Follows)
 		if err != nil {
 			return nil, nil, err
-		} else if len(before) == 0 {
+		}
+		if len(before) == 0 {
 			break
 		}
 		signed = append(signed, before[0])
 	}
+
 	found, err := a.ledger.Fetch(ctx, renewed)
 	if renewed > 0 && len(found) > 0 {
 		renewal = found[0]

@@ -58,7 +58,7 @@ func (p *Permit) countDenial(denial *problem.Problem) {
 	p.session.count(e, denial)
 }
 
-func hintOf(p *problem.Problem) string { return text.Clip(p.Detail+"; "+p.Hint, 400) }
+func hintOf(why *problem.Problem) string { return text.Clip(why.Detail+"; "+why.Hint, 400) }
 
 // Failed adds to the tally that an allowed request got no answer from its tool. Many clients hide why.
 func (p *Permit) Failed(why *problem.Problem) {

@@ -22,13 +22,21 @@ import (
 
 // callerOf returns who an entry says was asking, if the entry's grant is theirs and is active.
 func (a *auditor) callerOf(e *entry.Entry) (*state.Caller, *state.Grant, *Breach) {
-	c := &state.Caller{Agent: e.Agent, Identifier: e.Identifier, Run: e.Run, Grant: e.Grant, Person: e.Person, Depth: e.Depth}
+	c := &state.Caller{
+		Agent:      e.Agent,
+		Identifier: e.Identifier,
+		Run:        e.Run,
+		Grant:      e.Grant,
+		Person:     e.Person,
+		Depth:      e.Depth,
+	}
 	g, refusal := a.state.GrantOf(c, e.Time)
 	if refusal != nil {
 		return nil, nil, breach("grant", refusal)
 	}
 	if e.Agent != g.Agent || e.Person != g.Person() || e.Depth != g.Depth() {
-		return nil, nil, breachf("grant", "grant %s is from %s to %s, and the entry says otherwise", g.ID(), g.Person(), g.Agent)
+		return nil, nil, breachf("grant", "grant %s is from %s to %s, and the entry says otherwise",
+			g.ID(), g.Person(), g.Agent)
 	}
 	return c, g, nil
 }
@@ -91,7 +99,8 @@ func compareAdmission(e, due *entry.Entry, isReadmission bool) *Breach {
 	switch {
 	case !sameAppraisal:
 		return breachf("admission",
-			"the evidence is worth the assurance %s, on the basis %s, and the entry says otherwise", due.Assurance, due.Basis)
+			"the evidence is worth the assurance %s, on the basis %s, and the entry says otherwise",
+			due.Assurance, due.Basis)
 	case !sameClaims:
 		return breachf("admission", "it is not what the run said of itself")
 	case isReadmission && (e.Touched != due.Touched || !slices.Equal(e.Peers, due.Peers)):

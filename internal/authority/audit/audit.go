@@ -42,12 +42,12 @@ type Summary struct {
 	Policies   int64 `json:"policies"`
 	Grants     int64 `json:"grants"`
 	Admissions int64 `json:"admissions"`
-	Evidence   int64 `json:"evidence"` // admissions with that of hardware
+	Evidence   int64 `json:"evidence"` // admissions with hardware's evidence
 	Decisions  int64 `json:"decisions"`
 
 	// Founders are the fingerprints of the first owners' SSH keys, from which all else follows.
 	Founders []string `json:"founders"`
-	// Partners are those whose agents were admitted, on the word of their own servers.
+	// Partners are the partners whose agents were admitted, on the word of their own servers.
 	Partners []string `json:"partners"`
 	// IdPKeys are the thumbprints of the keys that signed logins, unless they were given.
 	IdPKeys []string `json:"unconfirmed_idp_keys"`
@@ -71,8 +71,10 @@ type Breach struct {
 	Cause string `json:"cause"`
 }
 
+// Error says which entry fails which check.
 func (b *Breach) Error() string {
-	return fmt.Sprintf("the server signed entry %d (%s), which fails the %s check: %s", b.Entry, b.Type, b.Check, b.Cause)
+	return fmt.Sprintf("the server signed entry %d (%s), which fails the %s check: %s",
+		b.Entry, b.Type, b.Check, b.Cause)
 }
 
 // breach returns nil if err is.
@@ -141,9 +143,15 @@ func (c Config) Run(ctx context.Context, export ledger.Folder) (*ledger.Report, 
 		b.Entry, b.Type = e.Index, text.Clip(e.Type, 64)
 		return b
 	}
-	report, err := ledger.Verify(ctx, export, c.Key, ledger.Checks{Earlier: c.Earlier, Progress: c.Progress, Replay: replay})
+	checks := ledger.Checks{Earlier: c.Earlier, Progress: c.Progress, Replay: replay}
+	report, err := ledger.Verify(ctx, export, c.Key, checks)
 	if e := a.enrolling; err == nil && e != nil {
-		err = &Breach{e.Index, e.Type, "identity", "neither a ticket nor a grant enrols the agent"}
+		err = &Breach{
+			Entry: e.Index,
+			Type:  e.Type,
+			Check: "identity",
+			Cause: "neither a ticket nor a grant enrols the agent",
+		}
 	}
 	return report, &a.summary, err
 }

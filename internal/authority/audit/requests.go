@@ -129,7 +129,8 @@ func (a *auditor) checkMeter(e *entry.Entry) *Breach {
 }
 
 func sameMeter(a, b entry.Meter) bool {
-	return a.Grant == b.Grant && a.Class == b.Class && a.Identifier == b.Identifier && a.Used == b.Used && a.Rested.Equal(b.Rested)
+	sameHolder := a.Grant == b.Grant && a.Class == b.Class && a.Identifier == b.Identifier
+	return sameHolder && a.Used == b.Used && a.Rested.Equal(b.Rested)
 }
 
 // checkLabelled sees every entry. After an allowed request, exactly the labels that were due must be passed on.

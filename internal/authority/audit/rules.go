@@ -40,7 +40,7 @@ func rules() map[string]rule {
 		entry.GrantRevoked: (*auditor).checkRevocation,
 
 		entry.RunAdmitted:        (*auditor).checkAdmission,
-		entry.RunLabelled:        (*auditor).checkAnySignOff, // checkLabelled sees every entry, and has checked the rest
+		entry.RunLabelled:        (*auditor).checkAnySignOff, // checkLabelled has checked the rest
 		entry.CredentialIssued:   (*auditor).checkAdmitted,
 		entry.CredentialExported: (*auditor).checkAdmitted,
 		entry.LeaseIssued:        (*auditor).checkLease,

@@ -34,16 +34,20 @@ func (a *auditor) signerUnder(p *policy.Policy, e *entry.Entry) (*signoff.Person
 	if err != nil {
 		return nil, nil, breach("signoff", err)
 	}
+
+	// The statement must have been fresh at some moment within the slack before the entry.
 	at := e.Time
 	if at.After(header.Time) {
 		at = at.Add(-min(signOffSlack, at.Sub(header.Time)))
 	}
-	// A login that tells of its person is also in the entry of what it was for.
+	if stale := header.Fresh(a.server, at); stale != nil {
+		return nil, nil, breach("signoff", stale)
+	}
+
+	// A login may be used twice: in the entry that identifies its person, and in the entry of what it was for.
 	use := so.Hash() + strconv.FormatBool(e.Type == entry.PersonIdentified)
 	_, used := a.spent[use]
-	switch stale := header.Fresh(a.server, at); {
-	case stale != nil:
-		return nil, nil, breach("signoff", stale)
+	switch {
 	case used:
 		return nil, nil, breachf("signoff", "an earlier entry has used it")
 	case person.Name != cmp.Or(e.By, e.Person):
@@ -55,21 +59,32 @@ func (a *auditor) signerUnder(p *policy.Policy, e *entry.Entry) (*signoff.Person
 			return nil, nil, b
 		}
 	}
+
 	a.spent[use] = header.Time
 	a.summary.SignOffs++
 	return person, account, nil
 }
 
+// maxIdPKeys is the most keys that a summary lists.
+const maxIdPKeys = 1000
+
+// checkIdPKey holds the key of a login to the IdP's keys, if those were given. Otherwise the summary lists the key.
 func (a *auditor) checkIdPKey(key *jwt.Key) *Breach {
 	thumbprint := jwt.Thumbprint(key)
 	if given := a.config.IdPKeys; given != nil {
-		if !slices.ContainsFunc(given, func(k jwt.Key) bool { return jwt.Thumbprint(&k) == thumbprint }) {
-			return breachf("signoff", "its login was signed by the key %s, which is not among the IdP's that were given", thumbprint)
+		if slices.ContainsFunc(given, func(k jwt.Key) bool { return jwt.Thumbprint(&k) == thumbprint }) {
+			return nil
 		}
-	} else if !slices.Contains(a.summary.IdPKeys, thumbprint) {
-		if a.summary.IdPKeys = append(a.summary.IdPKeys, thumbprint); len(a.summary.IdPKeys) > 1000 {
-			return breachf("signoff", "its logins were signed by more keys than any IdP has")
-		}
+		return breachf("signoff",
+			"its login was signed by the key %s, which is not among the IdP's that were given", thumbprint)
+	}
+
+	if slices.Contains(a.summary.IdPKeys, thumbprint) {
+		return nil
+	}
+	a.summary.IdPKeys = append(a.summary.IdPKeys, thumbprint)
+	if len(a.summary.IdPKeys) > maxIdPKeys {
+		return breachf("signoff", "its logins were signed by more keys than any IdP has")
 	}
 	return nil
 }
@@ -89,7 +104,9 @@ func signedAct[B signoff.Body](check string, act state.Rule[B]) rule {
 }
 
 // rehearse checks that an entry's sign-off would have made the entry, and before that the entries that are given.
-func rehearse[B signoff.Body](a *auditor, check string, e *entry.Entry, act state.Rule[B], before ...*entry.Entry) *Breach {
+func rehearse[B signoff.Body](
+	a *auditor, check string, e *entry.Entry, act state.Rule[B], before ...*entry.Entry,
+) *Breach {
 	person, _, b := a.signer(e)
 	if b != nil {
 		return b
@@ -109,14 +126,15 @@ func rehearse[B signoff.Body](a *auditor, check string, e *entry.Entry, act stat
 	return b
 }
 
-// expect checks that build would have begun with those entries.
+// expect checks that build would have begun with the logged entries.
 func expect(check string, logged []*entry.Entry, build func(*entry.Batch) *problem.Problem) *Breach {
 	var refusal *problem.Problem
 	made := entry.Rehearse(logged[len(logged)-1].Time, func(b *entry.Batch) { refusal = build(b) })
 	if refusal != nil {
 		return breach(check, refusal)
 	}
-	if len(made) < len(logged) || !slices.EqualFunc(made[:len(logged)], logged, func(x, y *entry.Entry) bool { return substance(x) == substance(y) }) {
+	saySame := func(x, y *entry.Entry) bool { return substance(x) == substance(y) }
+	if len(made) < len(logged) || !slices.EqualFunc(made[:len(logged)], logged, saySame) {
 		return breachf(check, "it says something other than what was signed")
 	}
 	return nil
@@ -128,6 +146,13 @@ func substance(e *entry.Entry) string {
 	if e.Finding != nil {
 		finding = state.FindingKey(e.Finding)
 	}
-	return fmt.Sprintf("%q %d %d %d", []any{finding, e.Type, e.Agent, e.Identifier, e.Person, e.By, e.Grant, e.Parent, e.Delegator, e.Invitation, e.History,
-		e.Approval, e.Fingerprint, e.Groups, e.Tool, e.Action, e.Resource, e.Login, e.Partner}, e.Depth, e.Version, e.Expires.UnixMicro())
+	names := []any{
+		finding, e.Type,
+		e.Agent, e.Identifier, e.Person, e.By,
+		e.Grant, e.Parent, e.Delegator, e.Invitation, e.History,
+		e.Approval, e.Fingerprint, e.Groups,
+		e.Tool, e.Action, e.Resource,
+		e.Login, e.Partner,
+	}
+	return fmt.Sprintf("%q %d %d %d", names, e.Depth, e.Version, e.Expires.UnixMicro())
 }

@@ -83,7 +83,8 @@ func (as *Assessment) RecordArgs(salt string) {
 	read := slices.Compact(slices.Sorted(slices.Values(as.Reads.Top)))
 	err := encoder.Encode(argsRecord{Salt: salt, Args: as.Args, Read: read, All: as.Reads.All})
 	if err != nil || record.Len() > maxArgsRecord {
-		as.Denial = problem.New(problem.TooLarge, "the arguments that a rule reads take over %d bytes to record", maxArgsRecord).
+		as.Denial = problem.New(problem.TooLarge,
+			"the arguments that a rule reads take over %d bytes to record", maxArgsRecord).
 			Try("send less")
 		return
 	}
@@ -119,7 +120,8 @@ func (as *Assessment) DescribeForApproval(grantID string, content api.Content, s
 	q := &Question{Record: HeldRecord{Salt: salt, Request: shown}, ContentHash: content.Hash()}
 	q.Fingerprint = shown.FingerprintWith(q.ContentHash)
 	if q.Fingerprint == "" {
-		as.Denial = problem.New(problem.BadRequest, "the request needs approval, and its query or type cannot be shown").
+		as.Denial = problem.New(problem.BadRequest,
+			"the request needs approval, and its query or type cannot be shown").
 			Try("percent-encode what is not UTF-8")
 	}
 	as.question = q

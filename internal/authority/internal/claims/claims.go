@@ -107,7 +107,9 @@ func Subject(st *state.State, r *state.Run) api.CredentialSubject {
 
 // Lease returns the claims of the lease that an entry describes by its ID, tool and audience.
 // It sets the entry's Expires.
-func Lease(st *state.State, r *state.Run, e *entry.Entry, assurance policy.Assurance, life time.Duration, now time.Time) *api.Lease {
+func Lease(
+	st *state.State, r *state.Run, e *entry.Entry, assurance policy.Assurance, life time.Duration, now time.Time,
+) *api.Lease {
 	g := r.Grant()
 	e.Expires = r.LeaseExpires(life, now).Truncate(time.Second)
 	onOtherTool := func(granted scope.Scope) bool { return granted.Tool() != e.Tool }

@@ -33,7 +33,9 @@ func SoftwareOnly(why string) Appraisal {
 // Appraise holds the evidence of an agent to the platforms that the agent must be on, of which there is at least one.
 // If the machine has left the state that it was in before, and for no allowed state, drifted says what has changed.
 // The appraisal counts only if there is neither drift nor a refusal.
-func (v *Verified) Appraise(ev *Evidence, agent string, platforms attest.Platforms, before map[string]string) (found Appraisal, drifted string, refusal *problem.Problem) {
+func (v *Verified) Appraise(
+	ev *Evidence, agent string, platforms attest.Platforms, before map[string]string,
+) (found Appraisal, drifted string, refusal *problem.Problem) {
 	if v.objection != nil {
 		return Appraisal{}, "", Refused(v.objection)
 	}

@@ -102,7 +102,9 @@ type Verified struct {
 func (v *Verified) Policy() *policy.Version { return v.policy }
 
 // Verify checks certificates, which is too slow to do while the log is held.
-func (ev *Evidence) Verify(v *policy.Version, server ockam.Identifier, testRoot *x509.Certificate, activation attest.Challenge) *Verified {
+func (ev *Evidence) Verify(
+	v *policy.Version, server ockam.Identifier, testRoot *x509.Certificate, activation attest.Challenge,
+) *Verified {
 	verified := &Verified{policy: v, server: server}
 	if ev.Proof != nil {
 		verified.proof, verified.unproved = proof.Verify(ev.Proof, ev.Presented.Identifier(), ev.challengedAt())

@@ -13,12 +13,15 @@ import (
 
 // BadProof refuses a partner's agent whose proof fails.
 func BadProof(err error) *problem.Problem {
-	return inadmissible("the proof from the agent's own server does not hold: %v", err).Try("check that its run there is admitted, and both servers' clocks")
+	return inadmissible("the proof from the agent's own server does not hold: %v", err).
+		Try("check that its run there is admitted, and both servers' clocks")
 }
 
 // PartnersProof returns the proof that a partner's server still admits the run that applies under a grant.
 // name is the name of the agent's partner. partner is nil if the policy no longer has that name.
-func (v *Verified) PartnersProof(ev *Evidence, g *grant.Grant, name string, partner *policy.Partner, now time.Time) (*proof.Verified, *problem.Problem) {
+func (v *Verified) PartnersProof(
+	ev *Evidence, g *grant.Grant, name string, partner *policy.Partner, now time.Time,
+) (*proof.Verified, *problem.Problem) {
 	shown := v.proof
 	switch {
 	case v.unproved != nil:

@@ -58,7 +58,8 @@ func (v View) Knows(person string) bool {
 func (v View) CheckLogin(person *signoff.Person, subject string, asked time.Time) *problem.Problem {
 	before := v.accountAtIdP(person.Name).subject
 	if before != "" && before != subject && person.Subject != subject {
-		return problem.New(problem.Unauthenticated, "%s was the account %s, and this is %s", person.Name, before, subject).
+		return problem.New(problem.Unauthenticated,
+			"%s was the account %s, and this is %s", person.Name, before, subject).
 			Try("if that is the same person, an owner can list them in %s with the new subject", policy.PeopleFile)
 	}
 	if ac := v.all.byPerson[person.Name]; ac != nil && !asked.After(ac.loggedOut) {

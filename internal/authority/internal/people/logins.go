@@ -79,7 +79,8 @@ func LoginKey(key ssh.PublicKey) string { return codec.Hash(key.Marshal()) }
 // roomForLogin refuses a person who has as many logins as they may.
 func (v View) roomForLogin(person string, now time.Time) *problem.Problem {
 	if open := len(v.loginsOf(person, now)); open >= maxLogins {
-		return problem.New(problem.RateLimited, "%s has %d logins", person, open).Try("wait for one to expire, or end them with behalf logout")
+		return problem.New(problem.RateLimited, "%s has %d logins", person, open).
+			Try("wait for one to expire, or end them with behalf logout")
 	}
 	return nil
 }
@@ -111,7 +112,9 @@ type IdPLogin struct {
 }
 
 // LogIn lets an SSH key read as the person who has just logged in at the IdP.
-func (v View) LogIn(b *entry.Batch, person *signoff.Person, so *signoff.SignOff, sshKey string, given IdPLogin) (*api.Result, *problem.Problem) {
+func (v View) LogIn(
+	b *entry.Batch, person *signoff.Person, so *signoff.SignOff, sshKey string, given IdPLogin,
+) (*api.Result, *problem.Problem) {
 	if given.Account == nil {
 		return nil, problem.New(problem.BadRequest, "only the IdP proves a login").Try("use behalf login")
 	}
@@ -191,7 +194,14 @@ func (v View) SignOut(b *entry.Batch, hash string) {
 }
 
 func (l *login) ending(hash, by string) *entry.Entry {
-	return &entry.Entry{Type: entry.PersonLoggedOut, Form: ConsoleForm, Person: l.person, By: by, Login: hash, Expires: l.expires}
+	return &entry.Entry{
+		Type:    entry.PersonLoggedOut,
+		Form:    ConsoleForm,
+		Person:  l.person,
+		By:      by,
+		Login:   hash,
+		Expires: l.expires,
+	}
 }
 
 // EndOrphanedSessions ends for good the console's sessions whose key or account the policy no longer has.

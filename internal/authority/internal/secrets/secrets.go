@@ -166,7 +166,8 @@ func (v View) For(name, destination string, fetched Fetched) (none vault.Sealed,
 		return none, problem.New(problem.Unavailable, "the secret %s has not been set", name).
 			Try("an owner must run: behalf secret set %s", name)
 	case !slices.Contains(sec.Destinations, destination):
-		return none, problem.New(problem.Unavailable, "the secret %s was not entered for where the policy now sends it", name).
+		return none, problem.New(problem.Unavailable,
+			"the secret %s was not entered for where the policy now sends it", name).
 			Try("if that destination is right, an owner must enter it again: behalf secret set %s", name)
 	}
 	value := sec.Value(fetched)

@@ -67,7 +67,9 @@ func (s *State) Recognise(who *Signer, now time.Time) (*signoff.Person, *problem
 }
 
 // Enact runs a rule for what a signer has signed. If the rule refuses, Enact records the refusal.
-func Enact[B signoff.Body](s *State, b *entry.Batch, who *Signer, body B, rule Rule[B]) (*api.Result, *problem.Problem) {
+func Enact[B signoff.Body](
+	s *State, b *entry.Batch, who *Signer, body B, rule Rule[B],
+) (*api.Result, *problem.Problem) {
 	person, refusal := s.Recognise(who, b.Now)
 	if refusal != nil {
 		return nil, refusal
@@ -93,7 +95,8 @@ func (s *State) OnlyOwners(person *signoff.Person, what string) *problem.Problem
 	if s.policy.IsOwner(person) {
 		return nil
 	}
-	return problem.New(problem.Forbidden, "only an owner may %s, and %s is not one", what, person.Name).Try("ask %s", s.policy.OwnerNames())
+	return problem.New(problem.Forbidden, "only an owner may %s, and %s is not one", what, person.Name).
+		Try("ask %s", s.policy.OwnerNames())
 }
 
 func plainReason(s string) bool { return len(s) <= 500 && text.Plain(s) }

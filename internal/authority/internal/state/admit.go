@@ -78,7 +78,9 @@ func (s *State) grantAppliedFor(b *entry.Batch, c *Caller, ev *evidence.Evidence
 }
 
 // checkEvidence returns what may be believed of a run, and until when. r is nil at the run's first admission.
-func (s *State) checkEvidence(b *entry.Batch, g *Grant, r *Run, app Application) (evidence.Appraisal, time.Time, *problem.Problem) {
+func (s *State) checkEvidence(
+	b *entry.Batch, g *Grant, r *Run, app Application,
+) (evidence.Appraisal, time.Time, *problem.Problem) {
 	until, refusal := s.vouchedUntil(b, g, app)
 	if refusal != nil {
 		return evidence.Appraisal{}, until, refusal
@@ -139,7 +141,9 @@ func (s *State) warnings(c *Caller, fetched secrets.Fetched, now time.Time) (war
 		return nil
 	}
 	if a := r.grant.agent; s.dueSoon(a, now) {
-		warnings = append(warnings, "this agent lapses on "+s.reviewDue(a).Format(time.DateOnly)+", unless "+a.owner+" runs: behalf agent review "+a.name)
+		due := s.reviewDue(a).Format(time.DateOnly)
+		lapses := "this agent lapses on " + due + ", unless " + a.owner + " runs: behalf agent review " + a.name
+		warnings = append(warnings, lapses)
 	}
 	if r.grant.agentRisk() == policy.Restricted {
 		warnings = append(warnings, "each call needs approval while a finding is open: behalf finding list")
@@ -154,7 +158,8 @@ func (s *State) warnings(c *Caller, fetched secrets.Fetched, now time.Time) (war
 		}
 	}
 	for _, tool := range s.policy.Tools.All {
-		if !slices.ContainsFunc(r.grant.Scope, func(sc scope.Scope) bool { return sc.Tool() == tool.Name }) {
+		isOnTool := func(granted scope.Scope) bool { return granted.Tool() == tool.Name }
+		if !slices.ContainsFunc(r.grant.Scope, isOnTool) {
 			continue
 		}
 		if warning, _ := s.People().ExchangeQuota(c.Person, tool, now); warning != "" {

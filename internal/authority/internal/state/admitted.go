@@ -131,7 +131,8 @@ func (s *State) checkStale(h *horizon) *problem.Problem {
 		return nil
 	}
 	every, age := text.Duration(s.policy.Catalog.ResignEvery), text.Duration(h.now.Sub(s.signed))
-	return problem.New(problem.StalePolicy, "the catalog must be signed every %s, and was last signed %s ago", every, age).
+	return problem.New(problem.StalePolicy,
+		"the catalog must be signed every %s, and was last signed %s ago", every, age).
 		Try("%s must run: behalf policy renew", s.policy.OwnerNames())
 }
 
@@ -148,7 +149,7 @@ func (s *State) checkOwner(a *Agent, h *horizon) *problem.Problem {
 func (s *State) whyOwnerless(a *Agent, h *horizon) (cause, hint string) {
 	switch {
 	case a.IsSubAgent():
-	case s.ownerLeft(a):
+	case s.hasNoRole(a.owner):
 		cause = fmt.Sprintf("its owner, %s, no longer has a role", a.owner)
 		hint = fmt.Sprintf("an owner of the policy can hand it on: behalf agent review %s --keep --owner NAME", a.name)
 	case h.reached(s.reviewDue(a)):

@@ -47,7 +47,8 @@ type Agent struct {
 
 	findings map[string]*entry.Entry // the open findings
 	profile  watch.Profile
-	// profileKept says that the entry of profileAt has all of the profile. keeping says that such an entry is being added.
+	// profileKept says that the entry of profileAt has all of the profile.
+	// keeping says that such an entry is being added.
 	profileKept, keeping bool
 	profileAt            time.Time
 }
@@ -95,15 +96,16 @@ func (a *Agent) entry(typ string) *entry.Entry {
 
 // AgentNamed returns the agent that has a name.
 func (s *State) AgentNamed(name string) (*Agent, *problem.Problem) {
-	if ag := s.agents[name]; ag != nil {
-		return ag, nil
+	if a := s.agents[name]; a != nil {
+		return a, nil
 	}
 	return nil, NoAgent(name)
 }
 
 // NoAgent says that no agent has a name, or none that the reader may see.
 func NoAgent(name string) *problem.Problem {
-	return problem.New(problem.NotFound, "there is no agent %q", text.Clip(name, 64)).Try("behalf agent list shows the agents")
+	return problem.New(problem.NotFound, "there is no agent %q", text.Clip(name, 64)).
+		Try("behalf agent list shows the agents")
 }
 
 // CheckRevoked returns the refusal of an agent that is revoked or retired, or nil.
@@ -208,7 +210,7 @@ func (s *State) applyAgent(e *entry.Entry) (keep entry.Retention, err error) {
 	case entry.AgentVouched:
 		var statement *signoff.Statement[api.Vouching]
 		if statement, err = signoff.Parse[api.Vouching](e.SignOff.Statement); err == nil {
-			a.vouched = &vouching{statement.Body, signatoryOf(e.By, e.SignOff)}
+			a.vouched = &vouching{Vouching: statement.Body, signatory: signatoryOf(e.By, e.SignOff)}
 		}
 	case entry.AgentEnrolled, entry.AgentRotated:
 		a.history, err = keys.ParseHistory(e.History)
@@ -238,7 +240,8 @@ func (a *Agent) checkHistory(b *entry.Batch, presented *ockam.History) *problem.
 	e := a.entry("")
 	switch presented.Compare(a.history) {
 	case ockam.Older:
-		return Inadmissible("the agent's key has been replaced by a newer one").Try("start the run again with the current identity")
+		return Inadmissible("the agent's key has been replaced by a newer one").
+			Try("start the run again with the current identity")
 	case ockam.Newer:
 		e.Type, e.History = entry.AgentRotated, keys.FormatHistory(presented)
 		b.Add(e)
@@ -252,7 +255,7 @@ func (a *Agent) checkHistory(b *entry.Batch, presented *ockam.History) *problem.
 	return nil
 }
 
-// rotationDue leaves out a key that a person vouched for, since they would have to again.
+// rotationDue leaves out a key that a person vouched for, since that person would have to vouch again.
 func (s *State) rotationDue(a *Agent, now time.Time) bool {
 	every := s.policy.Matrix.RotateEvery
 	return every > 0 && now.Sub(a.keyed) >= every && !a.IsSubAgent() && a.appraised.Basis != evidence.BasisStatement

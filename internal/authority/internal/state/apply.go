@@ -35,7 +35,8 @@ func (s *State) applyByType(e *entry.Entry) (entry.Retention, error) {
 	case entry.LeaseIssued:
 		return s.accounts.Apply(e), nil
 
-	case entry.RunAdmitted, entry.RunRefused, entry.RunLapsed, entry.RunEnded, entry.RunLabelled, entry.CredentialIssued:
+	case entry.RunAdmitted, entry.RunRefused, entry.RunLapsed, entry.RunEnded, entry.RunLabelled,
+		entry.CredentialIssued:
 		return s.applyRun(e), nil
 	case entry.GrantIssued:
 		return s.applyGrant(e)

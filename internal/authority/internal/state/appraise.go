@@ -30,8 +30,8 @@ type vouching struct {
 	signatory
 }
 
-// platformsOf returns those that an agent must be on. A sub-agent's key is in its
-// sidecar's memory, and its standing rests on its parent's.
+// platformsOf returns the platforms that an agent must be on. A sub-agent has none: its key is in its sidecar's
+// memory, and its admission rests on its parent's.
 func (s *State) platformsOf(a *Agent) attest.Platforms {
 	if a == nil || a.IsSubAgent() {
 		return nil
@@ -41,7 +41,9 @@ func (s *State) platformsOf(a *Agent) attest.Platforms {
 
 // appraise returns what may be believed of a run, and revokes an agent that has drifted.
 // r is nil at the run's first admission.
-func (s *State) appraise(b *entry.Batch, g *Grant, r *Run, app Application) (none evidence.Appraisal, _ *problem.Problem) {
+func (s *State) appraise(
+	b *entry.Batch, g *Grant, r *Run, app Application,
+) (none evidence.Appraisal, _ *problem.Problem) {
 	a, ev := g.agent, app.Evidence
 
 	// A pin that has never been met is a mistake, not a change.
@@ -126,22 +128,25 @@ func (a *Agent) noteAppraisal(b *entry.Batch, found evidence.Appraisal) {
 
 // Vouch records an owner's word that an agent's present key is in hardware, for holders that cannot prove that.
 func (s *State) Vouch(b *entry.Batch, act Act[api.Vouching]) (*api.Result, *problem.Problem) {
-	ag, p := s.AgentNamed(act.Body.Agent)
+	a, refusal := s.AgentNamed(act.Body.Agent)
 	switch {
-	case p != nil:
+	case refusal != nil:
 	case !slices.Contains(api.Vouchable(), act.Body.Holder):
-		p = problem.New(problem.BadRequest, "nobody can vouch for the holder %q", text.Clip(act.Body.Holder, 32)).
+		refusal = problem.New(problem.BadRequest, "nobody can vouch for the holder %q", text.Clip(act.Body.Holder, 32)).
 			Try("%s; a TPM proves itself", text.Suggest(act.Body.Holder, api.Vouchable()))
-	case ag.IsSubAgent() || act.Body.Key != keys.Fingerprint(ag.history):
-		p = problem.New(problem.Conflict, "that is not the present key of an enrolled agent %s", ag.name).Try("see behalf agent show %s, and sign again", ag.name)
+	case a.IsSubAgent() || act.Body.Key != keys.Fingerprint(a.history):
+		refusal = problem.New(problem.Conflict, "that is not the present key of an enrolled agent %s", a.name).
+			Try("see behalf agent show %s, and sign again", a.name)
 	default:
-		p = s.OnlyOwners(act.Person, "vouch for a key")
+		refusal = s.OnlyOwners(act.Person, "vouch for a key")
 	}
-	if p != nil {
-		return nil, p
+	if refusal != nil {
+		return nil, refusal
 	}
-	e := ag.entry(entry.AgentVouched)
-	e.By, e.Detail, e.SignOff = act.Person.Name, act.Body.Holder, act.SignOff
+
+	e := a.entry(entry.AgentVouched)
+	e.By, e.SignOff = act.Person.Name, act.SignOff
+	e.Detail = act.Body.Holder
 	b.Add(e)
 	return &api.Result{Entry: e.Index}, nil
 }

@@ -4,36 +4,23 @@ import (
 	"slices"
 	"time"
 
-	"github.com/behalf-iam/behalf/internal/identity/signoff"
+	"github.com/behalf-iam/behalf/internal/authority/internal/quorum"
 	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
 )
 
-// This file keeps approvals, and counts their votes.
+// This file keeps approvals. Package quorum counts their votes.
 
-// An Approval belongs to a request's fingerprint, not to a connection. So it
-// outlasts a restart, and a client that retries finds it again.
+// An Approval belongs to a request's fingerprint, not to a connection. So an approval outlasts a restart,
+// and a client that retries finds the approval again.
 type Approval struct {
 	id, fingerprint string
 	grant           *Grant
-	entry           *entry.Entry // that held it
+	entry           *entry.Entry // that held the request
 	expires         time.Time
-	votes           []vote
+	poll            quorum.Poll
 	escalated       bool
 	denied          *ending
-}
-
-type vote struct {
-	person    string
-	groups    []string // that its sign-off showed
-	at        time.Time
-	presence  bool
-	confirmed []string
-}
-
-// newVote returns one that the IdP is yet to confirm.
-func newVote(person *signoff.Person, at time.Time, presence bool) vote {
-	return vote{person: person.Name, groups: person.Groups, at: at, presence: presence}
 }
 
 func (ap *Approval) topic() string { return "approval/" + ap.id }
@@ -43,46 +30,9 @@ func (ap *Approval) isOpen(now time.Time) bool {
 	return ap.denied == nil && now.Before(ap.expires) && ap.grant.Active(now)
 }
 
-// counts reports whether a vote counts for a class. That is asked afresh at the
-// release, of the policy then in force, so losing a role withdraws one's votes.
-func (ap *Approval) counts(p *policy.Version, c *policy.Class, v vote) bool {
-	return p.Person(v.person, v.groups).HasRole(c.Approval.RolesAfter(v.at.Sub(ap.entry.Time))) &&
-		(!c.Approval.ExcludeGrantor || v.person != ap.grant.person) && (!c.RequirePresence || v.presence) &&
-		(c.Approval.Confirm == "" || slices.Contains(v.confirmed, c.Approval.Confirm))
-}
-
-func (ap *Approval) approvers(p *policy.Version, c *policy.Class) (people []string) {
-	for _, v := range ap.votes {
-		if ap.counts(p, c, v) && !slices.Contains(people, v.person) {
-			people = append(people, v.person)
-		}
-	}
-	return people
-}
-
-// lackingClass returns the first of classes whose quorum is not met, or nil.
-func (ap *Approval) lackingClass(p *policy.Version, classes []*policy.Class) *policy.Class {
-	for _, c := range classes {
-		if len(ap.approvers(p, c)) < c.Approval.Quorum {
-			return c
-		}
-	}
-	return nil
-}
-
-// classes returns those that held the request, as the policy has them now.
-func (ap *Approval) classes(p *policy.Version) (classes []*policy.Class) {
-	for _, name := range ap.entry.Classes {
-		if c := p.Matrix.Named(name); c != nil {
-			classes = append(classes, c)
-		}
-	}
-	return classes
-}
-
 // pending reports whether the approval still waits for someone.
 func (ap *Approval) pending(p *policy.Version, now time.Time) bool {
-	return ap.isOpen(now) && ap.lackingClass(p, ap.classes(p)) != nil
+	return ap.isOpen(now) && !ap.poll.IsMet(p)
 }
 
 // Approval returns the approval of the request that has a fingerprint, or nil.
@@ -95,36 +45,57 @@ func (s *State) Releases(e *entry.Entry, classes []*policy.Class) (open bool, la
 	if ap == nil || ap.id != e.Approval || !ap.isOpen(e.Time) {
 		return false, nil
 	}
-	return true, ap.lackingClass(s.policy, slices.Concat(classes, ap.classes(s.policy)))
+	return true, ap.poll.Lacking(s.policy, slices.Concat(classes, ap.poll.Classes(s.policy)))
 }
 
 func (s *State) applyApproval(e *entry.Entry) entry.Retention {
-	ap, g := s.approvals[e.Fingerprint], s.grants[e.Grant]
-	if e.Type == entry.RequestHeld && g != nil {
-		kept := *e
-		kept.Records = nil // the request is read back from the store when someone looks
-		ap = &Approval{id: e.Approval, fingerprint: e.Fingerprint, grant: g, entry: &kept, expires: e.Expires}
-		s.approvals[ap.fingerprint], g.root().agent.approvals[ap.fingerprint] = ap, ap
+	if g := s.grants[e.Grant]; g != nil && e.Type == entry.RequestHeld {
+		s.addApproval(g, *e)
 	}
+	ap := s.approvals[e.Fingerprint]
 	if ap == nil || ap.id != e.Approval {
 		return entry.Retention{}
 	}
+
 	s.dirty = append(s.dirty, ap.grant)
 	switch e.Type {
 	case entry.ApprovalGiven:
-		ap.votes, ap.expires = append(ap.votes, vote{e.By, e.Groups, e.Time, e.SignOff.Presence, e.Confirmed}), latest(ap.expires, e.Expires)
+		ap.poll = ap.poll.With(quorum.Vote{
+			Person:    e.By,
+			Groups:    e.Groups,
+			At:        e.Time,
+			Presence:  e.SignOff.Presence,
+			Confirmed: e.Confirmed,
+		})
+		ap.expires = latest(ap.expires, e.Expires)
 	case entry.ApprovalDenied:
 		ap.denied = &ending{index: e.Index, by: e.By, reason: e.Detail}
 	case entry.ApprovalEscalated:
 		ap.escalated = true
 	case entry.ApprovalExpired:
-		if top := ap.grant.root().agent; ap.abandoned(e.Time) {
+		if ap.abandoned(e.Time) {
+			top := ap.grant.root().agent
 			top.abandoned = append(slices.DeleteFunc(top.abandoned, e.Time.After), ap.expires)
 		}
 		s.closeApproval(ap)
 		return entry.Retention{Forget: ap.topic()}
 	}
 	return entry.Retention{Topic: ap.topic(), Until: ap.grant.Expires}
+}
+
+// addApproval opens the approval of a request that is held, in place of any approval that the request had.
+func (s *State) addApproval(g *Grant, held entry.Entry) {
+	held.Records = nil // the request is read back from the store when someone looks
+	ap := &Approval{
+		id:          held.Approval,
+		fingerprint: held.Fingerprint,
+		grant:       g,
+		entry:       &held,
+		expires:     held.Expires,
+		poll:        quorum.Poll{Grantor: g.person, Held: held.Time, HeldBy: held.Classes},
+	}
+	s.approvals[ap.fingerprint] = ap
+	g.root().agent.approvals[ap.fingerprint] = ap
 }
 
 func (s *State) closeApproval(ap *Approval) {
@@ -135,6 +106,7 @@ func (s *State) closeApproval(ap *Approval) {
 
 func (ap *Approval) newEntry(typ, detail string) *entry.Entry {
 	e := ap.grant.entry(typ, "", detail)
-	e.Approval, e.Fingerprint, e.Tool, e.Action, e.Resource = ap.id, ap.fingerprint, ap.entry.Tool, ap.entry.Action, ap.entry.Resource
+	e.Approval, e.Fingerprint = ap.id, ap.fingerprint
+	e.Tool, e.Action, e.Resource = ap.entry.Tool, ap.entry.Action, ap.entry.Resource
 	return e
 }

@@ -71,7 +71,8 @@ func newGrant(e *entry.Entry, agent *Agent, parent *Grant) (*Grant, error) {
 }
 
 func (s *State) applyGrant(e *entry.Entry) (entry.Retention, error) {
-	agent, parent := s.byIdentifier[e.Identifier], s.grants[e.Parent]
+	agent := s.byIdentifier[e.Identifier]
+	parent := s.grants[e.Parent]
 	parentIsKnown := (parent == nil) == (e.Parent == "")
 	isSignedAsItMustBe := e.Partner != "" || (parent == nil) == (e.Delegation == nil)
 	if agent == nil || !parentIsKnown || !isSignedAsItMustBe {
@@ -112,7 +113,7 @@ func (g *Grant) retention() entry.Retention {
 
 func (s *State) end(g *Grant, e *entry.Entry) {
 	if g.ended == nil {
-		g.ended = &ending{e.Index, e.Type != entry.GrantEnded, e.By, e.Detail}
+		g.ended = &ending{index: e.Index, revoked: e.Type != entry.GrantEnded, by: e.By, reason: e.Detail}
 		s.dirty = append(s.dirty, g)
 	}
 }
@@ -170,7 +171,16 @@ func (g *Grant) nameFor(last *Grant) string {
 }
 
 func (g *Grant) entry(typ, run, detail string) *entry.Entry {
-	return &entry.Entry{Type: typ, Agent: g.Agent, Identifier: g.agent.identifier, Person: g.person, Grant: g.ID(), Run: run, Depth: g.depth, Detail: detail}
+	return &entry.Entry{
+		Type:       typ,
+		Agent:      g.Agent,
+		Identifier: g.agent.identifier,
+		Person:     g.person,
+		Grant:      g.ID(),
+		Run:        run,
+		Depth:      g.depth,
+		Detail:     detail,
+	}
 }
 
 // IsOver reports whether an entry has ended the grant, or a grant above it.
@@ -202,4 +212,15 @@ func (g *Grant) EnrolledAgent() *Agent {
 		}
 	}
 	return nil
+}
+
+// activeGrants yields the grants that have neither ended nor expired.
+func (s *State) activeGrants(now time.Time) iter.Seq[*Grant] {
+	return func(yield func(*Grant) bool) {
+		for _, g := range s.grants {
+			if g.Active(now) && !yield(g) {
+				return
+			}
+		}
+	}
 }

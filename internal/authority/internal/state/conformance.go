@@ -18,7 +18,14 @@ func (s *State) Conformance(now time.Time) *conform.Server {
 }
 
 func conformanceOf(g *Grant, found evidence.Appraisal) conform.Grant {
-	return conform.Grant{ID: g.ID(), Agent: g.Agent, Person: g.person, Presence: g.presence, Assurance: found.Assurance, Evidence: found.Basis == evidence.BasisEvidence}
+	return conform.Grant{
+		ID:        g.ID(),
+		Agent:     g.Agent,
+		Person:    g.person,
+		Presence:  g.presence,
+		Assurance: found.Assurance,
+		Evidence:  found.Basis == evidence.BasisEvidence,
+	}
 }
 
 func checkStrict(g *Grant, found evidence.Appraisal) *problem.Problem {

@@ -15,11 +15,11 @@ import (
 	"github.com/behalf-iam/behalf/ockam"
 )
 
-// The most grants that may be below one of a person's: standing, and unexpired. One that
-// has ended is remembered until it would have expired.
 const (
+	// maxDescendants is the most active grants that may be below a person's grant.
 	maxDescendants = 4096
-	maxRemembered  = 65536
+	// maxRemembered also counts the grants that have ended, since each is remembered until it would have expired.
+	maxRemembered = 65536
 )
 
 // A HandOver is a grant that an agent has signed for another agent.
@@ -37,29 +37,15 @@ func (s *State) Delegate(b *entry.Batch, c *Caller, h HandOver) (*api.Result, *p
 	if refusal != nil {
 		return nil, refusal
 	}
-	return s.acceptDelegation(b, h.Server, r, h.Delegation, h.History)
-}
-
-// CheckRoomToDelegate returns why the caller's chain can have no more grants, or nil. It is no part of Delegate,
-// because an auditor forgets expired grants at other times than a server does.
-func (s *State) CheckRoomToDelegate(c *Caller, now time.Time) *problem.Problem {
-	r, refusal := s.AdmittedRun(c, now)
-	if refusal != nil {
-		return refusal
-	}
-	return r.grant.root().checkRoom(now)
-}
-
-// acceptDelegation accepts what an admitted run has signed for a server.
-func (s *State) acceptDelegation(b *entry.Batch, server ockam.Identifier, r *Run, d *grant.Delegation, history *ockam.History) (*api.Result, *problem.Problem) {
 	parent := r.grant
 	if refusal := parent.refuseIfPartner("delegate"); refusal != nil {
 		return nil, refusal
 	}
-	g, invalid := grant.Parse(d.Statement)
+
+	g, invalid := grant.Parse(h.Delegation.Statement)
 	if invalid == nil {
-		header, _ := signoff.ParseHeader(d.Statement) // Parse has read it
-		invalid = cmp.Or(header.Fresh(server, b.Now), d.Verify(parent.agent.history))
+		header, _ := signoff.ParseHeader(h.Delegation.Statement) // Parse has read it
+		invalid = cmp.Or(header.Fresh(h.Server, b.Now), h.Delegation.Verify(parent.agent.history))
 	}
 	switch {
 	case invalid != nil:
@@ -72,17 +58,36 @@ func (s *State) acceptDelegation(b *entry.Batch, server ockam.Identifier, r *Run
 	if refusal := parent.mayDelegate(g, b.Now); refusal != nil {
 		return nil, refusal
 	}
-	granting := policy.Granting{Person: parent.person, Groups: s.groupsOf(parent.signatory), Presence: parent.presence, Life: g.Life(), Depth: parent.depth + 1}
-	return s.accept(b, g, granting, history, &entry.Entry{Parent: parent.ID(), Delegator: parent.Agent, Delegation: d})
+
+	granting := policy.Granting{
+		Person:   parent.person,
+		Groups:   s.groupsOf(parent.signatory),
+		Presence: parent.presence,
+		Life:     g.Life(),
+		Depth:    parent.depth + 1,
+	}
+	e := &entry.Entry{Parent: parent.ID(), Delegator: parent.Agent, Delegation: h.Delegation}
+	return s.accept(b, g, granting, h.History, e)
 }
 
-// mayDelegate refuses a grant that is plainly wider than one of g's chain. It is a
-// courtesy: what counts is that each request is checked against every link.
+// CheckRoomToDelegate returns why the caller's chain can have no more grants, or nil. It is no part of Delegate,
+// because an auditor forgets expired grants at other times than a server does.
+func (s *State) CheckRoomToDelegate(c *Caller, now time.Time) *problem.Problem {
+	r, refusal := s.AdmittedRun(c, now)
+	if refusal != nil {
+		return refusal
+	}
+	return r.grant.root().checkRoom(now)
+}
+
+// mayDelegate refuses a grant that is plainly wider than any grant of g's chain. That is a courtesy:
+// what counts is that each request is checked against every link.
 func (g *Grant) mayDelegate(child *grant.Grant, now time.Time) *problem.Problem {
 	const hint = "a delegation can only narrow: ask for less"
-	for _, s := range child.Scope {
-		if !g.Scope.CoversAll(scope.Set{s}) {
-			return problem.New(problem.OutOfScope, "%s may %s, so it cannot delegate %s", g.Agent, g.Scope, s).Try(hint)
+	for _, wanted := range child.Scope {
+		if !g.Scope.CoversAll(scope.Set{wanted}) {
+			return problem.New(problem.OutOfScope, "%s may %s, so it cannot delegate %s", g.Agent, g.Scope, wanted).
+				Try(hint)
 		}
 	}
 	if child.Expires.After(g.Expires) {
@@ -97,22 +102,24 @@ func (g *Grant) mayDelegate(child *grant.Grant, now time.Time) *problem.Problem 
 	return nil
 }
 
-// checkRoom returns why a person's grant can have no more below it, or nil.
+// checkRoom returns why a person's grant can have no more grants below it, or nil.
 func (g *Grant) checkRoom(now time.Time) *problem.Problem {
 	if g.below >= maxRemembered {
-		return problem.New(problem.RateLimited, "a person's grant may have %d below it that have not expired", maxRemembered).
+		return problem.New(problem.RateLimited,
+			"a person's grant may have %d below it that have not expired", maxRemembered).
 			Try("give sub-agents a shorter --for, or have a person sign a new grant")
 	}
-	standing := 0
-	g.Descend(func(g *Grant) bool {
-		stands := g.ended == nil && now.Before(g.Expires)
-		if stands {
-			standing++
+	active := 0
+	g.Descend(func(below *Grant) bool {
+		isActive := below.ended == nil && now.Before(below.Expires)
+		if isActive {
+			active++
 		}
-		return stands
+		return isActive
 	})
-	if standing > maxDescendants {
-		return problem.New(problem.RateLimited, "a person's grant may have %d below it at once", maxDescendants).Try("let some sub-agents finish")
+	if active > maxDescendants {
+		return problem.New(problem.RateLimited, "a person's grant may have %d below it at once", maxDescendants).
+			Try("let some sub-agents finish")
 	}
 	return nil
 }

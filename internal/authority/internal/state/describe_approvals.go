@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/quorum"
 	"github.com/behalf-iam/behalf/internal/policy"
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
@@ -17,7 +18,8 @@ func (s *State) CountPendingFor(reader *Signer, now time.Time) int {
 	return len(slices.DeleteFunc(s.openFor(reader, now), isDecided))
 }
 
-// openFor also returns the approvals that are given and not yet used, since those can still be denied.
+// openFor returns the open approvals that a reader may see, oldest first. That includes the approvals that are given
+// and not yet used, since those can still be denied.
 func (s *State) openFor(reader *Signer, now time.Time) (open []*Approval) {
 	// Someone who watches may have been logged out, or dropped from the policy, since they signed.
 	person, refusal := s.Recognise(reader, now)
@@ -26,7 +28,7 @@ func (s *State) openFor(reader *Signer, now time.Time) (open []*Approval) {
 	}
 	isAuditor := person.HasRole(s.policy.Matrix.Auditors)
 	for _, ap := range s.approvals {
-		if ap.isOpen(now) && (isAuditor || ap.concerns(s.policy, person, now)) {
+		if ap.isOpen(now) && (isAuditor || ap.poll.Concerns(s.policy, person, now)) {
 			open = append(open, ap)
 		}
 	}
@@ -34,7 +36,7 @@ func (s *State) openFor(reader *Signer, now time.Time) (open []*Approval) {
 	return open
 }
 
-// A Listed approval is one as a reader is shown it. The request's content is in the log's side records.
+// A Listed approval is an approval as a reader is shown it. The request's content is in the log's side records.
 type Listed struct {
 	api.Approval
 	// Record is the hash of the side record that has the content.
@@ -52,12 +54,17 @@ func (s *State) ListApprovals(reader *Signer, id string, now time.Time) (listed 
 			continue
 		}
 		// Whether the reader can approve is asked of the best vote that they could give.
-		best := newVote(reader.Person, now, true)
-		best.confirmed = ap.wanted(s.policy, best)
+		best := quorum.NewVote(reader.Person, now, true)
+		best.Confirmed = ap.poll.Confirmations(s.policy, best)
 		described := ap.Describe(s.policy, now)
-		described.Yours = ap.helps(s.policy, best)
-		described.MayDeny = ap.concerns(s.policy, reader.Person, now)
-		listed = append(listed, Listed{Approval: described, Record: ap.entry.Held, Votes: len(ap.votes), Escalated: ap.escalated})
+		described.Yours = ap.poll.Helps(s.policy, best)
+		described.MayDeny = ap.poll.Concerns(s.policy, reader.Person, now)
+		listed = append(listed, Listed{
+			Approval:  described,
+			Record:    ap.entry.Held,
+			Votes:     len(ap.poll.Votes),
+			Escalated: ap.escalated,
+		})
 	}
 	return listed
 }
@@ -65,17 +72,30 @@ func (s *State) ListApprovals(reader *Signer, id string, now time.Time) (listed 
 // IsEscalated reports whether more roles may now answer.
 func (ap *Approval) IsEscalated() bool { return ap.escalated }
 
-// Describe leaves out the request's content, which is in the store.
+// Describe describes the approval without the request's content, which is in the store.
 func (ap *Approval) Describe(p *policy.Version, now time.Time) api.Approval {
 	e := ap.entry
-	d := api.Approval{ID: ap.id, Entry: e.Index, Held: e.Time, Expires: ap.expires, Fingerprint: ap.fingerprint, Risk: e.Risk, Touched: e.Touched.Names(),
-		Request: api.HeldRequest{Grant: e.Grant, Tool: e.Tool, Action: e.Action, Host: e.Host, Method: e.Method, Resource: e.Resource}}
+	described := api.Approval{
+		ID:          ap.id,
+		Entry:       e.Index,
+		Held:        e.Time,
+		Expires:     ap.expires,
+		Fingerprint: ap.fingerprint,
+		Risk:        e.Risk,
+		Touched:     e.Touched.Names(),
+		Needs:       ap.poll.Needs(p, now),
+		Request: api.HeldRequest{
+			Grant:    e.Grant,
+			Tool:     e.Tool,
+			Action:   e.Action,
+			Host:     e.Host,
+			Method:   e.Method,
+			Resource: e.Resource,
+		},
+	}
 	for link := range ap.grant.Chain {
-		d.Chain, d.Findings = slices.Insert(d.Chain, 0, link.Summary()), append(d.Findings, link.agent.Findings()...)
+		described.Chain = slices.Insert(described.Chain, 0, link.Summary())
+		described.Findings = append(described.Findings, link.agent.Findings()...)
 	}
-	for _, c := range ap.classes(p) {
-		d.Needs = append(d.Needs, api.Need{Class: c.Name, HumansDecide: c.HumansDecide, Roles: c.Approval.RolesAfter(now.Sub(e.Time)),
-			Quorum: c.Approval.Quorum, NotGrantor: c.Approval.ExcludeGrantor, Confirm: c.Approval.Confirm, ApprovedBy: ap.approvers(p, c)})
-	}
-	return d
+	return described
 }

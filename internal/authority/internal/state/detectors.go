@@ -20,7 +20,8 @@ import (
 // KeepProfileEvery bounds both the entries that profiles take, and the learning that a crash loses.
 const KeepProfileEvery = 10 * time.Minute
 
-// watched returns the agent whose behaviour a grant's counts as. A sub-agent has no past, and could be made afresh for each step.
+// watched returns the agent whose behaviour a grant's requests count as. That is no sub-agent, since a sub-agent has
+// no past, and could be made afresh for each step.
 func (g *Grant) watched() *Agent {
 	for g.agent.IsSubAgent() && g.parent != nil {
 		g = g.parent
@@ -65,6 +66,7 @@ func (s *State) raiseCanary(b *entry.Batch, g *Grant, run, host string) *problem
 		By(watch.Canary).Try("stop, and tell your person")
 }
 
+// learn has the profiles of a chain take in a request, and returns what the detectors find.
 func (g *Grant) learn(rules watch.Rules, now time.Time, in *policy.Input) []watch.Finding {
 	a := g.watched()
 	found := a.profile.Request(rules, now, in.Tool, in.Action, in.Resource)
@@ -83,8 +85,8 @@ func (g *Grant) learn(rules watch.Rules, now time.Time, in *policy.Input) []watc
 	return found
 }
 
-// ObserveRemote has the profiles count what agents do on another node, which should raise the findings. If it has counted
-// less, this node does at the agent's next request.
+// ObserveRemote has the profiles count what agents do on another node. That node should raise the findings.
+// If that node has counted less, this node raises them at the agent's next request.
 func (s *State) ObserveRemote(e *entry.Entry) {
 	if a := s.byIdentifier[e.Identifier]; a != nil && e.Type == entry.AgentProfiled {
 		a.keeping = true
@@ -93,9 +95,13 @@ func (s *State) ObserveRemote(e *entry.Entry) {
 	if g == nil {
 		return
 	}
-	switch rules, profile := s.policy.Catalog.Watch, &g.watched().profile; {
+
+	rules := s.policy.Catalog.Watch
+	profile := &g.watched().profile
+	switch {
 	case e.Type == entry.RequestHeld, e.Type == entry.RequestAllowed && e.Approval == "" && !e.Housekeeping:
-		profile.Rearm(g.learn(rules, e.Time, &policy.Input{Tool: e.Tool, Action: e.Action, Resource: e.Resource, Also: e.Also}))
+		in := &policy.Input{Tool: e.Tool, Action: e.Action, Resource: e.Resource, Also: e.Also}
+		profile.Rearm(g.learn(rules, e.Time, in))
 	case e.Type == entry.RequestDenied && isAvoidable(e.Code):
 		profile.Rearm(profile.Denial(rules, e.Time, e.Host, e.Action, e.Resource))
 	case e.Type == entry.RequestFinished && e.Sent > 0 && rules.Weighs(e.Tool, e.Action):
@@ -105,7 +111,12 @@ func (s *State) ObserveRemote(e *entry.Entry) {
 
 // isAvoidable leaves out the denials that an agent could not have known to avoid.
 func isAvoidable(code problem.Code) bool {
-	return slices.Contains([]problem.Code{problem.UnknownTool, problem.OutOfScope, problem.NoRelation, problem.Constraint, problem.NoClass}, code)
+	switch code {
+	case problem.UnknownTool, problem.OutOfScope, problem.NoRelation, problem.Constraint, problem.NoClass:
+		return true
+	default:
+		return false
+	}
 }
 
 func (s *State) observeDenial(b *entry.Batch, e *entry.Entry) {
@@ -115,26 +126,29 @@ func (s *State) observeDenial(b *entry.Batch, e *entry.Entry) {
 }
 
 // observeAdmission looks for a run at another address that was admitted between this run's last two admissions.
-// A laptop that has moved leaves one behind too, but that one does not come back.
+// A laptop that has moved leaves a run behind too, but that run is not admitted again.
 func (s *State) observeAdmission(b *entry.Batch, before, r *Run) {
-	rules, a := s.policy.Catalog.Watch, r.grant.agent
+	rules := s.policy.Catalog.Watch
 	if rules[watch.Machines] == nil || before == nil || before.address != r.address || r.address == "" {
 		return
 	}
-	for _, g := range a.grants {
+	for _, g := range r.grant.agent.grants {
 		for _, other := range g.runs {
-			if other.index > before.index && other.address != r.address && other.address != "" && other.admitted(b.Now) {
-				r.grant.raise(b, r.id, rules.Found(watch.Machines, 2, 1, "its key is in use at %s and at %s at once", r.address, other.address))
+			isElsewhere := other.address != r.address && other.address != ""
+			if other.index > before.index && isElsewhere && other.admitted(b.Now) {
+				const detail = "its key is in use at %s and at %s at once"
+				r.grant.raise(b, r.id, rules.Found(watch.Machines, 2, 1, detail, r.address, other.address))
 				return
 			}
 		}
 	}
 }
 
-// KeepProfiles records those that have changed, and were last recorded before a time.
+// KeepProfiles records the profiles that have changed, and were last recorded before a time.
 func (s *State) KeepProfiles(b *entry.Batch, before time.Time) {
 	for _, a := range s.agents {
-		if !a.profileKept && !a.IsSubAgent() && !a.profileAt.After(before) && len(a.profile.Used)+len(a.profile.Counters) > 0 {
+		hasLearnt := len(a.profile.Used)+len(a.profile.Counters) > 0
+		if hasLearnt && !a.profileKept && !a.IsSubAgent() && !a.profileAt.After(before) {
 			e := a.entry(entry.AgentProfiled)
 			e.Profile = a.profile.Clone()
 			a.keeping = true
@@ -148,7 +162,7 @@ func (s *State) applyProfile(e *entry.Entry) entry.Retention {
 	if a == nil || e.Profile == nil {
 		return entry.Retention{}
 	}
-	// The one that it was made from has the open windows too.
+	// The profile from which the entry was made is the better, since it has the open windows too.
 	if !a.keeping {
 		a.profile = *e.Profile
 		maps.DeleteFunc(a.profile.Counters, func(_ string, c *watch.Counter) bool { return c == nil })
@@ -157,7 +171,8 @@ func (s *State) applyProfile(e *entry.Entry) entry.Retention {
 	for _, u := range a.profile.Used {
 		a.lastUsed = latest(a.lastUsed, u.Last)
 	}
-	a.keeping, a.profileKept, a.profileAt = false, true, e.Time
+	a.keeping = false
+	a.profileKept, a.profileAt = true, e.Time
 	return entry.Retention{Topic: "profile/" + a.identifier, Replace: true}
 }
 

@@ -12,8 +12,8 @@
 //   - admit.go: an admission. Package evidence checks what the run shows.
 //   - act.go: the form of what people sign. grants.go and revoke.go are examples.
 //
-// Two parts of the state have packages of their own, people and secrets. Packages claims and describe only read the
-// state. All of those are as pure as this package.
+// The packages beside this one are as pure. People and secrets keep two parts of the state. Quorum counts votes,
+// limits counts calls, and conflicts keeps scopes apart. Claims and describe only read the state.
 //
 // A few things change outside Apply, and no decision depends on them: the record of what has changed
 // (changes.go), agents' profiles (detectors.go), the policy that is compiled ahead of its entry

@@ -7,7 +7,6 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
 	"github.com/behalf-iam/behalf/internal/log/entry"
-	"github.com/behalf-iam/behalf/internal/policy"
 )
 
 // This file finds what time and lost channels have ended. No denial waits for these entries, since each decision
@@ -67,7 +66,8 @@ func (s *State) dueForRun(r *Run, now time.Time, live Liveness) Chore {
 	if _, elsewhere := s.Elsewhere(r, live.Node); elsewhere {
 		return nil // only that node can tell
 	}
-	g, hasChannel := r.grant, live.HasChannel(r.id)
+	g := r.grant
+	hasChannel := live.HasChannel(r.id)
 	switch {
 	case !hasChannel && r.detached.IsZero():
 		return adding(g.entry(entry.RunLapsed, r.id, ChannelLost))
@@ -86,7 +86,7 @@ func (s *State) dueForApprovals(now time.Time) (due []Chore) {
 		switch {
 		case !now.Before(ap.expires) || !ap.grant.Active(now):
 			due = append(due, adding(ap.newEntry(entry.ApprovalExpired, "")))
-		case ap.mustEscalate(s.policy, now):
+		case !ap.escalated && ap.pending(s.policy, now) && ap.poll.IsOverdue(s.policy, now):
 			due = append(due, func(b *entry.Batch) {
 				b.Add(ap.newEntry(entry.ApprovalEscalated, ""))
 				s.announce = append(s.announce, ap)
@@ -94,13 +94,6 @@ func (s *State) dueForApprovals(now time.Time) (due []Chore) {
 		}
 	}
 	return due
-}
-
-func (ap *Approval) mustEscalate(v *policy.Version, now time.Time) bool {
-	hasWaitedEnough := func(c *policy.Class) bool {
-		return len(c.Approval.EscalateTo) > 0 && now.Sub(ap.entry.Time) >= c.Approval.EscalateAfter
-	}
-	return !ap.escalated && ap.pending(v, now) && slices.ContainsFunc(ap.classes(v), hasWaitedEnough)
 }
 
 // dueForRisks makes unknown the risks that have not been read for too long.

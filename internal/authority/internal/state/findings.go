@@ -14,7 +14,8 @@ import (
 
 // This file keeps what the detectors have found.
 
-// maxFirstUses is how many findings of that detector an agent may have open. It has one of each other detector.
+// maxFirstUses is how many findings of that detector an agent may have open.
+// An agent has at most one finding of each other detector.
 const maxFirstUses = 32
 
 // causeFinding is the cause of a revocation that a finding brought about.
@@ -28,9 +29,13 @@ func FindingKey(f *watch.Finding) string {
 	return f.Detector
 }
 
+// isNews reports whether a finding would add anything to the findings that are open.
 func (a *Agent) isNews(f *watch.Finding) bool {
-	if a.revoked != nil || f.Response == watch.Revoke {
-		return a.revoked == nil
+	if a.revoked != nil {
+		return false
+	}
+	if f.Response == watch.Revoke {
+		return true
 	}
 	full := f.Detector == watch.FirstUse && len(a.findings) >= maxFirstUses
 	for key, open := range a.findings {
@@ -50,8 +55,10 @@ func (g *Grant) raise(b *entry.Batch, run string, found []watch.Finding) (news b
 			continue
 		}
 		e := a.entry(entry.FindingRaised)
-		e.Grant, e.Run, e.Rule, e.Finding = g.ID(), run, f.Detector, &f
-		if b.Add(e); f.Response == watch.Revoke {
+		e.Grant, e.Run = g.ID(), run
+		e.Rule, e.Finding = f.Detector, &f
+		b.Add(e)
+		if f.Response == watch.Revoke {
 			revoked := a.entry(entry.AgentRevoked)
 			revoked.Rule, revoked.Detail = causeFinding, fmt.Sprintf("finding %d, %s", e.Index, f.Detail)
 			b.Add(revoked)
@@ -67,16 +74,21 @@ func (s *State) applyFinding(e *entry.Entry) (keep entry.Retention) {
 		return keep
 	}
 	key := FindingKey(e.Finding)
-	switch open, topic := a.findings[key], "finding/"+a.identifier+"/"+key; {
+	open := a.findings[key]
+	topic := "finding/" + a.identifier + "/" + key
+	switch {
 	case e.Type == entry.FindingCleared:
 		delete(a.findings, key)
 		a.profile.Accept(e.Finding.Detector, e.Time)
-		a.profileKept, keep = false, entry.Retention{Forget: topic}
+		a.profileKept = false
+		keep = entry.Retention{Forget: topic}
 	case open == nil || e.Finding.Response.Above(open.Finding.Response):
-		a.findings[key], keep = e, entry.Retention{Topic: topic, Replace: true}
+		a.findings[key] = e
+		keep = entry.Retention{Topic: topic, Replace: true}
 	}
 	for _, g := range a.grants {
-		s.dirty, s.weakened = append(s.dirty, g), true
+		s.dirty = append(s.dirty, g)
+		s.weakened = true
 	}
 	return keep
 }
@@ -86,9 +98,10 @@ func (g *Grant) agentRisk() policy.Risk {
 	risk := policy.NoRisk
 	for link := range g.Chain {
 		for _, e := range link.agent.findings {
-			if risk = policy.Alerted; e.Finding.Response.Above(watch.Alert) {
+			if e.Finding.Response.Above(watch.Alert) {
 				return policy.Restricted
 			}
+			risk = policy.Alerted
 		}
 	}
 	return risk
@@ -96,23 +109,28 @@ func (g *Grant) agentRisk() policy.Risk {
 
 // ClearFinding closes a finding, and has what led to the finding count as usual.
 func (s *State) ClearFinding(b *entry.Batch, act Act[api.Clearance]) (*api.Result, *problem.Problem) {
-	a, p := s.AgentNamed(act.Body.Agent)
-	if p == nil && a.owner != act.Person.Name {
-		p = s.OnlyOwners(act.Person, "clear a finding about someone else's agent")
+	a, refusal := s.AgentNamed(act.Body.Agent)
+	if refusal == nil && a.owner != act.Person.Name {
+		refusal = s.OnlyOwners(act.Person, "clear a finding about someone else's agent")
 	}
-	if p == nil && !plainReason(act.Body.Reason) {
-		p = badReason()
+	if refusal == nil && !plainReason(act.Body.Reason) {
+		refusal = badReason()
 	}
-	if p != nil {
-		return nil, p
+	if refusal != nil {
+		return nil, refusal
 	}
+
 	for _, open := range a.findings {
 		if open.Index == act.Body.Finding {
 			e := a.entry(entry.FindingCleared)
-			e.By, e.Detail, e.SignOff, e.Request, e.Rule, e.Finding = act.Person.Name, act.Body.Reason, act.SignOff, open.Index, open.Rule, open.Finding
+			e.By, e.SignOff = act.Person.Name, act.SignOff
+			e.Detail = act.Body.Reason
+			e.Request = open.Index
+			e.Rule, e.Finding = open.Rule, open.Finding
 			b.Add(e)
 			return &api.Result{Entry: e.Index}, nil
 		}
 	}
-	return nil, problem.New(problem.NotFound, "agent %s has no open finding %d", a.name, act.Body.Finding).Try("behalf finding list shows those that are")
+	return nil, problem.New(problem.NotFound, "agent %s has no open finding %d", a.name, act.Body.Finding).
+		Try("behalf finding list shows those that are")
 }

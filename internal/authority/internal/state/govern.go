@@ -53,7 +53,8 @@ func (s *State) applyPolicy(e *entry.Entry) error {
 				return err
 			}
 		}
-		s.policy, s.policyEntry, s.renewal = s.preloaded, e, 0
+		s.policy, s.policyEntry = s.preloaded, e
+		s.renewal = 0
 	}
 	// Neither a slow courier nor a fast clock may stretch the catalog's life.
 	s.signed = earliest(header.Time, e.Time)
@@ -85,7 +86,8 @@ func SignPolicy(draft Draft) Rule[api.Manifest] {
 			return nil, refusal
 		}
 		if draft.Invalid != nil {
-			return nil, problem.New(problem.BadRequest, "%v", draft.Invalid).Try("behalf policy check lists the mistakes")
+			return nil, problem.New(problem.BadRequest, "%v", draft.Invalid).
+				Try("behalf policy check lists the mistakes")
 		}
 		if err := draft.Version.Follows(s.policy); err != nil {
 			return nil, problem.New(problem.Conflict, "%v", err).
@@ -132,8 +134,8 @@ func (s *State) Activate(b *entry.Batch, v *policy.Version, act Act[api.Manifest
 	return &api.Result{Entry: e.Index, Warnings: s.Secrets().Faults()}
 }
 
-// endUnaccountable ends the grants whose person is no longer accountable for any of them. They
-// end for good, so that they cannot revive under a later namesake.
+// endUnaccountable ends the grants whose person is no longer accountable for any of their scopes.
+// The grants end for good, so that they cannot revive under a later namesake.
 func (s *State) endUnaccountable(b *entry.Batch) {
 	for _, g := range s.grants {
 		if g.parent == nil && g.ended == nil && !answersFor(s.policy, s.personOf(g.signatory), g) {
@@ -142,30 +144,37 @@ func (s *State) endUnaccountable(b *entry.Batch) {
 	}
 }
 
+// answersFor reports whether a person, who may be nil, is accountable for all the classes of any scope of a grant.
 func answersFor(v *policy.Version, person *signoff.Person, g *Grant) bool {
-	return person != nil && slices.ContainsFunc(g.Scope, func(s scope.Scope) bool {
-		return !slices.ContainsFunc(v.Matrix.ClassesIn(s), func(c *policy.Class) bool { return !person.HasRole(c.Accountable) })
+	isOthers := func(c *policy.Class) bool { return !person.HasRole(c.Accountable) }
+	return person != nil && slices.ContainsFunc(g.Scope, func(granted scope.Scope) bool {
+		return !slices.ContainsFunc(v.Matrix.ClassesIn(granted), isOthers)
 	})
 }
 
 // Renew records that an owner still stands by the active version. It works on a stale policy too, and voids nothing.
 func (s *State) Renew(b *entry.Batch, act Act[api.Renewal]) (*api.Result, *problem.Problem) {
-	if p := s.maySign(act.Person, act.SignOff); p != nil {
-		return nil, p
+	if refusal := s.maySign(act.Person, act.SignOff); refusal != nil {
+		return nil, refusal
 	}
 	if act.Body.Policy != s.policy.Hash {
 		return nil, problem.New(problem.Conflict, "the renewal is not of the active version, %d", s.policy.Number).
 			Try("look at it with behalf policy show, and renew again")
 	}
-	e := &entry.Entry{Type: entry.PolicyRenewed, Person: act.Person.Name, Version: s.policy.Number, SignOff: act.SignOff}
+	e := &entry.Entry{
+		Type:    entry.PolicyRenewed,
+		Person:  act.Person.Name,
+		Version: s.policy.Number,
+		SignOff: act.SignOff,
+	}
 	b.Add(e)
 	return &api.Result{Entry: e.Index}, nil
 }
 
 // Acknowledge records an owner's word that the log has been restored from a backup.
 func (s *State) Acknowledge(b *entry.Batch, act Act[api.Restoration]) (*api.Result, *problem.Problem) {
-	if p := s.maySign(act.Person, act.SignOff); p != nil {
-		return nil, p
+	if refusal := s.maySign(act.Person, act.SignOff); refusal != nil {
+		return nil, refusal
 	}
 	if !plainReason(act.Body.Reason) {
 		return nil, badReason()

@@ -55,7 +55,7 @@ func (s *State) consultApprovers(b *entry.Batch, f *Facts, d *Decision) Outcome 
 		return d.deny(ap.denial(class))
 	}
 	// An approval must not be spent on a client that has left.
-	if ap.lackingClass(s.policy, f.Held) == nil && !f.ClientLeft {
+	if ap.poll.Lacking(s.policy, f.Held) == nil && !f.ClientLeft {
 		return Allowed
 	}
 	d.Awaited = &Awaited{ID: ap.id, Expires: ap.expires}
@@ -70,7 +70,8 @@ func (w *Awaited) lost(class *policy.Class, now time.Time) *problem.Problem {
 	}
 	return problem.New(problem.ApprovalTimeout,
 		"nobody approved it in time, and class %q leaves it to people: %s", class.Name, class.HumansDecide).
-		By(class.Name).Try("send it again when someone with the role %s is at hand", strings.Join(class.Approval.Roles, " or "))
+		By(class.Name).
+		Try("send it again when someone with the role %s is at hand", strings.Join(class.Approval.Roles, " or "))
 }
 
 func (ap *Approval) denial(class *policy.Class) *problem.Problem {
@@ -80,14 +81,16 @@ func (ap *Approval) denial(class *policy.Class) *problem.Problem {
 }
 
 func (ap *Approval) wasHeldBy(classes []*policy.Class) bool {
-	return slices.EqualFunc(classes, ap.entry.Classes, func(c *policy.Class, name string) bool { return c.Name == name })
+	hasName := func(c *policy.Class, name string) bool { return c.Name == name }
+	return slices.EqualFunc(classes, ap.poll.HeldBy, hasName)
 }
 
 // openApproval records that a request is held. e is the entry that would have allowed the request.
 // If the request has an approval already, that is given as before, and starts over under the same ID.
 func (s *State) openApproval(b *entry.Batch, e entry.Entry, f *Facts, before *Approval) (*Approval, *problem.Problem) {
 	if before == nil {
-		if refusal := cmp.Or(s.checkServersPending(f.MaxApprovals), s.checkPending(s.grants[e.Grant], b.Now)); refusal != nil {
+		refusal := cmp.Or(s.checkServersPending(f.MaxApprovals), s.checkPending(s.grants[e.Grant], b.Now))
+		if refusal != nil {
 			return nil, refusal
 		}
 	}
@@ -124,9 +127,9 @@ func (s *State) checkServersPending(limit int) *problem.Problem {
 		Try("wait for people to answer some, or for them to time out").After(time.Minute)
 }
 
-// checkPending refuses an approval beyond the limit. They are counted for the agent at the
-// top, or it could flood people through sub-agents; and those that a sub-agent left
-// behind count until they would have timed out, or it could by ending them.
+// checkPending refuses an approval beyond the limit. Approvals are counted for the agent at the top, or that agent
+// could flood people through sub-agents. The approvals that a sub-agent left behind count until they would have
+// timed out, or the agent could flood people by ending its sub-agents.
 func (s *State) checkPending(g *Grant, now time.Time) *problem.Problem {
 	top := g.root().agent
 	pending := len(slices.DeleteFunc(slices.Clone(top.abandoned), func(t time.Time) bool { return !now.Before(t) }))
@@ -138,10 +141,12 @@ func (s *State) checkPending(g *Grant, now time.Time) *problem.Problem {
 	if pending < maxPending {
 		return s.checkPartnersPending(top.partner)
 	}
-	return problem.New(problem.RateLimited, "agent %s has %d requests waiting for approval, or approved and not sent again", top.name, pending).
+	return problem.New(problem.RateLimited,
+		"agent %s has %d requests waiting for approval, or approved and not sent again", top.name, pending).
 		Try("wait for people to answer those, or for them to time out").After(time.Minute)
 }
 
+// abandoned reports whether the approval is of a delegated grant that is over, and has yet to time out.
 func (ap *Approval) abandoned(now time.Time) bool {
 	return ap.grant.depth > 0 && !ap.grant.Active(now) && now.Before(ap.expires)
 }

@@ -41,7 +41,9 @@ func (s *State) MayHold(r *Run, tool string) *problem.Problem {
 }
 
 // TokensFor returns the tokens of the person whom an allowed request's entry names.
-func (s *State) TokensFor(allowed *entry.Entry, tool *policy.Tool, now time.Time) (tokens people.Tokens, _ *problem.Problem) {
+func (s *State) TokensFor(
+	allowed *entry.Entry, tool *policy.Tool, now time.Time,
+) (tokens people.Tokens, _ *problem.Problem) {
 	if warning, spent := s.People().ExchangeQuota(allowed.Person, tool, now); spent {
 		return tokens, problem.New(problem.RateLimited, "%s", warning).
 			Try("wait for the next month; with a licence that allows more, an owner can raise id_jag_quota")
@@ -77,5 +79,6 @@ func CheckVoided(v *policy.Version, hash string) *problem.Problem {
 	if v.Hash == hash {
 		return nil
 	}
-	return problem.New(problem.Unauthenticated, "a new policy has voided the token").Try("fetch the credential again, and exchange it")
+	return problem.New(problem.Unauthenticated, "a new policy has voided the token").
+		Try("fetch the credential again, and exchange it")
 }

@@ -20,7 +20,7 @@ func (s *State) applyNode(e *entry.Entry) entry.Retention {
 		s.nodeStopped = e.Time
 		return entry.Retention{Forget: "node/" + e.Node}
 	}
-	s.nodes[e.Node] = node{e.Index, e.Address}
+	s.nodes[e.Node] = node{index: e.Index, address: e.Address}
 	return entry.Retention{Topic: "node/" + e.Node, Replace: true}
 }
 

@@ -24,8 +24,8 @@ import (
 
 // The most that one partner may have here: agents and grants that are remembered, and requests that wait for people.
 const (
-	maxVisiting     = 65536
-	maxVisitingHeld = 256
+	maxPartnersRemembered = 65536
+	maxPartnersPending    = 256
 )
 
 // A PartnerChain is the proof with which a partner's agent has come.
@@ -54,6 +54,7 @@ func (s *State) AcceptPartnerChain(b *entry.Batch, chain PartnerChain) *problem.
 	if refusal := s.NotePartner(b, partner, v.Server); refusal != nil {
 		return refusal
 	}
+
 	for i, g := range v.Chain {
 		if known := s.grants[g.ID()]; known != nil && known.Hash == g.Hash {
 			continue
@@ -66,7 +67,8 @@ func (s *State) AcceptPartnerChain(b *entry.Batch, chain PartnerChain) *problem.
 		if refusal := s.checkPartnersRoom(partner.Name); refusal != nil {
 			return refusal
 		}
-		if refusal := s.HostGrant(b, partner, &chain.Proof.Chain[i], g, scopes.Meet(partner.Allow), history); refusal != nil {
+		refusal := s.HostGrant(b, partner, &chain.Proof.Chain[i], g, scopes.Meet(partner.Allow), history)
+		if refusal != nil {
 			return refusal
 		}
 	}
@@ -81,10 +83,11 @@ func (s *State) checkPartnersRoom(partner string) *problem.Problem {
 			remembered += 1 + len(a.grants)
 		}
 	}
-	if remembered < maxVisiting {
+	if remembered < maxPartnersRemembered {
 		return nil
 	}
-	return problem.New(problem.RateLimited, "%s has %d agents and grants here", partner, remembered).Try("use fewer, or shorter ones; an owner here can retire its old agents")
+	return problem.New(problem.RateLimited, "%s has %d agents and grants here", partner, remembered).
+		Try("use fewer, or shorter ones; an owner here can retire its old agents")
 }
 
 // checkPartnersPending keeps a partner, whose agents are as many as it likes, from flooding people.
@@ -95,10 +98,11 @@ func (s *State) checkPartnersPending(partner string) *problem.Problem {
 			pending++
 		}
 	}
-	if pending < maxVisitingHeld {
+	if pending < maxPartnersPending {
 		return nil
 	}
-	return problem.New(problem.RateLimited, "the agents of %s have %d requests waiting for approval", partner, pending).Try("wait for people to answer some").After(time.Minute)
+	return problem.New(problem.RateLimited, "the agents of %s have %d requests waiting for approval", partner, pending).
+		Try("wait for people to answer some").After(time.Minute)
 }
 
 // checkPartnersName keeps an agent of our own from passing for a partner's.
@@ -109,34 +113,44 @@ func (s *State) checkPartnersName(name string) *problem.Problem {
 	return problem.New(problem.Forbidden, "%s is a name for a partner's agent", name).Try("choose another name")
 }
 
-// HostGrant records one verified link of a partner's, with the scopes that it has here.
-func (s *State) HostGrant(b *entry.Batch, partner *policy.Partner, link *api.Link, g *grant.Grant, scopes scope.Set, history *ockam.History) *problem.Problem {
+// HostGrant records one verified link of a partner's chain, with the scopes that it has here.
+func (s *State) HostGrant(
+	b *entry.Batch, partner *policy.Partner, link *api.Link, g *grant.Grant, scopes scope.Set, history *ockam.History,
+) *problem.Problem {
 	if len(scopes) == 0 || !g.Scope.CoversAll(scopes) || !partner.Allow.CoversAll(scopes) {
-		return problem.New(problem.OutOfScope, "agents of %s may %s here, and grant %s has none of that", partner.Name, partner.Allow, g.ID()).Try("ask for one of those scopes")
+		return problem.New(problem.OutOfScope,
+			"agents of %s may %s here, and grant %s has none of that", partner.Name, partner.Allow, g.ID()).
+			Try("ask for one of those scopes")
 	}
 	// An entry that could not be read back would stop every node, and every audit.
 	if encoded, err := codec.Marshal(link); err != nil || codec.Unmarshal(encoded, new(api.Link)) != nil {
 		return evidence.BadProof(errors.New("it is malformed"))
 	}
-	e := &entry.Entry{Partner: partner.Name, Link: link, Scopes: scopes, Agent: visitorName(g, partner.Name)}
+
+	e := &entry.Entry{Partner: partner.Name, Link: link, Scopes: scopes, Agent: hostedName(g, partner.Name)}
 	granting := policy.Granting{Person: partner.Person, Life: g.Life()}
 	if g.Parent != "" {
 		parent := s.grants[g.Parent[:min(len(g.Parent), 16)]]
-		if parent == nil || parent.Hash != g.Parent || parent.agent.partner != partner.Name || parent.person != partner.Person || !parent.Active(b.Now) || g.Expires.After(parent.Expires) {
+		isPartners := parent != nil && parent.agent.partner == partner.Name && parent.person == partner.Person
+		if !isPartners || parent.Hash != g.Parent || !parent.Active(b.Now) || g.Expires.After(parent.Expires) {
 			return Inadmissible("the grant above %s does not stand here", g.ID()).Try(signAgain)
 		}
-		e.Parent, e.Delegator, granting.Depth = parent.ID(), parent.Agent, parent.depth+1
+		e.Parent, e.Delegator = parent.ID(), parent.Agent
+		granting.Depth = parent.depth + 1
 	}
 	_, refusal := s.accept(b, e.Narrow(g), granting, history, e)
 	return refusal
 }
 
-// visitorName tells sub-agents apart by their grants, since this server does not learn when their names are free again.
-func visitorName(g *grant.Grant, partner string) string {
-	name, room := g.Agent, 64-len("@"+partner)
+// hostedName returns the name that a partner's agent has here. Sub-agents are told apart by their grants, since this
+// server does not learn when their names are free again.
+func hostedName(g *grant.Grant, partner string) string {
+	name := g.Agent
+	room := 64 - len("@"+partner)
 	if g.Parent != "" && g.Run != "" {
 		return name[:min(len(name), room-9)] + "-" + g.ID()[:8] + "@" + partner
-	} else if len(name) > room {
+	}
+	if len(name) > room {
 		return name[:room-9] + "-" + g.Identifier.String()[1:9] + "@" + partner
 	}
 	return name + "@" + partner
@@ -151,9 +165,15 @@ func (s *State) NotePartner(b *entry.Batch, partner *policy.Partner, history *oc
 	switch relation {
 	case ockam.Equal:
 	case ockam.Newer:
-		b.Add(&entry.Entry{Type: entry.PartnerIdentified, Partner: partner.Name, Identifier: history.Identifier().String(), History: keys.FormatHistory(history)})
+		b.Add(&entry.Entry{
+			Type:       entry.PartnerIdentified,
+			Partner:    partner.Name,
+			Identifier: history.Identifier().String(),
+			History:    keys.FormatHistory(history),
+		})
 	default:
-		return Inadmissible("the proof was signed with a key that %s has replaced", partner.Name).Try("the next renewal of its receipt mends that")
+		return Inadmissible("the proof was signed with a key that %s has replaced", partner.Name).
+			Try("the next renewal of its receipt mends that")
 	}
 	return nil
 }
@@ -166,13 +186,16 @@ func (s *State) applyPartner(e *entry.Entry) (entry.Retention, error) {
 	return entry.Retention{Topic: "partner/" + e.Identifier, Replace: true}, err
 }
 
-// checkHosted returns why a policy does not let a visitor's grant have a scope, or nil.
-func (g *Grant) checkHosted(p *policy.Policy, sc scope.Scope) *problem.Problem {
+// checkHosted returns why a policy does not let a partner's grant have a scope, or nil.
+func (g *Grant) checkHosted(p *policy.Policy, granted scope.Scope) *problem.Problem {
 	if g.agent.partner == "" {
 		return nil
 	}
-	if partner := p.Partner(g.agent.partner); partner == nil || partner.Server != g.Server || partner.Person != g.person || !partner.Allow.CoversAll(scope.Set{sc}) {
-		return problem.New(problem.Forbidden, "%s does not answer for %s to the partner %s", g.person, sc, g.agent.partner)
+	partner := p.Partner(g.agent.partner)
+	isSame := partner != nil && partner.Server == g.Server && partner.Person == g.person
+	if !isSame || !partner.Allow.CoversAll(scope.Set{granted}) {
+		return problem.New(problem.Forbidden,
+			"%s does not answer for %s to the partner %s", g.person, granted, g.agent.partner)
 	}
 	return nil
 }
@@ -195,14 +218,17 @@ func (s *State) vouchedUntil(b *entry.Batch, g *Grant, app Application) (time.Ti
 	return until, s.NotePartner(b, partner, shown.Server)
 }
 
-// endVisit ends a visitor's grant that was signed for the run which has finished, as its own server does.
-func (g *Grant) endVisit(b *entry.Batch, run string) {
-	if signed, err := grant.Parse(g.link.Statement()); g.agent.partner != "" && err == nil && signed.Run == run && !g.IsOver() {
+// endHosted ends a partner's grant that was signed for the run which has finished, as the partner's server does.
+func (g *Grant) endHosted(b *entry.Batch, run string) {
+	if g.agent.partner == "" {
+		return
+	}
+	if signed, err := grant.Parse(g.link.Statement()); err == nil && signed.Run == run && !g.IsOver() {
 		b.Add(g.entry(entry.GrantEnded, "", "its run ended"))
 	}
 }
 
-// refuseIfPartner refuses a visitor what it can do only at its own server.
+// refuseIfPartner refuses a partner's agent what that agent can do only at its own server.
 func (g *Grant) refuseIfPartner(what string) *problem.Problem {
 	if g.agent.partner == "" {
 		return nil

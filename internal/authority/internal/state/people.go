@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/authority/internal/people"
+	"github.com/behalf-iam/behalf/internal/authority/internal/quorum"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
 	"github.com/behalf-iam/behalf/internal/log/entry"
@@ -16,14 +17,14 @@ import (
 // People returns people's accounts and logins, under the active policy.
 func (s *State) People() people.View { return s.accounts.Under(s.policy) }
 
-// A signatory is who gave a sign-off. Groups count only if that was a login, which showed them.
+// A signatory is who gave a sign-off. Groups count only if the sign-off was a login, which showed them.
 type signatory struct {
 	person  string
 	byLogin bool
 }
 
 func signatoryOf(person string, so *signoff.SignOff) signatory {
-	return signatory{person, so != nil && so.IDToken != ""}
+	return signatory{person: person, byLogin: so != nil && so.IDToken != ""}
 }
 
 func (s *State) groupsOf(who signatory) []string {
@@ -44,8 +45,8 @@ func (s *State) applyPerson(e *entry.Entry) entry.Retention {
 	switch {
 	case e.Type == entry.PersonIdentified:
 		isLost := func(group string) bool { return !slices.Contains(e.Groups, group) }
-		s.reviseVotes(e.Person, func(v *vote) bool {
-			v.groups = slices.DeleteFunc(slices.Clone(v.groups), isLost)
+		s.reviseVotes(e.Person, func(v *quorum.Vote) bool {
+			v.Groups = slices.DeleteFunc(slices.Clone(v.Groups), isLost)
 			return true
 		})
 		s.rejudgePerson(e.Person)
@@ -53,7 +54,7 @@ func (s *State) applyPerson(e *entry.Entry) entry.Retention {
 		s.rejudgePerson(e.Person)
 	case e.Type == entry.PersonLoggedOut && e.Login == "":
 		// The end of all of a person's logins withdraws their votes, unless they logged out themselves.
-		s.reviseVotes(e.Person, func(*vote) bool { return e.By == e.Person })
+		s.reviseVotes(e.Person, func(*quorum.Vote) bool { return e.By == e.Person })
 	}
 	return keep
 }
@@ -63,21 +64,16 @@ func (s *State) rejudgePerson(person string) {
 	for _, g := range s.grants {
 		if g.person == person {
 			g.allowance.Store(nil)
-			s.dirty, s.weakened = append(s.dirty, g), true
+			s.dirty = append(s.dirty, g)
+			s.weakened = true
 		}
 	}
 }
 
 // reviseVotes keeps those of a person's votes that keep returns true for.
-func (s *State) reviseVotes(person string, keep func(*vote) bool) {
+func (s *State) reviseVotes(person string, keep func(*quorum.Vote) bool) {
 	for _, ap := range s.approvals {
-		var kept []vote
-		for _, v := range ap.votes {
-			if v.person != person || keep(&v) {
-				kept = append(kept, v)
-			}
-		}
-		ap.votes = kept
+		ap.poll = ap.poll.Revised(person, keep)
 	}
 }
 

@@ -17,39 +17,46 @@ const reviewNotice = 14 * 24 * time.Hour
 func (s *State) reviewDue(a *Agent) time.Time { return a.reviewed.Add(s.policy.Matrix.ReviewEvery) }
 
 func (s *State) dueSoon(a *Agent, now time.Time) bool {
-	return !a.IsSubAgent() && a.revoked == nil && s.reviewDue(a).Sub(now) < min(reviewNotice, s.policy.Matrix.ReviewEvery/4)
+	notice := min(reviewNotice, s.policy.Matrix.ReviewEvery/4)
+	return !a.IsSubAgent() && a.revoked == nil && s.reviewDue(a).Sub(now) < notice
 }
 
 // NeedsReview reports whether an agent's review is due or near, or its owner has left.
 func (s *State) NeedsReview(a *Agent, now time.Time) bool {
-	return s.dueSoon(a, now) || !a.IsSubAgent() && a.revoked == nil && s.ownerLeft(a)
+	return s.dueSoon(a, now) || !a.IsSubAgent() && a.revoked == nil && s.hasNoRole(a.owner)
 }
 
-func (s *State) ownerLeft(a *Agent) bool {
-	if listed := s.policy.People.Named(a.owner); listed != nil && len(listed.Roles) > 0 {
+// hasNoRole reports whether a person has no role, either in the policy or through their groups.
+func (s *State) hasNoRole(name string) bool {
+	if listed := s.policy.People.Named(name); listed != nil && len(listed.Roles) > 0 {
 		return false
 	}
-	owner := s.personOf(signatory{a.owner, true})
-	return owner == nil || len(owner.Roles) == 0
+	person := s.personOf(signatory{person: name, byLogin: true})
+	return person == nil || len(person.Roles) == 0
 }
 
 // Review records that a person keeps an agent until its next review.
 func (s *State) Review(b *entry.Batch, act Act[api.Review]) (*api.Result, *problem.Problem) {
 	r := act.Body
-	a, p := s.AgentNamed(r.Agent)
-	if p == nil && (a.owner != act.Person.Name || r.Owner != act.Person.Name) {
-		p = s.OnlyOwners(act.Person, "review someone else's agent, or hand one on")
+	a, refusal := s.AgentNamed(r.Agent)
+	if refusal == nil && (a.owner != act.Person.Name || r.Owner != act.Person.Name) {
+		refusal = s.OnlyOwners(act.Person, "review someone else's agent, or hand one on")
 	}
 	switch {
-	case p != nil:
-		return nil, p
+	case refusal != nil:
+		return nil, refusal
 	case a.IsSubAgent() || a.identifier != r.Identifier:
-		return nil, problem.New(problem.Conflict, "%s is a sub-agent, or the name belongs to another identity", a.name).Try("see behalf agent show %s", a.name)
-	case s.ownerLeft(&Agent{owner: r.Owner}):
-		return nil, problem.New(problem.BadRequest, "the person %q has no role, so cannot own an agent", text.Clip(r.Owner, 64)).Try("name someone who has one")
+		return nil, problem.New(problem.Conflict, "%s is a sub-agent, or the name belongs to another identity", a.name).
+			Try("see behalf agent show %s", a.name)
+	case s.hasNoRole(r.Owner):
+		return nil, problem.New(problem.BadRequest,
+			"the person %q has no role, so cannot own an agent", text.Clip(r.Owner, 64)).
+			Try("name someone who has one")
 	}
+
 	e := a.entry(entry.AgentReviewed)
-	e.Person, e.By, e.SignOff = r.Owner, act.Person.Name, act.SignOff
+	e.Person = r.Owner
+	e.By, e.SignOff = act.Person.Name, act.SignOff
 	b.Add(e)
 	return &api.Result{Entry: e.Index}, nil
 }

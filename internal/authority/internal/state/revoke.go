@@ -1,8 +1,8 @@
 package state
 
 import (
-	"maps"
 	"slices"
+	"time"
 
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/base/text"
@@ -18,61 +18,87 @@ func (s *State) Revoke(b *entry.Batch, act Act[api.Revocation]) (*api.Result, *p
 	if !plainReason(r.Reason) {
 		return nil, badReason()
 	}
-	e, concerned, grants, p := s.revocation(r)
-	if p == nil && !slices.Contains(concerned, act.Person.Name) {
-		p = s.OnlyOwners(act.Person, "revoke what is someone else's")
+	t, refusal := s.targetOf(r)
+	if refusal == nil && !slices.Contains(t.signers, act.Person.Name) {
+		refusal = s.OnlyOwners(act.Person, "revoke what is someone else's")
 	}
-	if p != nil {
-		return nil, p
+	if refusal != nil {
+		return nil, refusal
 	}
 	// Revoking again must not make the earlier revocation easier to undo.
-	if ag := s.agents[r.Agent]; ag != nil && ag.revoked != nil && !s.policy.IsOwner(act.Person) {
-		return &api.Result{Entry: ag.revoked.index}, nil
+	if a := s.agents[r.Agent]; a != nil && a.revoked != nil && !s.policy.IsOwner(act.Person) {
+		return &api.Result{Entry: a.revoked.index}, nil
 	}
-	standing := map[*Grant]bool{}
-	for _, g := range grants {
-		g.Descend(func(g *Grant) bool {
-			if g.Active(b.Now) {
-				standing[g] = true
-			}
-			return standing[g]
-		})
-	}
-	e.By, e.Detail, e.SignOff = act.Person.Name, r.Reason, act.SignOff
-	if b.Add(e); r.Person != "" && (s.policy.IdP != nil || s.People().HasAccount(r.Person)) {
+
+	ended := countActive(t.grants, b.Now)
+	e := t.entry
+	e.By, e.SignOff = act.Person.Name, act.SignOff
+	e.Detail = r.Reason
+	b.Add(e)
+	if r.Person != "" && (s.policy.IdP != nil || s.People().HasAccount(r.Person)) {
 		b.Add(&entry.Entry{Type: entry.PersonLoggedOut, Person: r.Person, By: act.Person.Name})
 	}
-	return &api.Result{Entry: e.Index, Grants: len(standing)}, nil
+	return &api.Result{Entry: e.Index, Grants: ended}, nil
 }
 
-// revocation returns the entry for r, the people besides owners who may sign it,
-// and the grants that it reaches.
-func (s *State) revocation(r api.Revocation) (e *entry.Entry, concerned []string, grants []*Grant, p *problem.Problem) {
-	switch r.Reason = ""; r {
+// countActive counts the active grants among some grants and all that were delegated from those.
+func countActive(grants []*Grant, now time.Time) int {
+	active := map[*Grant]bool{}
+	for _, top := range grants {
+		top.Descend(func(g *Grant) bool {
+			if g.Active(now) {
+				active[g] = true
+			}
+			return active[g]
+		})
+	}
+	return len(active)
+}
+
+// A target is what a revocation names.
+type target struct {
+	entry   *entry.Entry
+	signers []string // the people besides owners who may sign the revocation
+	grants  []*Grant // that the revocation reaches
+}
+
+func (s *State) targetOf(r api.Revocation) (*target, *problem.Problem) {
+	r.Reason = "" // so that r equals a revocation that has just one field
+	switch r {
 	case api.Revocation{Agent: r.Agent}:
-		ag, p := s.AgentNamed(r.Agent)
-		if p != nil {
-			return nil, nil, nil, p
+		a, refusal := s.AgentNamed(r.Agent)
+		if refusal != nil {
+			return nil, refusal
 		}
-		return ag.entry(entry.AgentRevoked), []string{ag.owner}, slices.Collect(maps.Values(ag.grants)), nil
+		return &target{
+			entry:   a.entry(entry.AgentRevoked),
+			signers: []string{a.owner},
+			grants:  slices.Collect(a.Grants()),
+		}, nil
 	case api.Revocation{Grant: r.Grant}:
 		g := s.grants[r.Grant]
 		if g == nil {
-			return nil, nil, nil, problem.New(problem.NotFound, "there is no grant %q", text.Clip(r.Grant, 64)).Try("behalf agent show NAME lists an agent's grants")
+			return nil, problem.New(problem.NotFound, "there is no grant %q", text.Clip(r.Grant, 64)).
+				Try("behalf agent show NAME lists an agent's grants")
 		}
-		return g.entry(entry.GrantRevoked, "", ""), []string{g.person, g.agent.owner}, []*Grant{g}, nil
+		e := g.entry(entry.GrantRevoked, "", "")
+		return &target{entry: e, signers: []string{g.person, g.agent.owner}, grants: []*Grant{g}}, nil
 	case api.Revocation{Person: r.Person}:
+		var grants []*Grant
 		for _, g := range s.grants {
 			if g.person == r.Person {
 				grants = append(grants, g)
 			}
 		}
 		if len(grants) == 0 && !s.People().Knows(r.Person) {
-			return nil, nil, nil, problem.New(problem.NotFound, "there is no person %q", text.Clip(r.Person, 64)).Try("behalf policy show lists the people")
+			return nil, problem.New(problem.NotFound, "there is no person %q", text.Clip(r.Person, 64)).
+				Try("behalf policy show lists the people")
 		}
-		return &entry.Entry{Type: entry.PersonRevoked, Person: r.Person}, []string{r.Person}, grants, nil
+		e := &entry.Entry{Type: entry.PersonRevoked, Person: r.Person}
+		return &target{entry: e, signers: []string{r.Person}, grants: grants}, nil
 	}
-	return nil, nil, nil, problem.New(problem.BadRequest, "a revocation names one agent, grant or person").Try("revoke them one at a time")
+	return nil, problem.New(problem.BadRequest, "a revocation names one agent, grant or person").
+		Try("revoke them one at a time")
 }
 
 func (s *State) applyPersonRevoked(e *entry.Entry) entry.Retention {
@@ -88,18 +114,19 @@ func (s *State) applyPersonRevoked(e *entry.Entry) entry.Retention {
 
 // Reinstate lets a revoked agent be given grants again. The grants that were revoked with the agent stay revoked.
 func (s *State) Reinstate(b *entry.Batch, act Act[api.Reinstatement]) (*api.Result, *problem.Problem) {
-	ag, p := s.AgentNamed(act.Body.Agent)
+	a, refusal := s.AgentNamed(act.Body.Agent)
 	switch {
-	case p != nil:
-	case ag.revoked == nil:
-		p = problem.New(problem.Conflict, "agent %s is not revoked", ag.name).Try("there is nothing to undo")
-	case ag.revoked.by != act.Person.Name:
-		p = s.OnlyOwners(act.Person, "undo a revocation that is not their own")
+	case refusal != nil:
+	case a.revoked == nil:
+		refusal = problem.New(problem.Conflict, "agent %s is not revoked", a.name).Try("there is nothing to undo")
+	case a.revoked.by != act.Person.Name:
+		refusal = s.OnlyOwners(act.Person, "undo a revocation that is not their own")
 	}
-	if p != nil {
-		return nil, p
+	if refusal != nil {
+		return nil, refusal
 	}
-	e := ag.entry(entry.AgentReinstated)
+
+	e := a.entry(entry.AgentReinstated)
 	e.By, e.SignOff = act.Person.Name, act.SignOff
 	b.Add(e)
 	return &api.Result{Entry: e.Index}, nil
@@ -107,19 +134,22 @@ func (s *State) Reinstate(b *entry.Batch, act Act[api.Reinstatement]) (*api.Resu
 
 // Retire revokes an identity for good, and frees its name for another identity.
 func (s *State) Retire(b *entry.Batch, act Act[api.Retirement]) (*api.Result, *problem.Problem) {
-	ag, p := s.AgentNamed(act.Body.Agent)
-	// Or it would be a way round a revocation.
-	if p == nil && (ag.owner != act.Person.Name || ag.revoked != nil && ag.revoked.by != act.Person.Name) {
-		p = s.OnlyOwners(act.Person, "retire an agent that is someone else's, or that they did not revoke")
+	a, refusal := s.AgentNamed(act.Body.Agent)
+	// Retiring must not be a way round someone else's revocation.
+	if refusal == nil && (a.owner != act.Person.Name || a.revoked != nil && a.revoked.by != act.Person.Name) {
+		refusal = s.OnlyOwners(act.Person, "retire an agent that is someone else's, or that they did not revoke")
 	}
-	if p == nil && ag.identifier != act.Body.Identifier {
-		p = problem.New(problem.Conflict, "the name %s belongs to another identity", ag.name).Try("see behalf agent show %s", ag.name)
+	if refusal == nil && a.identifier != act.Body.Identifier {
+		refusal = problem.New(problem.Conflict, "the name %s belongs to another identity", a.name).
+			Try("see behalf agent show %s", a.name)
 	}
-	if p != nil {
-		return nil, p
+	if refusal != nil {
+		return nil, refusal
 	}
-	e := ag.entry(entry.AgentRetired)
-	e.By, e.Detail, e.SignOff = act.Person.Name, "it is retired", act.SignOff
+
+	e := a.entry(entry.AgentRetired)
+	e.By, e.SignOff = act.Person.Name, act.SignOff
+	e.Detail = "it is retired"
 	b.Add(e)
 	return &api.Result{Entry: e.Index}, nil
 }

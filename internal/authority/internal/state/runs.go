@@ -167,7 +167,7 @@ func (r *Run) Caller() *Caller {
 func (s *State) EndRun(b *entry.Batch, c *Caller) {
 	if g := s.grants[c.Grant]; g != nil {
 		g.endRun(b, c.Run, "its command finished")
-		g.endVisit(b, c.Run)
+		g.endHosted(b, c.Run)
 	}
 }
 

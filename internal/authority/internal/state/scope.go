@@ -221,7 +221,8 @@ func (s *State) outOfScope(g *Grant, part *policy.Input) *problem.Problem {
 	}
 	if partner := s.policy.Partner(g.agent.partner); partner != nil {
 		if !partner.Allow.Match(part.Tool, part.Action, part.Resource) {
-			return refusal.Try("no grant can allow it: at this partner, agents of %s may only %s", partner.Name, partner.Allow)
+			return refusal.Try("no grant can allow it: at this partner, agents of %s may only %s",
+				partner.Name, partner.Allow)
 		}
 		grantor = "whoever gave it at " + partner.Name
 	}

@@ -32,7 +32,7 @@ func (s *State) Summary(a *Agent, now time.Time) api.Agent {
 	summary.State, summary.Reason = s.ConditionOf(a, now)
 	if !a.IsSubAgent() {
 		summary.ReviewDue = s.reviewDue(a)
-		summary.OwnerLeft = s.ownerLeft(a)
+		summary.OwnerLeft = s.hasNoRole(a.owner)
 	}
 	return summary
 }

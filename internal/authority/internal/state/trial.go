@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/authority/internal/conflicts"
 	"github.com/behalf-iam/behalf/internal/base/scope"
 	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/policy"
@@ -42,7 +43,8 @@ func (s *State) Trials(draft *policy.Policy, now time.Time) (active, next *Trial
 
 	under := func(v *policy.Version) *Trial {
 		t := &Trial{state: New(s.engines), runs: map[int64]*Run{}, grants: grants}
-		t.state.policy, t.state.accounts = v, accounts
+		t.state.policy = v
+		t.state.accounts = accounts
 		return t
 	}
 	return under(s.policy), under(&policy.Version{Policy: draft, Number: s.policy.Number + 1})
@@ -50,7 +52,7 @@ func (s *State) Trials(draft *policy.Policy, now time.Time) (active, next *Trial
 
 // ChangedGrants returns the grants that would lose or gain a scope if next's version followed this trial's.
 func (t *Trial) ChangedGrants(next *Trial, now time.Time) (changed []api.ChangedGrant) {
-	ended := maps.Collect(conflicting(next.state.policy.Policy, slices.Values(t.grants)))
+	ended := maps.Collect(conflicts.Losers(next.state.policy.Policy, holdings(slices.Values(t.grants))))
 	for _, g := range t.grants {
 		before, after := g.allowedBy(t.state), g.allowedBy(next.state)
 		c := api.ChangedGrant{
@@ -60,12 +62,13 @@ func (t *Trial) ChangedGrants(next *Trial, now time.Time) (changed []api.Changed
 			Loses:  without(before.scope, after.scope),
 			Gains:  without(after.scope, before.scope),
 		}
-		why := ended[g]
+		why := ended[g.ID()]
 		if why == nil && t.state.checkOwner(g.agent, at(now)) == nil {
 			why = next.state.checkOwner(g.agent, at(now))
 		}
 		if why != nil {
-			c.Loses, c.Gains, c.Why = g.Scope, nil, why.Detail
+			c.Loses, c.Gains = g.Scope, nil
+			c.Why = why.Detail
 		} else if len(c.Loses) > 0 {
 			c.Why = after.causes[indexOf(after.refused, c.Loses[0])]
 		}
