@@ -95,7 +95,8 @@ func (a *Authority) Answer(ctx context.Context, s *Signed[api.Answer]) (*api.Res
 
 // confirm has the IdP ask the approver on their device, in each way that the answer needs.
 func (a *Authority) confirm(ctx context.Context, s *Signed[api.Answer]) (got state.Confirmation, _ *problem.Problem) {
-	who, name := &s.signer, s.Person().Name
+	who := &s.signer
+	name := s.Person().Name
 	var config *policy.IdP
 	var subject, email string
 	a.view(func(st *state.State) {
@@ -158,7 +159,8 @@ type Notification struct {
 
 func (a *Authority) notification(st *state.State, ap *state.Approval) Notification {
 	n := Notification{Approval: ap.Describe(st.Policy(), a.now()), Escalated: ap.IsEscalated()}
-	webhook, fetched := st.Policy().Matrix.Webhook, a.secrets.fetched()
+	webhook := st.Policy().Matrix.Webhook
+	fetched := a.secrets.fetched()
 	n.Key, n.Fault = st.Secrets().For(webhook.Key, policy.WebhookKey, fetched)
 	if n.Fault == nil {
 		n.URL, n.Fault = st.Secrets().For(webhook.URL, policy.WebhookURL, fetched)

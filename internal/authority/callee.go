@@ -71,10 +71,17 @@ type relay struct {
 	dial func() (net.Conn, error)
 }
 
+// Dial connects to the run through the run's own node.
 func (r relay) Dial() (net.Conn, error) { return r.dial() }
-func (relay) Nudge(time.Duration)       {}
-func (relay) Held(string)               {}
-func (relay) CloseIdle()                {}
+
+// Nudge does nothing.
+func (relay) Nudge(time.Duration) {}
+
+// Held does nothing.
+func (relay) Held(string) {}
+
+// CloseIdle does nothing.
+func (relay) CloseIdle() {}
 
 // DialRun is [Session.Dial] for another node, which has decided the calls.
 func (a *Authority) DialRun(run, channel string) (net.Conn, error) {

@@ -34,7 +34,8 @@ func (p *Permit) askCheckers(
 		v := entry.Verdict{Constraint: c.ID, Checker: c.Checks[on].Name, Result: checker.Passed}
 		if _, passedBefore := p.passed.Load(c); !passedBefore || on == policy.OnReply {
 			var denial *problem.Problem
-			if v.Result, v.Rule, denial = p.askChecker(as.Input, c, on, content); denial != nil {
+			v.Result, v.Rule, denial = p.askChecker(as.Input, c, on, content)
+			if denial != nil {
 				return verdicts, denial
 			}
 		}
@@ -50,7 +51,8 @@ func (p *Permit) askCheckers(
 }
 
 func verdictDenial(c *policy.Constraint, v entry.Verdict, on string) *problem.Problem {
-	what, hint := "gave no verdict on", "an owner should check that it is up, and answers as docs/controls.md says"
+	what := "gave no verdict on"
+	hint := "an owner should check that it is up, and answers as docs/controls.md says"
 	switch v.Result {
 	case checker.Blocked:
 		blocked := " The checker " + v.Checker + " blocked the " + on + ", by its rule " + v.Rule
@@ -64,7 +66,8 @@ func verdictDenial(c *policy.Constraint, v entry.Verdict, on string) *problem.Pr
 func (p *Permit) askChecker(
 	in *policy.Input, c *policy.Constraint, on string, content contentFunc,
 ) (result, rule string, denial *problem.Problem) {
-	a, asked := p.session.authority, c.Checks[on]
+	a := p.session.authority
+	asked := c.Checks[on]
 	whole, denial := content()
 	if denial != nil {
 		return "", "", denial

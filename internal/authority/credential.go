@@ -26,7 +26,8 @@ func (s *Session) reissue(st *state.State, b *entry.Batch, c *state.Caller) erro
 		return err
 	}
 	e := c.Entry(entry.CredentialIssued)
-	e.Credential, e.Expires = codec.Hash(credential), r.Expires()
+	e.Credential = codec.Hash(credential)
+	e.Expires = r.Expires()
 	b.Add(e)
 
 	s.mu.Lock()

@@ -101,7 +101,8 @@ func (p *Permit) assess(c *state.Caller) *assess.Assessment {
 	}
 	if as.Denial == nil && len(as.Held) > 0 {
 		var content api.Content
-		if content, as.Denial = p.reader.Content(); as.Denial == nil {
+		content, as.Denial = p.reader.Content()
+		if as.Denial == nil {
 			as.DescribeForApproval(c.Grant, content, rand.Text())
 		}
 	}
@@ -203,7 +204,8 @@ func (p *Permit) grant(d state.Decision, callee *Session) {
 
 // awaitChange returns when a held request should be decided again. It returns an error if the request cannot wait.
 func (p *Permit) awaitChange() error {
-	s, id := p.session, p.awaited.ID
+	s := p.session
+	id := p.awaited.ID
 	if !p.toldOfHold {
 		p.toldOfHold = true
 		s.channel.Held(id)

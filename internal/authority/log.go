@@ -22,7 +22,8 @@ const followEvery = 250 * time.Millisecond
 
 // visibleTo returns the test of whether a reader may see an entry.
 func visibleTo(who *state.Signer) func(*ledger.Brief) bool {
-	seesAll, name := who.SeesAll(), who.Person.Name
+	seesAll := who.SeesAll()
+	name := who.Person.Name
 	return func(e *ledger.Brief) bool { return seesAll || e.Person == name || e.By == name }
 }
 

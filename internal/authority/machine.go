@@ -48,6 +48,7 @@ type machine struct {
 	reviewed  *policy.Version // the version that was active at the last call of committed
 }
 
+// Restore replaces the state with the state that the retained entries make.
 func (m *machine) Restore(retained []*entry.Entry) error {
 	rebuilt, err := m.state.Rebuilt(retained)
 	if err != nil {
@@ -59,12 +60,14 @@ func (m *machine) Restore(retained []*entry.Entry) error {
 	return nil
 }
 
+// Apply takes in an entry that this node is adding.
 func (m *machine) Apply(e *entry.Entry) (entry.Retention, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return m.state.Apply(e)
 }
 
+// Follow takes in an entry that another process has written.
 func (m *machine) Follow(e *entry.Entry) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -73,8 +76,10 @@ func (m *machine) Follow(e *entry.Entry) error {
 	return err
 }
 
+// Stamp writes into a new entry the policy and the entries that it rests on.
 func (m *machine) Stamp(e *entry.Entry) { m.state.Stamp(e) }
 
+// Committed has the open requests held to the entries that have become durable.
 func (m *machine) Committed() {
 	active := m.state.Policy()
 	m.committed(m.state, active != m.reviewed)

@@ -31,7 +31,7 @@ func (a *Authority) Start(ctx context.Context, address string) error {
 	if err := a.prune(ctx); err != nil {
 		return err
 	}
-	a.ReadSecrets(ctx)
+	a.readSecrets(ctx)
 	a.address = address
 	return a.markNodeStarted(ctx)
 }

@@ -102,8 +102,8 @@ func (a *Authority) cacheSecret(st *state.State, name, from, value string, now t
 	c.values.Store(&values)
 }
 
-// ReadSecrets reads the secrets in outside stores that are due.
-func (a *Authority) ReadSecrets(ctx context.Context) {
+// readSecrets reads the secrets in outside stores that are due.
+func (a *Authority) readSecrets(ctx context.Context) {
 	var due []secrets.Secret
 	a.view(func(st *state.State) {
 		for sec := range st.Secrets().All {

@@ -52,7 +52,8 @@ func (p *Permit) noteSent(n int64) {
 
 // weigh tells the detectors of the bytes that the run's agent has sent.
 func (s *Session) weigh(st *state.State, b *entry.Batch) {
-	c, unweighed := s.caller.Load(), &s.authority.unweighed
+	c := s.caller.Load()
+	unweighed := &s.authority.unweighed
 	if g := st.Grant(c.Grant); g != nil {
 		sent := unweighed.peek(g.Watched())
 		unweighed.add(g.Watched(), -sent)

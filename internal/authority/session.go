@@ -127,7 +127,8 @@ func (s *Session) Covers(tool, action, resource string) (covered bool) {
 
 // trackPermit has the session cut a request that its run is making or answering, once the run is no longer admitted.
 func (s *Session) trackPermit(p *Permit) {
-	t, run := s.authority.sessions, s.Run()
+	t := s.authority.sessions
+	run := s.Run()
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.byRun[run] != s && t.standIns[run] != s {

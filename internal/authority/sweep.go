@@ -38,7 +38,7 @@ func (a *Authority) Sweep(ctx context.Context) {
 		})
 	})
 	wg.Go(func() { every(ctx, sweepEvery, func() { a.tendRisks(ctx) }) })
-	wg.Go(func() { every(ctx, sweepEvery, func() { a.ReadSecrets(ctx) }) })
+	wg.Go(func() { every(ctx, sweepEvery, func() { a.readSecrets(ctx) }) })
 	wg.Go(func() { every(ctx, guardEvery, a.guard) })
 	if a.store.Shared() {
 		wg.Go(func() { a.beat(ctx) })

@@ -80,7 +80,7 @@ func (a *Agent) Exists(now time.Time) bool { return a.revoked == nil && !a.IsGon
 // IsSubAgent reports whether the agent is a sub-agent, which no person has enrolled.
 func (a *Agent) IsSubAgent() bool { return !a.until.IsZero() }
 
-// IsGone reports whether a is a sub-agent whose grant is over.
+// IsGone reports whether the agent is a sub-agent whose grant is over.
 func (a *Agent) IsGone(now time.Time) bool {
 	for _, g := range a.grants {
 		if g.Active(now) {
@@ -209,7 +209,8 @@ func (s *State) applyAgent(e *entry.Entry) (keep entry.Retention, err error) {
 		keep.Topic, keep.Replace = "attested/"+a.identifier, true
 	case entry.AgentVouched:
 		var statement *signoff.Statement[api.Vouching]
-		if statement, err = signoff.Parse[api.Vouching](e.SignOff.Statement); err == nil {
+		statement, err = signoff.Parse[api.Vouching](e.SignOff.Statement)
+		if err == nil {
 			a.vouched = &vouching{Vouching: statement.Body, signatory: signatoryOf(e.By, e.SignOff)}
 		}
 	case entry.AgentEnrolled, entry.AgentRotated:
@@ -243,11 +244,13 @@ func (a *Agent) checkHistory(b *entry.Batch, presented *ockam.History) *problem.
 		return Inadmissible("the agent's key has been replaced by a newer one").
 			Try("start the run again with the current identity")
 	case ockam.Newer:
-		e.Type, e.History = entry.AgentRotated, keys.FormatHistory(presented)
+		e.Type = entry.AgentRotated
+		e.History = keys.FormatHistory(presented)
 		b.Add(e)
 	case ockam.Conflict:
 		// The other successor is in the entry that accepted it.
-		e.Type, e.History = entry.AgentRevoked, keys.FormatHistory(presented)
+		e.Type = entry.AgentRevoked
+		e.History = keys.FormatHistory(presented)
 		e.Rule, e.Detail = causeFork, "its identity forked: one key signed two successors"
 		b.Add(e)
 		return a.revokedProblem()

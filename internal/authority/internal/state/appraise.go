@@ -44,7 +44,8 @@ func (s *State) platformsOf(a *Agent) attest.Platforms {
 func (s *State) appraise(
 	b *entry.Batch, g *Grant, r *Run, app Application,
 ) (none evidence.Appraisal, _ *problem.Problem) {
-	a, ev := g.agent, app.Evidence
+	a := g.agent
+	ev := app.Evidence
 
 	// A pin that has never been met is a mistake, not a change.
 	if changes := evidence.Drift(g.Workload, ev.Claims.Workload); changes != "" && g.measured {

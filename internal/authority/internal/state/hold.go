@@ -28,7 +28,8 @@ type Awaited struct {
 // consultApprovers decides a request that needs approval. If the request is allowed, its entry names the approval
 // that the request uses up.
 func (s *State) consultApprovers(b *entry.Batch, f *Facts, d *Decision) Outcome {
-	e, class := d.Entry, f.Held[0]
+	e := d.Entry
+	class := f.Held[0]
 	e.Content = f.Question().ContentHash
 
 	ap := s.approvals[f.Question().Fingerprint]

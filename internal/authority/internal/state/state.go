@@ -105,6 +105,7 @@ type ending struct {
 	by, reason string
 }
 
+// String completes a sentence that starts with what has ended.
 func (e *ending) String() string {
 	words := "ended"
 	if e.revoked {
