@@ -157,7 +157,9 @@ func TestDependencies(t *testing.T) {
 				t.Errorf("%s reaches database/sql", core)
 			}
 			for _, imported := range p.Imports {
-				if within(imported, "sync", "context", "os") {
+				// An atomic pointer is no lock. Readers of the state fill each grant's cache through such a pointer.
+				isCache := core == folder+"/state" && imported == "sync/atomic"
+				if within(imported, "sync", "context", "os") && !isCache {
 					t.Errorf("%s imports %s", core, imported)
 				}
 			}
