@@ -3,7 +3,6 @@ package authority
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"slices"
 	"time"
 
@@ -27,18 +26,15 @@ const (
 )
 
 // listApprovals is [state.State.ListApprovals], without the approvals whose entries are not durable yet.
-func (a *Authority) listApprovals(r *Reader, id string) (listed []state.Listed, policyVersion int) {
-	a.view(func(st *state.State) {
-		listed, policyVersion = st.ListApprovals(&r.signer, id, a.now()), st.Policy().Number
-	})
+func (a *Authority) listApprovals(r *Reader, id string) (listed []state.Listed) {
+	a.view(func(st *state.State) { listed = st.ListApprovals(&r.signer, id, a.now()) })
 	durable := a.ledger.Size()
-	return slices.DeleteFunc(listed, func(ap state.Listed) bool { return ap.Entry >= durable }), policyVersion
+	return slices.DeleteFunc(listed, func(ap state.Listed) bool { return ap.Entry >= durable })
 }
 
 // Waiting is the list of Approvals without any request's content.
 func (a *Authority) Waiting(r *Reader) (described []api.Approval) {
-	listed, _ := a.listApprovals(r, "")
-	for _, ap := range listed {
+	for _, ap := range a.listApprovals(r, "") {
 		described = append(described, ap.Approval)
 	}
 	return described
@@ -46,17 +42,15 @@ func (a *Authority) Waiting(r *Reader) (described []api.Approval) {
 
 // ApprovalsMark returns a value that changes when the list that a reader sees does.
 func (a *Authority) ApprovalsMark(r *Reader) (mark string) {
-	listed, policyVersion := a.listApprovals(r, "")
-	for _, ap := range listed {
-		mark += fmt.Sprintln(ap.ID, ap.Votes, ap.Escalated, policyVersion)
-	}
+	durable := a.ledger.Size()
+	a.view(func(st *state.State) { mark = st.MarkApprovals(&r.signer, durable, a.now()) })
 	return mark
 }
 
 // Approvals describes the held requests that a reader may see: all that wait, with the start of their bodies,
 // or else the request with an ID in full.
 func (a *Authority) Approvals(ctx context.Context, r *Reader, id string) ([]api.Approval, error) {
-	listed, _ := a.listApprovals(r, id)
+	listed := a.listApprovals(r, id)
 	if id != "" && len(listed) == 0 {
 		return nil, state.NoApproval(id)
 	}

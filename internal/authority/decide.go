@@ -168,8 +168,10 @@ func (p *Permit) record(st *state.State, b *entry.Batch, c *state.Caller, as *as
 	if d.Entry != nil {
 		p.entry, p.assessment = d.Entry, as
 	}
-	if d.Observed {
+	if d.Observed || d.Outcome == state.Held { // a request that was held during a fault is not observed later either
 		p.observed = true
+	}
+	if d.Observed {
 		a.unweighed.add(p.watched, -facts.Sent)
 	}
 	switch d.Outcome {

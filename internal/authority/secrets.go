@@ -92,9 +92,27 @@ func (a *Authority) cacheSecret(st *state.State, name, from, value string, now t
 	} else if now.Sub(r.read) > outsideLife {
 		r.value = vault.Sealed{}
 	}
-	if r.value.ID == before {
-		return
+	if r.value.ID != before {
+		c.publishLocked()
 	}
+}
+
+// dropReplaced forgets the values of the secrets that have been set anew, so that no old value stays in memory.
+func (c *secretCache) dropReplaced(st *state.State) {
+	if cached := c.detector.Load(); cached != nil && cached.lastSecret != st.Secrets().LastID() {
+		c.detector.Store(nil)
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for name, r := range c.readings {
+		if sec, _ := st.Secrets().Named(name); sec.ID != r.secretID {
+			delete(c.readings, name)
+			c.publishLocked()
+		}
+	}
+}
+
+func (c *secretCache) publishLocked() {
 	values := secrets.Fetched{}
 	for _, r := range c.readings {
 		values[r.secretID] = r.value
@@ -106,6 +124,7 @@ func (a *Authority) cacheSecret(st *state.State, name, from, value string, now t
 func (a *Authority) readSecrets(ctx context.Context) {
 	var due []secrets.Secret
 	a.view(func(st *state.State) {
+		a.secrets.dropReplaced(st)
 		for sec := range st.Secrets().All {
 			if sec.From != "" && a.secrets.isDue(sec, a.now()) {
 				due = append(due, sec)

@@ -18,9 +18,8 @@ type Bound struct {
 	grant.Limits
 	// Names has no more than the fields that say whose meter this is. Before is that meter as it stands.
 	Names, Before entry.Meter
-	// Whose names the holder of the limits in a denial, and Hint says what to do once the calls are used up.
-	Whose func() string
-	Hint  string
+	// Hint says what to do once the calls are used up.
+	Hint string
 }
 
 // A Bill adds up what one request would use.
@@ -31,7 +30,8 @@ type Bill struct {
 }
 
 // Charge counts the request against a bound, unless an earlier bound has denied the request.
-func (bill *Bill) Charge(bound Bound) {
+// whose names the holder of the limits in a denial.
+func (bill *Bill) Charge(bound Bound, whose func() string) {
 	if bill.denial != nil || bound.Uses == 0 && bound.Rate.Calls == 0 {
 		return
 	}
@@ -39,7 +39,7 @@ func (bill *Bill) Charge(bound Bound) {
 	m.Used = bound.Before.Used + 1
 	if bound.Uses > 0 && m.Used > bound.Uses {
 		calls := text.Count(bound.Uses, "call", "calls")
-		bill.denial = problem.New(problem.RateLimited, "%s allowed %s, and they are used up", bound.Whose(), calls).
+		bill.denial = problem.New(problem.RateLimited, "%s allowed %s, and they are used up", whose(), calls).
 			By(m.Class).Try("%s", bound.Hint)
 		return
 	}
@@ -51,7 +51,7 @@ func (bill *Bill) Charge(bound Bound) {
 		}
 		m.Rested = m.Rested.Add(bound.Rate.Interval())
 		if wait := m.Rested.Sub(bill.Now) - bound.Rate.Per; wait > 0 {
-			bill.denial = problem.New(problem.RateLimited, "%s allows %v", bound.Whose(), bound.Rate).By(m.Class).
+			bill.denial = problem.New(problem.RateLimited, "%s allows %v", whose(), bound.Rate).By(m.Class).
 				Try("wait %s", text.Duration(wait.Truncate(time.Second)+time.Second)).After(wait)
 			return
 		}

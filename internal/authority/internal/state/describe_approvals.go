@@ -2,7 +2,9 @@ package state
 
 import (
 	"cmp"
+	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/authority/internal/quorum"
@@ -41,9 +43,6 @@ type Listed struct {
 	api.Approval
 	// Record is the hash of the side record that has the content.
 	Record string
-	// Votes and Escalated change with each entry about the approval.
-	Votes     int
-	Escalated bool
 }
 
 // ListApprovals returns the approvals that a reader may see: all that still wait for someone if id is empty,
@@ -59,14 +58,21 @@ func (s *State) ListApprovals(reader *Signer, id string, now time.Time) (listed 
 		described := ap.Describe(s.policy, now)
 		described.Yours = ap.poll.Helps(s.policy, best)
 		described.MayDeny = ap.poll.Concerns(s.policy, reader.Person, now)
-		listed = append(listed, Listed{
-			Approval:  described,
-			Record:    ap.entry.Held,
-			Votes:     len(ap.poll.Votes),
-			Escalated: ap.escalated,
-		})
+		listed = append(listed, Listed{Approval: described, Record: ap.entry.Held})
 	}
 	return listed
+}
+
+// MarkApprovals returns a value that changes when a reader's list does, in a log that has some number of durable
+// entries. Watchers ask for the mark several times a second, so it describes nothing.
+func (s *State) MarkApprovals(reader *Signer, durable int64, now time.Time) string {
+	var mark strings.Builder
+	for _, ap := range s.openFor(reader, now) {
+		if ap.pending(s.policy, now) {
+			fmt.Fprintln(&mark, ap.id, len(ap.poll.Votes), ap.escalated, ap.entry.Index < durable, s.policy.Number)
+		}
+	}
+	return mark.String()
 }
 
 // IsEscalated reports whether more roles may now answer.

@@ -35,7 +35,7 @@ func (s *State) MayHold(r *Run, tool string) *problem.Problem {
 			Try("an owner can list one under enforcers in %s", policy.ToolsFile)
 	}
 	if link := s.LinkWithout(r, tool); link != nil {
-		return s.checkNamesTool(link, tool).Try("a person can allow it with --allow %s:ACTION", tool)
+		return lacksTool(link, tool).Try("a person can allow it with --allow %s:ACTION", tool)
 	}
 	return nil
 }

@@ -19,17 +19,15 @@ func (s *State) charge(g *Grant, classes []*policy.Class, now time.Time) ([]entr
 			Limits: link.Limits,
 			Names:  entry.Meter{Grant: link.ID()},
 			Before: link.meter,
-			Whose:  func() string { return link.nameFor(g) },
 			Hint:   signAgain,
-		})
+		}, func() string { return link.nameFor(g) })
 		if a := link.agent; !bill.HasCharged(a.identifier) { // an agent may be in a chain twice
 			bill.Charge(limits.Bound{
 				Limits: s.policy.Matrix.LimitsOf(a.name),
 				Names:  entry.Meter{Identifier: a.identifier},
 				Before: a.meter,
-				Whose:  func() string { return "the limit of agent " + a.name },
 				Hint:   "an owner can raise it in " + policy.MatrixFile,
-			})
+			}, func() string { return "the limit of agent " + a.name })
 		}
 	}
 
@@ -39,9 +37,8 @@ func (s *State) charge(g *Grant, classes []*policy.Class, now time.Time) ([]entr
 			Limits: c.Limits,
 			Names:  entry.Meter{Grant: root.ID(), Class: c.Name},
 			Before: root.classMeters[c.Name],
-			Whose:  func() string { return "class " + c.Name },
 			Hint:   signAgain,
-		})
+		}, func() string { return "class " + c.Name })
 	}
 	return bill.Total()
 }

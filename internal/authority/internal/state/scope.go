@@ -156,52 +156,51 @@ func (s *State) Covers(c *Caller, tool, action, resource string, now time.Time) 
 		return false
 	}
 	in := &policy.Input{Tool: tool, Action: action, Resource: resource}
-	return s.checkCovered(r.grant, in, false) == nil && len(s.policy.Matrix.ClassesOfAll(in)) > 0
+	lacking, _ := s.uncovered(r.grant, in, false)
+	return lacking == nil && len(s.policy.Matrix.ClassesOfAll(in)) > 0
 }
 
-// checkCovered holds each part of a request to each grant of a chain. That is why a delegation can only narrow.
-func (s *State) checkCovered(g *Grant, in *policy.Input, housekeeping bool) *problem.Problem {
+// uncovered holds each part of a request to each grant of a chain. That is why a delegation can only narrow.
+// It returns the first grant that lacks a part, and that part. For housekeeping, any scope on the tool is enough.
+func (s *State) uncovered(g *Grant, in *policy.Input, housekeeping bool) (*Grant, *policy.Input) {
 	for link := range g.Chain {
+		allowed := link.allowedBy(s).scope
 		for part := range in.Parts {
-			var refusal *problem.Problem
-			if housekeeping {
-				refusal = s.checkNamesTool(link, part.Tool)
-			} else {
-				refusal = s.checkPart(link, part)
-			}
-			if refusal != nil {
-				return refusal.About(part.Action, part.Resource)
+			if housekeeping && !allowed.Names(part.Tool) ||
+				!housekeeping && !allowed.Match(part.Tool, part.Action, part.Resource) {
+				return link, part
 			}
 		}
 	}
-	return nil
+	return nil, nil
 }
 
-// checkNamesTool refuses a grant that has no scope at all on a tool.
-func (s *State) checkNamesTool(g *Grant, tool string) *problem.Problem {
-	if g.allowedBy(s).scope.Names(tool) {
+func (s *State) checkCovered(g *Grant, in *policy.Input, housekeeping bool) *problem.Problem {
+	link, part := s.uncovered(g, in, housekeeping)
+	switch {
+	case link == nil:
 		return nil
+	case housekeeping:
+		return lacksTool(link, part.Tool).About(part.Action, part.Resource)
 	}
+	return s.lacksPart(link, part).About(part.Action, part.Resource)
+}
+
+// lacksTool is the refusal by a grant that has no scope at all on a tool.
+func lacksTool(g *Grant, tool string) *problem.Problem {
 	return problem.New(problem.OutOfScope, "the grant allows %s, and nothing on %s", g.Scope, tool).
 		Try("a person can allow one of its tools with --allow %s:NAME, or all with --allow '%[1]s:*'", tool)
 }
 
 // LinkWithout returns the first grant of a run's chain that has no scope at all on a tool, or nil.
 func (s *State) LinkWithout(r *Run, tool string) *Grant {
-	for link := range r.grant.Chain {
-		if s.checkNamesTool(link, tool) != nil {
-			return link
-		}
-	}
-	return nil
+	link, _ := s.uncovered(r.grant, &policy.Input{Tool: tool}, true)
+	return link
 }
 
-// checkPart returns why one part of a request lies outside a grant, or nil.
-func (s *State) checkPart(g *Grant, part *policy.Input) *problem.Problem {
+// lacksPart says why one part of a request lies outside a grant.
+func (s *State) lacksPart(g *Grant, part *policy.Input) *problem.Problem {
 	allowed := g.allowedBy(s)
-	if allowed.scope.Match(part.Tool, part.Action, part.Resource) {
-		return nil
-	}
 	for i, refused := range allowed.refused {
 		if refused.Match(part.Tool, part.Action, part.Resource) {
 			return allowed.refusals[i]
