@@ -11,7 +11,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/identity/attest"
 )
 
-// AssuranceOf returns what evidence is worth, once it has answered a challenge.
+// AssuranceOf returns what evidence is worth, once the evidence has answered a challenge.
 func AssuranceOf(c *attest.Claims) Assurance {
 	switch {
 	case !c.Genuine():
@@ -34,7 +34,8 @@ func ReadAttestation(name string, content []byte) (*attest.Policy, error) {
 }
 
 func readAttestation(n node, forAgents bool) *attest.Policy {
-	p, f := new(attest.Policy), n.fields("roots", "platforms")
+	p := new(attest.Policy)
+	f := n.fields("roots", "platforms")
 	if roots := f.need("roots"); roots.present() {
 		if err := p.Roots.Add(MatrixFile, []byte(roots.string())); err != nil {
 			roots.fail("roots holds certificates in PEM, after \"roots: |\" and indented: %v", err)
@@ -49,12 +50,24 @@ func readAttestation(n node, forAgents bool) *attest.Policy {
 }
 
 func readPlatform(n node, forAgents bool) *attest.Platform {
-	ofTPM, ofAMD, ofIntel := []string{"secure_boot"}, []string{"vmpl", "min_tcb", "allow_provisional"}, []string{"tcb_statuses", "advisories", "min_tcb_evaluation"}
+	ofTPM := []string{"secure_boot"}
+	ofAMD := []string{"vmpl", "min_tcb", "allow_provisional"}
+	ofIntel := []string{"tcb_statuses", "advisories", "min_tcb_evaluation"}
 	f := n.fields(slices.Concat([]string{"kind", "agents", "allow", "min_svn"}, ofTPM, ofAMD, ofIntel)...)
-	p := &attest.Platform{Name: n.key, Kind: attest.Kind(f.need("kind").oneOf(attest.Kinds()...)), Rules: attest.Rules{
-		SecureBoot: f.filled("secure_boot").bool(), VMPL: f.filled("vmpl").int(0, 0, 3), Provisional: f.filled("allow_provisional").bool(), NeedCRL: true,
-		MinTCB: map[string]int{}, MinEvaluation: f.filled("min_tcb_evaluation").int(0, 0, 1<<16), MinSVN: f.filled("min_svn").int(0, 0, 1<<16),
-	}}
+	p := &attest.Platform{
+		Name: n.key,
+		Kind: attest.Kind(f.need("kind").oneOf(attest.Kinds()...)),
+		Rules: attest.Rules{
+			SecureBoot:    f.filled("secure_boot").bool(),
+			VMPL:          f.filled("vmpl").int(0, 0, 3),
+			Provisional:   f.filled("allow_provisional").bool(),
+			NeedCRL:       true,
+			MinTCB:        map[string]int{},
+			MinEvaluation: f.filled("min_tcb_evaluation").int(0, 0, 1<<16),
+			MinSVN:        f.filled("min_svn").int(0, 0, 1<<16),
+		},
+	}
+
 	only := func(keys []string, kinds ...attest.Kind) {
 		if !slices.Contains(kinds, p.Kind) {
 			f.without("the kind is "+string(p.Kind), keys...)
@@ -73,6 +86,7 @@ func readPlatform(n node, forAgents bool) *attest.Platform {
 		checkAgentPattern(item, item.string())
 		p.Agents = append(p.Agents, item.string())
 	}
+
 	floors := f.filled("min_tcb").fields(attest.TCBParts()...)
 	for _, part := range attest.TCBParts() {
 		p.MinTCB[part] = floors.filled(part).int(0, 0, 255)
@@ -83,6 +97,7 @@ func readPlatform(n node, forAgents bool) *attest.Platform {
 	for _, item := range f.filled("advisories").items() {
 		p.Advisories = append(p.Advisories, item.string())
 	}
+
 	for _, item := range f.need("allow").items() {
 		state := readState(item, p.Kind)
 		// Nothing that AMD signs says that firmware is out of date.
@@ -101,13 +116,16 @@ func readPlatform(n node, forAgents bool) *attest.Platform {
 }
 
 func readState(n node, kind attest.Kind) map[string]string {
-	sizes, state := kind.Pinnable(), map[string]string{}
+	sizes := kind.Pinnable()
+	state := map[string]string{}
 	for name, value := range n.fields(slices.Sorted(maps.Keys(sizes))...).values {
 		state[name] = strings.ToLower(value.string())
 		if name == "isv_prod_id" { // which everyone writes as a number
 			state[name] = fmt.Sprintf("%04x", value.int(0, 0, 1<<16-1))
 		}
-		if b, err := hex.DecodeString(state[name]); sizes[name] > 0 && (err != nil || len(b) != sizes[name] || !value.present()) {
+		b, err := hex.DecodeString(state[name])
+		wellFormed := err == nil && len(b) == sizes[name] && value.present()
+		if sizes[name] > 0 && !wellFormed {
 			value.fail("%s is %d hexadecimal digits, as behalf attest measure prints it", name, 2*sizes[name])
 		}
 	}
@@ -127,7 +145,8 @@ func FormatPlatform(p *attest.Platform) string {
 	}
 	add(p.SecureBoot, "secure_boot: true")
 	add(p.VMPL != 0, "vmpl: %d", p.VMPL)
-	add(p.MinTCB != nil, "min_tcb: {bootloader: %d, tee: %d, snp: %d, microcode: %d}", p.MinTCB["bootloader"], p.MinTCB["tee"], p.MinTCB["snp"], p.MinTCB["microcode"])
+	add(p.MinTCB != nil, "min_tcb: {bootloader: %d, tee: %d, snp: %d, microcode: %d}",
+		p.MinTCB["bootloader"], p.MinTCB["tee"], p.MinTCB["snp"], p.MinTCB["microcode"])
 	add(p.MinEvaluation != 0, "min_tcb_evaluation: %d", p.MinEvaluation)
 	add(true, "allow:")
 	for _, state := range p.Allow {

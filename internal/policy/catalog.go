@@ -43,9 +43,13 @@ type example struct {
 
 func (r *reader) catalog(tools *Tools) Catalog {
 	f := r.document(CatalogFile, "resign_every", "checkers", "watch", "conflicts", "constraints")
-	c := Catalog{ResignEvery: f.filled("resign_every").duration(MaxResign, MaxResign), Checkers: readCheckers(f.get("checkers"))}
-	c.Watch = readWatch(f.get("watch"), tools)
-	c.Conflicts = readConflicts(f.get("conflicts"), tools)
+	c := Catalog{
+		ResignEvery: f.filled("resign_every").duration(MaxResign, MaxResign),
+		Checkers:    readCheckers(f.get("checkers")),
+		Watch:       readWatch(f.get("watch"), tools),
+		Conflicts:   readConflicts(f.get("conflicts"), tools),
+	}
+
 	lines := map[string]int{}
 	for _, n := range f.get("constraints").items() {
 		n.key = "a constraint"
@@ -72,11 +76,13 @@ func readConstraint(n node, checkers map[string]*Checker) *Constraint {
 	if c.When != nil {
 		c.When.selects = c
 	}
+
 	examples := f.get("examples").fields("denied", "allowed")
 	for _, outcome := range []string{"denied", "allowed"} {
 		items := examples.get(outcome).items()
 		if len(items) == 0 {
-			examples.fail("constraint %q has no %s example: it needs a denied and an allowed one, to show that it works", c.ID, outcome)
+			examples.fail("constraint %q has no %s example: it needs a denied and an allowed one, to show that it works",
+				c.ID, outcome)
 		}
 		for _, item := range items {
 			c.examples = append(c.examples, readExample(item, outcome == "allowed"))

@@ -45,13 +45,13 @@ const MaxLease = 300 * time.Second
 // A Credential says how the gateway authenticates to a tool.
 type Credential struct {
 	Form   Form
-	Secret string // its name, if the form takes one
+	Secret string // the secret's name, if the form takes a secret
 
 	Header, Prefix string // for Header
 	User           string // for Basic; if empty, the secret is USER:PASSWORD
 	Query          string // for Query: the parameter
 
-	// TokenURL is where a token or keys are asked for. It is nil if that is discovered.
+	// TokenURL is where a token or keys are asked for. It is nil if that URL is discovered.
 	TokenURL *url.URL
 	ClientID string
 	Scopes   []string
@@ -74,10 +74,10 @@ func (c *Credential) Federated() bool {
 	return c.Leased() || c.Form == XAA || c.Form == AsLinked
 }
 
-// Leased reports whether the credential is a lease of our own, or is exchanged for one.
+// Leased reports whether the credential is a lease of our own, or is exchanged for such a lease.
 func (c *Credential) Leased() bool { return c.Form == JWT || c.Cloud() }
 
-// Cloud reports whether the credential is one of a cloud's.
+// Cloud reports whether a cloud issues the credential.
 func (c *Credential) Cloud() bool { return c.Form == AWSRole || c.Form == GCP || c.Form == Azure }
 
 func (c *Credential) String() string {
@@ -87,15 +87,20 @@ func (c *Credential) String() string {
 	case c.Form == Own:
 		return "the agent's own (not token-blind)"
 	case c.Federated():
-		return strings.TrimSpace(cmp.Or(c.Role, c.ServiceAccount, c.Provider, c.ClientID, c.Audience) + " (" + string(c.Form) + ")")
+		identity := cmp.Or(c.Role, c.ServiceAccount, c.Provider, c.ClientID, c.Audience)
+		return strings.TrimSpace(identity + " (" + string(c.Form) + ")")
 	}
 	return c.Secret + " (" + string(c.Form) + ")"
 }
 
-// settings lists the keys of each form. The first of a form that is inferred is enough to name it.
+// settings lists the keys of each form, and the forms that are inferred.
+// A credential has an inferred form, without naming the form, if it has the first of that form's keys.
 func settings() (byForm map[Form][]string, inferred []Form) {
-	return map[Form][]string{
-		Bearer: {"secret"}, MTLS: {"secret"}, Own: nil, "none": nil,
+	byForm = map[Form][]string{
+		"none":   nil,
+		Own:      nil,
+		Bearer:   {"secret"},
+		MTLS:     {"secret"},
 		Header:   {"header", "prefix", "secret"},
 		Basic:    {"user", "secret"},
 		Query:    {"query", "secret"},
@@ -106,35 +111,56 @@ func settings() (byForm map[Form][]string, inferred []Form) {
 		Azure:    {"tenant", "client_id", "scopes", "subject", "token_url"},
 		XAA:      {"audience", "resource", "scopes", "client_id", "secret"},
 		AsLinked: {"scopes", "server"},
-	}, []Form{Header, Basic, Query, OAuth, AWSRole, GCP, Azure}
+	}
+	return byForm, []Form{Header, Basic, Query, OAuth, AWSRole, GCP, Azure}
 }
 
-// readCredential reads that of the named tool.
-func readCredential(n node, tool string) Credential {
+// readForm returns a credential's form and its fields. It reports each key that belongs only to other forms.
+func readForm(n node) (Form, fields) {
 	byForm, inferred := settings()
-	all, forms := []string{"form"}, []string{}
+	allKeys := []string{"form"}
+	var formNames []string
 	for _, form := range slices.Sorted(maps.Keys(byForm)) {
-		all, forms = append(all, byForm[form]...), append(forms, string(form))
+		allKeys = append(allKeys, byForm[form]...)
+		formNames = append(formNames, string(form))
 	}
-	all = slices.Compact(slices.Sorted(slices.Values(all)))
-	f, c := n.fields(all...), Credential{Form: Bearer}
-	for _, form := range inferred {
-		if f.filled(byForm[form][0]).present() {
-			c.Form = form
+	allKeys = slices.Compact(slices.Sorted(slices.Values(allKeys)))
+	f := n.fields(allKeys...)
+
+	form := Bearer
+	for _, candidate := range inferred {
+		if f.filled(byForm[candidate][0]).present() {
+			form = candidate
 		}
 	}
-	if form := f.filled("form"); form.present() {
-		c.Form = Form(form.oneOf(forms...))
+	if named := f.filled("form"); named.present() {
+		form = Form(named.oneOf(formNames...))
 	}
-	f.without("the form is "+string(c.Form), slices.DeleteFunc(all, func(key string) bool { return key == "form" || slices.Contains(byForm[c.Form], key) })...)
-	c.Scopes, c.Audience, c.TokenURL = f.get("scopes").phrases(), f.filled("audience").words(), secureURL(f.filled("token_url"))
+
+	otherKeys := slices.DeleteFunc(allKeys, func(key string) bool {
+		return key == "form" || slices.Contains(byForm[form], key)
+	})
+	f.without("the form is "+string(form), otherKeys...)
+	return form, f
+}
+
+// readCredential reads the credential of the named tool.
+func readCredential(n node, tool string) Credential {
+	form, f := readForm(n)
+	c := Credential{
+		Form:     form,
+		Scopes:   f.get("scopes").phrases(),
+		Audience: f.filled("audience").words(),
+		TokenURL: secureURL(f.filled("token_url")),
+	}
 
 	switch c.Form {
 	case "none":
 		c.Form = ""
 	case Header:
 		header := f.need("header")
-		c.Header, c.Prefix = header.string(), f.get("prefix").string()
+		c.Header = header.string()
+		c.Prefix = f.get("prefix").string()
 		if header.present() && (!httpguts.ValidHeaderFieldName(c.Header) || !text.Plain(c.Prefix)) {
 			header.fail("%q cannot be the name of a header, or %q its start", c.Header, c.Prefix)
 		}
@@ -153,12 +179,16 @@ func readCredential(n node, tool string) Credential {
 		c.Life = f.filled("life").duration(time.Minute, MaxLease)
 	case XAA:
 		secureURL(f.need("audience"))
-		c.ClientID, c.Resource, c.Secret = f.need("client_id").words(), f.filled("resource").words(), f.filled("secret").name()
+		c.ClientID = f.need("client_id").words()
+		c.Resource = f.filled("resource").words()
+		c.Secret = f.filled("secret").name()
 	case AsLinked:
 		c.Server = f.filled("server").name()
 	case AWSRole, GCP, Azure:
 		c.readCloud(f, tool)
 	}
+
+	byForm, _ := settings()
 	if !c.Federated() && slices.Contains(byForm[c.Form], "secret") {
 		c.Secret = f.need("secret").name()
 	}
@@ -176,24 +206,53 @@ func (n node) like(pattern, example string) string {
 
 func (c *Credential) readCloud(f fields, tool string) {
 	// The subject stands for a set of permissions and not for an agent, since Azure trusts 20 at most.
-	c.Subject, c.Life = cmp.Or(f.filled("subject").like(`[!-~]{6,127}`, "tool:logs, with 6 to 127 characters"), "tool:"+tool), MaxLease
+	subject := f.filled("subject").like(`[!-~]{6,127}`, "tool:logs, with 6 to 127 characters")
+	c.Subject = cmp.Or(subject, "tool:"+tool)
+	c.Life = MaxLease
+
 	switch c.Form {
 	case AWSRole:
-		c.Role = f.need("role").like(`arn:aws:iam::\d{12}:role/[\w+=,.@/-]{1,512}`, "arn:aws:iam::123456789012:role/agents")
-		c.Audience = cmp.Or(c.Audience, "sts.amazonaws.com")
+		c.readAWSRole(f)
 	case GCP:
-		c.Provider = f.need("provider").like(`projects/\d+/locations/global/workloadIdentityPools/[a-z0-9-]{4,32}/providers/[a-z0-9-]{4,32}`,
-			"projects/123456789/locations/global/workloadIdentityPools/behalf/providers/behalf, with the project's number")
-		c.ServiceAccount = f.filled("service_account").like(`[a-z0-9-]+@[a-z0-9.-]+\.gserviceaccount\.com`, "agents@PROJECT.iam.gserviceaccount.com")
-		c.Audience, c.TokenURL = "https://iam.googleapis.com/"+c.Provider, cmp.Or(c.TokenURL, &url.URL{Scheme: "https", Host: "sts.googleapis.com", Path: "/v1/token"})
-		c.ImpersonationURL = cmp.Or(secureURL(f.filled("impersonation_url")), &url.URL{Scheme: "https", Host: "iamcredentials.googleapis.com"})
+		c.readGCP(f)
 	case Azure:
-		const guid = `[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}`
-		c.Tenant = f.need("tenant").like(guid+`|[a-zA-Z0-9-]+(\.[a-zA-Z0-9-]+)+`, "00000000-0000-0000-0000-000000000000")
-		c.ClientID, c.Audience = f.need("client_id").like(guid, "00000000-0000-0000-0000-000000000000"), "api://AzureADTokenExchange"
-		c.TokenURL = cmp.Or(c.TokenURL, &url.URL{Scheme: "https", Host: "login.microsoftonline.com", Path: "/" + c.Tenant + "/oauth2/v2.0/token"})
-		if scopes := f.need("scopes"); scopes.present() && (len(c.Scopes) != 1 || !strings.HasSuffix(c.Scopes[0], "/.default")) {
-			scopes.fail("Entra takes one scope, as in [https://storage.azure.com/.default]")
-		}
+		c.readAzure(f)
+	}
+}
+
+func (c *Credential) readAWSRole(f fields) {
+	c.Role = f.need("role").like(`arn:aws:iam::\d{12}:role/[\w+=,.@/-]{1,512}`, "arn:aws:iam::123456789012:role/agents")
+	c.Audience = cmp.Or(c.Audience, "sts.amazonaws.com")
+}
+
+func (c *Credential) readGCP(f fields) {
+	c.Provider = f.need("provider").like(
+		`projects/\d+/locations/global/workloadIdentityPools/[a-z0-9-]{4,32}/providers/[a-z0-9-]{4,32}`,
+		"projects/123456789/locations/global/workloadIdentityPools/behalf/providers/behalf, with the project's number")
+	c.ServiceAccount = f.filled("service_account").like(
+		`[a-z0-9-]+@[a-z0-9.-]+\.gserviceaccount\.com`,
+		"agents@PROJECT.iam.gserviceaccount.com")
+	c.Audience = "https://iam.googleapis.com/" + c.Provider
+	c.TokenURL = cmp.Or(c.TokenURL, &url.URL{Scheme: "https", Host: "sts.googleapis.com", Path: "/v1/token"})
+
+	impersonation := secureURL(f.filled("impersonation_url"))
+	c.ImpersonationURL = cmp.Or(impersonation, &url.URL{Scheme: "https", Host: "iamcredentials.googleapis.com"})
+}
+
+func (c *Credential) readAzure(f fields) {
+	const guid = `[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}`
+	c.Tenant = f.need("tenant").like(guid+`|[a-zA-Z0-9-]+(\.[a-zA-Z0-9-]+)+`, "00000000-0000-0000-0000-000000000000")
+	c.ClientID = f.need("client_id").like(guid, "00000000-0000-0000-0000-000000000000")
+	c.Audience = "api://AzureADTokenExchange"
+	c.TokenURL = cmp.Or(c.TokenURL, &url.URL{
+		Scheme: "https",
+		Host:   "login.microsoftonline.com",
+		Path:   "/" + c.Tenant + "/oauth2/v2.0/token",
+	})
+
+	scopes := f.need("scopes")
+	oneDefaultScope := len(c.Scopes) == 1 && strings.HasSuffix(c.Scopes[0], "/.default")
+	if scopes.present() && !oneDefaultScope {
+		scopes.fail("Entra takes one scope, as in [https://storage.azure.com/.default]")
 	}
 }

@@ -10,11 +10,11 @@ import (
 // and asks the server about each request.
 type Enforcer struct {
 	Name   string
-	Secret string // with which it proves itself
+	Secret string // names the secret with which the enforcer proves itself
 	Tools  []string
 }
 
-// Destination is where its secret is pinned.
+// Destination is where the enforcer's secret is pinned.
 func (e *Enforcer) Destination() string { return "the check of the enforcer " + e.Name }
 
 // Enforced returns the named tool if some enforcer stands before it, or nil.
@@ -25,7 +25,7 @@ func (ts *Tools) Enforced(name string) *Tool {
 	return nil
 }
 
-// Audience returns that of the leases which agents themselves hold for t.
+// Audience returns the audience of the leases that agents themselves hold for t.
 func (t *Tool) Audience() string { return "https://" + t.Host }
 
 func (ts *Tools) readEnforcers(all node) {
@@ -44,11 +44,19 @@ func (ts *Tools) readEnforcers(all node) {
 				f.get("tools").fail("there is no tool %q: %s", name, text.Suggest(name, ts.Names()))
 			case t.Kind != HTTP || t.Wildcard():
 				f.get("tools").fail("an enforcer can stand only before a tool of the kind http, with one host name")
-			case slices.ContainsFunc(ts.Variants(), func(v *Tool) bool { return v.Credential.Leased() && v.Credential.Audience == t.Audience() }):
-				// It would take the agent's lease for the gateway's, and so for a request that has been decided.
+			case ts.leasesFor(t.Audience()):
+				// The receiver of that credential would take the agent's lease for the gateway's,
+				// and so for a request that has been decided.
 				f.get("tools").fail("%s is the audience of a credential in this file: give that another", t.Audience())
 			}
 		}
 		ts.Enforcers = append(ts.Enforcers, e)
 	}
+}
+
+// leasesFor reports whether the gateway issues leases with an audience, as some tool's credential.
+func (ts *Tools) leasesFor(audience string) bool {
+	return slices.ContainsFunc(ts.Variants(), func(v *Tool) bool {
+		return v.Credential.Leased() && v.Credential.Audience == audience
+	})
 }

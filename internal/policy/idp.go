@@ -24,7 +24,7 @@ const UnknownRisk Risk = "unknown"
 // Risks lists the levels, lowest first.
 func Risks() []string { return []string{"none", "low", "medium", "high"} }
 
-// Above reports whether r is above a limit. An unknown level is above any; an empty limit is none.
+// Above reports whether r is above a limit. An unknown level is above any limit, and an empty limit is no limit.
 func (r Risk) Above(limit Risk) bool {
 	level := slices.Index(Risks(), string(r))
 	return limit != "" && (level < 0 || level > slices.Index(Risks(), string(limit)))
@@ -72,14 +72,14 @@ type IdP struct {
 	Groups   map[string][]string
 	LoginFor time.Duration
 
-	// PublicURL is where the IdP and apps reach the server. It is empty if they do not.
+	// PublicURL is where the IdP and apps reach the server. It is empty if they do not reach the server.
 	PublicURL       string
 	SignalsAudience string
 	// Apps may redeem an ID-JAG here, by their client ID.
 	Apps map[string]App
 
-	// Service, CIBA and Exchange are the server's own registrations, if it has them: for
-	// Okta's APIs, for that protocol, and for getting ID-JAGs. Agents have those of agents.
+	// Service, CIBA and Exchange are the server's own registrations, or nil: for Okta's APIs,
+	// for the CIBA protocol, and for getting ID-JAGs. Agents has the agents' registrations.
 	Service, CIBA, Exchange *Registration
 	Agents                  map[string]*Registration
 	// RiskEvery is zero if risk is not read.
@@ -88,8 +88,8 @@ type IdP struct {
 	Quota int64
 }
 
-// A Registration is a client of the IdP's. Secret names its client secret, or Key its
-// private key; without either it authenticates with the server's OIDC key.
+// A Registration is a client of the IdP. Secret names the client's secret, or Key names its
+// private key. A client with neither authenticates with the server's OIDC key.
 type Registration struct{ ClientID, Secret, Key string }
 
 // An App proves itself by the secret of that name, or by a key.
@@ -103,14 +103,15 @@ func (idp *IdP) Destination(r *Registration) string {
 	return "the IdP at " + idp.Issuer + ", as the client " + r.ClientID + idp.words()
 }
 
-// AppDestination is where an app's secret is pinned. It is only ever compared.
+// AppDestination is where an app's secret is pinned. That secret is only ever compared, and never sent.
 func AppDestination(clientID string) string { return "nowhere: it authenticates the app " + clientID }
 
 func (idp *IdP) destinations(add func(name, destination string)) {
 	if idp == nil {
 		return
 	}
-	for _, r := range slices.AppendSeq([]*Registration{idp.Service, idp.CIBA, idp.Exchange}, maps.Values(idp.Agents)) {
+	own := []*Registration{idp.Service, idp.CIBA, idp.Exchange}
+	for _, r := range slices.AppendSeq(own, maps.Values(idp.Agents)) {
 		if r != nil {
 			add(cmp.Or(r.Secret, r.Key), idp.Destination(r))
 		}
@@ -120,7 +121,7 @@ func (idp *IdP) destinations(add func(name, destination string)) {
 	}
 }
 
-// secureURL reads one that only this machine may reach without TLS.
+// secureURL reads a URL that must use TLS, unless its host is this machine.
 func secureURL(n node) *url.URL {
 	u := readURL(n, "https", "http")
 	if u != nil && u.Scheme == "http" && !IsLoopback(u.Hostname()) {
@@ -141,21 +142,38 @@ func readIdP(n node) *IdP {
 	if !n.present() {
 		return nil
 	}
-	f := n.fields("issuer", "ca", "client_id", "redirect", "scopes", "acr", "trust_email", "groups_claim", "groups", "login_for",
-		"public_url", "signals_audience", "apps", "service", "ciba", "exchange", "agents", "risk_every", "id_jag_quota")
+	f := n.fields("issuer", "ca", "client_id", "redirect", "scopes", "acr", "trust_email",
+		"groups_claim", "groups", "login_for", "public_url", "signals_audience", "apps",
+		"service", "ciba", "exchange", "agents", "risk_every", "id_jag_quota")
 	idp := &IdP{
-		Provider: signoff.Provider{Issuer: f.need("issuer").string(), ClientID: f.need("client_id").words(), ACR: f.filled("acr").phrases(),
-			TrustEmail: f.filled("trust_email").bool(), GroupsClaim: cmp.Or(f.filled("groups_claim").words(), "groups")},
-		URL: cmp.Or(secureURL(f.get("issuer")), new(url.URL)), CA: readCA(f.filled("ca")),
-		Redirect: cmp.Or(f.filled("redirect").string(), "http://127.0.0.1:7472/callback"), Scopes: f.filled("scopes").phrases(),
-		Groups: map[string][]string{}, LoginFor: f.filled("login_for").duration(12*time.Hour, 31*24*time.Hour),
-		PublicURL: baseURL(f.filled("public_url")), SignalsAudience: f.filled("signals_audience").words(), Apps: map[string]App{},
-		Service: readRegistration(f.filled("service")), CIBA: readRegistration(f.filled("ciba")), Exchange: readRegistration(f.filled("exchange")),
-		Agents: map[string]*Registration{}, RiskEvery: f.filled("risk_every").duration(0, MaxRecheck), Quota: int64(f.filled("id_jag_quota").int(250, 0, math.MaxInt32)),
+		Provider: signoff.Provider{
+			Issuer:      f.need("issuer").string(),
+			ClientID:    f.need("client_id").words(),
+			ACR:         f.filled("acr").phrases(),
+			TrustEmail:  f.filled("trust_email").bool(),
+			GroupsClaim: cmp.Or(f.filled("groups_claim").words(), "groups"),
+		},
+		URL:             cmp.Or(secureURL(f.get("issuer")), new(url.URL)),
+		CA:              readCA(f.filled("ca")),
+		Redirect:        cmp.Or(f.filled("redirect").string(), "http://127.0.0.1:7472/callback"),
+		Scopes:          f.filled("scopes").phrases(),
+		Groups:          map[string][]string{},
+		LoginFor:        f.filled("login_for").duration(12*time.Hour, 31*24*time.Hour),
+		PublicURL:       baseURL(f.filled("public_url")),
+		SignalsAudience: f.filled("signals_audience").words(),
+		Apps:            map[string]App{},
+		Service:         readRegistration(f.filled("service")),
+		CIBA:            readRegistration(f.filled("ciba")),
+		Exchange:        readRegistration(f.filled("exchange")),
+		Agents:          map[string]*Registration{},
+		RiskEvery:       f.filled("risk_every").duration(0, MaxRecheck),
+		Quota:           int64(f.filled("id_jag_quota").int(250, 0, math.MaxInt32)),
 	}
-	if u, err := url.Parse(idp.Redirect); err != nil || u.Scheme != "http" || !IsLoopback(u.Hostname()) || u.Port() == "" || u.RawQuery != "" {
-		f.get("redirect").fail("redirect is an http URL on loopback with a port, as in http://127.0.0.1:7472/callback; the port 0 is any")
+	if !isLoopbackRedirect(idp.Redirect) {
+		f.get("redirect").fail(
+			"redirect is an http URL on loopback with a port, as in http://127.0.0.1:7472/callback; the port 0 is any")
 	}
+
 	for _, group := range f.get("groups").entries() {
 		idp.Groups[group.key] = group.names()
 	}
@@ -165,12 +183,14 @@ func readIdP(n node) *IdP {
 			idp.Scopes = append(idp.Scopes, "groups")
 		}
 	}
+
 	for _, agent := range f.get("agents").named() {
 		idp.Agents[agent.key] = readRegistration(agent)
 	}
 	for _, app := range f.get("apps").entries() {
 		idp.Apps[app.key] = readApp(app)
 	}
+
 	if idp.PublicURL == "" {
 		f.without("there is no public_url", "apps", "signals_audience")
 	}
@@ -180,12 +200,21 @@ func readIdP(n node) *IdP {
 	return idp
 }
 
+func isLoopbackRedirect(redirect string) bool {
+	u, err := url.Parse(redirect)
+	return err == nil && u.Scheme == "http" && IsLoopback(u.Hostname()) && u.Port() != "" && u.RawQuery == ""
+}
+
 func readRegistration(n node) *Registration {
 	if !n.present() {
 		return nil
 	}
 	f := n.fields("client_id", "secret", "key")
-	r := &Registration{f.need("client_id").words(), f.filled("secret").name(), f.filled("key").name()}
+	r := &Registration{
+		ClientID: f.need("client_id").words(),
+		Secret:   f.filled("secret").name(),
+		Key:      f.filled("key").name(),
+	}
 	if r.Secret != "" {
 		f.without("the client has a secret", "key")
 	}
@@ -194,7 +223,8 @@ func readRegistration(n node) *Registration {
 
 func readApp(n node) App {
 	f := n.fields("secret", "jwk")
-	app, jwk := App{Secret: f.filled("secret").name()}, f.filled("jwk")
+	app := App{Secret: f.filled("secret").name()}
+	jwk := f.filled("jwk")
 	if jwk.present() == (app.Secret != "") {
 		n.fail("an app has either a secret or a jwk")
 	}

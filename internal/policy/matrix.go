@@ -55,11 +55,11 @@ type Matrix struct {
 }
 
 // A Webhook is told of held requests. Its fields name secrets, because a URL such
-// as Slack's is one. They are empty if there is none.
+// as Slack's is itself a secret. The fields are empty if there is no webhook.
 type Webhook struct{ URL, Key string }
 
 // Where the webhook's secrets are pinned. Their values never go to a tool, and
-// a tool's never goes here.
+// a tool's secret never goes to the webhook.
 const (
 	WebhookURL = "the webhook, as its address"
 	WebhookKey = "the webhook, as its signing key"
@@ -77,7 +77,7 @@ type Class struct {
 	MinAssurance     Assurance
 	MaxGrant         time.Duration
 	MaxDepth         int
-	// Limits are for each grant that a person signs, with all below it.
+	// Limits are for each grant that a person signs, together with all grants below that grant.
 	Limits grant.Limits
 
 	// An agent acts alone if Always is set, or where Autonomous holds.
@@ -131,32 +131,42 @@ func (r *reader) matrix(p *Policy) Matrix {
 	}
 	webhook := f.filled("webhook").fields("url_secret", "signing_secret")
 	m.Webhook = Webhook{webhook.need("url_secret").name(), webhook.need("signing_secret").name()}
-	// Nobody could ever sign the version after this one.
-	if owners.present() && len(p.People) > 0 && !slices.ContainsFunc(p.People, func(person *signoff.Person) bool {
+
+	// Without such an owner, nobody could ever sign the version after this one.
+	canSignNext := func(person *signoff.Person) bool {
 		return person.HasRole(m.Owners) && person.CanSign(m.RequirePresence)
-	}) {
+	}
+	if owners.present() && len(p.People) > 0 && !slices.ContainsFunc(p.People, canSignNext) {
 		if m.RequirePresence {
 			owners.fail("require_presence is set, and no owner in %s has a security key or a passkey", PeopleFile)
 		} else {
 			owners.fail("nobody in %s has one of these roles and a key, so nobody could sign the next version", PeopleFile)
 		}
 	}
+
 	for _, n := range f.get("classes").named() {
 		m.Classes = append(m.Classes, readClass(n, p))
 	}
-	for _, t := range p.Tools.Hosts {
+	m.warnOfUnclassedRoutes(&p.Tools)
+	return m
+}
+
+func (m *Matrix) warnOfUnclassedRoutes(tools *Tools) {
+	for _, t := range tools.Hosts {
 		for _, route := range t.Routes {
-			if route.node.present() && route.Action != "" && route.Refusal == "" && len(m.ClassesOf(t.Name, route.Action)) == 0 {
+			namesAction := route.node.present() && route.Action != "" && route.Refusal == ""
+			if namesAction && len(m.ClassesOf(t.Name, route.Action)) == 0 {
 				route.node.warn("%s:%s is in no class of the matrix, so it is always denied", t.Name, route.Action)
 			}
 		}
 	}
-	return m
 }
 
 func readClass(n node, p *Policy) *Class {
 	f := n.fields("actions", "accountable", "humans_decide", "autonomous", "approval",
-		"require_presence", "require_isolation", "min_assurance", "max_grant", "max_depth", "max_risk", "rate", "uses")
+		"require_presence", "require_isolation", "min_assurance",
+		"max_grant", "max_depth", "max_risk", "rate", "uses")
+	levels := []string{string(Software), string(HardwareKey), string(Attested)}
 	c := &Class{
 		Name:             n.key,
 		Line:             n.line,
@@ -164,18 +174,21 @@ func readClass(n node, p *Policy) *Class {
 		HumansDecide:     f.need("humans_decide").words(),
 		RequirePresence:  f.filled("require_presence").bool(),
 		RequireIsolation: f.filled("require_isolation").bool(),
-		MinAssurance:     Assurance(f.filled("min_assurance").oneOf(string(Software), string(HardwareKey), string(Attested))),
+		MinAssurance:     Assurance(f.filled("min_assurance").oneOf(levels...)),
 		MaxGrant:         f.need("max_grant").duration(0, 366*24*time.Hour),
 		Limits:           readLimits(f),
 		MaxDepth:         f.filled("max_depth").int(0, 0, MaxDepth),
 	}
 	c.Actions = readActions(f.need("actions"), &p.Tools)
-	// A lone word is no rule, so it was meant to be one of these two.
-	if autonomous := f.need("autonomous"); text.IsName(autonomous.string()) && !strings.HasPrefix(autonomous.string(), "input.") {
+
+	// A lone word is no rule, so the word was meant to be never or always.
+	autonomous := f.need("autonomous")
+	if text.IsName(autonomous.string()) && !strings.HasPrefix(autonomous.string(), "input.") {
 		c.Always = autonomous.oneOf("never", "always") == "always"
 	} else {
 		c.Autonomous = autonomous.rule(false)
 	}
+
 	if risk := f.filled("max_risk"); risk.present() {
 		c.MaxRisk = Risk(risk.oneOf(Risks()...))
 		if p.IdP == nil || p.IdP.RiskEvery == 0 {
@@ -209,6 +222,7 @@ func readApproval(n node, c *Class, p *Policy) Approval {
 	if a.EscalateAfter >= a.Timeout && escalate.present() {
 		escalate.fail("the request would time out before it is escalated")
 	}
+
 	roles := a.RolesAfter(a.Timeout)
 	tooFew := len(p.People.WithRole(roles)) < a.Quorum || a.ExcludeGrantor && len(p.People) <= a.Quorum
 	if tooFew && n.present() && !p.byGroup(roles...) {
@@ -285,18 +299,23 @@ type Granting struct {
 func (p *Policy) MayGrant(s scope.Scope, g Granting) *problem.Problem {
 	tool := p.Tools.Named(s.Tool())
 	if tool == nil {
-		return problem.New(problem.UnknownTool, "the policy has no tool %q: %s", s.Tool(), text.Suggest(s.Tool(), p.Tools.Names())).
-			Try("if you do mean %s, add it with behalf tool add %[1]s if that is a preset, or else in %s", s.Tool(), ToolsFile)
+		suggestion := text.Suggest(s.Tool(), p.Tools.Names())
+		return problem.New(problem.UnknownTool, "the policy has no tool %q: %s", s.Tool(), suggestion).
+			Try("if you do mean %s, add it with behalf tool add %[1]s if that is a preset, or else in %s",
+				s.Tool(), ToolsFile)
 	}
+
 	pattern := s.Resource().String()
 	mayBePath := strings.HasPrefix(pattern, "/") || strings.HasPrefix(pattern, "**")
 	if (tool.Kind == HTTP || tool.Kind == Agent) && !mayBePath {
-		return problem.New(problem.BadRequest, "the scope %q can match nothing: the resources of %s are paths", s, tool.Name).
+		return problem.New(problem.BadRequest,
+			"the scope %q can match nothing: the resources of %s are paths", s, tool.Name).
 			Try("start the pattern with /")
 	}
 	if tool.Kind == MCP && pattern != "**" &&
 		!s.MatchAction(tool.Name, mcp.ReadResource) && !s.MatchAction(tool.Name, mcp.GetPrompt) {
-		return problem.New(problem.BadRequest, "the scope %q can match nothing: a call of an MCP tool has arguments, and no resource", s).
+		return problem.New(problem.BadRequest,
+			"the scope %q can match nothing: a call of an MCP tool has arguments, and no resource", s).
 			Try("leave the pattern out; a constraint in %s can bound the arguments", CatalogFile)
 	}
 	if tool.Kind == AWS {
@@ -304,10 +323,12 @@ func (p *Policy) MayGrant(s scope.Scope, g Granting) *problem.Problem {
 			return refusal
 		}
 	}
+
 	classes := p.Matrix.ClassesIn(s)
 	if len(classes) == 0 {
+		suggestion := text.Suggest(s.String(), p.ActionsOf(tool.Name))
 		return problem.New(problem.NoClass, "no class of the matrix holds %s, so nobody answers for it", s).
-			Try("add it to a class in %s, or name another action (%s)", MatrixFile, text.Suggest(s.String(), p.ActionsOf(tool.Name)))
+			Try("add it to a class in %s, or name another action (%s)", MatrixFile, suggestion)
 	}
 	person := p.Person(g.Person, g.Groups)
 	for _, c := range classes {
@@ -317,15 +338,17 @@ func (p *Policy) MayGrant(s scope.Scope, g Granting) *problem.Problem {
 				g.Person, s, c.Name, strings.Join(c.Accountable, " or ")).By(c.Name).
 				Try("ask someone with that role to sign the grant")
 		case g.Life > c.MaxGrant:
-			return problem.New(problem.Forbidden, "class %q lets %s be granted for at most %s", c.Name, s, text.Duration(c.MaxGrant)).
-				By(c.Name).Try("use --for %s", text.Duration(c.MaxGrant))
+			longest := text.Duration(c.MaxGrant)
+			return problem.New(problem.Forbidden, "class %q lets %s be granted for at most %s", c.Name, s, longest).
+				By(c.Name).Try("use --for %s", longest)
 		case g.Depth > c.MaxDepth:
 			return problem.New(problem.Forbidden, "class %q lets %s be handed over %s, and this would be hand-over %d",
 				c.Name, s, text.Count(c.MaxDepth, "time", "times"), g.Depth).By(c.Name).
 				Try("leave that scope out, or have an owner raise the class's max_depth")
 		case c.RequirePresence && !g.Presence:
-			return problem.New(problem.Forbidden, "class %q needs a sign-off that proves presence to grant %s", c.Name, s).
-				By(c.Name).Try("sign with a security key that asks for a touch (ssh-keygen -t ed25519-sk), or after behalf login")
+			return problem.New(problem.Forbidden,
+				"class %q needs a sign-off that proves presence to grant %s", c.Name, s).By(c.Name).
+				Try("sign with a security key that asks for a touch (ssh-keygen -t ed25519-sk), or after behalf login")
 		}
 	}
 	return nil

@@ -18,33 +18,33 @@ import (
 	"github.com/behalf-iam/behalf/internal/wire/mcp"
 )
 
-// MCPSettings are those of a tool of that kind.
+// MCPSettings are the settings of a tool of the kind mcp.
 type MCPSettings struct {
-	// Path is that of its endpoint below its upstream, with any query.
+	// Path is the path of the tool's endpoint below its upstream, with any query.
 	Path string
 	// Pins, unless it is nil, has the hash of each definition that may be used.
 	Pins map[string]string
-	// Forbid names what it may not ask of the agent: sampling, elicitation or roots.
+	// Forbid names what the tool may not ask of the agent: sampling, elicitation or roots.
 	Forbid []string
-	// Unvalidated lets calls through whatever it lists.
+	// Unvalidated lets calls through whatever definitions the tool lists.
 	Unvalidated bool
-	// Command is set if the server starts it.
+	// Command is set if our server starts the tool.
 	Command *Command
-	// Code is what a person has signed for of that command's.
+	// Code is the command's code, as a person has signed for it.
 	Code Code
 }
 
 // MaxCodePaths is the most files and folders that a tool's code may list.
 const MaxCodePaths = 64
 
-// Code says what a local tool may run. It is no part of where the tool's secrets
-// go, so that an owner can accept a change without entering those again.
+// Code says what a local tool may run. It is no part of the destination of the tool's secrets,
+// so that an owner can accept a change without entering the secrets again.
 type Code struct {
-	// Program is the whole path of the command's, or is empty if no code is signed for.
+	// Program is the whole path of the command's program, or is empty if no code is signed for.
 	Program string
-	// Hashes has that of each file and folder of the code, by its real path.
+	// Hashes has the hash of each file and folder of the code, by its real path.
 	Hashes map[string]string
-	// Unchecked says that an owner has chosen to sign for none.
+	// Unchecked says that an owner has chosen to sign for no code.
 	Unchecked bool
 }
 
@@ -53,7 +53,7 @@ type Command struct {
 	Args        []Value
 	Environment map[string]Value
 	Read, Write []string
-	// Hosts are what it may connect to.
+	// Hosts are what the command may connect to.
 	Hosts      []string
 	Unisolated bool
 }
@@ -71,11 +71,14 @@ func commandKeys() []string {
 
 func readMCP(f fields) (s MCPSettings) {
 	f.without("an MCP tool has one endpoint", "also", "routes", "openapi")
-	endpoint, validate := f.filled("path"), f.filled("validate")
-	s.Path, s.Unvalidated = endpoint.string(), validate.present() && !validate.bool()
-	if u, err := url.Parse(s.Path); endpoint.present() && (err != nil || u.Host != "" || u.Fragment != "" || !strings.HasPrefix(s.Path, "/")) {
+	endpoint := f.filled("path")
+	validate := f.filled("validate")
+	s.Path = endpoint.string()
+	s.Unvalidated = validate.present() && !validate.bool()
+	if endpoint.present() && !isEndpointPath(s.Path) {
 		endpoint.fail("path starts with /, as in /mcp")
 	}
+
 	for _, item := range f.filled("forbid").items() {
 		s.Forbid = append(s.Forbid, item.oneOf("sampling", "elicitation", "roots"))
 	}
@@ -88,6 +91,7 @@ func readMCP(f fields) (s MCPSettings) {
 			}
 		}
 	}
+
 	if f.filled("command").present() {
 		s.Command = readCommand(f)
 		s.Code = readCode(f, s.Command)
@@ -97,16 +101,31 @@ func readMCP(f fields) (s MCPSettings) {
 	return s
 }
 
+func isEndpointPath(s string) bool {
+	u, err := url.Parse(s)
+	return err == nil && u.Host == "" && u.Fragment == "" && strings.HasPrefix(s, "/")
+}
+
 func readCommand(f fields) *Command {
-	f.without("the tool is a command, which gets secrets under environment", "upstream", "ca", "credential", "path", "cookies")
+	f.without("the tool is a command, which gets secrets under environment",
+		"upstream", "ca", "credential", "path", "cookies")
 	isolate := f.filled("isolate")
-	c := &Command{Environment: map[string]Value{}, Unisolated: isolate.present() && !isolate.bool(), Read: readPaths(f.get("read")), Write: readPaths(f.get("write"))}
+	c := &Command{
+		Environment: map[string]Value{},
+		Unisolated:  isolate.present() && !isolate.bool(),
+		Read:        readPaths(f.get("read")),
+		Write:       readPaths(f.get("write")),
+	}
+
 	for _, item := range f.get("command").items() {
 		c.Args = append(c.Args, readValue(item))
 	}
-	if len(c.Args) == 0 || c.Args[0].Text == "" || strings.Contains(c.Args[0].Text, "/") && !path.IsAbs(c.Args[0].Text) {
+	program := c.firstWord()
+	isRelativePath := strings.Contains(program, "/") && !path.IsAbs(program)
+	if program == "" || isRelativePath {
 		f.get("command").fail("command starts with a program's name or absolute path, as in [npx, -y, PACKAGE]")
 	}
+
 	for _, n := range f.get("environment").entries() {
 		c.Environment[n.key] = readValue(n)
 		if !isVariable(n.key) {
@@ -132,16 +151,24 @@ func readCode(f fields, command *Command) (c Code) {
 		f.without("the code is unchecked", "program")
 		return Code{Unchecked: code.oneOf("unchecked") != ""}
 	}
+
 	program := f.need("program")
 	c = Code{Program: program.string(), Hashes: map[string]string{}}
-	// Or an owner could have a secret given to another program, without knowing it.
-	if name := append(command.Args, Value{})[0].Text; program.present() && (!path.IsAbs(c.Program) || c.Program != name && path.Base(c.Program) != name) {
+	// Without this check, an owner could have a secret given to another program, without knowing the secret.
+	name := command.firstWord()
+	matchesCommand := path.IsAbs(c.Program) && (c.Program == name || path.Base(c.Program) == name)
+	if program.present() && !matchesCommand {
 		program.fail("program is the whole path of the command's first word: remove program and code, and behalf policy sign writes them anew")
 	}
+
 	for _, n := range code.entries() {
 		c.Hashes[n.key] = strings.ToLower(n.string())
-		if hash, err := hex.DecodeString(n.string()); err != nil || len(hash) != sha256.Size || !path.IsAbs(n.key) || path.Clean(n.key) != n.key || len(c.Hashes) > MaxCodePaths {
-			n.fail("code has up to %d whole paths, each with 64 hexadecimal digits, as behalf tool accept writes them", MaxCodePaths)
+		hash, err := hex.DecodeString(n.string())
+		isHash := err == nil && len(hash) == sha256.Size
+		isWholePath := path.IsAbs(n.key) && path.Clean(n.key) == n.key
+		if !isHash || !isWholePath || len(c.Hashes) > MaxCodePaths {
+			n.fail("code has up to %d whole paths, each with 64 hexadecimal digits, as behalf tool accept writes them",
+				MaxCodePaths)
 		}
 	}
 	return c
@@ -168,7 +195,15 @@ func readPaths(n node) (paths []string) {
 	return paths
 }
 
-// secrets names those that c is given.
+// firstWord returns the program as the command names it. It is empty if the command is empty or starts with a secret.
+func (c *Command) firstWord() string {
+	if len(c.Args) == 0 {
+		return ""
+	}
+	return c.Args[0].Text
+}
+
+// secrets names the secrets that c is given.
 func (c *Command) secrets() (names []string) {
 	for _, v := range slices.AppendSeq(slices.Clone(c.Args), maps.Values(c.Environment)) {
 		if v.Secret != "" {
@@ -181,20 +216,24 @@ func (c *Command) secrets() (names []string) {
 // destination covers all of c, since another variable, path or host could each lead a secret elsewhere.
 func (c *Command) destination() string {
 	all, _ := codec.Marshal(c) // YAML's text is UTF-8
-	return fmt.Sprintf("the command %s, with the settings %s", append(c.Args, Value{})[0].Text, codec.Hash(all)[:32])
+	return fmt.Sprintf("the command %s, with the settings %s", c.firstWord(), codec.Hash(all)[:32])
 }
 
 // Reaching returns the tool by which t's command connects to a host, or nil if it may not.
 func (t *Tool) Reaching(host string, tunnel bool) *Tool {
 	_, parent, _ := strings.Cut(host, ".")
 	way := &Tool{Name: t.Name, Kind: HTTP, Host: host, Credential: Credential{Form: Own}, Outbound: true}
+	scheme := "http"
 	if tunnel {
-		way.Kind, way.Credential = Tunnel, Credential{}
+		way.Kind = Tunnel
+		way.Credential = Credential{}
+		scheme = "tcp"
 	}
+
 	switch {
 	case t.Command == nil:
 	case slices.Contains(t.Command.Hosts, host):
-		way.Upstream = &url.URL{Scheme: map[bool]string{true: "tcp", false: "http"}[tunnel], Host: host}
+		way.Upstream = &url.URL{Scheme: scheme, Host: host}
 		return way
 	case slices.Contains(t.Command.Hosts, "*."+parent):
 		return way
@@ -207,8 +246,11 @@ func (t *Tool) Reaching(host string, tunnel bool) *Tool {
 func (t *Tool) Endpoint(host, asked string) *url.URL {
 	target := *t.Target(host)
 	own, query, _ := strings.Cut(t.Path, "?")
-	target.Path, target.RawQuery = target.Path+own, query
-	if !slices.Contains([]string{"", "/mcp", strings.TrimSuffix(target.Path, "/"), strings.TrimSuffix(own, "/")}, strings.TrimSuffix(asked, "/")) {
+	target.Path += own
+	target.RawQuery = query
+
+	endpoints := []string{"", "/mcp", strings.TrimSuffix(target.Path, "/"), strings.TrimSuffix(own, "/")}
+	if !slices.Contains(endpoints, strings.TrimSuffix(asked, "/")) {
 		return nil
 	}
 	target.Path = cmp.Or(target.Path, asked)

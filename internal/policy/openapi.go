@@ -17,9 +17,11 @@ func isDocument(name string) bool {
 func (t *Tool) readOpenAPI(n node) {
 	content, found := n.r.files[n.string()]
 	if !found || !isDocument(n.string()) || len(content) > MaxFileSize {
-		n.fail("openapi names a file of at most %d MiB in the policy's folder, called NAME.openapi.yaml or NAME.openapi.json, so that it is signed too", MaxFileSize>>20)
+		n.fail("openapi names a file of at most %d MiB in the policy's folder, called NAME.openapi.yaml or NAME.openapi.json, so that it is signed too",
+			MaxFileSize>>20)
 		return
 	}
+
 	top := node{r: n.r, file: n.string(), line: 1}
 	source, fault := text.Decode(content)
 	if fault != nil {
@@ -27,15 +29,18 @@ func (t *Tool) readOpenAPI(n node) {
 		top.fail("%v", fault.Err)
 		return
 	}
+
 	var err error
-	if t.Operations, err = schema.ReadOpenAPI([]byte(source), t.Target(t.Host).Path); err != nil {
+	t.Operations, err = schema.ReadOpenAPI([]byte(source), t.Target(t.Host).Path)
+	if err != nil {
 		top.fail("%v", err)
 	}
 	for _, o := range t.Operations {
 		pattern, err := scope.ParsePattern(o.Pattern)
 		folded, _ := scope.ParsePattern(Fold(o.Pattern))
 		if err != nil || strings.Contains(o.Pattern, "**") || o.ID != "" && !scope.IsAction(o.ID) {
-			top.fail("%s %s: its path cannot be a route, or its operationId an action, which is %s", o.Method, o.Pattern, scope.ActionRule)
+			top.fail("%s %s: its path cannot be a route, or its operationId an action, which is %s",
+				o.Method, o.Pattern, scope.ActionRule)
 		}
 		t.Routes = append(t.Routes, Route{Method: o.Method, Path: pattern, Folded: folded, Action: o.ID, Tool: t})
 	}

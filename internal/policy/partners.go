@@ -14,18 +14,18 @@ import (
 type Partner struct {
 	Name   string
 	Server ockam.Identifier
-	// Person answers for what they do here, which Allow bounds.
+	// Person answers for what the partner's agents do here, which Allow bounds.
 	Person string
 	Allow  scope.Set
 	allow  node
 }
 
-// Partner returns the one with a name, or nil.
+// Partner returns the partner with a name, or nil.
 func (p *Policy) Partner(name string) *Partner {
 	return p.findPartner(func(partner *Partner) bool { return partner.Name == name })
 }
 
-// PartnerWith returns the one whose server has an identifier, or nil.
+// PartnerWith returns the partner whose server has an identifier, or nil.
 func (p *Policy) PartnerWith(server ockam.Identifier) *Partner {
 	return p.findPartner(func(partner *Partner) bool { return partner.Server == server })
 }
@@ -40,7 +40,12 @@ func (p *Policy) findPartner(match func(*Partner) bool) *Partner {
 func (p *Policy) readPartners(all node) {
 	for _, n := range all.named() {
 		f := n.fields("server", "person", "allow")
-		partner := &Partner{Name: n.key, Server: f.need("server").identifier(), Person: f.need("person").name(), allow: f.need("allow")}
+		partner := &Partner{
+			Name:   n.key,
+			Server: f.need("server").identifier(),
+			Person: f.need("person").name(),
+			allow:  f.need("allow"),
+		}
 		if len(n.key) > 24 || strings.Contains(n.key, "@") {
 			n.fail("a partner's name has at most 24 characters and no @, since it ends the names of its agents")
 		}
@@ -50,6 +55,7 @@ func (p *Policy) readPartners(all node) {
 		if f.get("person").present() && p.People.Named(partner.Person) == nil {
 			f.get("person").fail("%s is not listed under people", partner.Person)
 		}
+
 		for _, item := range partner.allow.items() {
 			s, err := scope.Parse(item.string())
 			if err != nil {
@@ -62,7 +68,7 @@ func (p *Policy) readPartners(all node) {
 	}
 }
 
-// checkPartners holds what each is allowed to what its person could grant.
+// checkPartners holds what each partner is allowed to what the partner's person could grant.
 func (p *Policy) checkPartners() {
 	for _, partner := range p.Partners {
 		for _, s := range partner.Allow {
@@ -85,7 +91,8 @@ func (n node) identifier() ockam.Identifier {
 
 // readPartnerTool reads where a tool of the kind [PartnerTool] is.
 func readPartnerTool(f fields) *api.Visit {
-	f.without("its own organisation decides the rest", "upstream", "ca", "routes", "openapi", "labels", "credential", "also", "boundary",
+	f.without("its own organisation decides the rest",
+		"upstream", "ca", "routes", "openapi", "labels", "credential", "also", "boundary",
 		"encoded_slashes", "cookies", "private_keys", "refuse_headers", "refuse_parameters")
 	v := &api.Visit{Server: f.need("server").identifier(), Channel: f.need("channel").words()}
 	if err := channel.CheckAddress(v.Channel); err != nil && f.get("channel").present() {
@@ -97,7 +104,8 @@ func readPartnerTool(f fields) *api.Visit {
 	return v
 }
 
-// PartnerToolsIn returns a line for each tool of some scopes that is a partner's: its name and the identifier of that server.
+// PartnerToolsIn returns a line for each partner's tool that some scopes name.
+// The line has the tool's name and the identifier of the partner's server.
 func (ts *Tools) PartnerToolsIn(scopes scope.Set) string {
 	var lines []string
 	for _, t := range ts.All {

@@ -15,7 +15,13 @@ func readPeople(top fields) (people signoff.People, idp *IdP) {
 	holders := map[string]string{}
 	for _, n := range top.need("people").named() {
 		f := n.fields("roles", "ssh_keys", "passkeys", "email", "subject")
-		p := &signoff.Person{Name: n.key, Roles: f.get("roles").names(), Email: strings.ToLower(f.filled("email").words()), Subject: f.filled("subject").words()}
+		p := &signoff.Person{
+			Name:    n.key,
+			Roles:   f.get("roles").names(),
+			Email:   strings.ToLower(f.filled("email").words()),
+			Subject: f.filled("subject").words(),
+		}
+
 		claim := func(n node, what, value string) {
 			if other, taken := holders[what+value]; taken && value != "" {
 				n.fail("this %s is already %s's: a sign-off must name one person", what, other)
@@ -24,10 +30,10 @@ func readPeople(top fields) (people signoff.People, idp *IdP) {
 		}
 		claim(f.get("email"), "email", p.Email)
 		claim(f.get("subject"), "subject", p.Subject)
-		keys := f.get("ssh_keys")
 		if idp == nil {
 			f.without("the file has no idp", "email", "subject")
 		}
+
 		for _, k := range f.get("passkeys").items() {
 			var key signoff.Passkey
 			if err := key.UnmarshalText([]byte(k.string())); err != nil {
@@ -38,6 +44,8 @@ func readPeople(top fields) (people signoff.People, idp *IdP) {
 			claim(k, "passkey", key.Fingerprint())
 			p.Passkeys = append(p.Passkeys, key)
 		}
+		keys := f.get("ssh_keys")
+
 		if p.Email == "" && p.Subject == "" && !f.get("passkeys").present() {
 			keys = f.need("ssh_keys")
 		}
@@ -55,8 +63,8 @@ func readPeople(top fields) (people signoff.People, idp *IdP) {
 	return people, idp
 }
 
-// Person returns someone with the roles that they are listed with, and those of the groups
-// that their sign-off showed. It is nil if they are not listed, and no group gives them a role.
+// Person returns someone with the roles that they are listed with, and the roles of the groups
+// that their sign-off showed. It returns nil if they are not listed, and no group gives them a role.
 func (p *Policy) Person(name string, groups []string) *signoff.Person {
 	listed := p.People.Named(name)
 	if p.IdP == nil || len(groups) == 0 {
@@ -69,7 +77,8 @@ func (p *Policy) Person(name string, groups []string) *signoff.Person {
 	roles := slices.Clone(person.Roles)
 	for _, group := range groups {
 		if mapped, ok := p.IdP.Groups[group]; ok {
-			person.Groups, roles = append(person.Groups, group), append(roles, mapped...)
+			person.Groups = append(person.Groups, group)
+			roles = append(roles, mapped...)
 		}
 	}
 	if listed == nil && len(roles) == 0 {
@@ -86,14 +95,16 @@ func (p *Policy) Listed(subject, email string) *signoff.Person {
 	for _, person := range p.People {
 		if subject != "" && person.Subject == subject {
 			return person
-		} else if email != "" && person.Email == strings.ToLower(email) && (person.Subject == "" || subject == "") {
+		}
+		hasEmail := email != "" && person.Email == strings.ToLower(email)
+		if hasEmail && (person.Subject == "" || subject == "") {
 			byEmail = person
 		}
 	}
 	return byEmail
 }
 
-// Verify checks a proof of any kind, and returns who gave it. The account is nil unless it is a login.
+// Verify checks a proof of any kind, and returns who gave the proof. The account is nil unless the proof is a login.
 func (p *Policy) Verify(so *signoff.SignOff) (*signoff.Person, *signoff.Account, error) {
 	if so.IDToken == "" {
 		person, err := so.Verify(p.People)
@@ -106,15 +117,20 @@ func (p *Policy) Verify(so *signoff.SignOff) (*signoff.Person, *signoff.Account,
 	if err != nil {
 		return nil, nil, err
 	}
+
 	name := strings.ToLower(account.Email)
 	if listed := p.Listed(account.Subject, account.Email); listed != nil {
 		name = listed.Name
 	} else if !text.IsName(name) || p.People.Named(name) != nil || p.Listed("", name) != nil {
-		return nil, nil, fmt.Errorf("the account %s has no verified email that can be a person's name: %s must ask for the scope email, list the account by its subject, or set trust_email", account.Subject, PeopleFile)
+		return nil, nil, fmt.Errorf(
+			"the account %s has no verified email that can be a person's name: %s must ask for the scope email, list the account by its subject, or set trust_email",
+			account.Subject, PeopleFile)
 	}
+
 	person := p.Person(name, account.Groups)
 	if person == nil {
-		return nil, nil, fmt.Errorf("%s is not in %s, and no group that has a role there is among those in the ID token's claim %s: %s",
+		return nil, nil, fmt.Errorf(
+			"%s is not in %s, and no group that has a role there is among those in the ID token's claim %s: %s",
 			name, PeopleFile, p.IdP.GroupsClaim, text.Clip(fmt.Sprintf("%q", account.Groups), 200))
 	}
 	return person, account, nil

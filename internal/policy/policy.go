@@ -39,7 +39,7 @@ func FileNames() []string {
 	return []string{PeopleFile, MatrixFile, CatalogFile, ToolsFile, RelationsFile}
 }
 
-// maxFiles bounds them together with the OpenAPI documents beside them.
+// maxFiles bounds the number of a policy's files, counting its OpenAPI documents.
 const maxFiles = 64
 
 func isPart(name string) bool { return slices.Contains(FileNames(), name) || isDocument(name) }
@@ -61,9 +61,9 @@ func ReadDir(dir string) (Files, error) {
 		name := e.Name()
 		if !isPart(name) {
 			// A misnamed relations file would silently relate everyone to everything.
-			if lower := strings.ToLower(name); strings.HasPrefix(lower, "relation") &&
-				slices.Contains([]string{".yaml", ".yml", ".fga", ".txt"}, filepath.Ext(lower)) {
-				return nil, Mistakes{{name, 1, "this file would be ignored: name it " + RelationsFile + ", or move it out of the policy's folder"}}
+			if looksLikeRelations(name) {
+				cause := "this file would be ignored: name it " + RelationsFile + ", or move it out of the policy's folder"
+				return nil, Mistakes{{name, 1, cause}}
 			}
 			continue
 		}
@@ -77,6 +77,12 @@ func ReadDir(dir string) (Files, error) {
 		}
 	}
 	return files, nil
+}
+
+func looksLikeRelations(name string) bool {
+	lower := strings.ToLower(name)
+	extensions := []string{".yaml", ".yml", ".fga", ".txt"}
+	return strings.HasPrefix(lower, "relation") && slices.Contains(extensions, filepath.Ext(lower))
 }
 
 // Hashes returns the hash of each file.
@@ -143,9 +149,11 @@ func Read(files Files) (*Policy, error) {
 func (r *reader) read() *Policy {
 	for name := range r.files {
 		if !isPart(name) || len(r.files) > maxFiles {
-			r.mistakes = append(r.mistakes, Mistake{name, 1, fmt.Sprintf("a policy has no such file, or over %d", maxFiles)})
+			cause := fmt.Sprintf("a policy has no such file, or over %d", maxFiles)
+			r.mistakes = append(r.mistakes, Mistake{name, 1, cause})
 		}
 	}
+
 	p := new(Policy)
 	people := r.document(PeopleFile, "idp", "people", "partners")
 	p.People, p.IdP = readPeople(people)

@@ -45,7 +45,7 @@ type RemoteStore struct {
 	Cache time.Duration
 }
 
-// Destination is where its secret is pinned.
+// Destination is where the store's secret is pinned.
 func (s *RemoteStore) Destination() string {
 	where := "the relations at " + s.URL.String() + s.words()
 	if s.Credential.TokenURL != nil {
@@ -55,10 +55,18 @@ func (s *RemoteStore) Destination() string {
 }
 
 func readRemoteStore(n node) (store *RemoteStore, sendRoles bool) {
-	const ulid, example = `[0-9A-HJKMNP-TV-Z]{26}`, "01JBX0Q8Z3V7W5T2K9M4N6R8SD"
+	const (
+		ulid    = `[0-9A-HJKMNP-TV-Z]{26}`
+		example = "01JBX0Q8Z3V7W5T2K9M4N6R8SD"
+	)
 	f := n.fields("url", "ca", "store", "model", "credential", "roles", "cache")
-	store = &RemoteStore{URL: cmp.Or(secureURL(f.need("url")), new(url.URL)), CA: readCA(f.filled("ca")), Store: f.need("store").like(ulid, example),
-		Model: f.filled("model").like(ulid, example), Cache: f.filled("cache").duration(0, MaxRecheck)}
+	store = &RemoteStore{
+		URL:   cmp.Or(secureURL(f.need("url")), new(url.URL)),
+		CA:    readCA(f.filled("ca")),
+		Store: f.need("store").like(ulid, example),
+		Model: f.filled("model").like(ulid, example),
+		Cache: f.filled("cache").duration(0, MaxRecheck),
+	}
 	if credential := f.filled("credential"); credential.present() {
 		store.Credential = readCredential(credential, "")
 		if store.Credential.Form != Bearer && store.Credential.Form != OAuth {
@@ -71,8 +79,9 @@ func readRemoteStore(n node) (store *RemoteStore, sendRoles bool) {
 // An objectRule says which object some of a tool's resources belong to.
 type objectRule struct {
 	match  *regexp.Regexp
-	object string // with ${name} for a segment; empty if they need none
-	// person and agent give the relation that each needs, by action or "*". Without agent, that needs none.
+	object string // with ${name} for a segment; empty if the resources need no object
+	// person and agent give the relation that each needs, by action or "*".
+	// If agent is nil, the agent needs no relation.
 	person, agent map[string]string
 }
 
@@ -101,7 +110,10 @@ func readObjectRule(f fields) objectRule {
 		}
 		return byAction
 	}
-	variable, match, object := regexp.MustCompile(`\\?\{([a-z_]+)\\?\}`), f.need("match"), f.filled("object")
+
+	variable := regexp.MustCompile(`\\?\{([a-z_]+)\\?\}`)
+	match := f.need("match")
+	object := f.filled("object")
 	pattern := strings.NewReplacer(`\*\*`, `.*`, `\*`, `[^/]*`).Replace(regexp.QuoteMeta(match.words()))
 	// What is left of the pattern is quoted, so it compiles.
 	rule := objectRule{match: regexp.MustCompile("(?s)^" + variable.ReplaceAllString(pattern, `(?P<$1>[^/]+)`) + "$")}
@@ -109,6 +121,7 @@ func readObjectRule(f fields) objectRule {
 		f.without("there is no object", "person", "agent")
 		return rule
 	}
+
 	rule.object = variable.ReplaceAllString(object.like(`[\w-]+:[\w{}./@-]+`, `"document:{id}"`), `$${$1}`)
 	for _, used := range variable.FindAllStringSubmatch(object.string(), -1) {
 		if !slices.Contains(rule.match.SubexpNames(), used[1]) {
@@ -123,7 +136,8 @@ func readObjectRule(f fields) objectRule {
 }
 
 func noRelation(format string, a ...any) *problem.Problem {
-	return problem.New(problem.NoRelation, format, a...).Try("an owner can add it to %s, or to the store that it names", RelationsFile)
+	return problem.New(problem.NoRelation, format, a...).
+		Try("an owner can add it to %s, or to the store that it names", RelationsFile)
 }
 
 // edges returns the edges that a request needs. A tool with rules of objects takes no resource that

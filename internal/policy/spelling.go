@@ -14,7 +14,7 @@ import (
 // IsLoopback reports whether a host name or address, without a port, is this machine.
 func IsLoopback(host string) bool { return host == "localhost" || net.ParseIP(host).IsLoopback() }
 
-// Fold maps to one letter all those that some server takes for it when it
+// Fold maps to one letter all the letters that some server takes for the same when it
 // ignores case, among them the Kelvin sign, the long s and the dotless i.
 func Fold(s string) string {
 	return strings.Map(func(r rune) rune {
@@ -27,7 +27,8 @@ func Fold(s string) string {
 
 // IsMethod reports whether s is an HTTP method in capitals.
 func IsMethod(s string) bool {
-	return s != "" && len(s) <= 32 && !strings.ContainsFunc(s, func(r rune) bool { return (r < 'A' || r > 'Z') && r != '-' })
+	notAllowed := func(r rune) bool { return (r < 'A' || r > 'Z') && r != '-' }
+	return s != "" && len(s) <= 32 && !strings.ContainsFunc(s, notAllowed)
 }
 
 // IsNumber reports whether s is a number as JSON writes it, and small enough in

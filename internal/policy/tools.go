@@ -51,7 +51,7 @@ type Tool struct {
 	Line int // in its file
 	// Inside says that the tool lies within the server's own trust boundary, on the word of the policy's signer.
 	Inside bool
-	// Agent names the agent that answers, for a tool of that kind.
+	// Agent names the agent that answers, for a tool of the kind agent.
 	Agent string
 	// Visit says where a partner's tool is.
 	Visit *api.Visit
@@ -61,17 +61,17 @@ type Tool struct {
 	// Host is the name that agents call, with a port unless it is 443 or 80. A
 	// first label of * stands for any one label.
 	Host string
-	// Upstream is where calls go if that is not https://Host.
+	// Upstream is where calls go, or nil if calls go to https://Host.
 	Upstream *url.URL
 	CA
 	Routes []Route
 	// Operations, if there are any, are all that may be asked of the tool.
 	Operations []*schema.Operation
 	MCPSettings
-	// AWS is set for a tool of that kind. Region is then the first of its regions.
+	// AWS is set for a tool of the kind aws. Region is then the first of the tool's regions.
 	AWS    *aws.Endpoint
 	Region string
-	// Outbound says that this is the way from a local tool to one of its hosts.
+	// Outbound says that this Tool is the way from a local tool to one of the hosts that the local tool may reach.
 	Outbound bool
 
 	Credential Credential
@@ -82,7 +82,7 @@ type Tool struct {
 	Cookies        bool // cookies pass, although the credential is ours
 	PrivateKeys    bool // a request may carry a private key
 	MaskSecrets    bool // a secret in a body is overwritten, and the request goes on
-	// These would make a request do more than its method and path say.
+	// These headers and parameters would make a request do more than its method and path say.
 	RefusedHeaders, RefusedParameters []string
 
 	// Destination names everything that decides who receives the secret. It
@@ -167,31 +167,43 @@ func (t *Tool) variants() []*Tool {
 
 // TokenBlind reports whether the named tool never takes an agent's own login.
 func (ts *Tools) TokenBlind(name string) bool {
-	return !slices.ContainsFunc(ts.Variants(), func(t *Tool) bool { return t.Name == name && t.Credential.Form == Own })
+	return !slices.ContainsFunc(ts.Variants(), func(t *Tool) bool {
+		return t.Name == name && t.Credential.Form == Own
+	})
 }
 
 // Hints describes the tools of some scopes to the sidecar.
 func (ts *Tools) Hints(scopes scope.Set) (hints []api.ToolHint) {
 	for _, t := range ts.All {
 		if scopes.Names(t.Name) {
-			hints = append(hints, api.ToolHint{
-				Name: t.Name, Host: t.Host, Env: t.Env, Own: t.Credential.Form == Own,
-				MCP: t.Kind == MCP, Tunnel: t.Kind == Tunnel, Region: t.Region, Visit: t.Visit,
-			})
-			hint := &hints[len(hints)-1]
-			for _, v := range ts.Variants() {
-				if v.Name == t.Name && v.Credential.Cloud() {
-					hint.Cloud = string(v.Credential.Form)
-				}
-			}
-			for _, at := range ts.Hosts {
-				if at.Name == t.Name && at != t {
-					hint.Also = append(hint.Also, at.Host)
-				}
-			}
+			hints = append(hints, ts.hintFor(t))
 		}
 	}
 	return hints
+}
+
+func (ts *Tools) hintFor(t *Tool) api.ToolHint {
+	hint := api.ToolHint{
+		Name:   t.Name,
+		Host:   t.Host,
+		Env:    t.Env,
+		Own:    t.Credential.Form == Own,
+		MCP:    t.Kind == MCP,
+		Tunnel: t.Kind == Tunnel,
+		Region: t.Region,
+		Visit:  t.Visit,
+	}
+	for _, v := range ts.Variants() {
+		if v.Name == t.Name && v.Credential.Cloud() {
+			hint.Cloud = string(v.Credential.Form)
+		}
+	}
+	for _, at := range ts.Hosts {
+		if at.Name == t.Name && at != t {
+			hint.Also = append(hint.Also, at.Host)
+		}
+	}
+	return hint
 }
 
 // WithPorts lists the hosts that have a port of their own.
@@ -204,11 +216,12 @@ func (ts *Tools) WithPorts() (hosts []string) {
 	return hosts
 }
 
-// ServedBy returns the tools that an agent is.
+// ServedBy returns the tools for which an agent answers.
 func (ts *Tools) ServedBy(agent string) []*Tool {
 	return slices.DeleteFunc(slices.Clone(ts.All), func(t *Tool) bool { return t.Kind != Agent || t.Agent != agent })
 }
 
+// tools reads the file of tools.
 func (r *reader) tools(idp *IdP) Tools {
 	top := r.document(ToolsFile, "issuer", "tools", "enforcers")
 	ts := Tools{Issuer: baseURL(top.filled("issuer")), byName: map[string]*Tool{}, byHost: map[string]*Tool{}}
@@ -217,31 +230,10 @@ func (r *reader) tools(idp *IdP) Tools {
 		"encoded_slashes", "cookies", "private_keys", "mask_secrets", "refuse_headers", "refuse_parameters",
 	}
 	perTool := []string{"kind", "agent", "boundary", "env", "also", "server", "channel"}
+
 	for _, n := range top.get("tools").named() {
 		f := n.fields(slices.Concat(perTool, perHost, mcpKeys(), awsKeys())...)
-		common := Tool{
-			Name: n.key,
-			Line: n.line,
-			Kind: f.filled("kind").oneOf(HTTP, MCP, Tunnel, Agent, AWS, PartnerTool),
-			Env:  readEnv(f.get("env")),
-		}
-		common.labellings = readLabellings(f.get("labels")) // for its other hosts too
-		common.Inside = f.filled("boundary").oneOf("across", "inside") == "inside"
-		if common.Kind == MCP {
-			common.MCPSettings = readMCP(f)
-		} else {
-			f.without("the kind is not mcp", mcpKeys()...)
-		}
-		if common.Kind == Agent {
-			common.Agent = cmp.Or(f.filled("agent").name(), n.key)
-		} else {
-			f.without("the kind is "+common.Kind, "agent")
-		}
-		if common.Kind == PartnerTool {
-			common.Visit = readPartnerTool(f)
-		} else {
-			f.without("the kind is not partner", "server", "channel")
-		}
+		common := readCommonSettings(f)
 		if common.Kind == AWS {
 			ts.byName[n.key] = ts.addAWS(f, common)
 		} else {
@@ -253,6 +245,7 @@ func (r *reader) tools(idp *IdP) Tools {
 			ts.addHost(more.fields(perHost...), common)
 		}
 	}
+
 	for _, t := range ts.Variants() {
 		for _, by := range t.labellings {
 			ts.Labelled = true
@@ -260,37 +253,81 @@ func (r *reader) tools(idp *IdP) Tools {
 				by.node.warn("%s has no action %s, so these labels are never given", t.Name, by.node.key)
 			}
 		}
-		switch c := t.Credential; {
-		case c.Leased() && ts.Issuer == "":
-			t.credential.fail("the form %s needs issuer at the top of this file: the URL at which the server's public keys are published", c.Form)
-		case c.Federated() && !c.Leased() && (idp == nil || len(idp.Agents) == 0 && (c.Form == AsLinked || idp.Exchange == nil)):
-			t.credential.fail("the form %s needs a registration under idp in %s: in agents, or for xaa in exchange", c.Form, PeopleFile)
-		}
+		ts.checkObtainable(t, idp)
 	}
 	ts.readEnforcers(top.get("enforcers"))
 	return ts
 }
 
+// readCommonSettings reads the settings that a tool has at all of its hosts.
+func readCommonSettings(f fields) Tool {
+	common := Tool{
+		Name: f.key,
+		Line: f.line,
+		Kind: f.filled("kind").oneOf(HTTP, MCP, Tunnel, Agent, AWS, PartnerTool),
+		Env:  readEnv(f.get("env")),
+	}
+	common.labellings = readLabellings(f.get("labels")) // the tool's other hosts have these labels too
+	common.Inside = f.filled("boundary").oneOf("across", "inside") == "inside"
+
+	if common.Kind == MCP {
+		common.MCPSettings = readMCP(f)
+	} else {
+		f.without("the kind is not mcp", mcpKeys()...)
+	}
+	if common.Kind == Agent {
+		common.Agent = cmp.Or(f.filled("agent").name(), common.Name)
+	} else {
+		f.without("the kind is "+common.Kind, "agent")
+	}
+	if common.Kind == PartnerTool {
+		common.Visit = readPartnerTool(f)
+	} else {
+		f.without("the kind is not partner", "server", "channel")
+	}
+	return common
+}
+
+// checkObtainable reports a federated credential that the policy gives the server no means to obtain.
+func (ts *Tools) checkObtainable(t *Tool, idp *IdP) {
+	c := &t.Credential
+	if c.Leased() && ts.Issuer == "" {
+		t.credential.fail(
+			"the form %s needs issuer at the top of this file: the URL at which the server's public keys are published",
+			c.Form)
+	}
+
+	fromIdP := c.Federated() && !c.Leased()
+	agentsRegistered := idp != nil && len(idp.Agents) > 0
+	serverCanExchange := idp != nil && idp.Exchange != nil && c.Form != AsLinked
+	if fromIdP && !agentsRegistered && !serverCanExchange {
+		t.credential.fail("the form %s needs a registration under idp in %s: in agents, or for xaa in exchange",
+			c.Form, PeopleFile)
+	}
+}
+
 // Uses reports whether some tool's credential has a form.
 func (ts *Tools) Uses(form Form) bool { return len(ts.WithForm(form)) > 0 }
 
-// WithForm returns the tools whose credential has a form, each at the first host or route that has it.
+// WithForm returns the tools whose credential has a form, each at the first host or route that has the credential.
 func (ts *Tools) WithForm(form Form) (tools []*Tool) {
 	for _, t := range ts.Variants() {
-		if t.Credential.Form == form && !slices.ContainsFunc(tools, func(other *Tool) bool {
+		same := func(other *Tool) bool {
 			return other.Name == t.Name && other.Credential.String() == t.Credential.String()
-		}) {
+		}
+		if t.Credential.Form == form && !slices.ContainsFunc(tools, same) {
 			tools = append(tools, t)
 		}
 	}
 	return tools
 }
 
-// HostFor makes up a host, under a domain, for a tool that has none of its own.
+// HostFor makes up a host, under a domain, for a tool that has no host of its own.
 func HostFor(name, domain string) string {
 	return strings.NewReplacer("@", "-", ".", "-").Replace(strings.ToLower(name)) + "." + domain
 }
 
+// addHost adds a copy of t at the host that f describes, and returns the copy.
 func (ts *Tools) addHost(f fields, t Tool) *Tool {
 	switch {
 	case t.AWS != nil:
@@ -300,15 +337,8 @@ func (ts *Tools) addHost(f fields, t Tool) *Tool {
 	default:
 		t.Host = HostFor(t.Name, "mcp")
 	}
-	if other := ts.byHost[t.Host]; other != nil && t.Host != "" {
-		f.get("host").fail("%s is already the host of %s", t.Host, other.Name)
-	}
-	if t.Host == api.SelfHost {
-		f.get("host").fail("%s is where an agent asks about itself", t.Host)
-	}
-	if IsLoopback((&url.URL{Host: t.Host}).Hostname()) {
-		f.get("host").warn("clients send nothing for %s to a proxy: give the tool a name such as %s.test, and put the address under upstream", t.Host, t.Name)
-	}
+	ts.checkHost(f.get("host"), &t)
+
 	if t.Kind == Tunnel {
 		t.Upstream = readURL(f.filled("upstream"), "tcp")
 		f.without("a tunnel's content is not seen", "ca", "routes", "openapi", "credential",
@@ -319,6 +349,7 @@ func (ts *Tools) addHost(f fields, t Tool) *Tool {
 	if t.Kind == Agent {
 		f.without("an agent is reached over its own channel", "upstream", "ca")
 	}
+
 	t.CA = readCA(f.filled("ca"))
 	t.RefusedHeaders = f.get("refuse_headers").names()
 	t.RefusedParameters = f.get("refuse_parameters").names()
@@ -326,6 +357,7 @@ func (ts *Tools) addHost(f fields, t Tool) *Tool {
 	if t.Kind == AWS {
 		f.without("a request to AWS has a checksum of its body", "mask_secrets")
 	}
+
 	t.readSettings(f)
 	for _, n := range f.get("routes").items() {
 		t.Routes = append(t.Routes, readRoute(n, &t))
@@ -336,6 +368,29 @@ func (ts *Tools) addHost(f fields, t Tool) *Tool {
 	if t.Command != nil {
 		t.Destination = t.Command.destination()
 	}
+
+	t.shareWithRoutes()
+	ts.Hosts = append(ts.Hosts, &t)
+	ts.byHost[t.Host] = &t
+	return &t
+}
+
+// checkHost reports a host that is taken, or that no client would send to the sidecar.
+func (ts *Tools) checkHost(n node, t *Tool) {
+	if other := ts.byHost[t.Host]; other != nil && t.Host != "" {
+		n.fail("%s is already the host of %s", t.Host, other.Name)
+	}
+	if t.Host == api.SelfHost {
+		n.fail("%s is where an agent asks about itself", t.Host)
+	}
+	if IsLoopback((&url.URL{Host: t.Host}).Hostname()) {
+		n.warn("clients send nothing for %s to a proxy: give the tool a name such as %s.test, and put the address under upstream",
+			t.Host, t.Name)
+	}
+}
+
+// shareWithRoutes gives t and each of its routes the secrets and the operations of the whole host.
+func (t *Tool) shareWithRoutes() {
 	variants := t.variants()
 	for _, v := range variants {
 		for _, name := range v.Needs() {
@@ -348,9 +403,6 @@ func (ts *Tools) addHost(f fields, t Tool) *Tool {
 		v.Secrets = t.Secrets
 		v.Operations = t.Operations
 	}
-	ts.Hosts = append(ts.Hosts, &t)
-	ts.byHost[t.Host] = &t
-	return &t
 }
 
 // readSettings reads what a route can set as well as a host.
@@ -365,6 +417,7 @@ func (t *Tool) readSettings(f fields) {
 	if n := f.filled("private_keys"); n.present() {
 		t.PrivateKeys = n.bool()
 	}
+
 	credential := f.filled("credential")
 	if !credential.present() {
 		return
@@ -375,36 +428,51 @@ func (t *Tool) readSettings(f fields) {
 	t.Credential = readCredential(credential, t.Name)
 	t.credential = credential
 	t.completeAWS(credential)
-	target := t.Target(t.Host)
-	t.Destination = target.String() + t.Path
+	t.Destination = t.destination()
+	t.checkExposure(credential)
+}
+
+// destination returns the text to which the secret of t's credential is pinned.
+func (t *Tool) destination() string {
+	where := t.Target(t.Host).String() + t.Path
 	if t.Upstream != nil && t.Wildcard() {
-		t.Destination += " as " + t.Host
+		where += " as " + t.Host
 	}
-	// A tool takes other places for content, and may show what it finds there.
+
+	// The secret's place in the request is pinned too. A tool takes other places for content,
+	// and may show what it finds there.
 	switch c := t.Credential; {
 	case c.TokenURL != nil:
-		t.Destination += " by way of " + c.TokenURL.String()
+		where += " by way of " + c.TokenURL.String()
 	case c.Form == XAA:
-		t.Destination += " by way of " + c.Audience
+		where += " by way of " + c.Audience
 	case c.Form == Query:
-		t.Destination += " in the parameter " + c.Query
+		where += " in the parameter " + c.Query
 	case c.Form == Header && !strings.EqualFold(c.Header, "Authorization"):
-		t.Destination += " in the header " + strings.ToLower(c.Header)
+		where += " in the header " + strings.ToLower(c.Header)
 	case c.Form == MTLS:
-		t.Destination += " as a client certificate"
+		where += " as a client certificate"
 	}
-	t.Destination += t.words()
+	return where + t.words()
+}
 
+// checkExposure reports a credential that would reach strangers, or would be sent without TLS.
+func (t *Tool) checkExposure(credential node) {
+	if t.Credential.Secret == "" && !t.Credential.Federated() {
+		return
+	}
+
+	target := t.Target(t.Host)
 	parent, _, _ := strings.Cut(strings.TrimPrefix(t.Host, "*."), ":")
 	suffix, _ := publicsuffix.PublicSuffix("x." + parent)
 	switch {
-	case t.Credential.Secret == "" && !t.Credential.Federated():
 	case t.Wildcard() && t.Upstream == nil && t.AWS == nil && len(suffix) >= len(parent):
 		credential.fail("anyone can have a name under %s, and would be sent the secret: name the hosts", parent)
 	case t.Credential.Form == MTLS && target.Scheme != "https":
 		credential.fail("a client certificate needs an https upstream")
 	case target.Scheme == "http" && !IsLoopback(target.Hostname()):
-		credential.warn("the secret %s would cross the network unencrypted", cmp.Or(t.Credential.Secret, "that is obtained"))
+		secret := cmp.Or(t.Credential.Secret, "that is obtained")
+		credential.warn("the secret %s would cross the network unencrypted", secret)
 	}
 }
 
@@ -426,17 +494,25 @@ func readURL(n node, schemes ...string) *url.URL {
 		return nil
 	}
 	u, err := url.Parse(n.string())
-	if err == nil && slices.Contains(schemes, u.Scheme) && u.User == nil && u.RawQuery == "" && u.Fragment == "" {
-		if _, ok := hostname.Canonical(u.Host); ok && (u.Scheme != "tcp" || u.Port() != "") {
-			if n.key == "upstream" {
-				u.Path = strings.TrimRight(u.Path, "/") // the request's path follows
-			}
-			return &url.URL{Scheme: u.Scheme, Host: strings.ToLower(u.Host), Path: u.Path}
-		}
+	if err != nil || !isPlainURL(u, schemes) {
+		// The value is not repeated, because it may hold a password.
+		n.fail("%s is a URL with no user, password or query, as in %s://api.example.com:8443", n.key, schemes[0])
+		return nil
 	}
-	// The value is not repeated, because it may hold a password.
-	n.fail("%s is a URL with no user, password or query, as in %s://api.example.com:8443", n.key, schemes[0])
-	return nil
+	if n.key == "upstream" {
+		u.Path = strings.TrimRight(u.Path, "/") // the request's path follows
+	}
+	return &url.URL{Scheme: u.Scheme, Host: strings.ToLower(u.Host), Path: u.Path}
+}
+
+// isPlainURL reports whether u has one of the schemes, a valid host, and nothing else but a path.
+// The scheme tcp has no default port, so such a URL must name a port.
+func isPlainURL(u *url.URL, schemes []string) bool {
+	if !slices.Contains(schemes, u.Scheme) || u.User != nil || u.RawQuery != "" || u.Fragment != "" {
+		return false
+	}
+	_, validHost := hostname.Canonical(u.Host)
+	return validHost && (u.Scheme != "tcp" || u.Port() != "")
 }
 
 func readEnv(n node) []string {
@@ -454,7 +530,9 @@ func readEnv(n node) []string {
 func readRoute(n node, tool *Tool) Route {
 	n.key = "a route"
 	f := n.fields("match", "action", "refuse", "labels", "credential", "encoded_slashes", "cookies", "private_keys")
-	match, action := f.need("match"), f.filled("action")
+	match := f.need("match")
+	action := f.filled("action")
+
 	method, path, _ := strings.Cut(strings.TrimSpace(match.string()), " ")
 	path = strings.TrimSpace(path)
 	pattern, err := scope.ParsePattern(path)
@@ -470,13 +548,23 @@ func readRoute(n node, tool *Tool) Route {
 	if action.present() && !scope.IsAction(action.string()) {
 		action.fail("an action is %s", scope.ActionRule)
 	}
+
 	folded, _ := scope.ParsePattern(Fold(path)) // folding makes nothing longer
-	route := Route{method, pattern, folded, action.string(), tool, f.filled("refuse").words(), n}
+	route := Route{
+		Method:  method,
+		Path:    pattern,
+		Folded:  folded,
+		Action:  action.string(),
+		Tool:    tool,
+		Refusal: f.filled("refuse").words(),
+		node:    n,
+	}
 	if route.Refusal != "" {
 		f.without("the route is refused", "action", "credential")
 		route.Action = "refused" // so that no other spelling of its path passes
 		return route
 	}
+
 	settings := []string{"labels", "credential", "encoded_slashes", "cookies", "private_keys"}
 	if slices.ContainsFunc(settings, func(key string) bool { return f.get(key).present() }) {
 		own := *tool
