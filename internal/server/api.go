@@ -13,7 +13,6 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/codec"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/identity/attest"
-	"github.com/behalf-iam/behalf/internal/identity/grant"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
 	"github.com/behalf-iam/behalf/internal/policy"
@@ -29,90 +28,103 @@ const (
 
 // Handler returns the HTTP API, which openapi.yaml describes.
 func (s *Server) Handler() http.Handler {
-	a, mux := s.authority, new(routes)
+	a := s.authority
+	mux := new(routes)
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	mux.HandleFunc("GET /readyz", s.ready)
 	mux.Handle("GET /metrics", s.metrics.handler)
 	mux.HandleFunc("GET /v1/openapi.yaml", serveOpenAPI)
-	mux.HandleFunc("GET /v1/server", func(w http.ResponseWriter, _ *http.Request) {
-		reply(w, api.Server{Identifier: a.Identity().Identifier().String(), History: keys.FormatHistory(a.History()), Channel: s.channelAddress, Console: s.consoleURL,
-			LogKey: a.LogSigner().VerifierKey(), Policy: a.PolicyStatus(), IdP: a.IdP()}, nil)
-	})
-	mux.HandleFunc("GET /v1/checkpoint", func(w http.ResponseWriter, r *http.Request) {
-		state, err := a.LogState(r.Context(), api.ParseSeen(r.URL.Query()))
-		reply(w, state, err)
-	})
+	mux.HandleFunc("GET /v1/server", s.describe)
+	mux.HandleFunc("GET /v1/checkpoint", s.serveCheckpoint)
 	mux.HandleFunc("GET "+channel.Path, s.serveChannel)
 	s.addLogRoutes(mux)
 	s.addIdPRoutes(mux)
 
-	mux.Handle("POST /v1/policy", signed(a, func(w http.ResponseWriter, r *http.Request, so *authority.Signed[api.Manifest]) (any, error) {
-		return a.SignPolicy(r.Context(), so, func() (*api.SignedPolicy, error) { return readBody[api.SignedPolicy](w, r, maxPolicyBody) })
-	}))
+	// Each of these routes takes a person's sign-off of a change.
+	mux.Handle("POST /v1/policy", signed(a, s.signPolicy))
 	mux.Handle("POST /v1/renewals", plain(a, a.Renew))
-	mux.Handle("POST /v1/secrets", signed(a, func(w http.ResponseWriter, r *http.Request, so *authority.Signed[api.Secret]) (any, error) {
-		value, err := readBody[api.SecretValue](w, r, maxBody)
-		if err != nil {
-			return nil, err
-		}
-		return a.SetSecret(r.Context(), so, value)
-	}))
-	mux.Handle("POST /v1/grants", signed(a, func(w http.ResponseWriter, r *http.Request, so *authority.Signed[grant.Terms]) (any, error) {
-		enrolment, err := readBody[api.Enrolment](w, r, maxBody)
-		if err != nil {
-			return nil, err
-		}
-		return a.Grant(r.Context(), so, enrolment)
-	}))
+	mux.Handle("POST /v1/secrets", withBody(a, a.SetSecret))
+	mux.Handle("POST /v1/grants", withBody(a, a.Grant))
 	mux.Handle("POST /v1/revocations", plain(a, a.Revoke))
 	mux.Handle("POST /v1/invitations", plain(a, a.Invite))
-	mux.Handle("POST /v1/answers", signed(a, func(w http.ResponseWriter, r *http.Request, so *authority.Signed[api.Answer]) (any, error) {
-		_ = http.NewResponseController(w).SetReadDeadline(time.Time{}) // or ReadTimeout would end the wait for a push
-		return a.Answer(r.Context(), so)
-	}))
+	mux.Handle("POST /v1/answers", signed(a, s.answerApproval))
 	mux.Handle("POST /v1/reinstatements", plain(a, a.Reinstate))
 	mux.Handle("POST /v1/retirements", plain(a, a.Retire))
 	mux.Handle("POST /v1/reviews", plain(a, a.Review))
 	mux.Handle("POST /v1/clearances", plain(a, a.Clear))
 	mux.Handle("POST /v1/vouchings", plain(a, a.Vouch))
-	mux.Handle("POST /v1/logins", signed(a, func(w http.ResponseWriter, r *http.Request, so *authority.Signed[api.Login]) (any, error) {
-		offline, err := readBody[api.Offline](w, r, maxBody)
-		if err != nil {
-			return nil, err
-		}
-		return a.Login(r.Context(), so, offline)
-	}))
+	mux.Handle("POST /v1/logins", withBody(a, a.Login))
 	mux.Handle("POST /v1/signins", plain(a, a.SignIn))
 	mux.Handle("POST /v1/logouts", plain(a, a.Logout))
 	mux.Handle("POST /v1/subscriptions", plain(a, a.Subscribe))
 
-	mux.Handle("GET /v1/policy", reading(a, func(_ http.ResponseWriter, _ *http.Request, who *authority.Reader) (any, error) {
-		return a.SignedPolicy(who), nil
-	}))
+	// These routes only read.
+	mux.Handle("GET /v1/policy", reading(a, s.showPolicy))
 	mux.Handle("POST /v1/policy/code", reading(a, s.measureCode))
 	mux.Handle("GET /v1/status", reading(a, s.status))
-	mux.Handle("GET /v1/approvals", reading(a, func(_ http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
-		return a.Approvals(r.Context(), who, r.URL.Query().Get("id"))
-	}))
+	mux.Handle("GET /v1/approvals", reading(a, s.listApprovals))
 	mux.Handle("GET /v1/approvals/watch", reading(a, s.watchApprovals))
-	mux.Handle("GET /v1/agents", reading(a, func(_ http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
-		return a.Agents(r.Context(), who, r.URL.Query().Get("name"))
-	}))
-	mux.Handle("GET /v1/definitions", reading(a, func(_ http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
-		if refusal := a.OnlyOwners(who, "read the definitions that pins hide"); refusal != nil {
-			return nil, refusal
-		}
-		return s.gateway.Definitions(r.URL.Query().Get("run"), r.URL.Query().Get("tool")), nil
-	}))
+	mux.Handle("GET /v1/agents", reading(a, s.listAgents))
+	mux.Handle("GET /v1/definitions", reading(a, s.listDefinitions))
+
 	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
-		problem.New(problem.NotFound, "this server has no such route").Try("check the method, and that it is not older than the client").Write(w)
+		problem.New(problem.NotFound, "this server has no such route").
+			Try("check the method, and that it is not older than the client").Write(w)
 	})
 	return mux
 }
 
+func (s *Server) describe(w http.ResponseWriter, _ *http.Request) {
+	a := s.authority
+	reply(w, api.Server{
+		Identifier: a.Identity().Identifier().String(),
+		History:    keys.FormatHistory(a.History()),
+		Channel:    s.channelAddress,
+		Console:    s.consoleURL,
+		LogKey:     a.LogSigner().VerifierKey(),
+		Policy:     a.PolicyStatus(),
+		IdP:        a.IdP(),
+	}, nil)
+}
+
+func (s *Server) serveCheckpoint(w http.ResponseWriter, r *http.Request) {
+	state, err := s.authority.LogState(r.Context(), api.ParseSeen(r.URL.Query()))
+	reply(w, state, err)
+}
+
+func (s *Server) signPolicy(w http.ResponseWriter, r *http.Request, so *authority.Signed[api.Manifest]) (any, error) {
+	return s.authority.SignPolicy(r.Context(), so, func() (*api.SignedPolicy, error) {
+		return readBody[api.SignedPolicy](w, r, maxPolicyBody)
+	})
+}
+
+func (s *Server) answerApproval(w http.ResponseWriter, r *http.Request, so *authority.Signed[api.Answer]) (any, error) {
+	_ = http.NewResponseController(w).SetReadDeadline(time.Time{}) // or ReadTimeout would end the wait for a push
+	return s.authority.Answer(r.Context(), so)
+}
+
+func (s *Server) showPolicy(_ http.ResponseWriter, _ *http.Request, who *authority.Reader) (any, error) {
+	return s.authority.SignedPolicy(who), nil
+}
+
+func (s *Server) listApprovals(_ http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
+	return s.authority.Approvals(r.Context(), who, r.URL.Query().Get("id"))
+}
+
+func (s *Server) listAgents(_ http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
+	return s.authority.Agents(r.Context(), who, r.URL.Query().Get("name"))
+}
+
+func (s *Server) listDefinitions(_ http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
+	if refusal := s.authority.OnlyOwners(who, "read the definitions that pins hide"); refusal != nil {
+		return nil, refusal
+	}
+	return s.gateway.Definitions(r.URL.Query().Get("run"), r.URL.Query().Get("tool")), nil
+}
+
 func (s *Server) ready(w http.ResponseWriter, _ *http.Request) {
 	// A stale catalog does not count: taking the server out of service would keep
-	// owners from renewing it.
+	// owners from renewing the catalog.
 	err := s.authority.Fault()
 	if s.isStopping() {
 		err = problem.New(problem.Unavailable, "the server is stopping").Try("use another node")
@@ -128,17 +140,18 @@ func (s *Server) ready(w http.ResponseWriter, _ *http.Request) {
 // client that polled would need a signature each time.
 func (s *Server) watchApprovals(w http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
 	controller := http.NewResponseController(w)
-	_ = controller.SetReadDeadline(time.Time{}) // or ReadTimeout would end it
+	_ = controller.SetReadDeadline(time.Time{}) // or ReadTimeout would end the watch
 	w.Header().Set("Content-Type", "application/jsonl")
 	tick := time.NewTicker(250 * time.Millisecond)
 	defer tick.Stop()
+
 	for seen := "none"; ; {
 		if mark := s.authority.ApprovalsMark(who); mark != seen {
 			approvals, err := s.authority.Approvals(r.Context(), who, "")
 			if err != nil {
 				panic(http.ErrAbortHandler)
 			}
-			line, _ := codec.Marshal(approvals) // each was read from JSON
+			line, _ := codec.Marshal(approvals) // each approval was read from JSON
 			if _, err := w.Write(append(line, '\n')); err != nil || controller.Flush() != nil {
 				return nil, nil // the watcher has gone
 			}
@@ -171,13 +184,30 @@ func signed[B signoff.Body](a *authority.Authority, handle call[B]) http.Handler
 	}
 }
 
-// plain is signed for a statement that comes with nothing else.
-func plain[B signoff.Body](a *authority.Authority, act func(context.Context, *authority.Signed[B]) (*api.Result, error)) http.HandlerFunc {
+// plain is [signed] for a statement that comes with nothing else.
+func plain[B signoff.Body](
+	a *authority.Authority, act func(context.Context, *authority.Signed[B]) (*api.Result, error),
+) http.HandlerFunc {
 	return signed(a, func(_ http.ResponseWriter, r *http.Request, so *authority.Signed[B]) (any, error) {
 		return act(r.Context(), so)
 	})
 }
 
+// withBody is [signed] for a statement that comes with a body of the type T.
+// The body is read only once the sign-off has been authenticated.
+func withBody[B signoff.Body, T, R any](
+	a *authority.Authority, act func(context.Context, *authority.Signed[B], *T) (R, error),
+) http.HandlerFunc {
+	return signed(a, func(w http.ResponseWriter, r *http.Request, so *authority.Signed[B]) (any, error) {
+		body, err := readBody[T](w, r, maxBody)
+		if err != nil {
+			return nil, err
+		}
+		return act(r.Context(), so, body)
+	})
+}
+
+// answer handles the call, unless err says that authentication failed, and writes the reply.
 func (handle call[B]) answer(w http.ResponseWriter, r *http.Request, who *authority.Signed[B], err error) {
 	var result any
 	if err == nil {
@@ -188,7 +218,8 @@ func (handle call[B]) answer(w http.ResponseWriter, r *http.Request, who *author
 	}
 }
 
-// reading is signed for a call whose statement must name its URI. It also takes the token for an ID-JAG.
+// reading is [signed] for a call whose statement must name the call's URI.
+// It also accepts the bearer token that an app has got for an ID-JAG.
 func reading(a *authority.Authority, handle call[api.Call]) http.HandlerFunc {
 	bySignOff := signed(a, func(w http.ResponseWriter, r *http.Request, who *authority.Reader) (any, error) {
 		if who.Body().URI != r.URL.RequestURI() {
@@ -209,14 +240,16 @@ func reading(a *authority.Authority, handle call[api.Call]) http.HandlerFunc {
 // readBody never returns nil.
 func readBody[T any](w http.ResponseWriter, r *http.Request, limit int64) (*T, error) {
 	v := new(T)
-	_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(time.Minute)) // a call within the process has none
+	// This fails for a call within the process, which has no deadline.
+	_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(time.Minute))
 	b, err := io.ReadAll(http.MaxBytesReader(w, r.Body, limit))
 	if _, over := errors.AsType[*http.MaxBytesError](err); over {
 		return v, problem.New(problem.TooLarge, "the body is over the limit of %d bytes", limit).Try("send less")
 	}
 	if err != nil || len(b) > 0 && codec.Unmarshal(b, v) != nil {
 		// The decoder's words could quote a secret.
-		return v, problem.New(problem.BadRequest, "the body is not the JSON that this route takes").Try("check that the server is not older than the client")
+		return v, problem.New(problem.BadRequest, "the body is not the JSON that this route takes").
+			Try("check that the server is not older than the client")
 	}
 	return v, nil
 }
@@ -245,6 +278,7 @@ func (s *Server) stream(w http.ResponseWriter, write func(*bufio.Writer) error) 
 	if err == nil {
 		err = buffered.Flush()
 	}
+
 	if _, refusal := errors.AsType[*problem.Problem](err); err != nil && !refusal {
 		s.config.Log.Warn("could not send the log", "error", err)
 	}

@@ -28,6 +28,7 @@ func (s *Server) measureCode(w http.ResponseWriter, r *http.Request, who *author
 	if refusal := s.authority.OnlyOwners(who, "have a local tool's code measured"); refusal != nil {
 		return nil, refusal
 	}
+
 	files, err := readDraft(w, r)
 	if err != nil {
 		return nil, err
@@ -40,18 +41,21 @@ func (s *Server) measureCode(w http.ResponseWriter, r *http.Request, who *author
 	if tool == nil || tool.Command == nil {
 		return nil, problem.New(problem.NotFound, "the draft has no such local tool").Try("name one that has a command")
 	}
+
 	if err := s.code.Prune(s.authority.Policy().Policy); err != nil {
 		s.config.Log.Warn("could not remove old copies of tools' code", "error", err)
 	}
 	code, err := s.code.Measure(tool)
 	if err != nil {
-		return nil, problem.New(problem.BadRequest, "%v", err).Try("check the command and paths of %s, on the server's machine", tool.Name)
+		return nil, problem.New(problem.BadRequest, "%v", err).
+			Try("check the command and paths of %s, on the server's machine", tool.Name)
 	}
 	code.Changed = s.code.Differences(tool.Code.Hashes, code.Hashes)
 	return code, nil
 }
 
-// status tells an owner, besides, of local tools whose files have changed. Nobody else may have the server read those.
+// status returns the server's status. An owner also hears of local tools whose files have changed.
+// Nobody else may have the server read those files.
 func (s *Server) status(_ http.ResponseWriter, _ *http.Request, who *authority.Reader) (any, error) {
 	status, err := s.authority.Status(who)
 	if err != nil || s.authority.OnlyOwners(who, "") != nil {
@@ -62,8 +66,10 @@ func (s *Server) status(_ http.ResponseWriter, _ *http.Request, who *authority.R
 			continue
 		}
 		if changed := s.code.Changed(tool); len(changed) > 0 {
-			status.Code = append(status.Code, "the code of "+tool.Name+" has changed since it was signed, in "+strings.Join(changed, " and ")+
-				", and the change does not run; once you have read it: behalf tool accept "+tool.Name)
+			notice := "the code of " + tool.Name + " has changed since it was signed, in " +
+				strings.Join(changed, " and ") +
+				", and the change does not run; once you have read it: behalf tool accept " + tool.Name
+			status.Code = append(status.Code, notice)
 		}
 	}
 	return status, nil

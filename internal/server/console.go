@@ -20,13 +20,16 @@ func consoleOrigin(l Listeners) *url.URL {
 	if l.Console != nil {
 		return l.Console
 	}
-	scheme, names := "http", []string{"localhost"}
+	scheme := "http"
+	names := []string{"localhost"}
 	if l.Certificate != nil {
-		scheme, names = "https", nil
+		scheme = "https"
+		names = nil
 		if leaf, err := x509.ParseCertificate(l.Certificate.Certificate[0]); err == nil {
 			names = leaf.DNSNames
 		}
 	}
+
 	_, port, _ := net.SplitHostPort(l.HTTP.Addr().String())
 	for _, name := range names {
 		if origin, err := console.ParseOrigin(scheme + "://" + name + ":" + port); err == nil {
@@ -38,20 +41,28 @@ func consoleOrigin(l Listeners) *url.URL {
 
 // site returns all that is served on the HTTP port.
 func (s *Server) site(l Listeners) http.Handler {
-	mux, origin := http.NewServeMux(), consoleOrigin(l)
+	mux := http.NewServeMux()
 	mux.Handle("POST "+enforce.EnvoyPath, s.enforce.Envoy())
-	if mux.Handle("/", s.Handler()); origin != nil {
+	mux.Handle("/", s.Handler())
+	if origin := consoleOrigin(l); origin != nil {
 		s.consoleURL = origin.String() + console.Path
 		mux.Handle("GET /{$}", http.RedirectHandler(s.consoleURL, http.StatusFound))
 		mux.Handle(console.Path, console.New(console.Config{
-			Authority: s.authority, Engines: s.config.Engines, Origin: origin, Home: s.config.Home, Now: s.config.Now, Log: s.config.Log,
+			Authority: s.authority,
+			Engines:   s.config.Engines,
+			Origin:    origin,
+			Home:      s.config.Home,
+			Now:       s.config.Now,
+			Log:       s.config.Log,
 		}))
 	}
+
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		// Without TLS, any page could have its own name resolve to loopback, and then read the answers.
 		// No page can speak gRPC, and Envoy goes by the names of its own clusters.
 		if l.Certificate == nil && r.URL.Path != enforce.EnvoyPath && !s.goesBy((&url.URL{Host: r.Host}).Hostname()) {
-			problem.New(problem.Forbidden, "this server does not go by that host name").Try("use localhost, or behind a proxy give its URL with serve --console-url").Write(w)
+			problem.New(problem.Forbidden, "this server does not go by that host name").
+				Try("use localhost, or behind a proxy give its URL with serve --console-url").Write(w)
 			return
 		}
 		// What someone has just done on another node must be known here.

@@ -16,17 +16,20 @@ import (
 
 // isShared reports whether a server would open a database that other nodes can serve from too.
 func (c *Config) isShared() bool {
-	saved, _ := settings.Read(c.Home) // a new home has none
+	saved, _ := settings.Read(c.Home) // a new home has no settings
 	return store.IsShared(cmp.Or(c.DB, saved.DB))
 }
 
 func (s *Server) openStore(ctx context.Context, saved *settings.Settings, create bool) (dbURL string, err error) {
-	if dbURL, err = store.Canonical(cmp.Or(s.config.DB, saved.Database(s.config.Home))); err != nil {
+	dbURL, err = store.Canonical(cmp.Or(s.config.DB, saved.Database(s.config.Home)))
+	if err != nil {
 		return "", err
 	}
 	if path, err := store.Path(dbURL); err == nil && !create {
 		if _, err := os.Stat(path); err != nil {
-			return "", fmt.Errorf("the database is not there: move this home's to it while the server is stopped, or restore it from a backup: %w", err)
+			return "", fmt.Errorf(
+				"the database is not there: move this home's to it while the server is stopped, or restore it from a backup: %w",
+				err)
 		}
 	}
 	s.store, err = store.Open(ctx, dbURL)

@@ -2,10 +2,8 @@ package server
 
 import (
 	"io"
-	"maps"
 	"net/http"
 	"net/url"
-	"slices"
 	"strings"
 
 	"github.com/behalf-iam/behalf/internal/authority"
@@ -46,28 +44,35 @@ func replyWith(w http.ResponseWriter, status int, v any) {
 }
 
 func (s *Server) serveEvent(w http.ResponseWriter, r *http.Request) {
-	token, _ := io.ReadAll(io.LimitReader(r.Body, maxSignal)) // a part of one does not verify
-	switch err := s.authority.Event(r.Context(), strings.TrimSpace(string(token))); {
+	token, _ := io.ReadAll(io.LimitReader(r.Body, maxSignal)) // a part of a token does not verify
+	err := s.authority.Event(r.Context(), strings.TrimSpace(string(token)))
+	switch {
 	case err == nil:
 		w.WriteHeader(http.StatusAccepted)
 	case problem.Is(err, problem.Unauthenticated):
 		s.config.Log.Debug("refused an event", "error", err)
-		replyWith(w, http.StatusBadRequest, map[string]string{"err": "authentication_failed", "description": err.Error()})
+		replyWith(w, http.StatusBadRequest, map[string]string{
+			"err":         "authentication_failed",
+			"description": err.Error(),
+		})
 	default:
 		reply(w, nil, err)
 	}
 }
 
 func (s *Server) serveUniversalLogout(w http.ResponseWriter, r *http.Request) {
-	switch err := s.authority.UniversalLogout(r.Context(), bearerOf(r), func() *idp.SubjectID {
+	readSubject := func() *idp.SubjectID {
 		var body struct {
 			Subject *idp.SubjectID `json:"sub_id"`
 		}
-		if b, err := io.ReadAll(io.LimitReader(r.Body, maxSignal)); err != nil || codec.UnmarshalLoose(b, &body) != nil {
+		b, err := io.ReadAll(io.LimitReader(r.Body, maxSignal))
+		if err != nil || codec.UnmarshalLoose(b, &body) != nil {
 			return nil
 		}
 		return body.Subject
-	}); {
+	}
+	err := s.authority.UniversalLogout(r.Context(), bearerOf(r), readSubject)
+	switch {
 	case err == nil:
 		w.WriteHeader(http.StatusNoContent)
 	case problem.From(err).Code == problem.Unavailable:
@@ -85,32 +90,46 @@ func bearerOf(r *http.Request) string {
 }
 
 // serveOAuthMetadata describes what agents can exchange under the policy's issuer, and what apps can redeem
-// under its public URL. Where those differ, the request's host says which is meant.
+// under the policy's public URL. Where the two URLs differ, the request's host says which is meant.
 func (s *Server) serveOAuthMetadata(w http.ResponseWriter, r *http.Request) {
-	tools, at := &s.authority.Policy().Tools, ""
-	c, err := s.authority.Exposed()
+	tools := &s.authority.Policy().Tools
+	hasEnforcers := len(tools.Enforcers) > 0
+	at := ""
+	exposed, err := s.authority.Exposed()
 	if err == nil {
-		at = c.PublicURL
+		at = exposed.PublicURL
 	}
-	if issuer, _ := url.Parse(tools.Issuer); len(tools.Enforcers) > 0 && (at == "" || strings.EqualFold(issuer.Host, r.Host)) { // the policy has read it
+	issuer, _ := url.Parse(tools.Issuer) // the policy has checked this URL
+	if hasEnforcers && (at == "" || strings.EqualFold(issuer.Host, r.Host)) {
 		at = tools.Issuer
 	} else if at == "" {
 		reply(w, nil, err)
 		return
 	}
+
 	var grants, methods []string
-	m := map[string]any{"issuer": at, "token_endpoint": at + authority.TokenPath, "response_types_supported": []string{}}
-	if err == nil && at == c.PublicURL {
-		grants, methods = []string{oauth.JWTBearer}, []string{"client_secret_basic", "client_secret_post", "private_key_jwt"}
-		m["authorization_grant_profiles_supported"], m["scopes_supported"] = []string{"urn:ietf:params:oauth:grant-profile:id-jag"}, []string{"read"}
+	m := map[string]any{
+		"issuer":                   at,
+		"token_endpoint":           at + authority.TokenPath,
+		"response_types_supported": []string{},
+	}
+	if err == nil && at == exposed.PublicURL {
+		grants = []string{oauth.JWTBearer}
+		methods = []string{"client_secret_basic", "client_secret_post", "private_key_jwt"}
+		m["authorization_grant_profiles_supported"] = []string{"urn:ietf:params:oauth:grant-profile:id-jag"}
+		m["scopes_supported"] = []string{"read"}
 		m["token_endpoint_auth_signing_alg_values_supported"] = []string{"RS256", "ES256"}
 	}
-	if len(tools.Enforcers) > 0 && at == tools.Issuer {
-		grants, methods = append(grants, oauth.TokenExchange), append(methods, "none")
-		m["jwks_uri"], m["dpop_signing_alg_values_supported"] = at+api.KeySetPath, jwt.Algorithms[string]()
-		m["introspection_endpoint"], m["introspection_endpoint_auth_methods_supported"] = at+enforce.IntrospectionPath, []string{"client_secret_basic"}
+	if hasEnforcers && at == tools.Issuer {
+		grants = append(grants, oauth.TokenExchange)
+		methods = append(methods, "none")
+		m["jwks_uri"] = at + api.KeySetPath
+		m["dpop_signing_alg_values_supported"] = jwt.Algorithms[string]()
+		m["introspection_endpoint"] = at + enforce.IntrospectionPath
+		m["introspection_endpoint_auth_methods_supported"] = []string{"client_secret_basic"}
 	}
-	m["grant_types_supported"], m["token_endpoint_auth_methods_supported"] = grants, methods
+	m["grant_types_supported"] = grants
+	m["token_endpoint_auth_methods_supported"] = methods
 	reply(w, m, nil)
 }
 
@@ -118,13 +137,16 @@ func (s *Server) serveToken(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("Cache-Control", "no-store")
 	refuse := func(status int, code string, err error) {
 		if p := problem.From(err); p.Code == problem.Unavailable || p.Code == problem.RateLimited {
-			status, code = p.Status, "temporarily_unavailable"
+			status = p.Status
+			code = "temporarily_unavailable"
 		}
 		replyWith(w, status, map[string]string{"error": code, "error_description": problem.From(err).Detail})
 	}
+
 	r.Body = http.MaxBytesReader(w, r.Body, 2*maxSignal)
-	if r.ParseForm() != nil || slices.ContainsFunc(slices.Collect(maps.Values(r.PostForm)), func(values []string) bool { return len(values) > 1 }) {
-		refuse(http.StatusBadRequest, "invalid_request", problem.New(problem.BadRequest, "the body is not a form with each field once"))
+	if r.ParseForm() != nil || repeatsAField(r.PostForm) {
+		refuse(http.StatusBadRequest, "invalid_request",
+			problem.New(problem.BadRequest, "the body is not a form with each field once"))
 		return
 	}
 	form := r.PostForm
@@ -132,14 +154,8 @@ func (s *Server) serveToken(w http.ResponseWriter, r *http.Request) {
 		s.enforce.Exchange(w, r)
 		return
 	}
-	id, secret, assertion := form.Get("client_id"), form.Get("client_secret"), ""
-	if user, password, ok := r.BasicAuth(); ok {
-		id, _ = url.QueryUnescape(user) // what does not decode matches nothing
-		secret, _ = url.QueryUnescape(password)
-	}
-	if form.Get("client_assertion_type") == oauth.AssertionType {
-		assertion = form.Get("client_assertion")
-	}
+
+	id, secret, assertion := clientCredentials(r)
 	app, err := s.authority.AuthenticateApp(r.Context(), id, secret, assertion)
 	if err != nil {
 		w.Header().Set("WWW-Authenticate", `Basic realm="behalf"`)
@@ -147,15 +163,47 @@ func (s *Server) serveToken(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	if form.Get("grant_type") != oauth.JWTBearer {
-		refuse(http.StatusBadRequest, "unsupported_grant_type", problem.New(problem.BadRequest, "only an ID-JAG can be redeemed here"))
+		refuse(http.StatusBadRequest, "unsupported_grant_type",
+			problem.New(problem.BadRequest, "only an ID-JAG can be redeemed here"))
 		return
 	}
-	switch token, err := s.authority.Redeem(r.Context(), app, form.Get("assertion")); {
+
+	token, err := s.authority.Redeem(r.Context(), app, form.Get("assertion"))
+	switch {
 	case err == nil:
-		reply(w, map[string]any{"access_token": token, "token_type": "Bearer", "expires_in": policy.MaxLease.Seconds(), "scope": "read"}, nil)
+		reply(w, map[string]any{
+			"access_token": token,
+			"token_type":   "Bearer",
+			"expires_in":   policy.MaxLease.Seconds(),
+			"scope":        "read",
+		}, nil)
 	case problem.Is(err, problem.Forbidden):
 		refuse(http.StatusBadRequest, "access_denied", err)
 	default:
 		refuse(http.StatusBadRequest, "invalid_grant", err)
 	}
+}
+
+func repeatsAField(form url.Values) bool {
+	for _, values := range form {
+		if len(values) > 1 {
+			return true
+		}
+	}
+	return false
+}
+
+// clientCredentials returns what an app shows to prove itself. The request's form must have been parsed.
+func clientCredentials(r *http.Request) (id, secret, assertion string) {
+	form := r.PostForm
+	id = form.Get("client_id")
+	secret = form.Get("client_secret")
+	if user, password, ok := r.BasicAuth(); ok {
+		id, _ = url.QueryUnescape(user) // what does not decode matches nothing
+		secret, _ = url.QueryUnescape(password)
+	}
+	if form.Get("client_assertion_type") == oauth.AssertionType {
+		assertion = form.Get("client_assertion")
+	}
+	return id, secret, assertion
 }

@@ -17,7 +17,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/wire/api"
 )
 
-// previousFor is how long a replaced OIDC key is still published: past what it has signed.
+// previousFor is how long a replaced OIDC key is still published: longer than any lease that the key has signed.
 const previousFor = 2 * policy.MaxLease
 
 // An issuer has the server's OIDC keys. It reads them afresh each time, and so follows a rotation at once.
@@ -33,8 +33,9 @@ type issuer struct {
 
 func (i *issuer) keys() (*settings.OIDCKeys, error) {
 	saved, err := settings.Read(i.home)
-	if err == nil && saved.OIDC == nil && store.IsShared(saved.DB) { // or each node would make its own
-		return nil, errors.New("this node has none: run behalf key rotate oidc in one home, and copy its folder server to the others")
+	if err == nil && saved.OIDC == nil && store.IsShared(saved.DB) { // or each node would make its own keys
+		return nil, errors.New(
+			"this node has none: run behalf key rotate oidc in one home, and copy its folder server to the others")
 	}
 	if err == nil && saved.OIDC == nil {
 		err = settings.Change(i.home, func(s *settings.Settings) error {
@@ -56,7 +57,8 @@ func (i *issuer) signer() (*jwt.Signer, error) {
 	if err != nil {
 		return nil, err
 	}
-	if i.opened, err = jwt.NewSigner(key); err == nil {
+	i.opened, err = jwt.NewSigner(key)
+	if err == nil {
 		i.uri = k.Current.URI
 	}
 	return i.opened, err
@@ -89,7 +91,8 @@ func (i *issuer) published() (*jwt.KeySet, error) {
 }
 
 func noIssuer() *problem.Problem {
-	return problem.New(problem.NotFound, "the policy names no issuer").Try("an owner can set issuer at the top of %s", policy.ToolsFile)
+	return problem.New(problem.NotFound, "the policy names no issuer").
+		Try("an owner can set issuer at the top of %s", policy.ToolsFile)
 }
 
 func (s *Server) serveDiscovery(w http.ResponseWriter, _ *http.Request) {
@@ -98,7 +101,14 @@ func (s *Server) serveDiscovery(w http.ResponseWriter, _ *http.Request) {
 		noIssuer().Write(w)
 		return
 	}
-	reply(w, map[string]any{"issuer": at, "jwks_uri": at + api.KeySetPath, "response_types_supported": []string{"id_token"},
-		"subject_types_supported": []string{"public"}, "id_token_signing_alg_values_supported": []string{"RS256"},
-		"claims_supported": strings.Fields("iss sub aud jti iat exp person act depth grant tool scopes assurance attestation policy matrix catalog entry")}, nil)
+
+	const claims = "iss sub aud jti iat exp person act depth grant tool scopes assurance attestation policy matrix catalog entry"
+	reply(w, map[string]any{
+		"issuer":                                at,
+		"jwks_uri":                              at + api.KeySetPath,
+		"response_types_supported":              []string{"id_token"},
+		"subject_types_supported":               []string{"public"},
+		"id_token_signing_alg_values_supported": []string{"RS256"},
+		"claims_supported":                      strings.Fields(claims),
+	}, nil)
 }

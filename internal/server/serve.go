@@ -30,9 +30,10 @@ type Listeners struct {
 	Vsock net.Listener
 	// Certificate is required unless HTTP is on loopback.
 	Certificate *tls.Certificate
-	// Advertise is where other nodes reach Channel. The default is its own address, or else the machine's name.
+	// Advertise is where other nodes reach Channel. The default is Channel's own address, or else the machine's name.
 	Advertise string
-	// Drain is how long a node that is told to stop goes on serving the channels that are busy, if there are other nodes.
+	// Drain is how long a node that is told to stop goes on serving the channels that are busy,
+	// if there are other nodes.
 	Drain time.Duration
 	// Console is the origin at which browsers reach HTTP. The default is localhost, or the certificate's first name.
 	Console *url.URL
@@ -44,18 +45,26 @@ type Listeners struct {
 func (s *Server) Serve(ctx context.Context, l Listeners) error {
 	defer l.HTTP.Close()
 	defer l.Channel.Close()
+
 	address := home.Address{URL: "http://" + dialable(l.HTTP), Channel: dialable(l.Channel), PID: os.Getpid()}
 	var listener net.Listener = gatedListener{l.HTTP, s.httpConns}
 	if l.Certificate != nil {
-		address.URL, address.Certificate = "https://"+dialable(l.HTTP), l.Certificate.Certificate[0]
-		listener = tls.NewListener(listener, &tls.Config{Certificates: []tls.Certificate{*l.Certificate}, MinVersion: tls.VersionTLS12, NextProtos: []string{"h2", "http/1.1"}})
+		address.URL = "https://" + dialable(l.HTTP)
+		address.Certificate = l.Certificate.Certificate[0]
+		listener = tls.NewListener(listener, &tls.Config{
+			Certificates: []tls.Certificate{*l.Certificate},
+			MinVersion:   tls.VersionTLS12,
+			NextProtos:   []string{"h2", "http/1.1"},
+		})
 	} else if addr, ok := l.HTTP.Addr().(*net.TCPAddr); !ok || !addr.IP.IsLoopback() {
 		return fmt.Errorf("%v is not on loopback, so it needs TLS: give --tls-cert and --tls-key", l.HTTP.Addr())
 	}
+
 	s.channelAddress = l.Channel.Addr().String()
 	if err := s.authority.Start(ctx, s.advertised(l)); err != nil {
 		return err
 	}
+
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
 	s.stopping = ctx.Done()
@@ -64,14 +73,20 @@ func (s *Server) Serve(ctx context.Context, l Listeners) error {
 	defer stopTending()
 
 	api := &http.Server{
-		Handler: s.site(l), MaxHeaderBytes: 128 << 10, ErrorLog: slog.NewLogLogger(s.config.Log.Handler(), slog.LevelDebug),
-		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: time.Minute, IdleTimeout: 30 * time.Second, ConnState: followHTTP,
+		Handler:           s.site(l),
+		MaxHeaderBytes:    128 << 10,
+		ErrorLog:          slog.NewLogLogger(s.config.Log.Handler(), slog.LevelDebug),
+		ReadHeaderTimeout: 10 * time.Second,
+		ReadTimeout:       time.Minute,
+		IdleTimeout:       30 * time.Second,
+		ConnState:         followHTTP,
 	}
 	api.Protocols = new(http.Protocols)
 	api.Protocols.SetHTTP1(true)
 	api.Protocols.SetHTTP2(true) // for Envoy
 	api.Protocols.SetUnencryptedHTTP2(l.Certificate == nil)
 	api.HTTP2 = &http.HTTP2Config{MaxConcurrentStreams: 128, MaxReadFrameSize: 64 << 10}
+
 	address.Console = s.consoleURL
 	channels := newChannels(s)
 	s.takeChannel = func(conn net.Conn) { channels.take(ctx, conn) }
@@ -103,7 +118,8 @@ func (s *Server) Serve(ctx context.Context, l Listeners) error {
 
 	stop()
 	l.Channel.Close()
-	if s.authority.Drain(); s.authority.Nodes() > 1 {
+	s.authority.Drain()
+	if s.authority.Nodes() > 1 {
 		moving, cancel := context.WithTimeout(tending, l.Drain)
 		defer cancel()
 		channels.handOver(moving)
@@ -116,7 +132,7 @@ func (s *Server) Serve(ctx context.Context, l Listeners) error {
 	channels.shutdown(drain)
 	stopTending()
 	wg.Wait()
-	_ = s.authority.Stop(context.WithoutCancel(ctx)) // or else the next node says so
+	_ = s.authority.Stop(context.WithoutCancel(ctx)) // if this fails, the next node records that this node stopped
 	return err
 }
 
@@ -131,21 +147,27 @@ func (s *Server) isStopping() bool {
 
 func (s *Server) advertised(l Listeners) string {
 	addr, ok := l.Channel.Addr().(*net.TCPAddr)
-	if name, err := os.Hostname(); s.store.Shared() && l.Advertise == "" && ok && addr.IP.IsUnspecified() && err == nil {
+	onEveryAddress := ok && addr.IP.IsUnspecified()
+	name, err := os.Hostname()
+	if s.store.Shared() && l.Advertise == "" && onEveryAddress && err == nil {
 		return net.JoinHostPort(name, strconv.Itoa(addr.Port))
 	}
 	return cmp.Or(l.Advertise, dialable(l.Channel))
 }
 
-// announce makes this the node that the home's commands call. If another of the same home is that, it waits its turn, until ctx ends.
+// announce makes this the node that the home's commands call. If they call another node of the same home,
+// this node waits its turn, until ctx ends.
 func (s *Server) announce(ctx context.Context, address home.Address) (withdraw func(), err error) {
 	if !s.store.Shared() || s.config.Home.Listening() == nil {
 		soon, cancel := context.WithTimeout(ctx, time.Second)
 		defer cancel()
-		if withdraw, err = s.config.Home.Announce(soon, address); !s.store.Shared() || soon.Err() == nil || err == nil {
+		withdraw, err = s.config.Home.Announce(soon, address)
+		mustWait := s.store.Shared() && soon.Err() != nil && err != nil
+		if !mustWait {
 			return withdraw, err
 		}
 	}
+
 	announced := make(chan func(), 1)
 	go func() {
 		withdraw, _ := s.config.Home.Announce(ctx, address) // commands can open the home by themselves
@@ -170,7 +192,9 @@ func (s *Server) warnOfStaleness(ctx context.Context) {
 	tick := time.NewTicker(10 * time.Minute)
 	defer tick.Stop()
 	for {
-		if p, now := s.authority.PolicyStatus(), s.config.Now(); p.DueSoon(now) {
+		p := s.authority.PolicyStatus()
+		now := s.config.Now()
+		if p.DueSoon(now) {
 			s.config.Log.Warn("the catalog must be signed again, or every call is denied: behalf policy renew",
 				"left", text.Duration(max(p.Stale.Sub(now), 0)), "owners", s.authority.Policy().OwnerNames())
 		}

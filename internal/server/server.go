@@ -36,8 +36,8 @@ import (
 type Config struct {
 	Home home.Home
 	Integrations
-	// DB is the database's URL, which the home then remembers. The default is
-	// the one it remembers, at first a SQLite file in the home, from which [Open] moves the log to PostgreSQL.
+	// DB is the database's URL, which the home then remembers. The default is the remembered URL.
+	// At first that is a SQLite file in the home, from which [Open] moves the log if DB names PostgreSQL.
 	DB string
 	// Network is the way to tools. The default is this machine's, with no proxy.
 	Network gateway.Network
@@ -78,8 +78,8 @@ type Server struct {
 
 	channelAddress string
 	consoleURL     string
-	stopping       <-chan struct{} // nil unless it is listening
-	takeChannel    func(net.Conn)  // the same
+	stopping       <-chan struct{} // nil unless the server is listening
+	takeChannel    func(net.Conn)  // nil unless the server is listening
 }
 
 // Open opens the server of a home that [Found] has made. It waits for any command
@@ -87,7 +87,9 @@ type Server struct {
 func Open(ctx context.Context, c Config) (*Server, error) {
 	s, err := open(ctx, c, false)
 	if err == nil && s.authority.Policy() == nil {
-		return nil, errors.Join(errors.New("the database holds no log: name the one that this home was using, or restore it from a backup"), s.Close())
+		noLog := errors.New(
+			"the database holds no log: name the one that this home was using, or restore it from a backup")
+		return nil, errors.Join(noLog, s.Close())
 	}
 	if err == nil && c.Strict {
 		if refusal := s.authority.BeStrict(c.Profile); refusal != nil {
@@ -99,7 +101,10 @@ func Open(ctx context.Context, c Config) (*Server, error) {
 
 // Found makes a home's server, and starts its log with the policy that sign
 // signs. It does nothing, and returns false, if the log has a policy already.
-func Found(ctx context.Context, c Config, files policy.Files, sign func(server ockam.Identifier, body signoff.Body) (*signoff.SignOff, error)) (bool, error) {
+func Found(
+	ctx context.Context, c Config, files policy.Files,
+	sign func(server ockam.Identifier, body signoff.Body) (*signoff.SignOff, error),
+) (bool, error) {
 	s, err := open(ctx, c, true)
 	if err != nil {
 		return false, err
@@ -120,7 +125,13 @@ func open(ctx context.Context, c Config, create bool) (*Server, error) {
 	}
 	c.Integrations = c.orRefusing()
 	c.Log = cmp.Or(c.Log, slog.New(slog.DiscardHandler))
-	s := &Server{config: c, metrics: newMetrics(), handshakes: newGate(cmp.Or(c.Limits.Handshakes, 512), c.Now), httpConns: newGate(cmp.Or(c.Limits.HTTPConns, 1024), c.Now)}
+	s := &Server{
+		config:     c,
+		metrics:    newMetrics(),
+		handshakes: newGate(cmp.Or(c.Limits.Handshakes, 512), c.Now),
+		httpConns:  newGate(cmp.Or(c.Limits.HTTPConns, 1024), c.Now),
+	}
+
 	if !create {
 		if err := s.moveIfDue(ctx); err != nil {
 			return nil, err
@@ -143,7 +154,8 @@ func (s *Server) takeLock(ctx context.Context) (err error) {
 	ctx, cancel := context.WithTimeout(ctx, time.Minute)
 	defer cancel()
 	for {
-		if s.lock, err = s.config.Home.TryLock(s.config.isShared()); s.lock != nil || err != nil {
+		s.lock, err = s.config.Home.TryLock(s.config.isShared())
+		if s.lock != nil || err != nil {
 			return err
 		}
 		if s.config.Home.Listening() != nil {
@@ -180,21 +192,52 @@ func (s *Server) openState(ctx context.Context, create bool) error {
 	if err != nil {
 		return err
 	}
+
 	s.webhook = webhook.New(secrets, s.config.Network, s.config.Log)
 	s.issuer = &issuer{home: h, ring: ring, now: s.config.Now}
 	s.authority, err = authority.Open(ctx, authority.Config{
-		Identity: identity, Store: s.store, LogSigner: logSigner, Vault: secrets, Now: s.config.Now, Log: s.config.Log,
-		Notify: s.webhook.Send, TestRoot: s.config.TestRoot, Checkers: &checker.Client{Transport: s.config.Network.Transport},
-		Transport: s.config.Network.TransportUnder, OIDCKey: s.issuer.signer, Fetch: s.config.Fetch, GetArchive: s.config.GetArchive, DialRun: s.dialRun,
-		Capacity: s.config.Limits.Capacity, Observer: s.metrics, Engines: s.config.Engines,
+		Identity:   identity,
+		Store:      s.store,
+		LogSigner:  logSigner,
+		Vault:      secrets,
+		Now:        s.config.Now,
+		Log:        s.config.Log,
+		Notify:     s.webhook.Send,
+		TestRoot:   s.config.TestRoot,
+		Checkers:   &checker.Client{Transport: s.config.Network.Transport},
+		Transport:  s.config.Network.TransportUnder,
+		OIDCKey:    s.issuer.signer,
+		Fetch:      s.config.Fetch,
+		GetArchive: s.config.GetArchive,
+		DialRun:    s.dialRun,
+		Capacity:   s.config.Limits.Capacity,
+		Observer:   s.metrics,
+		Engines:    s.config.Engines,
 	})
 	if err != nil {
 		return err
 	}
+
 	s.metrics.watch(s.authority, s.inUse)
-	s.enforce = &enforce.Service{Authority: s.authority, Keys: s.issuer.published, Now: s.config.Now, Decided: s.metrics.Decided}
-	s.code = &toolcode.Store{Dir: h.Server(settings.CodeFolder), Hidden: func() []string { return admin.SecretPaths(h) }}
-	s.gateway = gateway.New(gateway.Config{Vault: secrets, Network: s.config.Network, Home: h, Code: s.code, Meter: s.metrics, Tracer: s.config.Tracer})
+	s.enforce = &enforce.Service{
+		Authority: s.authority,
+		Keys:      s.issuer.published,
+		Now:       s.config.Now,
+		Decided:   s.metrics.Decided,
+	}
+	s.code = &toolcode.Store{
+		Dir:    h.Server(settings.CodeFolder),
+		Hidden: func() []string { return admin.SecretPaths(h) },
+	}
+	s.gateway = gateway.New(gateway.Config{
+		Vault:   secrets,
+		Network: s.config.Network,
+		Home:    h,
+		Code:    s.code,
+		Meter:   s.metrics,
+		Tracer:  s.config.Tracer,
+	})
+
 	if err := s.noteArchives(ctx); err != nil {
 		s.config.Log.Warn("could not note where the archives are, to hide them from agents", "error", err)
 	}
@@ -204,7 +247,7 @@ func (s *Server) openState(ctx context.Context, create bool) error {
 	return settings.UseDatabase(h, dbURL)
 }
 
-// noteArchives tells the home of those that an earlier release wrote, or another node.
+// noteArchives tells the home of the archives that an earlier release, or another node, wrote.
 func (s *Server) noteArchives(ctx context.Context) error {
 	return s.store.View(ctx, func(r store.Reader) error {
 		locations, err := r.ArchiveLocations(ctx)
