@@ -1,5 +1,5 @@
 // Package grant defines what gives an agent authority. A person signs the first
-// grant of a chain, and the delegating agent each later one.
+// grant of a chain, and the delegating agent signs each later grant.
 package grant
 
 import (
@@ -36,8 +36,8 @@ type Terms struct {
 	// It is empty in a standing grant.
 	Run string `json:"run,omitempty"`
 
-	// Parent is the hash of the grant from which this one is delegated, and
-	// ParentRun the run that did it. This grant holds only while that run is admitted.
+	// Parent is the hash of the grant from which this grant is delegated, and ParentRun
+	// is the run that delegated. This grant holds only while that run is admitted.
 	Parent    string `json:"parent,omitempty"`
 	ParentRun string `json:"parent_run,omitempty"`
 
@@ -76,8 +76,12 @@ func (t *Terms) Check() error {
 // CheckWorkload reports what is wrong with a set of measurements.
 func CheckWorkload(hashes map[string]string) error {
 	for name, hash := range hashes {
-		if len(hashes) > maxMeasured || name == "" || len(name) > 256 || !text.Plain(name) || len(hash) != 64 || strings.Trim(hash, "0123456789abcdef") != "" {
-			return fmt.Errorf("a workload has at most %d names of 256 bytes, each with a SHA-256 in lower-case hexadecimal", maxMeasured)
+		validName := name != "" && len(name) <= 256 && text.Plain(name)
+		validHash := len(hash) == 64 && strings.Trim(hash, "0123456789abcdef") == ""
+		if len(hashes) > maxMeasured || !validName || !validHash {
+			return fmt.Errorf(
+				"a workload has at most %d names of 256 bytes, each with a SHA-256 in lower-case hexadecimal",
+				maxMeasured)
 		}
 	}
 	return nil

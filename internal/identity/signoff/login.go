@@ -35,7 +35,7 @@ func (p *Provider) WantedACR() string { return slices.Concat(p.ACR, oktaMFA())[0
 // An Account is someone as the IdP knows them.
 type Account struct {
 	Subject string
-	// Email is empty unless the IdP vouches for it.
+	// Email is empty unless the IdP vouches for the address.
 	Email  string
 	Groups []string
 	// Authenticated is when they logged in.
@@ -43,16 +43,17 @@ type Account struct {
 }
 
 // VerifyLogin checks that the proof is a login with MFA, made for this statement. It needs no
-// network and no clock. That IDPKey is the provider's is for whoever set it to have checked.
+// network and no clock. Whoever set IDPKey must have checked that the key is the provider's.
 func (s *SignOff) VerifyLogin(p *Provider) (*Account, error) {
 	account, err := s.verifyLogin(p)
-	if s.Presence = err == nil; err != nil {
+	s.Presence = err == nil
+	if err != nil {
 		return nil, fmt.Errorf("the ID token is no sign-off: %w", err)
 	}
 	return account, nil
 }
 
-// Binds checks only that IDPKey signed the ID token, and that its nonce is the statement's hash.
+// Binds checks only that IDPKey signed the ID token, and that the token's nonce is the statement's hash.
 func (s *SignOff) Binds() error {
 	_, err := s.boundToken()
 	return err
@@ -66,7 +67,8 @@ func (s *SignOff) boundToken() (*jwt.Token, error) {
 	var claims struct {
 		Nonce string `json:"nonce"`
 	}
-	if err = cmp.Or(token.Verify(s.IDPKey), token.Decode(&claims)); err == nil && claims.Nonce != s.Hash() {
+	err = cmp.Or(token.Verify(s.IDPKey), token.Decode(&claims))
+	if err == nil && claims.Nonce != s.Hash() {
 		err = errors.New("its nonce is not the statement's hash")
 	}
 	return token, err
@@ -81,6 +83,7 @@ func (s *SignOff) verifyLogin(p *Provider) (*Account, error) {
 	if err != nil {
 		return nil, err
 	}
+
 	var claims struct {
 		Party    string   `json:"azp"`
 		AuthTime int64    `json:"auth_time"`
@@ -90,11 +93,15 @@ func (s *SignOff) verifyLogin(p *Provider) (*Account, error) {
 		Verified any      `json:"email_verified"`
 	}
 	var all map[string]any
-	if err := cmp.Or(token.Check(p.Issuer, p.ClientID, header.Time), token.Decode(&claims), token.Decode(&all)); err != nil {
+	err = cmp.Or(token.Check(p.Issuer, p.ClientID, header.Time), token.Decode(&claims), token.Decode(&all))
+	if err != nil {
 		return nil, err
 	}
+
 	account := &Account{Subject: token.Subject, Email: claims.Email, Authenticated: time.Unix(claims.AuthTime, 0)}
-	if claims.Verified != true && claims.Verified != "true" && (claims.Verified != nil || !p.TrustEmail) {
+	emailVerified := claims.Verified == true || claims.Verified == "true"
+	emailTrusted := claims.Verified == nil && p.TrustEmail
+	if !emailVerified && !emailTrusted {
 		account.Email = ""
 	}
 	groups, _ := all[p.GroupsClaim].([]any)
@@ -103,18 +110,30 @@ func (s *SignOff) verifyLogin(p *Provider) (*Account, error) {
 			account.Groups = append(account.Groups, name)
 		}
 	}
-	mfa := slices.Contains(p.ACR, claims.ACR) || len(p.ACR) == 0 && (slices.Contains(oktaMFA(), claims.ACR) || slices.Contains(claims.AMR, "mfa"))
+
+	otherType := token.Type != "" && token.Type != "jwt"
+	otherClient := claims.Party != "" && claims.Party != p.ClientID
+	validSubject := account.Subject != "" && len(account.Subject) <= 255 && text.Plain(account.Subject)
 	switch {
 	case s.SSH != "" || s.Passkey != nil:
 		return nil, errors.New("it comes with a second proof")
-	case token.Type != "" && token.Type != "jwt" || claims.Party != "" && claims.Party != p.ClientID:
+	case otherType || otherClient:
 		return nil, errors.New("it is another kind of token, or was issued to another client")
 	case account.Authenticated.Before(header.Time.Add(-jwt.Skew)):
-		return nil, errors.New("its auth_time is missing or before the statement, so the login was not fresh, or a clock is wrong")
-	case !mfa:
+		return nil, errors.New(
+			"its auth_time is missing or before the statement, so the login was not fresh, or a clock is wrong")
+	case !p.showsMFA(claims.ACR, claims.AMR):
 		return nil, fmt.Errorf("the login had no MFA that the policy accepts (acr is %q)", text.Clip(claims.ACR, 64))
-	case account.Subject == "" || len(account.Subject) > 255 || !text.Plain(account.Subject) || len(groups) > maxGroups:
+	case !validSubject || len(groups) > maxGroups:
 		return nil, errors.New("its subject or its groups are over their limits")
 	}
 	return account, nil
+}
+
+// showsMFA reports whether an ID token's claims acr and amr show MFA that the provider's settings accept.
+func (p *Provider) showsMFA(acr string, amr []string) bool {
+	if len(p.ACR) > 0 {
+		return slices.Contains(p.ACR, acr)
+	}
+	return slices.Contains(oktaMFA(), acr) || slices.Contains(amr, "mfa")
 }

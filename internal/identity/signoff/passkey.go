@@ -22,7 +22,7 @@ const (
 
 // A Passkey is the public half of a WebAuthn credential. It is written as one word, passkey:SITE:ID:KEY.
 type Passkey struct {
-	// Site is the host name of the console at which it was made, and for which alone it signs.
+	// Site is the host name of the console at which the passkey was made. The passkey signs for that host alone.
 	Site string
 	ID   string // in base64url
 	key  string // in COSE's encoding
@@ -55,23 +55,26 @@ func (p *Passkey) UnmarshalText(word []byte) error {
 	if read.String() != string(word) || len(id) == 0 || !IsSite(read.Site) {
 		return invalid
 	}
+
 	parsed, err := webauthncose.ParsePublicKey(key)
 	if err != nil {
 		return invalid
 	}
-	if k, ok := parsed.(webauthncose.RSAPublicKeyData); ok && (len(k.Modulus) < 256 || k.Algorithm == int64(webauthncose.AlgRS1)) {
+	k, isRSA := parsed.(webauthncose.RSAPublicKeyData)
+	if isRSA && (len(k.Modulus) < 256 || k.Algorithm == int64(webauthncose.AlgRS1)) {
 		return errors.New("this passkey is too weak: use another authenticator")
 	}
 	*p = read
 	return nil
 }
 
-// IsSite reports whether a passkey can be made for a host. One cannot for an address.
+// IsSite reports whether a passkey can be made for a host. No passkey can be made for an IP address.
 func IsSite(host string) bool {
-	return host != "" && len(host) <= 253 && net.ParseIP(host) == nil && strings.Trim(host, "abcdefghijklmnopqrstuvwxyz0123456789.-") == ""
+	const allowed = "abcdefghijklmnopqrstuvwxyz0123456789.-"
+	return host != "" && len(host) <= 253 && net.ParseIP(host) == nil && strings.Trim(host, allowed) == ""
 }
 
-// Fingerprint names the public key, as an SSH key's does.
+// Fingerprint names the public key, as an SSH key's fingerprint does.
 func (p Passkey) Fingerprint() string {
 	sum := sha256.Sum256([]byte(p.Site + ":" + p.key))
 	return "passkey:" + base64.RawStdEncoding.EncodeToString(sum[:])
@@ -92,10 +95,15 @@ func Challenge(statement string) string {
 }
 
 func (a *Assertion) parse() (*protocol.ParsedCredentialAssertionData, error) {
-	id, _ := base64.RawURLEncoding.DecodeString(a.Key.ID) // it has been read
+	id, _ := base64.RawURLEncoding.DecodeString(a.Key.ID) // the ID was checked when the passkey was read
 	var r protocol.CredentialAssertionResponse
-	r.ID, r.RawID, r.Type = a.Key.ID, id, string(protocol.PublicKeyCredentialType)
-	r.AssertionResponse.ClientDataJSON, r.AssertionResponse.AuthenticatorData, r.AssertionResponse.Signature = a.ClientData, a.AuthenticatorData, a.Signature
+	r.ID = a.Key.ID
+	r.RawID = id
+	r.Type = string(protocol.PublicKeyCredentialType)
+	r.AssertionResponse.ClientDataJSON = a.ClientData
+	r.AssertionResponse.AuthenticatorData = a.AuthenticatorData
+	r.AssertionResponse.Signature = a.Signature
+
 	if len(a.ClientData)+len(a.AuthenticatorData)+len(a.Signature) <= maxAssertion {
 		if parsed, err := r.Parse(); err == nil {
 			return parsed, nil
@@ -104,7 +112,7 @@ func (a *Assertion) parse() (*protocol.ParsedCredentialAssertionData, error) {
 	return nil, errors.New("the proof is not a passkey's assertion")
 }
 
-// Origin returns that of the page which asked for the assertion, or "".
+// Origin returns the origin of the page that asked for the assertion, or "".
 func (a *Assertion) Origin() string {
 	parsed, err := a.parse()
 	if err != nil {
@@ -113,21 +121,35 @@ func (a *Assertion) Origin() string {
 	return parsed.Response.CollectedClientData.Origin
 }
 
-// verify leaves the signature counter alone: a synced passkey has none, and a statement is good only once.
-// It takes any port of the site, since a laptop's console has no fixed one. The console knows its own, and checks that.
+// verify leaves the signature counter alone: a synced passkey has no counter, and a statement is good only once.
+// It takes any port of the site, since a laptop's console has no fixed port. The console checks its own port.
 func (a *Assertion) verify(statement string) error {
 	parsed, err := a.parse()
 	if err != nil {
 		return err
 	}
-	origin, site := parsed.Response.CollectedClientData.Origin, a.Key.Site
-	if u, err := url.Parse(origin); err != nil || u.Hostname() != site || u.Scheme != "https" && (u.Scheme != "http" || site != "localhost") {
+
+	origin := parsed.Response.CollectedClientData.Origin
+	site := a.Key.Site
+	if !isSecureOriginOf(origin, site) {
 		return fmt.Errorf("the passkey is for %s, and a page at %s asked for it", site, text.Clip(origin, 100))
 	}
+
 	const crossOrigin, verified, present = false, true, true
-	if err := parsed.Verify(Challenge(statement), site, "", []string{origin}, nil, nil, protocol.TopOriginExplicitVerificationMode,
-		crossOrigin, verified, present, []byte(a.Key.key), protocol.SignaturePolicy{}); err != nil {
+	err = parsed.Verify(Challenge(statement), site, "", []string{origin}, nil, nil,
+		protocol.TopOriginExplicitVerificationMode, crossOrigin, verified, present,
+		[]byte(a.Key.key), protocol.SignaturePolicy{})
+	if err != nil {
 		return errors.New("the passkey did not sign this statement, with a touch and a PIN or biometric")
 	}
 	return nil
+}
+
+// isSecureOriginOf reports whether origin is at site, over TLS. Only localhost may go without TLS.
+func isSecureOriginOf(origin, site string) bool {
+	u, err := url.Parse(origin)
+	if err != nil || u.Hostname() != site {
+		return false
+	}
+	return u.Scheme == "https" || u.Scheme == "http" && site == "localhost"
 }

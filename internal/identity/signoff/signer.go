@@ -49,15 +49,18 @@ func FindKey(path string) (KeyRef, error) {
 		}
 		return ref, nil
 	}
+
 	key, err := publicHalf(content)
 	if err != nil {
 		// The older formats encrypt the public key too.
-		if content, err = readKeyFile(path + ".pub"); err == nil {
+		content, err = readKeyFile(path + ".pub")
+		if err == nil {
 			key, err = ParseSSHKey(content)
 		}
 	}
 	if err != nil {
-		return KeyRef{}, fmt.Errorf("%s: cannot tell its public key: put it beside the file, with ssh-keygen -y -f KEY > KEY.pub", path)
+		return KeyRef{}, fmt.Errorf(
+			"%s: cannot tell its public key: put it beside the file, with ssh-keygen -y -f KEY > KEY.pub", path)
 	}
 	return KeyRef{FormatSSHKey(key), path}, checkSSHKey(key)
 }
@@ -89,7 +92,8 @@ func publicHalf(private string) (ssh.PublicKey, error) {
 			Public               []byte
 			Rest                 []byte `ssh:"rest"`
 		}
-		if body, ok := bytes.CutPrefix(block.Bytes, []byte("openssh-key-v1\x00")); ok && ssh.Unmarshal(body, &header) == nil {
+		body, isOpenSSH := bytes.CutPrefix(block.Bytes, []byte("openssh-key-v1\x00"))
+		if isOpenSSH && ssh.Unmarshal(body, &header) == nil {
 			return ssh.ParsePublicKey(header.Public)
 		}
 	}
@@ -171,7 +175,8 @@ func (s *Signer) Sign(statement string) (*SignOff, error) {
 	}
 	so := &SignOff{Statement: statement, SSH: string(armored)}
 	if _, err := so.Verify(People{{SSHKeys: []ssh.PublicKey{key}}}); err != nil {
-		return nil, fmt.Errorf("the key in %s is not the remembered %s: name it with --ssh-key", s.Key.File, ssh.FingerprintSHA256(key))
+		return nil, fmt.Errorf("the key in %s is not the remembered %s: name it with --ssh-key",
+			s.Key.File, ssh.FingerprintSHA256(key))
 	}
 	return so, nil
 }
@@ -190,9 +195,12 @@ func (s *Signer) sign(key ssh.PublicKey, statement string) ([]byte, error) {
 			return signWith(signer, statement)
 		}
 	}
+
 	switch {
 	case s.Key.File == "":
-		return nil, fmt.Errorf("ssh-agent does not have the key %s: add it with ssh-add, or name its file with --ssh-key", ssh.FingerprintSHA256(key))
+		return nil, fmt.Errorf(
+			"ssh-agent does not have the key %s: add it with ssh-add, or name its file with --ssh-key",
+			ssh.FingerprintSHA256(key))
 	case isSecurityKey(key):
 		return signWithKeygen(s.Key.File, statement)
 	}
@@ -214,7 +222,8 @@ func (s *Signer) unlock() error {
 	if _, locked := errors.AsType[*ssh.PassphraseMissingError](err); locked && s.Passphrase != nil {
 		for range 3 {
 			var passphrase []byte
-			if passphrase, err = s.Passphrase(s.Key.File); err != nil {
+			passphrase, err = s.Passphrase(s.Key.File)
+			if err != nil {
 				return err
 			}
 			s.unlocked, err = ssh.ParsePrivateKeyWithPassphrase([]byte(content), passphrase)
@@ -246,7 +255,8 @@ func signWith(signer ssh.Signer, statement string) ([]byte, error) {
 // signWithKeygen leaves the USB, the PIN and the touch to OpenSSH.
 func signWithKeygen(file, statement string) ([]byte, error) {
 	cmd := exec.Command("ssh-keygen", "-q", "-Y", "sign", "-n", Namespace, "-f", file)
-	cmd.Stdin, cmd.Stderr = strings.NewReader(statement), os.Stderr
+	cmd.Stdin = strings.NewReader(statement)
+	cmd.Stderr = os.Stderr
 	out, err := cmd.Output()
 	if err != nil {
 		return nil, fmt.Errorf("signing with a security key needs the key plugged in and OpenSSH's ssh-keygen: %w", err)

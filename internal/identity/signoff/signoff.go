@@ -3,7 +3,7 @@
 // A statement is one line of JSON with one possible encoding. An SSH proof is in
 // the format of ssh-keygen -Y sign, under the namespace "behalf", so it can be
 // checked without this program. A login's proof is an ID token whose nonce is the
-// statement's hash, and a passkey's is a WebAuthn assertion whose challenge is.
+// statement's hash. A passkey's proof is a WebAuthn assertion whose challenge is that hash.
 package signoff
 
 import (
@@ -127,9 +127,9 @@ type Person struct {
 	Roles    []string
 	SSHKeys  []ssh.PublicKey
 	Passkeys []Passkey
-	// Subject, or else Email, names their account at the IdP, if the policy lists one.
+	// Subject, or else Email, names the person's account at the IdP, if the policy lists an account.
 	Subject, Email string
-	// Groups are those of a login that gave them roles.
+	// Groups are the groups, shown by a login, that gave the person roles.
 	Groups []string
 }
 
@@ -140,7 +140,10 @@ func (p *Person) HasRole(roles []string) bool {
 
 // CanSign reports whether p has a way to give a sign-off, with presence if that is asked.
 func (p *Person) CanSign(presence bool) bool {
-	return p.Subject != "" || p.Email != "" || len(p.Passkeys) > 0 || slices.ContainsFunc(p.SSHKeys, func(k ssh.PublicKey) bool { return !presence || isSecurityKey(k) })
+	if p.Subject != "" || p.Email != "" || len(p.Passkeys) > 0 {
+		return true // a login and a passkey both prove presence
+	}
+	return slices.ContainsFunc(p.SSHKeys, func(k ssh.PublicKey) bool { return !presence || isSecurityKey(k) })
 }
 
 // People are all whom a policy names. No two share a name or a key.
@@ -226,7 +229,8 @@ func (s *SignOff) Verify(people People) (*Person, error) {
 	return person, nil
 }
 
-// VerifyKey checks that proof under the key that it names, whoever's that is, and returns the key's fingerprint.
+// VerifyKey checks the proof of an SSH key or a passkey under the key that the proof names, whoever holds that key.
+// It returns the key's fingerprint.
 func (s *SignOff) VerifyKey() (fingerprint string, err error) {
 	s.Presence = false
 	if s.IDToken != "" || s.Passkey != nil && s.SSH != "" {
@@ -245,13 +249,17 @@ func (s *SignOff) VerifyKey() (fingerprint string, err error) {
 	return ssh.FingerprintSHA256(sig.PublicKey), err
 }
 
-// How says in words which proof it is.
+// How says in words which kind of proof the sign-off has.
 func (s *SignOff) How() string {
 	if s.Passkey != nil {
 		return "with a passkey for " + s.Passkey.Key.Site
 	}
 	if key, err := s.Key(); err == nil {
-		return "with the key " + ssh.FingerprintSHA256(key) + map[bool]string{true: ", touched", false: ", presence not proved"}[s.Presence]
+		presence := ", presence not proved"
+		if s.Presence {
+			presence = ", touched"
+		}
+		return "with the key " + ssh.FingerprintSHA256(key) + presence
 	}
 	return "by a login with MFA"
 }

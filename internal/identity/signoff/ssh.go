@@ -42,7 +42,9 @@ func checkSSHKey(key ssh.PublicKey) error {
 			return nil
 		}
 	}
-	return fmt.Errorf("this %s key is too weak or is a certificate: use Ed25519, ECDSA, a security key, or RSA of at least 2048 bits", key.Type())
+	return fmt.Errorf(
+		"this %s key is too weak or is a certificate: use Ed25519, ECDSA, a security key, or RSA of at least 2048 bits",
+		key.Type())
 }
 
 // FormatSSHKey is the inverse of ParseSSHKey.
@@ -85,7 +87,7 @@ func verifySSH(statement string, sig *sshsig.Signature) (presence bool, err erro
 }
 
 // A securityKey verifies FIDO signatures whether or not the key was touched.
-// x/crypto refuses those without a touch; we accept them, as ssh-keygen does,
+// x/crypto refuses signatures without a touch; we accept them, as ssh-keygen does,
 // and record the difference for the matrix to judge.
 type securityKey struct{ ssh.PublicKey }
 
@@ -101,7 +103,9 @@ func (k securityKey) Verify(data []byte, sig *ssh.Signature) error {
 	if err != nil || sig.Format != k.Type() || len(sig.Rest) != 5 {
 		return errors.New("malformed security key signature")
 	}
-	application, message := sha256.Sum256([]byte(fields.Application)), sha256.Sum256(data)
+
+	application := sha256.Sum256([]byte(fields.Application))
+	message := sha256.Sum256(data)
 	signed := slices.Concat(application[:], sig.Rest, message[:])
 	ok := false
 	switch key := cryptoKey(k.PublicKey).(type) {
