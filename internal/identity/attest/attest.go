@@ -8,7 +8,7 @@
 //   - [Claims.Objections] and [Rules.Match]: is what it said acceptable?
 //
 // Only evidence that passes the first two says anything about an agent, and so
-// only such evidence can show that one has drifted.
+// only such evidence can show that an agent has drifted.
 package attest
 
 import (
@@ -45,7 +45,7 @@ const (
 	MaxFiles = 32
 )
 
-// Evidence is what hardware produced, with what it takes to check it. It is a set
+// Evidence is what hardware produced, with all that is needed to check it. Evidence is a set
 // of named files so that it can be saved, and looked at, as a folder.
 type Evidence struct {
 	Kind  Kind              `json:"kind"`
@@ -111,14 +111,14 @@ type Claims struct {
 	Measurements map[string]string
 	// Details is all that was read, for people.
 	Details map[string]any
-	// From and Until are where its certificates and collateral overlap.
+	// From and Until bound the time in which all of the evidence's certificates and collateral are valid.
 	From, Until time.Time
 
 	// Trusted is the root, and the certificates below it that the evidence lacks, in PEM.
 	Trusted []byte
-	// Vendor is the maker whose own root it leads to, or empty for any other root.
+	// Vendor is the maker to whose own root the evidence leads, or is empty for any other root.
 	Vendor string
-	// Simulator names the known simulator that made it, if one did.
+	// Simulator names the known simulator that made the evidence, if a simulator did.
 	Simulator string
 	// Confidential says that the hardware measured the code, and shields its memory.
 	Confidential bool
@@ -136,7 +136,7 @@ type Claims struct {
 type Verifier struct {
 	Roots *Roots
 	Now   time.Time
-	// TestRoot counts as any vendor's, in a test binary and nowhere else.
+	// TestRoot counts as any vendor's root, in a test binary and nowhere else.
 	TestRoot *x509.Certificate
 }
 
@@ -156,13 +156,16 @@ func (v Verifier) Authenticate(e *Evidence) (*Claims, *Objection) {
 	if size > MaxSize || len(e.Files) > MaxFiles {
 		return nil, object(Malformed, "evidence is at most %d files and %d KiB", MaxFiles, MaxSize>>10)
 	}
-	c := &check{v, &Claims{Kind: e.Kind, Measurements: map[string]string{}, Details: map[string]any{}}, e.Files}
+
+	claims := &Claims{Kind: e.Kind, Measurements: map[string]string{}, Details: map[string]any{}}
+	c := &check{Verifier: v, Claims: claims, files: e.Files}
 	var o *Objection
 	switch e.Kind {
 	case Nitro:
 		o = c.authenticateNitro()
 	case SNP:
-		if o = c.need(SNPReport); o == nil {
+		o = c.need(SNPReport)
+		if o == nil {
 			o = c.authenticateSNP(c.files[SNPReport], c.Details)
 		}
 	case SGX, TDX:
@@ -187,14 +190,14 @@ func (c *check) need(names ...string) *Objection {
 	return nil
 }
 
-// refuse notes an objection that no policy can waive, if it applies.
+// refuse notes an objection that no policy can waive, if the objection applies.
 func (c *check) refuse(applies bool, code, format string, a ...any) {
 	if applies {
 		c.always = append(c.always, object(code, format, a...))
 	}
 }
 
-// within requires the clock to lie in the life of something, and narrows that of the claims.
+// within requires the clock to lie in the life of something, and narrows the life of the claims to match.
 func (c *check) within(what string, from, until time.Time) *Objection {
 	if c.Now.Before(from) || c.Now.After(until) {
 		return object(Expired, "%s is valid from %s to %s, and it is %s", what,
@@ -217,7 +220,8 @@ type Challenge struct {
 	Key     crypto.PublicKey
 	// ActivationKey is what was given to [NewActivation].
 	ActivationKey []byte
-	// Activated takes it on trust that the activation succeeded. It proves nothing to a third party, so an auditor must.
+	// Activated takes it on trust that the activation succeeded. An auditor must do so,
+	// because an activation proves nothing to a third party.
 	Activated bool
 }
 

@@ -39,7 +39,9 @@ func (e *Evidence) intelSources() ([]Source, *Objection) {
 		return nil, o
 	}
 	const service = "https://api.trustedservices.intel.com/"
-	base, ca := service+string(e.Kind)+"/certification/v4/", "processor"
+
+	base := service + string(e.Kind) + "/certification/v4/"
+	ca := "processor"
 	if bytes.Contains(q.chain[0].RawIssuer, []byte("Platform")) {
 		ca = "platform"
 	}
@@ -65,10 +67,15 @@ func (e *Evidence) amdSources(raw []byte) ([]Source, *Objection) {
 	if product != "Milan" && product != "Genoa" {
 		return nil, object("unsupported", "neither the report nor %s says that the chip is AMD's Milan or Genoa", file)
 	}
-	sources := []Source{{File: Intermediates, URL: kds.ProductCertChainURL(signer, product)}, {File: AMDCRL, URL: kds.CrlLinkByKey(product, signer)}}
-	// Only the cloud can ask AMD for a VLEK, and it hands that to the guest.
+
+	sources := []Source{
+		{File: Intermediates, URL: kds.ProductCertChainURL(signer, product)},
+		{File: AMDCRL, URL: kds.CrlLinkByKey(product, signer)},
+	}
+	// Only the cloud can ask AMD for a VLEK, and the cloud hands the VLEK to the guest.
 	if file == VCEK {
-		sources = append(sources, Source{File: VCEK, URL: kds.VCEKCertURL(product, report.GetChipId(), kds.TCBVersion(report.GetReportedTcb()))})
+		tcb := kds.TCBVersion(report.GetReportedTcb())
+		sources = append(sources, Source{File: VCEK, URL: kds.VCEKCertURL(product, report.GetChipId(), tcb)})
 	}
 	return sources, nil
 }

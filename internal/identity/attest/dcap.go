@@ -52,7 +52,7 @@ func (r *littleReader) number(size int) (n int) {
 	return n
 }
 
-// section reads a length of four bytes, and as many bytes as that says.
+// section reads a length of four bytes, and then that many bytes.
 func (r *littleReader) section() *littleReader {
 	b := r.take(r.number(4))
 	return &littleReader{b, r.ok}
@@ -61,31 +61,54 @@ func (r *littleReader) section() *littleReader {
 func parseDCAP(raw []byte) (*dcapQuote, *Objection) {
 	r := &littleReader{raw, true}
 	q := &dcapQuote{version: r.number(2)}
-	keyType, tee, _, vendor, _ := r.number(2), r.number(4), r.take(4), r.take(16), r.take(20)
+	keyType := r.number(2)
+	tee := r.number(4)
+	r.take(4) // security versions, or reserved
+	vendor := r.take(16)
+	r.take(20) // user data
+
 	q.tdx = tee == 0x81
 	size := sgxBodySize
 	if q.tdx {
 		size = tdxBodySize
 	}
-	ok := keyType == 2 && hex.EncodeToString(vendor) == intelVendorID && (q.version == 3 && tee == 0 || (q.version == 4 || q.version == 5) && q.tdx)
+	knownSGX := q.version == 3 && tee == 0
+	knownTDX := (q.version == 4 || q.version == 5) && q.tdx
+	ok := keyType == 2 && hex.EncodeToString(vendor) == intelVendorID && (knownSGX || knownTDX)
 	if q.version == 5 {
-		bodyType, declared := r.number(2), r.number(4)
-		ok, size = ok && bodyType >= 2 && declared >= size, declared
+		bodyType := r.number(2)
+		declared := r.number(4)
+		ok = ok && bodyType >= 2 && declared >= size
+		size = declared
 	}
 	q.body = r.take(size)
 	q.signed = raw[:len(raw)-len(r.String)]
+
+	// Each section of certification data follows a number that gives its type.
+	const qeReportData, pckChainData = 6, 5
 	rest := r.section()
-	q.signature, q.key, q.trailing = rest.take(64), rest.take(64), len(r.String)
+	q.signature = rest.take(64)
+	q.key = rest.take(64)
+	q.trailing = len(r.String)
 	if q.version > 3 {
-		ok, rest = rest.number(2) == 6 && ok, rest.section()
+		dataType := rest.number(2)
+		ok = ok && dataType == qeReportData
+		rest = rest.section()
 	}
-	q.qeReport, q.qeSignature, q.auth = rest.take(sgxBodySize), rest.take(64), rest.take(rest.number(2))
-	ok, rest = rest.number(2) == 5 && ok, rest.section()
+	q.qeReport = rest.take(sgxBodySize)
+	q.qeSignature = rest.take(64)
+	q.auth = rest.take(rest.number(2))
+	dataType := rest.number(2)
+	ok = ok && dataType == pckChainData
+	rest = rest.section()
 	if !ok || !rest.ok {
-		return nil, object(Malformed, "%s is not a quote of version 3 (SGX), 4 or 5 (TDX) with a certificate chain", DCAPQuote)
+		return nil, object(Malformed,
+			"%s is not a quote of version 3 (SGX), 4 or 5 (TDX) with a certificate chain", DCAPQuote)
 	}
+
 	var err error
-	if q.chain, err = parseCertificates(rest.String, maxChain); err != nil {
+	q.chain, err = parseCertificates(rest.String, maxChain)
+	if err != nil {
 		return nil, object(Malformed, "the quote's certificate chain: %v", err)
 	}
 	return q, nil
@@ -107,6 +130,7 @@ func (c *check) authenticateDCAP() *Objection {
 	if q.tdx != (c.Kind == TDX) {
 		return object(Malformed, "the quote is not of the kind %s", c.Kind)
 	}
+
 	key, err := ecdsa.ParseUncompressedPublicKey(elliptic.P256(), append([]byte{4}, q.key...))
 	named := sha256.Sum256(slices.Concat(q.key, q.auth))
 	switch {
@@ -117,6 +141,7 @@ func (c *check) authenticateDCAP() *Objection {
 	case !bytes.Equal(q.qeReport[320:352], named[:]) || !allZero(q.qeReport[352:]):
 		return object(Signature, "the quoting enclave did not vouch for this attestation key")
 	}
+
 	signer, o := c.intelChains(q)
 	if o == nil {
 		o = c.judgeTCB(q, signer)
@@ -124,17 +149,24 @@ func (c *check) authenticateDCAP() *Objection {
 	if o != nil {
 		return o
 	}
-	if c.Confidential = true; q.tdx {
+
+	c.Confidential = true
+	if q.tdx {
 		c.readTD(q.body)
 	} else {
 		c.readEnclave(q.body)
 	}
-	maps.Copy(c.Details, map[string]any{"pck_issuer": q.chain[0].Issuer.CommonName, "quote_version": q.version,
-		"report_data": hex.EncodeToString(c.bound), "revocation_checked": true, "trailing_bytes": q.trailing})
+	maps.Copy(c.Details, map[string]any{
+		"pck_issuer":         q.chain[0].Issuer.CommonName,
+		"quote_version":      q.version,
+		"report_data":        hex.EncodeToString(c.bound),
+		"revocation_checked": true,
+		"trailing_bytes":     q.trailing,
+	})
 	return nil
 }
 
-// intelChains checks the platform's certificate, and returns that which signs collateral.
+// intelChains checks the platform's certificate, and returns the certificate that signs collateral.
 func (c *check) intelChains(q *dcapQuote) (*x509.Certificate, *Objection) {
 	offered, err := parseCertificates(c.files[TCBSigningChain], maxChain)
 	if err != nil {
@@ -148,7 +180,7 @@ func (c *check) intelChains(q *dcapQuote) (*x509.Certificate, *Objection) {
 	if o != nil {
 		return nil, o
 	}
-	// The lengths keep a platform's own key from signing the collateral that judges it.
+	// The lengths keep a platform's own key from signing the collateral that judges the platform.
 	if len(signing) != 2 || signing[0].IsCA || len(platform) != 3 || !platform[2].Equal(signing[1]) {
 		return nil, object(Untrusted, "the platform and its collateral are not under one root, in Intel's form")
 	}
@@ -159,33 +191,55 @@ func (c *check) intelChains(q *dcapQuote) (*x509.Certificate, *Objection) {
 }
 
 func (c *check) readEnclave(body []byte) {
-	product, svn := binary.LittleEndian.Uint16(body[256:]), binary.LittleEndian.Uint16(body[258:])
-	c.Measurements["mrenclave"], c.Measurements["mrsigner"] = hex.EncodeToString(body[64:96]), hex.EncodeToString(body[128:160])
+	product := binary.LittleEndian.Uint16(body[256:])
+	svn := binary.LittleEndian.Uint16(body[258:])
+	c.Measurements["mrenclave"] = hex.EncodeToString(body[64:96])
+	c.Measurements["mrsigner"] = hex.EncodeToString(body[128:160])
 	c.Measurements["isv_prod_id"] = hex.EncodeToString(binary.BigEndian.AppendUint16(nil, product))
+
 	debug := body[48]&2 != 0
 	c.refuse(debug, "debug", "the enclave is in debug mode")
-	c.bound, c.dcap.svn = body[320:384], int(svn)
-	maps.Copy(c.Details, map[string]any{"debug": debug, "attributes": hex.EncodeToString(body[48:64]), "measurements": map[string]any{
-		"mrenclave": c.Measurements["mrenclave"], "mrsigner": c.Measurements["mrsigner"], "isv_prod_id": product, "isv_svn": svn}})
+	c.bound = body[320:384]
+	c.dcap.svn = int(svn)
+	maps.Copy(c.Details, map[string]any{
+		"debug":      debug,
+		"attributes": hex.EncodeToString(body[48:64]),
+		"measurements": map[string]any{
+			"mrenclave":   c.Measurements["mrenclave"],
+			"mrsigner":    c.Measurements["mrsigner"],
+			"isv_prod_id": product,
+			"isv_svn":     svn,
+		},
+	})
 }
 
 func (c *check) readTD(body []byte) {
-	for name, offset := range map[string]int{"mrseam": 16, "mrtd": 136, "mrconfigid": 184, "rtmr0": 328, "rtmr1": 376, "rtmr2": 424, "rtmr3": 472} {
+	offsets := map[string]int{
+		"mrseam": 16, "mrtd": 136, "mrconfigid": 184,
+		"rtmr0": 328, "rtmr1": 376, "rtmr2": 424, "rtmr3": 472,
+	}
+	for name, offset := range offsets {
 		c.Measurements[name] = hex.EncodeToString(body[offset : offset+48])
 	}
+
 	attributes := binary.LittleEndian.Uint64(body[120:])
 	debug := attributes&0xff != 0
 	c.refuse(debug, "debug", "the trust domain allows debugging or profiling")
-	c.refuse(attributes&(1<<28) == 0, "sept_ve", "the trust domain lets its host inject faults: SEPT_VE_DISABLE is clear")
+	c.refuse(attributes&(1<<28) == 0, "sept_ve",
+		"the trust domain lets its host inject faults: SEPT_VE_DISABLE is clear")
 	c.bound = body[520:584]
-	maps.Copy(c.Details, map[string]any{"debug": debug, "measurements": c.Measurements,
-		"td_attributes": hex.EncodeToString(body[120:128]), "tee_tcb_svn": hex.EncodeToString(body[:16])})
+	maps.Copy(c.Details, map[string]any{
+		"debug":         debug,
+		"measurements":  c.Measurements,
+		"td_attributes": hex.EncodeToString(body[120:128]),
+		"tee_tcb_svn":   hex.EncodeToString(body[:16]),
+	})
 }
 
 // A platform is what Intel certifies of a machine.
 type platform struct {
 	fmspc, pceID []byte
-	components   []int // the CPU's sixteen, then the PCE's
+	components   []int // the CPU's sixteen versions, then the PCE's version
 }
 
 func readPlatform(pck *x509.Certificate) (*platform, *Objection) {
@@ -208,7 +262,8 @@ func readPlatform(pck *x509.Certificate) (*platform, *Objection) {
 			continue
 		}
 		top := fields(extension.Value)
-		p, tcb := &platform{fmspc: top[4].Bytes, pceID: top[3].Bytes}, fields(top[2].FullBytes)
+		p := &platform{fmspc: top[4].Bytes, pceID: top[3].Bytes}
+		tcb := fields(top[2].FullBytes)
 		for i := 1; i <= 17; i++ {
 			var svn int
 			if _, err := asn1.Unmarshal(tcb[i].FullBytes, &svn); err == nil {

@@ -18,10 +18,13 @@ func ReadFolder(dir string) (map[string][]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	files, left := map[string][]byte{}, int64(8*MaxSize)
+
+	files := map[string][]byte{}
+	left := int64(8 * MaxSize)
 	for _, entry := range entries {
 		path := filepath.Join(dir, entry.Name())
-		if info, err := os.Stat(path); err != nil || !info.Mode().IsRegular() || strings.HasPrefix(entry.Name(), ".") {
+		info, err := os.Stat(path)
+		if err != nil || !info.Mode().IsRegular() || strings.HasPrefix(entry.Name(), ".") {
 			continue
 		}
 		f, err := os.Open(path)
@@ -32,7 +35,8 @@ func ReadFolder(dir string) (map[string][]byte, error) {
 		if err := errors.Join(err, f.Close()); err != nil {
 			return nil, err
 		}
-		if left -= int64(len(content)); left < 0 {
+		left -= int64(len(content))
+		if left < 0 {
 			return nil, fmt.Errorf("the files in %s are over %d MiB together", dir, 8*MaxSize>>20)
 		}
 		// An editor may have added a byte-order mark to what is text.
@@ -71,22 +75,29 @@ func ReadRoots(dir string) (*Roots, error) {
 // found in the form of behalf attest verify --json. The claims are nil unless e is authentic.
 func (v Verifier) Report(e *Evidence, r *Rules) (report map[string]any, c *Claims, objections []*Objection) {
 	c, o := v.Authenticate(e)
-	report, objections = map[string]any{}, []*Objection{o}
+	report = map[string]any{}
+	objections = []*Objection{o}
 	if o == nil {
-		report, objections = c.Details, c.Objections(r)
+		report = c.Details
+		objections = c.Objections(r)
 		if len(r.Allow) > 0 && r.Match(c) == nil {
 			objections = append(objections, r.Mismatch(c))
 		}
 		for name, t := range map[string]time.Time{"valid_from": c.From, "valid_until": c.Until} {
-			if report[name] = nil; !t.IsZero() {
+			report[name] = nil
+			if !t.IsZero() {
 				report[name] = t
 			}
 		}
 	}
+
 	codes := []string{}
 	for _, o := range objections {
 		codes = append(codes, o.Code)
 	}
-	report["kind"], report["signatures_valid"], report["refused_for"], report["objections"] = e.Kind, o == nil, codes, objections
+	report["kind"] = e.Kind
+	report["signatures_valid"] = o == nil
+	report["refused_for"] = codes
+	report["objections"] = objections
 	return report, c, objections
 }

@@ -27,8 +27,12 @@ func (c *check) authenticateNitro() *Objection {
 	if o := c.need(NitroDocument); o != nil {
 		return o
 	}
+
 	decoder, _ := cbor.DecOptions{ // the options are valid
-		DupMapKey: cbor.DupMapKeyEnforcedAPF, FieldNameMatching: cbor.FieldNameMatchingCaseSensitive, MaxArrayElements: 32, MaxMapPairs: 64,
+		DupMapKey:         cbor.DupMapKeyEnforcedAPF,
+		FieldNameMatching: cbor.FieldNameMatchingCaseSensitive,
+		MaxArrayElements:  32,
+		MaxMapPairs:       64,
 	}.DecMode()
 	var envelope struct {
 		_                  struct{} `cbor:",toarray"`
@@ -40,10 +44,13 @@ func (c *check) authenticateNitro() *Objection {
 		Algorithm int `cbor:"1,keyasint"`
 	}
 	d := new(nitroDocument)
-	if decoder.Unmarshal(c.files[NitroDocument], &envelope) != nil || decoder.Unmarshal(envelope.Protected, &header) != nil ||
-		decoder.Unmarshal(envelope.Payload, d) != nil || header.Algorithm != coseES384 || d.Digest != "SHA384" || len(d.CABundle) > maxChain {
+	decoded := decoder.Unmarshal(c.files[NitroDocument], &envelope) == nil &&
+		decoder.Unmarshal(envelope.Protected, &header) == nil &&
+		decoder.Unmarshal(envelope.Payload, d) == nil
+	if !decoded || header.Algorithm != coseES384 || d.Digest != "SHA384" || len(d.CABundle) > maxChain {
 		return object(Malformed, "%s is not a Nitro attestation document", NitroDocument)
 	}
+
 	var certificates []*x509.Certificate
 	for _, der := range append([][]byte{d.Certificate}, d.CABundle...) {
 		certificate, err := x509.ParseCertificate(der)
@@ -52,8 +59,11 @@ func (c *check) authenticateNitro() *Objection {
 		}
 		certificates = append(certificates, certificate)
 	}
-	signed, _ := cbor.Marshal([]any{"Signature1", envelope.Protected, []byte{}, envelope.Payload}) // these types always encode
-	if digest := sha512.Sum384(signed); !verifyRaw(certificates[0].PublicKey, digest[:], envelope.Signature) {
+
+	// These types always encode.
+	signed, _ := cbor.Marshal([]any{"Signature1", envelope.Protected, []byte{}, envelope.Payload})
+	digest := sha512.Sum384(signed)
+	if !verifyRaw(certificates[0].PublicKey, digest[:], envelope.Signature) {
 		return object(Signature, "the document was not signed by the certificate in it")
 	}
 	if _, o := c.chain("the enclave's certificate", aws, certificates[0], certificates[1:]...); o != nil {
@@ -70,9 +80,19 @@ func (c *check) authenticateNitro() *Objection {
 	}
 	debug := allZero(d.PCRs[0]) || allZero(d.PCRs[1]) || allZero(d.PCRs[2])
 	c.refuse(debug, "debug", "the enclave is in debug mode")
-	c.nitro, c.bound, c.Confidential = d, d.UserData, true
-	c.Details = map[string]any{"debug": debug, "measurements": map[string]any{"pcrs": pcrs}, "module_id": d.ModuleID, "timestamp_ms": d.Timestamp,
-		"nonce": hexOrNull(d.Nonce), "public_key": hexOrNull(d.PublicKey), "user_data": hexOrNull(d.UserData)}
+
+	c.nitro = d
+	c.bound = d.UserData
+	c.Confidential = true
+	c.Details = map[string]any{
+		"debug":        debug,
+		"measurements": map[string]any{"pcrs": pcrs},
+		"module_id":    d.ModuleID,
+		"timestamp_ms": d.Timestamp,
+		"nonce":        hexOrNull(d.Nonce),
+		"public_key":   hexOrNull(d.PublicKey),
+		"user_data":    hexOrNull(d.UserData),
+	}
 	return nil
 }
 

@@ -23,14 +23,14 @@ func QuoteFiles(bank string) (quote, signature, pcrs string) {
 	return "quote_" + bank + ".bin", "quote_" + bank + ".sig", "pcrs_" + bank + ".json"
 }
 
-// lastLoggedPCR is the last that only firmware and the boot loader extend. A running
-// system extends later ones without adding to the boot's log.
+// lastLoggedPCR is the last PCR that only firmware and the boot loader extend. A running
+// system extends later PCRs without adding to the boot's log.
 const lastLoggedPCR = 8
 
 // A statement is something that a TPM has said.
 type statement struct {
 	*tpm2.TPMSAttest
-	hash crypto.Hash // that of its signature
+	hash crypto.Hash // the hash that the statement's signature uses
 }
 
 func (c *check) statement(file string, signature []byte, ak crypto.PublicKey) (*statement, *Objection) {
@@ -63,9 +63,11 @@ func verifyTPM(key crypto.PublicKey, message, encoded []byte) (crypto.Hash, bool
 			return hash, err == nil && rsa.VerifyPKCS1v15(key, hash, sum(hash, message), s.Sig.Buffer) == nil
 		}
 	case *ecdsa.PublicKey:
-		if s, err := signature.Signature.ECDSA(); err == nil {
-			hash, err := s.Hash.Hash()
-			return hash, err == nil && ecdsa.Verify(key, sum(hash, message), new(big.Int).SetBytes(s.SignatureR.Buffer), new(big.Int).SetBytes(s.SignatureS.Buffer))
+		if sig, err := signature.Signature.ECDSA(); err == nil {
+			hash, err := sig.Hash.Hash()
+			r := new(big.Int).SetBytes(sig.SignatureR.Buffer)
+			s := new(big.Int).SetBytes(sig.SignatureS.Buffer)
+			return hash, err == nil && ecdsa.Verify(key, sum(hash, message), r, s)
 		}
 	}
 	return 0, false
@@ -82,8 +84,11 @@ func (c *check) quote(bank string, algorithm tpm2.TPMAlgID, ak crypto.PublicKey)
 	file, signatureFile, pcrsFile := QuoteFiles(bank)
 	signature := c.files[signatureFile]
 	if bare := c.files["quote_"+bank+".rawsig"]; bare != nil && len(bare) <= 512 { // as Azure's tools save it
-		signature = tpm2.Marshal(tpm2.TPMTSignature{SigAlg: tpm2.TPMAlgRSASSA,
-			Signature: tpm2.NewTPMUSignature(tpm2.TPMAlgRSASSA, &tpm2.TPMSSignatureRSA{Hash: tpm2.TPMAlgSHA256, Sig: tpm2.TPM2BPublicKeyRSA{Buffer: bare}})})
+		rsaSignature := &tpm2.TPMSSignatureRSA{Hash: tpm2.TPMAlgSHA256, Sig: tpm2.TPM2BPublicKeyRSA{Buffer: bare}}
+		signature = tpm2.Marshal(tpm2.TPMTSignature{
+			SigAlg:    tpm2.TPMAlgRSASSA,
+			Signature: tpm2.NewTPMUSignature(tpm2.TPMAlgRSASSA, rsaSignature),
+		})
 	}
 	s, o := c.statement(file, signature, ak)
 	if o != nil {
@@ -93,12 +98,15 @@ func (c *check) quote(bank string, algorithm tpm2.TPMAlgID, ak crypto.PublicKey)
 	if err != nil || len(info.PCRSelect.PCRSelections) != 1 || info.PCRSelect.PCRSelections[0].Hash != algorithm {
 		return nil, object(Malformed, "%s is not a quote of the bank %s", file, bank)
 	}
+
 	var values map[int]hexBytes
 	if codec.Unmarshal(c.files[pcrsFile], &values) != nil {
 		return nil, object(Malformed, "%s does not map numbers to hexadecimal values", pcrsFile)
 	}
+
 	hash, _ := algorithm.Hash() // the caller names a hash
-	q, selected := &quote{statement: s, digest: info.PCRDigest.Buffer}, info.PCRSelect.PCRSelections[0].PCRSelect
+	q := &quote{statement: s, digest: info.PCRDigest.Buffer}
+	selected := info.PCRSelect.PCRSelections[0].PCRSelect
 	var all []byte
 	for i := range 8 * len(selected) {
 		if selected[i/8]>>(i%8)&1 == 1 {
@@ -106,7 +114,8 @@ func (c *check) quote(bank string, algorithm tpm2.TPMAlgID, ak crypto.PublicKey)
 			if len(values[i]) != hash.Size() {
 				return nil, object(Malformed, "%s lacks PCR %d", pcrsFile, i)
 			}
-			q.pcrs, all = append(q.pcrs, eventlog.PCR{Index: i, Digest: values[i], DigestAlg: hash}), append(all, values[i]...)
+			q.pcrs = append(q.pcrs, eventlog.PCR{Index: i, Digest: values[i], DigestAlg: hash})
+			all = append(all, values[i]...)
 		}
 	}
 	if len(values) != len(q.pcrs) || !bytes.Equal(sum(s.hash, all), q.digest) {
@@ -115,7 +124,7 @@ func (c *check) quote(bank string, algorithm tpm2.TPMAlgID, ak crypto.PublicKey)
 	return q, nil
 }
 
-// replay returns the events that the quoted PCRs bear out, and the PCRs that they do not.
+// replay returns the events that the quoted PCRs bear out, and the PCRs that the log does not explain.
 func (q *quote) replay(log *eventlog.EventLog) (events []eventlog.Event, wrong []int) {
 	pcrs := q.pcrs
 	events, err := log.Verify(pcrs)
@@ -133,7 +142,7 @@ func (q *quote) replay(log *eventlog.EventLog) (events []eventlog.Event, wrong [
 	return events, wrong
 }
 
-// readQuotes reads each bank that is there, and returns the one that counts.
+// readQuotes reads the quote of each bank that is there, and returns the quote that counts.
 func (c *check) readQuotes(ak crypto.PublicKey) (best *quote, o *Objection) {
 	var log *eventlog.EventLog
 	if raw := c.files[EventLog]; raw != nil {
@@ -142,6 +151,7 @@ func (c *check) readQuotes(ak crypto.PublicKey) (best *quote, o *Objection) {
 			return nil, object(Malformed, "%s: %v", EventLog, err)
 		}
 	}
+
 	banks := map[string]any{}
 	var believed []eventlog.Event
 	var unexplained []int
@@ -161,9 +171,11 @@ func (c *check) readQuotes(ak crypto.PublicKey) (best *quote, o *Objection) {
 		} else if !bytes.Equal(q.ExtraData.Buffer, best.ExtraData.Buffer) {
 			return nil, object(Malformed, "the quotes have different nonces")
 		}
+
 		details := map[string]any{"pcr_digest": hex.EncodeToString(q.digest)}
 		for _, p := range q.pcrs {
-			name, value := fmt.Sprint("pcr", p.Index), hex.EncodeToString(p.Digest)
+			name := fmt.Sprint("pcr", p.Index)
+			value := hex.EncodeToString(p.Digest)
 			if slices.Contains([]int{0, 4, 7, 8, 9}, p.Index) {
 				details[name] = value
 			}
@@ -173,7 +185,9 @@ func (c *check) readQuotes(ak crypto.PublicKey) (best *quote, o *Objection) {
 		}
 		if log != nil {
 			events, wrong := q.replay(log)
-			if details["events_replayed"], unexplained = len(events), append(unexplained, wrong...); q == best {
+			details["events_replayed"] = len(events)
+			unexplained = append(unexplained, wrong...)
+			if q == best {
 				believed = events
 			}
 		}
@@ -182,11 +196,13 @@ func (c *check) readQuotes(ak crypto.PublicKey) (best *quote, o *Objection) {
 	if best == nil {
 		return nil, object(Missing, "the evidence has no quote")
 	}
-	// Not a fault of authenticity: a PCR that was extended after the boot must count as drift.
+
+	// An unexplained PCR is no fault of authenticity: a PCR that was extended after the boot must count as drift.
 	slices.Sort(unexplained)
 	c.refuse(unexplained != nil, "event_log", "the event log does not explain PCRs %v", slices.Compact(unexplained))
 	if state, err := eventlog.ParseSecurebootState(believed); believed != nil && err == nil {
-		c.tpm.secureBoot, c.Details["secure_boot"] = state.Enabled, state.Enabled
+		c.tpm.secureBoot = state.Enabled
+		c.Details["secure_boot"] = state.Enabled
 	}
 	c.Details["measurements"] = banks
 	c.tpm.weak = banks["sha256"] == nil || best.hash == crypto.SHA1

@@ -24,8 +24,8 @@ const (
 )
 
 // vendorOf knows the vendors' roots by the SHA-256 of their DER. That does not make
-// them trusted, which only a policy does. It keeps a root that someone made from
-// passing for a vendor's.
+// the roots trusted, which only a policy does. It keeps a root that someone made from
+// passing for a vendor's root.
 func vendorOf(root *x509.Certificate) string {
 	switch codec.Hash(root.Raw) {
 	case "641a0321a3e244efe456463195d606317ed7cdcc3c1756e09893f3c68f79bb5b":
@@ -49,7 +49,7 @@ type Roots struct {
 	sources                map[string]string // by DER
 }
 
-// Add takes in the certificates of a file in PEM or DER. Those that name themselves
+// Add takes in the certificates of a file in PEM or DER. The certificates that name themselves
 // as their issuer are roots.
 func (r *Roots) Add(source string, content []byte) error {
 	certificates, err := parseCertificates(content, 4096)
@@ -60,7 +60,8 @@ func (r *Roots) Add(source string, content []byte) error {
 		r.sources = map[string]string{}
 	}
 	for _, c := range certificates {
-		if r.sources[string(c.Raw)] = source; bytes.Equal(c.RawIssuer, c.RawSubject) {
+		r.sources[string(c.Raw)] = source
+		if bytes.Equal(c.RawIssuer, c.RawSubject) {
 			r.anchors = append(r.anchors, c)
 		} else {
 			r.intermediates = append(r.intermediates, c)
@@ -120,9 +121,11 @@ func (c *check) certificate(name string) (*x509.Certificate, *Objection) {
 // maxChain bounds the certificates that evidence may offer for one chain.
 const maxChain = 8
 
-// chain returns the way from leaf to a root, which must not be that of a vendor
-// other than the given one. Certificates that came with the evidence are never roots.
-func (c *check) chain(what, vendor string, leaf *x509.Certificate, others ...*x509.Certificate) ([]*x509.Certificate, *Objection) {
+// chain returns the way from leaf to a root, which must not be the root of another vendor
+// than the given vendor. Certificates that came with the evidence are never roots.
+func (c *check) chain(
+	what, vendor string, leaf *x509.Certificate, others ...*x509.Certificate,
+) ([]*x509.Certificate, *Objection) {
 	if content := c.files[Intermediates]; content != nil {
 		offered, err := parseCertificates(content, maxChain)
 		if err != nil {
@@ -133,8 +136,13 @@ func (c *check) chain(what, vendor string, leaf *x509.Certificate, others ...*x5
 	if o := c.within(what, leaf.NotBefore, leaf.NotAfter); o != nil {
 		return nil, o
 	}
-	options := x509.VerifyOptions{Roots: x509.NewCertPool(), Intermediates: x509.NewCertPool(), CurrentTime: c.Now,
-		KeyUsages: []x509.ExtKeyUsage{x509.ExtKeyUsageAny}}
+
+	options := x509.VerifyOptions{
+		Roots:         x509.NewCertPool(),
+		Intermediates: x509.NewCertPool(),
+		CurrentTime:   c.Now,
+		KeyUsages:     []x509.ExtKeyUsage{x509.ExtKeyUsageAny},
+	}
 	for _, root := range c.Roots.anchors {
 		options.Roots.AddCert(root)
 	}
@@ -145,8 +153,10 @@ func (c *check) chain(what, vendor string, leaf *x509.Certificate, others ...*x5
 	leaf.UnhandledCriticalExtensions = slices.DeleteFunc(leaf.UnhandledCriticalExtensions, isAltName)
 	chains, err := leaf.Verify(options)
 	if err != nil {
-		return nil, object(Untrusted, "%s, issued by %q, does not lead to a trusted root: %v", what, leaf.Issuer.CommonName, err)
+		return nil, object(Untrusted, "%s, issued by %q, does not lead to a trusted root: %v",
+			what, leaf.Issuer.CommonName, err)
 	}
+
 	chain := slices.MinFunc(chains, func(a, b []*x509.Certificate) int { return len(a) - len(b) })
 	root := chain[len(chain)-1]
 	c.Vendor = vendorOf(root)
@@ -156,6 +166,7 @@ func (c *check) chain(what, vendor string, leaf *x509.Certificate, others ...*x5
 	if c.Vendor != "" && c.Vendor != vendor || len(chain) < 2 {
 		return nil, object(Untrusted, "%s leads to a root that does not issue its kind", what)
 	}
+
 	c.Trusted = nil
 	for _, link := range chain[1:] {
 		if link == root || !slices.ContainsFunc(others, link.Equal) {
@@ -170,7 +181,7 @@ func (c *check) chain(what, vendor string, leaf *x509.Certificate, others ...*x5
 
 func isAltName(id asn1.ObjectIdentifier) bool { return id.Equal(asn1.ObjectIdentifier{2, 5, 29, 17}) }
 
-// notRevoked requires the named list to be a current one of issuer's, without any of certificates.
+// notRevoked requires the named file to be a current revocation list of issuer's, without any of certificates.
 func (c *check) notRevoked(name string, issuer *x509.Certificate, certificates ...*x509.Certificate) *Objection {
 	list, err := x509.ParseRevocationList(c.files[name])
 	if err != nil {
@@ -192,7 +203,11 @@ func (c *check) notRevoked(name string, issuer *x509.Certificate, certificates .
 // verifyRaw checks an ECDSA signature that is written as r, then s.
 func verifyRaw(key any, digest, signature []byte) bool {
 	public, ok := key.(*ecdsa.PublicKey)
+	if !ok || len(signature) != 2*((public.Params().BitSize+7)/8) {
+		return false
+	}
 	half := len(signature) / 2
-	return ok && len(signature) == 2*((public.Params().BitSize+7)/8) &&
-		ecdsa.Verify(public, digest, new(big.Int).SetBytes(signature[:half]), new(big.Int).SetBytes(signature[half:]))
+	r := new(big.Int).SetBytes(signature[:half])
+	s := new(big.Int).SetBytes(signature[half:])
+	return ecdsa.Verify(public, digest, r, s)
 }

@@ -10,7 +10,7 @@ import (
 // Rules are what a policy asks of a platform. The zero value is the default, and
 // allows no measurements.
 type Rules struct {
-	// Allow lists the acceptable states. One matches if all that it names are equal.
+	// Allow lists the acceptable states. A state matches if all the measurements that it names are equal.
 	Allow []map[string]string
 
 	// Of a TPM.
@@ -22,7 +22,7 @@ type Rules struct {
 	Provisional bool
 	NeedCRL     bool
 
-	// Of SGX and TDX. A status is accepted only if all its advisories are.
+	// Of SGX and TDX. A status is accepted only if all its advisories are accepted too.
 	Statuses, Advisories []string
 	MinEvaluation        int
 	MinSVN               int
@@ -36,6 +36,7 @@ func (c *Claims) Objections(r *Rules) []*Objection {
 			all = append(all, o)
 		}
 	}
+
 	if t := c.tpm; t != nil {
 		refuse(len(c.bound) == 0, object("no_nonce", "the quote has no nonce, so it may be of any age"))
 		// An endorsement is proved by a challenge, so it is for Answers to refuse.
@@ -43,23 +44,41 @@ func (c *Claims) Objections(r *Rules) []*Objection {
 		refuse(t.weak, sha1Only())
 		refuse(r.SecureBoot && !t.secureBoot, object("secure_boot", "no event log shows that Secure Boot was on"))
 	}
+
 	if s := c.snp; s != nil {
 		refuse(s.vmpl != r.VMPL, object("vmpl", "the report was asked for at VMPL %d, not %d", s.vmpl, r.VMPL))
-		refuse(s.provisional && !r.Provisional, object("provisional_firmware", "the firmware is provisional, and can be rolled back"))
-		refuse(r.NeedCRL && !s.listed, object("no_crl", "the evidence lacks AMD's revocation list, which behalf attest refresh fetches"))
+		refuse(s.provisional && !r.Provisional,
+			object("provisional_firmware", "the firmware is provisional, and can be rolled back"))
+		refuse(r.NeedCRL && !s.listed,
+			object("no_crl", "the evidence lacks AMD's revocation list, which behalf attest refresh fetches"))
 		for _, part := range TCBParts() {
-			refuse(s.tcb[part] < r.MinTCB[part], object("tcb_floor", "the version of %s is %d, below the floor of %d", part, s.tcb[part], r.MinTCB[part]))
+			version, floor := s.tcb[part], r.MinTCB[part]
+			refuse(version < floor,
+				object("tcb_floor", "the version of %s is %d, below the floor of %d", part, version, floor))
 		}
 	}
+
 	if d := c.dcap; d != nil {
-		unlisted := slices.DeleteFunc(slices.Clone(d.advisories), func(id string) bool { return slices.Contains(r.Advisories, id) })
-		waived := slices.Contains(r.Statuses, d.status) && slices.Contains(WaivableStatuses(), d.status) && len(unlisted) == 0
-		refuse(d.status != upToDate && !waived, object("tcb_status", "%s",
-			strings.TrimSuffix(fmt.Sprintf("Intel rates the platform %s, for %s", d.status, strings.Join(d.advisories, ", ")), ", for ")))
-		refuse(d.evaluation < r.MinEvaluation, object("tcb_floor", "the collateral is of Intel's evaluation %d, below the floor of %d", d.evaluation, r.MinEvaluation))
-		refuse(d.svn < r.MinSVN, object("svn_floor", "the enclave's version is %d, below the floor of %d", d.svn, r.MinSVN))
+		rating := fmt.Sprintf("Intel rates the platform %s, for %s", d.status, strings.Join(d.advisories, ", "))
+		refuse(d.status != upToDate && !r.waives(d),
+			object("tcb_status", "%s", strings.TrimSuffix(rating, ", for ")))
+		refuse(d.evaluation < r.MinEvaluation,
+			object("tcb_floor", "the collateral is of Intel's evaluation %d, below the floor of %d",
+				d.evaluation, r.MinEvaluation))
+		refuse(d.svn < r.MinSVN,
+			object("svn_floor", "the enclave's version is %d, below the floor of %d", d.svn, r.MinSVN))
 	}
 	return all
+}
+
+// waives reports whether r accepts an Intel platform's status, and each of the platform's advisories.
+func (r *Rules) waives(d *dcapClaims) bool {
+	for _, id := range d.advisories {
+		if !slices.Contains(r.Advisories, id) {
+			return false
+		}
+	}
+	return slices.Contains(r.Statuses, d.status) && slices.Contains(WaivableStatuses(), d.status)
 }
 
 // Match returns the first allowed state that the claims are in, or nil.
@@ -123,6 +142,8 @@ func (k Kind) Lacks(state map[string]string) string {
 	has := func(names ...string) bool {
 		return !slices.ContainsFunc(names, func(name string) bool { return state[name] == "" })
 	}
+	isPCR := func(name string) bool { return strings.HasPrefix(name, "pcr") }
+
 	switch {
 	case k == Nitro && !has("pcr0") && strings.Trim(state["pcr8"], "0") == "":
 		return "pcr0, or the pcr8 of a signed image"
@@ -132,7 +153,7 @@ func (k Kind) Lacks(state map[string]string) string {
 		return "mrtd, rtmr0, rtmr1 and rtmr2"
 	case k == SGX && !has("mrenclave") && !has("mrsigner", "isv_prod_id"):
 		return "mrenclave, or mrsigner and isv_prod_id"
-	case (k == TPM || k == VTPM) && !slices.ContainsFunc(slices.Collect(maps.Keys(state)), func(name string) bool { return strings.HasPrefix(name, "pcr") }):
+	case (k == TPM || k == VTPM) && !slices.ContainsFunc(slices.Collect(maps.Keys(state)), isPCR):
 		return "a PCR"
 	}
 	return ""
@@ -143,17 +164,26 @@ func (k Kind) Lacks(state map[string]string) string {
 func (c *Claims) Suggest() *Rules {
 	r := &Rules{Allow: []map[string]string{{}}}
 	boot := []string{"pcr0", "pcr2", "pcr4", "pcr7", "measurement"}
-	for _, name := range map[Kind][]string{TPM: boot, VTPM: boot, SNP: {"measurement"}, Nitro: {"pcr0", "pcr1", "pcr2"},
-		TDX: {"mrtd", "rtmr0", "rtmr1", "rtmr2"}, SGX: {"mrenclave"}}[c.Kind] {
+	pinned := map[Kind][]string{
+		TPM:   boot,
+		VTPM:  boot,
+		SNP:   {"measurement"},
+		Nitro: {"pcr0", "pcr1", "pcr2"},
+		TDX:   {"mrtd", "rtmr0", "rtmr1", "rtmr2"},
+		SGX:   {"mrenclave"},
+	}
+	for _, name := range pinned[c.Kind] {
 		if value, ok := c.Measurements[name]; ok {
 			r.Allow[0][name] = value
 		}
 	}
+
 	if c.tpm != nil {
 		r.SecureBoot = c.tpm.secureBoot
 	}
 	if c.snp != nil {
-		r.VMPL, r.MinTCB = c.snp.vmpl, c.snp.tcb
+		r.VMPL = c.snp.vmpl
+		r.MinTCB = c.snp.tcb
 	}
 	if c.dcap != nil {
 		r.MinEvaluation = c.dcap.evaluation

@@ -25,13 +25,19 @@ func TCBParts() []string { return []string{"bootloader", "tee", "snp", "microcod
 
 func splitTCB(version uint64) map[string]int {
 	p := kds.DecomposeTCBVersion(kds.TCBVersion(version))
-	return map[string]int{"bootloader": int(p.BlSpl), "tee": int(p.TeeSpl), "snp": int(p.SnpSpl), "microcode": int(p.UcodeSpl)}
+	return map[string]int{
+		"bootloader": int(p.BlSpl),
+		"tee":        int(p.TeeSpl),
+		"snp":        int(p.SnpSpl),
+		"microcode":  int(p.UcodeSpl),
+	}
 }
 
 // parseSNP reads a report, and returns the file that should hold its signer's certificate.
 func parseSNP(raw []byte) (report *sevsnp.Report, signer abi.ReportSigner, file string, o *Objection) {
 	if len(raw) != abi.ReportSize || abi.ValidateReportFormat(raw) != nil {
-		return nil, 0, "", object(Malformed, "that is not a SEV-SNP report of %d bytes in a known version", abi.ReportSize)
+		return nil, 0, "", object(Malformed,
+			"that is not a SEV-SNP report of %d bytes in a known version", abi.ReportSize)
 	}
 	report, err := abi.ReportToProto(raw)
 	if err != nil {
@@ -66,6 +72,7 @@ func (c *check) authenticateSNP(raw []byte, details map[string]any) *Objection {
 	if o != nil {
 		return o
 	}
+
 	certified, err := kds.CertificateExtensions(leaf, signer)
 	if err != nil || len(chain) != 3 {
 		return object(Malformed, "%s is not a certificate of AMD's form", file)
@@ -75,28 +82,52 @@ func (c *check) authenticateSNP(raw []byte, details map[string]any) *Objection {
 	if product != "Milan" && product != "Genoa" {
 		return object("unsupported", "only AMD's Milan and Genoa are supported, and this is %q", product)
 	}
-	if uint64(certified.TCBVersion) != report.GetReportedTcb() || file == VCEK && !allZero(report.GetChipId()) && !bytes.Equal(certified.HWID, report.GetChipId()) {
+	otherFirmware := uint64(certified.TCBVersion) != report.GetReportedTcb()
+	otherChip := file == VCEK && !allZero(report.GetChipId()) && !bytes.Equal(certified.HWID, report.GetChipId())
+	if otherFirmware || otherChip {
 		return object(Signature, "%s is for another chip or another version of its firmware", file)
 	}
-	c.snp = &snpClaims{vmpl: int(report.GetVmpl()), tcb: splitTCB(report.GetReportedTcb()), listed: c.files[AMDCRL] != nil}
+
+	c.snp = &snpClaims{
+		vmpl:   int(report.GetVmpl()),
+		tcb:    splitTCB(report.GetReportedTcb()),
+		listed: c.files[AMDCRL] != nil,
+	}
 	if c.snp.listed {
 		if o := c.notRevoked(AMDCRL, chain[2], chain[1]); o != nil {
 			return o
 		}
 	}
-	c.snp.provisional = report.GetCommittedTcb() != report.GetCurrentTcb() || report.GetCommittedBuild() != report.GetCurrentBuild() ||
-		report.GetCommittedMinor() != report.GetCurrentMinor() || report.GetCommittedMajor() != report.GetCurrentMajor()
+	c.snp.provisional = report.GetCommittedTcb() != report.GetCurrentTcb() ||
+		report.GetCommittedBuild() != report.GetCurrentBuild() ||
+		report.GetCommittedMinor() != report.GetCurrentMinor() ||
+		report.GetCommittedMajor() != report.GetCurrentMajor()
 
 	policy, _ := abi.ParseSnpPolicy(report.GetPolicy()) // ValidateReportFormat has parsed it
 	c.refuse(policy.Debug, "debug", "the guest allows debugging")
 	c.refuse(policy.MigrateMA, "migration_agent", "the guest allows a migration agent")
-	measurements := map[string]string{"measurement": hex.EncodeToString(report.GetMeasurement()), "host_data": hex.EncodeToString(report.GetHostData())}
+
+	measurements := map[string]string{
+		"measurement": hex.EncodeToString(report.GetMeasurement()),
+		"host_data":   hex.EncodeToString(report.GetHostData()),
+	}
 	maps.Copy(c.Measurements, measurements)
-	c.bound, c.Confidential, c.Details["debug"] = report.GetReportData(), true, policy.Debug
+	c.bound = report.GetReportData()
+	c.Confidential = true
+	c.Details["debug"] = policy.Debug
 	maps.Copy(details, map[string]any{
-		"measurements": measurements, "migration_agent": policy.MigrateMA, "policy": fmt.Sprintf("%#x", report.GetPolicy()), "product": product,
-		"report_data": hex.EncodeToString(c.bound), "report_version": report.GetVersion(), "reported_tcb": c.snp.tcb, "revocation_checked": c.snp.listed,
-		"root_chain": c.Roots.sources[string(chain[1].Raw)], "signer": strings.TrimSuffix(file, ".der"), "smt_allowed": policy.SMT, "vmpl": c.snp.vmpl,
+		"measurements":       measurements,
+		"migration_agent":    policy.MigrateMA,
+		"policy":             fmt.Sprintf("%#x", report.GetPolicy()),
+		"product":            product,
+		"report_data":        hex.EncodeToString(c.bound),
+		"report_version":     report.GetVersion(),
+		"reported_tcb":       c.snp.tcb,
+		"revocation_checked": c.snp.listed,
+		"root_chain":         c.Roots.sources[string(chain[1].Raw)],
+		"signer":             strings.TrimSuffix(file, ".der"),
+		"smt_allowed":        policy.SMT,
+		"vmpl":               c.snp.vmpl,
 	})
 	return nil
 }

@@ -23,14 +23,15 @@ const (
 	noLevel  = "NoMatchingLevel"
 )
 
-// WaivableStatuses are those short of UpToDate that a policy may accept, best first.
+// WaivableStatuses are the statuses short of UpToDate that a policy may accept, best first.
 func WaivableStatuses() []string {
 	return []string{"SWHardeningNeeded", "ConfigurationNeeded", "ConfigurationAndSWHardeningNeeded"}
 }
 
-// badness orders statuses. One that is not known is the worst.
+// badness orders statuses. A status that is not known is the worst.
 func badness(status string) int {
-	order := slices.Concat([]string{upToDate}, WaivableStatuses(), []string{"OutOfDate", "OutOfDateConfigurationNeeded", "Revoked"})
+	neverWaived := []string{"OutOfDate", "OutOfDateConfigurationNeeded", "Revoked"}
+	order := slices.Concat([]string{upToDate}, WaivableStatuses(), neverWaived)
 	if i := slices.Index(order, status); i >= 0 {
 		return i
 	}
@@ -41,7 +42,7 @@ type dcapClaims struct {
 	status     string
 	advisories []string
 	evaluation int
-	svn        int // an enclave's own
+	svn        int // an enclave's own security version
 }
 
 type hexBytes []byte
@@ -66,7 +67,7 @@ type tcbLevel struct {
 	Advisories []string `json:"advisoryIDs"`
 }
 
-// A signedCode is one of Intel's own: the quoting enclave, or a TDX module.
+// A signedCode is a piece of Intel's own code: the quoting enclave, or a TDX module.
 type signedCode struct {
 	ID             string     `json:"id"`
 	Signer         hexBytes   `json:"mrsigner"`
@@ -149,6 +150,16 @@ func reaches[T int | byte](have []T, level []component, skip int) bool {
 	return true
 }
 
+// module returns the identity of a version of the TDX module. If Intel lists none, the result matches no module.
+func (info *collateral) module(version byte) signedCode {
+	for _, m := range info.Modules {
+		if strings.EqualFold(m.ID, fmt.Sprintf("TDX_%02x", version)) {
+			return m
+		}
+	}
+	return signedCode{}
+}
+
 func (c *check) judgeTCB(q *dcapQuote, signer *x509.Certificate) *Objection {
 	p, o := readPlatform(q.chain[0])
 	if o != nil {
@@ -165,8 +176,12 @@ func (c *check) judgeTCB(q *dcapQuote, signer *x509.Certificate) *Objection {
 	if !bytes.Equal(info.FMSPC, p.fmspc) || !bytes.Equal(info.PCEID, p.pceID) {
 		return object(Malformed, "%s is for another model of platform than %x", TCBInfo, p.fmspc)
 	}
+
 	misc := binary.BigEndian.AppendUint32(nil, binary.LittleEndian.Uint32(q.qeReport[16:]))
-	if !qe.is(q.qeReport[128:160], q.qeReport[48:64]) || !masked(misc, qe.MiscMask, qe.Misc) || binary.LittleEndian.Uint16(q.qeReport[256:]) != qe.Product {
+	isIntels := qe.is(q.qeReport[128:160], q.qeReport[48:64]) &&
+		masked(misc, qe.MiscMask, qe.Misc) &&
+		binary.LittleEndian.Uint16(q.qeReport[256:]) == qe.Product
+	if !isIntels {
 		return object(Signature, "the quoting enclave is not Intel's")
 	}
 	levels := []tcbLevel{qe.level(int(binary.LittleEndian.Uint16(q.qeReport[258:])))}
@@ -176,11 +191,9 @@ func (c *check) judgeTCB(q *dcapQuote, signer *x509.Certificate) *Objection {
 	if q.tdx {
 		module := info.Module
 		if version := q.body[1]; version != 0 {
-			// The first two bytes are then the module's own, and judged by its levels.
-			skip, module = 2, signedCode{}
-			if i := slices.IndexFunc(info.Modules, func(m signedCode) bool { return strings.EqualFold(m.ID, fmt.Sprintf("TDX_%02x", version)) }); i >= 0 {
-				module = info.Modules[i]
-			}
+			// The first two bytes are then the module's own versions, and are judged by the module's levels.
+			skip = 2
+			module = info.module(version)
 			levels = append(levels, module.level(int(q.body[0])))
 			c.Details["tdx_module_status"] = levels[1].Status
 		}
@@ -189,7 +202,9 @@ func (c *check) judgeTCB(q *dcapQuote, signer *x509.Certificate) *Objection {
 		}
 	}
 	levels = slices.Insert(levels, 0, first(info.Levels, func(l tcbLevel) bool {
-		return reaches(p.components, l.TCB.CPU, 0) && l.TCB.PCE <= p.components[16] && (!q.tdx || reaches(q.body, l.TCB.TDX, skip))
+		return reaches(p.components, l.TCB.CPU, 0) &&
+			l.TCB.PCE <= p.components[16] &&
+			(!q.tdx || reaches(q.body, l.TCB.TDX, skip))
 	}))
 
 	// The worst of platform, quoting enclave and module decides.
@@ -205,7 +220,11 @@ func (c *check) judgeTCB(q *dcapQuote, signer *x509.Certificate) *Objection {
 		}
 	}
 	c.dcap = d
-	maps.Copy(c.Details, map[string]any{"tcb_status": d.status, "advisory_ids": d.advisories,
-		"tcb_evaluation_data_number": d.evaluation, "fmspc": hex.EncodeToString(p.fmspc)})
+	maps.Copy(c.Details, map[string]any{
+		"tcb_status":                 d.status,
+		"advisory_ids":               d.advisories,
+		"tcb_evaluation_data_number": d.evaluation,
+		"fmspc":                      hex.EncodeToString(p.fmspc),
+	})
 	return nil
 }

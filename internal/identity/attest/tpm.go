@@ -25,7 +25,7 @@ import (
 // the identity key.
 
 type tpmClaims struct {
-	// trusted says that the attestation key is known to be in a TPM. For one with
+	// trusted says that the attestation key is known to be in a TPM. For a key with
 	// only an endorsement, that takes the answer to an activation.
 	trusted     bool
 	endorsement *Endorsement
@@ -33,7 +33,7 @@ type tpmClaims struct {
 
 	weak, secureBoot bool
 
-	certified    *tpmKey // nil if no key was
+	certified    *tpmKey // nil if no key was certified
 	certifiedFor []byte
 }
 
@@ -50,10 +50,14 @@ func parseTPMKey(file string, raw []byte) (*tpmKey, *Objection) {
 		return nil, object(Malformed, "%s is not the public area of a key that is named by SHA-256", file)
 	}
 	public, err := tpm2.Pub(*area)
-	if key, ok := public.(*rsa.PublicKey); err != nil || ok && key.Size() < 256 {
+	rsaKey, isRSA := public.(*rsa.PublicKey)
+	if err != nil || isRSA && rsaKey.Size() < 256 {
 		return nil, object(Malformed, "%s is neither an RSA key of 2048 bits nor an elliptic one", file)
 	}
-	return &tpmKey{area.ObjectAttributes, public, append(binary.BigEndian.AppendUint16(nil, uint16(area.NameAlg)), sum(crypto.SHA256, raw)...)}, nil
+
+	name := binary.BigEndian.AppendUint16(nil, uint16(area.NameAlg))
+	name = append(name, sum(crypto.SHA256, raw)...)
+	return &tpmKey{TPMAObject: area.ObjectAttributes, public: public, name: name}, nil
 }
 
 // staysInside reports whether the key was made in its TPM and cannot leave.
@@ -68,7 +72,10 @@ func parseAK(raw []byte) (*tpmKey, *Objection) {
 }
 
 func (c *check) authenticateTPM() *Objection {
-	c.tpm, c.Details["debug"], c.Details["ak_trusted_through"] = new(tpmClaims), nil, nil
+	c.tpm = new(tpmClaims)
+	c.Details["debug"] = nil
+	c.Details["ak_trusted_through"] = nil
+
 	ak, o := c.attestationKey()
 	if o != nil {
 		return o
@@ -77,7 +84,9 @@ func (c *check) authenticateTPM() *Objection {
 	if o != nil {
 		return o
 	}
-	c.bound, c.Details["nonce"] = q.ExtraData.Buffer, hex.EncodeToString(q.ExtraData.Buffer)
+	c.bound = q.ExtraData.Buffer
+	c.Details["nonce"] = hex.EncodeToString(q.ExtraData.Buffer)
+
 	// These are the dates that the reference code and libtpms report as their firmware.
 	switch q.FirmwareVersion >> 32 {
 	case 0x20170619, 0x20191023, 0x20240125:
@@ -85,6 +94,7 @@ func (c *check) authenticateTPM() *Objection {
 			c.Simulator = "a TPM simulator"
 		}
 	}
+
 	if c.files[Certification] == nil {
 		return nil
 	}
@@ -96,10 +106,12 @@ func (c *check) authenticateTPM() *Objection {
 	if o != nil {
 		return o
 	}
-	if info, err := s.Attested.Certify(); err != nil || s.hash == crypto.SHA1 || !bytes.Equal(info.Name.Buffer, key.name) {
+	info, err := s.Attested.Certify()
+	if err != nil || s.hash == crypto.SHA1 || !bytes.Equal(info.Name.Buffer, key.name) {
 		return object(Signature, "the TPM did not certify the key in %s", KeyPublic)
 	}
-	c.tpm.certified, c.tpm.certifiedFor = key, s.ExtraData.Buffer
+	c.tpm.certified = key
+	c.tpm.certifiedFor = s.ExtraData.Buffer
 	return nil
 }
 
@@ -132,13 +144,14 @@ func (c *check) endorse() *Objection {
 	if _, o := c.chain("the endorsement certificate", google, ek); o != nil {
 		return o
 	}
+
 	var names []byte
 	for _, extension := range ek.Extensions {
 		if isAltName(extension.Id) {
 			names = extension.Value
 		}
 	}
-	// Under a root that also issues other certificates, only a TPM's may serve.
+	// Under a root that also issues other certificates, only a TPM's certificate may serve.
 	const manufacturerOID = "\x06\x05\x67\x81\x05\x02\x01"
 	if !bytes.Contains(names, []byte(manufacturerOID)) {
 		return object(Malformed, "%s names no maker of TPMs", EKCertificate)
@@ -146,7 +159,9 @@ func (c *check) endorse() *Objection {
 	if strings.Contains(strings.ToLower(string(names)+ek.Issuer.String()), "swtpm") {
 		c.Simulator = "swtpm"
 	}
-	c.tpm.endorsement, c.tpm.activated = &Endorsement{c.files[EKCertificate], c.files[AKPublic]}, c.files[Activated]
+
+	c.tpm.endorsement = &Endorsement{EKCertificate: c.files[EKCertificate], AKPublic: c.files[AKPublic]}
+	c.tpm.activated = c.files[Activated]
 	c.Details["ak_trusted_through"] = "activation, which only an admission can check"
 	return nil
 }
@@ -160,29 +175,44 @@ func (c *check) googleKey(ak *tpmKey) *Objection {
 		return object(Signature, "%s is not that of the attestation key", AKCertificate)
 	}
 	_, o = c.chain("the attestation key's certificate", google, certificate)
-	c.tpm.trusted, c.Details["ak_trusted_through"] = true, "certificate"
+	c.tpm.trusted = true
+	c.Details["ak_trusted_through"] = "certificate"
 	return o
 }
 
-// An HCL report holds a SEV-SNP report, and then the JSON whose hash is in that.
+// An HCL report holds a SEV-SNP report, and then the JSON whose hash is in the SEV-SNP report.
 const (
 	hclReportStart = 32
 	hclReportEnd   = 1216
 	hclClaimsStart = 1236
 )
 
+// hclClaims returns the JSON of an HCL report. The four bytes before the JSON give its length.
+func hclClaims(raw []byte) (text []byte, whole bool) {
+	if len(raw) < hclClaimsStart {
+		return nil, false
+	}
+	length := binary.LittleEndian.Uint32(raw[hclClaimsStart-4:])
+	if int64(length) > int64(len(raw)-hclClaimsStart) {
+		return nil, false
+	}
+	return raw[hclClaimsStart:][:length], true
+}
+
 func (c *check) azureKey() (crypto.PublicKey, *Objection) {
 	raw := c.files[HCLReport]
-	if len(raw) < hclClaimsStart || int64(binary.LittleEndian.Uint32(raw[hclClaimsStart-4:])) > int64(len(raw)-hclClaimsStart) {
+	text, whole := hclClaims(raw)
+	if !whole {
 		return nil, object(Malformed, "%s is cut short", HCLReport)
 	}
-	text, details := raw[hclClaimsStart:][:binary.LittleEndian.Uint32(raw[hclClaimsStart-4:])], map[string]any{}
+	details := map[string]any{}
 	if o := c.authenticateSNP(raw[hclReportStart:hclReportEnd], details); o != nil {
 		return nil, o
 	}
 	if !bytes.HasPrefix(c.bound, sum(crypto.SHA256, text)) {
 		return nil, object(Signature, "the SEV-SNP report is not of the claims in %s", HCLReport)
 	}
+
 	var claims struct {
 		Keys []struct {
 			ID       string `json:"kid"`
@@ -193,11 +223,14 @@ func (c *check) azureKey() (crypto.PublicKey, *Objection) {
 			SecureBoot bool `json:"secure-boot"`
 		} `json:"vm-configuration"`
 	}
-	_ = codec.UnmarshalLoose(text, &claims) // then there is no key
+	_ = codec.UnmarshalLoose(text, &claims) // claims that do not parse name no key
 	for _, key := range claims.Keys {
-		if n, err := base64.RawURLEncoding.DecodeString(key.Modulus); key.ID == "HCLAkPub" && key.Exponent == "AQAB" && err == nil && len(n) >= 256 {
-			c.tpm.trusted, c.tpm.secureBoot = true, claims.Machine.SecureBoot
-			c.Details["ak_trusted_through"], c.Details["snp"] = "sev-snp report", details
+		n, err := base64.RawURLEncoding.DecodeString(key.Modulus)
+		if key.ID == "HCLAkPub" && key.Exponent == "AQAB" && err == nil && len(n) >= 256 {
+			c.tpm.trusted = true
+			c.tpm.secureBoot = claims.Machine.SecureBoot
+			c.Details["ak_trusted_through"] = "sev-snp report"
+			c.Details["snp"] = details
 			return &rsa.PublicKey{N: new(big.Int).SetBytes(n), E: 65537}, nil
 		}
 	}
@@ -234,15 +267,20 @@ func NewActivation(key []byte, e *Endorsement) (*Activation, *Objection) {
 	if err != nil {
 		return nil, object(Malformed, "the endorsement certificate: %v", err)
 	}
+
 	var area tpm2.TPMTPublic
 	if ek, ok := certificate.PublicKey.(*rsa.PublicKey); ok && ek.Size() == 256 && ek.E == 65537 {
 		area = tpm2.RSAEKTemplate
 		area.Unique = tpm2.NewTPMUPublicID(tpm2.TPMAlgRSA, &tpm2.TPM2BPublicKeyRSA{Buffer: ek.N.Bytes()})
 	} else if ek, ok := certificate.PublicKey.(*ecdsa.PublicKey); ok && ek.Curve == elliptic.P256() {
-		point, _ := ek.Bytes() // the certificate's parser has checked it
+		point, _ := ek.Bytes() // the certificate's parser has checked the point
 		area = tpm2.ECCEKTemplate
-		area.Unique = tpm2.NewTPMUPublicID(tpm2.TPMAlgECC, &tpm2.TPMSECCPoint{X: tpm2.TPM2BECCParameter{Buffer: point[1:33]}, Y: tpm2.TPM2BECCParameter{Buffer: point[33:]}})
+		area.Unique = tpm2.NewTPMUPublicID(tpm2.TPMAlgECC, &tpm2.TPMSECCPoint{
+			X: tpm2.TPM2BECCParameter{Buffer: point[1:33]},
+			Y: tpm2.TPM2BECCParameter{Buffer: point[33:]},
+		})
 	}
+
 	a := new(Activation)
 	ek, err := tpm2.ImportEncapsulationKey(&area)
 	if err == nil {
@@ -254,9 +292,14 @@ func NewActivation(key []byte, e *Endorsement) (*Activation, *Objection) {
 	return a, nil
 }
 
+// answersActivation reports whether the TPM opened the secret of an activation that was made under key.
+func (t *tpmClaims) answersActivation(key []byte) bool {
+	return len(key) > 0 && hmac.Equal(t.activated, t.endorsement.secret(key))
+}
+
 // answers is the TPM's part of [Claims.Answers]. In a confidential VM the key may be in memory.
 func (t *tpmClaims) answers(ch Challenge, confidential bool) *Objection {
-	if t.endorsement != nil && (ch.Activated || len(ch.ActivationKey) > 0 && hmac.Equal(t.activated, t.endorsement.secret(ch.ActivationKey))) {
+	if t.endorsement != nil && (ch.Activated || t.answersActivation(ch.ActivationKey)) {
 		t.trusted = true
 	}
 	switch {
