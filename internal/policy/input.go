@@ -114,7 +114,8 @@ func (r *Reads) pick(args map[string]any) map[string]any {
 func (r *Reads) explain(args map[string]any) (notes string) {
 	for _, key := range slices.Compact(slices.Sorted(slices.Values(r.Top))) {
 		if s, ok := args[key].(string); ok && IsNumber(s) {
-			notes += "; " + key + " came as text, as all values of a query or form do, and the rule may need a JSON number"
+			notes += "; " + key +
+				" came as text, as all values of a query or form do, and the rule may need a JSON number"
 		} else if args[key] == nil {
 			notes += "; the request has no " + key
 		}

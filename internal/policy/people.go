@@ -44,8 +44,8 @@ func readPeople(top fields) (people signoff.People, idp *IdP) {
 			claim(k, "passkey", key.Fingerprint())
 			p.Passkeys = append(p.Passkeys, key)
 		}
-		keys := f.get("ssh_keys")
 
+		keys := f.get("ssh_keys")
 		if p.Email == "" && p.Subject == "" && !f.get("passkeys").present() {
 			keys = f.need("ssh_keys")
 		}

@@ -101,7 +101,9 @@ func (rel *relations) checkObjects(model RelationModel) {
 	for _, rules := range rel.objects {
 		for _, rule := range rules {
 			typ, _, _ := strings.Cut(rule.object, ":")
-			for _, relation := range slices.AppendSeq(slices.Collect(maps.Values(rule.person)), maps.Values(rule.agent)) {
+			needed := slices.Collect(maps.Values(rule.person))
+			needed = slices.AppendSeq(needed, maps.Values(rule.agent))
+			for _, relation := range needed {
 				if !model.Defines(typ, relation) {
 					rel.file.get("objects").fail("the model has no type %s with the relation %s", typ, relation)
 				}

@@ -56,7 +56,8 @@ func NewVersion(statement string, files Files, load func(Files) (*Policy, error)
 func (v *Version) Next(files Files) api.Manifest {
 	m := api.Manifest{Version: 1, Files: files.Hashes()}
 	if v != nil {
-		m.Version, m.Previous = v.Number+1, v.Hash
+		m.Version = v.Number + 1
+		m.Previous = v.Hash
 	}
 	if p, err := Read(files); err == nil {
 		m.Owners = p.OwnerKeys()

@@ -33,8 +33,8 @@ type reader struct {
 	visited  int
 }
 
-// A node is a value in a file. Reading an absent one gives the zero value, and
-// is no mistake: need reports those that must be there.
+// A node is a value in a file. Reading an absent node gives the zero value, and
+// is no mistake: [fields.need] reports the values that must be there.
 type node struct {
 	r    *reader
 	file string

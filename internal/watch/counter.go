@@ -10,9 +10,9 @@ import (
 )
 
 const (
-	// minWindows is how many with some activity a baseline takes.
+	// minWindows is how many windows with some activity a baseline takes.
 	minWindows = 3
-	// halfLife is that of a baseline's peak.
+	// halfLife is the half-life of a baseline's peak.
 	halfLife = 30 * 24 * time.Hour
 	// MaxDistinct is about the most different things that a window can tell apart.
 	MaxDistinct = 10_000
@@ -27,7 +27,7 @@ type Counter struct {
 	// Peak is the most in a window that had no finding, as it stood at PeakAt.
 	Peak   int64     `json:"peak"`
 	PeakAt time.Time `json:"peak_at"`
-	// Unaccepted is the most in a window that had one.
+	// Unaccepted is the most in a window that had a finding.
 	Unaccepted int64 `json:"unaccepted,omitzero"`
 
 	start time.Time
@@ -43,7 +43,7 @@ func (c *Counter) peak(now time.Time) int64 {
 	return int64(math.Ceil(float64(c.Peak) * math.Exp2(-max(now.Sub(c.PeakAt), 0).Hours()/halfLife.Hours())))
 }
 
-// turn starts a new window if this one is over.
+// turn starts a new window if the current window is over.
 func (c *Counter) turn(r *Rule, now time.Time) {
 	if age := now.Sub(c.start); age >= 0 && age < r.Within {
 		return
@@ -52,13 +52,22 @@ func (c *Counter) turn(r *Rule, now time.Time) {
 		c.Since = now
 	}
 	if !c.start.IsZero() && !c.found {
-		if c.Windows++; c.value >= c.peak(c.start) {
-			c.Peak, c.PeakAt = c.value, c.start
+		c.Windows++
+		if c.value >= c.peak(c.start) {
+			c.Peak = c.value
+			c.PeakAt = c.start
 		}
 	}
-	if c.start, c.value, c.found, c.set, c.limit = now, 0, false, 0, r.Over; c.seen != nil {
+
+	c.start = now
+	c.value = 0
+	c.found = false
+	c.set = 0
+	if c.seen != nil {
 		clear(c.seen[:])
 	}
+
+	c.limit = r.Over
 	if r.Times > 0 && (now.Sub(c.Since) < r.Learn || c.Windows < minWindows) {
 		c.limit = r.Max
 	} else if r.Times > 0 {
@@ -66,7 +75,7 @@ func (c *Counter) turn(r *Rule, now time.Time) {
 	}
 }
 
-// see counts a thing, unless the window has had it.
+// see counts a thing, unless the window has had that thing.
 func (c *Counter) see(parts ...string) {
 	if c.seen == nil {
 		c.seen = new([seenBits / 64]uint64)
@@ -75,8 +84,12 @@ func (c *Counter) see(parts ...string) {
 	for _, part := range parts {
 		hash = bits.RotateLeft64(hash, 21) ^ xxhash.Sum64String(part)
 	}
-	if word, bit := &c.seen[hash%seenBits/64], uint64(1)<<(hash%64); *word&bit == 0 {
-		*word, c.set = *word|bit, min(c.set+1, seenBits-1)
+
+	word := &c.seen[hash%seenBits/64]
+	bit := uint64(1) << (hash % 64)
+	if *word&bit == 0 {
+		*word |= bit
+		c.set = min(c.set+1, seenBits-1)
 		c.value = int64(math.Round(-seenBits * math.Log1p(-float64(c.set)/seenBits)))
 	}
 }
@@ -86,7 +99,8 @@ func (c *Counter) exceeded() bool {
 	over := c.limit > 0 && c.value > c.limit
 	first := over && !c.found
 	if over {
-		c.found, c.Unaccepted = true, max(c.Unaccepted, c.value)
+		c.found = true
+		c.Unaccepted = max(c.Unaccepted, c.value)
 	}
 	return first
 }

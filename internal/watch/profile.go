@@ -2,7 +2,6 @@ package watch
 
 import (
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/base/scope"
@@ -14,7 +13,7 @@ type Profile struct {
 	Counters map[string]*Counter `json:"counters,omitempty"`
 	// Used is by TOOL:ACTION.
 	Used map[string]*Use `json:"used,omitempty"`
-	// Granted is the scope of its last grant.
+	// Granted is the scope of the agent's last grant.
 	Granted scope.Set `json:"granted,omitempty"`
 }
 
@@ -22,9 +21,19 @@ type Profile struct {
 func (p *Profile) Clone() *Profile {
 	clone := &Profile{Counters: map[string]*Counter{}, Used: map[string]*Use{}, Granted: p.Granted}
 	for name, c := range p.Counters {
-		kept := &Counter{Since: c.Since, Windows: c.Windows, Peak: c.Peak, PeakAt: c.PeakAt, Unaccepted: c.Unaccepted, start: c.start, value: c.value, found: c.found}
+		kept := &Counter{
+			Since:      c.Since,
+			Windows:    c.Windows,
+			Peak:       c.Peak,
+			PeakAt:     c.PeakAt,
+			Unaccepted: c.Unaccepted,
+			start:      c.start,
+			value:      c.value,
+			found:      c.found,
+		}
 		kept.turn(&Rule{}, c.start)
-		kept.start, clone.Counters[name] = time.Time{}, kept
+		kept.start = time.Time{}
+		clone.Counters[name] = kept
 	}
 	for name, u := range p.Used {
 		clone.Used[name] = new(*u)
@@ -33,41 +42,49 @@ func (p *Profile) Clone() *Profile {
 }
 
 func (p *Profile) count(rules Rules, detector, unit string, now time.Time, add func(*Counter)) []Finding {
-	r, c := rules[detector], p.Counters[detector]
+	r := rules[detector]
 	if r == nil {
 		return nil
 	}
+	c := p.Counters[detector]
 	if c == nil {
-		if c = new(Counter); p.Counters == nil {
+		c = new(Counter)
+		if p.Counters == nil {
 			p.Counters = map[string]*Counter{}
 		}
 		p.Counters[detector] = c
 	}
+
 	c.turn(r, now)
-	if add(c); !c.exceeded() {
+	add(c)
+	if !c.exceeded() {
 		return nil
 	}
+
 	usual := ""
 	if c.limit == r.Max {
 		usual = ", which is the most for any agent"
 	} else if r.Times > 0 {
 		usual = fmt.Sprintf(", since its most in that time was %d", c.peak(now))
 	}
-	return rules.Found(detector, c.value, c.limit, "%d %s within %s, where up to %d were expected%s", c.value, unit, text.Duration(r.Within), c.limit, usual)
+	return rules.Found(detector, c.value, c.limit, "%d %s within %s, where up to %d were expected%s",
+		c.value, unit, text.Duration(r.Within), c.limit, usual)
 }
 
-// Request takes in one that the grants and the rules allow, perhaps only with approval.
+// Request takes in a request that the grants and the rules allow, perhaps only with approval.
 func (p *Profile) Request(rules Rules, now time.Time, tool, action, resource string) []Finding {
 	var found []Finding
 	u := p.Use(now, tool, action, resource)
-	if r := rules[FirstUse]; !u.Own && r != nil && slices.ContainsFunc(r.Actions, func(s scope.Scope) bool { return s.MatchAction(tool, action) }) {
+	if r := rules[FirstUse]; !u.Own && r != nil && holdsAction(r.Actions, tool, action) {
 		found = rules.Found(FirstUse, 1, 0, "its first use of %s:%s", tool, action)
 	}
 	u.Own = true
+
 	// To have sent nothing is a habit too.
 	found = append(found, p.count(rules, Volume, "bytes sent", now, func(*Counter) {})...)
 	found = append(found, p.count(rules, Rate, "calls", now, func(c *Counter) { c.value++ })...)
-	return append(found, p.count(rules, Spread, "different resources", now, func(c *Counter) { c.see(tool, action, resource) })...)
+	seeResource := func(c *Counter) { c.see(tool, action, resource) }
+	return append(found, p.count(rules, Spread, "different resources", now, seeResource)...)
 }
 
 // Denial takes in a request that was denied. A client that retries one thing is not probing.
@@ -83,7 +100,7 @@ func (p *Profile) Sent(rules Rules, now time.Time, n int64) []Finding {
 	return p.count(rules, Volume, "bytes sent", now, func(c *Counter) { c.value += n })
 }
 
-// Delegated takes in a grant that the agent, or a sub-agent of it, has handed down.
+// Delegated takes in a grant that the agent, or one of the agent's sub-agents, has handed down.
 func (p *Profile) Delegated(rules Rules, now time.Time) []Finding {
 	return p.count(rules, Delegation, "delegations", now, func(c *Counter) { c.value++ })
 }
@@ -91,7 +108,11 @@ func (p *Profile) Delegated(rules Rules, now time.Time) []Finding {
 // Accept has what led to a detector's finding count as usual, and starts a new window.
 func (p *Profile) Accept(detector string, now time.Time) {
 	if c := p.Counters[detector]; c != nil {
-		c.Peak, c.PeakAt, c.Unaccepted, c.start, c.value = max(c.peak(now), c.Unaccepted), now, 0, time.Time{}, 0
+		c.Peak = max(c.peak(now), c.Unaccepted)
+		c.PeakAt = now
+		c.Unaccepted = 0
+		c.start = time.Time{}
+		c.value = 0
 	}
 }
 

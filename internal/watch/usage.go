@@ -10,7 +10,7 @@ import (
 )
 
 const (
-	// maxUsed is the most actions that are remembered. The one that was used longest ago makes room.
+	// maxUsed is the most actions that are remembered. The action that was used longest ago makes room.
 	maxUsed   = 128
 	maxPrefix = 200
 )
@@ -19,10 +19,10 @@ const (
 type Use struct {
 	Count int64     `json:"count"`
 	Last  time.Time `json:"last"`
-	// Prefix is the one resource that it was used on, or if Many, the folder that holds them all.
+	// Prefix is the one resource that the action was used on, or if Many, the folder that holds all those resources.
 	Prefix string `json:"prefix,omitzero"`
 	Many   bool   `json:"many,omitzero"`
-	// Own says that the agent has asked for it, and not only an enrolled one to which it delegated.
+	// Own says that the agent itself has asked for the action, and not only an enrolled agent to which it delegated.
 	Own bool `json:"own,omitzero"`
 }
 
@@ -33,29 +33,34 @@ func (p *Profile) Use(now time.Time, tool, action, resource string) *Use {
 		if p.Used == nil {
 			p.Used = map[string]*Use{}
 		} else if len(p.Used) >= maxUsed {
-			delete(p.Used, slices.MinFunc(slices.Sorted(maps.Keys(p.Used)), func(a, b string) int { return p.Used[a].Last.Compare(p.Used[b].Last) }))
+			byLastUse := func(a, b string) int { return p.Used[a].Last.Compare(p.Used[b].Last) }
+			delete(p.Used, slices.MinFunc(slices.Sorted(maps.Keys(p.Used)), byLastUse))
 		}
 		u = &Use{Prefix: resource}
 		p.Used[tool+":"+action] = u
 	}
-	if len(u.Prefix) > maxPrefix || strings.Contains(u.Prefix, "*") || u.Prefix != resource && (!u.Many || !strings.HasPrefix(resource, u.Prefix)) {
+
+	covered := u.Prefix == resource || u.Many && strings.HasPrefix(resource, u.Prefix)
+	if len(u.Prefix) > maxPrefix || strings.Contains(u.Prefix, "*") || !covered {
 		n := 0
 		for n < min(len(u.Prefix), len(resource), maxPrefix) && u.Prefix[n] == resource[n] && resource[n] != '*' {
 			n++
 		}
-		u.Prefix, u.Many = strings.Clone(resource[:strings.LastIndexByte(resource[:n], '/')+1]), true
+		u.Prefix = strings.Clone(resource[:strings.LastIndexByte(resource[:n], '/')+1])
+		u.Many = true
 	}
-	u.Count, u.Last = u.Count+1, now
+	u.Count++
+	u.Last = now
 	return u
 }
 
 // A Fit compares one granted scope with its use.
 type Fit struct {
 	Granted scope.Scope `json:"granted"`
-	// Calls counts those of its actions, on any resource.
+	// Calls counts the calls of the scope's actions, on any resource.
 	Calls int64     `json:"calls"`
 	Last  time.Time `json:"last,omitzero"`
-	// Narrower is what would have been enough of it. It is empty if it was not used.
+	// Narrower is the part of the scope that would have been enough. It is empty if the scope was not used.
 	Narrower scope.Set `json:"narrower"`
 }
 
@@ -69,14 +74,16 @@ func (p *Profile) Fit(granted scope.Set) (fits []Fit) {
 			if !g.MatchAction(tool, action) || !u.Many && !g.Match(tool, action, u.Prefix) {
 				continue
 			}
-			if fit.Calls += u.Count; u.Last.After(fit.Last) {
+			fit.Calls += u.Count
+			if u.Last.After(fit.Last) {
 				fit.Last = u.Last
 			}
+
 			pattern := u.Prefix
 			if u.Many {
 				pattern += "**"
 			}
-			// Its use under other scopes may have been wider.
+			// The action's use under other scopes may have been wider.
 			used, err := scope.Parse(spell(name, pattern))
 			if err != nil || !g.Covers(used) || !used.Match(tool, action, u.Prefix) {
 				used, err = scope.Parse(spell(name, g.Resource().String()))

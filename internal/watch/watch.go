@@ -28,7 +28,7 @@ const (
 // CanaryPrefix starts each planted credential.
 const CanaryPrefix = "bkp_"
 
-// Detectors lists them.
+// Detectors lists the detectors.
 func Detectors() []string {
 	return []string{Denials, Rate, Volume, Spread, FirstUse, Delegation, Machines, Canary}
 }
@@ -55,10 +55,10 @@ type Rule struct {
 	// Over is the most that is never a finding Within a window.
 	Over   int64
 	Within time.Duration
-	// Times is how far above its baseline an agent must be as well, once that has had Learn to form.
+	// Times is how far above its baseline an agent must be as well, once the baseline has had Learn to form.
 	Times int64
 	Learn time.Duration
-	// Max, unless it is 0, is a finding whatever the baseline, and before there is one.
+	// Max, unless it is 0, is a finding whatever the baseline, and before there is a baseline.
 	Max int64
 
 	Actions  scope.Set // for FirstUse
@@ -66,12 +66,16 @@ type Rule struct {
 	Variable string    // for Canary
 }
 
-// Rules are by detector. One that has none is off.
+// Rules are by detector. A detector that has no rule is off.
 type Rules map[string]*Rule
 
 // Weighs reports whether the bytes that a request sends count towards Volume.
 func (rs Rules) Weighs(tool, action string) bool {
-	return rs[Volume] != nil && !slices.ContainsFunc(rs[Volume].Except, func(s scope.Scope) bool { return s.MatchAction(tool, action) })
+	return rs[Volume] != nil && !holdsAction(rs[Volume].Except, tool, action)
+}
+
+func holdsAction(actions scope.Set, tool, action string) bool {
+	return slices.ContainsFunc(actions, func(s scope.Scope) bool { return s.MatchAction(tool, action) })
 }
 
 // A Finding is something unusual that an agent did.
@@ -79,15 +83,21 @@ type Finding struct {
 	Detector string   `json:"detector"`
 	Response Response `json:"response"`
 	Observed int64    `json:"observed"`
-	// Expected is the most that would have been none.
+	// Expected is the most that would have been no finding.
 	Expected int64  `json:"expected"`
 	Detail   string `json:"detail"`
 }
 
-// Found returns the finding of a detector for which one event is enough, or none if it is off.
+// Found returns the finding of a detector for which one event is enough, or no finding if the detector is off.
 func (rs Rules) Found(detector string, observed, expected int64, format string, a ...any) []Finding {
 	if rs[detector] == nil {
 		return nil
 	}
-	return []Finding{{detector, rs[detector].Response, observed, expected, text.Clip(fmt.Sprintf(format, a...), 400)}}
+	return []Finding{{
+		Detector: detector,
+		Response: rs[detector].Response,
+		Observed: observed,
+		Expected: expected,
+		Detail:   text.Clip(fmt.Sprintf(format, a...), 400),
+	}}
 }

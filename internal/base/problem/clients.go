@@ -94,8 +94,15 @@ func (p *Problem) answerPip(w http.ResponseWriter, r *http.Request) {
 	}
 	defer conn.Close()
 	reply := http.Response{
-		ProtoMajor: 1, ProtoMinor: 1, StatusCode: p.Status, Status: words[1 : len(words)-1], Close: true, Request: r,
-		Header: http.Header{"Content-Type": {ContentType}}, ContentLength: int64(len(body)), Body: io.NopCloser(bytes.NewReader(body)),
+		ProtoMajor:    1,
+		ProtoMinor:    1,
+		StatusCode:    p.Status,
+		Status:        words[1 : len(words)-1],
+		Close:         true,
+		Request:       r,
+		Header:        http.Header{"Content-Type": {ContentType}},
+		ContentLength: int64(len(body)),
+		Body:          io.NopCloser(bytes.NewReader(body)),
 	}
 	_ = reply.Write(conn) // pip may be gone
 }

@@ -83,7 +83,7 @@ type Problem struct {
 	Entry  *int64 `json:"entry,omitzero"` // where the log records it
 	Rule   string `json:"rule,omitempty"` // the constraint or class that decided
 
-	// Part, if it is set, is the one of a request's that is refused.
+	// Part, if it is set, is the part of the request that is refused.
 	Part *scope.Part `json:"-"`
 
 	wait time.Duration

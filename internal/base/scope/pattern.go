@@ -93,7 +93,8 @@ func (p Pattern) consume(n int, input func(int) token) bool {
 		reached[j+1] = reached[j] && t >= star
 	}
 	for i := range n {
-		c, diagonal := input(i), reached[0]
+		c := input(i)
+		diagonal := reached[0]
 		reached[0] = false
 		for j, t := range p.rest {
 			above := reached[j+1]

@@ -40,7 +40,8 @@ func ParseClass(s string) (Scope, error) {
 func parse(s string) (Scope, error) {
 	head, resource, _ := strings.Cut(strings.TrimSpace(s), " ")
 	tool, action, ok := strings.Cut(head, ":")
-	switch resource = strings.TrimSpace(resource); {
+	resource = strings.TrimSpace(resource)
+	switch {
 	case !ok || action == "":
 		return Scope{}, errors.New("write TOOL:ACTION, then optionally a space and a pattern, as in 'api:read /docs/**'")
 	case !text.Plain(s):
@@ -50,7 +51,8 @@ func parse(s string) (Scope, error) {
 	case strings.Contains(action, ":/") || strings.HasPrefix(action, "/"):
 		return Scope{}, errors.New("a space goes between the action and the pattern, as in 'api:read /docs/**'")
 	case !IsAction(strings.ReplaceAll(action, "*", "x")) || strings.Contains(action, "**"):
-		return Scope{}, errors.New("an action is " + ActionRule + "; * stands for any of those; give each action a scope of its own")
+		return Scope{}, errors.New("an action is " + ActionRule +
+			"; * stands for any of those; give each action a scope of its own")
 	case resource == "":
 		resource = "**"
 	default:
@@ -66,7 +68,8 @@ const ActionRule = "up to 128 letters, digits and . _ - / :"
 // IsAction reports whether s can name an action.
 func IsAction(s string) bool {
 	return s != "" && len(s) <= 128 && !strings.ContainsFunc(s, func(r rune) bool {
-		return !('a' <= r && r <= 'z' || 'A' <= r && r <= 'Z' || '0' <= r && r <= '9' || strings.ContainsRune("._-/:", r))
+		alphanumeric := 'a' <= r && r <= 'z' || 'A' <= r && r <= 'Z' || '0' <= r && r <= '9'
+		return !alphanumeric && !strings.ContainsRune("._-/:", r)
 	})
 }
 
@@ -142,14 +145,14 @@ type Part struct {
 	Resource string `json:"resource"`
 }
 
-// CoversAll reports whether each scope of other plainly lies within one of the set.
+// CoversAll reports whether each scope of other plainly lies within a single scope of the set.
 func (set Set) CoversAll(other Set) bool {
 	return !slices.ContainsFunc(other, func(t Scope) bool {
 		return !slices.ContainsFunc(set, func(s Scope) bool { return s.Covers(t) })
 	})
 }
 
-// Meet returns the scopes of either set that lie within the other. Two that only overlap yield nothing.
+// Meet returns the scopes of either set that lie within the other set. Two scopes that only overlap yield nothing.
 func (set Set) Meet(other Set) (both Set) {
 	for _, s := range slices.Concat(set, other) {
 		if one := (Set{s}); set.CoversAll(one) && other.CoversAll(one) && !both.CoversAll(one) {

@@ -7,8 +7,8 @@ import (
 	"strings"
 )
 
-// minDetected is the shortest secret that is looked for in requests. A shorter one
-// may be a word, and would deny whatever mentions it.
+// minDetected is the shortest secret that is looked for in requests. A shorter secret
+// may be a word, and would deny every request that mentions the word.
 const minDetected = 12
 
 // A Detector finds stored secrets and private keys in what an agent sends. Its time
@@ -17,7 +17,7 @@ type Detector struct {
 	starts  [1 << 12]uint64     // a bit for the hash of each key of forms
 	forms   map[uint64][][]byte // by their first eight bytes
 	longest int
-	// key matches enough of a private key to be sure of it, and keyStart only its first line.
+	// key matches enough of a private key to be sure that it is a key, and keyStart only a key's first line.
 	key, keyStart *regexp.Regexp
 }
 
@@ -29,20 +29,25 @@ func slot(start uint64) (word int, bit uint64) {
 	return int(h >> 6), 1 << (h & 63)
 }
 
-// NewDetector returns one for secrets, whole and in their common encodings.
+// NewDetector returns a Detector for secrets, whole and in their common encodings.
 func NewDetector(secrets ...string) *Detector {
 	// Source code often has a key's first line alone, so this wants some of the key too.
 	const (
 		space     = `(?: |\+|%20)`
-		firstLine = `BEGIN(?:` + space + `[A-Z0-9-]{1,20}){0,3}` + space + `PRIVATE` + space + `KEY(?:` + space + `BLOCK)?-----`
+		firstLine = `BEGIN(?:` + space + `[A-Z0-9-]{1,20}){0,3}` +
+			space + `PRIVATE` + space + `KEY(?:` + space + `BLOCK)?-----`
 	)
 	d := &Detector{
-		forms: map[uint64][][]byte{}, longest: keyWindow,
-		key:      regexp.MustCompile(`^(?:` + firstLine + `[\w\s\\%:,.+=/-]{0,200}?[A-Za-z0-9+/%]{60}|AGE-SECRET-KEY-1[0-9A-Z]{58})`),
+		forms:   map[uint64][][]byte{},
+		longest: keyWindow,
+		key: regexp.MustCompile(`^(?:` + firstLine +
+			`[\w\s\\%:,.+=/-]{0,200}?[A-Za-z0-9+/%]{60}|AGE-SECRET-KEY-1[0-9A-Z]{58})`),
 		keyStart: regexp.MustCompile(`^(?:` + firstLine + `|AGE-SECRET-KEY-1([0-9A-Z]{58}))`),
 	}
+
 	for _, secret := range secrets {
-		if _, token, ok := strings.Cut(secret, " "); ok && !strings.ContainsAny(token, " \n") && len(token) >= minDetected {
+		_, token, hasScheme := strings.Cut(secret, " ")
+		if hasScheme && !strings.ContainsAny(token, " \n") && len(token) >= minDetected {
 			secret = token // after its scheme
 		}
 		for _, form := range append(encodings(secret), secret) {
@@ -50,7 +55,8 @@ func NewDetector(secrets ...string) *Detector {
 				start := binary.LittleEndian.Uint64([]byte(form))
 				word, bit := slot(start)
 				d.starts[word] |= bit
-				d.forms[start], d.longest = append(d.forms[start], []byte(form)), max(d.longest, len(form))
+				d.forms[start] = append(d.forms[start], []byte(form))
+				d.longest = max(d.longest, len(form))
 			}
 		}
 	}
@@ -78,7 +84,7 @@ func (d *Detector) Find(b []byte, f *Finding) {
 	}
 }
 
-// keyWords are those by which a private key is found.
+// keyWords are the words by which a private key is found.
 func keyWords() []string { return []string{"BEGIN", "AGE-SECRET"} }
 
 // secretSpans returns where each stored secret lies that starts within b[:before].
@@ -97,12 +103,13 @@ func (d *Detector) secretSpans(b []byte, before int) (spans [][2]int) {
 	return spans
 }
 
-// Next is Find for a part of a stream. It takes what it returned for the part before.
+// Next is Find for a part of a stream. tail is what Next returned for the part before.
 func (d *Detector) Next(tail, b []byte, f *Finding) []byte {
 	if d == nil {
 		return nil
 	}
-	if d.Find(b, f); len(tail) > 0 {
+	d.Find(b, f)
+	if len(tail) > 0 {
 		d.Find(append(tail, b[:min(len(b), d.longest)]...), f)
 	}
 	tail = append(tail, b[max(len(b)-d.longest, 0):]...)

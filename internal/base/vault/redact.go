@@ -50,7 +50,8 @@ func (r *Redactor) keySpans(b []byte, before int) (spans [][2]int) {
 	for _, word := range keyWords() {
 		for at := 0; ; at++ {
 			i := bytes.Index(b[at:], []byte(word))
-			if at += i; i < 0 || at >= before {
+			at += i
+			if i < 0 || at >= before {
 				break
 			}
 			match := r.detector.keyStart.FindSubmatchIndex(b[at:min(len(b), at+keyWindow)])
@@ -61,7 +62,8 @@ func (r *Redactor) keySpans(b []byte, before int) (spans [][2]int) {
 			default:
 				lines := keyLines(b[:min(len(b), at+maxKeyText)], at+match[1])
 				if len(lines) > 0 {
-					spans, at = append(spans, lines...), lines[len(lines)-1][1]-1
+					spans = append(spans, lines...)
+					at = lines[len(lines)-1][1] - 1
 				}
 			}
 		}
@@ -70,8 +72,8 @@ func (r *Redactor) keySpans(b []byte, before int) (spans [][2]int) {
 }
 
 // keyLines returns the lines of base64 that follow a key's first line, which ends at start.
-// Source code often has that first line alone, and then there are none. A key ends with
-// the JSON string that holds it, since the next may be a signature that the model's vendor checks.
+// Source code often has that first line alone, and then there are no lines. A key ends with the JSON
+// string that holds the key, since the next string may be a signature that the model's vendor checks.
 func keyLines(b []byte, start int) (lines [][2]int) {
 	var short [][2]int // the runs since the last whole line
 	lastLine := start
@@ -85,7 +87,9 @@ func keyLines(b []byte, start int) (lines [][2]int) {
 		end := base64Run(b, at)
 		switch {
 		case end-at >= minFirstLine, end-at >= minKeyLine && len(lines) > 0:
-			lines, short, lastLine = append(lines, [2]int{at, end}), nil, end
+			lines = append(lines, [2]int{at, end})
+			short = nil
+			lastLine = end
 		case end > at:
 			short = append(short, [2]int{at, end})
 		default:
@@ -101,7 +105,8 @@ func keyLines(b []byte, start int) (lines [][2]int) {
 func base64Run(b []byte, at int) int {
 	for at < len(b) {
 		c := b[at]
-		if 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z' || '0' <= c && c <= '9' || c == '+' || c == '/' || c == '=' || c == '%' {
+		alphanumeric := 'a' <= c && c <= 'z' || 'A' <= c && c <= 'Z' || '0' <= c && c <= '9'
+		if alphanumeric || c == '+' || c == '/' || c == '=' || c == '%' {
 			at++
 			continue
 		}

@@ -17,7 +17,7 @@ import (
 // and any framing true.
 const mask = '*'
 
-// minDerived is the shortest encoded form that is looked for. Shorter ones would
+// minDerived is the shortest encoded form that is looked for. Shorter forms would
 // match by chance.
 const minDerived = 8
 
@@ -34,7 +34,9 @@ func NewScrubber(secrets ...string) *Scrubber {
 	s := new(Scrubber)
 	add := func(form string) {
 		if form != "" && !slices.ContainsFunc(s.forms, func(f []byte) bool { return string(f) == form }) {
-			s.forms, s.longest, s.first[form[0]] = append(s.forms, []byte(form)), max(s.longest, len(form)), true
+			s.forms = append(s.forms, []byte(form))
+			s.longest = max(s.longest, len(form))
+			s.first[form[0]] = true
 		}
 	}
 	for _, secret := range secrets {
@@ -50,7 +52,7 @@ func NewScrubber(secrets ...string) *Scrubber {
 
 // parts returns the pieces of a secret that may come back by themselves.
 func parts(secret string) (forms []string) {
-	// A secret stored with its scheme, as "Token abc", is echoed without it.
+	// A secret stored with its scheme, as "Token abc", is echoed without the scheme.
 	if scheme, token, ok := strings.Cut(secret, " "); ok && !strings.ContainsAny(token, " \n") {
 		forms = append(encodings(token), token)
 		if pair, err := base64.StdEncoding.DecodeString(token); err == nil && strings.EqualFold(scheme, "Basic") {
@@ -58,12 +60,15 @@ func parts(secret string) (forms []string) {
 			forms = append(forms, password)
 		}
 	}
+
 	// A key in PEM has too many runs for what follows.
 	for line := range strings.Lines(secret) {
-		if line = strings.TrimSpace(line); len(line) >= 20 && len(line) < len(secret) && !strings.HasPrefix(line, "-----") {
+		line = strings.TrimSpace(line)
+		if len(line) >= 20 && len(line) < len(secret) && !strings.HasPrefix(line, "-----") {
 			forms = append(forms, line)
 		}
 	}
+
 	// There are more ways to escape punctuation than can be listed, but none touches
 	// letters and digits. A run that mixes the two is no word that a reply would have.
 	const digits = "0123456789"
@@ -80,15 +85,27 @@ func encodings(secret string) []string {
 	quoted, _ := json.Marshal(secret) // a string always encodes
 	inJSON := string(quoted[1 : len(quoted)-1])
 	plainJSON := strings.NewReplacer(`\u003c`, "<", `\u003e`, ">", `\u0026`, "&").Replace(inJSON)
+	slashedJSON := strings.ReplaceAll(plainJSON, "/", `\/`)
+	inQuery := url.QueryEscape(secret)
+	inHTML := html.EscapeString(secret)
 	forms := []string{
-		url.QueryEscape(secret), strings.ReplaceAll(url.QueryEscape(secret), "+", "%20"), url.PathEscape(secret),
-		inJSON, plainJSON, strings.ReplaceAll(plainJSON, "/", `\/`),
-		strings.NewReplacer("%2F", "/", "+", "%20").Replace(url.QueryEscape(secret)), strings.ReplaceAll(plainJSON, "+", `\u002B`),
-		strings.ReplaceAll(html.EscapeString(secret), "+", "&#43;"), html.EscapeString(secret), hex.EncodeToString([]byte(secret)),
+		inQuery,
+		strings.ReplaceAll(inQuery, "+", "%20"),
+		url.PathEscape(secret),
+		inJSON,
+		plainJSON,
+		slashedJSON,
+		strings.NewReplacer("%2F", "/", "+", "%20").Replace(inQuery),
+		strings.ReplaceAll(plainJSON, "+", `\u002B`),
+		strings.ReplaceAll(inHTML, "+", "&#43;"),
+		inHTML,
+		hex.EncodeToString([]byte(secret)),
 	}
+
 	// A result often has JSON within one of its strings.
 	again := strings.NewReplacer(`\`, `\\`, `"`, `\"`)
-	forms = append(forms, again.Replace(inJSON), again.Replace(plainJSON), again.Replace(strings.ReplaceAll(plainJSON, "/", `\/`)))
+	forms = append(forms, again.Replace(inJSON), again.Replace(plainJSON), again.Replace(slashedJSON))
+
 	// Within a longer text, the secret can start at any of three offsets in a
 	// base64 group. Its form is the characters that no neighbour has a bit in.
 	for offset := range 3 {
@@ -102,7 +119,7 @@ func encodings(secret string) []string {
 	return forms
 }
 
-// find returns where secrets start and end in b. One may lie within another, so
+// find returns where secrets start and end in b. One secret may lie within another, so
 // all are found before any is masked.
 func (s *Scrubber) find(b []byte) (spans [][2]int) {
 	if s == nil {
@@ -147,22 +164,30 @@ func (s *Scrubber) String(v string) string {
 // InName reports whether a header's name, whose case is not kept, holds a secret.
 func (s *Scrubber) InName(name string) bool {
 	return s != nil && slices.ContainsFunc(s.forms, func(form []byte) bool {
-		return len(form) <= len(name) && len(form) >= minDerived && strings.Contains(strings.ToLower(name), strings.ToLower(string(form)))
+		mayFit := len(form) <= len(name) && len(form) >= minDerived
+		return mayFit && strings.Contains(strings.ToLower(name), strings.ToLower(string(form)))
 	})
 }
 
 // open returns the length of the longest end of b with which a secret could begin.
 func (s *Scrubber) open(b []byte) int {
 	for i := max(len(b)-s.longest+1, 0); i < len(b); i++ {
-		if s.first[b[i]] && slices.ContainsFunc(s.forms, func(form []byte) bool { return len(form) > len(b)-i && bytes.HasPrefix(form, b[i:]) }) {
+		if s.first[b[i]] && s.mayBegin(b[i:]) {
 			return len(b) - i
 		}
 	}
 	return 0
 }
 
+// mayBegin reports whether some form starts with b, and goes on beyond b.
+func (s *Scrubber) mayBegin(b []byte) bool {
+	return slices.ContainsFunc(s.forms, func(form []byte) bool {
+		return len(form) > len(b) && bytes.HasPrefix(form, b)
+	})
+}
+
 // A Stream masks secrets that are split over several writes. It holds back only
-// an end that could begin one, so an event or a line goes out at once.
+// an end that could begin a secret, so an event or a line goes out at once.
 type Stream struct {
 	scrubber *Scrubber
 	w        io.Writer
@@ -197,7 +222,9 @@ func (s *Stream) release(b []byte, n int) (err error) {
 			s.covered = max(s.covered, span[1]-n)
 		}
 	}
-	if overwrite(b[:n], spans); n > 0 {
+
+	overwrite(b[:n], spans)
+	if n > 0 {
 		_, err = s.w.Write(b[:n])
 	}
 	s.held = append(s.held[:0], b[n:]...)

@@ -13,7 +13,7 @@ import (
 	"fmt"
 )
 
-// KeySize is that of a vault's key, in bytes.
+// KeySize is the size of a vault's key, in bytes.
 const KeySize = 32
 
 // A Vault seals and opens secrets with one key, which is kept apart from the
@@ -38,7 +38,7 @@ func New(key []byte) (*Vault, error) {
 }
 
 // A Sealed secret opens only under its own ID, the hash of the sign-off that
-// stored it, so that one cannot be swapped for another in the database.
+// stored it, so that one secret cannot be swapped for another in the database.
 type Sealed struct {
 	Name, ID string
 	Box      []byte

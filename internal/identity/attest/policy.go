@@ -23,20 +23,21 @@ type Platform struct {
 // Platforms are alternatives.
 type Platforms []*Platform
 
-// For returns the platforms that name an agent. If there are any, it must be on one.
+// For returns the platforms that name an agent. If there are any, the agent must be on one of them.
 func (ps Platforms) For(agent string) (named Platforms) {
+	namesAgent := func(pattern string) bool {
+		matches, _ := path.Match(pattern, agent) // the policy's reader has checked the pattern
+		return matches
+	}
 	for _, p := range ps {
-		if slices.ContainsFunc(p.Agents, func(pattern string) bool {
-			matches, _ := path.Match(pattern, agent) // the policy's reader has checked it
-			return matches
-		}) {
+		if slices.ContainsFunc(p.Agents, namesAgent) {
 			named = append(named, p)
 		}
 	}
 	return named
 }
 
-// Kinds returns those of ps, in order and each once.
+// Kinds returns the kinds of the platforms, in order and each once.
 func (ps Platforms) Kinds() (kinds []Kind) {
 	for _, p := range ps {
 		if !slices.Contains(kinds, p.Kind) {

@@ -37,7 +37,7 @@ type Entry struct {
 	Grant      string `json:"grant,omitzero"`
 	Run        string `json:"run,omitzero"`
 
-	// Of a delegated grant: the one above it, that one's agent, and the hand-overs so far.
+	// Of a delegated grant: the grant above it, the agent of that grant, and the hand-overs so far.
 	Parent     string            `json:"parent,omitzero"`
 	Delegator  string            `json:"delegator,omitzero"`
 	Depth      int               `json:"depth,omitzero"`
@@ -59,7 +59,7 @@ type Entry struct {
 
 	// Housekeeping marks what MCP needs besides calls, for which any scope on the tool is enough.
 	Housekeeping bool `json:"housekeeping,omitzero"`
-	// Constraints are those that applied to a request.
+	// Constraints are the constraints that applied to a request.
 	Constraints []string `json:"constraints,omitzero"`
 	Trace       string   `json:"trace,omitzero"` // its W3C traceparent
 	RestsOn     *Grounds `json:"rests_on,omitzero"`
@@ -69,7 +69,8 @@ type Entry struct {
 	Relations []policy.Answer `json:"relations,omitzero"`
 	Risk      string          `json:"risk,omitzero"`
 
-	// Labels are a request's own. Touched are those that its run had before, or that a run has now.
+	// Labels are a request's own labels. Touched are the labels that the request's run had before,
+	// or that a run has now.
 	Labels    policy.Labels  `json:"labels,omitzero"`
 	Touched   policy.Labels  `json:"touched,omitzero"`
 	Peers     []string       `json:"peers,omitzero"` // the runs that a run has called
@@ -211,7 +212,7 @@ func (e *Entry) Record(hash string) []byte {
 	return nil
 }
 
-// PolicyFiles returns those of a signed policy's entry, from its records.
+// PolicyFiles returns the files of a signed policy, from the entry's records.
 func (e *Entry) PolicyFiles() policy.Files {
 	files := policy.Files{}
 	for name, hash := range e.Files {
@@ -220,7 +221,7 @@ func (e *Entry) PolicyFiles() policy.Files {
 	return files
 }
 
-// PolicyBundles returns its Sigstore bundles.
+// PolicyBundles returns the Sigstore bundles of a signed policy, from the entry's records.
 func (e *Entry) PolicyBundles() (bundles [][]byte) {
 	for _, hash := range e.Bundles {
 		bundles = append(bundles, e.Record(hash))
@@ -233,15 +234,18 @@ func (e *Entry) Granted() (*grant.Grant, error) {
 	g, err := grant.Parse(cmp.Or(e.Link, &api.Link{SignOff: e.SignOff, Delegation: e.Delegation}).Statement())
 	if err == nil && e.Partner != "" {
 		g = e.Narrow(g)
-		g.Run, g.ParentRun = "", "" // the partner sees to those, and says so in each proof
+		g.Run, g.ParentRun = "", "" // the partner sees to the runs, and says so in each proof
 	}
 	return g, err
 }
 
-// Narrow returns a partner's grant with the name and the scope that e gives it. Its pins are the partner's to check.
+// Narrow returns a partner's grant with the name and the scope that e gives the grant.
+// The grant's pins are for the partner to check.
 func (e *Entry) Narrow(g *grant.Grant) *grant.Grant {
 	here := *g
-	here.Agent, here.Scope, here.Workload = e.Agent, e.Scopes, nil
+	here.Agent = e.Agent
+	here.Scope = e.Scopes
+	here.Workload = nil
 	return &here
 }
 

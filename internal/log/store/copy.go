@@ -20,9 +20,9 @@ func copied() []string {
 	return []string{"entries", "records", "state", "checkpoints", "spent", "archives", "archived", "blocks"}
 }
 
-// Copy fills an empty database, of either kind, with the log that from reads, which must be of a [Store.View].
-// It is one transaction, and commits only if check, which reads the copy, returns nil. Of several copies to one
-// database, one goes ahead, and the others wait for it and get [ErrNotEmpty].
+// Copy fills an empty database, of either kind, with the log that from reads. from must come from [Store.View].
+// The copy is one transaction, and commits only if check, which reads the copy, returns nil. Of several copies to
+// one database, one copy goes ahead, and the others wait for that copy and get [ErrNotEmpty].
 func (s *Store) Copy(ctx context.Context, from Reader, check func(Reader) error) error {
 	head, err := from.Head(ctx)
 	if err != nil {
@@ -32,7 +32,8 @@ func (s *Store) Copy(ctx context.Context, from Reader, check func(Reader) error)
 	if err != nil {
 		return err
 	}
-	defer tx.Rollback() //nolint:errcheck // a broken connection ends it too
+	defer tx.Rollback() //nolint:errcheck // a broken connection ends the transaction too
+
 	claimed, err := tx.ExecContext(ctx, `UPDATE head SET size = $1, leaf = $2 WHERE size = 0`, head.Size, head.Leaf)
 	if err != nil {
 		return err
@@ -51,7 +52,7 @@ func (s *Store) Copy(ctx context.Context, from Reader, check func(Reader) error)
 	return tx.Commit()
 }
 
-// copyTable asks the source for the columns, so that a migration that adds one needs no change here.
+// copyTable asks the source for the columns, so that a migration that adds a column needs no change here.
 func copyTable(ctx context.Context, to *sql.Tx, from Reader, table string) error {
 	// A server that was pointed at the empty database has left a checkpoint of nothing.
 	if _, err := to.ExecContext(ctx, `DELETE FROM `+table); err != nil { //nolint:gosec // the name is ours
@@ -66,19 +67,23 @@ func copyTable(ctx context.Context, to *sql.Tx, from Reader, table string) error
 	if err != nil {
 		return err
 	}
-	row, fields := make([]any, len(columns)), make([]any, len(columns))
+
+	row := make([]any, len(columns))
+	fields := make([]any, len(columns))
 	for i := range row {
 		fields[i] = &row[i]
 	}
 	var values []any
-	for size := 0; rows.Next(); {
+	size := 0
+	for rows.Next() {
 		if err := rows.Scan(fields...); err != nil {
 			return err
 		}
 		for _, v := range row {
 			if b, ok := v.([]byte); ok {
-				if size += len(b); b == nil {
-					v = []byte{} // it is empty, and would be written as NULL
+				size += len(b)
+				if b == nil {
+					v = []byte{} // the value is empty, and nil would be written as NULL
 				}
 			}
 			values = append(values, v)
@@ -99,7 +104,7 @@ func copyTable(ctx context.Context, to *sql.Tx, from Reader, table string) error
 func insert(ctx context.Context, to *sql.Tx, table string, columns []string, values []any) error {
 	var text strings.Builder
 	for i, name := range columns {
-		columns[i] = strings.ReplaceAll(name, `"`, "") // a file that is restored chooses them
+		columns[i] = strings.ReplaceAll(name, `"`, "") // a file that is restored chooses the names
 	}
 	fmt.Fprintf(&text, `INSERT INTO %s ("%s") VALUES ($1`, table, strings.Join(columns, `", "`))
 	for i := 1; i < len(values); i++ {
@@ -113,11 +118,13 @@ func insert(ctx context.Context, to *sql.Tx, table string, columns []string, val
 	return err
 }
 
-// EachLeaf calls yield with the entries in a range, in order. One that is only in an archive has no Body.
+// EachLeaf calls yield with the entries in a range, in order. An entry that is only in an archive has no Body.
 func (r Reader) EachLeaf(ctx context.Context, from, to int64, yield func(Row) error) error {
 	const which = ` WHERE idx >= $1 AND idx < $2`
 	return each(ctx, r, func(r *Row) []any { return []any{&r.Index, &r.Hashes, &r.Body} }, yield,
-		`SELECT idx, hashes, body FROM entries`+which+` UNION ALL SELECT idx, hashes, NULL FROM archived`+which+` ORDER BY idx`, from, to)
+		`SELECT idx, hashes, body FROM entries`+which+
+			` UNION ALL SELECT idx, hashes, NULL FROM archived`+which+` ORDER BY idx`,
+		from, to)
 }
 
 // KeptCheckpoint is [Store.Checkpoint] as r sees it.

@@ -17,9 +17,10 @@ import (
 var migrations embed.FS
 
 func (s *Store) migrate(ctx context.Context) error {
-	dialect, options := goose.DialectSQLite3, []goose.ProviderOption{goose.WithDisableGlobalRegistry(true)}
+	dialect := goose.DialectSQLite3
 	if s.shared {
-		// Goose makes its own table before it takes any lock, so nodes that start together need one around all of it.
+		// Goose makes its own table before it takes any lock, so nodes that start together
+		// need a lock around the whole migration.
 		conn, err := s.reader.Conn(ctx)
 		if err != nil {
 			return err
@@ -28,21 +29,27 @@ func (s *Store) migrate(ctx context.Context) error {
 		if _, err := conn.ExecContext(ctx, `SELECT pg_advisory_lock($1)`, lock.DefaultLockID); err != nil {
 			return err
 		}
-		defer conn.ExecContext(context.WithoutCancel(ctx), `SELECT pg_advisory_unlock($1)`, lock.DefaultLockID) //nolint:errcheck // a broken connection releases it too
+		//nolint:errcheck // a broken connection releases the lock too
+		defer conn.ExecContext(context.WithoutCancel(ctx), `SELECT pg_advisory_unlock($1)`, lock.DefaultLockID)
 		dialect = goose.DialectPostgres
 	}
-	files, _ := migrations.ReadDir("migrations") // they are embedded
+
+	options := []goose.ProviderOption{goose.WithDisableGlobalRegistry(true)}
+	files, _ := migrations.ReadDir("migrations") // the files are embedded
 	for i, file := range files {
 		content, _ := migrations.ReadFile("migrations/" + file.Name())
 		statements := string(content)
 		if s.shared { // only SQLite's INTEGER has 64 bits, and only that word makes a column its row ID
 			statements = strings.ReplaceAll(statements, " INTEGER ", " BIGINT ")
 		}
-		options = append(options, goose.WithGoMigrations(goose.NewGoMigration(int64(i+1), &goose.GoFunc{RunTx: func(ctx context.Context, tx *sql.Tx) error {
+		up := func(ctx context.Context, tx *sql.Tx) error {
 			_, err := tx.ExecContext(ctx, statements)
 			return err
-		}}, nil)))
+		}
+		migration := goose.NewGoMigration(int64(i+1), &goose.GoFunc{RunTx: up}, nil)
+		options = append(options, goose.WithGoMigrations(migration))
 	}
+
 	provider, err := goose.NewProvider(dialect, s.writer, nil, options...)
 	if err != nil {
 		return err

@@ -12,7 +12,7 @@ import (
 // pulseWithin bounds those questions, since a late answer confirms nothing.
 const pulseWithin = 1500 * time.Millisecond
 
-// Head returns that of the log, without taking it.
+// Head returns the head of the log, without locking the head.
 func (r Reader) Head(ctx context.Context) (Head, error) {
 	found, err := query(ctx, r, func(h *Head) []any { return []any{&h.Size, &h.Leaf} }, `SELECT size, leaf FROM head`)
 	if len(found) == 0 {
@@ -28,12 +28,15 @@ func (s *Store) Poll(ctx context.Context) (Head, error) {
 	return Reader{s.pulse}.Head(ctx)
 }
 
-// Beat adds one to a node's count, and returns that of each node. One whose count stands still is dead: no clocks are compared.
-// It also takes the head from a node that has frozen with it.
+// Beat adds one to a node's count, and returns the count of each node. A node whose count stands still is dead:
+// no clocks are compared. Beat also takes the head's lock from a node that has frozen while holding it.
 func (s *Store) Beat(ctx context.Context, node string) (map[string]int64, error) {
 	ctx, cancel := context.WithTimeout(ctx, pulseWithin)
 	defer cancel()
-	if _, err := exec(ctx, s.pulse, `INSERT INTO nodes (id, beats) VALUES ($1, 1) ON CONFLICT (id) DO UPDATE SET beats = nodes.beats + 1`, node); err != nil {
+
+	_, err := exec(ctx, s.pulse,
+		`INSERT INTO nodes (id, beats) VALUES ($1, 1) ON CONFLICT (id) DO UPDATE SET beats = nodes.beats + 1`, node)
+	if err != nil {
 		return nil, err
 	}
 	if s.shared {
@@ -42,13 +45,19 @@ func (s *Store) Beat(ctx context.Context, node string) (map[string]int64, error)
 			WHERE datname = current_database() AND relation = 'head'::regclass AND mode = 'ShareRowExclusiveLock' AND granted
 			AND wait_event_type = 'Client' AND query_start < clock_timestamp() - interval '3 seconds'`) // the next beat tries again
 	}
+
 	type row struct {
 		id    string
 		beats int64
 	}
 	beats := map[string]int64{}
-	return beats, each(ctx, Reader{s.pulse}, func(r *row) []any { return []any{&r.id, &r.beats} },
-		func(r row) error { beats[r.id] = r.beats; return nil }, `SELECT id, beats FROM nodes`)
+	fields := func(r *row) []any { return []any{&r.id, &r.beats} }
+	keep := func(r row) error {
+		beats[r.id] = r.beats
+		return nil
+	}
+	err = each(ctx, Reader{s.pulse}, fields, keep, `SELECT id, beats FROM nodes`)
+	return beats, err
 }
 
 // Bury forgets a node's count.

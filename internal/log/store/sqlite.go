@@ -17,7 +17,8 @@ import (
 // Path returns the file of a database URL, which is sqlite:PATH.
 func Path(dbURL string) (string, error) {
 	path, ok := strings.CutPrefix(dbURL, "sqlite:")
-	if path = strings.TrimPrefix(path, "//"); !ok || path == "" {
+	path = strings.TrimPrefix(path, "//")
+	if !ok || path == "" {
 		// The URL is not repeated, because it may hold a password.
 		return "", errors.New("the database must be given as sqlite:PATH or postgres://USER@HOST/NAME")
 	}
@@ -34,12 +35,16 @@ func openSQLite(dbURL string) (*Store, error) {
 	if f, err := os.OpenFile(path, os.O_CREATE|os.O_EXCL, 0o600); err == nil {
 		f.Close()
 	}
+
 	dsn := "file:" + (&url.URL{Path: filepath.ToSlash(path)}).EscapedPath() + "?_pragma=busy_timeout(1000)"
 	s := &Store{dialect: new(sqlite)}
-	if s.log, err = sql.Open("sqlite", dsn+"&_txlock=immediate&_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)&_pragma=fullfsync(1)"); err != nil {
+	s.log, err = sql.Open("sqlite",
+		dsn+"&_txlock=immediate&_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)&_pragma=fullfsync(1)")
+	if err != nil {
 		return nil, err
 	}
-	if s.reader, err = sql.Open("sqlite", dsn+"&_pragma=query_only(1)"); err != nil {
+	s.reader, err = sql.Open("sqlite", dsn+"&_pragma=query_only(1)")
+	if err != nil {
 		return nil, errors.Join(err, s.log.Close())
 	}
 	s.writer, s.pulse = s.log, s.log
@@ -49,19 +54,22 @@ func openSQLite(dbURL string) (*Store, error) {
 	return s, nil
 }
 
-// sqlite keeps the prepared statements of the log's connection. It goes past database/sql, whose cost for each row is as much as SQLite's.
+// sqlite keeps the prepared statements of the log's connection. It goes past database/sql,
+// which costs as much for each row as SQLite itself does.
 type sqlite struct {
 	conn       any
 	statements map[string]driver.Stmt
 	args       []driver.NamedValue
-	err        error // the first of a commit sticks
+	err        error // the first error of a commit, which sticks
 }
 
 func (s *sqlite) prepare(conn any, text string) (_ driver.Stmt, err error) {
 	if s.conn != conn {
-		s.conn, s.statements = conn, map[string]driver.Stmt{}
+		s.conn = conn
+		s.statements = map[string]driver.Stmt{}
 	}
-	if c, _ := conn.(driver.Conn); s.statements[text] == nil {
+	if s.statements[text] == nil {
+		c, _ := conn.(driver.Conn)
 		stmt, err := c.Prepare(text)
 		if err != nil {
 			return nil, err
@@ -85,7 +93,7 @@ func (s *sqlite) exec(conn any, text string, args ...any) {
 	}
 }
 
-// done returns the first error since it was last called.
+// done returns the first error since done was last called.
 func (s *sqlite) done() (err error) {
 	err, s.err = s.err, nil
 	return err
@@ -115,7 +123,8 @@ func (s *sqlite) commit(_ context.Context, conn any, t *Tx) error {
 		s.exec(conn, `INSERT INTO entries (idx, hashes, body) VALUES (?, ?, ?)`, r.Index, r.Hashes, r.Body)
 	}
 	for _, r := range t.records {
-		s.exec(conn, `INSERT INTO records (idx, hash, body) VALUES (?, ?, COALESCE(?, x'')) ON CONFLICT DO NOTHING`, r.Entry, r.Hash, r.Data)
+		s.exec(conn, `INSERT INTO records (idx, hash, body) VALUES (?, ?, COALESCE(?, x'')) ON CONFLICT DO NOTHING`,
+			r.Entry, r.Hash, r.Data)
 	}
 	for _, b := range t.blocks {
 		s.exec(conn, `INSERT INTO blocks (number, body) VALUES (?, ?)`, b.Index, b.Body)
@@ -129,7 +138,8 @@ func (s *sqlite) commit(_ context.Context, conn any, t *Tx) error {
 			if k.expires != nil {
 				expires = *k.expires
 			}
-			s.exec(conn, `INSERT INTO state (idx, topic, expires, sealed) VALUES (?, ?, ?, ?)`, k.index, topic, expires, k.sealed)
+			s.exec(conn, `INSERT INTO state (idx, topic, expires, sealed) VALUES (?, ?, ?, ?)`,
+				k.index, topic, expires, k.sealed)
 		}
 	}
 	s.exec(conn, `UPDATE head SET size = ?, leaf = ?, commits = commits + 1`, t.Size, t.Leaf)

@@ -1,6 +1,6 @@
 // Package store keeps the log in a database, SQLite or PostgreSQL. It knows rows, not what they mean.
 //
-// A commit that returns nil is on disk. One that returns an error may have been
+// A commit that returns nil is on disk. A commit that returns an error may have been
 // saved all the same: the caller must look before it assumes either.
 //
 // Each statement is written once, for both databases, but for the two that every batch runs.
@@ -20,8 +20,8 @@ const patience = 5 * time.Second
 
 // A Store is an open database. It is safe for concurrent use.
 type Store struct {
-	// log has the one connection that extends the log. In SQLite, which has one writer at a time, it is writer too.
-	// reader keeps an export from holding up requests, and pulse keeps readers from holding up a node's sign of life.
+	// log has the one connection that extends the log. SQLite has one writer at a time, so there log is also writer.
+	// reader keeps an export from holding up requests. pulse keeps readers from holding up a node's sign of life.
 	log, writer, reader, pulse *sql.DB
 
 	dialect   dialect
@@ -72,7 +72,8 @@ func (s *Store) View(ctx context.Context, read func(Reader) error) error {
 	if s.shared {
 		options.Isolation = sql.LevelRepeatableRead
 	}
-	// Each query has a limit. Beginning and ending need one too, but a deadline would be for the whole transaction.
+	// Each query has a time limit. Beginning and ending need a limit too,
+	// but a deadline would be for the whole transaction.
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	limit := time.AfterFunc(2*patience, cancel)
@@ -82,7 +83,7 @@ func (s *Store) View(ctx context.Context, read func(Reader) error) error {
 		return err
 	}
 	limit.Stop()
-	defer tx.Rollback() //nolint:errcheck // it has changed nothing
+	defer tx.Rollback() //nolint:errcheck // the transaction has changed nothing
 	defer limit.Reset(patience)
 	return read(Reader{tx})
 }
@@ -113,9 +114,10 @@ func exec(ctx context.Context, db *sql.DB, statement string, args ...any) (int64
 	return result.RowsAffected()
 }
 
-// Spend records a statement's hash until expires, and reports whether it is new.
+// Spend records a statement's hash until expires, and reports whether the hash is new.
 func (s *Store) Spend(ctx context.Context, hash string, expires time.Time) (bool, error) {
-	n, err := exec(ctx, s.writer, `INSERT INTO spent (hash, expires) VALUES ($1, $2) ON CONFLICT DO NOTHING`, hash, expires.Unix())
+	n, err := exec(ctx, s.writer, `INSERT INTO spent (hash, expires) VALUES ($1, $2) ON CONFLICT DO NOTHING`,
+		hash, expires.Unix())
 	return n == 1, err
 }
 
@@ -129,10 +131,11 @@ func (s *Store) Prune(ctx context.Context, t time.Time) error {
 	return err
 }
 
-// SaveCheckpoint keeps a signed checkpoint, unless one of a larger tree is kept.
+// SaveCheckpoint keeps a signed checkpoint, unless a checkpoint of a larger tree is kept.
 func (s *Store) SaveCheckpoint(ctx context.Context, size int64, note []byte) error {
 	_, err := exec(ctx, s.writer, `INSERT INTO checkpoints (id, size, note) VALUES (1, $1, $2)
-		ON CONFLICT (id) DO UPDATE SET size = excluded.size, note = excluded.note WHERE checkpoints.size < excluded.size`, size, note)
+		ON CONFLICT (id) DO UPDATE SET size = excluded.size, note = excluded.note WHERE checkpoints.size < excluded.size`,
+		size, note)
 	return err
 }
 

@@ -50,15 +50,18 @@ func (s *Store) Begin(ctx context.Context) (*Tx, error) {
 		t.ctx, t.cancel = context.WithTimeout(ctx, patience)
 	}
 	var err error
-	if t.conn, err = s.log.Conn(t.ctx); err != nil {
+	t.conn, err = s.log.Conn(t.ctx)
+	if err != nil {
 		t.cancel()
 		return nil, err
 	}
 	t.Reader = Reader{t.conn}
-	if err := t.conn.Raw(func(conn any) (err error) {
+
+	err = t.conn.Raw(func(conn any) (err error) {
 		t.Head, err = s.dialect.lock(t.ctx, conn)
 		return err
-	}); err != nil {
+	})
+	if err != nil {
 		t.Close()
 		return nil, err
 	}
@@ -67,24 +70,31 @@ func (s *Store) Begin(ctx context.Context) (*Tx, error) {
 
 // Append adds the next entry.
 func (t *Tx) Append(row Row, records []entry.Record, r entry.Retention) {
-	t.rows, t.Size, t.Leaf = append(t.rows, row), row.Index+1, row.Hashes[:sha256.Size]
+	t.rows = append(t.rows, row)
+	t.Size = row.Index + 1
+	t.Leaf = row.Hashes[:sha256.Size]
 	for _, record := range records {
 		record.Entry = row.Index
 		t.records = append(t.records, record)
 	}
+
 	if r == (entry.Retention{}) {
 		return
 	}
 	if t.keep == nil {
-		t.forget, t.keep = map[string]bool{}, map[string][]kept{}
+		t.forget = map[string]bool{}
+		t.keep = map[string][]kept{}
 	}
 	if r.Forget != "" {
-		t.forget[r.Forget], t.keep[r.Forget] = true, nil
+		t.forget[r.Forget] = true
+		t.keep[r.Forget] = nil
 	}
 	if r.Replace {
-		t.forget[r.Topic], t.keep[r.Topic] = true, nil
+		t.forget[r.Topic] = true
+		t.keep[r.Topic] = nil
 	}
-	if k := (kept{index: row.Index, sealed: row.Sealed}); r.Topic != "" {
+	if r.Topic != "" {
+		k := kept{index: row.Index, sealed: row.Sealed}
 		if !r.Until.IsZero() {
 			k.expires = new(r.Until.Unix())
 		}
@@ -92,7 +102,7 @@ func (t *Tx) Append(row Row, records []entry.Record, r entry.Retention) {
 	}
 }
 
-// AddBlock adds one to the index.
+// AddBlock adds a block to the index.
 func (t *Tx) AddBlock(number int64, block []byte) {
 	t.blocks = append(t.blocks, Row{Index: number, Body: block})
 }
@@ -115,7 +125,7 @@ func (t *Tx) Close() {
 	if !t.ended {
 		_ = t.conn.Raw(func(conn any) error {
 			if t.store.dialect.rollback(t.ctx, conn) != nil {
-				return driver.ErrBadConn // closing it ends the transaction too
+				return driver.ErrBadConn // closing the connection ends the transaction too
 			}
 			return nil
 		})

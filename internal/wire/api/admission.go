@@ -34,7 +34,7 @@ const (
 // A Challenge is good for one admission, on the channel that asked for it.
 type Challenge struct {
 	Nonce []byte `json:"nonce"`
-	// Evidence lists the kinds, of which the policy requires one.
+	// Evidence lists kinds of evidence. The policy requires one of these kinds.
 	Evidence []attest.Kind `json:"evidence,omitzero"`
 	// Log answers the [Seen] with which it was asked for.
 	Log *LogState `json:"log,omitzero"`
@@ -63,7 +63,8 @@ type Claims struct {
 type Box struct {
 	// Private says that the agent sees only a listed part of its person's home.
 	Private bool `json:"private,omitzero"`
-	// Publish has the ports of the box that the machine can reach, and Reach those of the machine that the box can.
+	// Publish has the ports of the box that the machine can reach.
+	// Reach has the ports of the machine that the box can reach.
 	Publish []uint16 `json:"publish,omitempty"`
 	Reach   []uint16 `json:"reach,omitempty"`
 }
@@ -119,8 +120,10 @@ type Application struct {
 const AdmissionLabel = "behalf admission v1"
 
 // Binding returns what the identity key signs: a hash that ties the claims to
-// one challenge, one key and one channel. Hardware evidence carries it too.
-func Binding(nonce []byte, identityKey crypto.PublicKey, channelKey []byte, handshake [32]byte, claims Claims) ([]byte, error) {
+// one challenge, one key and one channel. Hardware evidence carries this hash too.
+func Binding(
+	nonce []byte, identityKey crypto.PublicKey, channelKey []byte, handshake [32]byte, claims Claims,
+) ([]byte, error) {
 	encoded, err := codec.Marshal(claims)
 	if err != nil {
 		return nil, err

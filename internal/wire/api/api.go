@@ -1,9 +1,9 @@
 // Package api holds what the server and its clients say to each other.
 //
 // A person's call carries a sign-off in its Authorization header. For a call
-// that changes something, the statement says what, and the log keeps it; for one
-// that reads, it is a [Call]. The server accepts each statement once, and checks
-// it before reading any body.
+// that changes something, the statement says what changes, and the log keeps the statement.
+// For a call that reads, the statement is a [Call]. The server accepts each statement once,
+// and checks the statement before reading any body.
 package api
 
 import (
@@ -39,7 +39,8 @@ func ParseAuthorization(header string) (*signoff.SignOff, error) {
 	if !ok || err != nil || codec.Unmarshal(b, so) != nil {
 		return nil, errors.New("the call carries no sign-off")
 	}
-	// Any page on the console's host can ask for one, and only the console knows which is its own.
+	// Any page on the console's host can ask for a passkey's assertion,
+	// and only the console knows which page is its own.
 	if so.Passkey != nil {
 		return nil, errors.New("a passkey signs in the console only")
 	}
@@ -70,7 +71,7 @@ type Policy struct {
 // DueSoon reports whether the last quarter of the policy's time has begun.
 func (p *Policy) DueSoon(now time.Time) bool { return p.Stale.Sub(now) < p.Stale.Sub(p.Signed)/4 }
 
-// SignedPolicy is a version's content. Signing one sends only the files and the bundles.
+// SignedPolicy is a version's content. A call that signs a version sends only the files and the bundles.
 type SignedPolicy struct {
 	Statement string            `json:"statement,omitzero"`
 	Signer    string            `json:"signer,omitzero"`
@@ -196,23 +197,23 @@ type Agent struct {
 	Meaning      string            `json:"meaning"`
 	Platform     string            `json:"platform,omitzero"`
 	Measurements map[string]string `json:"measurements,omitempty"`
-	// Ephemeral says that it is a sub-agent, which exists for one grant.
+	// Ephemeral says that the agent is a sub-agent, which exists for one grant.
 	Ephemeral bool    `json:"ephemeral"`
 	State     string  `json:"state"` // idle, running, lapsed or revoked
 	Reason    string  `json:"reason,omitzero"`
-	Grants    []Grant `json:"grants"` // those that stand
+	Grants    []Grant `json:"grants"` // the grants that are active
 
 	ReviewDue time.Time `json:"review_due,omitzero"`
 	OwnerLeft bool      `json:"owner_left,omitzero"`
 	LastUsed  time.Time `json:"last_used,omitzero"`
 	Findings  []Finding `json:"findings,omitempty"`
-	// SubAgents counts those that stand below it, which a list leaves out.
+	// SubAgents counts the active sub-agents below the agent, which a list leaves out.
 	SubAgents int `json:"sub_agents,omitzero"`
 	// Fit is there for an agent that is asked for by name.
 	Fit []watch.Fit `json:"fit,omitempty"`
 }
 
-// A Grant is one that stands.
+// A Grant is a grant that is active.
 type Grant struct {
 	ID      string    `json:"id"`
 	Hash    string    `json:"hash"`
@@ -226,7 +227,7 @@ type Grant struct {
 	Used     int64             `json:"used,omitzero"`
 	Standing bool              `json:"standing"`
 	Pins     map[string]string `json:"pins,omitempty"` // of the workload
-	// Through names the agents between the person and this one.
+	// Through names the agents between the person and the grant's agent.
 	Through []string `json:"through"`
 
 	Runs      []Run   `json:"runs"`
@@ -250,12 +251,12 @@ type Run struct {
 
 // Status is what behalf status asks the server.
 type Status struct {
-	// Findings counts the open ones, and Reviews the agents that have lapsed or soon will.
+	// Findings counts the open findings, and Reviews counts the agents that have lapsed or soon will.
 	Findings int     `json:"findings"`
 	Reviews  int     `json:"reviews"`
-	Agents   []Agent `json:"agents"` // those with a run
+	Agents   []Agent `json:"agents"` // the agents that have a run
 	Held     int     `json:"held"`   // requests that wait for approval
-	// Secrets says what is wrong with those that the policy names.
+	// Secrets says what is wrong with the secrets that the policy names.
 	Secrets []string `json:"secrets"`
 	// Code says, to an owner, which local tools' files have changed.
 	Code []string `json:"code,omitempty"`

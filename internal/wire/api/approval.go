@@ -45,7 +45,7 @@ func (r *HeldRequest) FingerprintWith(content string) string {
 	return codec.Hash(b)
 }
 
-// Hash returns that of the content, or nothing if its text is not UTF-8.
+// Hash returns the hash of the content, or nothing if the content's text is not UTF-8.
 func (c *Content) Hash() string {
 	b, err := codec.Marshal(c)
 	if err != nil {
@@ -67,9 +67,9 @@ type Approval struct {
 	// Chain has each grant, from the person's down to the asking agent's.
 	Chain []Grant `json:"chain"`
 	Needs []Need  `json:"needs"`
-	// Risk is that of the chain's person when the request was held, if the policy has it read.
+	// Risk is the risk of the chain's person when the request was held, if the policy has risk read.
 	Risk string `json:"risk,omitzero"`
-	// Touched are the labels that its run had, and Findings those that are open for its chain.
+	// Touched are the labels that the request's run had, and Findings are the open findings of the request's chain.
 	Touched  []string  `json:"touched,omitempty"`
 	Findings []Finding `json:"findings,omitempty"`
 	// Yours says that the reader's approval would count now.

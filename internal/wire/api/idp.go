@@ -76,7 +76,7 @@ type Lease struct {
 	More map[string]any `json:",embed"`
 }
 
-// An Actor is an agent, as in RFC 8693. Act is the one that delegated to it.
+// An Actor is an agent, as in RFC 8693. Act is the agent that delegated to this agent.
 type Actor struct {
 	Subject    string `json:"sub"`
 	Identifier string `json:"identifier"`

@@ -11,16 +11,19 @@ import (
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
 )
 
-// Seen is what a witness tells a server of what it knows.
+// Seen is what a witness tells a server of how much the witness knows.
 type Seen struct {
 	Size int64 `json:"size"`
-	// Owners is the time of the last change of owners that it has followed.
+	// Owners is the time of the last change of owners that the witness has followed.
 	Owners time.Time `json:"owners,omitzero"`
 }
 
 // Query returns s as the parameters of a URL.
 func (s Seen) Query() string {
-	return url.Values{"seen": {strconv.FormatInt(s.Size, 10)}, "owners": {s.Owners.UTC().Format(time.RFC3339Nano)}}.Encode()
+	return url.Values{
+		"seen":   {strconv.FormatInt(s.Size, 10)},
+		"owners": {s.Owners.UTC().Format(time.RFC3339Nano)},
+	}.Encode()
 }
 
 // ParseSeen is the inverse of Query. What it cannot read counts as not seen.
@@ -32,19 +35,20 @@ func ParseSeen(q url.Values) (s Seen) {
 
 // A LogState is a server's answer to a witness.
 type LogState struct {
-	Key         string   `json:"key"` // the log's first
+	Key         string   `json:"key"` // the log's first key
 	Checkpoint  string   `json:"checkpoint"`
 	Successions []string `json:"successions,omitempty"`
 	// Proof shows that the checkpoint extends what was seen.
 	Proof tlog.TreeProof `json:"proof,omitempty"`
 
-	// Owners are the fingerprints of their keys, for a witness that knows none.
+	// Owners are the fingerprints of the owners' keys, for a witness that knows no owners.
 	Owners []string `json:"owners,omitempty"`
-	// OwnersTime is when they last changed, and Changes are the policies' sign-offs that changed them since what was seen.
+	// OwnersTime is when the owners last changed. Changes are the sign-offs of the policies
+	// that changed the owners since what was seen.
 	OwnersTime time.Time          `json:"owners_time,omitzero"`
 	Changes    []*signoff.SignOff `json:"changes,omitempty"`
 
-	// Restored is the last [Restoration], and RestoredProof shows that the checkpoint extends it.
+	// Restored is the last [Restoration], and RestoredProof shows that the checkpoint extends the restored tree.
 	Restored      *signoff.SignOff `json:"restored,omitzero"`
 	RestoredProof tlog.TreeProof   `json:"restored_proof,omitempty"`
 }
@@ -82,7 +86,7 @@ type Changed struct {
 	Entries []int64 `json:"entries"` // the last few
 }
 
-// A ChangedGrant is a standing one of which a draft would allow less, or more.
+// A ChangedGrant is a standing grant of which a draft would allow less, or more.
 type ChangedGrant struct {
 	ID     string    `json:"id"`
 	Agent  string    `json:"agent"`

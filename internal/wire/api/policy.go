@@ -3,7 +3,7 @@ package api
 // This file has the statements by which owners sign a policy.
 
 // A Manifest is the statement that makes a draft the next version. It names the
-// version before it, so that an old one cannot be signed back in by replay.
+// version before it, so that an old version cannot be signed back in by replay.
 type Manifest struct {
 	Version  int               `json:"version"`
 	Previous string            `json:"previous,omitempty"`

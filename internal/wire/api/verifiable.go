@@ -40,7 +40,7 @@ type VerifiableCredential struct {
 
 // A CredentialSubject is an agent, and what its run may do.
 type CredentialSubject struct {
-	ID          string    `json:"id"` // its DID
+	ID          string    `json:"id"` // the agent's DID
 	Agent       string    `json:"agent"`
 	Identifier  string    `json:"identifier"`
 	Person      string    `json:"person"`
@@ -60,14 +60,33 @@ type Confirmation struct {
 	Thumbprint string `json:"jkt"`
 }
 
-// NewVerifiableCredential returns one with a new ID.
-func NewVerifiableCredential(issuer string, from, until time.Time, thumbprint string, subject CredentialSubject) *VerifiableCredential {
-	from, until, subject.ID = from.UTC().Truncate(time.Second), until.UTC().Truncate(time.Second), DID(issuer, subject.Identifier)
+// NewVerifiableCredential returns a credential with a new ID.
+func NewVerifiableCredential(
+	issuer string, from, until time.Time, thumbprint string, subject CredentialSubject,
+) *VerifiableCredential {
+	from = from.UTC().Truncate(time.Second)
+	until = until.UTC().Truncate(time.Second)
+	subject.ID = DID(issuer, subject.Identifier)
 	id := "urn:uuid:" + uuid.NewString()
 	return &VerifiableCredential{
-		Context: []string{"https://www.w3.org/ns/credentials/v2", "https://www.w3.org/ns/credentials/undefined-terms/v2"},
-		ID:      id, Type: []string{"VerifiableCredential", "AgentCredential"}, Issuer: issuer, ValidFrom: from, ValidUntil: until, Subject: subject,
-		Iss: issuer, Sub: subject.ID, Jti: id, Iat: from.Unix(), Exp: until.Unix(), Confirmation: Confirmation{thumbprint},
+		Context: []string{
+			"https://www.w3.org/ns/credentials/v2",
+			"https://www.w3.org/ns/credentials/undefined-terms/v2",
+		},
+		ID:         id,
+		Type:       []string{"VerifiableCredential", "AgentCredential"},
+		Issuer:     issuer,
+		ValidFrom:  from,
+		ValidUntil: until,
+		Subject:    subject,
+
+		Iss: issuer,
+		Sub: subject.ID,
+		Jti: id,
+		Iat: from.Unix(),
+		Exp: until.Unix(),
+
+		Confirmation: Confirmation{thumbprint},
 	}
 }
 

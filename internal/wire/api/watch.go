@@ -6,7 +6,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/watch"
 )
 
-// A Finding is one that is open. Its ID is its entry's index.
+// A Finding is an open finding. Its ID is the index of its entry.
 type Finding struct {
 	ID    int64     `json:"id"`
 	Agent string    `json:"agent"`

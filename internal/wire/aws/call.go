@@ -20,14 +20,14 @@ type Request struct {
 	Method, Host      string
 	RawPath, RawQuery string
 	Header            http.Header
-	// Body returns all of it. It is not called for an upload.
+	// Body returns the whole body. It is not called for an upload.
 	Body func() ([]byte, *problem.Problem)
 }
 
 // A Call is a request that has been understood. It is forwarded from these fields and not
 // from the agent's spelling, so that what was judged is what is sent.
 type Call struct {
-	// Parts has all that it does, with its own action first.
+	// Parts has all that the call does, with the call's own action first.
 	Parts []scope.Part
 
 	Bucket, Key string
@@ -60,6 +60,7 @@ func (e *Endpoint) Read(r *Request) (*Call, *problem.Problem) {
 			return nil, unclassified("its query has %q twice", text.Clip(name, 64))
 		}
 	}
+
 	for name, values := range r.Header {
 		if strings.HasPrefix(name, "X-Amz") && len(values) > 1 {
 			return nil, unclassified("it has the header %s twice", text.Clip(name, 64))
@@ -69,6 +70,7 @@ func (e *Endpoint) Read(r *Request) (*Call, *problem.Problem) {
 	if strings.Contains(strings.ToLower(strings.Join(r.Header["Connection"], ",")), "x-amz") {
 		return nil, unclassified("its Connection header names one of AWS's")
 	}
+
 	if e.Name == S3 {
 		return e.readS3(r, query)
 	}
@@ -78,7 +80,8 @@ func (e *Endpoint) Read(r *Request) (*Call, *problem.Problem) {
 // isSignature reports whether a parameter belongs to a URL that was presigned, with the stand-in keys.
 func isSignature(name string) bool {
 	switch strings.TrimPrefix(strings.ToLower(name), "x-amz-") {
-	case "algorithm", "credential", "date", "expires", "signedheaders", "signature", "security-token", "content-sha256", "awsaccesskeyid":
+	case "algorithm", "credential", "date", "expires", "signedheaders", "signature",
+		"security-token", "content-sha256", "awsaccesskeyid":
 		return true
 	}
 	return false
@@ -92,12 +95,14 @@ func (e *Endpoint) readAction(r *Request, query url.Values) (*Call, *problem.Pro
 	case r.RawPath != "/" || r.Header["Content-Encoding"] != nil || r.Header["Smithy-Protocol"] != nil:
 		return nil, unclassified("it is in neither the JSON nor the query protocol, or is compressed")
 	}
+
 	var operation string
 	if r.Header["X-Amz-Target"] != nil {
 		operation, refusal = e.jsonOperation(r, query, body)
 	} else {
 		operation, refusal = e.queryOperation(r, query, body)
 	}
+
 	action := e.Name + ":" + operation
 	switch {
 	case refusal != nil:
@@ -129,13 +134,17 @@ func mediaType(h http.Header) string {
 
 func (e *Endpoint) jsonOperation(r *Request, query url.Values, body []byte) (string, *problem.Problem) {
 	target := r.Header.Get("X-Amz-Target")
-	operation, ok := strings.CutPrefix(target, e.Target+".")
+	operation, hasPrefix := strings.CutPrefix(target, e.Target+".")
+	targetsService := hasPrefix && e.Target != ""
+	// A service that speaks both protocols must find no second action, so there may be no query.
+	onlyJSON := r.Method == http.MethodPost && len(query) == 0 &&
+		strings.HasPrefix(mediaType(r.Header), "application/x-amz-json-1.")
+	hasBody := len(bytes.TrimSpace(body)) > 0
 	var input map[string]jsontext.Value
-	// A service that speaks both protocols must find no second action.
-	if !ok || e.Target == "" || r.Method != http.MethodPost || len(query) > 0 || !strings.HasPrefix(mediaType(r.Header), "application/x-amz-json-1.") ||
-		len(bytes.TrimSpace(body)) > 0 && codec.UnmarshalLoose(body, &input) != nil {
+	if !targetsService || !onlyJSON || hasBody && codec.UnmarshalLoose(body, &input) != nil {
 		return "", unclassified("it is not a call of %s in the JSON protocol", e.Name)
 	}
+
 	for name, value := range input {
 		if e.Name == "ssm" && strings.EqualFold(name, "WithDecryption") && string(value) != "false" {
 			return "", revealing("ssm with WithDecryption")
@@ -145,17 +154,21 @@ func (e *Endpoint) jsonOperation(r *Request, query url.Values, body []byte) (str
 }
 
 func (e *Endpoint) queryOperation(r *Request, query url.Values, body []byte) (operation string, _ *problem.Problem) {
+	const form = "application/x-www-form-urlencoded"
 	var err error
 	switch {
 	case e.Query && r.Method == http.MethodGet && len(body) == 0:
-	case e.Query && r.Method == http.MethodPost && len(query) == 0 && mediaType(r.Header) == "application/x-www-form-urlencoded":
+	case e.Query && r.Method == http.MethodPost && len(query) == 0 && mediaType(r.Header) == form:
 		query, err = url.ParseQuery(string(body))
 	default:
 		return "", unclassified("it is not a call of %s in the query protocol", e.Name)
 	}
+
 	for name, values := range query {
 		lower := strings.ToLower(strings.TrimSpace(name))
-		if err != nil || (lower == "action" || lower == "operation") && (name != "Action" || len(values) > 1) {
+		mayNameAction := lower == "action" || lower == "operation"
+		isTheAction := name == "Action" && len(values) <= 1
+		if err != nil || mayNameAction && !isTheAction {
 			return "", unclassified("its form is malformed, or names more than one action")
 		}
 	}

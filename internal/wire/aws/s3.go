@@ -28,9 +28,9 @@ const (
 // An operation is a request of S3's, by its method, its target and its query.
 type operation struct {
 	method string
-	// needs are the parameters that select it, and takes those that it may have as well.
+	// needs are the parameters that select the operation, and takes are the parameters that it may have as well.
 	needs, takes string
-	// action is IAM's name for it, and versioned the same with a versionId.
+	// action is IAM's name for the operation, and versioned is that name if the request has a versionId.
 	action, versioned string
 }
 
@@ -106,16 +106,21 @@ func (e *Endpoint) readS3(r *Request, query url.Values) (*Call, *problem.Problem
 	query.Del("x-id") // some SDKs name the operation there, for their own use
 	c := &Call{Query: query}
 	var refusal *problem.Problem
-	if c.Bucket, c.Key, refusal = readLocation(path); refusal != nil {
+	c.Bucket, c.Key, refusal = readLocation(path)
+	if refusal != nil {
 		return nil, refusal
 	}
-	if c.Payload, refusal = readPayload(r.Header); refusal != nil {
+	c.Payload, refusal = readPayload(r.Header)
+	if refusal != nil {
 		return nil, refusal
 	}
-	operations, resource := objectOperations(), c.Bucket+"/"+c.Key
+
+	operations := objectOperations()
+	resource := c.Bucket + "/" + c.Key
 	switch {
 	case c.Bucket == "":
-		operations, resource = []operation{listBuckets()}, ""
+		operations = []operation{listBuckets()}
+		resource = ""
 	case c.Key != "":
 	case query.Has("session"):
 		return nil, revealing("s3express:CreateSession")
@@ -124,8 +129,10 @@ func (e *Endpoint) readS3(r *Request, query url.Values) (*Call, *problem.Problem
 	case !isKey(query.Get("prefix")):
 		return nil, unclassified("its prefix is not text")
 	default:
-		operations, resource = bucketOperations(), resource+query.Get("prefix")
+		operations = bucketOperations()
+		resource += query.Get("prefix")
 	}
+
 	for _, o := range operations {
 		if action := o.match(r.Method, query); action != "" {
 			c.add(action, resource)
@@ -143,15 +150,24 @@ func isKey(s string) bool {
 	return len(s) <= maxKey && utf8.ValidString(s) && !strings.ContainsFunc(s, unicode.IsControl)
 }
 
-// readLocation reads BUCKET/KEY. A key is never tidied: "//", "." and ".." are part of it.
+// isBucket reports whether s can name a general purpose bucket.
+func isBucket(s string) bool {
+	// These end other names for a bucket, which a rule about the bucket would miss, or are signed in other ways.
+	for _, suffix := range []string{"-s3alias", "--ol-s3", ".mrap", "--x-s3", "--xa-s3", "--table-s3"} {
+		if strings.HasSuffix(s, suffix) {
+			return false
+		}
+	}
+	return len(s) >= 3 && len(s) <= 63 && strings.Trim(s, plain+".-") == "" && strings.IndexAny(s, plain) == 0
+}
+
+// readLocation reads BUCKET/KEY. A key is never tidied: "//", "." and ".." are part of the key.
 func readLocation(escaped string) (bucket, key string, _ *problem.Problem) {
 	bucket, key, _ = strings.Cut(escaped, "/")
 	key, err := url.PathUnescape(key)
-	// These are other names for a bucket, which a rule about it would miss, or are signed in other ways.
-	alias := slices.ContainsFunc([]string{"-s3alias", "--ol-s3", ".mrap", "--x-s3", "--xa-s3", "--table-s3"}, func(s string) bool { return strings.HasSuffix(bucket, s) })
 	switch {
 	case escaped == "":
-	case len(bucket) < 3 || len(bucket) > 63 || strings.Trim(bucket, plain+".-") != "" || strings.IndexAny(bucket, plain) != 0 || alias:
+	case !isBucket(bucket):
 		return "", "", unclassified("%q is not the name of a general purpose bucket", text.Clip(bucket, 64))
 	case err != nil || !isKey(key):
 		return "", "", unclassified("its key is over %d bytes, or is not text", maxKey)
@@ -160,21 +176,24 @@ func readLocation(escaped string) (bucket, key string, _ *problem.Problem) {
 }
 
 func readPayload(h http.Header) (string, *problem.Problem) {
-	switch mode := cmp.Or(h.Get("X-Amz-Content-Sha256"), unsigned); {
-	case mode == unsigned, mode == "STREAMING-UNSIGNED-PAYLOAD-TRAILER", len(mode) == 64 && strings.Trim(mode, "0123456789abcdef") == "":
+	mode := cmp.Or(h.Get("X-Amz-Content-Sha256"), unsigned)
+	isHash := len(mode) == 64 && strings.Trim(mode, "0123456789abcdef") == ""
+	if mode == unsigned || mode == "STREAMING-UNSIGNED-PAYLOAD-TRAILER" || isHash {
 		return mode, nil
-	default:
-		return "", problem.New(problem.BadRequest, "the payload mode %s is not supported: the signature of each chunk would not survive signing the request again", text.Clip(mode, 64)).
-			Try("turn off payload signing or chunked encoding in the client; most SDKs send an unsigned payload over https")
 	}
+	return "", problem.New(problem.BadRequest,
+		"the payload mode %s is not supported: the signature of each chunk would not survive signing the request again",
+		text.Clip(mode, 64)).
+		Try("turn off payload signing or chunked encoding in the client; most SDKs send an unsigned payload over https")
 }
 
 // readHeaders adds what a request does by way of its headers.
 func (c *Call) readHeaders(r *Request) *problem.Problem {
 	own := c.Parts[0]
 	for _, name := range slices.Sorted(maps.Keys(r.Header)) {
+		has := func(prefix string) bool { return strings.HasPrefix(name, "X-Amz-"+prefix) }
 		action := ""
-		switch has := func(prefix string) bool { return strings.HasPrefix(name, "X-Amz-"+prefix) }; {
+		switch {
 		case name == "X-Amz-Copy-Source":
 			if refusal := c.readCopySource(r); refusal != nil {
 				return refusal
@@ -207,11 +226,15 @@ func (c *Call) readCopySource(r *Request) *problem.Problem {
 	location, rest, versioned := strings.Cut(strings.TrimPrefix(r.Header.Get("X-Amz-Copy-Source"), "/"), "?")
 	// Some clients escape the slash after the bucket too.
 	bucket, key, refusal := readLocation(strings.NewReplacer("%2F", "/", "%2f", "/").Replace(location))
-	version, ok := strings.CutPrefix(rest, "versionId=")
-	if refusal != nil || key == "" || r.Method != http.MethodPut || c.Parts[0].Action != "s3:PutObject" || versioned && (!ok || strings.ContainsAny(version, "&;?")) {
+	version, namesVersion := strings.CutPrefix(rest, "versionId=")
+	isUpload := r.Method == http.MethodPut && c.Parts[0].Action == "s3:PutObject"
+	onlyVersion := namesVersion && !strings.ContainsAny(version, "&;?")
+	if refusal != nil || key == "" || !isUpload || versioned && !onlyVersion {
 		return unclassified("its copy source is not BUCKET/KEY, or it is no copy")
 	}
-	if c.CopySource = Escape(bucket + "/" + key); versioned {
+
+	c.CopySource = Escape(bucket + "/" + key)
+	if versioned {
 		c.CopySource += "?" + rest
 		c.add("GetObjectVersion", bucket+"/"+key)
 	} else {
@@ -227,19 +250,24 @@ func (c *Call) readDeletes(r *Request) *problem.Problem {
 		return refusal
 	}
 	objects, ok := parseDeletes(body)
-	if !ok || len(objects) == 0 || len(objects) > maxDeletes || r.Header["Content-Encoding"] != nil || r.Header["X-Amz-Copy-Source"] != nil ||
-		strings.HasPrefix(c.Payload, "STREAMING") {
+	otherBody := r.Header["Content-Encoding"] != nil ||
+		r.Header["X-Amz-Copy-Source"] != nil ||
+		strings.HasPrefix(c.Payload, "STREAMING")
+	if !ok || len(objects) == 0 || len(objects) > maxDeletes || otherBody {
 		return unclassified("its body is not a plain list of 1 to %d objects", maxDeletes)
 	}
+
 	for _, object := range objects {
-		action, resource := "DeleteObject", c.Bucket+"/"+object["Key"]
+		action := "DeleteObject"
+		resource := c.Bucket + "/" + object["Key"]
 		if _, versioned := object["VersionId"]; versioned {
 			action = "DeleteObjectVersion"
 		}
 		if object["Key"] == "" || !isKey(object["Key"]) {
 			return unclassified("one of its keys is empty, over %d bytes, or not text", maxKey)
 		}
-		if c.add(action, resource); r.Header["X-Amz-Bypass-Governance-Retention"] != nil {
+		c.add(action, resource)
+		if r.Header["X-Amz-Bypass-Governance-Retention"] != nil {
 			c.add("BypassGovernanceRetention", resource)
 		}
 	}
@@ -247,14 +275,16 @@ func (c *Call) readDeletes(r *Request) *problem.Problem {
 }
 
 // parseDeletes accepts only what every XML parser reads alike: no comment, no
-// declaration of entities, no unknown element, and none twice.
+// declaration of entities, no unknown element, and no field of an object twice.
 func parseDeletes(body []byte) (objects []map[string]string, ok bool) {
 	if bytes.Contains(body, []byte("<!")) {
 		return nil, false
 	}
 	known := strings.Fields("/Delete /Delete/Quiet /Delete/Object /Delete/Object/Key /Delete/Object/VersionId " +
 		"/Delete/Object/ETag /Delete/Object/LastModifiedTime /Delete/Object/Size")
-	decoder, path := xml.NewDecoder(bytes.NewReader(body)), ""
+
+	decoder := xml.NewDecoder(bytes.NewReader(body))
+	path := ""
 	for {
 		token, err := decoder.Token()
 		field, inField := strings.CutPrefix(path, "/Delete/Object/")
@@ -262,11 +292,13 @@ func parseDeletes(body []byte) (objects []map[string]string, ok bool) {
 		case nil:
 			return objects, err == io.EOF
 		case xml.StartElement:
-			if path += "/" + t.Name.Local; !slices.Contains(known, path) {
+			path += "/" + t.Name.Local
+			switch {
+			case !slices.Contains(known, path):
 				return nil, false
-			} else if t.Name.Local == "Object" {
+			case t.Name.Local == "Object":
 				objects = append(objects, map[string]string{})
-			} else if strings.HasPrefix(path, "/Delete/Object/") {
+			case strings.HasPrefix(path, "/Delete/Object/"):
 				if _, twice := objects[len(objects)-1][t.Name.Local]; twice {
 					return nil, false
 				}

@@ -14,17 +14,17 @@ import (
 // S3 is the name of that service.
 const S3 = "s3"
 
-// A Service is one whose requests can be classified.
+// A Service is a service of AWS whose requests can be classified.
 type Service struct {
-	// Name is the prefix of its actions.
+	// Name is the prefix of the service's actions.
 	Name string
-	// Endpoint starts its hosts' names, and Signing is its name in a signature.
+	// Endpoint starts the names of the service's hosts, and Signing is the service's name in a signature.
 	Endpoint, Signing string
-	// Target is the prefix of X-Amz-Target, if it speaks the JSON protocol.
+	// Target is the prefix of X-Amz-Target, if the service speaks the JSON protocol.
 	Target string
-	// Query says that it speaks the query protocol.
+	// Query says that the service speaks the query protocol.
 	Query bool
-	// Reveals lists the operations whose reply is a credential, or that set one which the caller knows.
+	// Reveals lists the operations whose reply is a credential, or that set a credential which the caller knows.
 	Reveals string
 }
 
@@ -33,14 +33,26 @@ func services() map[string]Service {
 		S3:               {},
 		"cloudformation": {Query: true},
 		"cloudtrail":     {Target: "com.amazonaws.cloudtrail.v20131101.CloudTrail_20131101"},
-		"cloudwatch":     {Endpoint: "monitoring", Signing: "monitoring", Target: "GraniteServiceVersion20100801", Query: true},
-		"dynamodb":       {Target: "DynamoDB_20120810"},
-		"ec2":            {Query: true, Reveals: "CreateKeyPair ImportKeyPair GetPasswordData"},
-		"ecr":            {Endpoint: "api.ecr", Target: "AmazonEC2ContainerRegistry_V20150921", Reveals: "GetAuthorizationToken GetDownloadUrlForLayer"},
-		"ecs":            {Target: "AmazonEC2ContainerServiceV20141113", Reveals: "ExecuteCommand"},
-		"events":         {Target: "AWSEvents"},
-		"iam": {Query: true, Reveals: "CreateAccessKey CreateLoginProfile UpdateLoginProfile ChangePassword CreateServiceSpecificCredential " +
-			"ResetServiceSpecificCredential CreateVirtualMFADevice UploadSSHPublicKey UploadSigningCertificate"},
+		"cloudwatch": {
+			Endpoint: "monitoring",
+			Signing:  "monitoring",
+			Target:   "GraniteServiceVersion20100801",
+			Query:    true,
+		},
+		"dynamodb": {Target: "DynamoDB_20120810"},
+		"ec2":      {Query: true, Reveals: "CreateKeyPair ImportKeyPair GetPasswordData"},
+		"ecr": {
+			Endpoint: "api.ecr",
+			Target:   "AmazonEC2ContainerRegistry_V20150921",
+			Reveals:  "GetAuthorizationToken GetDownloadUrlForLayer",
+		},
+		"ecs":    {Target: "AmazonEC2ContainerServiceV20141113", Reveals: "ExecuteCommand"},
+		"events": {Target: "AWSEvents"},
+		"iam": {
+			Query: true,
+			Reveals: "CreateAccessKey CreateLoginProfile UpdateLoginProfile ChangePassword CreateServiceSpecificCredential " +
+				"ResetServiceSpecificCredential CreateVirtualMFADevice UploadSSHPublicKey UploadSigningCertificate",
+		},
 		"kinesis":        {Target: "Kinesis_20131202"},
 		"kms":            {Target: "TrentService"},
 		"logs":           {Target: "Logs_20140328"},
@@ -48,9 +60,12 @@ func services() map[string]Service {
 		"secretsmanager": {Target: "secretsmanager", Reveals: "GetSecretValue BatchGetSecretValue"},
 		"sns":            {Query: true},
 		"sqs":            {Target: "AmazonSQS", Query: true},
-		"ssm":            {Target: "AmazonSSM", Reveals: "GetAccessToken StartSession ResumeSession CreateActivation GetDeployablePatchSnapshotForInstance"},
-		"states":         {Target: "AWSStepFunctions"},
-		"sts":            {Query: true},
+		"ssm": {
+			Target:  "AmazonSSM",
+			Reveals: "GetAccessToken StartSession ResumeSession CreateActivation GetDeployablePatchSnapshotForInstance",
+		},
+		"states": {Target: "AWSStepFunctions"},
+		"sts":    {Query: true},
 	}
 }
 
@@ -64,12 +79,16 @@ type Endpoint struct {
 	Host, Region string
 }
 
-// Endpoints returns those at which clients look for a known service in a region.
+// Endpoints returns the endpoints at which clients look for a known service in a region.
 func Endpoints(name, region string) []*Endpoint {
 	s := services()[name]
-	s.Name, s.Endpoint, s.Signing = name, cmp.Or(s.Endpoint, name), cmp.Or(s.Signing, name)
+	s.Name = name
+	s.Endpoint = cmp.Or(s.Endpoint, name)
+	s.Signing = cmp.Or(s.Signing, name)
+
 	const domain, home = ".amazonaws.com", "us-east-1"
-	regional, global := &Endpoint{s, s.Endpoint + "." + region + domain, region}, &Endpoint{s, s.Endpoint + domain, home}
+	regional := &Endpoint{s, s.Endpoint + "." + region + domain, region}
+	global := &Endpoint{s, s.Endpoint + domain, home}
 	all := []*Endpoint{regional}
 	switch {
 	case name == "iam":
@@ -88,7 +107,7 @@ func Endpoints(name, region string) []*Endpoint {
 // reveals reports whether an operation would hand a credential to its caller.
 func (s *Service) reveals(operation string) bool {
 	is := func(name string) bool { return strings.EqualFold(name, operation) }
-	if s.Name == "sts" { // nearly all that it does, and whatever it does next
+	if s.Name == "sts" { // nearly every operation of STS does, so any new operation is taken to as well
 		return !is("GetCallerIdentity") && !is("GetAccessKeyInfo") && !is("DecodeAuthorizationMessage")
 	}
 	return slices.ContainsFunc(strings.Fields(s.Reveals), is)
