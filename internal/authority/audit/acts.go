@@ -64,8 +64,8 @@ func (a *auditor) checkOwnersChanged(e *entry.Entry) *Breach {
 const maxRestored = 100
 
 func (a *auditor) checkRestoration(e *entry.Entry) *Breach {
-	restored := a.summary.Restored
-	a.summary.Restored = append(restored[:min(len(restored), maxRestored-1)], e.Index)
+	kept := min(len(a.summary.Restored), maxRestored-1)
+	a.summary.Restored = append(a.summary.Restored[:kept], e.Index)
 	return rehearse(a, "policy", e, (*state.State).Acknowledge)
 }
 
