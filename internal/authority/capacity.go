@@ -98,7 +98,7 @@ func (a *Authority) InUse() map[string]int64 {
 		"turns":         0,
 		"awaiting_turn": 0,
 	}
-	a.view(func(st *state.State) { use["approvals"] = int64(st.Counts(a.now()).Approvals) })
+	a.view(func(st *state.State) { use["approvals"] = int64(st.KeptApprovals()) })
 	a.sessions.mu.Lock()
 	defer a.sessions.mu.Unlock()
 	for _, shares := range a.sessions.shares {

@@ -108,14 +108,14 @@ func (a *Agent) Findings() (findings []api.Finding) {
 
 // Counts are figures that anyone may know.
 type Counts struct {
-	// Approvals counts all that the state keeps, and Pending those that still wait for someone.
-	Approvals, Pending int
-	Nodes, Findings    int
+	// Pending counts the approvals that still wait for someone.
+	Pending         int
+	Nodes, Findings int
 }
 
 // Counts returns the figures as they are now.
 func (s *State) Counts(now time.Time) Counts {
-	counts := Counts{Approvals: len(s.approvals), Nodes: len(s.nodes)}
+	counts := Counts{Nodes: len(s.nodes)}
 	for _, ap := range s.approvals {
 		if ap.pending(s.policy, now) {
 			counts.Pending++
@@ -126,3 +126,6 @@ func (s *State) Counts(now time.Time) Counts {
 	}
 	return counts
 }
+
+// KeptApprovals counts all the approvals that the state keeps, also those that have been answered.
+func (s *State) KeptApprovals() int { return len(s.approvals) }
