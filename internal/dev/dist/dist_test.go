@@ -21,16 +21,9 @@ import (
 	"go.yaml.in/yaml/v3"
 
 	"github.com/behalf-iam/behalf/internal/cli"
+	"github.com/behalf-iam/behalf/internal/dev/must"
 	"github.com/behalf-iam/behalf/internal/dev/need"
 )
-
-// must is testkit's Must, which would bring in every fake.
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
 
 func testRelease(t *testing.T) *release {
 	t.Helper()
@@ -50,7 +43,7 @@ func packed(t *testing.T, targets ...string) string {
 func TestArchives(t *testing.T) {
 	t.Parallel()
 	dir := packed(t, "linux/arm64", "darwin/amd64", "windows/amd64")
-	read := func(name string) []byte { return must(os.ReadFile(filepath.Join(dir, name))) }
+	read := func(name string) []byte { return must.Get(os.ReadFile(filepath.Join(dir, name))) }
 	var want []byte
 	for _, name := range []string{"arm64.deb", "darwin_amd64.tar.gz", "linux_arm64.tar.gz", "windows_amd64.zip"} {
 		name = "behalf_1.2.3-rc.1_" + name
@@ -59,31 +52,31 @@ func TestArchives(t *testing.T) {
 	if got := read("SHA256SUMS"); !bytes.Equal(got, want) {
 		t.Errorf("SHA256SUMS is\n%swant\n%s", got, want)
 	}
-	if again := must(os.ReadFile(filepath.Join(packed(t, "windows/amd64", "darwin/amd64", "linux/arm64"), "SHA256SUMS"))); !bytes.Equal(again, want) {
+	if again := must.Get(os.ReadFile(filepath.Join(packed(t, "windows/amd64", "darwin/amd64", "linux/arm64"), "SHA256SUMS"))); !bytes.Equal(again, want) {
 		t.Errorf("packing again gave\n%swant\n%s", again, want)
 	}
 
 	mac := tree{}
-	for r := tar.NewReader(must(gzip.NewReader(bytes.NewReader(read("behalf_1.2.3-rc.1_darwin_amd64.tar.gz"))))); ; {
+	for r := tar.NewReader(must.Get(gzip.NewReader(bytes.NewReader(read("behalf_1.2.3-rc.1_darwin_amd64.tar.gz"))))); ; {
 		h, err := r.Next()
 		if errors.Is(err, io.EOF) {
 			break
 		}
-		if must(h, err).ModTime.Unix() != 1700000000 || h.Uid != 0 {
+		if must.Get(h, err).ModTime.Unix() != 1700000000 || h.Uid != 0 {
 			t.Errorf("%s is of %v, and of user %d", h.Name, h.ModTime, h.Uid)
 		}
-		mac[strings.TrimPrefix(h.Name, "behalf_1.2.3-rc.1_darwin_amd64/")] = file{must(io.ReadAll(r)), h.FileInfo().Mode()}
+		mac[strings.TrimPrefix(h.Name, "behalf_1.2.3-rc.1_darwin_amd64/")] = file{must.Get(io.ReadAll(r)), h.FileInfo().Mode()}
 	}
 	zipped := read("behalf_1.2.3-rc.1_windows_amd64.zip")
-	windows := must(fs.Sub(must(zip.NewReader(bytes.NewReader(zipped), int64(len(zipped)))), "behalf_1.2.3-rc.1_windows_amd64"))
+	windows := must.Get(fs.Sub(must.Get(zip.NewReader(bytes.NewReader(zipped), int64(len(zipped)))), "behalf_1.2.3-rc.1_windows_amd64"))
 	if f := mac["behalf"]; string(f.data) != "darwin/amd64" || f.mode != 0o755 {
 		t.Errorf("the program for macOS is %q, with the mode %v", f.data, f.mode)
 	}
-	if got := must(fs.ReadFile(windows, "behalf.exe")); string(got) != "windows/amd64" {
+	if got := must.Get(fs.ReadFile(windows, "behalf.exe")); string(got) != "windows/amd64" {
 		t.Errorf("the program for Windows is %q", got)
 	}
 	for _, name := range []string{"LICENSE", "README.md", "docs/install.md", "man/man1/behalf-policy-sign.1", "completions/_behalf", "completions/behalf.ps1"} {
-		if len(mac[name].data) == 0 || !bytes.Equal(mac[name].data, must(fs.ReadFile(windows, name))) {
+		if len(mac[name].data) == 0 || !bytes.Equal(mac[name].data, must.Get(fs.ReadFile(windows, name))) {
 			t.Errorf("%s is missing, or differs between the archives", name)
 		}
 	}
@@ -93,15 +86,15 @@ func TestDebianPackage(t *testing.T) {
 	t.Parallel()
 	dpkg := need.Program(t, "dpkg-deb")
 	deb, root := filepath.Join(packed(t, "linux/amd64"), "behalf_1.2.3-rc.1_amd64.deb"), filepath.Join(t.TempDir(), "root")
-	if got := must(exec.Command(dpkg, "--show", "--showformat=${Package} ${Version} ${Architecture}", deb).Output()); string(got) != "behalf 1.2.3~rc.1 amd64" {
+	if got := must.Get(exec.Command(dpkg, "--show", "--showformat=${Package} ${Version} ${Architecture}", deb).Output()); string(got) != "behalf 1.2.3~rc.1 amd64" {
 		t.Errorf("the package is %s", got)
 	}
-	must(exec.Command(dpkg, "--raw-extract", deb, root).Output())
+	must.Get(exec.Command(dpkg, "--raw-extract", deb, root).Output())
 	for name, mode := range map[string]fs.FileMode{
 		"usr/bin/behalf": 0o755, "DEBIAN/postinst": 0o755, "DEBIAN/prerm": 0o755, "DEBIAN/postrm": 0o755, "lib/systemd/system/behalf.service": 0o644,
 		"usr/share/man/man1/behalf.1.gz": 0o644, "usr/share/bash-completion/completions/behalf": 0o644, "usr/share/doc/behalf/docs/install.md": 0o644,
 	} {
-		if info := must(os.Stat(filepath.Join(root, name))); info.Mode() != mode || info.Size() == 0 {
+		if info := must.Get(os.Stat(filepath.Join(root, name))); info.Mode() != mode || info.Size() == 0 {
 			t.Errorf("%s has the mode %v, and %d bytes", name, info.Mode(), info.Size())
 		}
 	}
@@ -112,7 +105,7 @@ func TestAFailedBuildKeepsTheLastPackages(t *testing.T) {
 	dir := packed(t, "darwin/arm64")
 	for target, words := range map[string]string{"linux/amd64": "no compiler", "linux": "OS/ARCH"} {
 		err := testRelease(t).write(dir, []string{target}, func(string, string) ([]byte, error) { return nil, errors.New("no compiler") })
-		if left := must(os.ReadDir(dir)); err == nil || !strings.Contains(err.Error(), words) || len(left) != 2 {
+		if left := must.Get(os.ReadDir(dir)); err == nil || !strings.Contains(err.Error(), words) || len(left) != 2 {
 			t.Errorf("%s gave %v, and left %v", target, err, left)
 		}
 	}
@@ -124,7 +117,7 @@ func TestVersionAndTime(t *testing.T) {
 	git := func(args ...string) {
 		cmd := exec.Command(program, append([]string{"-C", dir, "-c", "user.name=test", "-c", "user.email=test@example.com"}, args...)...)
 		cmd.Env = append(os.Environ(), "GIT_CONFIG_GLOBAL="+os.DevNull, "GIT_COMMITTER_DATE=@1700000000 +0100")
-		must(cmd.Output())
+		must.Get(cmd.Output())
 	}
 	check := func(version, epoch, want string) {
 		t.Helper()
@@ -149,7 +142,7 @@ func TestVersionAndTime(t *testing.T) {
 	check("", "", "v0.3.0 at 1700000000")
 	git("commit", "--allow-empty", "-m", "two")
 	check("", "", "v0.3.1-0.20231114221320-")
-	must(os.Create(filepath.Join(dir, "new"))).Close()
+	must.Get(os.Create(filepath.Join(dir, "new"))).Close()
 	check("", "", "+dirty at ")
 }
 
@@ -172,7 +165,7 @@ func TestManual(t *testing.T) {
 func TestDeploymentsUseRealFlags(t *testing.T) {
 	t.Parallel()
 	source := testRelease(t).source
-	flags := regexp.MustCompile(`BEHALF_FLAGS=([^"]+)`).FindSubmatch(must(fs.ReadFile(source, "deploy/debian/behalf.service")))[1]
+	flags := regexp.MustCompile(`BEHALF_FLAGS=([^"]+)`).FindSubmatch(must.Get(fs.ReadFile(source, "deploy/debian/behalf.service")))[1]
 	lines := [][]string{strings.Fields("serve " + string(flags))}
 	for _, name := range []string{"server.yaml", "agent.yaml"} {
 		var workload struct {
@@ -185,7 +178,7 @@ func TestDeploymentsUseRealFlags(t *testing.T) {
 				}
 			}
 		}
-		if err := yaml.Unmarshal(must(fs.ReadFile(source, "deploy/kubernetes/"+name)), &workload); err != nil {
+		if err := yaml.Unmarshal(must.Get(fs.ReadFile(source, "deploy/kubernetes/"+name)), &workload); err != nil {
 			t.Fatal(err)
 		}
 		pod := workload.Spec.Template.Spec

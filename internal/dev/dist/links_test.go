@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/behalf-iam/behalf/internal/dev/must"
 )
 
 func TestLinksInTheRepository(t *testing.T) {
@@ -21,7 +23,7 @@ func TestLinksInTheRepository(t *testing.T) {
 // A package has no source code, so a link that works in the repository can still be broken there.
 func TestLinksInThePackages(t *testing.T) {
 	t.Parallel()
-	archive := must(testRelease(t).contents())
+	archive := must.Get(testRelease(t).contents())
 	for _, broken := range brokenLinks(archive) {
 		t.Errorf("in the archive, %s", broken)
 	}
@@ -115,7 +117,7 @@ func checkout(t *testing.T) tree {
 		case strings.Contains(name, "/testdata/"):
 			files[name] = plain(nil)
 		default:
-			files[name] = plain(must(fs.ReadFile(source, name)))
+			files[name] = plain(must.Get(fs.ReadFile(source, name)))
 		}
 		return nil
 	})

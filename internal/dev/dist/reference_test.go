@@ -19,6 +19,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/behalf-iam/behalf/internal/cli"
+	"github.com/behalf-iam/behalf/internal/dev/must"
 	"github.com/behalf-iam/behalf/internal/dev/need"
 	"github.com/behalf-iam/behalf/internal/log/entry"
 )
@@ -27,7 +28,7 @@ var update = flag.Bool("update", false, "write docs/reference/cli.md from the co
 
 func referencePage(t *testing.T, name string) string {
 	t.Helper()
-	return string(must(fs.ReadFile(testRelease(t).source, "docs/reference/"+name)))
+	return string(must.Get(fs.ReadFile(testRelease(t).source, "docs/reference/"+name)))
 }
 
 func TestTheLogsReferenceHasEveryType(t *testing.T) {
@@ -60,11 +61,11 @@ func TestThePolicysReferenceHasEveryKey(t *testing.T) {
 	}
 	source := testRelease(t).source
 	found := 0
-	for _, name := range must(fs.Glob(source, "internal/policy/*.go")) {
+	for _, name := range must.Get(fs.Glob(source, "internal/policy/*.go")) {
 		if strings.HasSuffix(name, "_test.go") {
 			continue
 		}
-		for _, key := range keysRead(must(fs.ReadFile(source, name))) {
+		for _, key := range keysRead(must.Get(fs.ReadFile(source, name))) {
 			found++
 			if !strings.Contains(described[path.Base(name)], "`"+key+"`") {
 				t.Errorf("%s reads the key %s, and the pages that this test lists for that file lack the key", name, key)
@@ -79,7 +80,7 @@ func TestThePolicysReferenceHasEveryKey(t *testing.T) {
 // keysRead returns the keys that a file of the policy's parser declares or reads by a literal name.
 func keysRead(source []byte) (keys []string) {
 	methods := []string{"document", "fields", "get", "filled", "need"}
-	for node := range ast.Preorder(must(parser.ParseFile(token.NewFileSet(), "", source, 0))) {
+	for node := range ast.Preorder(must.Get(parser.ParseFile(token.NewFileSet(), "", source, 0))) {
 		call, ok := node.(*ast.CallExpr)
 		if !ok {
 			continue
@@ -90,7 +91,7 @@ func keysRead(source []byte) (keys []string) {
 		}
 		for _, arg := range call.Args {
 			if literal, ok := arg.(*ast.BasicLit); ok && literal.Kind == token.STRING {
-				keys = append(keys, must(strconv.Unquote(literal.Value)))
+				keys = append(keys, must.Get(strconv.Unquote(literal.Value)))
 			}
 		}
 	}

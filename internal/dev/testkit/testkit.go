@@ -24,6 +24,7 @@ import (
 	"github.com/behalf-iam/behalf/internal/base/jwt"
 	"github.com/behalf-iam/behalf/internal/base/problem"
 	"github.com/behalf-iam/behalf/internal/client"
+	"github.com/behalf-iam/behalf/internal/dev/must"
 	"github.com/behalf-iam/behalf/internal/identity/home"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
 	"github.com/behalf-iam/behalf/internal/identity/tpm"
@@ -41,18 +42,11 @@ const Token = "tok_Zq81/rTy+55kPw0aLmN7"
 //go:embed policy/*.yaml
 var policyFiles embed.FS
 
-// Must panics on an error, which fails the test with the place that it came from.
-func Must[T any](v T, err error) T {
-	Check(err)
-	return v
-}
+// Must is [must.Get], so that a test which imports testkit needs no second import.
+func Must[T any](v T, err error) T { return must.Get(v, err) }
 
 // Check is Must for a function with no other result.
-func Check(err error) {
-	if err != nil {
-		panic(err)
-	}
-}
+func Check(err error) { must.Do(err) }
 
 // Eventually waits for a condition.
 func Eventually(t testing.TB, what string, done func() bool) {

@@ -27,6 +27,8 @@ import (
 	"github.com/Azure/azure-sdk-for-go/sdk/azcore/policy"
 	"google.golang.org/protobuf/encoding/protojson"
 	"google.golang.org/protobuf/proto"
+
+	"github.com/behalf-iam/behalf/internal/dev/must"
 )
 
 // A service is a fake of a key service. It fails the test at any route, field or value
@@ -71,7 +73,7 @@ func (s *service) route(pattern string, handle func(r *http.Request, name, verb 
 		case nil:
 			w.WriteHeader(http.StatusNoContent)
 		case proto.Message:
-			w.Write(must(protojson.Marshal(reply)))
+			w.Write(must.Get(protojson.Marshal(reply)))
 		default:
 			json.NewEncoder(w).Encode(reply)
 		}
@@ -83,11 +85,11 @@ func (s *service) create(name, kind string, signs bool) *serviceKey {
 	key := &serviceKey{kind: kind}
 	switch {
 	case !signs:
-		key.sealing = must(cipher.NewGCMWithRandomNonce(must(aes.NewCipher([]byte(rand.Text()[:16])))))
+		key.sealing = must.Get(cipher.NewGCMWithRandomNonce(must.Get(aes.NewCipher([]byte(rand.Text()[:16])))))
 	case strings.Contains(strings.ToUpper(kind), "RSA"):
-		key.signing = must(rsa.GenerateKey(rand.Reader, 2048))
+		key.signing = must.Get(rsa.GenerateKey(rand.Reader, 2048))
 	default:
-		key.signing = must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
+		key.signing = must.Get(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
 	}
 	s.keys[name] = key
 	return key
@@ -95,22 +97,22 @@ func (s *service) create(name, kind string, signs bool) *serviceKey {
 
 func (k *serviceKey) sign(digest []byte) []byte {
 	require(len(digest) == 32)
-	return must(k.signing.Sign(rand.Reader, digest, crypto.SHA256))
+	return must.Get(k.signing.Sign(rand.Reader, digest, crypto.SHA256))
 }
 
 func (k *serviceKey) pem() string {
-	return string(pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: must(x509.MarshalPKIXPublicKey(k.signing.Public()))}))
+	return string(pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: must.Get(x509.MarshalPKIXPublicKey(k.signing.Public()))}))
 }
 
 func body[T any](r *http.Request) *T {
 	v := new(T)
 	if message, ok := any(v).(proto.Message); ok {
-		check(protojson.Unmarshal(must(io.ReadAll(r.Body)), message))
+		must.Do(protojson.Unmarshal(must.Get(io.ReadAll(r.Body)), message))
 		return v
 	}
 	decoder := json.NewDecoder(r.Body)
 	decoder.DisallowUnknownFields()
-	check(decoder.Decode(v))
+	must.Do(decoder.Decode(v))
 	return v
 }
 
@@ -163,7 +165,7 @@ func fakeGoogle(t *testing.T) *service {
 			return &kmspb.EncryptResponse{Ciphertext: key.sealing.Seal(nil, nil, body[kmspb.EncryptRequest](r).GetPlaintext(), nil)}
 		}
 		require(verb == "decrypt")
-		return &kmspb.DecryptResponse{Plaintext: must(key.sealing.Open(nil, nil, body[kmspb.DecryptRequest](r).GetCiphertext(), nil))}
+		return &kmspb.DecryptResponse{Plaintext: must.Get(key.sealing.Open(nil, nil, body[kmspb.DecryptRequest](r).GetCiphertext(), nil))}
 	})
 	return s
 }
@@ -179,7 +181,7 @@ func fakeAzure(t *testing.T) *service {
 		kind := fmt.Sprintf("%s %s %d %v", strings.TrimSuffix(p.Kty, "-HSM"), p.Crv, p.Size, p.Ops)
 		require(r.URL.Query().Has("api-version") && (kind == "EC P-256 0 [sign]" || kind == "RSA  2048 [sign]" || kind == "RSA  3072 [wrapKey unwrapKey]"))
 		if key := s.create(name, p.Kty, p.Size != 3072); p.Size == 3072 {
-			key.wrapping = must(rsa.GenerateKey(rand.Reader, 2048)) // which is quicker
+			key.wrapping = must.Get(rsa.GenerateKey(rand.Reader, 2048)) // which is quicker
 		}
 		return object{"key": object{"kid": "https://" + base + name + "/v1"}}
 	})
@@ -187,12 +189,12 @@ func fakeAzure(t *testing.T) *service {
 		if public, ok := key.signing.Public().(*rsa.PublicKey); ok {
 			return object{"key": object{"kty": key.kind, "n": encode(public.N.Bytes()), "e": "AQAB"}}
 		}
-		point := must(key.signing.Public().(*ecdsa.PublicKey).Bytes())
+		point := must.Get(key.signing.Public().(*ecdsa.PublicKey).Bytes())
 		return object{"key": object{"kty": key.kind, "crv": "P-256", "x": encode(point[1:33]), "y": encode(point[33:])}}
 	})
 	s.route("POST "+base+"{name}/v1/{operation}", func(r *http.Request, _, _ string, key *serviceKey) any {
 		p := body[struct{ Alg, Value string }](r)
-		value := must(base64.RawURLEncoding.DecodeString(p.Value))
+		value := must.Get(base64.RawURLEncoding.DecodeString(p.Value))
 		switch strings.ToLower(r.PathValue("operation")) + " " + p.Alg {
 		case "sign RS256":
 			value = key.sign(value)
@@ -201,9 +203,9 @@ func fakeAzure(t *testing.T) *service {
 			require(err == nil && len(value) == 32)
 			value = append(x.FillBytes(make([]byte, 32)), y.FillBytes(make([]byte, 32))...)
 		case "wrapkey RSA-OAEP-256":
-			value = must(rsa.EncryptOAEP(sha256.New(), rand.Reader, &key.wrapping.PublicKey, value, nil))
+			value = must.Get(rsa.EncryptOAEP(sha256.New(), rand.Reader, &key.wrapping.PublicKey, value, nil))
 		case "unwrapkey RSA-OAEP-256":
-			value = must(rsa.DecryptOAEP(sha256.New(), nil, key.wrapping, value, nil))
+			value = must.Get(rsa.DecryptOAEP(sha256.New(), nil, key.wrapping, value, nil))
 		default:
 			require(false)
 		}
@@ -249,7 +251,7 @@ func fakeTransit(t *testing.T) *service {
 	route("PUT /v1/team/transit/decrypt/{name}", func(r *http.Request, _ string, key *serviceKey) object {
 		box, found := strings.CutPrefix(body[struct{ Ciphertext string }](r).Ciphertext, "vault:v1:")
 		require(found)
-		return object{"plaintext": must(key.sealing.Open(nil, nil, must(base64.StdEncoding.DecodeString(box)), nil))}
+		return object{"plaintext": must.Get(key.sealing.Open(nil, nil, must.Get(base64.StdEncoding.DecodeString(box)), nil))}
 	})
 	server := httptest.NewServer(s)
 	t.Cleanup(server.Close)

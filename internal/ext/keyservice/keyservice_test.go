@@ -11,22 +11,12 @@ import (
 
 	"github.com/Azure/azure-sdk-for-go/sdk/azcore"
 
+	"github.com/behalf-iam/behalf/internal/dev/must"
 	"github.com/behalf-iam/behalf/internal/dev/testkit/fake"
 	"github.com/behalf-iam/behalf/internal/dev/testkit/keytest"
 	"github.com/behalf-iam/behalf/internal/ext/keyservice"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
 )
-
-func must[T any](v T, err error) T {
-	check(err)
-	return v
-}
-
-func check(err error) {
-	if err != nil {
-		panic(err)
-	}
-}
 
 func through(transport http.RoundTripper, login azcore.TokenCredential) keys.Ring {
 	return keys.Ring{Services: keyservice.Clients{Transport: transport, AzureLogin: login}.Holder}
@@ -53,9 +43,9 @@ func TestTransit(t *testing.T) {
 
 	r := through(nil, nil)
 	r.Dir = t.TempDir()
-	id := must(r.EnsureIdentity("transit:team/transit", time.Now()))
+	id := must.Get(r.EnsureIdentity("transit:team/transit", time.Now()))
 	_, name, _ := strings.Cut(id.Key.URI, "#")
-	s.keys[name].signing = must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
+	s.keys[name].signing = must.Get(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
 	if _, err := id.Sign("test", nil); err == nil {
 		t.Error("a swapped key signed")
 	}

@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/dev/must"
 	"github.com/behalf-iam/behalf/internal/dev/testkit/hardware"
 	"github.com/behalf-iam/behalf/internal/identity/attest"
 )
@@ -27,7 +28,7 @@ func challenge() attest.Challenge {
 func nitro(n hardware.Nitro) *attest.Evidence {
 	ch := challenge()
 	return &attest.Evidence{Kind: attest.Nitro, Files: map[string][]byte{
-		attest.NitroDocument: must(n.Attest(ch.Nonce, ch.Binding, must(x509.MarshalPKIXPublicKey(ch.Key))))}}
+		attest.NitroDocument: must.Get(n.Attest(ch.Nonce, ch.Binding, must.Get(x509.MarshalPKIXPublicKey(ch.Key))))}}
 }
 
 func without(e *attest.Evidence, file string) *attest.Evidence {

@@ -12,16 +12,10 @@ import (
 	"testing"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/dev/must"
 	"github.com/behalf-iam/behalf/internal/dev/need"
 	"github.com/behalf-iam/behalf/internal/identity/attest"
 )
-
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
 
 // A sample is evidence from real hardware.
 type sample struct {
@@ -34,14 +28,14 @@ func eachSample(t *testing.T, test func(*testing.T, sample)) {
 	for _, kind := range attest.Kinds()[1:] {
 		dir := need.Shared(t, "data/attestation/"+kind)
 		var file struct{ Samples map[string]map[string]any }
-		if err := json.Unmarshal(must(os.ReadFile(filepath.Join(dir, "expected.json"))), &file); err != nil || len(file.Samples) == 0 {
+		if err := json.Unmarshal(must.Get(os.ReadFile(filepath.Join(dir, "expected.json"))), &file); err != nil || len(file.Samples) == 0 {
 			t.Fatal(kind, "has no samples:", err)
 		}
 		for name, expected := range file.Samples {
-			s := sample{&attest.Evidence{Kind: attest.Kind(kind), Files: must(attest.ReadFolder(filepath.Join(dir, name)))},
-				attest.Verifier{Roots: must(attest.ReadRoots(filepath.Join(dir, "roots")))}, expected}
+			s := sample{&attest.Evidence{Kind: attest.Kind(kind), Files: must.Get(attest.ReadFolder(filepath.Join(dir, name)))},
+				attest.Verifier{Roots: must.Get(attest.ReadRoots(filepath.Join(dir, "roots")))}, expected}
 			if at, ok := expected["valid_at"].(string); ok {
-				s.Now = must(time.Parse(time.RFC3339, at))
+				s.Now = must.Get(time.Parse(time.RFC3339, at))
 			}
 			t.Run(kind+"/"+name, func(t *testing.T) {
 				t.Parallel()
@@ -56,7 +50,7 @@ func TestSamples(t *testing.T) {
 	eachSample(t, func(t *testing.T, s sample) {
 		report, claims, _ := s.Report(s.Evidence, new(attest.Rules))
 		var got map[string]any
-		json.Unmarshal(must(json.Marshal(report)), &got)
+		json.Unmarshal(must.Get(json.Marshal(report)), &got)
 		got["default_policy_refuses"] = got["refused_for"]
 		for name, want := range s.expected {
 			if value, ok := got[name]; name != "note" && name != "valid_at" && (!ok || !reflect.DeepEqual(value, want)) {
@@ -135,9 +129,9 @@ func TestSamplesWithOneBitChanged(t *testing.T) {
 func TestPCRsAndEventsMustBeThoseThatWereQuoted(t *testing.T) {
 	t.Parallel()
 	dir := need.Shared(t, "data/attestation/vtpm")
-	v := attest.Verifier{Roots: must(attest.ReadRoots(dir + "/roots")), Now: time.Date(2021, 9, 2, 0, 0, 0, 0, time.UTC)}
+	v := attest.Verifier{Roots: must.Get(attest.ReadRoots(dir + "/roots")), Now: time.Date(2021, 9, 2, 0, 0, 0, 0, time.UTC)}
 	read := func() *attest.Evidence {
-		return &attest.Evidence{Kind: attest.VTPM, Files: must(attest.ReadFolder(dir + "/gce-cos85"))}
+		return &attest.Evidence{Kind: attest.VTPM, Files: must.Get(attest.ReadFolder(dir + "/gce-cos85"))}
 	}
 	e := read()
 	claims, _ := v.Authenticate(e)

@@ -9,21 +9,11 @@ import (
 	"testing"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/dev/must"
 	"github.com/behalf-iam/behalf/internal/dev/testkit/hardware"
 	"github.com/behalf-iam/behalf/internal/dev/testkit/keytest"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
 )
-
-func must[T any](v T, err error) T {
-	check(err)
-	return v
-}
-
-func check(err error) {
-	if err != nil {
-		panic(err)
-	}
-}
 
 func TestFile(t *testing.T) { keytest.Exercise(t, keys.Ring{}, keys.File, "the key is a file") }
 
@@ -47,7 +37,7 @@ func TestAServiceIsRefusedByARingThatHasNone(t *testing.T) {
 
 func TestALostKeyIsNeverReplaced(t *testing.T) {
 	r := keys.Ring{Dir: t.TempDir()}
-	id := must(r.EnsureIdentity(keys.File, time.Now()))
+	id := must.Get(r.EnsureIdentity(keys.File, time.Now()))
 	if _, err := r.EnsureIdentity(keys.TPM, time.Now()); !errors.Is(err, keys.ErrOtherHolder) {
 		t.Errorf("asking for another holder gave %v", err)
 	}
@@ -73,24 +63,24 @@ func TestHolderURIs(t *testing.T) {
 
 func TestRacingRotationsMakeOneSuccessor(t *testing.T) {
 	r := keys.Ring{Dir: t.TempDir()}
-	first := must(r.EnsureIdentity(keys.File, time.Now()))
+	first := must.Get(r.EnsureIdentity(keys.File, time.Now()))
 	var wg sync.WaitGroup
 	for range 8 {
 		wg.Go(func() {
-			if n := len(must(first.Rotate("", time.Now())).History().Changes()); n != 2 {
+			if n := len(must.Get(first.Rotate("", time.Now())).History().Changes()); n != 2 {
 				t.Errorf("a history has %d changes", n)
 			}
 		})
 	}
 	wg.Wait()
-	if files := must(filepath.Glob(r.Dir + "/*.key")); len(files) != 1 {
+	if files := must.Get(filepath.Glob(r.Dir + "/*.key")); len(files) != 1 {
 		t.Errorf("the keys are %v", files)
 	}
 }
 
 func TestAFullHistoryKeepsItsKey(t *testing.T) {
 	r := keys.Ring{Dir: t.TempDir()}
-	id, rotations := must(r.EnsureIdentity(keys.File, time.Now())), 0
+	id, rotations := must.Get(r.EnsureIdentity(keys.File, time.Now())), 0
 	for ; ; rotations++ {
 		next, err := id.Rotate("", time.Now())
 		if err != nil {
@@ -98,7 +88,7 @@ func TestAFullHistoryKeepsItsKey(t *testing.T) {
 		}
 		id = next
 	}
-	if rotations < 200 || must(r.Identity()).Key.URI != id.Key.URI {
+	if rotations < 200 || must.Get(r.Identity()).Key.URI != id.Key.URI {
 		t.Errorf("it failed after %d rotations", rotations)
 	}
 }

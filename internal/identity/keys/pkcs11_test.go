@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/dev/must"
 	"github.com/behalf-iam/behalf/internal/dev/need"
 	"github.com/behalf-iam/behalf/internal/dev/testkit/keytest"
 	"github.com/behalf-iam/behalf/internal/identity/keys"
@@ -21,10 +22,10 @@ func TestPKCS11(t *testing.T) {
 		need.Missing(t, module)
 	}
 	for name, content := range map[string]string{"config": "directories.tokendir = " + dir + "\n", "pin": "4711\n", "wrong": "4712"} {
-		check(os.WriteFile(filepath.Join(dir, name), []byte(content), 0o600))
+		must.Do(os.WriteFile(filepath.Join(dir, name), []byte(content), 0o600))
 	}
 	t.Setenv("SOFTHSM2_CONF", filepath.Join(dir, "config"))
-	must(exec.Command(util, "--init-token", "--free", "--label", "my token", "--pin", "4711", "--so-pin", "0815").Output())
+	must.Get(exec.Command(util, "--init-token", "--free", "--label", "my token", "--pin", "4711", "--so-pin", "0815").Output())
 	holder := "pkcs11:token=my%20token?module-path=" + module + "&pin-source=" + dir
 
 	switch _, err := (keys.Ring{}).Create(holder + "/wrong"); {
@@ -35,7 +36,7 @@ func TestPKCS11(t *testing.T) {
 	}
 	keytest.Exercise(t, keys.Ring{}, holder+"/pin", "the key is in SoftHSM")
 
-	id := must(keys.Ring{Dir: t.TempDir()}.EnsureIdentity(holder+"/pin", time.Now()))
+	id := must.Get(keys.Ring{Dir: t.TempDir()}.EnsureIdentity(holder+"/pin", time.Now()))
 	var wg sync.WaitGroup
 	for range 8 {
 		wg.Go(func() {

@@ -14,19 +14,13 @@ import (
 	"time"
 
 	"github.com/behalf-iam/behalf/internal/base/durable"
+	"github.com/behalf-iam/behalf/internal/dev/must"
 	"github.com/behalf-iam/behalf/internal/dev/testkit/hardware"
 	"github.com/behalf-iam/behalf/internal/identity/attest"
 	"github.com/behalf-iam/behalf/internal/identity/measure"
 )
 
-func must[T any](v T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return v
-}
-
-func write(path, content string) { must(0, durable.Write(path, []byte(content))) }
+func write(path, content string) { must.Get(0, durable.Write(path, []byte(content))) }
 
 func TestAFolderHashesItsNamesAndContent(t *testing.T) {
 	dir, outside, seen := t.TempDir(), filepath.Join(t.TempDir(), "outside"), map[string]string{}
@@ -43,8 +37,8 @@ func TestAFolderHashesItsNamesAndContent(t *testing.T) {
 		{"what it leads to", func() { write(outside, "2") }},
 	} {
 		step.change()
-		hash := must(measure.Path(dir))
-		if seen[hash] != "" || hash != must(measure.Path(dir+"/")) {
+		hash := must.Get(measure.Path(dir))
+		if seen[hash] != "" || hash != must.Get(measure.Path(dir+"/")) {
 			t.Errorf("the hash after %q is that after %q", step.what, seen[hash])
 		}
 		seen[hash] = step.what
@@ -62,8 +56,8 @@ func TestGramine(t *testing.T) {
 	hardware.Stock(m.Collateral, want)
 	write(m.Gramine+"/user_report_data", "")
 	write(m.Gramine+"/quote", string(want.Files[attest.DCAPQuote]))
-	got := must(m.Collect([]attest.Kind{attest.SGX}, measure.Request{Challenge: attest.Challenge{Binding: binding}}))
-	if !maps.EqualFunc(got.Files, want.Files, bytes.Equal) || !bytes.Equal(must(os.ReadFile(m.Gramine+"/user_report_data")), binding) {
+	got := must.Get(m.Collect([]attest.Kind{attest.SGX}, measure.Request{Challenge: attest.Challenge{Binding: binding}}))
+	if !maps.EqualFunc(got.Files, want.Files, bytes.Equal) || !bytes.Equal(must.Get(os.ReadFile(m.Gramine+"/user_report_data")), binding) {
 		t.Error("the evidence is not the enclave's quote, for the binding, with the collateral")
 	}
 }
@@ -97,8 +91,8 @@ func TestRefresh(t *testing.T) {
 			fmt.Sprintf("%s%x?blSPL=5&teeSPL=5&snpSPL=5&ucodeSPL=5", amd, bytes.Repeat([]byte{7}, 64)): attest.VCEK}},
 	} {
 		dir := t.TempDir()
-		must(measure.Refresh(t.Context(), &http.Client{Transport: v}, v.Evidence, dir))
-		fetched := &attest.Evidence{Kind: v.Kind, Files: must(attest.ReadFolder(dir))}
+		must.Get(measure.Refresh(t.Context(), &http.Client{Transport: v}, v.Evidence, dir))
+		fetched := &attest.Evidence{Kind: v.Kind, Files: must.Get(attest.ReadFolder(dir))}
 		fetched.Files[attest.DCAPQuote], fetched.Files[attest.SNPReport] = v.Files[attest.DCAPQuote], v.Files[attest.SNPReport]
 		verifier := attest.Verifier{Roots: new(attest.Roots), Now: time.Now()}
 		verifier.Roots.Add("test", root.Raw)
@@ -108,7 +102,7 @@ func TestRefresh(t *testing.T) {
 
 		maps.DeleteFunc(v.files, func(_, file string) bool { return file == attest.RootCRL || file == attest.VCEK })
 		dir = t.TempDir()
-		if _, err := measure.Refresh(t.Context(), &http.Client{Transport: v}, v.Evidence, dir); err == nil || len(must(os.ReadDir(dir))) > 0 {
+		if _, err := measure.Refresh(t.Context(), &http.Client{Transport: v}, v.Evidence, dir); err == nil || len(must.Get(os.ReadDir(dir))) > 0 {
 			t.Errorf("%s: a refresh that missed a file gave %v, or wrote some", v.Kind, err)
 		}
 	}

@@ -5,6 +5,7 @@ import (
 	"io"
 	"testing"
 
+	"github.com/behalf-iam/behalf/internal/dev/must"
 	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/wire/checkpoint"
 )
@@ -23,13 +24,13 @@ func (k hungKey) Sign(random io.Reader, message []byte, options crypto.SignerOpt
 func TestAnAdmissionDoesNotWaitForAKeyThatHangs(t *testing.T) {
 	t.Parallel()
 	l := newLog(t)
-	check(l.add(&entry.Entry{Type: entry.RequestAllowed}))
+	must.Do(l.add(&entry.Entry{Type: entry.RequestAllowed}))
 	_, signed, err := l.Checkpoint(t.Context())
-	check(err)
+	must.Do(err)
 	key := hungKey{testKey(1), make(chan struct{})}
 	defer close(key.release)
-	l.SetSigner(must(checkpoint.NewSigner(l.Signer().Name(), key)))
-	check(l.add(&entry.Entry{Type: entry.RequestAllowed}))
+	l.SetSigner(must.Get(checkpoint.NewSigner(l.Signer().Name(), key)))
+	must.Do(l.add(&entry.Entry{Type: entry.RequestAllowed}))
 	l.Urge()
 	if _, size, err := l.Recent(t.Context(), 0); err != nil || size != signed {
 		t.Errorf("got a checkpoint of %d entries and %v, want the last one", size, err)

@@ -9,12 +9,13 @@ import (
 	"testing"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/dev/must"
 	"github.com/behalf-iam/behalf/internal/log/entry"
 )
 
 func TestSearchSeesWhatAScanDoes(t *testing.T) {
 	path, random := filepath.Join(t.TempDir(), "db"), rand.New(rand.NewPCG(1, 2))
-	writers := []*testLog{must(openAt(t, path)), must(openAt(t, path))}
+	writers := []*testLog{must.Get(openAt(t, path)), must.Get(openAt(t, path))}
 	for round := range 12 {
 		entries := make([]*entry.Entry, random.IntN(700))
 		for i := range entries {
@@ -24,24 +25,24 @@ func TestSearchSeesWhatAScanDoes(t *testing.T) {
 		if round%3 == 0 { // a commit that fails, lost or saved
 			l.store.InterceptCommits(func(commit func() error) error {
 				if round%2 == 0 {
-					check(commit())
+					must.Do(commit())
 				}
 				l.store.InterceptCommits(nil)
 				return errors.New("the disk is gone")
 			})
 			_ = l.add(entries...)
 		}
-		check(l.add(entries...))
+		must.Do(l.add(entries...))
 	}
-	l := must(openAt(t, path))
+	l := must.Get(openAt(t, path))
 	var want []Brief
-	check(l.Scan(t.Context(), 0, End, false, func(s *Stored) error {
-		want = append(want, *BriefOf(must(s.Decode())))
+	must.Do(l.Scan(t.Context(), 0, End, false, func(s *Stored) error {
+		want = append(want, *BriefOf(must.Get(s.Decode())))
 		return nil
 	}))
 	for _, before := range []int64{End, 3 * blockSize, 2*blockSize + 1, 5, 0} {
 		next := min(before, int64(len(want)))
-		if reached := must(l.Search(t.Context(), before, func(b *Brief) bool {
+		if reached := must.Get(l.Search(t.Context(), before, func(b *Brief) bool {
 			next--
 			if b.Time = b.Time.UTC(); *b != want[next] {
 				t.Fatalf("got %v, want %v", *b, want[next])

@@ -21,21 +21,11 @@ import (
 	"testing/fstest"
 	"time"
 
+	"github.com/behalf-iam/behalf/internal/dev/must"
 	"github.com/behalf-iam/behalf/internal/log/entry"
 	"github.com/behalf-iam/behalf/internal/log/store"
 	"github.com/behalf-iam/behalf/internal/wire/checkpoint"
 )
-
-func must[T any](v T, err error) T {
-	check(err)
-	return v
-}
-
-func check(err error) {
-	if err != nil {
-		panic(err)
-	}
-}
 
 // names is a Machine whose state is the agents that are enrolled.
 type names struct{ agents []string }
@@ -43,7 +33,7 @@ type names struct{ agents []string }
 func (m *names) Restore(entries []*entry.Entry) error {
 	m.agents = nil
 	for _, e := range entries {
-		must(m.Apply(e))
+		must.Get(m.Apply(e))
 	}
 	return nil
 }
@@ -70,7 +60,7 @@ type testLog struct {
 }
 
 func testSigner(seed byte) *checkpoint.Signer {
-	return must(checkpoint.NewSigner("test/log", testKey(seed)))
+	return must.Get(checkpoint.NewSigner("test/log", testKey(seed)))
 }
 
 func testKey(seed byte) ed25519.PrivateKey {
@@ -78,7 +68,7 @@ func testKey(seed byte) ed25519.PrivateKey {
 }
 
 func openAt(t testing.TB, path string) (*testLog, error) {
-	s, state := must(store.Open(context.Background(), "sqlite:"+path)), new(names)
+	s, state := must.Get(store.Open(context.Background(), "sqlite:"+path)), new(names)
 	t.Cleanup(func() { s.Close() })
 	l, err := Open(context.Background(), Config{Store: s, Machine: state, Signer: testSigner(1), Now: time.Now, Log: slog.New(slog.DiscardHandler)})
 	if err == nil {
@@ -87,7 +77,9 @@ func openAt(t testing.TB, path string) (*testLog, error) {
 	return &testLog{l, state}, err
 }
 
-func newLog(t testing.TB) *testLog { return must(openAt(t, filepath.Join(t.TempDir(), "a b?#.db"))) }
+func newLog(t testing.TB) *testLog {
+	return must.Get(openAt(t, filepath.Join(t.TempDir(), "a b?#.db")))
+}
 
 func (l *testLog) add(entries ...*entry.Entry) error {
 	return l.Append(context.Background(), func(b *entry.Batch) error {
@@ -99,20 +91,20 @@ func (l *testLog) add(entries ...*entry.Entry) error {
 }
 
 func (l *testLog) agents() (s string) {
-	check(l.Append(context.Background(), func(*entry.Batch) error { s = strings.Join(l.state.agents, " "); return nil }))
+	must.Do(l.Append(context.Background(), func(*entry.Batch) error { s = strings.Join(l.state.agents, " "); return nil }))
 	return s
 }
 
 func (l *testLog) export(t testing.TB) fstest.MapFS {
 	var stream bytes.Buffer
-	check(l.Export(context.Background(), &stream))
+	must.Do(l.Export(context.Background(), &stream))
 	dir, files := t.TempDir(), fstest.MapFS{}
-	if _, err := SaveExport(bytes.NewReader(stream.Bytes()[:stream.Len()-9]), dir); err == nil || len(must(os.ReadDir(dir))) > 0 {
+	if _, err := SaveExport(bytes.NewReader(stream.Bytes()[:stream.Len()-9]), dir); err == nil || len(must.Get(os.ReadDir(dir))) > 0 {
 		t.Error("an export that broke off was kept")
 	}
-	must(SaveExport(&stream, dir))
-	for _, f := range must(os.ReadDir(dir)) {
-		files[f.Name()] = &fstest.MapFile{Data: must(fs.ReadFile(os.DirFS(dir), f.Name()))}
+	must.Get(SaveExport(&stream, dir))
+	for _, f := range must.Get(os.ReadDir(dir)) {
+		files[f.Name()] = &fstest.MapFile{Data: must.Get(fs.ReadFile(os.DirFS(dir), f.Name()))}
 	}
 	return files
 }
@@ -129,16 +121,16 @@ func rfc6962(leaves []string) [32]byte {
 
 func TestTwoWritersShareOneTree(t *testing.T) {
 	path := filepath.Join(t.TempDir(), "db")
-	a, b := must(openAt(t, path)), must(openAt(t, path))
+	a, b := must.Get(openAt(t, path)), must.Get(openAt(t, path))
 	for i := range 20 {
-		check([]*testLog{a, b, b}[i%3].add(&entry.Entry{Type: entry.AgentEnrolled, Agent: fmt.Sprint(i)}, &entry.Entry{Type: entry.RequestAllowed}))
+		must.Do([]*testLog{a, b, b}[i%3].add(&entry.Entry{Type: entry.AgentEnrolled, Agent: fmt.Sprint(i)}, &entry.Entry{Type: entry.RequestAllowed}))
 	}
-	if a.agents() != b.agents() || len(a.state.agents) != 20 || must(openAt(t, path)).agents() != a.agents() {
+	if a.agents() != b.agents() || len(a.state.agents) != 20 || must.Get(openAt(t, path)).agents() != a.agents() {
 		t.Errorf("the states are %q and %q", a.agents(), b.agents())
 	}
 	export := a.export(t)
 	leaves := strings.Split(strings.TrimSpace(string(export[EntriesFile].Data)), "\n")
-	if tree := must(checkpoint.Open(export[CheckpointFile].Data, testSigner(1))); tree.N != 40 || tree.Hash != rfc6962(leaves) {
+	if tree := must.Get(checkpoint.Open(export[CheckpointFile].Data, testSigner(1))); tree.N != 40 || tree.Hash != rfc6962(leaves) {
 		t.Errorf("the checkpoint says %v", tree)
 	}
 }
@@ -154,7 +146,7 @@ func TestCallersShareCommits(t *testing.T) {
 	})
 	var wg sync.WaitGroup
 	for i := range 50 {
-		if wg.Go(func() { check(l.add(&entry.Entry{Type: entry.RequestAllowed})) }); i == 0 {
+		if wg.Go(func() { must.Do(l.add(&entry.Entry{Type: entry.RequestAllowed})) }); i == 0 {
 			<-release
 		}
 	}
@@ -170,10 +162,10 @@ func TestCallersShareCommits(t *testing.T) {
 func TestFailedCommits(t *testing.T) {
 	for want, saved := range map[string]bool{"a c": false, "a b c": true} {
 		l := newLog(t)
-		check(l.add(&entry.Entry{Type: entry.AgentEnrolled, Agent: "a"}))
+		must.Do(l.add(&entry.Entry{Type: entry.AgentEnrolled, Agent: "a"}))
 		l.store.InterceptCommits(func(commit func() error) error {
 			if saved {
-				check(commit())
+				must.Do(commit())
 			}
 			return errors.New("I/O error")
 		})
@@ -185,9 +177,9 @@ func TestFailedCommits(t *testing.T) {
 			t.Error("the fault is said to be over, though nothing was written")
 		}
 		l.store.InterceptCommits(nil)
-		check(l.add(&entry.Entry{Type: entry.AgentEnrolled, Agent: "c"}))
+		must.Do(l.add(&entry.Entry{Type: entry.AgentEnrolled, Agent: "c"}))
 		export := l.export(t)
-		must(verify(export, testSigner(1).VerifierKey()))
+		must.Get(verify(export, testSigner(1).VerifierKey()))
 		if finished := bytes.Count(export[EntriesFile].Data, []byte(entry.RequestFinished)); l.agents() != want || finished != 1 || l.Fault() != nil {
 			t.Errorf("the state is %q, want %q; the later entry is there %d times", l.agents(), want, finished)
 		}
@@ -202,11 +194,11 @@ func TestADamagedDatabaseIsNotOpened(t *testing.T) {
 		`INSERT INTO goose_db_version (version_id, is_applied) VALUES (999, 1)`: "use a newer behalf",
 	} {
 		path := filepath.Join(t.TempDir(), "db")
-		l := must(openAt(t, path))
-		check(l.add(&entry.Entry{Type: entry.AgentEnrolled, Agent: "ada"}, &entry.Entry{Type: entry.RequestAllowed}, &entry.Entry{Type: entry.RequestAllowed}))
+		l := must.Get(openAt(t, path))
+		must.Do(l.add(&entry.Entry{Type: entry.AgentEnrolled, Agent: "ada"}, &entry.Entry{Type: entry.RequestAllowed}, &entry.Entry{Type: entry.RequestAllowed}))
 		l.export(t)
-		db := must(sql.Open("sqlite", path))
-		must(db.Exec(damage))
+		db := must.Get(sql.Open("sqlite", path))
+		must.Get(db.Exec(damage))
 		db.Close()
 		s, err := store.Open(t.Context(), "sqlite:"+path)
 		if err == nil {
@@ -228,7 +220,7 @@ func sampleExport(t testing.TB) fstest.MapFS {
 		} else if i == 5 {
 			e.Evidence = e.Attach([]byte("evidence"))
 		}
-		check(l.add(e))
+		must.Do(l.add(e))
 	}
 	return l.export(t)
 }
@@ -241,7 +233,7 @@ func with(export fstest.MapFS, name string, content []byte) fstest.MapFS {
 
 func TestAnyChangeToAnExportIsCaught(t *testing.T) {
 	export, key := sampleExport(t), testSigner(1).VerifierKey()
-	if r := must(verify(export, key)); r.Entries != 9 || r.Records != 2 {
+	if r := must.Get(verify(export, key)); r.Entries != 9 || r.Records != 2 {
 		t.Errorf("got %+v", r)
 	}
 	fails := func(name string, lines []string, words string) {
@@ -271,19 +263,19 @@ func TestAnyChangeToAnExportIsCaught(t *testing.T) {
 	fails(RecordsFile, records[:1], "a record of entry 5 is missing")
 	fails(RecordsFile, []string{strings.Replace(records[0], `"data":"Y`, `"data":"Z`, 1), records[1]}, "a record of entry 3 was changed")
 	fails(RecordsFile, append(records, records[0]), "no entry names")
-	if r := must(verify(with(export, RecordsFile, []byte(records[1])), key)); r.Erased != 1 {
+	if r := must.Get(verify(with(export, RecordsFile, []byte(records[1])), key)); r.Erased != 1 {
 		t.Errorf("without the arguments, got %+v", r)
 	}
 	for name, f := range export {
 		if name != LeavesFile {
-			must(verify(with(export, name, bytes.ReplaceAll(f.Data, []byte("\n"), []byte("\r\n"))), key))
+			must.Get(verify(with(export, name, bytes.ReplaceAll(f.Data, []byte("\n"), []byte("\r\n"))), key))
 		}
 	}
 }
 
 func FuzzVerify(f *testing.F) {
 	export, key := sampleExport(f), testSigner(1).VerifierKey()
-	want := must(verify(export, key))
+	want := must.Get(verify(export, key))
 	names := slices.Sorted(maps.Keys(export))
 	for i, name := range names {
 		f.Add(uint8(i), export[name].Data)

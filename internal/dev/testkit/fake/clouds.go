@@ -16,6 +16,8 @@ import (
 	"time"
 
 	"github.com/go-jose/go-jose/v4"
+
+	"github.com/behalf-iam/behalf/internal/dev/must"
 )
 
 // What the fake clouds trust.
@@ -111,7 +113,7 @@ func (c *Clouds) assumeRole(_ http.ResponseWriter, r *http.Request) any {
 	var tags struct {
 		Principal map[string][]string `json:"principal_tags"`
 	}
-	require(json.Unmarshal(must(json.Marshal(claims["https://aws.amazon.com/tags"])), &tags) == nil && len(tags.Principal) <= 50 && name(s.SourceIdentity),
+	require(json.Unmarshal(must.Get(json.Marshal(claims["https://aws.amazon.com/tags"])), &tags) == nil && len(tags.Principal) <= 50 && name(s.SourceIdentity),
 		awsError(http.StatusBadRequest, "InvalidIdentityToken", "malformed tags or source identity"))
 	size := len(policy)
 	for key, values := range tags.Principal {
@@ -170,8 +172,8 @@ func (c *Clouds) impersonate(_ http.ResponseWriter, r *http.Request) any {
 	denied := refusal{http.StatusForbidden, object{"error": object{"code": 403, "message": "Permission denied on resource", "status": "PERMISSION_DENIED"}}}
 	require(c.Tokens[strings.TrimPrefix(r.Header.Get("Authorization"), "Bearer ")] == "federated" && r.PathValue("call") == ServiceAccount+":generateAccessToken", denied)
 	require(json.NewDecoder(r.Body).Decode(&asked) == nil && len(asked.Scope) > 0 && regexp.MustCompile(`^\d+s$`).MatchString(asked.Lifetime) &&
-		must(time.ParseDuration(asked.Lifetime)) <= time.Hour, denied)
-	return object{"accessToken": c.newToken("ya29.c.", "google"), "expireTime": time.Now().Add(must(time.ParseDuration(asked.Lifetime))).Format(time.RFC3339)}
+		must.Get(time.ParseDuration(asked.Lifetime)) <= time.Hour, denied)
+	return object{"accessToken": c.newToken("ya29.c.", "google"), "expireTime": time.Now().Add(must.Get(time.ParseDuration(asked.Lifetime))).Format(time.RFC3339)}
 }
 
 func (c *Clouds) entra(_ http.ResponseWriter, r *http.Request) any {

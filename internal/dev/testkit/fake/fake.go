@@ -19,18 +19,9 @@ import (
 	"time"
 
 	"github.com/go-jose/go-jose/v4"
+
+	"github.com/behalf-iam/behalf/internal/dev/must"
 )
-
-func must[T any](v T, err error) T {
-	check(err)
-	return v
-}
-
-func check(err error) {
-	if err != nil {
-		panic(err)
-	}
-}
 
 type object = map[string]any
 
@@ -146,16 +137,16 @@ func Verify(token string, keys jose.JSONWebKeySet, algorithms ...jose.SignatureA
 		return nil
 	}
 	if payload, err := signed.Verify(keys); err == nil {
-		check(json.Unmarshal(payload, &claims))
+		must.Do(json.Unmarshal(payload, &claims))
 	}
 	return claims
 }
 
 // KeySet fetches one.
 func KeySet(url string) (set jose.JSONWebKeySet) {
-	reply := must(http.Get(url))
+	reply := must.Get(http.Get(url))
 	defer reply.Body.Close()
-	check(json.NewDecoder(reply.Body).Decode(&set))
+	must.Do(json.NewDecoder(reply.Body).Decode(&set))
 	return set
 }
 
@@ -165,12 +156,12 @@ func Sign(key jose.JSONWebKey, typ string, claims map[string]any) string {
 	if typ != "" {
 		options.WithType(jose.ContentType(typ))
 	}
-	return must(must(must(jose.NewSigner(jose.SigningKey{Algorithm: jose.RS256, Key: key}, options)).Sign(must(json.Marshal(claims)))).CompactSerialize())
+	return must.Get(must.Get(must.Get(jose.NewSigner(jose.SigningKey{Algorithm: jose.RS256, Key: key}, options)).Sign(must.Get(json.Marshal(claims)))).CompactSerialize())
 }
 
 // NewKey makes an RSA key.
 func NewKey() jose.JSONWebKey {
-	return jose.JSONWebKey{Key: must(rsa.GenerateKey(rand.Reader, 2048)), KeyID: rand.Text(), Algorithm: "RS256", Use: "sig"}
+	return jose.JSONWebKey{Key: must.Get(rsa.GenerateKey(rand.Reader, 2048)), KeyID: rand.Text(), Algorithm: "RS256", Use: "sig"}
 }
 
 func digest(s string) string {

@@ -8,15 +8,16 @@ import (
 	"regexp"
 	"testing"
 
+	"github.com/behalf-iam/behalf/internal/dev/must"
 	"github.com/behalf-iam/behalf/internal/dev/need"
 )
 
 // StartProgram starts a server that prints its URL on loopback to standard error, and returns that.
 func StartProgram(t testing.TB, program string, args ...string) string {
 	cmd := exec.CommandContext(t.Context(), program, args...)
-	output := must(cmd.StderrPipe())
-	must(cmd.StdinPipe()) // by whose end a program behind a wrapper knows that the test is over
-	check(cmd.Start())
+	output := must.Get(cmd.StderrPipe())
+	must.Get(cmd.StdinPipe()) // by whose end a program behind a wrapper knows that the test is over
+	must.Do(cmd.Start())
 	t.Cleanup(func() { cmd.Wait() })
 	said := ""
 	for lines := bufio.NewScanner(output); lines.Scan(); said += lines.Text() + "\n" {

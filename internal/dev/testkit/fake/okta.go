@@ -16,6 +16,8 @@ import (
 	"time"
 
 	"github.com/go-jose/go-jose/v4"
+
+	"github.com/behalf-iam/behalf/internal/dev/must"
 )
 
 // The clients that a fake Okta knows. All but the first and the last authenticate with a key.
@@ -265,5 +267,5 @@ func (o *Okta) proof(r *http.Request, refused refusal) (thumbprint string, c Cla
 	payload, err := signed.Verify(key)
 	require(err == nil && json.Unmarshal(payload, &c) == nil && c["htm"] == r.Method && c["htu"] == o.URL+r.URL.Path && math.Abs(c.seconds("iat")) < 60 && !o.spent[c.Text("jti")], refused)
 	o.spent[c.Text("jti")] = true
-	return string(must(key.Thumbprint(crypto.SHA256))), c
+	return string(must.Get(key.Thumbprint(crypto.SHA256))), c
 }

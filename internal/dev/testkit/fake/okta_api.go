@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"github.com/go-jose/go-jose/v4"
+
+	"github.com/behalf-iam/behalf/internal/dev/must"
 )
 
 func apiError(status int, code, summary string) refusal {
@@ -81,12 +83,12 @@ func (o *Okta) Event(audience, kind string, u *User) string {
 
 // Post sends a body, with a bearer token unless that is empty, and returns the status.
 func Post(url, contentType, body, bearer string) int {
-	req := must(http.NewRequest(http.MethodPost, url, strings.NewReader(body)))
+	req := must.Get(http.NewRequest(http.MethodPost, url, strings.NewReader(body)))
 	if req.Header.Set("Content-Type", contentType); bearer != "" {
 		req.Header.Set("Authorization", "Bearer "+bearer)
 	}
 	req.Close = true
-	reply := must(http.DefaultClient.Do(req))
+	reply := must.Get(http.DefaultClient.Do(req))
 	reply.Body.Close()
 	return reply.StatusCode
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/fxamacker/cbor/v2"
 
+	"github.com/behalf-iam/behalf/internal/dev/must"
 	"github.com/behalf-iam/behalf/internal/identity/signoff"
 )
 
@@ -24,7 +25,7 @@ type Passkey struct {
 func NewPasskey(site string) *Passkey {
 	public, private, _ := ed25519.GenerateKey(nil)
 	cose, _ := cbor.Marshal(map[int]any{1: 1, 3: -8, -1: 6, -2: []byte(public)})
-	return &Passkey{must(signoff.NewPasskey(site, []byte(rand.Text()), cose)), 0b101, private}
+	return &Passkey{must.Get(signoff.NewPasskey(site, []byte(rand.Text()), cose)), 0b101, private}
 }
 
 // Assert signs a statement for a page of that origin. more are further members of the client's data.

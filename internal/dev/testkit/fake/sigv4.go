@@ -20,12 +20,14 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/behalf-iam/behalf/internal/dev/must"
 )
 
 // AWS starts a server that checks each request's signature and its session's policy, and passes
 // those that are sound to the service at backend. It returns its URL.
 func (c *Clouds) AWS(t testing.TB, backend string) string {
-	proxy := httputil.NewSingleHostReverseProxy(must(url.Parse(backend)))
+	proxy := httputil.NewSingleHostReverseProxy(must.Get(url.Parse(backend)))
 	proxy.Transport = &http.Transport{DisableCompression: true, DisableKeepAlives: true}
 	proxy.ModifyResponse = func(reply *http.Response) error {
 		reply.Header.Set("X-Amz-Request-Id", "aws-request-"+rand.Text())
@@ -71,11 +73,11 @@ func (c *Clouds) authenticate(r *http.Request) {
 	at, err := time.Parse("20060102T150405Z", r.Header.Get("X-Amz-Date"))
 	require(err == nil && time.Since(at).Abs() < 5*time.Minute, awsError(http.StatusForbidden, "RequestTimeTooSkewed", ""))
 
-	body := must(io.ReadAll(r.Body))
+	body := must.Get(io.ReadAll(r.Body))
 	r.Body = io.NopCloser(bytes.NewReader(body))
 	// S3 takes a plus in a path for a space.
 	rawPath, _, _ := strings.Cut(r.RequestURI, "?")
-	path, payload := must(url.QueryUnescape(rawPath)), hexHash(body)
+	path, payload := must.Get(url.QueryUnescape(rawPath)), hexHash(body)
 	if service == "s3" {
 		payload = r.Header.Get("X-Amz-Content-Sha256")
 		checkPayload(r, payload, body)

@@ -13,6 +13,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/behalf-iam/behalf/internal/dev/must"
 	"github.com/behalf-iam/behalf/internal/identity/attest"
 )
 
@@ -44,7 +45,7 @@ func sized(kind uint16, parts ...[]byte) []byte {
 func (i Intel) signed(data []byte) []byte {
 	header := make([]byte, 48)
 	header[0], header[2] = 3, 2
-	copy(header[12:], must(hex.DecodeString("939a7233f79c4ca9940a0db3957f0607")))
+	copy(header[12:], must.Get(hex.DecodeString("939a7233f79c4ca9940a0db3957f0607")))
 	if i.Kind == attest.SGX {
 		body := make([]byte, 384)
 		binary.LittleEndian.PutUint64(body[48:], 5^i.Attributes)
@@ -80,7 +81,7 @@ func (i Intel) Evidence(data []byte) *attest.Evidence {
 	issuer := i.Root.authority("PCK Platform CA")
 	platform, signer := platformCertificate(issuer), i.Root.leaf(elliptic.P256(), "TCB Signing")
 	key := issuer.leaf(elliptic.P256(), "attestation key")
-	point, qe, signed := must(key.key.PublicKey.Bytes())[1:], make([]byte, 384), i.signed(data)
+	point, qe, signed := must.Get(key.key.PublicKey.Bytes())[1:], make([]byte, 384), i.signed(data)
 	named := sha256.Sum256(point)
 	copy(qe[320:], named[:])
 	if qe[258] = 5; i.OtherQE {
@@ -120,7 +121,7 @@ func (i Intel) collateral(signer *Root) (info, qe []byte) {
 	sign := func(member string, content object) []byte {
 		content["issueDate"], content["nextUpdate"] = validity()
 		content["tcbEvaluationDataNumber"] = 17
-		inner := must(json.Marshal(content))
+		inner := must.Get(json.Marshal(content))
 		return fmt.Appendf(nil, `{%q:%s,"signature":"%x"}`, member, inner, signer.sign(inner))
 	}
 	enclave := code(map[attest.Kind]string{attest.SGX: "QE", attest.TDX: "TD_QE"}[i.Kind], 32, 16, i.QEStatus)

@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/fxamacker/cbor/v2"
+
+	"github.com/behalf-iam/behalf/internal/dev/must"
 )
 
 // A Nitro is an enclave of AWS's.
@@ -25,9 +27,9 @@ func (n Nitro) Attest(nonce, userData, publicKey []byte) ([]byte, error) {
 			pcrs[i] = bytes.Repeat([]byte{n.Image}, 48)
 		}
 	}
-	protected := must(cbor.Marshal(map[int]int{1: -35}))
-	payload := must(cbor.Marshal(map[string]any{"module_id": "i-0-enc0", "timestamp": time.Now().UnixMilli(), "digest": "SHA384", "pcrs": pcrs,
+	protected := must.Get(cbor.Marshal(map[int]int{1: -35}))
+	payload := must.Get(cbor.Marshal(map[string]any{"module_id": "i-0-enc0", "timestamp": time.Now().UnixMilli(), "digest": "SHA384", "pcrs": pcrs,
 		"certificate": enclave.Raw, "cabundle": [][]byte{n.Root.Raw, instance.Raw}, "public_key": publicKey, "user_data": userData, "nonce": nonce}))
-	digest := sha512.Sum384(must(cbor.Marshal([]any{"Signature1", protected, []byte{}, payload})))
+	digest := sha512.Sum384(must.Get(cbor.Marshal([]any{"Signature1", protected, []byte{}, payload})))
 	return cbor.Marshal([]any{protected, map[int]int{}, payload, enclave.signDigest(digest[:])})
 }

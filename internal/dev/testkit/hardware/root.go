@@ -15,18 +15,9 @@ import (
 	"encoding/pem"
 	"strings"
 	"time"
+
+	"github.com/behalf-iam/behalf/internal/dev/must"
 )
-
-func must[T any](v T, err error) T {
-	check(err)
-	return v
-}
-
-func check(err error) {
-	if err != nil {
-		panic(err)
-	}
-}
 
 // Life is how long all that is made here stays valid.
 const Life = 30 * 24 * time.Hour
@@ -55,16 +46,16 @@ func (r *Root) leaf(curve elliptic.Curve, name string, extensions ...pkix.Extens
 }
 
 func (r *Root) issue(curve elliptic.Curve, template *x509.Certificate) *Root {
-	key := must(ecdsa.GenerateKey(curve, rand.Reader))
+	key := must.Get(ecdsa.GenerateKey(curve, rand.Reader))
 	if r == nil {
 		r = &Root{template, key}
 	}
-	return &Root{must(x509.ParseCertificate(r.certify(template, key.Public()))), key}
+	return &Root{must.Get(x509.ParseCertificate(r.certify(template, key.Public()))), key}
 }
 
 func (r *Root) certify(template *x509.Certificate, key crypto.PublicKey) []byte {
 	template.NotBefore, template.NotAfter = validity()
-	return must(x509.CreateCertificate(rand.Reader, template, r.Certificate, key, r.key))
+	return must.Get(x509.CreateCertificate(rand.Reader, template, r.Certificate, key, r.key))
 }
 
 // PEM returns the certificate.
@@ -85,13 +76,13 @@ func (r *Root) list(revoked bool, certificate *Root) []byte {
 	if revoked {
 		list.RevokedCertificateEntries = []x509.RevocationListEntry{{SerialNumber: certificate.SerialNumber, RevocationTime: list.ThisUpdate}}
 	}
-	return must(x509.CreateRevocationList(rand.Reader, list, r.Certificate, r.key))
+	return must.Get(x509.CreateRevocationList(rand.Reader, list, r.Certificate, r.key))
 }
 
 // signDigest returns r and then s.
 func (r *Root) signDigest(digest []byte) []byte {
 	x, y, err := ecdsa.Sign(rand.Reader, r.key, digest)
-	check(err)
+	must.Do(err)
 	size := r.key.Params().BitSize / 8
 	return append(x.FillBytes(make([]byte, size)), y.FillBytes(make([]byte, size))...)
 }
@@ -102,5 +93,5 @@ func (r *Root) sign(message []byte) []byte {
 }
 
 func extension(id asn1.ObjectIdentifier, value any, params string) pkix.Extension {
-	return pkix.Extension{Id: id, Value: must(asn1.MarshalWithParams(value, params))}
+	return pkix.Extension{Id: id, Value: must.Get(asn1.MarshalWithParams(value, params))}
 }

@@ -24,6 +24,7 @@ import (
 	"github.com/google/go-tpm/tpm2"
 	"github.com/google/go-tpm/tpm2/transport"
 
+	"github.com/behalf-iam/behalf/internal/dev/must"
 	"github.com/behalf-iam/behalf/internal/dev/need"
 	"github.com/behalf-iam/behalf/internal/identity/attest"
 	"github.com/behalf-iam/behalf/internal/identity/tpm"
@@ -44,7 +45,7 @@ type TPM struct {
 
 func blankTPM(t testing.TB) *TPM {
 	need.Program(t, "swtpm")
-	dir := must(os.MkdirTemp("", "tpm")) // a socket's path must be short
+	dir := must.Get(os.MkdirTemp("", "tpm")) // a socket's path must be short
 	s := &TPM{Device: tpm.Device(filepath.Join(dir, "socket")), EventLog: filepath.Join(dir, "events"), t: t, dir: dir}
 	t.Cleanup(func() {
 		s.Kill()
@@ -60,13 +61,13 @@ func StockTPM(t testing.TB) *TPM {
 		"setup": "create_certs_tool = " + need.Program(t, "swtpm_localca") + "\ncreate_certs_tool_config = " + s.dir + "/ca\ncreate_certs_tool_options = " + s.dir + "/options\n",
 		"ca":    fmt.Sprintf("statedir = %s\nsigningkey = %[1]s/signkey.pem\nissuercert = %[1]s/issuercert.pem\ncertserial = %[1]s/certserial\n", s.dir), "options": "",
 	} {
-		check(os.WriteFile(filepath.Join(s.dir, name), []byte(content), 0o600))
+		must.Do(os.WriteFile(filepath.Join(s.dir, name), []byte(content), 0o600))
 	}
 	if out, err := exec.Command(need.Program(t, "swtpm_setup"), "--tpm2", "--tpmstate", s.dir, "--create-ek-cert", "--pcr-banks", "sha256", "--config", s.dir+"/setup").CombinedOutput(); err != nil {
 		t.Fatalf("swtpm_setup: %v\n%s", err, out)
 	}
 	for _, name := range []string{"swtpm-localca-rootca-cert.pem", "issuercert.pem"} {
-		s.Roots += string(must(os.ReadFile(filepath.Join(s.dir, name))))
+		s.Roots += string(must.Get(os.ReadFile(filepath.Join(s.dir, name))))
 	}
 	s.Start()
 	return s
@@ -78,7 +79,7 @@ func NewTPM(t testing.TB, root *Root) *TPM {
 	s := blankTPM(t)
 	s.Roots = root.PEM()
 	s.Start()
-	maker := must(asn1.Marshal(pkix.RDNSequence{{{Type: asn1.ObjectIdentifier{2, 23, 133, 2, 1}, Value: "id:54455354"}}}))
+	maker := must.Get(asn1.Marshal(pkix.RDNSequence{{{Type: asn1.ObjectIdentifier{2, 23, 133, 2, 1}, Value: "id:54455354"}}}))
 	names := extension(asn1.ObjectIdentifier{2, 5, 29, 17}, []asn1.RawValue{{Class: asn1.ClassContextSpecific, Tag: 4, IsCompound: true, Bytes: maker}}, "")
 	names.Critical = true
 	certificate := root.certify(&x509.Certificate{KeyUsage: x509.KeyUsageKeyAgreement, ExtraExtensions: []pkix.Extension{names}}, s.derive(tpm2.ECCEKTemplate, 0))
@@ -114,7 +115,7 @@ func (s *TPM) AsAzure(guest SNP) *attest.Evidence {
 // Start starts the simulator, with the state that it had.
 func (s *TPM) Start() {
 	s.process = exec.Command("swtpm", "socket", "--tpm2", "--tpmstate", "dir="+s.dir, "--server", "type=unixio,path="+string(s.Device), "--flags", "not-need-init,startup-clear")
-	check(s.process.Start())
+	must.Do(s.process.Start())
 	for deadline := time.Now().Add(time.Minute); !s.Device.Usable(); time.Sleep(5 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			s.t.Fatal("swtpm did not start")
@@ -138,7 +139,7 @@ func (s *TPM) Do(f func(transport.TPM)) {
 	for ; errors.Is(err, syscall.EAGAIN); time.Sleep(time.Millisecond) { // its queue is full
 		conn, err = net.Dial("unix", string(s.Device))
 	}
-	check(err)
+	must.Do(err)
 	defer conn.Close()
 	f(transport.FromReadWriter(conn))
 }
@@ -146,12 +147,12 @@ func (s *TPM) Do(f func(transport.TPM)) {
 // derive returns the public half of a primary key, which it keeps at a handle unless that is 0.
 func (s *TPM) derive(template tpm2.TPMTPublic, keep tpm2.TPMHandle) (public crypto.PublicKey) {
 	s.Do(func(t transport.TPM) {
-		made := must(tpm2.CreatePrimary{PrimaryHandle: tpm2.TPMRHEndorsement, InPublic: tpm2.New2B(template)}.Execute(t))
+		made := must.Get(tpm2.CreatePrimary{PrimaryHandle: tpm2.TPMRHEndorsement, InPublic: tpm2.New2B(template)}.Execute(t))
 		if keep != 0 {
-			must(tpm2.EvictControl{Auth: tpm2.TPMRHOwner, ObjectHandle: tpm2.NamedHandle{Handle: made.ObjectHandle, Name: made.Name}, PersistentHandle: keep}.Execute(t))
+			must.Get(tpm2.EvictControl{Auth: tpm2.TPMRHOwner, ObjectHandle: tpm2.NamedHandle{Handle: made.ObjectHandle, Name: made.Name}, PersistentHandle: keep}.Execute(t))
 		}
-		must(tpm2.FlushContext{FlushHandle: made.ObjectHandle}.Execute(t))
-		public = must(tpm2.Pub(*must(made.OutPublic.Contents())))
+		must.Get(tpm2.FlushContext{FlushHandle: made.ObjectHandle}.Execute(t))
+		public = must.Get(tpm2.Pub(*must.Get(made.OutPublic.Contents())))
 	})
 	return public
 }
@@ -161,9 +162,9 @@ func (s *TPM) store(index tpm2.TPMHandle, content []byte) {
 	s.Do(func(t transport.TPM) {
 		public := tpm2.TPMSNVPublic{NVIndex: index, NameAlg: tpm2.TPMAlgSHA256, DataSize: uint16(len(content)),
 			Attributes: tpm2.TPMANV{PlatformCreate: true, PPWrite: true, OwnerRead: true, AuthRead: true, NoDA: true}}
-		must(tpm2.NVDefineSpace{AuthHandle: tpm2.TPMRHPlatform, PublicInfo: tpm2.New2B(public)}.Execute(t))
+		must.Get(tpm2.NVDefineSpace{AuthHandle: tpm2.TPMRHPlatform, PublicInfo: tpm2.New2B(public)}.Execute(t))
 		for offset := 0; offset < len(content); offset += 512 {
-			must(tpm2.NVWrite{AuthHandle: tpm2.TPMRHPlatform, NVIndex: tpm2.NamedHandle{Handle: index, Name: *must(tpm2.NVName(&public))},
+			must.Get(tpm2.NVWrite{AuthHandle: tpm2.TPMRHPlatform, NVIndex: tpm2.NamedHandle{Handle: index, Name: *must.Get(tpm2.NVName(&public))},
 				Data: tpm2.TPM2BMaxNVBuffer{Buffer: content[offset:min(offset+512, len(content))]}, Offset: uint16(offset)}.Execute(t))
 		}
 	})
@@ -173,7 +174,7 @@ func (s *TPM) store(index tpm2.TPMHandle, content []byte) {
 func (s *TPM) Extend(pcr int, what string) {
 	digest := sha256.Sum256([]byte(what))
 	s.Do(func(t transport.TPM) {
-		must(tpm2.PCRExtend{PCRHandle: tpm2.AuthHandle{Handle: tpm2.TPMHandle(pcr), Auth: tpm2.PasswordAuth(nil)},
+		must.Get(tpm2.PCRExtend{PCRHandle: tpm2.AuthHandle{Handle: tpm2.TPMHandle(pcr), Auth: tpm2.PasswordAuth(nil)},
 			Digests: tpm2.TPMLDigestValues{Digests: []tpm2.TPMTHA{{HashAlg: tpm2.TPMAlgSHA256, Digest: digest[:]}}}}.Execute(t))
 	})
 }
@@ -197,15 +198,15 @@ func (s *TPM) Boot(pcr int, what string) {
 		uint32(0), noAction, [20]byte{}, uint32(33), []byte("Spec ID Event03\x00"), uint32(0), []byte{0, 2, 0, 2}, uint32(1), tpm2.TPMAlgSHA256, uint16(32), byte(0),
 		uint32(pcr), programLoader, uint32(1), tpm2.TPMAlgSHA256, sha256.Sum256([]byte(what)), uint32(len(what)), []byte(what),
 	} {
-		check(binary.Write(&log, binary.LittleEndian, field))
+		must.Do(binary.Write(&log, binary.LittleEndian, field))
 	}
-	check(os.WriteFile(s.EventLog, log.Bytes(), 0o600))
+	must.Do(os.WriteFile(s.EventLog, log.Bytes(), 0o600))
 }
 
 // Clear makes it forget its owner's keys.
 func (s *TPM) Clear() {
 	s.Do(func(t transport.TPM) {
-		must(tpm2.Clear{AuthHandle: tpm2.AuthHandle{Handle: tpm2.TPMRHPlatform, Auth: tpm2.PasswordAuth(nil)}}.Execute(t))
+		must.Get(tpm2.Clear{AuthHandle: tpm2.AuthHandle{Handle: tpm2.TPMRHPlatform, Auth: tpm2.PasswordAuth(nil)}}.Execute(t))
 	})
 }
 
@@ -213,8 +214,8 @@ func (s *TPM) Clear() {
 func (s *TPM) Loaded() (n int) {
 	s.Do(func(t transport.TPM) {
 		for _, kind := range []tpm2.TPMHT{tpm2.TPMHTTransient, tpm2.TPMHTHMACSession} {
-			reply := must(tpm2.GetCapability{Capability: tpm2.TPMCapHandles, Property: uint32(kind) << 24, PropertyCount: 64}.Execute(t))
-			n += len(must(reply.CapabilityData.Data.Handles()).Handle)
+			reply := must.Get(tpm2.GetCapability{Capability: tpm2.TPMCapHandles, Property: uint32(kind) << 24, PropertyCount: 64}.Execute(t))
+			n += len(must.Get(reply.CapabilityData.Data.Handles()).Handle)
 		}
 	})
 	return n

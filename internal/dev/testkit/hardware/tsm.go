@@ -10,6 +10,7 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/behalf-iam/behalf/internal/base/durable"
+	"github.com/behalf-iam/behalf/internal/dev/must"
 	"github.com/behalf-iam/behalf/internal/identity/attest"
 )
 
@@ -53,7 +54,7 @@ func TSM(evidence func(data []byte) *attest.Evidence, collateral string) configf
 func Stock(collateral string, e *attest.Evidence) {
 	for _, name := range []string{attest.AMDCRL, attest.TCBInfo, attest.QEIdentity, attest.TCBSigningChain, attest.PCKCRL, attest.RootCRL} {
 		if e.Files[name] != nil {
-			check(durable.Write(collateral+"/"+string(e.Kind)+"/"+name, e.Files[name]))
+			must.Do(durable.Write(collateral+"/"+string(e.Kind)+"/"+name, e.Files[name]))
 		}
 	}
 }
